@@ -1,0 +1,1 @@
+"""The Bethe-Salpeter equation."""

@@ -1,0 +1,1 @@
+"""The ASE calculators: parameters, units and the chain of stages."""

@@ -1,0 +1,1 @@
+"""Cell, symmetry, k-grids, plane waves and the Coulomb kernel."""

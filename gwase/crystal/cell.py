@@ -1,0 +1,64 @@
+"""The crystal and its plane-wave spheres."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwase.arrays import Array
+
+# A shell of G-vectors that falls on the cutoff must be in or out as a whole, whatever the rounding.
+_EDGE = 1 + 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """Lattice vectors (rows, bohr), chemical symbols and fractional positions."""
+
+    cell: Array
+    symbols: tuple[str, ...]
+    position_ai: Array
+
+    @cached_property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.cell)))
+
+    @cached_property
+    def reciprocal(self) -> Array:
+        """Reciprocal lattice vectors as rows, with the 2π."""
+        return 2 * np.pi * np.linalg.inv(self.cell).T
+
+    def extent(self, radius: float) -> Array:
+        """How far a sphere in reciprocal space reaches along each fractional axis."""
+        return _EDGE * radius * np.linalg.norm(self.cell, axis=1) / (2 * np.pi)
+
+    def sphere(self, k: Array, cutoff: float) -> Array:
+        """Miller indices of all G with |k+G|²/2 within the cutoff, shortest first."""
+        reach = self.extent(np.sqrt(2 * cutoff))
+        axes = [np.arange(np.ceil(-r - x), np.floor(r - x) + 1, dtype=np.int64) for r, x in zip(reach, k)]
+        miller_Gi = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        energy_G = 0.5 * np.square((miller_Gi + k) @ self.reciprocal).sum(axis=1)
+        inside = np.flatnonzero(energy_G < cutoff * _EDGE)
+        return miller_Gi[inside[np.argsort(energy_G[inside].round(9), kind="stable")]]
+
+    def sphere_size(self, cutoff: float) -> float:
+        """The mean number of plane waves within a cutoff."""
+        return self.volume * (2 * cutoff) ** 1.5 / (6 * np.pi**2)
+
+
+class MillerIndex:
+    """Finds G-vectors in a list."""
+
+    def __init__(self, miller_Gi: Array) -> None:
+        self._low = miller_Gi.min(axis=0) - 1
+        self._table = np.full(miller_Gi.max(axis=0) - self._low + 2, -1, np.int32)
+        self._table[tuple((miller_Gi - self._low).T)] = np.arange(len(miller_Gi))
+
+    def __call__(self, miller_Gi: Array) -> Array:
+        """Positions in the list, and -1 for vectors that it lacks."""
+        offsets = tuple(np.moveaxis(miller_Gi - self._low, -1, 0))
+        return self._table.ravel()[np.ravel_multi_index(offsets, self._table.shape, mode="clip")]
+
+
+def integers(values: Array) -> Array:
+    return np.rint(values).astype(np.int64)

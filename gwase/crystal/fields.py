@@ -1,0 +1,93 @@
+"""Real periodic functions, such as densities and potentials, by their Fourier coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal, MillerIndex
+from gwase.crystal.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """f(r) = Σ_G value[G] exp(iG·r)."""
+
+    miller_Gi: Array
+    value_G: Array
+
+    @cached_property
+    def _index(self) -> MillerIndex:
+        return MillerIndex(self.miller_Gi)
+
+    def at(self, miller_Gi: Array) -> Array:
+        """The coefficients of any G-vectors, zero outside the sphere."""
+        return np.append(self.value_G, 0)[self._index(miller_Gi)]
+
+    def matrix(self, miller_Gi: Array, dtype: type = np.complex128) -> Array:
+        """f(G - G')."""
+        position_GG, difference_Di = differences(miller_Gi)
+        return self.at(difference_Di).astype(dtype)[position_GG]
+
+    def on_box(self, shape: tuple[int, ...]) -> Array:
+        box = np.zeros(shape, complex)
+        np.add.at(box, tuple((self.miller_Gi % shape).T), self.value_G)
+        return scipy.fft.ifftn(box, norm="forward").real
+
+
+def differences(miller_Gi: Array) -> tuple[Array, Array]:
+    """The position of each G - G' in a box of difference vectors, and those vectors."""
+    reach = np.ptp(miller_Gi, axis=0)
+    shape = 2 * reach + 1
+    flat_G = (miller_Gi @ [shape[1] * shape[2], shape[2], 1]).astype(np.int32)
+    return (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G, np.indices(shape).reshape(3, -1).T - reach
+
+
+class FieldSpace:
+    """The G-vectors within a cutoff, with a real-space grid that holds them and a symmetry projector."""
+
+    def __init__(self, crystal: Crystal, cutoff: float, symmetry: Symmetry) -> None:
+        self.crystal, self.symmetry = crystal, symmetry
+        self.miller_Gi = crystal.sphere(np.zeros(3), cutoff)
+        self.vector_Gc = self.miller_Gi @ crystal.reciprocal
+        self.square_G = np.square(self.vector_Gc).sum(axis=1)
+        # A little finer than the sphere needs, since exchange and correlation are not band-limited.
+        reach = crystal.extent(np.sqrt(2 * cutoff))
+        self.shape = tuple(scipy.fft.next_fast_len(int(2.3 * r) + 1) for r in reach)
+
+    def field(self, value_G: Array) -> Field:
+        return Field(self.miller_Gi, value_G)
+
+    def to_grid(self, value_G: Array) -> Array:
+        box = np.zeros(self.shape, complex)
+        box[tuple(self.miller_Gi.T)] = value_G
+        return scipy.fft.irfftn(box[..., : self.shape[2] // 2 + 1], self.shape, norm="forward")
+
+    def from_grid(self, value_xyz: Array) -> Array:
+        """Coefficients from values on this grid or any other that holds the sphere."""
+        return scipy.fft.fftn(value_xyz, norm="forward")[tuple(self.miller_Gi.T)]
+
+    def symmetrize(self, value_G: Array) -> Array:
+        shell_G, basis_G = self._shells
+        product_G = basis_G.conj() * value_G
+        return basis_G * (np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag))[shell_G]
+
+    @cached_property
+    def _shells(self) -> tuple[Array, Array]:
+        """The star of each G, and the one normalised symmetric function on every star (or zero)."""
+        index = MillerIndex(self.miller_Gi)
+        spatial = [op for op in self.symmetry if not op.antiunitary]
+        first_G = np.arange(len(self.miller_Gi))
+        for op in spatial:
+            first_G = np.minimum(first_G, index(self.miller_Gi @ op.matrix.T))
+        first, shell_G = np.unique(first_G, return_inverse=True)
+        basis_G = np.zeros(len(first_G), complex)
+        for op in spatial:
+            image_Gi = self.miller_Gi[first] @ op.matrix.T
+            basis_G[index(image_Gi)] += op.phase(image_Gi)
+        for translation in self.symmetry.centring_ti:
+            basis_G *= np.cos(2 * np.pi * self.miller_Gi @ translation) > 1 - 1e-6
+        norm_G = np.sqrt(np.bincount(shell_G, abs(basis_G) ** 2))[shell_G]
+        return shell_G, basis_G / np.where(norm_G > 0.5, norm_G, np.inf)

@@ -1,0 +1,85 @@
+"""Regular k-grids, and sets of points reduced by symmetry."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.symmetry import Operation, Symmetry
+
+
+def fold(k: Array) -> Array:
+    """The equivalent points with coordinates in (-1/2, 1/2]."""
+    return k - np.ceil(k - 0.5 - 1e-9)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The points (index + shift) / size."""
+
+    size: tuple[int, ...]
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __len__(self) -> int:
+        return int(np.prod(self.size))
+
+    def __str__(self) -> str:
+        return "×".join(map(str, self.size)) + (" shifted" if any(self.shift) else "")
+
+    @cached_property
+    def points(self) -> Array:
+        return fold((np.indices(self.size).reshape(3, -1).T + self.shift) / np.array(self.size))
+
+    @cached_property
+    def transfers(self) -> "Grid":
+        """The grid of the differences q = k - k'."""
+        return Grid(self.size)
+
+    def index(self, k: Array) -> Array:
+        """Positions in `points`, and -1 off the grid."""
+        steps = k * np.array(self.size) - self.shift
+        whole = np.rint(steps).astype(np.int64)
+        position = np.ravel_multi_index(tuple(np.moveaxis(whole, -1, 0)), self.size, mode="wrap")
+        return np.where(abs(steps - whole).max(axis=-1) < 1e-6, position, -1)
+
+    def subgroup(self, symmetry: Symmetry) -> Symmetry:
+        """The operations that map the grid onto itself."""
+        corners_ki = (np.eye(4, 3) + self.shift) / np.array(self.size)
+        return symmetry.subgroup((self.index(corners_ki @ op.matrix.T) >= 0).all() for op in symmetry)
+
+
+class Stars:
+    """Points grouped into classes that a group relates, up to reciprocal lattice vectors."""
+
+    def __init__(self, point_ki: Array, symmetry: Symmetry) -> None:
+        self.point_ki, self.symmetry = point_ki, symmetry
+        self._keys, self._first = np.unique(_keys(point_ki), return_index=True)
+        lowest_k = np.full(len(point_ki), len(point_ki))
+        self._operation_k = np.zeros(len(point_ki), int)
+        for number, op in enumerate(symmetry):
+            image_k = self.find(point_ki @ op.matrix.T)
+            better = (image_k >= 0) & (image_k < lowest_k)
+            lowest_k[better], self._operation_k[better] = image_k[better], number
+        self.chosen_p, self.star_k, self.count_p = np.unique(lowest_k, return_inverse=True, return_counts=True)
+        self.irreducible_pi = point_ki[self.chosen_p]
+        self.weight_p = self.count_p / len(point_ki)
+
+    def __len__(self) -> int:
+        return len(self.chosen_p)
+
+    def find(self, point_ki: Array) -> Array:
+        """Positions among the points, and -1 for others."""
+        keys = _keys(point_ki)
+        slots = np.searchsorted(self._keys, keys) % len(self._keys)
+        return np.where(self._keys[slots] == keys, self._first[slots], -1)
+
+    def operation(self, k: int) -> Operation:
+        """What takes the irreducible point of its star to point number k."""
+        return self.symmetry.operations[self._operation_k[k]].inverse
+
+
+def _keys(point_ki: Array) -> Array:
+    # The odd offset keeps simple fractions away from the edges of the bins.
+    bins = np.floor(point_ki * 2**20 + 0.3819).astype(np.int64) % 2**20
+    return bins @ np.array([2**40, 2**20, 1])

@@ -1,0 +1,166 @@
+"""Space-group operations, with spinor rotations and time reversal, as they act on wave vectors."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import spglib
+from scipy.spatial.transform import Rotation
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal, MillerIndex, integers
+from gwase.errors import GwaseError
+
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """x → Rx + t, then time reversal if `antiunitary`.
+
+    It maps the wave vector K to K' = matrix·K and its coefficient c to spin·c·exp(-2πi K'·t), with c
+    conjugated first if antiunitary. `matrix` is R⁻ᵀ, negated by time reversal; `cartesian` is the same map.
+    """
+
+    matrix: Array
+    translation: Array
+    antiunitary: bool
+    cartesian: Array
+    spin: Array
+
+    @cached_property
+    def inverse(self) -> "Operation":
+        sign = -1 if self.antiunitary else 1
+        spin = self.spin.T if self.antiunitary else self.spin.conj().T
+        shift = -sign * self.matrix.T @ self.translation
+        return Operation(integers(np.linalg.inv(self.matrix)), shift, self.antiunitary, self.cartesian.T, spin)
+
+    def phase(self, image_Gi: Array) -> Array:
+        return np.exp(-2j * np.pi * (image_Gi @ self.translation))
+
+    def move(self, k: Array, miller_Gi: Array, target: Array) -> tuple[Array, Array]:
+        """The images of k + G as Miller indices about `target`, and their phases."""
+        image_Gi = (miller_Gi + k) @ self.matrix.T
+        return integers(image_Gi - target), self.phase(image_Gi)
+
+    def turn(self, matrix_wGG: Array, phase_G: Array) -> Array:
+        """A response matrix on the image vectors that `move` gave. Time reversal transposes it."""
+        return (matrix_wGG.swapaxes(-1, -2) if self.antiunitary else matrix_wGG) * np.outer(
+            phase_G, phase_G.conj()
+        ).astype(matrix_wGG.dtype)
+
+    def permutation(self, q: Array, miller_Gi: Array) -> tuple[Array, Array]:
+        """For an operation that keeps q: the position of each image in the sphere, and its phase."""
+        image_Gi, phase_G = self.move(q, miller_Gi, q)
+        return MillerIndex(miller_Gi)(image_Gi), phase_G
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A group, the identity first. A supercell's pure translations are kept apart in `centring_ti`."""
+
+    operations: tuple[Operation, ...]
+    centring_ti: Array
+    name: str
+
+    def __len__(self) -> int:
+        return len(self.operations)
+
+    def __iter__(self) -> Iterator[Operation]:
+        return iter(self.operations)
+
+    @cached_property
+    def matrices(self) -> Array:
+        return np.array([op.matrix for op in self])
+
+    def subgroup(self, keep: Iterable[bool]) -> "Symmetry":
+        return replace(self, operations=tuple(op for op, kept in zip(self, keep) if kept))
+
+    def trivial(self) -> "Symmetry":
+        return replace(self, operations=self.operations[:1])
+
+    def little_group(self, k: Array) -> "Symmetry":
+        moved = self.matrices @ k - k
+        return self.subgroup(abs(moved - np.rint(moved)).max(axis=1) < 1e-7)
+
+    @cached_property
+    def kramers(self) -> Operation | None:
+        """Inversion times time reversal, which pairs the spinor states of every k-point."""
+        if len(self.centring_ti) == 1:  # otherwise these operations are a group only up to translations
+            for op in self:
+                if op.antiunitary and (op.matrix == np.eye(3)).all():
+                    return op
+        return None
+
+    @cached_property
+    def factors(self) -> list[list[Operation]]:
+        """Coset representatives along a chain of subgroups, without the identity.
+
+        Averaging over each list in turn averages over the group, in 8 steps for 96 operations.
+        """
+        sign = np.array([-1 if op.antiunitary else 1 for op in self])
+        weights = np.random.default_rng(0).integers(1, 2**40, 9)
+        keys = sign + 4 * (self.matrices.reshape(-1, 9) @ weights)
+        products = np.einsum("aij,bjk->abik", self.matrices, self.matrices).reshape(len(self), -1, 9)
+        order = np.argsort(keys)
+        table = order[np.searchsorted(keys[order], np.outer(sign, sign) + 4 * (products @ weights))]
+
+        def closure(members: Array) -> Array:
+            grown = np.unique(table[np.ix_(members, members)])
+            return grown if len(grown) == len(members) else closure(grown)
+
+        group, factors = np.array([0]), []
+        while len(group) < len(self):
+            outside = np.setdiff1d(np.unique(table[:, group].min(axis=1)), group)
+            larger = min((closure(np.append(group, g)) for g in outside), key=len)
+            factors.append([self.operations[g] for g in np.unique(table[np.ix_(larger, group)].min(axis=1))[1:]])
+            group = larger
+        return factors
+
+
+def find_symmetry(crystal: Crystal, tolerance: float) -> tuple[Crystal, Symmetry]:
+    """The space group with time reversal, and the crystal moved within `tolerance` to have it exactly."""
+    numbers = np.unique(crystal.symbols, return_inverse=True)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        cell = (crystal.cell, crystal.position_ai, numbers)
+        found = spglib.get_symmetry_dataset(cell, symprec=tolerance)  # type: ignore[arg-type]
+    if found is None:
+        raise GwaseError("spglib cannot analyse this structure. Look for overlapping atoms, or change symprec.")
+    crystal, translations = _idealise(crystal, found.rotations, found.translations)
+    pure = (found.rotations == np.eye(3)).all(axis=(1, 2))
+    first = np.unique(found.rotations, axis=0, return_index=True)[1]
+    spatial = [_operation(crystal, found.rotations[i], translations[i]) for i in first if not pure[i]]
+    spatial.insert(0, _operation(crystal, np.eye(3), np.zeros(3)))
+    reversed_ = [
+        Operation(-op.matrix, op.translation, True, -op.cartesian, -1j * PAULI[1] @ op.spin.conj())
+        for op in spatial
+    ]
+    return crystal, Symmetry((*spatial, *reversed_), translations[pure], f"{found.international} ({found.number})")
+
+
+def _operation(crystal: Crystal, rotation: Array, translation: Array) -> Operation:
+    cartesian = crystal.cell.T @ rotation @ np.linalg.inv(crystal.cell.T)
+    *vector, scalar = Rotation.from_matrix(cartesian * np.linalg.det(cartesian)).as_quat()
+    spin = scalar * np.eye(2) - 1j * np.tensordot(vector, PAULI, 1)
+    return Operation(integers(np.linalg.inv(rotation).T), translation, False, cartesian, spin)
+
+
+def _idealise(crystal: Crystal, rotations: Array, translations: Array) -> tuple[Crystal, Array]:
+    """Average the metric and the positions over the group. The centroid fixes the translations."""
+    position_ai, exact = crystal.position_ai, []
+    correction_ai = np.zeros_like(position_ai)
+    for rotation, translation in zip(rotations, translations):
+        miss_abi = position_ai[None] - (position_ai @ rotation.T + translation)[:, None]
+        miss_abi -= np.rint(miss_abi)
+        partner_a = np.linalg.norm(miss_abi @ crystal.cell, axis=2).argmin(axis=1)
+        miss_ai = miss_abi[np.arange(len(partner_a)), partner_a]
+        exact.append(translation + miss_ai.mean(axis=0))
+        correction_ai[partner_a] -= (miss_ai - miss_ai.mean(axis=0)) / len(rotations)
+    metric = np.mean(rotations.transpose(0, 2, 1) @ crystal.cell @ crystal.cell.T @ rotations, axis=0)
+    inverse = np.linalg.inv(crystal.cell)
+    squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
+    cell = crystal.cell @ (axes * np.sqrt(squares)) @ axes.T
+    return Crystal(cell, crystal.symbols, position_ai + correction_ai), np.array(exact)

@@ -1,0 +1,1 @@
+"""Files of Quantum ESPRESSO and BerkeleyGW."""

@@ -1,0 +1,1 @@
+"""What the stages need from a ground state, and the built-in DFT."""

@@ -1,0 +1,62 @@
+"""The lowest states of a Hamiltonian: dense or iterative, in single precision and then double."""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.meanfield.hamiltonian import Hamiltonian
+from gwase.meanfield.lobpcg import Eigenpairs, lobpcg, orthonormal
+from gwase.parallel.lapack import lowest_eigenpairs
+
+SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
+_ITERATIONS = 150
+
+
+def block_size(count: int, order: int) -> int:
+    """A few spare vectors keep the last wanted ones from converging slowly."""
+    return min(order, count + max(4, count // 12))
+
+
+def is_dense(order: int, block: int) -> bool:
+    """Whether dense diagonalisation is the faster way."""
+    return order < max(200 * np.sqrt(block), 18 * block)
+
+
+def solve(hamiltonian: Hamiltonian, tolerance_n: Array, guess: Array | None = None) -> Eigenpairs:
+    """One state for each residual tolerance, and some spare ones."""
+    block = block_size(len(tolerance_n), hamiltonian.order)
+
+    def refine(columns: Array, limit_n: Array, iterations: int = _ITERATIONS) -> Eigenpairs:
+        result = lobpcg(hamiltonian, hamiltonian.precondition, columns, block, limit_n, iterations)
+        hamiltonian.flops += result.flops
+        return result
+
+    if hamiltonian.order < 4 * block and hamiltonian.order < 1000:
+        return refine(_dense(hamiltonian, block, np.complex128), tolerance_n)
+    if guess is not None and guess.shape[1] < block:
+        guess = None
+    if guess is None and is_dense(hamiltonian.order, block):
+        # The error of these vectors is rounding noise, spread over all plane waves, which does no harm.
+        return refine(_dense(hamiltonian, block, np.complex64).astype(complex), tolerance_n + SINGLE_RESIDUAL)
+    if guess is None or tolerance_n.min() > SINGLE_RESIDUAL:
+        guess = _first_guess(hamiltonian, block) if guess is None else guess
+        result = refine(guess.astype(np.complex64), np.maximum(tolerance_n, SINGLE_RESIDUAL), _ITERATIONS // 3)
+        if result.converged and tolerance_n.min() > SINGLE_RESIDUAL:
+            return result
+        guess = result.columns
+    return refine(guess.astype(complex), tolerance_n)
+
+
+def _dense(hamiltonian: Hamiltonian, count: int, dtype: type, size: int | None = None) -> Array:
+    matrix = hamiltonian.matrix(dtype, size)
+    hamiltonian.flops += len(matrix) ** 2 * (16 / 3 * len(matrix) + 8 * count)
+    return lowest_eigenpairs(matrix, count)[1]
+
+
+def _first_guess(hamiltonian: Hamiltonian, block: int) -> Array:
+    """The states of a small basis, the projectors for localised states, and noise to reach every symmetry."""
+    size = min(hamiltonian.order, max(300, 7 * block)) // hamiltonian.spinors
+    damping = 1 / (1 + np.repeat(hamiltonian.kinetic_G, hamiltonian.spinors))[:, None]
+    smooth = 1e-3 * np.random.default_rng(0).standard_normal((hamiltonian.order, 2 * block)).view(complex)
+    smooth *= damping**2
+    smooth[: size * hamiltonian.spinors] += _dense(hamiltonian, block, np.complex64, size)
+    return orthonormal(np.hstack([smooth, damping * hamiltonian.spinor_projectors()]))

@@ -1,0 +1,84 @@
+"""The Kohn-Sham Hamiltonian at one k-point, as an operator and as a matrix."""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.fields import Field
+from gwase.crystal.transform import multiply, transform_flops
+from gwase.meanfield.projectors import Projectors, project
+
+# Below this many plane waves a matrix applies the local potential faster than transforms do.
+_SMALL_BASIS = 800
+
+
+def product_box(crystal: Crystal, cutoff: float) -> tuple[int, ...]:
+    """The smallest box that holds the product of two states without aliasing."""
+    return tuple(2 * int(2 * reach) + 1 for reach in crystal.extent(np.sqrt(2 * cutoff)))
+
+
+class LocalPotential:
+    """A field as an operator on states."""
+
+    def __init__(self, field: Field, crystal: Crystal, cutoff: float) -> None:
+        self.field = field
+        self.value_xyz = field.on_box(product_box(crystal, cutoff))
+
+    def expectation(self, miller_Gi: Array, coeff_Gsn: Array) -> Array:
+        """⟨n|V|m⟩."""
+        image = multiply(self.value_xyz, coeff_Gsn.reshape(len(coeff_Gsn), -1), miller_Gi)
+        count = coeff_Gsn.shape[2]
+        return coeff_Gsn.reshape(-1, count).conj().T @ image.reshape(-1, count)
+
+
+class Hamiltonian:
+    """Vectors are columns over (G, s). `flops` counts the work done."""
+
+    def __init__(self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int) -> None:
+        crystal = projectors.crystal
+        self.k, self.local, self.spinors, self.coupling = k, local, spinors, projectors.coupling
+        self.miller_Gi = crystal.sphere(k, cutoff)
+        self.kinetic_G = 0.5 * np.square((self.miller_Gi + k) @ crystal.reciprocal).sum(axis=1)
+        self.beta_Gp = projectors.at(self.miller_Gi + k)
+        self.order = len(self.miller_Gi) * spinors
+        self.flops = 0.0
+        self._local_GG: Array | None = None
+
+    def __call__(self, columns: Array) -> Array:
+        dtype, size = columns.dtype, len(self.miller_Gi)
+        flat_Gn = np.ascontiguousarray(columns).reshape(size, -1)
+        if size < _SMALL_BASIS:
+            if self._local_GG is None or self._local_GG.dtype != dtype:
+                self._local_GG = self.local.field.matrix(self.miller_Gi, dtype.type)
+            image_Gn, each = self._local_GG @ flat_Gn, 8.0 * size**2
+        else:
+            image_Gn = multiply(self.local.value_xyz, flat_Gn, self.miller_Gi)
+            each = 2 * transform_flops(self.local.value_xyz.shape, self.miller_Gi)
+        image_Gn += self.kinetic_G.astype(flat_Gn.real.dtype)[:, None] * flat_Gn
+        beta_Gp = self.beta_Gp.astype(dtype, copy=False)
+        weight_Pn = self.coupling.astype(dtype) @ project(beta_Gp, flat_Gn.reshape(size, self.spinors, -1))
+        image_Gn += beta_Gp @ weight_Pn.reshape(beta_Gp.shape[1], flat_Gn.shape[1])
+        self.flops += flat_Gn.shape[1] * (each + 16.0 * beta_Gp.size)
+        return image_Gn.reshape(columns.shape)
+
+    def spinor_projectors(self, size: int | None = None) -> Array:
+        """β over (G, s) and (p, s)."""
+        return np.kron(self.beta_Gp[:size], np.eye(self.spinors))
+
+    def matrix(self, dtype: type, size: int | None = None) -> Array:
+        """H among the `size` shortest plane waves, or all."""
+        beta = self.spinor_projectors(size)
+        matrix = (beta @ self.coupling).astype(dtype) @ beta.conj().T.astype(dtype)
+        scalar_GG = self.local.field.matrix(self.miller_Gi[:size], dtype)
+        scalar_GG[np.diag_indices(len(scalar_GG))] += self.kinetic_G[:size]
+        for s in range(self.spinors):
+            matrix[s :: self.spinors, s :: self.spinors] += scalar_GG
+        self.flops += 8.0 * matrix.size * beta.shape[1]
+        return matrix
+
+    def precondition(self, residuals: Array, columns: Array) -> Array:
+        """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
+        kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)
+        x = kinetic[:, None] / (1.5 * np.maximum(kinetic @ (columns.real**2 + columns.imag**2), 0.3))
+        series = 27 + x * (18 + x * (12 + 8 * x))
+        return residuals * (series / (series + 16 * np.square(x * x)))

@@ -1,0 +1,86 @@
+"""The built-in mean field: a density, and the Hamiltonian that gives its states at any k."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.errors import ConvergenceError, GwaseError
+from gwase.meanfield.eigensolver import SINGLE_RESIDUAL, solve
+from gwase.meanfield.filling import Filling
+from gwase.meanfield.hamiltonian import LocalPotential
+from gwase.meanfield.projectors import project
+from gwase.meanfield.states import States, whole_multiplets
+from gwase.meanfield.system import System
+from gwase.meanfield.xc import exchange_correlation
+from gwase.parallel.journal import Journal
+
+# Errors of states near the gap enter results directly; those of high ones are diluted in the band sums.
+_NEAR_GAP, _NEAR_GAP_RESIDUAL = 12, 2e-6
+
+
+class KohnSham:
+    """Implements MeanField."""
+
+    def __init__(self, system: System, density_G: Array, filling: Filling) -> None:
+        self.system, self.filling = system, filling
+        self.crystal, self.symmetry = system.crystal, system.symmetry
+        self.spinors, self.cutoff = system.spinors, system.cutoff
+        self.density = system.space.field(density_G)
+        self._local = system.effective(density_G)[0]
+
+    def with_spinors(self, spinors: int) -> "KohnSham":
+        """The same density with spin-orbit coupling switched on (2) or off (1)."""
+        filling = replace(self.filling, capacity=2 // spinors)
+        return KohnSham(replace(self.system, spinors=spinors), self.density.value_G, filling)
+
+    def states(self, k: Array, count: int, log: Journal | None = None) -> States:
+        hamiltonian = self.system.hamiltonian(k, self._local)
+        if count > hamiltonian.order:
+            raise GwaseError(
+                f"{count} bands are asked for, but the basis holds only {hamiltonian.order} at "
+                f"k = {np.round(k, 4).tolist()}. Lower nbands or raise ecut."
+            )
+        spare = 2 * self.spinors + 1
+        while True:  # until the last multiplet is seen to end
+            wanted = min(count + spare, hamiltonian.order)
+            near_n = np.arange(wanted) < min(count, self.filling.bands + _NEAR_GAP)
+            found = solve(hamiltonian, np.where(near_n, _NEAR_GAP_RESIDUAL, SINGLE_RESIDUAL))
+            if not found.converged:
+                raise ConvergenceError(f"The states at k = {k} did not converge. Check the potentials and ecut.")
+            stop = whole_multiplets(found.value_n[:wanted], 0, count)[1]
+            if stop < wanted or wanted == hamiltonian.order:
+                break
+            spare *= 3
+        if log is not None:
+            log.count(hamiltonian.flops)
+        coeff_Gsn = np.ascontiguousarray(found.columns[:, :stop]).reshape(-1, self.spinors, stop)
+        return States(k, hamiltonian.miller_Gi, coeff_Gsn, found.value_n[:stop], np.arange(stop))
+
+    def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
+        vector_Gi = bra.miller_Gi + bra.k
+        vector_cG = np.repeat(vector_Gi @ self.crystal.reciprocal, self.spinors, axis=0).T
+        velocity_cnm = np.array([(bra.columns.conj().T * x_G) @ ket.columns for x_G in vector_cG])
+        if commutator:
+            projectors = self.system.projectors
+            beta_Gp = projectors.at(vector_Gi)
+            left_Pn, right_Pm = (projectors.coupling @ project(beta_Gp, x.coeff_Gsn) for x in (bra, ket))
+            for c, slope_Gp in enumerate(projectors.at(vector_Gi, gradient=True)):
+                velocity_cnm[c] += project(slope_Gp, bra.coeff_Gsn).conj().T @ right_Pm
+                velocity_cnm[c] += left_Pn.conj().T @ project(slope_Gp, ket.coeff_Gsn)
+        return velocity_cnm
+
+    def exchange_correlation(self, states: States) -> Array:
+        return self._valence_xc.expectation(states.miller_Gi, states.coeff_Gsn)
+
+    def spin_orbit(self, states: States) -> Array:
+        """The spin-orbit operator between spinor states."""
+        projectors = self.system.projectors
+        overlap_Pn = project(projectors.at(states.miller_Gi + states.k), states.coeff_Gsn)
+        return overlap_Pn.conj().T @ projectors.spin_orbit @ overlap_Pn
+
+    @cached_property
+    def _valence_xc(self) -> LocalPotential:
+        system = self.system
+        return system.operator(exchange_correlation(system.functional, system.space, self.density.value_G)[1])

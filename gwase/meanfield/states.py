@@ -1,0 +1,116 @@
+"""Bloch states at one k-point, and their multiplets."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import MillerIndex, integers
+from gwase.crystal.symmetry import PAULI, Operation
+from gwase.parallel.checkpoint import Piece
+
+DEGENERATE = 2e-6  # levels closer than this (0.05 meV) form a multiplet
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """ψ(r) = V^(-1/2) Σ_G coeff[G, s, n] exp(i(k+G)·r). The spinor axis has length 1 or 2."""
+
+    k: Array
+    miller_Gi: Array
+    coeff_Gsn: Array
+    energy_n: Array
+    band_n: Array
+
+    def __len__(self) -> int:
+        return len(self.energy_n)
+
+    def __getitem__(self, bands: slice | Array) -> "States":
+        coeff_Gsn = np.ascontiguousarray(self.coeff_Gsn[:, :, bands])
+        return States(self.k, self.miller_Gi, coeff_Gsn, self.energy_n[bands], self.band_n[bands])
+
+    @property
+    def columns(self) -> Array:
+        """The coefficients as a matrix [(G, s), n]."""
+        return self.coeff_Gsn.reshape(self.coeff_Gsn.shape[0] * self.coeff_Gsn.shape[1], len(self))
+
+    def as_piece(self) -> Piece:
+        return dict(vars(self))
+
+    def astype(self, dtype: Any) -> "States":
+        return replace(self, coeff_Gsn=self.coeff_Gsn.astype(dtype, copy=False))
+
+    def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
+        """Linear combinations of the states."""
+        coeff_Gsm = (self.columns @ amplitude_nm).reshape(*self.coeff_Gsn.shape[:2], -1)
+        return States(self.k, self.miller_Gi, coeff_Gsm, energy_m, self.band_n[: len(energy_m)])
+
+    def relabelled(self, k: Array) -> "States":
+        """The same states, written about an equivalent k-point."""
+        return replace(self, k=k, miller_Gi=self.miller_Gi + integers(self.k - k))
+
+    def moved(self, op: Operation, target: Array) -> "States":
+        """The image under an operation, written about `target`, which is equivalent to the image of k."""
+        miller_Gi, phase_G = op.move(self.k, self.miller_Gi, target)
+        coeff_Gsn = self.coeff_Gsn.conj() if op.antiunitary else self.coeff_Gsn
+        if coeff_Gsn.shape[1] == 2:
+            spin = op.spin.astype(coeff_Gsn.dtype)
+            coeff_Gsn = spin[:, :1] * coeff_Gsn[:, :1] + spin[:, 1:] * coeff_Gsn[:, 1:]
+        coeff_Gsn = coeff_Gsn * phase_G.astype(coeff_Gsn.dtype)[:, None, None]
+        return replace(self, k=target, miller_Gi=miller_Gi, coeff_Gsn=coeff_Gsn)
+
+    def overlap(self, ket: "States") -> Array:
+        """⟨u_n|u_m⟩ of the periodic parts, each about its own k."""
+        position_G = MillerIndex(self.miller_Gi)(ket.miller_Gi)
+        bra_Gsn, ket_Gsm = self.coeff_Gsn[position_G[position_G >= 0]], ket.coeff_Gsn[position_G >= 0]
+        return bra_Gsn.reshape(-1, len(self)).conj().T @ ket_Gsm.reshape(-1, len(ket))
+
+    def representation(self, op: Operation) -> Array:
+        """⟨n|op m⟩, for an operation that keeps k."""
+        return self.overlap(self.moved(op, self.k))
+
+    def spin(self) -> Array:
+        """⟨σ⟩[n, c] of spinor states."""
+        return np.einsum("Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True).real
+
+    def kramers_half(self, op: Operation | None) -> tuple["States", Array]:
+        """One state of each pair that `op` relates, and the positions of those; all states without pairs."""
+        labels = multiplets(self.energy_n)
+        if op is None or self.coeff_Gsn.shape[1] == 1 or (np.bincount(labels) % 2).any():
+            return self, np.arange(len(self))
+        partner_nn, amplitude_nm = self.representation(op), np.zeros((len(self), len(self) // 2), complex)
+        if abs(np.linalg.norm(partner_nn, axis=0) - 1).max() > 1e-5:
+            return self, np.arange(len(self))
+        free_nn = np.eye(len(self), dtype=complex)  # projector on what no chosen pair spans
+        for m, label in enumerate(labels[::2]):
+            state_n = free_nn[:, np.argmax(free_nn.diagonal().real * (labels == label))]
+            amplitude_nm[:, m] = state_n = state_n / np.linalg.norm(state_n)
+            pair_n2 = np.column_stack([state_n, partner_nn @ state_n.conj()])
+            free_nn = free_nn - pair_n2 @ pair_n2.conj().T
+        half = np.arange(0, len(self), 2)
+        return replace(self.mixed(amplitude_nm, self.energy_n[half]), band_n=self.band_n[half]), half
+
+
+def multiplets(energy_n: Array, tolerance: float = DEGENERATE) -> Array:
+    """A running number for each group of equal, sorted levels."""
+    return np.cumsum(np.diff(energy_n, prepend=energy_n[:1]) > tolerance)
+
+
+def whole_multiplets(energy_n: Array, start: int, stop: int) -> tuple[int, int]:
+    """A range of bands, widened until it cuts no multiplet."""
+    labels = multiplets(energy_n)
+    return int(np.searchsorted(labels, labels[start])), int(np.searchsorted(labels, labels[stop - 1], "right"))
+
+
+def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
+    """Each value replaced by the mean over its multiplet, along the first axis."""
+    labels = multiplets(energy_n)
+    same_nn = labels[:, None] == labels
+    return np.tensordot(same_nn / same_nn.sum(axis=1), value_n, 1)
+
+
+def lowest_weights(energy_n: Array, count: int) -> Array:
+    """1 for the lowest `count` bands. A multiplet that the count cuts shares its part, to keep the symmetry."""
+    labels = multiplets(energy_n)
+    return (np.bincount(labels, np.arange(len(labels)) < count) / np.bincount(labels))[labels]

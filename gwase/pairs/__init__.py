@@ -1,0 +1,1 @@
+"""Pair densities M(G), the kernel that all stages share."""

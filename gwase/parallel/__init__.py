@@ -1,0 +1,1 @@
+"""Communicators, task distribution and the memory budget."""

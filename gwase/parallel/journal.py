@@ -1,0 +1,100 @@
+"""What a run tells its user: messages, warnings, progress, and the cost of each stage."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from gwase.parallel.machine import peak_memory
+
+logger = logging.getLogger("gwase")
+logger.setLevel(logging.INFO)
+logger.addHandler(logging.NullHandler())
+_SECONDS_BETWEEN_LINES = 30.0
+
+
+@dataclass
+class Cost:
+    """Wall seconds, floating-point operations and peak bytes of one stage on this rank."""
+
+    seconds: float = 0.0
+    flops: float = 0.0
+    memory: int = 0
+
+
+class Journal:
+    """Writes to standard error and to the logger "gwase", on the one rank that speaks."""
+
+    def __init__(self, speaks: bool = True, quiet: bool = False) -> None:
+        self.speaks, self.quiet = speaks, quiet
+        self.costs: dict[str, Cost] = {}
+        self.warnings: list[str] = []
+        self._open: list[Cost] = []
+        self._lock = threading.Lock()
+
+    def info(self, message: str) -> None:
+        if self.speaks:
+            logger.info("%s", message)
+            if not self.quiet:
+                print(message, file=sys.stderr, flush=True)
+
+    def warn(self, message: str) -> None:
+        """Shown even when quiet, once, and kept for the results."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            if self.speaks:
+                logger.warning("%s", message)
+                print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+    def count(self, flops: float) -> None:
+        if self._open:
+            with self._lock:
+                self._open[-1].flops += flops
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Book the time of the block to `name`, less that of the stages that it triggers."""
+        cost = self.costs.setdefault(name, Cost())
+        self._open.append(cost)
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            seconds = time.perf_counter() - start
+            self._open.pop()
+            cost.seconds += seconds
+            cost.memory = peak_memory()
+            if self._open:
+                self._open[-1].seconds -= seconds
+
+    @contextmanager
+    def progress(self, label: str, total: float) -> Iterator[Callable[[float], None]]:
+        """Yields a function to call with each finished amount: a bar on a terminal, else plain lines."""
+        if self.speaks and not self.quiet and sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import Progress
+
+            with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+                task = bar.add_task(label, total=total)
+                yield lambda amount: bar.advance(task, amount)
+            return
+        start = last = time.perf_counter()
+        done = 0.0
+
+        def advance(amount: float) -> None:
+            nonlocal done, last
+            with self._lock:
+                done, now = done + amount, time.perf_counter()
+                if now - last > _SECONDS_BETWEEN_LINES and 0 < done < total:
+                    last = now
+                    self.info(f"  {label}: {done / total:.0%}, {(now - start) * (total / done - 1):.0f} s left")
+
+        yield advance
+
+    def table(self) -> str:
+        rows = [f"{'Stage':<20}{'Time (s)':>10}{'Peak memory (MB)':>18}"]
+        rows += [f"{name:<20}{c.seconds:>10.1f}{c.memory / 1e6:>18.0f}" for name, c in self.costs.items()]
+        return "\n".join([*rows, f"{'total':<20}{sum(c.seconds for c in self.costs.values()):>10.1f}"])

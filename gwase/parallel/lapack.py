@@ -1,0 +1,59 @@
+"""BLAS and LAPACK routines that NumPy lacks, called so that other threads keep running.
+
+SciPy's Python wrappers hold the interpreter lock; its exported C entry points, through ctypes, do not.
+"""
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from gwase.arrays import Array
+
+
+@functools.cache
+def _routine(name: str) -> Any:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None)(pointer(capsule, signature(capsule)))
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Array) -> None:
+    """Pass every argument by reference, as Fortran expects."""
+    kinds = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
+    held = [a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
+    _routine(("c" if dtype == np.complex64 else "z") + name)(*(ctypes.c_void_p(a.ctypes.data) for a in held))
+
+
+def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
+    """Accumulate Σ_p conj(rows[G, p]) rows[G', p] in a C-ordered matrix; `gram_result` reads it out."""
+    rows_Gp = np.ascontiguousarray(rows_Gp, sum_GG.dtype)
+    size, count = rows_Gp.shape
+    if count and size:
+        _call("herk", sum_GG.dtype, b"L", b"C", size, count, 1.0, rows_Gp, count, 1.0, sum_GG, size)
+
+
+def gram_result(sum_wGG: Array) -> Array:
+    """The full Hermitian matrices of what `add_gram` accumulated."""
+    return np.triu(sum_wGG).conj() + np.triu(sum_wGG, 1).swapaxes(-1, -2)
+
+
+def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenvalues and their vectors, as columns, of a complex Hermitian matrix, which is lost."""
+    matrix = np.ascontiguousarray(matrix)
+    size, real = len(matrix), matrix.real.dtype
+    values, vectors = np.empty(size, real), np.empty((count, size), matrix.dtype)
+    found, info = np.zeros(1, np.intc), np.zeros(1, np.intc)
+    work = (np.empty(80 * size, matrix.dtype), np.empty(24 * size, real), np.empty(10 * size, np.intc))
+    _call(
+        "heevr", matrix.dtype, b"V", b"I", b"L", size, matrix, size, 0.0, 0.0, 1, int(count), 0.0, found, values,
+        vectors, size, np.empty(2 * size, np.intc), *(x for w in work for x in (w, len(w))), info,
+    )  # fmt: skip
+    if info[0] or found[0] != count:
+        raise np.linalg.LinAlgError(f"heevr failed with code {info[0]}")
+    return values[:count], np.ascontiguousarray(vectors.conj().T)

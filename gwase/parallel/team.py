@@ -1,0 +1,125 @@
+"""Ranks and threads working through lists of tasks within a memory budget."""
+
+import functools
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread pools are listed)
+from threadpoolctl import ThreadpoolController
+
+from gwase.errors import GwaseError
+from gwase.parallel.comm import Communicator, world
+from gwase.parallel.journal import Journal
+from gwase.parallel.machine import default_threads, total_memory
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def assign(costs: Sequence[float], workers: int) -> list[int]:
+    """A worker for each task: the dearest task first, each to the least loaded worker."""
+    loads = [(0.0, worker) for worker in range(workers)]
+    owners = [0] * len(costs)
+    for task in np.argsort(np.negative(costs), kind="stable"):
+        load, owners[task] = loads[0]
+        heapq.heapreplace(loads, (load + costs[task], owners[task]))
+    return owners
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@dataclass(frozen=True)
+class Team:
+    """Methods that take a function are collective: an error on one rank is raised on all."""
+
+    comm: Communicator = field(default_factory=Communicator)
+    threads: int = 1
+    memory: float = 4e9  # bytes per rank
+    log: Journal = field(default_factory=Journal)
+
+    @classmethod
+    def create(cls, threads: int | None = None, memory: float | None = None, quiet: bool = False) -> "Team":
+        comm = world()
+        threads = threads or default_threads(comm.ranks_on_node)
+        memory = memory or 0.8 * total_memory() / comm.ranks_on_node
+        # Ranks must agree, since both decide how work is cut up.
+        threads, memory = (min(values) for values in zip(*comm.allgather((threads, memory))))
+        return cls(comm, threads, memory, Journal(comm.rank == 0, quiet))
+
+    @property
+    def workers(self) -> int:
+        return self.comm.size * self.threads
+
+    @property
+    def scratch(self) -> float:
+        """The bytes that one task may hold."""
+        return 0.25 * self.memory / self.threads
+
+    def blas(self, threads: int) -> AbstractContextManager[Any]:
+        return _pools().limit(limits=threads, user_api="blas")
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Tasks get the cores, so BLAS keeps to one thread inside."""
+        with self.log.stage(name), self.blas(1):
+            yield
+
+    def mine(self, items: Sequence[T], costs: Sequence[float] | None = None) -> list[T]:
+        """This rank's share of the items."""
+        owners = assign([1.0] * len(items) if costs is None else costs, self.comm.size)
+        return [item for item, owner in zip(items, owners) if owner == self.comm.rank]
+
+    def run(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Apply `function` to this rank's own items, on its threads."""
+        results: list[R] = []
+        failure = None
+        try:
+            results = self._run_threads(function, items)
+        except GwaseError as error:
+            failure = error
+        for reported in self.comm.allgather(failure):
+            if reported is not None:
+                raise failure or reported
+        return results
+
+    def map(self, function: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
+        """Share out a list that all ranks hold, and give every rank all the results."""
+        mine = items[self.comm.rank :: self.comm.size]
+        shares = self.comm.allgather(self.track(function, mine, label) if label else self.run(function, mine))
+        return [shares[i % self.comm.size][i // self.comm.size] for i in range(len(items))]
+
+    def track(self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+        """`run` with a progress display."""
+        with self.log.progress(label, len(items)) as advance:
+
+            def step(item: T) -> R:
+                result = function(item)
+                advance(1)
+                return result
+
+            return self.run(step, items)
+
+    def once(self, function: Callable[[], R]) -> R:
+        """Evaluate on the first rank, with all its threads, and give every rank the result."""
+        return self.map(lambda _: function(), [0])[0]
+
+    def _run_threads(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        if self.threads == 1 or len(items) == 0:
+            return [function(item) for item in items]
+        if len(items) == 1:
+            with self.blas(self.threads):
+                return [function(items[0])]
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            with self.blas(max(1, self.threads // len(items))):
+                return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)

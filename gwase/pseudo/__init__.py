@@ -1,0 +1,1 @@
+"""Norm-conserving potentials of every format behind one type."""

@@ -1,0 +1,60 @@
+"""Reading a potential file of any supported format, recognised by its content."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from gwase.errors import GwaseError
+from gwase.pseudo.hgh import parse_hgh
+from gwase.pseudo.potential import Potential
+from gwase.pseudo.psp8 import parse_psp8
+from gwase.pseudo.upf import parse_upf
+from gwase.text import read_text
+
+_MAX_MESH = 20_000
+
+
+def read_potential(path: Path) -> Potential:
+    text = read_text(path)
+    code = re.match(r"[^\n]*\n[^\n]*\n[ \t]*(\d+)\s", text)
+    parser = parse_upf if "<PP_HEADER" in text else {"8": parse_psp8, "3": parse_hgh}.get(code[1] if code else "")
+    if parser is None:
+        raise GwaseError(f"{path} is not a UPF, psp8 or HGH potential. Check that it is the right file.")
+    try:
+        potential = parser(text, str(path))
+        _check(potential)
+    except (ValueError, KeyError, IndexError, StopIteration, OverflowError) as error:
+        cause = {StopIteration: "it ends early", KeyError: f"{error} is missing"}.get(type(error), str(error)[:200])
+        raise GwaseError(f"The potential {path} is damaged: {cause}. Get a fresh copy.") from None
+    return replace(potential, cutoff_hint=_dojo_hint(path) or potential.cutoff_hint)
+
+
+def _check(potential: Potential) -> None:
+    r = potential.radius_r
+    if not 0 < potential.charge <= atomic_numbers.get(potential.symbol, 0):
+        raise ValueError("the element or its valence charge is wrong")
+    if not 10 < len(r) <= _MAX_MESH or r[0] < 0 or (np.diff(r) <= 0).any():
+        raise ValueError("the radial mesh is wrong")
+    if any(not 0 <= channel.l <= 3 for channel in potential.channels):
+        raise ValueError("only projectors up to l = 3 are supported")
+    outer = np.searchsorted(r, 8.0) - 1
+    if abs(r[outer] * potential.local_r[outer] / potential.charge + 1) > 0.02:
+        raise ValueError("the local potential does not tend to that of the valence charge")
+
+
+def _dojo_hint(path: Path) -> float | None:
+    """PseudoDojo's "normal" cutoff, from the report beside the potential."""
+    report = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".djrepo")
+    if not report.is_file():
+        return None
+    try:
+        hint = float(json.loads(read_text(report))["hints"]["normal"]["ecut"])
+        if not 0 < hint < 1000:
+            raise ValueError
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise GwaseError(f"{report} holds no cutoff hint. Get a fresh copy, or remove it.") from None
+    return hint

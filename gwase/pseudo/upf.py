@@ -1,0 +1,146 @@
+"""UPF files, versions 1 and 2.
+
+Published files are often not valid XML, so sections are found by their tags and entities are never expanded.
+"""
+
+import re
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+from gwase.pseudo.numbers import espresso_functional, leading_numbers, numbers
+from gwase.pseudo.potential import Channel, Potential, simpson_weights
+
+RYDBERG = 0.5
+_MAX_PROJECTORS = 64
+Section = tuple[dict[str, str], str]
+Projector = tuple[int, float | None, Array]  # l, j, r β(r)
+
+
+def parse_upf(text: str, source: str) -> Potential:
+    end_of_notes = text.find("</PP_INFO>")
+    body = text[max(end_of_notes, 0) :] if "<PP_HEADER" in text[max(end_of_notes, 0) :] else text
+    header, header_text = _section(body, "PP_HEADER")
+    first_version = not header
+    if first_version:
+        header = _first_version_header(header_text)
+    kind = header.get("pseudo_type", "").upper()
+    if kind not in ("NC", "SL") or _true(header.get("is_ultrasoft")) or _true(header.get("is_paw")):
+        name = "PAW" if kind == "PAW" or _true(header.get("is_paw")) else "ultrasoft" if "US" in kind else kind
+        raise GwaseError(
+            f"{source} is a potential of the {name} kind, and gwase needs norm-conserving ones. "
+            "Use a fully relativistic PseudoDojo table (gwase pseudo install)."
+        )
+    radius_r = numbers(_section(body, "PP_R")[1])
+
+    def on_mesh(tag: str) -> Array:
+        values = numbers(_section(body, tag)[1])
+        if len(values) < len(radius_r):
+            raise ValueError(f"{tag} is shorter than the mesh")
+        return values[: len(radius_r)]
+
+    count = int(header["number_of_proj"])
+    if not 0 <= count <= _MAX_PROJECTORS:
+        raise ValueError("the number of projectors is out of range")
+    projectors, d_ij = (_first_version_projectors if first_version else _projectors)(body, count, header)
+    relativistic = _true(header.get("has_so")) or any(j for _, j, _ in projectors)
+    hint = numbers(header.get("wfc_cutoff") or "0")[0] * RYDBERG
+    return Potential(
+        symbol=header["element"].capitalize(),
+        charge=float(numbers(header["z_valence"])[0]),
+        functional=espresso_functional(header["functional"]),
+        source=source,
+        radius_r=radius_r,
+        weight_r=simpson_weights(on_mesh("PP_RAB")),
+        local_r=on_mesh("PP_LOCAL") * RYDBERG,
+        channels=_channels(projectors, d_ij * RYDBERG, len(radius_r)),
+        relativistic=relativistic or not any(l for l, _, _ in projectors),
+        core_r=on_mesh("PP_NLCC") if _true(header.get("core_correction")) else None,
+        valence_r=on_mesh("PP_RHOATOM"),
+        cutoff_hint=float(hint) or None,
+    )
+
+
+def _sections(text: str, tag: str) -> list[Section]:
+    """Attributes and content of each <tag> or <tag.N>, in file order, since the indices can be wrong."""
+    found = []
+    for match in re.finditer(rf"""<{tag}(?:\.[\d*]+)?(\s(?:[^<>"]|"[^"]{{0,500}}"){{0,5000}}+)?>([^<]*)""", text):
+        pairs = re.findall(r"""\b(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", match[1] or "")
+        if not (match[1] or "").endswith("/") and match.end() == len(text):
+            raise ValueError(f"it ends inside {tag}")
+        found.append(({key.lower(): (double or single).strip() for key, double, single in pairs}, match[2]))
+    return found
+
+
+def _section(text: str, tag: str) -> Section:
+    found = _sections(text, tag)
+    if not found:
+        raise ValueError(f"{tag} is missing")
+    return found[0]
+
+
+def _true(flag: str | None) -> bool:
+    return (flag or "").strip(".").upper() in ("T", "TRUE")
+
+
+def _projectors(body: str, count: int, header: dict[str, str]) -> tuple[list[Projector], Array]:
+    betas = _sections(body, "PP_BETA")[:count]
+    momenta: list[float | None] = [None] * count
+    if _true(header.get("has_so")):
+        momenta = [float(numbers(tags["jjj"])[0]) for tags, _ in _sections(body, "PP_RELBETA")]
+    if len(betas) < count or len(momenta) < count:
+        raise ValueError("projectors are missing")
+    projectors = [(int(tags["angular_momentum"]), j, numbers(content)) for (tags, content), j in zip(betas, momenta)]
+    return projectors, numbers(_section(body, "PP_DIJ")[1] if count else "").reshape(count, count)
+
+
+def _first_version_header(text: str) -> dict[str, str]:
+    lines = [line for line in text.splitlines() if line.strip()]
+    words = [line.split() for line in lines]
+    return {
+        "element": words[1][0],
+        "pseudo_type": words[2][0],
+        "core_correction": words[3][0],
+        "functional": re.split("(?i)exchange", lines[4])[0],
+        "z_valence": words[5][0],
+        "wfc_cutoff": words[7][0],
+        "number_of_wfc": words[10][0],
+        "number_of_proj": words[10][1],
+    }
+
+
+def _first_version_projectors(body: str, count: int, header: dict[str, str]) -> tuple[list[Projector], Array]:
+    momenta: list[float | None] = [None] * count
+    for _, content in _sections(body, "PP_ADDINFO"):
+        lines = content.strip().splitlines()[int(header["number_of_wfc"]) :]
+        momenta = [leading_numbers(line, 2)[1] or None for line in lines[:count]]
+    projectors = []
+    for (_, content), j in zip(_sections(body, "PP_BETA"), momenta):
+        title, length, values = content.strip().split("\n", 2)
+        beta_r = np.array(leading_numbers(values, int(length.split()[0])))
+        projectors.append((int(title.split()[1]), j, beta_r))
+    if len(projectors) < count:
+        raise ValueError("projectors are missing")
+    d_ij = np.zeros((count, count))
+    for line in _section(body, "PP_DIJ")[1].strip().splitlines()[1:] if count else []:
+        row, column, value = leading_numbers(line, 3)
+        d_ij[int(row) - 1, int(column) - 1] = d_ij[int(column) - 1, int(row) - 1] = value
+    return projectors, d_ij
+
+
+def _channels(projectors: list[Projector], d_ij: Array, mesh: int) -> tuple[Channel, ...]:
+    """The projector on j = l ± 1/2 is (j + 1/2 ± 2 L·S) / (2l + 1)."""
+    channels = []
+    for l in sorted({l for l, _, _ in projectors}):
+        members = [i for i, projector in enumerate(projectors) if projector[0] == l]
+        beta_ir, scalar_i, spin_i = np.zeros((len(members), mesh)), np.ones(len(members)), np.zeros(len(members))
+        for row, (_, j, beta_r) in enumerate(projectors[i] for i in members):
+            beta_ir[row, : len(beta_r)] = beta_r[:mesh]
+            if j is not None and l > 0:
+                if abs(abs(j - l) - 0.5) > 1e-6:
+                    raise ValueError(f"j = {j} does not belong to l = {l}")
+                scalar_i[row], spin_i[row] = (j + 0.5) / (2 * l + 1), 4 * (j - l) / (2 * l + 1)
+        block_ij = d_ij[np.ix_(members, members)]
+        channels.append(Channel(l, beta_ir, scalar_i[:, None] * block_ij, spin_i[:, None] * block_ij))
+    return tuple(channels)

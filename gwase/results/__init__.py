@@ -1,0 +1,1 @@
+"""Immutable results, their plots and exports."""

@@ -1,0 +1,1 @@
+"""The polarizability and the inverse dielectric matrix."""
