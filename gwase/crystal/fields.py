@@ -69,6 +69,14 @@ class FieldSpace:
         """Coefficients from values on this grid or any other that holds the sphere."""
         return scipy.fft.fftn(value_xyz, norm="forward")[tuple(self.miller_Gi.T)]
 
+    def sum_differences(self, miller_Gi: Array, matrix_GG: Array) -> Array:
+        """The coefficients of Σ_GG' matrix[G, G'] exp(i(G - G')·r)."""
+        position_GG, difference_Di = differences(miller_Gi)
+        real_D, imaginary_D = (
+            np.bincount(position_GG.ravel(), part.ravel(), len(difference_Di)) for part in (matrix_GG.real, matrix_GG.imag)
+        )
+        return Field(difference_Di, real_D + 1j * imaginary_D).at(self.miller_Gi)
+
     def symmetrize(self, value_G: Array) -> Array:
         shell_G, basis_G = self._shells
         product_G = basis_G.conj() * value_G

@@ -43,7 +43,7 @@ class States:
 
     def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
         """Linear combinations of the states."""
-        coeff_Gsm = (self.columns @ amplitude_nm).reshape(*self.coeff_Gsn.shape[:2], -1)
+        coeff_Gsm = (self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)).reshape(*self.coeff_Gsn.shape[:2], -1)
         return States(self.k, self.miller_Gi, coeff_Gsm, energy_m, self.band_n[: len(energy_m)])
 
     def relabelled(self, k: Array) -> "States":
@@ -74,22 +74,25 @@ class States:
         """⟨σ⟩[n, c] of spinor states."""
         return np.einsum("Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True).real
 
-    def kramers_half(self, op: Operation | None) -> tuple["States", Array]:
-        """One state of each pair that `op` relates, and the positions of those; all states without pairs."""
+    def kramers_half(self, op: Operation | None) -> Array | None:
+        """Amplitudes [n, m] of one state from each pair that `op` relates; None if there are no such pairs."""
         labels = multiplets(self.energy_n)
         if op is None or self.coeff_Gsn.shape[1] == 1 or (np.bincount(labels) % 2).any():
-            return self, np.arange(len(self))
+            return None
         partner_nn, amplitude_nm = self.representation(op), np.zeros((len(self), len(self) // 2), complex)
         if abs(np.linalg.norm(partner_nn, axis=0) - 1).max() > 1e-5:
-            return self, np.arange(len(self))
+            return None
         free_nn = np.eye(len(self), dtype=complex)  # projector on what no chosen pair spans
         for m, label in enumerate(labels[::2]):
             state_n = free_nn[:, np.argmax(free_nn.diagonal().real * (labels == label))]
             amplitude_nm[:, m] = state_n = state_n / np.linalg.norm(state_n)
             pair_n2 = np.column_stack([state_n, partner_nn @ state_n.conj()])
             free_nn = free_nn - pair_n2 @ pair_n2.conj().T
-        half = np.arange(0, len(self), 2)
-        return replace(self.mixed(amplitude_nm, self.energy_n[half]), band_n=self.band_n[half]), half
+        return amplitude_nm
+
+    def halved(self, amplitude_nm: Array) -> "States":
+        """The states that `kramers_half` chose."""
+        return replace(self.mixed(amplitude_nm, self.energy_n[::2]), band_n=self.band_n[::2])
 
 
 def multiplets(energy_n: Array, tolerance: float = DEGENERATE) -> Array:

@@ -1,0 +1,103 @@
+"""The states of a set of k-points: irreducible ones only, shared out over the ranks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
+from gwase.errors import GwaseError
+from gwase.meanfield.protocol import MeanField
+from gwase.meanfield.states import States, lowest_weights, whole_multiplets
+from gwase.parallel.checkpoint import NOWHERE, Checkpoint
+from gwase.parallel.layout import Layout
+from gwase.parallel.shelf import Shelf
+from gwase.parallel.team import Team
+
+MEMORY_SHARE = 0.3
+_LOW_EMPTY = 8  # empty bands per spin that every rank holds, for the bands near the gap
+
+
+class Library:
+    """Every rank holds the few `low` bands of each irreducible point p, and its own `part` of all bands."""
+
+    def __init__(
+        self,
+        mean_field: MeanField,
+        stars: Stars,
+        count: int,
+        dtype: Any,
+        team: Team,
+        checkpoint: Checkpoint = NOWHERE,
+        whole: bool = False,
+    ) -> None:
+        """With `whole`, all `count` bands are low ones, and there are no parts."""
+        self.mean_field, self.stars, self.count, self.dtype = mean_field, stars, count, dtype
+        self._whole, self._team, self._checkpoint = whole, team, checkpoint
+        waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
+        each, room = waves * count * np.dtype(dtype).itemsize, MEMORY_SHARE * team.memory
+        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), room)
+        self._shelf = Shelf(room)
+        self._frames: dict[tuple[str, int], States] = {}
+        self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
+        step = team.workers * max(1, int(team.scratch / (3 * each)))
+        with team.log.progress("states", len(stars)) as self._advance:
+            for start in range(0, len(stars), step):
+                self._fill(range(start, min(start + step, len(stars))))
+        self.occupation_pn = [mean_field.filling.occupation(energy_n) for energy_n in self.energy_pn]
+        self.weight_pn = [lowest_weights(energy_n, count) for energy_n in self.energy_pn]
+
+    def low(self, p: int) -> States:
+        return replace(self._frames["low", p], coeff_Gsn=self._shelf["low", p])
+
+    def part(self, p: int) -> States:
+        return replace(self._frames["part", p], coeff_Gsn=self._shelf["part", p])
+
+    def occupied(self, p: int) -> States:
+        return self.low(p)[: np.count_nonzero(self.occupation_pn[p])]
+
+    def unfolded(self, k: Array, states: States | None = None) -> States:
+        """The low bands at a point of the set, or the images there of `states` from its irreducible point."""
+        (index,) = self.stars.find(k[None])
+        source = self.low(self.stars.star_k[index]) if states is None else states
+        return source.moved(self.stars.operation(index), k)
+
+    def covers(self, k: Array, count: int) -> bool:
+        """Whether `unfolded` gives that many bands at k."""
+        (index,) = self.stars.find(k[None])
+        return index >= 0 and len(self._frames["low", self.stars.star_k[index]]) >= count
+
+    def _fill(self, points: range) -> None:
+        team = self._team
+        found = team.run(self._states, team.mine(points))
+        parts = [
+            [None if self._whole else states[self.layout.bands(rank)] for _, states, _ in found]
+            for rank in range(self.layout.width)
+        ]
+        outgoing = [
+            [(p, states.energy_n, low, part) for (p, states, low), part in zip(found, parts[rank % len(parts)])]
+            for rank in range(team.comm.size)
+        ]
+        for message in team.comm.alltoall(outgoing):
+            for p, self.energy_pn[p], low, part in message:
+                for name, states in (("low", low), ("part", part)):
+                    if states is not None:
+                        self._shelf[name, p] = states.coeff_Gsn
+                        self._frames[name, p] = replace(states, coeff_Gsn=np.zeros(0))
+
+    def _states(self, p: int) -> tuple[int, States, States]:
+        mean_field, piece = self.mean_field, self._checkpoint.load(f"k{p}")
+        if piece is not None:
+            states = States(**piece)
+        else:
+            states = mean_field.states(self.stars.irreducible_pi[p], self.count, self._team.log).astype(self.dtype)
+            self._checkpoint.save(f"k{p}", states.as_piece())
+        self._advance(self._team.comm.size)
+        if self._whole:
+            return p, states, states
+        occupied = np.count_nonzero(mean_field.filling.occupation(states.energy_n))
+        if occupied == len(states):
+            raise GwaseError(f"nbands = {self.count} leaves no empty band. Raise it: it counts all bands.")
+        low = min(len(states), occupied + _LOW_EMPTY * mean_field.spinors)
+        return p, states, states[: whole_multiplets(states.energy_n, 0, low)[1]]

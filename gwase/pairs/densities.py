@@ -1,0 +1,92 @@
+"""Pair densities M_nm(G) = Σ_s ⟨n, k+q, s| exp(i(q+G)·r) |m, k, s⟩ between few bras and many kets.
+
+The kets stay at their irreducible point. For an image of theirs the few bras are moved the other way,
+so the many kets are never rotated, and go to real space once for all their images.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal, integers
+from gwase.crystal.kpoints import fold
+from gwase.crystal.symmetry import Operation
+from gwase.crystal.transform import from_waves, to_box, transform_flops, wave_matrices
+from gwase.meanfield.states import States
+from gwase.pairs.kernel import BRAS, KETS, Contraction
+from gwase.parallel.team import Team
+
+_PAIRS_PER_BLOCK = 1024
+_CACHED_BYTES = 100e6
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Bras and wave vectors in the frame of the stored kets, and the way back from it."""
+
+    bra: States
+    miller_Gi: Array
+    phase_G: Array
+    conjugate: bool
+    tag: Any
+
+    @classmethod
+    def create(cls, bra: States, op: Operation, ket_k: Array, vector_Gi: Array, tag: Any = None) -> "Probe":
+        """For M at the vectors q + G between `bra` and the image under `op` of kets at `ket_k`."""
+        back = op.inverse
+        transfer = fold(back.matrix @ bra.k - ket_k)
+        miller_Gi = integers(vector_Gi @ back.matrix.T - transfer)
+        return cls(bra.moved(back, ket_k + transfer), miller_Gi, op.phase(vector_Gi).conj(), op.antiunitary, tag)
+
+
+class PairBox:
+    """The smallest real-space box that gives M without aliasing within a cutoff."""
+
+    def __init__(self, crystal: Crystal, wave_cutoff: float, cutoff: float, dtype: Any, team: Team) -> None:
+        reach = crystal.extent(2 * np.sqrt(2 * wave_cutoff) + np.sqrt(2 * cutoff))
+        self.shape = tuple(int(r) + 1 for r in reach)
+        self.points, self.dtype, self._team = int(np.prod(self.shape)), dtype, team
+
+    def real_space(self, states: States, chunk: int) -> list[Array]:
+        """Periodic parts [x, y, z, s, n], in chunks of bands."""
+        coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
+        self._team.log.count(coeff_Gsn[0].size * transform_flops(self.shape, states.miller_Gi))
+        return [to_box(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi, self.shape) for n in range(0, len(states), chunk)]
+
+    def contract(self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction) -> Array:
+        """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points."""
+        matrices = wave_matrices(self.shape, miller_Gi, self.dtype)
+        rows, columns = (np.cumsum([0] + [chunk.shape[4] for chunk in side]) for side in (bras, kets))
+        pair_Gnm = np.empty((len(miller_Gi), rows[-1], columns[-1]), self.dtype)
+        for ket, m in zip(kets, columns):
+            for bra, n in zip(bras, rows):
+                block = pair_Gnm[:, n : n + bra.shape[4], m : m + ket.shape[4]]
+                block[...] = from_waves(contraction(bra, ket, matrices), miller_Gi).reshape(block.shape)
+        each = transform_flops(self.shape, miller_Gi) + 8 * bras[0].shape[3] * self.points
+        self._team.log.count(float(rows[-1] * columns[-1]) * each)
+        return pair_Gnm
+
+    def densities(self, probes: Iterable[Probe], kets: States) -> Iterator[tuple[Probe, slice, Array]]:
+        """Each probe with a block of the kets and M[G, n, m] for it, within the scratch memory of a task."""
+        contraction, pending = Contraction(), iter(probes)
+        state_bytes = self.points * kets.coeff_Gsn.shape[1] * np.dtype(self.dtype).itemsize
+        room = int(self._team.scratch / 3 / state_bytes)
+        # A few dozen bras amortise the transform of the kets; more would only leave the cache.
+        batch = min(room, max(64, int(_CACHED_BYTES / state_bytes)))
+        for first in pending:
+            group = [first, *islice(pending, max(0, batch // len(first.bra) - 1))]
+            bras = [self.real_space(probe.bra, BRAS) for probe in group]
+            step = KETS * max(1, min(_PAIRS_PER_BLOCK // len(first.bra), batch) // KETS)
+            for start in range(0, len(kets), step):
+                block = slice(start, start + step)
+                waves = self.real_space(kets[block], KETS)
+                for probe, bra in zip(group, bras):
+                    pair_Gnm = self.contract(bra, waves, probe.miller_Gi, contraction)
+                    if probe.conjugate:
+                        np.conjugate(pair_Gnm, out=pair_Gnm)
+                    pair_Gnm *= (probe.phase_G / self.points).astype(self.dtype)[:, None, None]
+                    yield probe, block, pair_Gnm

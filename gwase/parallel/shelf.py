@@ -1,0 +1,48 @@
+"""Arrays kept within a memory limit, with the overflow in a private temporary file."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Hashable
+from typing import IO, Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+
+
+class Shelf:
+    def __init__(self, limit: float) -> None:
+        self._room = limit
+        self._held: dict[Hashable, Array] = {}
+        self._spilled: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def __setitem__(self, key: Hashable, array: Array) -> None:
+        with self._lock:
+            if array.nbytes <= self._room:
+                self._room -= array.nbytes
+                self._held[key] = array
+                return
+            try:
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                    weakref.finalize(self, self._file.close)
+                self._spilled[key] = (self._file.seek(0, 2), array.shape, array.dtype)
+                np.ascontiguousarray(array).tofile(self._file)
+            except OSError as error:
+                raise GwaseError(
+                    f"Data beyond the memory budget cannot be written to {tempfile.gettempdir()}: {error}. "
+                    "Point TMPDIR at a larger disk, or raise memory."
+                ) from None
+
+    def __getitem__(self, key: Hashable) -> Array:
+        if key in self._held:
+            return self._held[key]
+        offset, shape, dtype = self._spilled[key]
+        assert self._file is not None
+        with self._lock:
+            self._file.seek(offset)
+            return np.fromfile(self._file, dtype, int(np.prod(shape))).reshape(shape)

@@ -1,0 +1,96 @@
+"""Sums of transitions into -χ, at a few imaginary frequencies or at many through a spectral function."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.special import wofz
+
+from gwase.arrays import Array
+from gwase.parallel.lapack import add_gram, gram_result
+from gwase.parallel.team import Team
+from gwase.screening.settings import Frequencies
+from gwase.screening.transitions import Transfer
+
+Blocks = Iterable[tuple[Array, Array]]
+_NODE_RATIO = 1.04
+_BUFFERED_BYTES = 100e6
+
+
+def direct_sum(blocks: Blocks, size: int, imaginary: tuple[float, ...], dtype: Any, team: Team) -> Array:
+    """-χ at zero and each imaginary frequency: one Hermitian rank-k update each."""
+    sum_wGG = np.zeros((1 + len(imaginary), size, size), dtype)
+    for rows_Gt, pole_t in blocks:
+        add_gram(sum_wGG[0], rows_Gt)
+        for sum_GG, frequency in zip(sum_wGG[1:], imaginary):
+            add_gram(sum_GG, rows_Gt * (pole_t / np.hypot(pole_t, frequency)).astype(rows_Gt.real.dtype))
+        team.log.count(4.0 * sum_wGG.size * len(pole_t))
+    return gram_result(sum_wGG)
+
+
+def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:
+    """Even steps through the real grid, then growing ones up to the highest transition."""
+    step = frequencies.step / 2
+    nodes = [0.0]
+    while nodes[-1] <= highest:
+        beyond = nodes[-1] - (frequencies.reals + 4) * frequencies.step
+        nodes.append(nodes[-1] + max(step, min((_NODE_RATIO - 1) * nodes[-1], 0.2 * beyond)))
+    return np.array(nodes)
+
+
+def spectral_sum(blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node_j: Array, team: Team) -> Array:
+    """-basis† χ basis at all frequencies. Each transition is shared between two neighbouring nodes."""
+    size, dtype = basis_Gb.shape[1], basis_Gb.dtype
+    node_jbb = np.zeros((len(node_j), size, size), dtype)
+    buffered: list[tuple[Array, Array]] = []
+
+    def flush() -> None:
+        rows_bt, pole_t = (np.concatenate(parts, axis=-1) for parts in zip(*buffered))
+        buffered.clear()
+        order = np.argsort(pole_t)
+        rows_bt, position_t = rows_bt[:, order], np.interp(pole_t[order], node_j, np.arange(len(node_j)))
+        starts = np.searchsorted(position_t, np.arange(-1, len(node_j) + 1))
+        for j in np.flatnonzero(starts[2:] > starts[:-2]):
+            near = slice(starts[j], starts[j + 2])
+            share_t = np.sqrt(1 - abs(position_t[near] - j)).astype(rows_bt.real.dtype)
+            add_gram(node_jbb[j], rows_bt[:, near] * share_t)
+        team.log.count(8.0 * len(pole_t) * (size**2 + basis_Gb.size))
+
+    for rows_Gt, pole_t in blocks:
+        buffered.append((basis_Gb.T @ rows_Gt, pole_t))
+        if sum(rows.nbytes for rows, _ in buffered) > min(_BUFFERED_BYTES, team.scratch / 8):
+            flush()
+    if buffered:
+        flush()
+    used_j = np.flatnonzero(node_jbb[:, 0, 0].real + node_jbb[:, -1, -1].real)
+    shape_wj = _pole_shapes(frequencies, node_j[used_j]).astype(dtype)
+    team.log.count(8.0 * shape_wj.size * size**2)
+    return np.tensordot(shape_wj, gram_result(node_jbb[used_j]), 1)
+
+
+def _pole_shapes(frequencies: Frequencies, pole_j: Array) -> Array:
+    """Δ²/(Δ² - z²); on the real axis retarded, and folded with a Gaussian."""
+    imaginary_w, real_w, width = np.array(frequencies.imaginary)[:, None], frequencies.real[:, None], frequencies.step
+    resonant, antiresonant = (wofz((real_w + sign * pole_j) / (np.sqrt(2) * width)) for sign in (-1, 1))
+    broadened = 0.5j * np.sqrt(np.pi / 2) * pole_j / width * (resonant - antiresonant)
+    return np.vstack([pole_j**2 / (pole_j**2 + imaginary_w**2), broadened])
+
+
+def symmetrize(matrix_wGG: Array, transfer: Transfer, basis_Gb: Array | None = None) -> Array:
+    """Average over the little group, which completes a sum over its wedge."""
+    for factor in transfer.group.factors:
+        total_wGG = matrix_wGG.copy()
+        for op in factor:
+            image_G, phase_G = op.permutation(transfer.q, transfer.miller_Gi)
+            action = scipy.sparse.csr_array((phase_G, (image_G, np.arange(len(image_G)))))
+            if transfer.optical:
+                action = scipy.sparse.block_diag([op.cartesian, action[1:, 1:]], format="csr")
+            if basis_Gb is not None:
+                action = basis_Gb.conj().T @ (action @ (basis_Gb.conj() if op.antiunitary else basis_Gb))
+            action = action.astype(matrix_wGG.dtype)
+            for total_GG, matrix_GG in zip(total_wGG, matrix_wGG):
+                source_GG = matrix_GG.T if op.antiunitary else matrix_GG
+                total_GG += (action.conj() @ (action @ source_GG).T).T
+        matrix_wGG = total_wGG / (len(factor) + 1)
+    return matrix_wGG

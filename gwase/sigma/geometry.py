@@ -1,0 +1,72 @@
+"""The sum over q by symmetry: which stored states and W serve each term, and how the wedge is completed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars, fold
+from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.meanfield.states import States, multiplet_mean
+from gwase.pairs.densities import Probe
+
+
+class Target:
+    """States of one k-point, in whole multiplets, for which Σ is wanted: its diagonal, or the matrix."""
+
+    def __init__(self, states: States, matrix: bool, symmetry: Symmetry) -> None:
+        self.states, self.matrix, self.group = states, matrix, symmetry.little_group(states.k)
+        half = None if matrix else states.kramers_half(self.group.kramers)
+        self.copies, self.outer = (1, states) if half is None else (2, states.halved(half))
+
+    def complete(self, value: Array) -> Array:
+        """Turn a sum over the wedge, [n, ...] or [n, n'], into the sum over the whole grid."""
+        if not self.matrix:
+            return multiplet_mean(self.states.energy_n, np.repeat(value, self.copies, axis=0))
+        for factor in self.group.factors:
+            turned = [value]
+            for op in factor:
+                action_nn = self.states.representation(op)
+                turned.append(action_nn @ (value.conj() if op.antiunitary else value) @ action_nn.conj().T)
+            value = np.mean(turned, axis=0)
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One q of the wedge at k, turned by `back` so that it is the irreducible point number `q`."""
+
+    target: int
+    weight: float
+    q: int
+    back: Operation
+    inner_k: Array
+
+    def probe(self, outer: States, inner: Stars, vector_Gi: Array) -> Probe:
+        (index,) = inner.find(self.inner_k[None])
+        bra = outer.moved(self.back, self.back.matrix @ outer.k)
+        return Probe.create(bra, inner.operation(index), inner.irreducible_pi[inner.star_k[index]], vector_Gi, self)
+
+
+def wedge_terms(target: int, k: Array, transfers: Stars) -> list[Term]:
+    wedge, terms = Stars(transfers.point_ki, transfers.symmetry.little_group(k)), []
+    for index, weight in zip(wedge.chosen_p, wedge.weight_p):
+        q, back = int(transfers.star_k[index]), transfers.operation(index).inverse
+        terms.append(Term(target, float(weight), q, back, fold(back.matrix @ k - transfers.irreducible_pi[q])))
+    return terms
+
+
+def inner_points(k: Array, transfers: Stars) -> Array:
+    """The points k - q at which Σ(k) needs states."""
+    return np.array([term.inner_k for term in wedge_terms(0, k, transfers)])
+
+
+def sigma_tasks(point_ki: list[Array], transfers: Stars, inner: Stars) -> dict[tuple[int, int], list[Term]]:
+    """The terms of all the points, by irreducible q and star of inner states."""
+    tasks: dict[tuple[int, int], list[Term]] = {}
+    for target, k in enumerate(point_ki):
+        terms = wedge_terms(target, k, transfers)
+        for term, index in zip(terms, inner.find(np.array([term.inner_k for term in terms]))):
+            assert index >= 0, "the library lacks a point k - q"
+            tasks.setdefault((term.q, int(inner.star_k[index])), []).append(term)
+    return tasks
