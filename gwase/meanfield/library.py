@@ -87,12 +87,12 @@ class Library:
                         self._frames[name, p] = replace(states, coeff_Gsn=np.zeros(0))
 
     def _states(self, p: int) -> tuple[int, States, States]:
-        mean_field, piece = self.mean_field, self._checkpoint.load(f"k{p}")
-        if piece is not None:
-            states = States(**piece)
-        else:
-            states = mean_field.states(self.stars.irreducible_pi[p], self.count, self._team.log).astype(self.dtype)
-            self._checkpoint.save(f"k{p}", states.as_piece())
+        mean_field, k = self.mean_field, self.stars.irreducible_pi[p]
+        states = States(
+            **self._checkpoint.cached(
+                f"k{p}", lambda: mean_field.states(k, self.count, self._team.log).astype(self.dtype).as_piece()
+            )
+        )
         self._advance(self._team.comm.size)
         if self._whole:
             return p, states, states

@@ -27,6 +27,7 @@ class Dielectric:
     basis_Gb: Array
     head: Array  # static ε at the shortest q + G
     tensor_wcc: Array  # at q = 0, the macroscopic interband ε at zero and the other frequencies
+    metal: Array  # whether free carriers screen the head
 
 
 def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequencies) -> Array:
@@ -83,4 +84,5 @@ def invert(
         basis_Gb.astype(dtype),
         np.array(1 + head.real),
         np.array(tensors, complex),
+        np.array(limit.carriers is not None),
     )

@@ -60,14 +60,14 @@ class BandSum:
                 pair_Gnm, band_m, f_m = pair_Gnm[:, :, column_m], band_m[column_m], f_m[column_m]
             weight_m, sign_m = library.weight_pn[p][band_m] * np.where(empty_m, 1 - f_m, f_m), 1 - 2 * empty_m
             x_wnm = sign_m * (np.atleast_2d(self.energies[term.target].T)[..., None] - library.energy_pn[p][band_m])
-            pair_Gp = pair_Gnm.reshape(len(pair_Gnm), -1)
+            pair_Gp, empty_p = pair_Gnm.reshape(len(pair_Gnm), -1), np.tile(empty_m, pair_Gnm.shape[1])
             if self.targets[term.target].matrix:
-                left_Gnm = kernel.apply(pair_Gp, x_wnm.ravel()).reshape(pair_Gnm.shape) * sign_m
+                left_Gnm = kernel.apply(pair_Gp, x_wnm.ravel(), empty_p).reshape(pair_Gnm.shape) * sign_m
                 if self.remainder:
                     left_Gnm += self.remainder / 2 * (kernel.static_GG.T @ pair_Gp).reshape(pair_Gnm.shape)
                 sums[term.target] += contribution(term, left_Gnm * weight_m, pair_Gnm, True)[1]
             else:
-                value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1))
+                value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
                 value_wnm = sign_m * value_wp.reshape(x_wnm.shape) + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
                 share_mb = np.eye(len(BAND_SHARES))[np.searchsorted(self._edges, band_m, "right")]
                 sums[term.target] += (value_wnm @ (term.weight * weight_m[:, None] * share_mb)).swapaxes(0, 1)

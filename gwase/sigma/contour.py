@@ -51,7 +51,7 @@ class ContourKernel:
         self._rest_w = trace_w / max(trace_w[0].real, 1e-30)
         self._axis = 1 + len(frequencies.imaginary)
 
-    def diagonal(self, pair_Gp: Array, x_wp: Array) -> tuple[Array, Array]:
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         reduced_bp = self._basis_Gb.T @ pair_Gp
         rest_p = np.zeros(x_wp.shape[1]) if self._complete else quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
 
@@ -69,7 +69,7 @@ class ContourKernel:
             value_wp[:, resonant] += (weight_4wp * real_4wp).sum(axis=0)
         return value_wp, axis_jp[0]
 
-    def apply(self, pair_Gp: Array, x_p: Array) -> Array:
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
         weight_pw = np.zeros((len(x_p), len(self._loss_wbb)), pair_Gp.real.dtype)
         weight_pw[:, : self._axis] = self._axis_weights(x_p)
         nodes_4p, weight_4p = self._real_weights(x_p)

@@ -13,7 +13,8 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.crystal.transform import compiled
 
-BROADENING = 0.1 / Hartree
+EMPTY_WINDOW, OCCUPIED_WINDOW = 0.5 / Hartree, 1 / 8
+_CLEAR = 1.2 * EMPTY_WINDOW  # beyond this x, no pole has its window or its ramp in reach
 _STATIC = 1e6  # a pole this far up acts as no frequency dependence at all
 _PAIRS = 256  # per call, so that M stays in the second-level cache
 
@@ -21,11 +22,11 @@ _PAIRS = 256  # per call, so that M stays in the second-level cache
 class Kernel(Protocol):
     static_GG: Array
 
-    def diagonal(self, pair_Gp: Array, x_wp: Array) -> tuple[Array, Array]:
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         """M K(x) M* as [w, p], and M A M* as [p]."""
         ...
 
-    def apply(self, pair_Gp: Array, x_p: Array) -> Array:
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
         """Σ_G M(G) K_GG'(x) as [G', p], for the Hermitian part of K."""
         ...
 
@@ -61,11 +62,11 @@ def _poles(numerator_GG: Array, denominator_GG: Array, kept_GG: Array) -> Array:
 class StaticKernel:
     static_GG: Array
 
-    def diagonal(self, pair_Gp: Array, x_wp: Array) -> tuple[Array, Array]:
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         static_p = quadratic_forms(self.static_GG[None], pair_Gp)[0].real
         return np.broadcast_to(static_p / 2, x_wp.shape), static_p
 
-    def apply(self, pair_Gp: Array, x_p: Array) -> Array:
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
         return self.static_GG.T @ pair_Gp / 2
 
     def flops(self, energies: int) -> float:
@@ -80,32 +81,42 @@ def quadratic_forms(matrix_wGG: Array, pair_Gp: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PoleKernel:
-    """One pole for each element, with 1/x regularised to x/(x² + η²)."""
+    """One pole for each element. Terms in a window about their resonance are left out, as a principal value.
+
+    The windows are BerkeleyGW's: ±0.5 eV for empty bands and ±ω̃/8 for occupied ones. Here their edges
+    are ramps, so that Σ is continuous in the energy and in k.
+    """
 
     static_GG: Array
     pole_GG: Array
 
-    def diagonal(self, pair_Gp: Array, x_wp: Array) -> tuple[Array, Array]:
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         real, count = self.pole_GG.dtype, len(x_wp)
         value_wp, static_p = np.empty((count + 1, x_wp.shape[1])), np.empty(x_wp.shape[1])
         for block in _blocks(x_wp.shape[1]):
             parts_Grp = _split(pair_Gp[:, block])
             for w in range(0, count, 2):
-                x_2p = np.ascontiguousarray(x_wp[[w, min(w + 1, count - 1)], block], real)
-                sums = _two_energies(self.static_GG, self.pole_GG, parts_Grp, x_2p, real.type(BROADENING**2))
+                x_2p = np.ascontiguousarray(np.maximum(x_wp[[w, min(w + 1, count - 1)], block], _CLEAR), real)
+                sums = _two_energies(self.static_GG, self.pole_GG, parts_Grp, x_2p)
                 value_wp[w : w + 2, block], static_p[block] = sums[:2], 2 * sums[2]
+        close_w, close_p = np.nonzero(x_wp < _CLEAR)
+        for block in _blocks(len(close_p)):
+            index_w, index_p = close_w[block], close_p[block]
+            image_Gp = self.apply(pair_Gp[:, index_p], x_wp[index_w, index_p], empty_p[index_p])
+            value_wp[index_w, index_p] = (image_Gp * pair_Gp[:, index_p].conj()).real.sum(axis=0, dtype=float)
         return value_wp[:count], static_p
 
-    def apply(self, pair_Gp: Array, x_p: Array) -> Array:
-        real, image_Gp = self.pole_GG.dtype, np.empty_like(pair_Gp)
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
+        image_Gp = np.empty_like(pair_Gp)
+        terms_3p = np.array([x_p, empty_p / EMPTY_WINDOW**2, (1 - empty_p) / OCCUPIED_WINDOW**2])
         for block in _blocks(len(x_p)):
-            parts = (_split(pair_Gp[:, block]), x_p[block].astype(real), real.type(BROADENING**2))
-            sums_Grp = _one_energy(self.static_GG, self.pole_GG, *parts)
-            image_Gp[:, block] = (sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2
+            terms = _padded(terms_3p[:, block].astype(self.pole_GG.dtype))
+            sums_Grp = _one_energy(self.static_GG, self.pole_GG, _padded(_split(pair_Gp[:, block])), terms)
+            image_Gp[:, block] = ((sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2)[:, : len(x_p[block])]
         return image_Gp
 
     def flops(self, energies: int) -> float:
-        return 14.0 * self.static_GG.size * ((energies + 1) // 2)
+        return 10.0 * self.static_GG.size * ((energies + 1) // 2)
 
 
 def _blocks(count: int) -> list[slice]:
@@ -116,24 +127,28 @@ def _split(pair_Gp: Array) -> Array:
     return np.ascontiguousarray(np.stack([pair_Gp.real, pair_Gp.imag], axis=1))
 
 
+def _padded(array_p: Array) -> Array:
+    """Filled with zeros to whole vector registers, since the scalar end of a loop is slow."""
+    return np.pad(array_p, [(0, 0)] * (array_p.ndim - 1) + [(0, -array_p.shape[-1] % 8)])
+
+
 @compiled
-def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array, eta2: float) -> Array:
-    """M K M* at two energies, and half the static form, from one triangle. Vectorised over the pairs."""
+def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array) -> Array:
+    """M K M* at two energies clear of all windows, and half the static form. Vectorised over the pairs."""
     count = pair_Grp.shape[2]
     total, row = np.zeros((3, count)), np.zeros((3, count), pair_Grp.dtype)
     for G in range(len(static_GG)):
         for H in range(G + 1):
             a, b, pole = static_GG[G, H].real, static_GG[G, H].imag, pole_GG[G, H]
-            if H == G:  # the loop doubles every term
-                a = a / (pair_Grp.dtype.type(2))
+            if H == G:  # every other term stands for its mirror image too
+                a = a / pair_Grp.dtype.type(2)
             for p in range(count):
                 u, v = pair_Grp[G, 0, p], pair_Grp[G, 1, p]
                 term = (a * u - b * v) * pair_Grp[H, 0, p] + (a * v + b * u) * pair_Grp[H, 1, p]
                 d0, d1 = x_2p[0, p] + pole, x_2p[1, p] + pole
-                s0, s1 = d0 * d0 + eta2, d1 * d1 + eta2
-                scale = term * pole / (s0 * s1)  # one division serves both energies
-                row[0, p] += scale * (d0 * s1)
-                row[1, p] += scale * (d1 * s0)
+                scale = term * pole / (d0 * d1)  # one division serves both energies
+                row[0, p] += scale * d1
+                row[1, p] += scale * d0
                 row[2, p] += term
         for i in range(3):
             for p in range(count):
@@ -143,16 +158,20 @@ def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array
 
 
 @compiled
-def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_p: Array, eta2: float) -> Array:
-    """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p]."""
-    image_Grp = np.zeros_like(pair_Grp)
+def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_3p: Array) -> Array:
+    """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p]. The terms are x and two parts of 1/window²."""
+    image_Grp, real = np.zeros_like(pair_Grp), pair_Grp.dtype.type
     for H in range(len(static_GG)):
         for G in range(len(static_GG)):
             pole = pole_GG[H, G]
-            a, b = pole * static_GG[H, G].real, -pole * static_GG[H, G].imag
-            for p in range(len(x_p)):
-                d = x_p[p] + pole
-                scale, u, v = d / (d * d + eta2), pair_Grp[G, 0, p], pair_Grp[G, 1, p]
+            if pole == 0:
+                continue
+            a, b, relative = pole * static_GG[H, G].real, -pole * static_GG[H, G].imag, real(1) / (pole * pole)
+            for p in range(pair_Grp.shape[2]):
+                d = terms_3p[0, p] + pole
+                ramp = real(1.25) * d * d * (terms_3p[1, p] + relative * terms_3p[2, p]) - real(0.75)
+                scale = min(max(ramp, real(0)), real(1)) * d / (d * d + real(1e-20))
+                u, v = pair_Grp[G, 0, p], pair_Grp[G, 1, p]
                 image_Grp[H, 0, p] += scale * (a * u - b * v)
                 image_Grp[H, 1, p] += scale * (a * v + b * u)
     return image_Grp

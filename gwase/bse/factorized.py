@@ -1,0 +1,200 @@
+"""The direct kernel of a fine grid as a convolution over k, never stored as a matrix.
+
+With pair densities sampled at a few points r_μ (`sampling.py`), K_d multiplies the electron-hole wave
+function Ψ(r_μ + R, r_ν) by a real W_μν(R), and a Fourier transform over k leads there and back. See
+Henneke et al., Commun. Appl. Math. Comput. Sci. 15, 89 (2020).
+"""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.fft
+
+from gwase.arrays import Array
+from gwase.bse.interaction import Interaction
+from gwase.bse.sampling import Sampler, Source, regions
+from gwase.bse.window import Window
+from gwase.crystal.cell import MillerIndex
+from gwase.crystal.kpoints import Stars
+from gwase.crystal.transform import to_box
+from gwase.meanfield.states import States
+from gwase.pairs.densities import PairBox
+from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
+from gwase.parallel.shelf import Shelf
+from gwase.parallel.team import Team
+
+_ROWS, _COLUMNS = 16, 32  # (point, spinor) pairs on each side of one block of Ψ
+_MEMORY_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """The points of the electron or the hole, and their ζ for each region of q."""
+
+    point_m: Array
+    position_mi: Array
+    zeta: dict[int, Array]
+    error: float
+
+
+class FactorizedKernel:
+    """Blocks of points (μ, ν) are shared out over the ranks. `error` is the measured error of the fit."""
+
+    def __init__(
+        self, window: Window, interaction: Interaction, full: bool, tolerance: float, team: Team, checkpoint: Checkpoint = NOWHERE
+    ) -> None:
+        mean_field, grid = window.mean_field, window.grid
+        self._window, self._team, self._shelf = window, team, Shelf(_MEMORY_SHARE * team.memory)
+        self._box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
+        # W(-q) is the conjugate of W(q), so half the grid is enough.
+        self._half_q = np.flatnonzero(np.arange(len(grid)) % grid.size[2] <= grid.size[2] // 2)
+        self._region_q = regions(grid)
+        self._spheres = {
+            int(region): _union(window, interaction.cutoff, grid.transfers.points[self._region_q == region])
+            for region in np.unique(self._region_q[self._half_q])
+        }
+        # The coupling block pairs valence with conduction states, so there one set of points serves all.
+        sources: list[Source] = [partial(_joined, window)] if full else [lambda k: window.states(k)[1], lambda k: window.states(k)[0]]
+        sides = self._fit(sources, tolerance, checkpoint)
+        self._sides, self.error = (sides[0], sides[-1]), max(side.error for side in sides)
+        self.points = tuple(len(side.point_m) for side in self._sides)
+        self._waves(full)
+        rows, columns = _ROWS // mean_field.spinors, _COLUMNS // mean_field.spinors
+        blocks = [
+            (slice(m, m + rows), slice(n, n + columns))
+            for m in range(0, self.points[0], rows)
+            for n in range(0, self.points[1], columns)
+        ]
+        self._blocks = blocks[team.comm.rank :: team.comm.size]
+        self._tabulate(interaction, blocks)
+
+    def _fit(self, sources: list[Source], tolerance: float, checkpoint: Checkpoint) -> list[_Side]:
+        window, team, shape = self._window, self._team, self._box.shape
+
+        def weight(vector_Gi: Array) -> Array:
+            """A screened interaction."""
+            return 1 / (np.square(vector_Gi @ window.mean_field.crystal.reciprocal).sum(axis=1) + 1)
+
+        samplers = [Sampler(source, window.grid, self._box, weight) for source in sources]
+
+        def points(side: int) -> Array:
+            return checkpoint.cached(f"points-{side}", lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)})["points"]
+
+        chosen = team.map(points, range(len(sources)))
+
+        def fit(task: tuple[int, int]) -> Piece:
+            def compute() -> Piece:
+                zeta_mG, error = samplers[task[0]].fit(task[1], self._spheres[task[1]], chosen[task[0]])
+                return {"zeta": zeta_mG, "error": np.array(error)}
+
+            return checkpoint.cached(f"fit-{task[0]}-{task[1]}", compute)
+
+        tasks = [(side, region) for side in range(len(sources)) for region in self._spheres]
+        fits = dict(zip(tasks, team.map(fit, tasks, "kernel fit")))
+        return [
+            _Side(
+                point_m,
+                np.column_stack(np.unravel_index(point_m, shape)) / shape,
+                {region: fits[side, region]["zeta"] for region in self._spheres},
+                float(np.mean([fits[side, region]["error"] for region in self._spheres])),
+            )
+            for side, point_m in enumerate(chosen)
+        ]
+
+    def _waves(self, full: bool) -> None:
+        """ψ[k, (μ, s), n] at the points: conduction then valence states, or both on either side if `full`."""
+        window, box = self._window, self._box
+
+        def one(k: int) -> list[Array]:
+            found = []
+            for states, side in zip([_joined(window, k)] if full else window.states(k)[::-1], self._sides):
+                periodic = to_box(states.coeff_Gsn, states.miller_Gi, box.shape).reshape(box.points, -1, len(states))
+                phase_m = np.exp(2j * np.pi * side.position_mi @ states.k).astype(box.dtype)
+                found.append((periodic[side.point_m] * phase_m[:, None, None]).reshape(-1, len(states)))
+            return found
+
+        sides = [np.array(side) for side in zip(*self._team.map(one, range(len(window.grid))))]
+        self._left_kmn, self._right_kmn, self._full = sides[0], sides[-1], full
+
+    def _tabulate(self, interaction: Interaction, blocks: list[tuple[slice, slice]]) -> None:
+        """W_μν(R) of this rank's blocks. W is interpolated once for each star of q."""
+        window, team, dtype = self._window, self._team, self._box.dtype
+        transfers, (left, right) = window.grid.transfers, self._sides
+        stars = Stars(transfers.points, transfers.subgroup(interaction.stars.symmetry))
+        indices = {region: MillerIndex(miller_Gi) for region, miller_Gi in self._spheres.items()}
+        mine = team.mine(np.unique(stars.star_k[self._half_q]).tolist())
+        q_j = self._half_q[np.isin(stars.star_k[self._half_q], mine)]
+        parts = [np.empty((len(q_j), len(left.point_m[m]), len(right.point_m[n])), dtype) for m, n in blocks]
+
+        def star(p: int) -> None:
+            miller_Gi, screened_GG = interaction(stars.irreducible_pi[p])
+            screened_GG = screened_GG.astype(dtype)
+            for j in np.flatnonzero(stars.star_k[q_j] == p):
+                q, op, region = transfers.points[q_j[j]], stars.operation(q_j[j]), self._region_q[q_j[j]]
+                image_Gi, phase_G = op.move(stars.irreducible_pi[p], miller_Gi, q)
+                electron_mG, hole_mG = (
+                    side.zeta[region][:, indices[region](image_Gi)] * np.exp(2j * np.pi * side.position_mi @ q).astype(dtype)[:, None]
+                    for side in self._sides
+                )
+                screened_mm = electron_mG @ (op.turn(screened_GG, phase_G) @ hole_mG.conj().T)
+                for part, block in zip(parts, blocks):
+                    part[j] = screened_mm[block]
+
+        team.track(star, mine, "kernel")
+        size, ranks = transfers.size, team.comm.size
+        position_j = np.searchsorted(self._half_q, np.concatenate(team.comm.allgather(q_j)))
+        for number, start in enumerate(range(0, len(blocks), ranks)):
+            outgoing = [parts.pop(0) if start + rank < len(blocks) else None for rank in range(ranks)]
+            incoming = team.comm.alltoall(outgoing)
+            if number < len(self._blocks):
+                half = np.empty((len(position_j), *incoming[0].shape[1:]), dtype)
+                half[position_j] = np.concatenate(incoming)
+                half = half.reshape(*size[:2], -1, *half.shape[1:])
+                self._shelf[number] = -scipy.fft.irfftn(half, size, axes=(0, 1, 2))
+
+    def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
+        """Add this rank's part of K_d (resonant·u + coupling·u†)."""
+        nc, spinors, size = self._window.conduction, self._window.mean_field.spinors, self._window.grid.size
+        lock = threading.Lock()
+        for x in range(matrix_kcvx.shape[3]):
+            matrix_knn = resonant * matrix_kcvx[..., x]
+            if self._full:
+                matrix_knn = np.zeros((len(matrix_kcvx), *self._left_kmn.shape[2:] * 2), matrix_kcvx.dtype)
+                matrix_knn[:, :nc, nc:] = resonant * matrix_kcvx[..., x]
+                matrix_knn[:, nc:, :nc] = coupling * matrix_kcvx[..., x].conj().swapaxes(1, 2)
+            electron_kmn = self._left_kmn @ matrix_knn
+
+            def block(number: int, electron_kmn: Array = electron_kmn, x: int = x) -> None:
+                m, n = (slice(s.start * spinors, s.stop * spinors) for s in self._blocks[number])
+                right_kmn, screened = self._right_kmn[:, n], self._shelf[number]
+                pair = electron_kmn[:, m] @ right_kmn.conj().swapaxes(1, 2)
+                wave = scipy.fft.ifftn(pair.reshape(*size, screened.shape[3], spinors, -1), axes=(0, 1, 2), overwrite_x=True)
+                wave.view(screened.dtype)[...] *= np.repeat(screened, 2 * spinors, axis=4)[..., None, :]
+                pair = scipy.fft.fftn(wave, axes=(0, 1, 2), overwrite_x=True).reshape(pair.shape)
+                right_kmn = right_kmn[..., nc:] if self._full else right_kmn
+                image_kcv = self._left_kmn[:, m, :nc].conj().swapaxes(1, 2) @ (pair @ right_kmn)
+                self._team.log.count(pair.size * (16.0 * right_kmn.shape[2] + 10 * np.log2(len(pair))))
+                with lock:
+                    out_kcvx[..., x] += image_kcv
+
+            self._team.run(block, range(len(self._blocks)))
+
+
+def _joined(window: Window, k: int) -> States:
+    """Conduction and valence states as one set."""
+    v, c = window.states(k)
+    coeff_Gsn = np.concatenate([c.coeff_Gsn, v.coeff_Gsn], axis=2)
+    return replace(c, coeff_Gsn=coeff_Gsn, energy_n=np.append(c.energy_n, v.energy_n), band_n=np.append(c.band_n, v.band_n))
+
+
+def _union(window: Window, cutoff: float, point_qi: Array) -> Array:
+    """The G-vectors that lie in the sphere of any of the points."""
+    crystal, centre = window.mean_field.crystal, point_qi.mean(axis=0)
+    radius = np.sqrt(2 * cutoff) * (1 + 1e-6)
+    offset_qc = (point_qi - centre) @ crystal.reciprocal
+    miller_Gi = crystal.sphere(centre, 0.5 * (radius + np.linalg.norm(offset_qc, axis=1).max()) ** 2)
+    vector_Gc = (miller_Gi + centre) @ crystal.reciprocal
+    nearest_G = (2 * vector_Gc @ offset_qc.T + np.square(offset_qc).sum(axis=1)).min(axis=1)
+    return miller_Gi[np.square(vector_Gc).sum(axis=1) + nearest_G < radius**2]
