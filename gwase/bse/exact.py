@@ -8,13 +8,13 @@ from gwase.bse.window import Window
 from gwase.crystal.cell import integers
 from gwase.crystal.kpoints import fold
 from gwase.crystal.transform import from_waves, transform_flops, wave_matrices
+from gwase.errors import GwaseError
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import KETS, Contraction
 from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
-MEMORY_SHARE = 0.3
 VALENCE, CONDUCTION = 0, 1
 
 
@@ -24,7 +24,7 @@ class Elements:
     def __init__(self, window: Window, interaction: Interaction, team: Team) -> None:
         mean_field, self.window, self._team = window.mean_field, window, team
         self.box = box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
-        self._counts, self._shelf = (window.valence, window.conduction), Shelf(0.2 * team.memory)
+        self._counts, self._shelf = (window.valence, window.conduction), Shelf(team.room)
         # Kets of several k-points side by side fill the vector registers.
         self._group = max(1, KETS // min(self._counts))
         self._reach_Gi = np.floor(mean_field.crystal.extent(np.sqrt(2 * interaction.cutoff)) + 1).astype(int)[None]
@@ -79,7 +79,7 @@ class ExactKernel:
     error = 0.0
 
     def __init__(self, window: Window, interaction: Interaction, full: bool, team: Team, checkpoint: Checkpoint = NOWHERE) -> None:
-        self._team, self._shelf = team, Shelf(MEMORY_SHARE * team.memory)
+        self._team, self._shelf = team, Shelf(team.room)
         points = range(len(window.grid))[::-1]
         self._mine = team.mine(points, [k + 1.0 for k in points])
         wanted = [(k, coupling) for k in self._mine for coupling in (False, True)[: 1 + full]]
@@ -100,7 +100,10 @@ class ExactKernel:
 
         def compute(key: tuple[int, bool]) -> None:
             row = elements.row(key[0], key[0] + 1, key[1])
-            row[:, -len(row) :] /= 2  # the mirror image supplies the other half of the diagonal block
+            own = row[:, -len(row) :]
+            if not abs(own - (own.T if key[1] else own.conj().T)).max() <= 1e-3 * abs(own).max() + 1e-9:
+                raise GwaseError('The electron-hole kernel is not Hermitian. Try precision="double".')
+            own /= 2  # the mirror image supplies the other half of the diagonal block
             checkpoint.save(name(key), {"row": row})
             self._shelf[key] = row
 

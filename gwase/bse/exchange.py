@@ -11,7 +11,6 @@ from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
-_MEMORY_SHARE = 0.15
 _POINTS_PER_BLOCK = 256
 
 
@@ -20,7 +19,7 @@ class Exchange:
 
     def __init__(self, window: Window, coulomb: Coulomb, cutoff: float, team: Team) -> None:
         mean_field, stars, dtype = window.mean_field, window.stars, window.library.dtype
-        self._team, self._shelf = team, Shelf(_MEMORY_SHARE * team.memory)
+        self._team, self._shelf = team, Shelf(team.room)
         miller_Gi = mean_field.crystal.sphere(np.zeros(3), cutoff)
         self._opposite_G = MillerIndex(miller_Gi)(-miller_Gi)
         box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, dtype, team)

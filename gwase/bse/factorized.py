@@ -26,7 +26,6 @@ from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
 _ROWS, _COLUMNS = 16, 32  # (point, spinor) pairs on each side of one block of Ψ
-_MEMORY_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class FactorizedKernel:
         self, window: Window, interaction: Interaction, full: bool, tolerance: float, team: Team, checkpoint: Checkpoint = NOWHERE
     ) -> None:
         mean_field, grid = window.mean_field, window.grid
-        self._window, self._team, self._shelf = window, team, Shelf(_MEMORY_SHARE * team.memory)
+        self._window, self._team, self._shelf = window, team, Shelf(team.room)
         self._box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
         # W(-q) is the conjugate of W(q), so half the grid is enough.
         self._half_q = np.flatnonzero(np.arange(len(grid)) % grid.size[2] <= grid.size[2] // 2)

@@ -14,7 +14,7 @@ from gwase.crystal.kpoints import Grid
 from gwase.crystal.neighbours import Neighbours
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
-from gwase.screening.stage import MEMORY_SHARE, Screening
+from gwase.screening.stage import Screening
 
 
 class Interaction:
@@ -24,7 +24,7 @@ class Interaction:
         self.coulomb, self.crystal, self.stars = coulomb, coulomb.crystal, screening.stars
         self.cutoff, self._neighbours = screening.settings.cutoff, Neighbours(coulomb.crystal, coarse.transfers)
         self._same_grid = coarse.size == coulomb.grid.size
-        self._loss = Shelf(MEMORY_SHARE * team.memory)
+        self._loss = Shelf(team.room)
         self._miller_qGi = [screening.fetch(q, "miller_Gi") for q in range(len(self.stars))]
         for q in range(len(self.stars)):
             self._loss[q] = screening.fetch(q, "static_GG")

@@ -5,7 +5,9 @@ eigenvalues Ω² and is symmetric in the scalar product Re⟨u|Q v⟩ (Shao et a
 Appl. 39, 683 (2018)).
 """
 
+import functools
 import time
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -15,7 +17,8 @@ from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.lineshape import broadened
 from gwase.bse.solvers import UNSTABLE
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint
+from gwase.parallel.checkpoint import Checkpoint
+from gwase.parallel.team import Team
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
 _STRIDE = 16
@@ -26,9 +29,11 @@ _SECONDS_BETWEEN_SAVES = 10.0
 class Chain:
     """The recursion from one vector of dipoles. A finer spectrum later continues where it stopped."""
 
-    def __init__(self, hamiltonian: PairHamiltonian, start_t: Array, checkpoint: Checkpoint = NOWHERE, name: str = "") -> None:
-        self.hamiltonian, self._checkpoint, self._name = hamiltonian, checkpoint, name
-        saved = hamiltonian.team.once(lambda: checkpoint.load(name))
+    def __init__(self, hamiltonian: Callable[[], PairHamiltonian], start_t: Array, full: bool, team: Team, checkpoint: Checkpoint, name: str) -> None:
+        """The Hamiltonian is asked for only when the stored steps do not suffice."""
+        self._hamiltonian, self._full, self._team = functools.cache(hamiltonian), full, team
+        self._checkpoint, self._name = checkpoint, name
+        saved = team.once(lambda: checkpoint.load(name))
         self._saved_at = time.perf_counter()
         if saved is not None:
             self._alpha, self._beta, self._vectors = saved["alpha"].tolist(), saved["beta"].tolist(), saved["vectors"]
@@ -39,7 +44,7 @@ class Chain:
 
     def poles(self, energy_w: Array, width: float, shape: str) -> tuple[Array, Array]:
         """Energies and squared dipoles that give a converged ε₂ at these energies and this broadening."""
-        team, steps, change = self.hamiltonian.team, 0, 1.0
+        team, steps, change = self._team, 0, 1.0
         grid_w = np.arange(0, abs(energy_w).max() + 2 * width, width / 2)
         previous_w = np.zeros(len(grid_w))
         with team.log.progress("spectrum", 1.0) as advance:
@@ -66,8 +71,8 @@ class Chain:
         return self._beta[-1] == 0
 
     def _append(self, vector_t: Array) -> None:
-        image_t = self.hamiltonian(vector_t[:, None], 1.0, -1.0)[:, 0] if self.hamiltonian.full else vector_t
-        square = self.hamiltonian.team.comm.broadcast(np.vdot(vector_t, image_t).real)
+        image_t = self._hamiltonian()(vector_t[:, None], 1.0, -1.0)[:, 0] if self._full else vector_t
+        square = self._team.comm.broadcast(np.vdot(vector_t, image_t).real)
         if square < -1e-14:
             raise GwaseError(UNSTABLE)
         self._beta.append(float(np.sqrt(square)) if square > 1e-18 else 0.0)
@@ -76,15 +81,15 @@ class Chain:
 
     def _step(self) -> None:
         before_t, current_t, image_t = self._vectors
-        next_t = self.hamiltonian(image_t[:, None], 1.0, float(self.hamiltonian.full))[:, 0] - self._beta[-1] * before_t
+        next_t = self._hamiltonian()(image_t[:, None], 1.0, float(self._full))[:, 0] - self._beta[-1] * before_t
         self._alpha.append(float(np.vdot(image_t, next_t).real))
         self._append(next_t - self._alpha[-1] * current_t)
-        if self.hamiltonian.team.comm.broadcast(time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES):
+        if self._team.comm.broadcast(time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES):
             self._save()
 
     def _save(self) -> None:
         piece = {"alpha": np.array(self._alpha), "beta": np.array(self._beta), "vectors": self._vectors}
-        self.hamiltonian.team.once(lambda: self._checkpoint.save(self._name, piece))
+        self._team.once(lambda: self._checkpoint.save(self._name, piece))
         self._saved_at = time.perf_counter()
 
     def _quadrature(self, steps: int) -> tuple[Array, Array]:
@@ -92,7 +97,7 @@ class Chain:
             return np.zeros(0), np.zeros(0)
         value_s, vector_js = eigh_tridiagonal(self._alpha[:steps], self._beta[1:steps])
         weight_s = (self._beta[0] * vector_js[0]) ** 2
-        if not self.hamiltonian.full:
+        if not self._full:
             return value_s, weight_s
         if value_s[0] <= 0:
             raise GwaseError(UNSTABLE)

@@ -1,5 +1,6 @@
 """Real periodic functions, such as densities and potentials, by their Fourier coefficients."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,10 @@ class Field:
     @cached_property
     def _index(self) -> MillerIndex:
         return MillerIndex(self.miller_Gi)
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.miller_Gi.tobytes() + self.value_G.tobytes()).hexdigest()
 
     def at(self, miller_Gi: Array) -> Array:
         """The coefficients of any G-vectors, zero outside the sphere."""

@@ -9,13 +9,12 @@ from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.errors import GwaseError
 from gwase.meanfield.protocol import MeanField
-from gwase.meanfield.states import States, lowest_weights, whole_multiplets
+from gwase.meanfield.states import States, lowest_weights
 from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.layout import Layout
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
-MEMORY_SHARE = 0.3
 _LOW_EMPTY = 8  # empty bands per spin that every rank holds, for the bands near the gap
 
 
@@ -36,9 +35,9 @@ class Library:
         self.mean_field, self.stars, self.count, self.dtype = mean_field, stars, count, dtype
         self._whole, self._team, self._checkpoint = whole, team, checkpoint
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
-        each, room = waves * count * np.dtype(dtype).itemsize, MEMORY_SHARE * team.memory
-        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), room)
-        self._shelf = Shelf(room)
+        each = waves * count * np.dtype(dtype).itemsize
+        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.room.size / 4)
+        self._shelf = Shelf(team.room)
         self._frames: dict[tuple[str, int], States] = {}
         self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
         step = team.workers * max(1, int(team.scratch / (3 * each)))
@@ -95,9 +94,23 @@ class Library:
         )
         self._advance(self._team.comm.size)
         if self._whole:
+            self._check(states)
             return p, states, states
         occupied = np.count_nonzero(mean_field.filling.occupation(states.energy_n))
         if occupied == len(states):
             raise GwaseError(f"nbands = {self.count} leaves no empty band. Raise it: it counts all bands.")
         low = min(len(states), occupied + _LOW_EMPTY * mean_field.spinors)
-        return p, states, states[: whole_multiplets(states.energy_n, 0, low)[1]]
+        low_states = states.window(0, low)
+        self._check(low_states)
+        return p, states, low_states
+
+    def _check(self, states: States) -> None:
+        """The states must be orthonormal, and the little group must map them onto themselves."""
+        operations = self.stars.symmetry.little_group(states.k).factors
+        matrices = [states.overlap(states)] + [states.representation(factor[0]) for factor in operations]
+        error = max(abs(matrix.conj().T @ matrix - np.eye(len(states))).max() for matrix in matrices)
+        if not error < 1e-3:
+            raise GwaseError(
+                f"The states at k = {states.k.round(4).tolist()} are not orthonormal, or lack the symmetry of the "
+                f"crystal (error {error:.0e}). Check the ground state, or set symmetry=False."
+            )

@@ -36,11 +36,22 @@ class GroundState:
 
 
 def self_consistent(
-    system: System, stars: Stars, filling: Filling, iterations: int, team: Team, checkpoint: Checkpoint = NOWHERE
+    system: System,
+    stars: Stars,
+    filling: Filling,
+    iterations: int,
+    team: Team,
+    checkpoint: Checkpoint = NOWHERE,
+    frozen_G: Array | None = None,
 ) -> GroundState:
-    """Iterate from atomic densities, or from the last input density that the checkpoint holds."""
+    """Iterate from atomic densities, or from the last input density that the checkpoint holds.
+
+    A `frozen_G` density is taken as converged, and only its bands, energy and forces are computed.
+    """
     space, volume = system.space, system.crystal.volume
     saved = team.once(lambda: checkpoint.load("iteration"))
+    if frozen_G is not None:
+        saved = {"density_G": space.symmetrize(frozen_G), "residual": np.array(1e-10)}
     density_G = saved["density_G"] if saved else space.symmetrize(np.sum(system.atomic("valence"), axis=0))
     mixer, bands = Mixer(space.square_G, bool(filling.width)), _Bands(system, stars, filling, team)
     residual = float(saved["residual"]) if saved else 1.0
@@ -52,7 +63,7 @@ def self_consistent(
         output_G = bands.density()
         residual = 0.5 * volume * float(system.hartree_G @ abs(output_G - density_G) ** 2) / filling.electrons
         residual = team.comm.broadcast(residual)
-        if residual < TOLERANCE and accuracy < 1e-6:
+        if frozen_G is not None or (residual < TOLERANCE and accuracy < 1e-6):
             break
         if step == iterations:
             cure = "more smearing or k-points" if filling.width else "smearing=0.1 if this is a metal"
@@ -62,7 +73,7 @@ def self_consistent(
             )
         density_G = mixer(density_G, output_G)
         team.once(partial(checkpoint.save, "iteration", {"density_G": density_G, "residual": np.array(residual)}))
-    team.log.info(f"  converged in {step} iterations")
+    team.log.info(f"  {step} iteration{'s' * (step > 1)}, density residual {residual:.0e} Ha per electron")
     ionic, force_ac = ewald(system.crystal, system.charge_a)
     entropy = filling.entropy_term(bands.energy_pn, stars.weight_p)
     free_energy = float((bands.weight_pn * bands.energy_pn).sum()) + double_counting + ionic + entropy

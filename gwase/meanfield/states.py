@@ -35,6 +35,10 @@ class States:
         """The coefficients as a matrix [(G, s), n]."""
         return self.coeff_Gsn.reshape(self.coeff_Gsn.shape[0] * self.coeff_Gsn.shape[1], len(self))
 
+    def window(self, start: int, stop: int) -> "States":
+        """Of states from the lowest band up: bands start to stop - 1, widened to whole multiplets."""
+        return self[slice(*whole_multiplets(self.energy_n, start, stop))]
+
     def as_piece(self) -> Piece:
         return dict(vars(self))
 

@@ -39,6 +39,10 @@ def energy_density(functional: str, density: Array, square: Array | None = None)
     return density * (exchange + correlation)
 
 
+def lda_potential(density: Array) -> Array:
+    return energy_density("PZ", density + 1j * _STEP).imag / _STEP
+
+
 def exchange_correlation(functional: str, space: FieldSpace, density_G: Array) -> tuple[float, Array]:
     """The energy per cell and the potential."""
     signed = space.to_grid(density_G)

@@ -3,13 +3,16 @@
 import functools
 import os
 import sys
+from collections.abc import Callable
 from types import TracebackType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
+
+R = TypeVar("R")
 
 
 class Communicator:
@@ -34,6 +37,22 @@ class Communicator:
 
     def abort(self, code: int) -> None:
         raise SystemExit(code)
+
+    def together(self, function: Callable[[], R]) -> R:
+        """Call a function on every rank, and raise on all of them the GwaseError of any."""
+        failure = None
+        try:
+            result = function()
+        except GwaseError as error:
+            failure = error
+        for reported in self.allgather(failure):
+            if reported is not None:
+                raise failure or reported
+        return result
+
+    def on_first(self, function: Callable[[], R]) -> R:
+        """Call a function on the first rank, and give all of them its result."""
+        return self.broadcast(self.together(lambda: function() if self.rank == 0 else None))
 
 
 class MPICommunicator(Communicator):

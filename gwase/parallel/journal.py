@@ -31,7 +31,7 @@ class Journal:
     def __init__(self, speaks: bool = True, quiet: bool = False) -> None:
         self.speaks, self.quiet = speaks, quiet
         self.costs: dict[str, Cost] = {}
-        self.warnings: list[str] = []
+        self._warned: set[str] = set()
         self._open: list[Cost] = []
         self._lock = threading.Lock()
 
@@ -42,12 +42,16 @@ class Journal:
                 print(message, file=sys.stderr, flush=True)
 
     def warn(self, message: str) -> None:
-        """Shown even when quiet, once, and kept for the results."""
-        if message not in self.warnings:
-            self.warnings.append(message)
+        """Shown even when quiet, and only once."""
+        if message not in self._warned:
+            self._warned.add(message)
             if self.speaks:
-                logger.warning("%s", message)
-                print(f"Warning: {message}", file=sys.stderr, flush=True)
+                self.alert(message)
+
+    def alert(self, message: str) -> None:
+        """A warning that only this rank knows of."""
+        logger.warning("%s", message)
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
 
     def count(self, flops: float) -> None:
         if self._open:

@@ -12,18 +12,35 @@ from gwase.arrays import Array
 from gwase.errors import GwaseError
 
 
+class Room:
+    """The bytes that all shelves of a rank may hold together."""
+
+    def __init__(self, size: float) -> None:
+        self.size, self._taken, self._lock = size, 0, threading.RLock()
+
+    def take(self, size: int) -> bool:
+        with self._lock:
+            fits = self._taken + size <= self.size
+            self._taken += size * fits
+            return fits
+
+    def release(self, held: dict[Hashable, Array]) -> None:
+        with self._lock:
+            self._taken -= sum(array.nbytes for array in held.values())
+
+
 class Shelf:
-    def __init__(self, limit: float) -> None:
-        self._room = limit
+    def __init__(self, room: Room) -> None:
+        self._room = room
         self._held: dict[Hashable, Array] = {}
         self._spilled: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
+        weakref.finalize(self, room.release, self._held)
 
     def __setitem__(self, key: Hashable, array: Array) -> None:
         with self._lock:
-            if array.nbytes <= self._room:
-                self._room -= array.nbytes
+            if self._room.take(array.nbytes):
                 self._held[key] = array
                 return
             try:

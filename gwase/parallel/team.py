@@ -12,11 +12,12 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
-from gwase.errors import GwaseError
 from gwase.parallel.comm import Communicator, world
 from gwase.parallel.journal import Journal
 from gwase.parallel.machine import default_threads, total_memory
+from gwase.parallel.shelf import Room
 
+INTERPRETER = 3e8  # bytes that Python and the libraries take
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -42,21 +43,26 @@ class Team:
 
     comm: Communicator = field(default_factory=Communicator)
     threads: int = 1
-    memory: float = 4e9  # bytes per rank
+    memory: float = 4e9  # bytes per rank, for arrays
     log: Journal = field(default_factory=Journal)
 
     @classmethod
-    def create(cls, threads: int | None = None, memory: float | None = None, quiet: bool = False) -> "Team":
+    def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
         comm = world()
         threads = threads or default_threads(comm.ranks_on_node)
-        memory = memory or 0.8 * total_memory() / comm.ranks_on_node
+        memory = (memory or 0.8 * total_memory() / comm.ranks_on_node) - INTERPRETER
         # Ranks must agree, since both decide how work is cut up.
         threads, memory = (min(values) for values in zip(*comm.allgather((threads, memory))))
-        return cls(comm, threads, memory, Journal(comm.rank == 0, quiet))
+        return cls(comm, threads, memory, Journal(comm.rank == 0))
 
     @property
     def workers(self) -> int:
         return self.comm.size * self.threads
+
+    @functools.cached_property
+    def room(self) -> Room:
+        """Half the budget is for what stages keep, a quarter for tasks, and the rest for sums in progress."""
+        return Room(0.5 * self.memory)
 
     @property
     def scratch(self) -> float:
@@ -79,16 +85,7 @@ class Team:
 
     def run(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Apply `function` to this rank's own items, on its threads."""
-        results: list[R] = []
-        failure = None
-        try:
-            results = self._run_threads(function, items)
-        except GwaseError as error:
-            failure = error
-        for reported in self.comm.allgather(failure):
-            if reported is not None:
-                raise failure or reported
-        return results
+        return self.comm.together(lambda: self._run_threads(function, items))
 
     def map(self, function: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
         """Share out a list that all ranks hold, and give every rank all the results."""

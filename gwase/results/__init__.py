@@ -1,1 +1,22 @@
 """Immutable results, their plots and exports."""
+
+from gwase.results.bands import BandStructure
+from gwase.results.base import load
+from gwase.results.dos import DensityOfStates
+from gwase.results.excitons import Excitons
+from gwase.results.quasiparticles import Quasiparticles
+from gwase.results.self_energy import QuasiparticleStates, SelfEnergyMatrix, SpectralFunction
+from gwase.results.spectrum import Spectrum
+
+__all__ = [
+    "BandStructure",
+    "DensityOfStates",
+    "Excitons",
+    "QuasiparticleStates",
+    "Quasiparticles",
+    "SelfEnergyMatrix",
+    "SpectralFunction",
+    "Spectrum",
+    "load",
+]
+from gwase.results.convergence import Convergence

@@ -21,7 +21,6 @@ from gwase.screening.polarizability import Blocks, direct_sum, spectral_nodes, s
 from gwase.screening.settings import ScreeningSettings
 from gwase.screening.transitions import Transfer, Transitions
 
-MEMORY_SHARE = 0.15
 _BATCH = 8  # q-points between checkpoints, if there are no more workers than that
 
 
@@ -30,7 +29,7 @@ class Screening:
 
     def __init__(self, stars: Stars, settings: ScreeningSettings, team: Team) -> None:
         self.stars, self.settings, self._team = stars, settings, team
-        self._shelf = Shelf(MEMORY_SHARE * team.memory)
+        self._shelf = Shelf(team.room)
 
     def owner(self, q: int) -> int:
         return q % self._team.comm.size
@@ -55,7 +54,7 @@ class Screening:
 
 def batches(points: list[int], each: float, team: Team) -> Iterator[list[int]]:
     """As many q-points at a time as keep all workers busy, and as fit when each takes `each` bytes."""
-    most = max(1, min(max(_BATCH, team.workers), int(MEMORY_SHARE * team.memory / each)))
+    most = max(1, min(max(_BATCH, team.workers), int(0.1 * team.memory / each)))
     for start in range(0, len(points), most):
         yield points[start : start + most]
 

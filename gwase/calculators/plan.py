@@ -1,0 +1,208 @@
+"""Sizes, memory, disk and time of a calculation, from its settings alone.
+
+Times come from operation counts, the rate of a matrix product measured now, and each stage's usual
+share of that rate (docs/performance.md).
+"""
+
+import functools
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gwase.calculators.setup import Setup
+from gwase.crystal.kpoints import Grid
+from gwase.errors import GwaseError
+from gwase.meanfield.eigensolver import block_size, is_dense
+from gwase.parallel.team import INTERPRETER, Team
+from gwase.results.base import table
+from gwase.screening.settings import Frequencies
+
+if TYPE_CHECKING:
+    from gwase.calculators.gw_stages import Basis
+
+_EXACT_TRANSITIONS, _EXACT_POINTS = 20_000, 216
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    sizes: str
+    memory: float  # bytes per rank that cannot be cut into blocks
+    stored: float  # bytes on disk with a directory; without one, in memory as far as the budget allows
+    work: float  # operations, weighted to the rate of a single-precision matrix product
+    cure: str  # what lowers the memory
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`memory` is the peak of each rank and `disk` the size of the directory, in bytes."""
+
+    steps: tuple[Step, ...]
+    budget: float
+    ranks: int
+    rate: float  # of all workers together; 0 if not measured
+
+    @classmethod
+    def of(cls, steps: list[Step], team: Team, timed: bool = True) -> "Plan":
+        with team.blas(1):
+            rate = product_rate() * team.workers if timed else 0.0
+        return cls(tuple(steps), team.memory + INTERPRETER, team.comm.size, rate)
+
+    def then(self, steps: list[Step], team: Team, without: str = "") -> "Plan":
+        return Plan.of([step for step in (*self.steps, *steps) if step.name != without], team)
+
+    @property
+    def disk(self) -> float:
+        return sum(step.stored for step in self.steps)
+
+    @property
+    def memory(self) -> float:
+        return max(self._needed(step) for step in self.steps) + min(self.disk / self.ranks, (self.budget - INTERPRETER) / 2)
+
+    @property
+    def seconds(self) -> float:
+        return sum(step.work for step in self.steps) / self.rate
+
+    def require_memory(self) -> None:
+        """Refuse what cannot fit: half the budget is for what cannot be cut up."""
+        for step in self.steps:
+            if self._needed(step) + step.memory > self.budget:
+                share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
+                raise GwaseError(
+                    f"The stage '{step.name}' ({step.sizes}) needs about {(self._needed(step) + step.memory) / 1e9:.2f} GB on each rank, "
+                    f"and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
+                    + (f", or use {step.cure.format(third=share ** (1 / 3), linear=share, cutoff=share ** (2 / 3))}." if share else ".")
+                )
+
+    def __repr__(self) -> str:
+        columns = {
+            "stage": [step.name for step in self.steps],
+            "sizes": [step.sizes for step in self.steps],
+            "memory (MB)": [f"{self._needed(step) / 1e6:.0f}" for step in self.steps],
+            "disk (MB)": [f"{step.stored / 1e6:.0f}" for step in self.steps],
+            "time (s)": [f"{step.work / self.rate:.1f}" for step in self.steps],
+        }
+        return table(columns) + (
+            f"\nAbout {self.seconds:.0f} s, {self.memory / 1e9:.2f} GB on each rank (budget {self.budget / 1e9:.1f}), "
+            f"and {self.disk / 1e9:.2f} GB on disk with a directory"
+        )
+
+    def _needed(self, step: Step) -> float:
+        return INTERPRETER + step.memory
+
+
+@functools.cache
+def product_rate(dtype: Any = np.complex64, size: int = 600) -> float:
+    """Operations per second of a matrix product, at the best of a few tries."""
+    matrix, times = np.ones((size, size), dtype), []
+    for _ in range(4):
+        start = time.perf_counter()
+        matrix @ matrix
+        times.append(time.perf_counter() - start)
+    return 8 * size**3 / min(times)
+
+
+def uses_exact_kernel(grid: Grid, coarse: Grid, pairs: int) -> bool:
+    """The exact kernel grows as the square of the grid; it serves small ones, and that of GW while it is of fair size."""
+    return len(grid) * pairs <= _EXACT_TRANSITIONS and (grid == coarse or len(grid) <= _EXACT_POINTS)
+
+
+def _points(setup: Setup, grid: Grid) -> int:
+    return len(setup.orbits(grid.points))
+
+
+def _order(setup: Setup) -> float:
+    return setup.crystal.sphere_size(setup.cutoff) * setup.spinors
+
+
+def _box(setup: Setup, cutoff: float) -> tuple[float, float]:
+    """The points of the pair box, and the operations for one pair density."""
+    points = float(np.prod(np.floor(setup.crystal.extent(2 * np.sqrt(2 * setup.cutoff) + np.sqrt(2 * cutoff))) + 1))
+    waves = float(np.prod(2 * np.floor(setup.crystal.extent(np.sqrt(2 * cutoff)) + 0.5) + 1)) ** (1 / 3)
+    return points, points * (8 * setup.spinors + 4 * waves * (1 + waves / points ** (1 / 3) * 1.5))
+
+
+def _iteration(setup: Setup, block: int) -> float:
+    """The work of one step of the block solver."""
+    waves, projectors = _order(setup) / setup.spinors, 25 * len(setup.crystal.symbols)
+    side = float(np.prod(4 * setup.crystal.extent(np.sqrt(2 * setup.cutoff)) + 1)) ** (1 / 3)
+    local = min(8 * waves**2, 14 * side**4)
+    return block * setup.spinors * (local + 16 * waves * projectors) + 160 * _order(setup) * block**2 + 3e3 * block**3 + 1e8
+
+
+def _solver(setup: Setup, count: int) -> tuple[float, float]:
+    """Bytes and work for the lowest states at one k-point."""
+    order = _order(setup)
+    block = block_size(count + 2 * setup.spinors + 1, int(order) + 1)
+    if is_dense(int(order), block):
+        return 20 * order**2 + 100 * order * block, 9 * order**3 + 40 * order**2 * block + 2e9
+    return 300 * order * block, 22 * _iteration(setup, block)
+
+
+def dft_steps(setup: Setup, team: Team) -> list[Step]:
+    if setup.system is None:
+        return [Step("ground state", "read from files", 0, 0, 0, "")]
+    points, order = len(setup.stars), _order(setup)
+    block = block_size(setup.filling.bands + setup.spinors * (3 if setup.filling.width else 1), int(order) + 1)
+    fields = 8 * order / setup.spinors * (16 * 40 + 1000)
+    memory = min(team.threads, points) * 300 * order * block + 32 * order * block * np.ceil(points / team.comm.size) + fields
+    work = 45 * max(points, team.workers) * _iteration(setup, block) + 3e10 * team.workers
+    sizes = f"{points} k-points, {order / setup.spinors:.0f} plane waves, {setup.filling.bands} bands"
+    return [Step("ground state", sizes, memory, 260 * order / setup.spinors, work, "{third:.0%} of this ecut, or more ranks with fewer threads")]
+
+
+def gw_steps(setup: Setup, basis: "Basis", frequencies: Frequencies, dtype: Any, team: Team) -> list[Step]:
+    group, item = setup.group(basis.grid), np.dtype(dtype).itemsize
+    points, order, filled = _points(setup, basis.grid), _order(setup), setup.filling.bands
+    size, (box, pair) = setup.crystal.sphere_size(basis.cutoff), _box(setup, basis.cutoff)
+    count, kramers = 1 + len(frequencies.points), 2 if group.kramers and setup.spinors == 2 else 1
+    # The pairs (k, q) that symmetry leaves, by Burnside's lemma.
+    fixed = [np.count_nonzero(basis.grid.index(basis.grid.points @ op.matrix.T) == np.arange(len(basis.grid))) for op in group]
+    tasks = float(np.mean(np.square(fixed, dtype=float)))
+    memory, work = _solver(setup, basis.nbands)
+    threads = min(team.threads, points)
+    states = Step(
+        "states", f"{basis.nbands} bands at {points} k-points", threads * memory * (setup.system is not None),
+        points * order * basis.nbands * item, work * max(points, team.workers) * (setup.system is not None),
+        "{linear:.0%} of nbands with {third:.0%} of ecut, or fewer threads",
+    )  # fmt: skip
+    waves = team.threads * box * setup.spinors * item * (filled + 32)
+    per_pair = 2.2 * pair + 4 * size**2 * (count if not frequencies.reals else 0.5) + 400 * size
+    passes, nodes = (2.3, 200) if frequencies.reals else (1, 0)
+    screening = Step(
+        "screening", f"{points} q-points, {size:.0f} G-vectors, {count} frequenc{'y' if count == 1 else 'ies'}",
+        waves + size**2 * (team.threads * (item * (2 * count + nodes) + 100) + 32 * count),
+        points * size**2 * item * count,
+        item / 8 * passes * (tasks * (filled / kramers + 2) * (basis.nbands - filled) * per_pair + points * count * 80 * size**3) + tasks * 1e8,
+        "{third:.0%} of ecut_screening, or fewer threads",
+    )  # fmt: skip
+    outer = setup.spinors * (4 + min(filled / setup.spinors, max(4, 2 * len(setup.crystal.symbols))) + 2) / kramers
+    per_pair = 2.2 * pair + (60 if frequencies.reals else 16) * size**2
+    work = item / 8 * tasks * ((outer + 2) * (basis.nbands * per_pair + filled * 3.5 * _box(setup, setup.cutoff)[1]) + 3e8)
+    sigma = Step("self-energy", f"the bands near the gap at {points} k-points", waves + 100 * team.threads * size**2, 1e4 * points, work, screening.cure)
+    return [states, screening, sigma]
+
+
+def bse_steps(setup: Setup, basis: "Basis", grid: Grid, valence: int, conduction: int, exact: bool, full: bool, team: Team) -> list[Step]:
+    points, order, total = _points(setup, grid), _order(setup), len(grid) * valence * conduction
+    size, (box, pair) = setup.crystal.sphere_size(basis.cutoff), _box(setup, basis.cutoff)
+    count, fine = setup.filling.bands + conduction, grid != basis.grid
+    memory, work = _solver(setup, count)
+    steps = [Step("fine states", f"{count} bands at {points} k-points", team.threads * memory, 8 * points * order * count, points * work, "fewer threads")]
+    cure, vectors = "{linear:.0%} of the k-points, or fewer bands", 300.0 * total
+    if exact:
+        work = len(grid) ** 2 / 2 * (1 + full) * (2.5 * pair * (valence**2 + conduction**2) + 16 * size**2 * valence**2 + 1e7)
+        kernel = Step("kernel", f"exact, {total} transitions", vectors + 50 * box * team.threads * 32, 4.0 * (1 + full) * total**2, work, cure)
+        product = 60.0 * (1 + full) * total**2
+    else:
+        # The numbers of points found for tetrahedral semiconductors.
+        left, right = (40 + 20 * n // setup.spinors for n in ((valence + conduction,) * 2 if full else (conduction, valence)))
+        table_bytes = 8.0 * len(grid) * left * right / team.comm.size
+        memory = vectors + table_bytes + 24 * len(grid) * setup.spinors * left * conduction + team.threads * (2e4 * len(grid) + 4e4 * box)
+        work = 36 * (left + right) * 12 * 900 * box + len(grid) * (16 * size**2 * right + 3e7) + points * 1e4 * size**2
+        kernel = Step("kernel", f"factorized, {total} transitions", memory, 36 * 16 * size * left, work, cure)
+        product = 1100.0 * len(grid) * left * right * setup.spinors**2
+    spectrum = Step("spectrum", "one polarisation", vectors, 48.0 * total, 130 * (1 + 2 * full) * (product + 200 * total * size), cure)
+    return [*steps[:fine], kernel, spectrum]

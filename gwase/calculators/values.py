@@ -1,0 +1,208 @@
+"""Checking and normalising what users give, in Python and in the input file alike.
+
+A parser returns plain JSON data in eV and Å, or raises ValueError with what it expects.
+"""
+
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from ase.data import chemical_symbols
+from ase.units import Hartree, Rydberg
+
+from gwase.errors import GwaseError
+
+Parser = Callable[[Any], Any]
+MOST_KPOINTS = 10**6
+_ENERGY_UNITS = {"": 1.0, "ev": 1.0, "mev": 1e-3, "ry": Rydberg, "rydberg": Rydberg, "ha": Hartree, "hartree": Hartree}
+_MEMORY_UNITS = {"": 1.0, "gb": 1.0, "mb": 1e-3, "tb": 1e3, "gib": 2**30 / 1e9, "mib": 2**20 / 1e9}
+
+
+def parse(name: str, value: Any, parser: Parser) -> Any:
+    try:
+        return parser(value)
+    except (ValueError, OverflowError) as error:
+        raise GwaseError(f"{name} = {repr(value)[:200]} is not valid: expected {error}.") from None
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> GwaseError:
+    close = difflib.get_close_matches(name.lower()[:100], list(known), n=1)
+    return GwaseError(f"Unknown {kind} {name[:100]!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."))
+
+
+def optional(parser: Parser) -> Parser:
+    return lambda value: None if value is None or (isinstance(value, str) and value.lower() == "none") else parser(value)
+
+
+def quantity(what: str, units: Mapping[str, float], lowest: float, highest: float) -> Parser:
+    def parser(value: Any) -> float:
+        if isinstance(value, str):
+            match = re.fullmatch(r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*", value.replace("−", "-"))
+            if not match or match[2].lower() not in units or match[1].count(".") > 1:
+                raise ValueError(what + (", with a decimal point" if "," in value else ""))
+            value = float(match[1].lower().replace("d", "e")) * units[match[2].lower()]
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ValueError(what)
+        if not lowest <= float(value) <= highest:
+            raise ValueError(f"{what} from {lowest:g} to {highest:g}")
+        return float(value)
+
+    return parser
+
+
+def number(lowest: float = -1e6, highest: float = 1e6) -> Parser:
+    return quantity("a number", {"": 1.0}, lowest, highest)
+
+
+def energy(lowest: float, highest: float) -> Parser:
+    return quantity('an energy (in eV, or like "30 Ry")', _ENERGY_UNITS, lowest, highest)
+
+
+def cutoff(lowest: float) -> Parser:
+    """A bare number below `lowest` eV was probably meant in Ry or Hartree."""
+
+    def parser(value: Any) -> float | str:
+        result = energy(1e-3, 2e4)(value)
+        if result >= lowest:
+            return result
+        if isinstance(value, str) and value.strip()[-1].isalpha():
+            return f"{result!r} eV"  # keeps its unit, to pass this check again
+        raise ValueError(f'a cutoff in eV, and this looks like Ry or Hartree. Write "{result:g} Ry", "{result:g} Ha" or "{result:g} eV"')
+
+    return parser
+
+
+def in_hartree(value: float | str) -> float:
+    return energy(-1e6, 1e6)(value) / Hartree
+
+
+def integer(lowest: int, highest: int = 10**6) -> Parser:
+    def parser(value: Any) -> int:
+        result = quantity("a whole number", {"": 1.0}, lowest, highest)(value)
+        if result != int(result):
+            raise ValueError("a whole number")
+        return int(result)
+
+    return parser
+
+
+memory = quantity('a size (in GB, or like "500 MB")', _MEMORY_UNITS, 0.01, 1e6)
+
+
+def flag(value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
+        raise ValueError("true or false")
+    return word in ("true", "yes", "on", "1")
+
+
+def choice(*options: str) -> Parser:
+    def parser(value: Any) -> str:
+        word = re.sub(r"[\s_–]+", "-", str(value).strip().lower())
+        for option in options:
+            if option.lower() == word:
+                return option
+        raise ValueError("one of " + ", ".join(map(repr, options)))
+
+    return parser
+
+
+def items(value: Any) -> list[Any]:
+    """A sequence, or a text like "4 4 4", "4x4x4" or "(1, 0, 0)"."""
+    if isinstance(value, str):
+        return re.split(r"\s*[,;x×]\s*|\s+", value.strip().strip("()[]").strip())
+    if isinstance(value, Mapping) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        raise ValueError("a list")
+    return list(value)
+
+
+def triple(parser: Parser, what: str = "three numbers") -> Parser:
+    def parse_triple(value: Any) -> list[Any]:
+        try:
+            x, y, z = items(value)
+            return [parser(x), parser(y), parser(z)]
+        except ValueError:
+            raise ValueError(what) from None
+
+    return parse_triple
+
+
+def direction(value: Any) -> list[float]:
+    result = triple(number())(value)
+    if not any(result):
+        raise ValueError("a direction, not zero")
+    return result
+
+
+def polarization(value: Any) -> Any:
+    """A unit vector, complex for circular or elliptical light."""
+    vector = np.array(triple(lambda x: complex(str(x).replace("i", "j")), "three real or complex numbers")(value))
+    if not (np.isfinite(vector).all() and vector.any()):
+        raise ValueError("a direction, not zero")
+    return vector / np.linalg.norm(vector)
+
+
+def grid(value: Any) -> Any:
+    """Three sizes, or one of ASE's dictionaries, which may also hold a shift in steps of the grid."""
+    sizes = triple(integer(1, 1000), "three grid sizes, like (4, 4, 4), or a dictionary with size or density")
+    if not isinstance(value, Mapping):
+        result = {"size": sizes(value)}
+    else:
+        parsers = {"size": sizes, "density": number(1e-3, 1e3), "gamma": flag, "even": flag, "shift": triple(number())}
+        given = {str(key).lower(): x for key, x in value.items() if x is not None}
+        for key in given.keys() - parsers.keys():
+            raise unknown("key of kpts", key, parsers)
+        if ("size" in given) == ("density" in given):
+            raise ValueError("either size or density")
+        result = {key: parsers[key](x) for key, x in given.items()}
+    if math.prod(result.get("size", [1])) > MOST_KPOINTS:
+        raise ValueError(f"at most {MOST_KPOINTS} k-points")
+    return result if isinstance(value, Mapping) else result["size"]
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or "\0" in str(value) or not 0 < len(str(value)) < 4000:
+        raise ValueError("a path")
+    return os.path.expanduser(os.fspath(value))
+
+
+def potentials(value: Any) -> str | dict[str, str]:
+    if not isinstance(value, Mapping):
+        return path(value)
+    if any(str(symbol).capitalize() not in chemical_symbols for symbol in value):
+        raise ValueError("chemical symbols as keys")
+    return {str(symbol).capitalize(): path(file) for symbol, file in value.items()}
+
+
+def points(value: Any) -> Any:
+    """One k-point or a list of them, as an array [k, 3]."""
+    try:
+        array = np.array(value, float, ndmin=2)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 2 or array.shape[1] != 3 or not len(array) or not (abs(array) < 1e3).all():
+        raise ValueError("fractional k-points, like [(0, 0, 0), (0.5, 0, 0.5)]")
+    return array
+
+
+def bands(value: Any) -> Any:
+    """Distinct band numbers in rising order."""
+    array = np.array([integer(0)(band) for band in ([value] if isinstance(value, numbers.Real) else items(value))], int)
+    if not len(array) or (np.diff(array) <= 0).any():
+        raise ValueError("band numbers in rising order, like range(2, 10)")
+    return array
+
+
+def energies(value: Any) -> Any:
+    try:
+        array = np.array(value, float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 1 or not len(array) or not (abs(array) < 1e4).all():
+        raise ValueError("a list of energies in eV, like numpy.linspace(0, 8, 401)")
+    return array

@@ -1,0 +1,77 @@
+"""From what the user names (nothing, a folder, a table or files) to one potential for each element."""
+
+import functools
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from gwase.errors import GwaseError
+from gwase.pseudo import hgh, tables
+from gwase.pseudo.files import read_potential
+from gwase.pseudo.potential import Potential
+
+BUILTIN = re.compile(r"(?i)hgh(?:-(\d{1,2}))?")
+FAMILIES = {"PZ": "LDA", "PW": "LDA", "LDA": "LDA", "PBE": "PBE"}
+
+
+def choose_potentials(symbols: Iterable[str], choice: str | dict[str, str] | None) -> dict[str, Potential]:
+    potentials = {}
+    for symbol in dict.fromkeys(symbols):
+        if isinstance(choice, dict) and symbol not in choice:
+            raise GwaseError(f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in potential.")
+        name = choice[symbol] if isinstance(choice, dict) else choice or "hgh"
+        if match := BUILTIN.fullmatch(name):
+            potentials[symbol] = hgh.builtin(symbol, int(match[1]) if match[1] else None)
+            continue
+        path = Path(name) if isinstance(choice, dict) else _in_folder(name, symbol)
+        try:
+            status = path.stat()
+        except (OSError, ValueError):
+            raise GwaseError(f"The potential {path} for {symbol} does not exist. Check the path.") from None
+        potentials[symbol] = potential = _read(path, status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+        if potential.symbol != symbol:
+            raise GwaseError(f"{path} is a potential for {potential.symbol}, not {symbol}. Name the right file.")
+    return potentials
+
+
+def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
+    """ "PZ", "PW" or "PBE". Plain "LDA", or no choice, follows the potentials."""
+    family = FAMILIES[xc] if xc else FAMILIES.get(next(iter(potentials.values())).functional)
+    for symbol, potential in potentials.items():
+        made_for = FAMILIES.get(potential.functional)
+        if made_for is None:
+            raise GwaseError(f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: use potentials for those.")
+        if made_for != family:
+            raise GwaseError(
+                f"The potential for {symbol} ({potential.source}) was made for {made_for}, but the calculation uses "
+                f"{family}. Set xc='{made_for}' with such potentials throughout, or give {family} potentials."
+            )
+    if xc not in (None, "LDA"):
+        return str(xc)
+    return min((potential.functional for potential in potentials.values()), key=["PW", "PZ", "PBE"].index)
+
+
+@functools.lru_cache(maxsize=64)
+def _read(path: Path, *_changes_with_the_file: int) -> Potential:
+    return read_potential(path)
+
+
+def _in_folder(name: str, symbol: str) -> Path:
+    folder = Path(name) if Path(name).is_dir() else tables.installed().get(name)
+    if folder is None:
+        raise GwaseError(
+            f"pseudopotentials = {name!r} is neither a folder nor an installed table. See `gwase pseudo list`, "
+            "or name files by element."
+        )
+    found = [p for p in tables.potential_files(folder) if re.match(rf"(?i)[\d_-]*{symbol}(?![a-z])", p.name)]
+    # The same potential in two formats is no ambiguity.
+    stems = {Path(p.name.removesuffix(".gz")).stem: p for p in sorted(found, key=lambda p: ".upf" in p.name.lower())}
+    plain = [path for stem, path in stems.items() if stem.lower() == symbol.lower()]
+    if len(plain) == 1 or len(stems) == 1:
+        return (plain or list(stems.values()))[0]
+    if not stems:
+        raise GwaseError(f"{folder} holds no potential for {symbol}. Add one, or name files by element.")
+    raise GwaseError(
+        f"{folder} holds several potentials for {symbol}: {', '.join(p.name for p in stems.values())}. "
+        f"Choose with pseudopotentials={{'{symbol}': path, ...}}."
+    )

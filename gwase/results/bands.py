@@ -1,0 +1,215 @@
+"""Band structures along a path."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase.dft.kpoints import BandPath, parse_path_string
+from ase.spectrum import band_structure as ase_bands
+from ase.units import Bohr, Hartree
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+from gwase.results import plotting
+from gwase.results.base import Result, point_text, table
+from gwase.results.gaps import Gap, edges, find_gap
+
+Point = str | Sequence[float]
+_SAME_LEVEL = 2e-4
+
+
+@dataclass(frozen=True)
+class Level:
+    """A multiplet. `energy` is from the valence top or Fermi level; `parity` is +1, -1 or None."""
+
+    energy: float
+    band: int
+    degeneracy: int
+    parity: int | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BandStructure(Result, ase_bands.BandStructure):
+    """ASE's BandStructure, with energies[0, k, band] in rising order at each k, and more.
+
+    `reference` is the Fermi level, or the middle of the gap. `spin[k, band]` is ⟨σ⟩.
+    """
+
+    cell: Array
+    kpts: Array
+    route: str
+    special_points: Mapping[str, Sequence[float]]
+    bands: Array
+    values: Array
+    fermi_level: float
+    mean_field: Array | None  # [k, band], for quasiparticle bands
+    mean_field_fermi_level: float
+    spin: Array
+    parity: Array
+    filled: int | None
+
+    @cached_property
+    def path(self) -> BandPath:
+        return BandPath(self.cell, kpts=self.kpts.copy(), special_points=dict(self.special_points), path=self.route)
+
+    @property
+    def energies(self) -> Array:
+        return self.values[None]
+
+    @property
+    def reference(self) -> float:
+        return self.fermi_level
+
+    def zero(self, mean_field: bool = False) -> float:
+        """The valence top along the path, or the Fermi level of a metal."""
+        if self.filled is None or self.filled - 1 not in self.bands:
+            return self.mean_field_fermi_level if mean_field else self.fermi_level
+        return float(self._values(mean_field)[:, self.filled - 1 - self.bands[0]].max())
+
+    def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
+        """The smallest gap along the path."""
+        return find_gap(self.kpts, self._values(mean_field), self.bands, self.filled, direct)
+
+    def levels(self, point: Point) -> list[Level]:
+        """The multiplets at a special point, or at the coordinates of a point of the path."""
+        k = self._find(point)
+        starts = np.flatnonzero(np.diff(self.values[k], prepend=-np.inf) > _SAME_LEVEL)
+        found = []
+        for group in np.split(np.arange(len(self.bands)), starts[1:]):
+            parity = self.parity[k, group].mean()
+            energy = float(self.values[k, group].mean() - self.zero())
+            found.append(Level(energy, int(self.bands[group[0]]), len(group), round(parity) if abs(parity) > 0.9 else None))
+        return found
+
+    def splitting(self, point: Point, band: int | None = None) -> float:
+        """From the multiplet of a band, by default the highest filled one, down to the next."""
+        if band is None and self.filled is None:
+            raise GwaseError("A metal has no valence top. Name the band.")
+        top = (self.filled or 0) - 1 if band is None else band
+        below = [level for level in self.levels(point) if level.band <= top]
+        if len(below) < 2 or top not in self.bands:
+            raise GwaseError(f"The splitting needs band {top} and the multiplet below it. Ask for more bands.")
+        return below[-1].energy - below[-2].energy
+
+    def effective_mass(self, band: int, point: Point, toward: Point | None = None, points: int = 3) -> float:
+        """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path from `point`.
+
+        A parabola is fitted to `points` path points, the given one among them; the path must be dense enough.
+        """
+        if band not in self.bands or points < 3:
+            raise GwaseError(f"An effective mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points.")
+        kpt_kc = self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi * Bohr
+        for start in self._matches(point):
+            for step in (1, -1):
+                run = start + step * np.arange(points)
+                if run.min() < 0 or run.max() >= len(kpt_kc):
+                    continue
+                line_kc = kpt_kc[run] - kpt_kc[start]
+                if toward is not None:
+                    line_kc = np.vstack([line_kc, kpt_kc[self._find(toward)] - kpt_kc[start]])
+                distance_k = np.linalg.norm(line_kc, axis=1)
+                if (distance_k[1:] > 1e-9).all() and np.allclose(line_kc @ line_kc[1], distance_k * distance_k[1], atol=1e-12):
+                    energy_k = self.values[run, band - self.bands[0]] / Hartree
+                    # Time reversal leaves no linear term in the mean of the bands where k is its own negative.
+                    if np.allclose(2 * self.kpts[start], np.rint(2 * self.kpts[start])):
+                        return float(0.5 / np.polyfit(distance_k[:points] ** 2, energy_k, 1)[0])
+                    return float(0.5 / np.polyfit(distance_k[:points], energy_k, 2)[0])
+        raise GwaseError(f"The path has no {points} points in a line from {point}. Use a denser path in that direction.")
+
+    def plot(
+        self,
+        ax: Any = None,
+        emin: float | None = None,
+        emax: float | None = None,
+        filename: Any = None,
+        show: bool = False,
+        mean_field: bool = True,
+        label: str | None = None,
+        **line: Any,
+    ) -> Any:
+        """Quasiparticle bands over dashed mean-field ones, each from its own `zero`. Returns the axes."""
+        ax, (x_k, ticks, names) = plotting.axes(ax, (4.6, 4.0)), self.get_labels()
+        cuts = np.flatnonzero((np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)) + 1
+        curves = [(False, label or ("" if self.mean_field is None else "GW"), {"color": plotting.BLUE, "lw": 1.4, **line})]
+        if mean_field and self.mean_field is not None:
+            curves.insert(0, (True, "DFT", {"color": plotting.GREY, "lw": 1.0, "ls": (0, (4, 2))}))
+        for which, name, style in curves:
+            energy_kn = self._values(which) - self.zero(which)
+            # Degenerate bands are drawn once, or their dashes would fill each other's gaps.
+            distinct_n = abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > 1e-3
+            lines = ax.plot(np.insert(x_k, cuts, np.nan), np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0), **style)
+            lines[0].set_label(plotting.plain(name))
+        labels: dict[float, str] = {}
+        for tick, name in zip(np.round(ticks, 9), map(plotting.point_label, names)):
+            labels[tick] = name if labels.get(tick, name) == name else f"{labels[tick]}|{name}"
+        shifted_kn = self.values - self.zero()
+        limits = shifted_kn.min() - 0.3 if emin is None else emin, shifted_kn.max() + 0.3 if emax is None else emax
+        ax.set_xticks(list(labels), list(labels.values()))
+        ax.grid(axis="x", color="0.8", lw=0.6)
+        ax.axhline(0, color="0.8", lw=0.6, zorder=0)
+        origin = "F" if self.filled is None else "VBM"
+        ax.set(xlim=(0, max(x_k[-1], 1e-9)), ylim=limits, ylabel=rf"$E - E_\mathrm{{{origin}}}$ (eV)")
+        if any(name for _, name, _ in curves):
+            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False, borderaxespad=0)
+        return plotting.finish(ax, filename, show)
+
+    def to_pymatgen(self) -> Any:
+        """A BandStructureSymmLine, with interior special points twice, as its plotter needs."""
+        from pymatgen.core import Lattice
+        from pymatgen.electronic_structure.bandstructure import BandStructureSymmLine
+        from pymatgen.electronic_structure.core import Spin
+
+        order, position = list(range(len(self.kpts))), 0
+        for section in parse_path_string(self.route):
+            for number, name in enumerate(section):
+                position = next((k for k in self._matches(name) if k >= position), position)
+                if 0 < number < len(section) - 1:
+                    order.append(position)
+        order.sort()
+        used = {name for section in parse_path_string(self.route) for name in section}
+        labels = {_latex(name): np.array(k) for name, k in self.special_points.items() if name in used}
+        lattice = Lattice(self.cell).reciprocal_lattice
+        return BandStructureSymmLine(self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels)
+
+    def write(self, fd: str | os.PathLike[str] | Any) -> None:
+        """ASE's JSON, which `ase band-structure` plots. `save` keeps everything."""
+        ase_bands.BandStructure(self.path, self.energies, self.reference).write(fd)
+
+    def _values(self, mean_field: bool) -> Array:
+        return self.mean_field if mean_field and self.mean_field is not None else self.values
+
+    def _matches(self, point: Point) -> list[int]:
+        k = self.special_points.get(point, [np.inf] * 3) if isinstance(point, str) else point
+        return np.flatnonzero(abs(self.kpts - np.array(k)).max(axis=1) < 1e-6).tolist()
+
+    def _find(self, point: Point) -> int:
+        if not self._matches(point):
+            raise GwaseError(f"The point {point} is not on the path {self.route}.")
+        return self._matches(point)[0]
+
+    def _table(self) -> str:
+        lines = [f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along {self.route}"]
+        if self.filled is not None and self.bands[0] < self.filled <= self.bands[-1]:
+            lines += [f"gap {self.gap()}", f"direct gap {self.gap(direct=True)}"]
+        for name, k in self.special_points.items():
+            if self._matches(name):
+                levels = self.levels(name)
+                columns = {"band": [x.band for x in levels], "energy (eV)": [x.energy for x in levels]}
+                columns["degeneracy"] = [x.degeneracy for x in levels]
+                parities = {"parity": ["?+-"[x.parity or 0] for x in levels]} if any(x.parity for x in levels) else {}
+                lines += [f"{name} = {point_text(k)}", table(columns | parities, 3)]
+        return "\n".join(lines)
+
+
+def mid_gap(energy_kn: Array, band_n: Array, filled: int) -> float:
+    top_k, bottom_k = edges(energy_kn, band_n, filled)
+    return float(top_k.max() + bottom_k.min()) / 2
+
+
+def _latex(name: str) -> str:
+    name = re.sub(r"^G(?=\d*$)", "Gamma", name)
+    return re.sub(r"(\d+)$", r"_\1", "\\" + name if re.match("Gamma|Sigma|Delta|Lambda", name) else name)

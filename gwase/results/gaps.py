@@ -1,0 +1,48 @@
+"""Band gaps of a table of levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+from gwase.results.base import point_text
+
+
+@dataclass(frozen=True)
+class Gap:
+    """In eV, between the valence top and the conduction bottom at these k-points; negative for an overlap."""
+
+    energy: float
+    valence_kpt: tuple[float, ...]
+    conduction_kpt: tuple[float, ...]
+
+    @property
+    def direct(self) -> bool:
+        return self.valence_kpt == self.conduction_kpt
+
+    def __float__(self) -> float:
+        return self.energy
+
+    def __str__(self) -> str:
+        top, bottom = point_text(self.valence_kpt), point_text(self.conduction_kpt)
+        return f"{self.energy:.3f} eV, " + (f"direct at {top}" if self.direct else f"from {top} to {bottom}")
+
+
+def edges(energy_kn: Array, band_n: Array, filled: int | None) -> tuple[Array, Array]:
+    """The highest filled and lowest empty level at each k, in the order of these energies."""
+    if filled is None:
+        raise GwaseError("A metal has no band gap.")
+    if filled - 1 not in band_n or filled not in band_n:
+        raise GwaseError(f"The gap lies between bands {filled - 1} and {filled}. Ask for both.")
+    below, sorted_kn = np.count_nonzero(band_n < filled), np.sort(energy_kn, axis=1)
+    return sorted_kn[:, below - 1], sorted_kn[:, below]
+
+
+def find_gap(kpts: Array, energy_kn: Array, band_n: Array, filled: int | None, direct: bool) -> Gap:
+    top_k, bottom_k = edges(energy_kn, band_n, filled)
+    v, c = int(top_k.argmax()), int(bottom_k.argmin())
+    nearest = int((bottom_k - top_k).argmin())
+    if direct or bottom_k[nearest] - top_k[nearest] < bottom_k[c] - top_k[v] + 1e-6:
+        v = c = nearest
+    return Gap(float(bottom_k[c] - top_k[v]), tuple(kpts[v].tolist()), tuple(kpts[c].tolist()))

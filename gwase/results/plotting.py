@@ -1,0 +1,39 @@
+"""What the plots share. Matplotlib is imported only when one is drawn."""
+
+import re
+from typing import Any
+
+BLUE, RED, GREY = "#1f5fa8", "#c8372d", "0.55"
+_GREEK = {"G": "Γ", "Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
+
+
+def axes(ax: Any, size: tuple[float, float] = (5.0, 3.6)) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.tick_params(direction="in", top=True, right=True)
+    return ax
+
+
+def plain(text: str) -> str:
+    """A user's text as a label: not mathematics, and not hidden by a leading underscore."""
+    text = str(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def point_label(name: str) -> str:
+    letters, digits = re.fullmatch(r"(.*?)(\d*)", name, re.DOTALL).groups()  # type: ignore[union-attr]
+    return plain(_GREEK.get(letters, letters)) + digits.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+
+
+def finish(ax: Any, filename: Any, show: bool = False) -> Any:
+    from gwase.parallel.comm import world
+
+    if filename is not None and world().rank == 0:
+        ax.figure.savefig(filename, dpi=200)
+    if show:
+        import matplotlib.pyplot as plt
+
+        plt.show()
+    return ax

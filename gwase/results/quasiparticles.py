@@ -1,0 +1,71 @@
+"""Quasiparticle energies in the diagonal approximation."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase.units import _e, _hbar
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+from gwase.formats.berkeleygw_output import eqp_text
+from gwase.results import plotting
+from gwase.results.base import Result, point_text, table, write_text
+from gwase.results.gaps import Gap, find_gap
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Quasiparticles(Result):
+    """Arrays are [k, band]. Bands keep their mean-field numbers, also where GW changes their order."""
+
+    kpts: Array
+    bands: Array
+    mean_field: Array
+    vxc: Array
+    exchange: Array
+    correlation: Array
+    z: Array
+    energies: Array
+    band_error: Array  # the estimated change of `energies` if the sum in Σ went over all bands
+    imaginary: Array | None  # Im Σ, from contour deformation only
+    filled: int | None  # the number of occupied bands; None for a metal
+
+    @property
+    def lifetimes(self) -> Array:
+        """ħ / (2 Z |Im Σ|) in fs; infinite where there is no decay channel."""
+        if self.imaginary is None:
+            raise GwaseError('Lifetimes need Im Σ. Use frequency="contour-deformation".')
+        with np.errstate(divide="ignore"):
+            return _hbar / _e * 1e15 / (2 * abs(self.z * self.imaginary))
+
+    def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
+        """The smallest gap among these k-points."""
+        return find_gap(self.kpts, self.mean_field if mean_field else self.energies, self.bands, self.filled, direct)
+
+    def write_eqp(self, path: str | os.PathLike[str] = "eqp.dat") -> None:
+        """In BerkeleyGW's layout, where bands count from 1."""
+        write_text(path, eqp_text(self.kpts, self.bands, self.mean_field, self.energies))
+
+    def plot(self, ax: Any = None, filename: Any = None) -> Any:
+        """The correction against the mean-field energy."""
+        ax = plotting.axes(ax)
+        ax.plot(self.mean_field.ravel(), (self.energies - self.mean_field).ravel(), "o", ms=4, color=plotting.BLUE)
+        ax.set(xlabel="Mean-field energy (eV)", ylabel="GW correction (eV)")
+        return plotting.finish(ax, filename)
+
+    def _table(self) -> str:
+        columns = {
+            "mean field": self.mean_field,
+            "V_xc": self.vxc,
+            "Σ_x": self.exchange,
+            "Σ_c": self.correlation,
+            **({} if self.imaginary is None else {"Im Σ": self.imaginary}),
+            "Z": self.z,
+            "GW": self.energies,
+            "band error": self.band_error,
+        }
+        return "\n".join(
+            f"k = {point_text(k)}, energies in eV\n" + table({"band": self.bands} | {n: x[i] for n, x in columns.items()})
+            for i, k in enumerate(self.kpts)
+        )

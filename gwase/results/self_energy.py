@@ -1,0 +1,114 @@
+"""The self-energy beyond its diagonal, and as a function of frequency."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.results import plotting
+from gwase.results.base import Result, point_text, table
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuasiparticleStates(Result):
+    """`amplitudes[n, m]` is the part of mean-field band `bands[n]` in the state of energy `energies[m]`."""
+
+    kpt: Array
+    bands: Array
+    mean_field: Array
+    energies: Array
+    amplitudes: Array
+
+    def plot(self, ax: Any = None, filename: Any = None) -> Any:
+        """How the mean-field bands mix."""
+        return _image(abs(self.amplitudes) ** 2, self.bands, "Quasiparticle state", "Weight", ax, filename)
+
+    def _table(self) -> str:
+        weight_nm = abs(self.amplitudes) ** 2
+        columns = {"mean field": self.mean_field, "GW": self.energies, "main band": self.bands[weight_nm.argmax(axis=0)]}
+        return f"k = {point_text(self.kpt)}, energies in eV\n" + table({"state": self.bands, **columns})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SelfEnergyMatrix(Result):
+    """Matrices between the mean-field states `bands` of one k-point."""
+
+    kpt: Array
+    bands: Array
+    mean_field: Array
+    vxc: Array
+    exchange: Array
+    correlation: Array
+
+    @property
+    def matrix(self) -> Array:
+        """Σ - V_xc."""
+        return self.exchange + self.correlation - self.vxc
+
+    def diagonalize(self) -> QuasiparticleStates:
+        """The eigenstates of ε + Σ - V_xc; for row or column energies, the real parts of its eigenvalues."""
+        hamiltonian_nn = np.diag(self.mean_field) + self.matrix
+        if abs(self.correlation - self.correlation.conj().T).max() < 1e-10:
+            energy_m, amplitude_nm = np.linalg.eigh(hamiltonian_nn)
+        else:
+            value_m, vector_nm = np.linalg.eig(hamiltonian_nn)
+            order = np.argsort(value_m.real)
+            energy_m, amplitude_nm = value_m.real[order], vector_nm[:, order]
+        return QuasiparticleStates(
+            kpt=self.kpt,
+            bands=self.bands,
+            mean_field=self.mean_field,
+            energies=energy_m,
+            amplitudes=amplitude_nm,
+            settings=self.settings,
+            warnings=self.warnings,
+        )
+
+    def plot(self, ax: Any = None, filename: Any = None) -> Any:
+        return _image(abs(self.matrix), self.bands, "Band", r"$|\Sigma - V_\mathrm{xc}|$ (eV)", ax, filename)
+
+    def _table(self) -> str:
+        columns = {str(band): column for band, column in zip(self.bands, abs(self.matrix).T)}
+        return f"|Σ - V_xc| in eV at k = {point_text(self.kpt)}\n" + table({"band": self.bands, **columns})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SpectralFunction(Result):
+    """`correlation[band, energy]` is the complex, time-ordered Σ_c, and `static` is ε + Σ_x - V_xc."""
+
+    kpt: Array
+    bands: Array
+    energies: Array
+    mean_field: Array
+    static: Array
+    correlation: Array
+    broadening: float
+
+    @property
+    def values(self) -> Array:
+        """A[band, energy] = |Im G|/π in 1/eV, with `broadening` added to |Im Σ|."""
+        width_nw = abs(self.correlation.imag) + self.broadening
+        return width_nw / np.pi / ((self.energies - self.static[:, None] - self.correlation.real) ** 2 + width_nw**2)
+
+    def plot(self, ax: Any = None, filename: Any = None) -> Any:
+        """One curve for each multiplet."""
+        ax = plotting.axes(ax)
+        for n in np.flatnonzero(np.diff(self.mean_field, prepend=-np.inf) > 1e-4):
+            ax.semilogy(self.energies, self.values[n], lw=1.3, label=f"band {self.bands[n]}")
+        ax.set(xlabel="Energy (eV)", ylabel="Spectral function (1/eV)", xlim=self.energies[[0, -1]])
+        ax.legend(frameon=False)
+        return plotting.finish(ax, filename)
+
+    def _table(self) -> str:
+        columns = {"mean field": self.mean_field, "peak": self.energies[self.values.argmax(axis=1)]}
+        columns["weight in range"] = np.trapezoid(self.values, self.energies, axis=1)
+        return f"Spectral function at k = {point_text(self.kpt)}, energies in eV\n" + table({"band": self.bands, **columns})
+
+
+def _image(value_nm: Array, bands: Array, across: str, title: str, ax: Any, filename: Any) -> Any:
+    ax, (low, high) = plotting.axes(ax, (4.6, 3.6)), (bands[0] - 0.5, bands[-1] + 0.5)
+    ax.figure.colorbar(ax.imshow(value_nm, cmap="Blues", vmin=0, extent=(low, high, high, low)), ax=ax, label=title)
+    ax.set(xlabel=across, ylabel="Mean-field band")
+    ax.locator_params(integer=True)
+    return plotting.finish(ax, filename)

@@ -1,0 +1,158 @@
+"""The macroscopic dielectric function and the optical constants that follow from it."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase.units import _c, _e, _hbar
+
+from gwase.arrays import Array
+from gwase.bse.lineshape import SHAPES, broadened
+from gwase.errors import GwaseError
+from gwase.formats.berkeleygw_output import absorption_text
+from gwase.results import plotting
+from gwase.results.base import Result, table, write_text
+
+QUANTITIES = {
+    "eps1": r"$\varepsilon_1$",
+    "eps2": r"$\varepsilon_2$",
+    "refractive_index": "Refractive index",
+    "extinction": "Extinction coefficient",
+    "absorption": "Absorption coefficient (1/cm)",
+    "reflectivity": "Reflectivity",
+    "loss": "Loss function",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Spectrum(Result):
+    """ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, less a Drude term if there is one."""
+
+    energies: Array
+    polarization: Array
+    broadening: float
+    shape: str
+    poles: Array
+    strengths: Array
+    tensor_poles: Array | None
+    tensor_strengths: Array | None
+    resolution: float  # the smallest broadening for which the poles are converged
+    joint_density: Array  # of the transitions without interaction, normalised to 1
+    valence_plasma_frequency: float
+    drude_plasma_squared: Array | None = None  # the intraband tensor ω_p² of a metal
+    drude_damping: float | None = None
+
+    @cached_property
+    def eps(self) -> Array:
+        """Complex ε along the polarisation."""
+        eps_w = 1 + broadened(self.poles, self.strengths, self.energies, self.broadening, self.shape)
+        eps_w += (self._drude() @ self.polarization) @ self.polarization.conj()
+        eps_w.flags.writeable = False
+        return eps_w
+
+    @property
+    def tensor(self) -> Array:
+        """Complex ε[energy, Cartesian axis, Cartesian axis]."""
+        if self.tensor_poles is None or self.tensor_strengths is None:
+            raise GwaseError("This spectrum holds one polarisation. Ask for all with spectrum(..., tensor=True).")
+        interband_wcc = broadened(self.tensor_poles, self.tensor_strengths, self.energies, self.broadening, self.shape)
+        return np.eye(3) + interband_wcc + self._drude()
+
+    @property
+    def eps1(self) -> Array:
+        return self.eps.real
+
+    @property
+    def eps2(self) -> Array:
+        return self.eps.imag
+
+    @property
+    def refractive_index(self) -> Array:
+        return np.sqrt(self.eps).real
+
+    @property
+    def extinction(self) -> Array:
+        return abs(np.sqrt(self.eps).imag)
+
+    @property
+    def absorption(self) -> Array:
+        """The absorption coefficient in 1/cm."""
+        return 2 * self.extinction * self.energies * _e / (_hbar * _c) / 100
+
+    @property
+    def reflectivity(self) -> Array:
+        """At normal incidence."""
+        return abs((np.sqrt(self.eps) - 1) / (np.sqrt(self.eps) + 1)) ** 2
+
+    @property
+    def loss(self) -> Array:
+        """-Im 1/ε."""
+        return -(1 / self.eps).imag
+
+    @property
+    def sum_rule(self) -> float:
+        """The share of the f-sum rule of all valence electrons that this band window holds."""
+        drude = 0.0
+        if self.drude_damping is not None:
+            drude = (self.polarization.conj() @ self.drude_plasma_squared @ self.polarization).real
+        return float(2 * self.poles @ self.strengths + drude) / self.valence_plasma_frequency**2
+
+    def peaks(self, prominence: float = 0.02) -> Array:
+        """The energies of the maxima of ε₂ that stand out by this share of its largest value."""
+        from scipy.signal import find_peaks
+
+        found = find_peaks(self.eps2, prominence=prominence * self.eps2.max())[0]
+        fits = [np.polyfit(self.energies[i - 1 : i + 2], self.eps2[i - 1 : i + 2], 2) for i in found]
+        return np.array([-b / (2 * a) for a, b, _ in fits])
+
+    def with_broadening(self, broadening: float, shape: str | None = None) -> "Spectrum":
+        """The same solution with another line shape."""
+        if not broadening > 0 or (shape or self.shape) not in SHAPES:
+            raise GwaseError(f"The broadening must be positive, and the shape one of {SHAPES}.")
+        if broadening < self.resolution * (1 - 1e-9):
+            raise GwaseError(
+                f"This spectrum is converged down to a broadening of {self.resolution:g} eV. For a narrower one, "
+                "call spectrum() again, which continues the same recursion."
+            )
+        return replace(self, broadening=float(broadening), shape=shape or self.shape)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """A text table of all the optical constants."""
+        write_text(path, "#" + self._table().replace("\n", "\n ") + "\n")
+
+    def write_absorption(self, path: str | os.PathLike[str] = "absorption_eh.dat") -> None:
+        """In BerkeleyGW's layout."""
+        write_text(path, absorption_text(self.energies, self.eps2, self.eps1, self.joint_density))
+
+    def plot(self, ax: Any = None, quantity: str = "eps2", label: str | None = None, filename: Any = None, **line: Any) -> Any:
+        """Returns the axes; pass them to the next spectrum to overlay it."""
+        if quantity not in QUANTITIES:
+            raise GwaseError(f"Cannot plot {quantity!r}. Choose one of {', '.join(QUANTITIES)}.")
+        ax, value_w = plotting.axes(ax), getattr(self, quantity)
+        style = {"lw": 1.6, "color": [plotting.BLUE, plotting.RED, plotting.GREY, None][min(len(ax.lines), 3)], **line}
+        ax.plot(self.energies, value_w, label=label and plotting.plain(label), **style)
+        ax.set(xlabel="Photon energy (eV)", ylabel=QUANTITIES[quantity])
+        ax.margins(x=0)
+        if quantity != "eps1":
+            ax.set_ylim(0, 1.08 * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1)
+        if label:
+            ax.legend(frameon=False)
+        return plotting.finish(ax, filename)
+
+    def to_pymatgen(self) -> Any:
+        """A DielectricAnalysis, with the columns xx, yy, zz, xy, yz, zx. It needs the tensor."""
+        from pymatgen.analysis.optics import DielectricAnalysis
+
+        voigt_w6 = self.tensor[:, [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return DielectricAnalysis(self.energies.tolist(), voigt_w6.real.tolist(), voigt_w6.imag.tolist())
+
+    def _drude(self) -> Array:
+        if self.drude_damping is None or self.drude_plasma_squared is None:
+            return np.zeros((1, 3, 3))
+        return -self.drude_plasma_squared / (self.energies * (self.energies + 1j * self.drude_damping))[:, None, None]
+
+    def _table(self) -> str:
+        return table({"energy_eV": self.energies} | {name: getattr(self, name) for name in QUANTITIES}, 5)
