@@ -134,10 +134,12 @@ def _iteration(setup: Setup, block: int) -> float:
 
 def _solver(setup: Setup, count: int) -> tuple[float, float]:
     """Bytes and work for the lowest states at one k-point."""
-    order = _order(setup)
+    order, real = _order(setup), setup.symmetry.centre is not None
     block = block_size(count + 2 * setup.spinors + 1, int(order) + 1)
-    if is_dense(int(order), block):
-        return 20 * order**2 + 100 * order * block, 9 * order**3 + 40 * order**2 * block + 2e9
+    if is_dense(int(order), block, setup.spinors, real):
+        square = (order / setup.spinors) ** 2
+        work = square**1.5 * (26 if setup.spinors == 2 else 11) * (0.3 if real else 1)
+        return 32 * square + 100 * order * block, work + 1.2 * _iteration(setup, block) + 1e9
     return 300 * order * block, 22 * _iteration(setup, block)
 
 

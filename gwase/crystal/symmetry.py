@@ -86,6 +86,12 @@ class Symmetry:
         return self.subgroup(abs(moved - np.rint(moved)).max(axis=1) < 1e-7)
 
     @cached_property
+    def centre(self) -> Array | None:
+        """A centre of inversion."""
+        found = [op for op in self if not op.antiunitary and (op.matrix == -np.eye(3)).all()]
+        return found[0].translation / 2 if found else None
+
+    @cached_property
     def kramers(self) -> Operation | None:
         """Inversion times time reversal, which pairs the spinor states of every k-point."""
         if len(self.centring_ti) == 1:  # otherwise these operations are a group only up to translations

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.meanfield.dense import dense_states
 from gwase.meanfield.hamiltonian import Hamiltonian
 from gwase.meanfield.lobpcg import Eigenpairs, lobpcg, orthonormal
-from gwase.parallel.lapack import lowest_eigenpairs
 
 SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
 _ITERATIONS = 150
@@ -16,9 +16,9 @@ def block_size(count: int, order: int) -> int:
     return min(order, count + max(4, count // 12))
 
 
-def is_dense(order: int, block: int) -> bool:
+def is_dense(order: int, block: int, spinors: int, real: bool) -> bool:
     """Whether dense diagonalisation is the faster way."""
-    return order < max(200 * np.sqrt(block), 18 * block)
+    return order < max(190 * np.sqrt(block), 16 * block) * (1.6 if spinors == 2 else 1) * (1.6 if real else 1)
 
 
 def solve(hamiltonian: Hamiltonian, tolerance_n: Array, guess: Array | None = None) -> Eigenpairs:
@@ -30,13 +30,13 @@ def solve(hamiltonian: Hamiltonian, tolerance_n: Array, guess: Array | None = No
         hamiltonian.flops += result.flops
         return result
 
-    if hamiltonian.order < 4 * block and hamiltonian.order < 1000:
-        return refine(_dense(hamiltonian, block, np.complex128), tolerance_n)
+    if hamiltonian.order < 4 * block and hamiltonian.order < 300:  # no room to iterate in
+        return refine(np.eye(hamiltonian.order, dtype=complex), tolerance_n)
     if guess is not None and guess.shape[1] < block:
         guess = None
-    if guess is None and is_dense(hamiltonian.order, block):
+    if guess is None and is_dense(hamiltonian.order, block, hamiltonian.spinors, hamiltonian.centre is not None):
         # The error of these vectors is rounding noise, spread over all plane waves, which does no harm.
-        return refine(_dense(hamiltonian, block, np.complex64).astype(complex), tolerance_n + SINGLE_RESIDUAL)
+        return refine(dense_states(hamiltonian, block).astype(complex), tolerance_n + SINGLE_RESIDUAL)
     if guess is None or tolerance_n.min() > SINGLE_RESIDUAL:
         guess = _first_guess(hamiltonian, block) if guess is None else guess
         result = refine(guess.astype(np.complex64), np.maximum(tolerance_n, SINGLE_RESIDUAL), _ITERATIONS // 3)
@@ -46,17 +46,11 @@ def solve(hamiltonian: Hamiltonian, tolerance_n: Array, guess: Array | None = No
     return refine(guess.astype(complex), tolerance_n)
 
 
-def _dense(hamiltonian: Hamiltonian, count: int, dtype: type, size: int | None = None) -> Array:
-    matrix = hamiltonian.matrix(dtype, size)
-    hamiltonian.flops += len(matrix) ** 2 * (16 / 3 * len(matrix) + 8 * count)
-    return lowest_eigenpairs(matrix, count)[1]
-
-
 def _first_guess(hamiltonian: Hamiltonian, block: int) -> Array:
     """The states of a small basis, the projectors for localised states, and noise to reach every symmetry."""
-    size = min(hamiltonian.order, max(300, 7 * block)) // hamiltonian.spinors
+    size = min(hamiltonian.order, max(400, 10 * block)) // hamiltonian.spinors
     damping = 1 / (1 + np.repeat(hamiltonian.kinetic_G, hamiltonian.spinors))[:, None]
     smooth = 1e-3 * np.random.default_rng(0).standard_normal((hamiltonian.order, 2 * block)).view(complex)
     smooth *= damping**2
-    smooth[: size * hamiltonian.spinors] += _dense(hamiltonian, block, np.complex64, size)
-    return orthonormal(np.hstack([smooth, damping * hamiltonian.spinor_projectors()]))
+    smooth[: size * hamiltonian.spinors] += dense_states(hamiltonian, block, size)
+    return orthonormal(np.hstack([smooth, damping * np.kron(hamiltonian.beta_Gp, np.eye(hamiltonian.spinors))]))

@@ -34,8 +34,8 @@ class LocalPotential:
 class Hamiltonian:
     """Vectors are columns over (G, s). `flops` counts the work done."""
 
-    def __init__(self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int) -> None:
-        crystal = projectors.crystal
+    def __init__(self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int, centre: Array | None) -> None:
+        crystal, self.spin_orbit, self.centre = projectors.crystal, projectors.spin_orbit, centre
         self.k, self.local, self.spinors, self.coupling = k, local, spinors, projectors.coupling
         self.miller_Gi = crystal.sphere(k, cutoff)
         self.kinetic_G = 0.5 * np.square((self.miller_Gi + k) @ crystal.reciprocal).sum(axis=1)
@@ -61,20 +61,20 @@ class Hamiltonian:
         self.flops += flat_Gn.shape[1] * (each + 16.0 * beta_Gp.size)
         return image_Gn.reshape(columns.shape)
 
-    def spinor_projectors(self, size: int | None = None) -> Array:
-        """β over (G, s) and (p, s)."""
-        return np.kron(self.beta_Gp[:size], np.eye(self.spinors))
-
-    def matrix(self, dtype: type, size: int | None = None) -> Array:
-        """H among the `size` shortest plane waves, or all."""
-        beta = self.spinor_projectors(size)
-        matrix = (beta @ self.coupling).astype(dtype) @ beta.conj().T.astype(dtype)
+    def scalar_matrix(self, dtype: type, size: int | None = None) -> Array:
+        """H without spin-orbit coupling, among the `size` shortest plane waves or all."""
+        beta_Gp, coupling = self.beta_Gp[:size], (self.coupling - self.spin_orbit)[:: self.spinors, :: self.spinors]
         scalar_GG = self.local.field.matrix(self.miller_Gi[:size], dtype)
+        scalar_GG += (beta_Gp @ coupling).astype(dtype) @ beta_Gp.conj().T.astype(dtype)
         scalar_GG[np.diag_indices(len(scalar_GG))] += self.kinetic_G[:size]
-        for s in range(self.spinors):
-            matrix[s :: self.spinors, s :: self.spinors] += scalar_GG
-        self.flops += 8.0 * matrix.size * beta.shape[1]
-        return matrix
+        self.flops += 8.0 * scalar_GG.size * beta_Gp.shape[1]
+        return scalar_GG
+
+    def real_gauge(self, size: int | None = None) -> Array | None:
+        """Phases of the plane waves that make the scalar matrix real, if there is an inversion centre."""
+        if self.centre is None:
+            return None
+        return np.exp(-2j * np.pi * self.miller_Gi[:size] @ self.centre).astype(np.complex64)
 
     def precondition(self, residuals: Array, columns: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""

@@ -34,7 +34,7 @@ def lobpcg(
     """
     dtype, wanted = guess.dtype, len(tolerance_n)
     limit_n = np.append(tolerance_n, np.full(block - wanted, 30 * tolerance_n[-1]))
-    basis = orthonormal(orthonormal(guess))
+    basis = orthonormal(guess if guess.shape[1] == block else orthonormal(guess))
     image = operator(basis)
     small, active_n, flops = _inner(basis, image), np.zeros(0, int), 0.0
     for iteration in range(iterations + 1):

@@ -69,4 +69,4 @@ class System:
         return self.operator(self.ionic_G + hartree_G + xc_G), float(energy - counted)
 
     def hamiltonian(self, k: Array, local: LocalPotential) -> Hamiltonian:
-        return Hamiltonian(k, self.cutoff, local, self.projectors, self.spinors)
+        return Hamiltonian(k, self.cutoff, local, self.projectors, self.spinors, self.symmetry.centre)

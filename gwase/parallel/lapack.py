@@ -27,7 +27,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Arr
     """Pass every argument by reference, as Fortran expects."""
     kinds = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
     held = [a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
-    _routine(("c" if dtype == np.complex64 else "z") + name)(*(ctypes.c_void_p(a.ctypes.data) for a in held))
+    _routine({"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name)(*(ctypes.c_void_p(a.ctypes.data) for a in held))
 
 
 def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
@@ -44,16 +44,34 @@ def gram_result(sum_wGG: Array) -> Array:
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues and their vectors, as columns, of a complex Hermitian matrix, which is lost."""
+    """The lowest eigenvalues and their vectors, as columns, of a Hermitian matrix, which is lost."""
     matrix = np.ascontiguousarray(matrix)
     size, real = len(matrix), matrix.real.dtype
     values, vectors = np.empty(size, real), np.empty((count, size), matrix.dtype)
     found, info = np.zeros(1, np.intc), np.zeros(1, np.intc)
-    work = (np.empty(80 * size, matrix.dtype), np.empty(24 * size, real), np.empty(10 * size, np.intc))
+    name, work = _workspace(matrix, 80 * size, 24 * size, 10 * size)
     _call(
-        "heevr", matrix.dtype, b"V", b"I", b"L", size, matrix, size, 0.0, 0.0, 1, int(count), 0.0, found, values,
-        vectors, size, np.empty(2 * size, np.intc), *(x for w in work for x in (w, len(w))), info,
+        name + "r", matrix.dtype, b"V", b"I", b"L", size, matrix, size, 0.0, 0.0, 1, int(count), 0.0, found, values,
+        vectors, size, np.empty(2 * size, np.intc), *work, info,
     )  # fmt: skip
     if info[0] or found[0] != count:
-        raise np.linalg.LinAlgError(f"heevr failed with code {info[0]}")
+        raise np.linalg.LinAlgError(f"{name}r failed with code {info[0]}")
     return values[:count], np.ascontiguousarray(vectors.conj().T)
+
+
+def all_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Like numpy.linalg.eigh, but in the precision of the matrix, which is overwritten."""
+    matrix, size = np.ascontiguousarray(matrix), len(matrix)
+    values, info, large = np.empty(size, matrix.real.dtype), np.zeros(1, np.intc), 2 * size**2 + 80 * size + 5000
+    name, work = _workspace(matrix, large - size**2 * np.iscomplexobj(matrix), large, 5 * size + 3)
+    _call(name + "d", matrix.dtype, b"V", b"L", size, matrix, size, values, *work, info)
+    if info[0]:
+        raise np.linalg.LinAlgError(f"{name}d failed with code {info[0]}")
+    return values, np.conjugate(matrix, out=matrix).T
+
+
+def _workspace(matrix: Array, own: int, real: int, whole: int) -> tuple[str, list[Array | int]]:
+    """The stem of the eigensolver's name, and its work arrays with their lengths."""
+    if np.iscomplexobj(matrix):
+        return "heev", [np.empty(own, matrix.dtype), own, np.empty(real, matrix.real.dtype), real, np.empty(whole, np.intc), whole]
+    return "syev", [np.empty(own, matrix.dtype), own, np.empty(whole, np.intc), whole]

@@ -13,8 +13,8 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.crystal.transform import compiled
 
-EMPTY_WINDOW, OCCUPIED_WINDOW = 0.5 / Hartree, 1 / 8
-_CLEAR = 1.2 * EMPTY_WINDOW  # beyond this x, no pole has its window or its ramp in reach
+_WINDOW = 0.5 / Hartree
+_CLEAR = 1.2 * _WINDOW  # beyond this x, no pole has its window or its ramp in reach
 _STATIC = 1e6  # a pole this far up acts as no frequency dependence at all
 _PAIRS = 256  # per call, so that M stays in the second-level cache
 
@@ -83,8 +83,9 @@ def quadratic_forms(matrix_wGG: Array, pair_Gp: Array) -> Array:
 class PoleKernel:
     """One pole for each element. Terms in a window about their resonance are left out, as a principal value.
 
-    The windows are BerkeleyGW's: ±0.5 eV for empty bands and ±ω̃/8 for occupied ones. Here their edges
-    are ramps, so that Σ is continuous in the energy and in k.
+    The windows are BerkeleyGW's. An empty band's term is dropped within 0.5 eV. An occupied band keeps
+    only its Coulomb-hole part, A ω̃ / (2 (x - ω̃)), where the screened exchange ω̃²/|x² - ω̃²| exceeds 4.
+    Here the edges are ramps from 0.8 to 1.2 half-widths, so that Σ is continuous in the energy and in k.
     """
 
     static_GG: Array
@@ -108,9 +109,9 @@ class PoleKernel:
 
     def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
         image_Gp = np.empty_like(pair_Gp)
-        terms_3p = np.array([x_p, empty_p / EMPTY_WINDOW**2, (1 - empty_p) / OCCUPIED_WINDOW**2])
+        terms_2p = np.array([x_p, empty_p])
         for block in _blocks(len(x_p)):
-            terms = _padded(terms_3p[:, block].astype(self.pole_GG.dtype))
+            terms = _padded(terms_2p[:, block].astype(self.pole_GG.dtype))
             sums_Grp = _one_energy(self.static_GG, self.pole_GG, _padded(_split(pair_Gp[:, block])), terms)
             image_Gp[:, block] = ((sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2)[:, : len(x_p[block])]
         return image_Gp
@@ -158,19 +159,24 @@ def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array
 
 
 @compiled
-def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_3p: Array) -> Array:
-    """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p]. The terms are x and two parts of 1/window²."""
+def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_2p: Array) -> Array:
+    """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p]. The terms are x, and 1 for an empty band."""
     image_Grp, real = np.zeros_like(pair_Grp), pair_Grp.dtype.type
+    per_window = real(1 / _WINDOW)
     for H in range(len(static_GG)):
         for G in range(len(static_GG)):
             pole = pole_GG[H, G]
             if pole == 0:
                 continue
-            a, b, relative = pole * static_GG[H, G].real, -pole * static_GG[H, G].imag, real(1) / (pole * pole)
+            a, b, relative = pole * static_GG[H, G].real, -pole * static_GG[H, G].imag, real(4) / (pole * pole)
             for p in range(pair_Grp.shape[2]):
-                d = terms_3p[0, p] + pole
-                ramp = real(1.25) * d * d * (terms_3p[1, p] + relative * terms_3p[2, p]) - real(0.75)
-                scale = min(max(ramp, real(0)), real(1)) * d / (d * d + real(1e-20))
+                x, empty = terms_2p[0, p], terms_2p[1, p]
+                d, below = x + pole, min(x, real(0))
+                # The distance from the resonance in half-widths of the window, and the share of the term kept.
+                apart = empty * d * per_window + (real(1) - empty) * (real(4) - relative * below * below)
+                kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
+                mirror, square = below - pole, d * d + real(1e-20)
+                scale = (kept * d * mirror + (real(1) - kept) * (real(1) - empty) * square) / (square * mirror)
                 u, v = pair_Grp[G, 0, p], pair_Grp[G, 1, p]
                 image_Grp[H, 0, p] += scale * (a * u - b * v)
                 image_Grp[H, 1, p] += scale * (a * v + b * u)

@@ -1,0 +1,60 @@
+"""Dense diagonalisation in single precision, on the smallest matrix that will do.
+
+With an inversion centre the scalar Hamiltonian is real. Spinor states come from the scalar spectrum:
+spin-orbit coupling has low rank, so it mixes the high scalar states in only as (E_high - λ)⁻¹|β⟩, and
+a few values of λ span that for all wanted levels.
+"""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.meanfield.hamiltonian import Hamiltonian
+from gwase.meanfield.lobpcg import orthonormal
+from gwase.parallel.lapack import all_eigenpairs, lowest_eigenpairs
+
+_NODES = (0.0, 0.55, 0.85, 0.98)  # of λ, as shares of the range of wanted levels
+_KEPT = 1.6  # scalar states kept as they are, for each one wanted
+
+
+def dense_states(hamiltonian: Hamiltonian, count: int, size: int | None = None) -> Array:
+    """The lowest states among the `size` shortest plane waves, or all, as columns."""
+    scalar_GG, phase_G = hamiltonian.scalar_matrix(np.complex64, size), hamiltonian.real_gauge(size)
+    beta_Gp, coupling, size = hamiltonian.beta_Gp[:size], hamiltonian.spin_orbit, len(scalar_GG)
+    cost = 1.0
+    if phase_G is not None:
+        scalar_GG *= phase_G.conj()[:, None]
+        scalar_GG *= phase_G
+        scalar_GG, beta_Gp, cost = np.ascontiguousarray(scalar_GG.real), beta_Gp * phase_G.conj()[:, None], 0.25
+    if hamiltonian.spinors == 1:
+        hamiltonian.flops += cost * size**2 * (16 / 3 * size + 8 * count)
+        coeff_Gn = lowest_eigenpairs(scalar_GG, count)[1].astype(np.complex64)
+    else:
+        hamiltonian.flops += cost * 16 * size**3
+        energy_j, scalar_Gj = all_eigenpairs(scalar_GG)
+        used_p = np.flatnonzero(coupling.any(axis=1).reshape(-1, 2).any(axis=1))
+        used_P = (2 * used_p[:, None] + [0, 1]).ravel()
+        beta_jp = scalar_Gj.conj().T @ beta_Gp[:, used_p].astype(np.complex64)
+        mix_jn = _with_spin_orbit(energy_j, beta_jp, coupling[np.ix_(used_P, used_P)], count)
+        coeff_Gn = scalar_Gj @ mix_jn if phase_G is None else (scalar_Gj @ mix_jn.view(np.float32)).view(np.complex64)
+    if phase_G is not None:
+        coeff_Gn *= phase_G[:, None]
+    return coeff_Gn.reshape(-1, count)
+
+
+def _with_spin_orbit(energy_j: Array, beta_jp: Array, coupling: Array, count: int) -> Array:
+    """The lowest eigenvectors [j, (s, n)] of diag(energy) + β coupling β†."""
+    top = (count + 1) // 2 - 1
+    kept = max(int(_KEPT * top) + 8, int(np.searchsorted(energy_j, energy_j[top] + 0.5)))
+    if kept + len(_NODES) * beta_jp.shape[1] > 0.8 * len(energy_j):
+        kept = len(energy_j)
+    node_x = energy_j[0] + np.array(_NODES) * float(energy_j[top] - energy_j[0])
+    high_jb = (beta_jp[kept:, :, None] / (energy_j[kept:, None, None] - node_x)).reshape(len(energy_j) - kept, len(node_x) * beta_jp.shape[1])
+    if high_jb.size:
+        high_jb = orthonormal(orthonormal(high_jb.astype(complex)))
+    high_jb = high_jb[:, : len(high_jb)]
+    beta_BP = np.kron(np.vstack([beta_jp[:kept], high_jb.conj().T @ beta_jp[kept:]]), np.eye(2))
+    matrix = (beta_BP @ coupling).astype(np.complex64) @ beta_BP.conj().T.astype(np.complex64)
+    matrix[np.diag_indices(2 * kept)] += np.repeat(energy_j[:kept], 2)
+    matrix[2 * kept :, 2 * kept :] += np.kron((high_jb.conj().T * energy_j[kept:]) @ high_jb, np.eye(2))
+    mix_bn = lowest_eigenpairs(matrix, count)[1].reshape(-1, 2 * count)
+    return np.vstack([mix_bn[:kept], high_jb.astype(np.complex64) @ mix_bn[kept:]])
