@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.interaction import Interaction
-from gwase.bse.window import Window
+from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import integers
 from gwase.crystal.kpoints import fold
 from gwase.crystal.transform import from_waves, transform_flops, wave_matrices
@@ -15,7 +15,6 @@ from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
-VALENCE, CONDUCTION = 0, 1
 
 
 class Elements:

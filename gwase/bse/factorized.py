@@ -5,7 +5,6 @@ function Ψ(r_μ + R, r_ν) by a real W_μν(R), and a Fourier transform over k 
 Henneke et al., Commun. Appl. Math. Comput. Sci. 15, 89 (2020).
 """
 
-import threading
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,17 +12,18 @@ import numpy as np
 import scipy.fft
 
 from gwase.arrays import Array
+from gwase.bse.convolution import PADDING, convolve
 from gwase.bse.interaction import Interaction
 from gwase.bse.sampling import Sampler, Source, regions
-from gwase.bse.window import Window
+from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.transform import to_box
+from gwase.crystal.transform import aligned, to_box
 from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
 from gwase.parallel.shelf import Shelf
-from gwase.parallel.team import Team
+from gwase.parallel.team import Team, assign
 
 _ROWS, _COLUMNS = 16, 32  # (point, spinor) pairs on each side of one block of Ψ
 
@@ -55,7 +55,7 @@ class FactorizedKernel:
             for region in np.unique(self._region_q[self._half_q])
         }
         # The coupling block pairs valence with conduction states, so there one set of points serves all.
-        sources: list[Source] = [partial(_joined, window)] if full else [lambda k: window.states(k)[1], lambda k: window.states(k)[0]]
+        sources: list[Source] = [partial(_joined, window)] if full else [partial(window.side, x) for x in (CONDUCTION, VALENCE)]
         sides = self._fit(sources, tolerance, checkpoint)
         self._sides, self.error = (sides[0], sides[-1]), max(side.error for side in sides)
         self.points = tuple(len(side.point_m) for side in self._sides)
@@ -68,6 +68,9 @@ class FactorizedKernel:
         ]
         self._blocks = blocks[team.comm.rank :: team.comm.size]
         self._tabulate(interaction, blocks)
+        owner_b = assign([self._shelf[number].size for number in range(len(self._blocks))], team.threads)
+        self._shares = [np.flatnonzero(np.equal(owner_b, thread)).tolist() for thread in range(team.threads)]
+        self._buffers = [aligned((2, len(grid) * (_ROWS * _COLUMNS + PADDING)), self._box.dtype) for _ in range(team.threads)]
 
     def _fit(self, sources: list[Source], tolerance: float, checkpoint: Checkpoint) -> list[_Side]:
         window, team, shape = self._window, self._team, self._box.shape
@@ -115,7 +118,12 @@ class FactorizedKernel:
             return found
 
         sides = [np.array(side) for side in zip(*self._team.map(one, range(len(window.grid))))]
-        self._left_kmn, self._right_kmn, self._full = sides[0], sides[-1], full
+        self._left_kmn, self._full, self._right = sides[0], full, {}
+        spinors, count = window.mean_field.spinors, sides[-1].shape[2]
+        for n in range(0, self.points[1], _COLUMNS // spinors):  # in blocks, each with the spinor axis outside
+            block = sides[-1][:, n * spinors : n * spinors + _COLUMNS].reshape(len(sides[-1]), -1, spinors, count)
+            block = block.swapaxes(1, 2).reshape(len(block), -1, count)
+            self._right[n] = np.ascontiguousarray(block[..., -window.valence :]), np.ascontiguousarray(block.conj().swapaxes(1, 2))
 
     def _tabulate(self, interaction: Interaction, blocks: list[tuple[slice, slice]]) -> None:
         """W_μν(R) of this rank's blocks. W is interpolated once for each star of q."""
@@ -151,34 +159,34 @@ class FactorizedKernel:
                 half = np.empty((len(position_j), *incoming[0].shape[1:]), dtype)
                 half[position_j] = np.concatenate(incoming)
                 half = half.reshape(*size[:2], -1, *half.shape[1:])
-                self._shelf[number] = -scipy.fft.irfftn(half, size, axes=(0, 1, 2))
+                self._shelf[number] = scipy.fft.irfftn(half, size, axes=(0, 1, 2)) / -len(transfers)
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
         """Add this rank's part of K_d (resonant·u + coupling·u†)."""
-        nc, spinors, size = self._window.conduction, self._window.mean_field.spinors, self._window.grid.size
-        lock = threading.Lock()
+        nc, threads = self._window.conduction, self._team.threads
         for x in range(matrix_kcvx.shape[3]):
             matrix_knn = resonant * matrix_kcvx[..., x]
             if self._full:
                 matrix_knn = np.zeros((len(matrix_kcvx), *self._left_kmn.shape[2:] * 2), matrix_kcvx.dtype)
                 matrix_knn[:, :nc, nc:] = resonant * matrix_kcvx[..., x]
                 matrix_knn[:, nc:, :nc] = coupling * matrix_kcvx[..., x].conj().swapaxes(1, 2)
-            electron_kmn = self._left_kmn @ matrix_knn
+            out_kcvx[..., x] += sum(self._team.run(partial(self._apply, matrix_knn), range(threads)))
 
-            def block(number: int, electron_kmn: Array = electron_kmn, x: int = x) -> None:
-                m, n = (slice(s.start * spinors, s.stop * spinors) for s in self._blocks[number])
-                right_kmn, screened = self._right_kmn[:, n], self._shelf[number]
-                pair = electron_kmn[:, m] @ right_kmn.conj().swapaxes(1, 2)
-                wave = scipy.fft.ifftn(pair.reshape(*size, screened.shape[3], spinors, -1), axes=(0, 1, 2), overwrite_x=True)
-                wave.view(screened.dtype)[...] *= np.repeat(screened, 2 * spinors, axis=4)[..., None, :]
-                pair = scipy.fft.fftn(wave, axes=(0, 1, 2), overwrite_x=True).reshape(pair.shape)
-                right_kmn = right_kmn[..., nc:] if self._full else right_kmn
-                image_kcv = self._left_kmn[:, m, :nc].conj().swapaxes(1, 2) @ (pair @ right_kmn)
-                self._team.log.count(pair.size * (16.0 * right_kmn.shape[2] + 10 * np.log2(len(pair))))
-                with lock:
-                    out_kcvx[..., x] += image_kcv
-
-            self._team.run(block, range(len(self._blocks)))
+    def _apply(self, matrix_knn: Array, thread: int) -> Array:
+        """The blocks of one thread."""
+        nc, spinors, points = self._window.conduction, self._window.mean_field.spinors, len(matrix_knn)
+        total_kcv, buffers = np.zeros((points, nc, self._window.valence), complex), self._buffers[thread]
+        for number in self._shares[thread]:
+            m, n = self._blocks[number]
+            left_kmn, (right_kmn, adjoint_knm) = self._left_kmn[:, m.start * spinors : m.stop * spinors], self._right[n.start]
+            shape = (points, left_kmn.shape[1], right_kmn.shape[1])
+            padded_kx, spare_kx = buffers[:, : points * (shape[1] * shape[2] + PADDING)].reshape(2, points, -1)
+            pair, padded_kx[:, -PADDING:] = padded_kx[:, :-PADDING].reshape(shape), 0
+            np.matmul(left_kmn @ matrix_knn, adjoint_knm, out=pair)
+            convolve(padded_kx, spare_kx, self._shelf[number], spinors)
+            total_kcv += left_kmn[..., :nc].conj().swapaxes(1, 2) @ (pair @ right_kmn)
+            self._team.log.count(pair.size * (16.0 * right_kmn.shape[2] + 8 * sum(self._window.grid.size)))
+        return total_kcv
 
 
 def _joined(window: Window, k: int) -> States:

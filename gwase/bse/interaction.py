@@ -10,26 +10,26 @@ from scipy.optimize import nnls
 from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.coulomb import Coulomb
-from gwase.crystal.kpoints import Grid
 from gwase.crystal.neighbours import Neighbours
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
+from gwase.screening.dielectric import Dielectric
 from gwase.screening.stage import Screening
 
 
 class Interaction:
-    """`coulomb` belongs to the fine grid. `tensor_shift_cc` corrects the macroscopic ε for that grid."""
+    """`coulomb` belongs to the fine grid. `resampled` replaces the dielectric matrices of some q."""
 
-    def __init__(self, screening: Screening, coarse: Grid, coulomb: Coulomb, tensor_shift_cc: Array, team: Team) -> None:
+    def __init__(self, screening: Screening, coarse: Coulomb, coulomb: Coulomb, resampled: dict[int, Dielectric], team: Team) -> None:
         self.coulomb, self.crystal, self.stars = coulomb, coulomb.crystal, screening.stars
-        self.cutoff, self._neighbours = screening.settings.cutoff, Neighbours(coulomb.crystal, coarse.transfers)
-        self._same_grid = coarse.size == coulomb.grid.size
+        self.cutoff, self._neighbours = screening.settings.cutoff, Neighbours(coarse, 1, transfers=True)
+        self._same_grid = coarse.grid.size == coulomb.grid.size
         self._loss = Shelf(team.room)
         self._miller_qGi = [screening.fetch(q, "miller_Gi") for q in range(len(self.stars))]
         for q in range(len(self.stars)):
-            self._loss[q] = screening.fetch(q, "static_GG")
+            self._loss[q] = resampled[q].static_GG if q in resampled else screening.fetch(q, "static_GG")
         self._metal = bool(screening.fetch(0, "metal"))
-        values, axes = np.linalg.eigh(screening.fetch(0, "tensor_wcc")[0].real + tensor_shift_cc)
+        values, axes = np.linalg.eigh((resampled[0].tensor_wcc if resampled else screening.fetch(0, "tensor_wcc"))[0].real)
         self._tensor_cc = (axes * np.maximum(values, 1 + 1e-6)) @ axes.T
         self._fit = self._fit_model()
 

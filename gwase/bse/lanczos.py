@@ -58,7 +58,9 @@ class Chain:
                 # Against the whole weight too, lest a range with no absorption never settle.
                 area = max(spectrum_w.sum(), 0.02 * np.pi * square_s.sum() / (width / 2))
                 change = team.comm.broadcast(abs(spectrum_w - previous_w).sum() / max(area, 1e-300))
-                if (change < TOLERANCE and steps > _STRIDE) or (self._exhausted() and steps >= len(self._alpha)):
+                # Fewer steps than this cannot resolve the broadening anywhere, however steady they look.
+                enough = steps > max(_STRIDE, 2 * np.sqrt(np.ptp(energy_s) / width) if len(energy_s) else 0)
+                if (change < TOLERANCE and enough) or (self._exhausted() and steps >= len(self._alpha)):
                     self._save()
                     team.log.info(f"  Lanczos: {len(energy_s)} steps, last change of ε₂ {change:.0e}")
                     return energy_s, square_s

@@ -19,7 +19,7 @@ from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 
 Source = Callable[[int], States]
-_MIXTURES = 3  # random combinations of the bands of a k-point, on each side of a pair
+_MIXTURES = 4  # random combinations of the bands of a k-point, on each side of a pair
 _SAMPLES_PER_POINT = 12
 _MOST_POINTS = 1500
 
@@ -82,7 +82,7 @@ class Sampler:
             ket_k = grid.points[k]
             bra, ket = waves(int(grid.index(ket_k + q)), ket_k + q).conj(), waves(int(k), ket_k)
             bra, ket = (np.ascontiguousarray(np.moveaxis(side, (3, 4), (0, 1))) for side in (bra, ket))
-            value = sum(b[:, None] * k for b, k in zip(bra, ket)).reshape(-1, *shape)  # type: ignore[attr-defined]
+            value = (bra[:, :, None] * ket[:, None]).sum(axis=0).reshape(-1, *shape)
             pairs.append(scipy.fft.ifftn(value, axes=(1, 2, 3))[(slice(None), *(miller_Gi % shape).T)])
             values.append(value.reshape(len(value), -1)[:, slice(None) if point_m is None else point_m])
         return np.concatenate(values), np.concatenate(pairs)

@@ -1,7 +1,7 @@
 """The transitions of the Bethe-Salpeter equation: which bands, their energies and their dipoles."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from gwase.meanfield.library import Library
 from gwase.meanfield.states import DEGENERATE, States, whole_multiplets
 from gwase.parallel.team import Team
 
+VALENCE, CONDUCTION = 0, 1
 _WEAKEST_TRANSITION = 1e-4  # difference of occupations
 
 
@@ -60,14 +61,19 @@ class Window:
 
     def irreducible(self, p: int) -> tuple[States, States]:
         """Valence and conduction states, padded with zeros."""
-        low, band_n = self.library.low(p), self.bands_p[p].band_n
-        v, c = (low[band_n[side]] for side in self.sides_p[p])
-        return _padded(v, self.valence), _padded(c, self.conduction)
+        return self._side(p, VALENCE), self._side(p, CONDUCTION)
+
+    def side(self, which: int, k: int) -> States:
+        return self._side(self.stars.star_k[k], which).moved(self.stars.operation(k), self.stars.point_ki[k])
+
+    def _side(self, p: int, which: int) -> States:
+        band_n = self.bands_p[p].band_n[self.sides_p[p][which]]
+        states = self.library.low(p)[np.append(band_n, np.zeros((self.valence, self.conduction)[which] - len(band_n), int))]
+        states.coeff_Gsn[:, :, len(band_n) :] = 0
+        return states
 
     def states(self, k: int) -> tuple[States, States]:
-        op, point = self.stars.operation(k), self.stars.point_ki[k]
-        v, c = self.irreducible(self.stars.star_k[k])
-        return v.moved(op, point), c.moved(op, point)
+        return self.side(VALENCE, k), self.side(CONDUCTION, k)
 
     def spread(self, amplitude_tx: Array) -> Array:
         """As a density matrix [k, c, v, x]."""
@@ -107,11 +113,3 @@ class Window:
             op = self.stars.operation(k)
             unfolded.append((found[p].conj() if op.antiunitary else found[p]) @ op.cartesian.T)
         return -1j * self.collect(np.array(unfolded))
-
-
-def _padded(states: States, count: int) -> States:
-    extra = (0, count - len(states))
-    if not extra[1]:
-        return states
-    coeff_Gsn = np.pad(states.coeff_Gsn, ((0, 0), (0, 0), extra))
-    return replace(states, coeff_Gsn=coeff_Gsn, energy_n=np.pad(states.energy_n, extra), band_n=np.pad(states.band_n, extra))

@@ -19,6 +19,7 @@ from gwase.calculators.structure import as_atoms
 from gwase.crystal.kpoints import Stars
 from gwase.errors import GwaseError
 from gwase.parallel.checkpoint import Checkpoint
+from gwase.parallel.journal import Timings
 from gwase.parallel.team import Team
 from gwase.results import BandStructure, DensityOfStates
 
@@ -150,9 +151,9 @@ class Chained(Calculator):
         """Sizes, memory, disk and time of the calculation, without running it."""
         raise NotImplementedError
 
-    def timings(self) -> str:
-        """A table of time and memory by stage, for the whole chain so far."""
-        return self._team.log.table()
+    def timings(self) -> Timings:
+        """Seconds, operations and peak memory by stage, for the whole chain so far. It prints as a table."""
+        return copy.deepcopy(self._team.log.costs)
 
     def _source(self) -> "Chained | None":
         return None

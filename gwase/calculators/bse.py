@@ -67,7 +67,7 @@ class BSE(Chained):
             grid_shift=run.grid.shift,
             volume=run.setup.crystal.volume * Bohr**3,
             spinors=run.setup.spinors,
-            typical_strength=float(2 / 3 * scale**2 * np.mean(window.energy_t * np.square(abs(run.dipoles())).sum(axis=1))),
+            typical_strength=float(2 / 3 * scale**2 * np.max(window.energy_t * np.square(abs(run.dipoles())).sum(axis=1))),
             **self._about(warnings),
         )
 
@@ -96,6 +96,15 @@ class BSE(Chained):
         run = self._run()
         (window, warnings), crystal, filling = run.window(), run.setup.crystal, run.setup.filling
         scale = 4 * np.pi * filling.capacity / (len(run.grid) * crystal.volume) * Hartree
+        # Over 1/|r| in k a valence state turns into a conduction state; a grid step should be shorter.
+        step = (8 * np.pi**3 / (len(run.grid) * crystal.volume)) ** (1 / 3)
+        length_t = np.linalg.norm(run.dipoles(), axis=1)
+        if length_t.max() * step > 2 and not filling.width:
+            warnings = [
+                *warnings,
+                f"The grid has a point where the mean-field gap is too small for its spacing, so the peak near "
+                f'{window.energy_t[length_t.argmax()] * Hartree:.1f} eV is too high. Shift it: kpts={{"size": ..., "shift": (0.5, 0.5, 0.5)}}.',
+            ]
         recursive = interaction and self.parameters["spin"] == "singlet" and not run.dense(None)
         if recursive:
             pole_s, square_s, tensor_s, square_scc = self._by_recursion(run, unit_c, energy_w, broadening, shape, tensor)

@@ -23,6 +23,9 @@ from gwase.crystal.coulomb import Coulomb
 from gwase.errors import GwaseError
 from gwase.meanfield.library import Library
 from gwase.meanfield.states import DEGENERATE
+from gwase.screening.dielectric import Dielectric
+from gwase.screening.optical_limit import optical_limit
+from gwase.screening.resampling import resample
 from gwase.sigma.interpolation import Corrected, ordered_occupation
 from gwase.sigma.quasiparticles import point_name
 
@@ -79,6 +82,7 @@ class PairStages:
             "screening": screening,
             "coulomb_average": self.gw.parameters["coulomb_average"],
             "states": self.window()[0].digest,
+            "nbands": self.stop,
             "kpts": grid_settings(self.grid),
             "tda": self.parameters["tda"],
             "tolerance": None if self.exact() else self.parameters["kernel_tolerance"],
@@ -92,7 +96,7 @@ class PairStages:
         coulomb = self.owner._stage("coulomb", key, lambda: Coulomb(self.setup.crystal, self.grid, key["coulomb_average"]))
 
         def direct() -> ExactKernel | FactorizedKernel:
-            interaction = Interaction(self.gw.screening(), self.gw.grid, coulomb, np.zeros((3, 3)), team)
+            interaction = Interaction(self.gw.screening(), self.gw.coulomb, coulomb, self._resampled(key), team)
             folder = self.owner._folder("kernel", key)
             team.log.info(f"Kernel: {'exact' if self.exact() else 'factorized'}, {len(window)} transitions")
             if self.exact():
@@ -143,6 +147,22 @@ class PairStages:
         with self.team.stage("spectrum"):
             return chains[name].poles(energy_w, width, shape)
 
+    def _resampled(self, key: Key) -> dict[int, Dielectric]:
+        """The screening at q → 0 with the bands of the window from the fine grid. Free carriers screen a metal."""
+        gw, team = self.gw, self.team
+        if len(self.grid) <= len(gw.grid) or self.setup.filling.width or gw.screening_spinors != self.setup.spinors or self.stop > gw.basis.nbands:
+            return {}
+
+        def compute() -> dict[str, Array]:
+            coarse = Library(gw.dft._mean_field(), gw.stars, self.stop, gw.dtype, team, whole=True)
+            limit = optical_limit(gw.coulomb, gw.grid.subgroup(self.setup.symmetry), gw.screening().settings.direction, None)
+            return vars(resample(gw.screening(), coarse, self._library(), gw.coulomb, limit, team))
+
+        dielectric = Dielectric(**gw.stored("kernel", key, "dielectric", compute))
+        before, after = (np.trace(x[0].real) / 3 for x in (gw.screening().fetch(0, "tensor_wcc"), dielectric.tensor_wcc))
+        team.log.info(f"  ε∞ is {before:.1f} on the GW grid, and {after:.1f} with the lowest transitions from the fine one")
+        return {0: dielectric}
+
     def _library(self) -> Library:
         """That of GW if it serves, else the few bands of the window on the fine grid."""
         gw = self.gw
@@ -176,9 +196,9 @@ class PairStages:
                     raise GwaseError("A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set it to 0.")
                 corrected = Corrected(states, np.diag(scissor / Hartree * (1 - f_n)))
             elif self.grid == gw.grid:
-                corrected = Corrected(states, known[point_name(states.k)].shift_nn)
+                corrected = known[point_name(states.k)]
             else:
-                corrected, lost_n = carry(states, False)
+                corrected, lost_n = carry(states)
             energy_n = corrected.energy_n
             if scissor is None and not filling.width:
                 f_n = ordered_occupation(energy_n, states.band_n[0], filling)

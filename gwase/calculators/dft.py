@@ -76,7 +76,7 @@ class DFT(Chained):
     def band_structure(self, path: Any = None, bands: Any = None, npoints: int | None = None) -> BandStructure:  # type: ignore[override]
         """Along a BandPath, a text like "LGX" or a path of pymatgen; by default the bands near the gap."""
         band_n = band_range(self._setup(), bands)
-        return along_path(self, path, npoints, band_n, lambda states: (states, states.energy_n), self.get_fermi_level())
+        return along_path(self, path, npoints, band_n, lambda states: states, self.get_fermi_level())
 
     def plan(self) -> Plan:
         return Plan.of(dft_steps(self._setup(), self._team), self._team)

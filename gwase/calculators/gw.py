@@ -22,7 +22,7 @@ from gwase.meanfield.states import States
 from gwase.results import BandStructure, Convergence, Quasiparticles, SelfEnergyMatrix, SpectralFunction
 from gwase.results.bands import mid_gap
 from gwase.results.base import point_text
-from gwase.sigma.interpolation import ordered_occupation
+from gwase.sigma.interpolation import is_reordered
 from gwase.sigma.quasiparticles import Levels, hermitian, point_name
 
 _SCREENING_CUTOFF = 110 / Hartree
@@ -62,7 +62,7 @@ class GW(Chained):
         run, states = self._one_point(kpt, bands, "The self-energy matrix")
         solver = run.solver(states.energy_n, (6.0 if dyson else 1.0) / Hartree)
         with self._team.stage("self-energy"):
-            found = solver.dyson_matrices(states) if dyson else next(solver.matrices([states]))[1]
+            found = solver.dyson_matrices(states) if dyson else next(solver.levels([states], matrix=True))[2]
         rows_nn = found.correlation_nn
         return SelfEnergyMatrix(
             kpt=states.k,
@@ -107,21 +107,27 @@ class GW(Chained):
         """
         band_n, path = band_range(self.dft._setup(), bands), path_of(self, path, npoints)
         run, (start, stop), lost = self._run(), (int(band_n[0]), int(band_n[-1]) + 1), []
+        if off_diagonal:
+            run.require_spinor_sigma("off_diagonal=True")
         if direct:
             known = direct_corrections(run, run.setup.orbits(path.kpts).irreducible_pi, start, stop, off_diagonal)
         else:
-            carry = interpolation(run, start, stop, off_diagonal)
+            carry = interpolation(run, start, stop)
 
-        def correct(states: States) -> tuple[States, Array]:
+        def correct(states: States) -> States:
             if direct:
-                corrected = known[point_name(states.k)]
-            else:
-                corrected, lost_n = carry(states.window(start, stop), off_diagonal or carry.reordered)
-                lost.append(lost_n[band_n - corrected.states.band_n.min()])
-            return corrected.states, corrected.energy_n
+                return known[point_name(states.k)].solved(off_diagonal)
+            corrected, lost_n = carry(states.window(start, stop))
+            lost.append(lost_n[np.searchsorted(corrected.states.band_n, band_n)])
+            return corrected.solved(off_diagonal)
 
         def report() -> list[str]:
-            return [] if direct else lost_weight_report(run, [x for part in self._team.comm.allgather(lost) for x in part], band_n)
+            if direct:
+                return []
+            warnings = lost_weight_report(run, [x for part in self._team.comm.allgather(lost) for x in part], band_n)
+            if carry.reordered and not off_diagonal:
+                warnings.append("GW changes the order of the bands at the gap, so they mix near that point. Use off_diagonal=True.")
+            return warnings
 
         around_gap = not run.setup.filling.width and start < run.setup.filling.bands < stop
         fermi = 0.0 if around_gap else self.get_fermi_level()  # the path's own gap gives the former
@@ -188,9 +194,9 @@ class GW(Chained):
                 f"Z is outside 0.3 to 1 for {len(strange)} states, first band {band_n[n]} at k = {point_text(point_ki[k])} "
                 f"with {kn['z_n'][k, n]:.2f}: they lie among the poles of Σ, and their linearised energies are unreliable."
             )
-        if not filling.width and band_n[0] < filling.bands <= band_n[-1] and len(band_n) == np.ptp(band_n) + 1:
+        if band_n[0] < filling.bands <= band_n[-1] and len(band_n) == np.ptp(band_n) + 1:
             for k, before_n, after_n in zip(point_ki, kn["mean_field_n"], kn["energy_n"]):
-                if abs(ordered_occupation(before_n, band_n[0], filling) - ordered_occupation(after_n, band_n[0], filling)).max() > 1e-6:
+                if is_reordered(before_n, after_n, band_n[0], filling):
                     self._team.log.info(f"  GW changes the order of the bands at the gap at k = {point_text(k)}; the gap follows the new order")
         return Quasiparticles(
             kpts=point_ki,

@@ -7,42 +7,42 @@ from gwase.calculators.gw_stages import Stages
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.tetrahedra import Tetrahedra
 from gwase.sigma.interpolation import Corrected, Interpolation
-from gwase.sigma.quasiparticles import STEP, linearized, point_name
+from gwase.sigma.quasiparticles import Levels, point_name
 
 MARGIN = 2  # bands per spin beyond each edge of a window, to catch the weight that leaves it between grid points
 _MOST_LOST = 0.5
 
 
-def direct_corrections(run: Stages, point_ki: Array, start: int, stop: int, off_diagonal: bool) -> dict[str, Corrected]:
-    """Linearised corrections of at least these bands, by the names of the points."""
-    states_k = run.outer_states(point_ki, start, stop)
-    if not off_diagonal:
-        # A cheap route may know fewer bands than whole multiplets hold; those share the last one's correction.
-        shifts = [
-            (levels.energy_n - levels.mean_field_n).take(states.band_n - levels.band_n[0], mode="clip")
-            for states, levels in zip(states_k, run.levels(point_ki, start, stop))
-        ]
-        return {point_name(s.k): Corrected(s, np.diag(shift_n)) for s, shift_n in zip(states_k, shifts)}
-    run.require_spinor_sigma("off_diagonal=True")
-    solver = run.solver(np.concatenate([states.energy_n for states in states_k]), STEP)
-    run.team.log.info(f"Self-energy matrix: bands {start} to {stop - 1} at {len(point_ki)} k-points")
-    with run.team.stage("self-energy"):
-        return {
-            point_name(point_ki[k]): Corrected.diagonalizing(states_k[k], linearized(matrices, levels))
-            for k, matrices, levels in solver.matrices(states_k, linear=True)
-            if levels is not None
-        }
+def direct_corrections(run: Stages, point_ki: Array, start: int, stop: int, matrix: bool) -> dict[str, Corrected]:
+    """Linearised corrections of these bands in whole multiplets, by the names of the points."""
+    return {point_name(x.states.k): x for x, _ in _corrections(run, point_ki, start, stop, matrix)}
 
 
-def interpolation(run: Stages, start: int, stop: int, off_diagonal: bool = False) -> Interpolation:
-    setup, point_pi = run.setup, run.stars.irreducible_pi
+def interpolation(run: Stages, start: int, stop: int) -> Interpolation:
+    """For at least these bands."""
+    setup, key = run.setup, run.sigma_key()
     start, stop = max(0, start - MARGIN * setup.spinors), max(stop, min(stop + MARGIN * setup.spinors, run.basis.nbands))
 
     def compute() -> Interpolation:
-        known = direct_corrections(run, point_pi, start, stop, off_diagonal)
-        return Interpolation([known[point_name(k)] for k in point_pi], run.stars, Neighbours(setup.crystal, run.grid), setup.filling)
+        # The perturbative route knows only the diagonal.
+        known, levels = zip(*_corrections(run, run.stars.irreducible_pi, start, stop, run.sigma_spinors == setup.spinors))
+        screened = 1 - run.screening().fetch(0, "static_GG")[0, 0].real
+        head = screened * run.coulomb(np.zeros((1, 3)))[0] / (len(run.grid) * setup.crystal.volume)
+        head *= np.median(np.concatenate([x.z_n for x in levels]))
+        return Interpolation(list(known), run.stars, Neighbours(run.coulomb, 3), run.dft._mean_field().filling, float(head))
 
-    return run.owner._stage("interpolation", (run.sigma_key(), start, stop, off_diagonal), compute)
+    return run.owner._stage("interpolation", (key, start, stop), compute)
+
+
+def _corrections(run: Stages, point_ki: Array, start: int, stop: int, matrix: bool) -> list[tuple[Corrected, Levels]]:
+    states_k = run.outer_states(point_ki, start, stop)
+    if matrix:
+        return [(Corrected(states, shift_nn), levels) for states, (shift_nn, levels) in zip(states_k, run.shifts(states_k, start, stop))]
+    # The perturbative route may know fewer bands than whole multiplets hold; those share the last one's correction.
+    return [
+        (Corrected(s, np.diag((x.energy_n - x.mean_field_n).take(s.band_n - x.band_n[0], mode="clip"))), x)
+        for s, x in zip(states_k, run.levels(point_ki, start, stop))
+    ]
 
 
 def lost_weight_report(run: Stages, lost_kn: list[Array], band_n: Array) -> list[str]:

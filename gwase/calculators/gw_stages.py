@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from gwase.screening.settings import Frequencies, ScreeningSettings
 from gwase.screening.stage import Screening, screen
 from gwase.sigma.contour import imaginary_grid
 from gwase.sigma.perturbative import add_spin_orbit
-from gwase.sigma.quasiparticles import Levels, Quasiparticles, point_name
+from gwase.sigma.quasiparticles import STEP, Levels, Quasiparticles, linearized, point_name
 from gwase.sigma.self_energy import SelfEnergy
 
 _SHORTEST_REAL_GRID = 8 / Hartree
@@ -188,6 +188,24 @@ class Stages:
             self._compute_levels(point_pi[missing], start, stop, dyson, finished)
         return [held[names[p]] for p in position_k]
 
+    def shifts(self, states_k: list[States], start: int, stop: int) -> list[tuple[Array, Levels]]:
+        """The linearised correction as a matrix between these very states, with its diagonal."""
+        key = self.sigma_key() | {"dyson": False}
+        folder, held = self.owner._folder("quasiparticles", key), self.owner._stage("levels False", key, dict)
+        names = ["matrix-" + point_name(states.coeff_Gsn) for states in states_k]
+        pieces = dict(enumerate(self.team.map(folder.load, names)))
+        missing = [k for k, piece in pieces.items() if piece is None]
+        if missing:
+            solver = self.solver(np.concatenate([states.energy_n for states in states_k]), STEP)
+            self.team.log.info(f"Self-energy matrix: bands {start} to {stop - 1} at {len(missing)} k-points")
+            with self.team.stage("self-energy"):
+                for number, levels, matrices in solver.levels([states_k[k] for k in missing], matrix=True):
+                    pieces[missing[number]] = piece = {"shift_nn": linearized(matrices, levels), **vars(levels)}
+                    self.team.once(partial(folder.save, names[missing[number]], piece))
+        found = [(piece.pop("shift_nn"), Levels(**piece)) for piece in pieces.values() if piece is not None]
+        held.update({point_name(states.k): levels for states, (_, levels) in zip(states_k, found)})
+        return found
+
     def _compute_levels(self, point_pi: Array, start: int, stop: int, dyson: bool, finished: Callable[[int, Levels], None]) -> None:
         perturbative = self.sigma_spinors != self.setup.spinors
         window = (0, min(stop // 2 + 4, self.count(1))) if perturbative else (start, stop)
@@ -195,7 +213,7 @@ class Stages:
         solver = self.solver(np.concatenate([states.energy_n for states in states_k]), (6.0 if dyson else 1.0) / Hartree)
         self.team.log.info(f"Self-energy: bands {start} to {stop - 1} at {len(point_pi)} k-point{'s' * (len(point_pi) > 1)}")
         with self.team.stage("self-energy"):
-            found = solver.levels(states_k, dyson)
+            found = ((p, levels) for p, levels, _ in solver.levels(states_k, dyson))
             for p, levels in self._with_spin_orbit(dict(found), point_pi, stop) if perturbative else found:
                 finished(p, levels)
 

@@ -40,24 +40,22 @@ def along_path(
     path: Any,
     npoints: int | None,
     band_n: Array,
-    correct: Callable[[States], tuple[States, Array]],
+    correct: Callable[[States], States],
     fermi: float,
-    count: int = 0,
     warnings: Callable[[], list[str]] = list,
     **call: Any,
 ) -> BandStructure:
-    """`correct` takes the lowest `count` mean-field states, and gives some with their final energies."""
+    """`correct` takes the lowest mean-field states, and gives the final ones of the bands, in rising order."""
     dft, path, band_n = calculator.dft, path_of(calculator, path, npoints), contiguous(band_n)
     setup = dft._setup()
     stars = setup.orbits(path.kpts)
 
     def reduce(states: States) -> Array:
-        final, energy_n = correct(states)
-        order = np.argsort(energy_n, kind="stable")
-        columns = np.column_stack([energy_n[order], character(final[order], energy_n[order], setup.symmetry)])
+        final = correct(states)
+        columns = np.column_stack([final.energy_n, character(final, setup.symmetry)])
         return np.column_stack([states.energy_n[band_n], columns[band_n - final.band_n.min()]])
 
-    found_knx = np.array(dft._at_points(stars.irreducible_pi, max(count, band_n[-1] + 1), reduce))[stars.star_k]
+    found_knx = np.array(dft._at_points(stars.irreducible_pi, band_n[-1] + 1, reduce))[stars.star_k]
     for k, found_nx in enumerate(found_knx):
         op = stars.operation(k)  # spin is an axial vector, and odd under time reversal
         found_nx[:, 2:5] = found_nx[:, 2:5] @ op.cartesian.T * np.linalg.det(op.cartesian) * (-1) ** op.antiunitary

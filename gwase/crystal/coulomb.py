@@ -25,6 +25,7 @@ class Coulomb:
         self.surface_jc, area_jc = _surface_quadrature(lattice)
         self._area_jc = area_jc / abs(np.linalg.det(lattice))
         self._cone_j = (self.surface_jc * self._area_jc).sum(axis=1)
+        self.moment_cc = (self.surface_jc.T * self._cone_j) @ self.surface_jc / 5  # the mean of q⊗q
 
     @cached_property
     def head_weights(self) -> Array:
@@ -44,9 +45,8 @@ class Coulomb:
         inverse_G = 1 / np.where(near_G, 1, square_G)
         if self.average == "all":
             near_G = square_G < _NEAR**2 * np.square(self.surface_jc).sum(axis=1).max()
-            moment_cc = (self.surface_jc.T * self._cone_j) @ self.surface_jc / 5
-            along_G = ((vector_Gc @ moment_cc) * vector_Gc).sum(axis=1) * inverse_G
-            inverse_G = inverse_G + (4 * along_G - np.trace(moment_cc)) * inverse_G**2
+            along_G = ((vector_Gc @ self.moment_cc) * vector_Gc).sum(axis=1) * inverse_G
+            inverse_G = inverse_G + (4 * along_G - np.trace(self.moment_cc)) * inverse_G**2
         for G in np.flatnonzero(near_G):
             # 1/K² is the divergence of K/K².
             point_jc = self.surface_jc + vector_Gc[G]

@@ -7,8 +7,8 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.meanfield.states import States, multiplet_mean
 
 
-def character(states: States, energy_n: Array, symmetry: Symmetry) -> Array:
-    """[n, (σx, σy, σz, parity)], averaged over the multiplets of `energy_n`, within which phases are free.
+def character(states: States, symmetry: Symmetry) -> Array:
+    """[n, (σx, σy, σz, parity)], averaged over multiplets, within which phases are free.
 
     The parity is 0 unless the crystal has an inversion centre and k is its own negative.
     """
@@ -18,4 +18,4 @@ def character(states: States, energy_n: Array, symmetry: Symmetry) -> Array:
     for op in symmetry.little_group(states.k):
         if not op.antiunitary and (op.matrix == -np.eye(3)).all():
             value_n4[:, 3] = states.representation(op).diagonal().real
-    return multiplet_mean(energy_n, value_n4)
+    return multiplet_mean(states.energy_n, value_n4)

@@ -25,7 +25,8 @@ class LocalPotential:
         self.value_xyz = field.on_box(product_box(crystal, cutoff))
 
     def expectation(self, miller_Gi: Array, coeff_Gsn: Array) -> Array:
-        """⟨n|V|m⟩."""
+        """⟨n|V|m⟩, always in double precision."""
+        coeff_Gsn = coeff_Gsn.astype(complex, copy=False)
         image = multiply(self.value_xyz, coeff_Gsn.reshape(len(coeff_Gsn), -1), miller_Gi)
         count = coeff_Gsn.shape[2]
         return coeff_Gsn.reshape(-1, count).conj().T @ image.reshape(-1, count)

@@ -31,7 +31,7 @@ class Library:
         checkpoint: Checkpoint = NOWHERE,
         whole: bool = False,
     ) -> None:
-        """With `whole`, all `count` bands are low ones, and there are no parts."""
+        """With `whole`, all `count` bands are low ones."""
         self.mean_field, self.stars, self.count, self.dtype = mean_field, stars, count, dtype
         self._whole, self._team, self._checkpoint = whole, team, checkpoint
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
@@ -51,6 +51,8 @@ class Library:
         return replace(self._frames["low", p], coeff_Gsn=self._shelf["low", p])
 
     def part(self, p: int) -> States:
+        if self._whole:
+            return self.low(p)[self.layout.bands(self._team.comm.rank)]
         return replace(self._frames["part", p], coeff_Gsn=self._shelf["part", p])
 
     def occupied(self, p: int) -> States:

@@ -131,6 +131,8 @@ class _Bands:
         system = self.system
         shape = product_box(system.crystal, system.cutoff)
 
+        quantum = 2.0 ** np.ceil(np.log2(self.filling.electrons) - 42)
+
         def one(p: int) -> Array:
             states, density_r = self._weighted(p), np.zeros(np.prod(shape))
             flat_Gn = states.coeff_Gsn.reshape(len(states.miller_Gi), -1)
@@ -138,7 +140,8 @@ class _Bands:
                 wave = to_box(flat_Gn[:, start : start + 8], states.miller_Gi, shape)
                 parts_rn = wave.view(wave.real.dtype).reshape(len(density_r), -1)
                 density_r += np.einsum("rn,rn->r", parts_rn, parts_rn)
-            return density_r
+            # On a common binary grid sums are exact, so the order of the ranks leaves no trace.
+            return np.rint(density_r / quantum) * quantum
 
         total_r = self.team.comm.sum(sum(self.team.run(one, self.mine), np.zeros(np.prod(shape))))
         density_G = system.space.symmetrize(system.space.from_grid(total_r.reshape(shape)))

@@ -25,12 +25,21 @@ class Cost:
     memory: int = 0
 
 
+class Timings(dict[str, Cost]):
+    """The cost of each stage by its name; prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = [f"{'Stage':<20}{'Time (s)':>10}{'Peak memory (MB)':>18}"]
+        rows += [f"{name:<20}{cost.seconds:>10.1f}{cost.memory / 1e6:>18.0f}" for name, cost in self.items()]
+        return "\n".join([*rows, f"{'total':<20}{sum(cost.seconds for cost in self.values()):>10.1f}"])
+
+
 class Journal:
     """Writes to standard error and to the logger "gwase", on the one rank that speaks."""
 
     def __init__(self, speaks: bool = True, quiet: bool = False) -> None:
         self.speaks, self.quiet = speaks, quiet
-        self.costs: dict[str, Cost] = {}
+        self.costs = Timings()
         self._warned: set[str] = set()
         self._open: list[Cost] = []
         self._lock = threading.Lock()
@@ -97,8 +106,3 @@ class Journal:
                     self.info(f"  {label}: {done / total:.0%}, {(now - start) * (total / done - 1):.0f} s left")
 
         yield advance
-
-    def table(self) -> str:
-        rows = [f"{'Stage':<20}{'Time (s)':>10}{'Peak memory (MB)':>18}"]
-        rows += [f"{name:<20}{c.seconds:>10.1f}{c.memory / 1e6:>18.0f}" for name, c in self.costs.items()]
-        return "\n".join([*rows, f"{'total':<20}{sum(c.seconds for c in self.costs.values()):>10.1f}"])

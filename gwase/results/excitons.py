@@ -16,7 +16,7 @@ from gwase.results.bands import BandStructure
 from gwase.results.base import Result, table, write_text
 
 _SAME_LEVEL = 1e-4
-_DARK = 1e-4
+_DARK = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,7 +34,7 @@ class Excitons(Result):
     grid_shift: tuple[float, ...]
     volume: float
     spinors: int
-    typical_strength: float  # the mean oscillator strength of the transitions without interaction
+    typical_strength: float  # the largest oscillator strength of a transition without interaction
 
     def __len__(self) -> int:
         return len(self.energies)
@@ -55,7 +55,7 @@ class Excitons(Result):
 
     @property
     def bright(self) -> Array:
-        """False below 1e-4 of `typical_strength`."""
+        """False below 1e-3 of `typical_strength`."""
         return self.oscillator_strengths > _DARK * self.typical_strength
 
     @property

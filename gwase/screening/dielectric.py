@@ -27,6 +27,7 @@ class Dielectric:
     basis_Gb: Array
     head: Array  # static ε at the shortest q + G
     tensor_wcc: Array  # at q = 0, the macroscopic interband ε at zero and the other frequencies
+    response_GG: Array  # at q = 0, the static -√v χ √v, with three Cartesian rows for the head
     metal: Array  # whether free carriers screen the head
 
 
@@ -84,5 +85,6 @@ def invert(
         basis_Gb.astype(dtype),
         np.array(1 + head.real),
         np.array(tensors, complex),
+        static_GG if transfer.optical else np.zeros((0, 0)),
         np.array(limit.carriers is not None),
     )

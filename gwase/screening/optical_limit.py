@@ -7,6 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.symmetry import Symmetry
 from gwase.meanfield.library import Library
 from gwase.meanfield.states import multiplets
 from gwase.parallel.team import Team
@@ -86,3 +87,9 @@ class OpticalLimit:
         inverse_GG = np.zeros((len(body_GG) + 1,) * 2, epsilon_GG.dtype)
         inverse_GG[0, 0], inverse_GG[1:, 1:] = np.trace(mean_cc), body_GG + left_Gc @ mean_cc @ right_cG
         return inverse_GG, tensor_cc
+
+
+def optical_limit(coulomb: Coulomb, point_group: Symmetry, direction: tuple[float, ...] | None, carriers: FreeCarriers | None) -> OpticalLimit:
+    """One direction is taken with its equivalents, so that W keeps the symmetry of the crystal."""
+    direction_jc = None if direction is None else point_group.matrices @ np.array(direction) @ coulomb.crystal.reciprocal
+    return OpticalLimit(coulomb, direction_jc, carriers)

@@ -16,7 +16,7 @@ from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
 from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, invert, leading_basis
-from gwase.screening.optical_limit import OpticalLimit, free_carriers
+from gwase.screening.optical_limit import OpticalLimit, free_carriers, optical_limit
 from gwase.screening.polarizability import Blocks, direct_sum, spectral_nodes, spectral_sum, symmetrize
 from gwase.screening.settings import ScreeningSettings
 from gwase.screening.transitions import Transfer, Transitions
@@ -79,11 +79,8 @@ def screen(
     missing = [q for q, found in enumerate(team.map(restore, range(len(stars)))) if not found]
     if not missing:
         return screening
-    direction_jc = None
-    if settings.direction is not None:  # with its equivalents, so that W keeps the crystal's symmetry
-        direction_jc = point_group.matrices @ np.array(settings.direction) @ coulomb.crystal.reciprocal
     states = library()
-    limit = OpticalLimit(coulomb, direction_jc, free_carriers(states, coulomb.grid, team))
+    limit = optical_limit(coulomb, point_group, settings.direction, free_carriers(states, coulomb.grid, team))
     each = 16 * (1 + len(settings.frequencies.points)) * coulomb.crystal.sphere_size(settings.cutoff) ** 2
     with team.log.progress("screening", len(missing)) as advance:
         stage = _Stage(Transitions(states, settings.cutoff, team), screening, coulomb, limit, team, advance)
@@ -111,8 +108,8 @@ class _Stage:
     def run(self, batch: list[int], checkpoint: Checkpoint) -> None:
         library, screening, team = self.transitions.library, self.screening, self.team
         settings, frequencies, mine = screening.settings, screening.settings.frequencies, screening.mine(batch)
-        transfers = {q: Transfer(screening.stars.irreducible_pi[q], settings.cutoff, library.stars, library) for q in batch}
-        roots = {q: self._roots(transfer) for q, transfer in transfers.items()}
+        transfers = {q: Transfer(screening.stars.irreducible_pi[q], settings.cutoff, library.stars, self.coulomb.crystal) for q in batch}
+        roots = {q: transfer.roots(self.coulomb) for q, transfer in transfers.items()}
         imaginary = () if frequencies.reals else frequencies.imaginary
         sums = self._sum(
             transfers,
@@ -142,10 +139,6 @@ class _Stage:
             screening.keep(q, vars(dielectric))
 
         team.run(finish, mine)
-
-    def _roots(self, transfer: Transfer) -> Array:
-        root_G = self.coulomb.roots(transfer.miller_Gi + transfer.q)
-        return np.append(np.full(3, np.sqrt(4 * np.pi)), root_G[1:]) if transfer.optical else root_G
 
     def _sum(
         self,

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.kpoints import Stars
 from gwase.meanfield.library import Library
 from gwase.meanfield.states import DEGENERATE, States
@@ -21,13 +23,18 @@ class Transfer:
     At q = 0 three Cartesian rows, the derivatives of M by q, replace the row G = 0.
     """
 
-    def __init__(self, q: Array, cutoff: float, grid_stars: Stars, library: Library) -> None:
+    def __init__(self, q: Array, cutoff: float, grid_stars: Stars, crystal: Crystal) -> None:
         self.q, self.optical = q, not q.any()
-        self.miller_Gi = library.mean_field.crystal.sphere(q, cutoff)
+        self.miller_Gi = crystal.sphere(q, cutoff)
         self.size = len(self.miller_Gi) + 2 * self.optical
         self.group = grid_stars.symmetry.little_group(q)
         self.wedge = Stars(grid_stars.point_ki, self.group)
         self.star_j = grid_stars.star_k[self.wedge.chosen_p]
+
+    def roots(self, coulomb: Coulomb) -> Array:
+        """√v for each row, less the 1/q that the Cartesian ones cancel."""
+        root_G = coulomb.roots(self.miller_Gi + self.q)
+        return np.append(np.full(3, np.sqrt(4 * np.pi)), root_G[1:]) if self.optical else root_G
 
     def images(self, p: int) -> Array:
         return np.flatnonzero(self.star_j == p)

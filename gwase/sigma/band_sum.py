@@ -29,21 +29,23 @@ class BandSum:
         self,
         targets: list[Target],
         energies: list[Array],
-        shapes: list[tuple[int, ...]],
         library: Library,
         box: PairBox,
         remainder: float,
         team: Team,
     ) -> None:
-        self.targets, self.energies, self.shapes, self.library = targets, energies, shapes, library
+        self.targets, self.energies, self.library = targets, energies, library
+        self.shapes = [x for t, e in zip(targets, energies) for x in ((*e.shape, len(BAND_SHARES)), (len(e) * t.matrix,) * 2)]
         self.box, self.remainder, self.team = box, remainder, team
-        self._ends = np.cumsum([np.prod(shape) for shape in shapes])
+        self._ends = np.cumsum([np.prod(shape) for shape in self.shapes])
         self.size = int(self._ends[-1])
         filled = library.mean_field.filling.bands
         self._edges = filled + np.array(BAND_SHARES[:-1]) * (library.count - filled)
 
-    def unpack(self, flat: Array) -> list[Array]:
-        return [part.reshape(shape) for part, shape in zip(np.split(flat, self._ends[:-1]), self.shapes)]
+    def unpack(self, flat: Array) -> list[tuple[Array, Array]]:
+        """For each target the diagonal [n, w, band share], and the matrix at the first energies."""
+        parts = [part.reshape(shape) for part, shape in zip(np.split(flat, self._ends[:-1]), self.shapes)]
+        return list(zip(parts[::2], parts[1::2]))
 
     def __call__(self, kernel: Kernel, vector_Gi: Array, p: int, terms: list[Term]) -> Array:
         library, kets, flat = self.library, self.library.part(p), np.zeros(self.size, complex)
@@ -59,17 +61,19 @@ class BandSum:
             if len(column_m) > len(band_m):
                 pair_Gnm, band_m, f_m = pair_Gnm[:, :, column_m], band_m[column_m], f_m[column_m]
             weight_m, sign_m = library.weight_pn[p][band_m] * np.where(empty_m, 1 - f_m, f_m), 1 - 2 * empty_m
-            x_wnm = sign_m * (np.atleast_2d(self.energies[term.target].T)[..., None] - library.energy_pn[p][band_m])
+            x_wnm = sign_m * (self.energies[term.target].T[..., None] - library.energy_pn[p][band_m])
             pair_Gp, empty_p = pair_Gnm.reshape(len(pair_Gnm), -1), np.tile(empty_m, pair_Gnm.shape[1])
-            if self.targets[term.target].matrix:
-                left_Gnm = kernel.apply(pair_Gp, x_wnm.ravel(), empty_p).reshape(pair_Gnm.shape) * sign_m
+            diagonal_nwb, matrix_nn = sums[term.target]
+            value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
+            value_wnm = sign_m * value_wp.reshape(x_wnm.shape) + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
+            share_mb = np.eye(len(BAND_SHARES))[np.searchsorted(self._edges, band_m, "right")]
+            diagonal_nwb += (value_wnm @ (term.weight * weight_m[:, None] * share_mb)).swapaxes(0, 1)
+            if matrix_nn.size:
+                real = pair_Gp.real.dtype
+                left_Gnm = kernel.apply(pair_Gp, x_wnm[0].ravel(), empty_p).reshape(pair_Gnm.shape) * sign_m.astype(real)
                 if self.remainder:
                     left_Gnm += self.remainder / 2 * (kernel.static_GG.T @ pair_Gp).reshape(pair_Gnm.shape)
-                sums[term.target] += contribution(term, left_Gnm * weight_m, pair_Gnm, True)[1]
-            else:
-                value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
-                value_wnm = sign_m * value_wp.reshape(x_wnm.shape) + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
-                share_mb = np.eye(len(BAND_SHARES))[np.searchsorted(self._edges, band_m, "right")]
-                sums[term.target] += (value_wnm @ (term.weight * weight_m[:, None] * share_mb)).swapaxes(0, 1)
+                matrix_nn += contribution(term, left_Gnm * weight_m.astype(real), pair_Gnm, True)[1]
+                self.team.log.count(pair_Gp.shape[1] * (10 + 8 * bool(self.remainder)) * kernel.static_GG.size)
             self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))
         return flat

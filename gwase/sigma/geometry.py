@@ -12,17 +12,19 @@ from gwase.pairs.densities import Probe
 
 
 class Target:
-    """States of one k-point, in whole multiplets, for which Σ is wanted: its diagonal, or the matrix."""
+    """States of one k-point, in whole multiplets, for which Σ is wanted: its diagonal, and perhaps the matrix."""
 
     def __init__(self, states: States, matrix: bool, symmetry: Symmetry) -> None:
         self.states, self.matrix, self.group = states, matrix, symmetry.little_group(states.k)
         half = None if matrix else states.kramers_half(self.group.kramers)
         self.copies, self.outer = (1, states) if half is None else (2, states.halved(half))
 
+    def diagonal(self, value: Array) -> Array:
+        """Turn a sum over the wedge, [outer state, ...], into the sum over the whole grid."""
+        return multiplet_mean(self.states.energy_n, np.repeat(value, self.copies, axis=0))
+
     def complete(self, value: Array) -> Array:
-        """Turn a sum over the wedge, [n, ...] or [n, n'], into the sum over the whole grid."""
-        if not self.matrix:
-            return multiplet_mean(self.states.energy_n, np.repeat(value, self.copies, axis=0))
+        """The same for a matrix, which needs the representation of the little group."""
         for factor in self.group.factors:
             turned = [value]
             for op in factor:

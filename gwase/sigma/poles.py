@@ -108,12 +108,15 @@ class PoleKernel:
         return value_wp[:count], static_p
 
     def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
-        image_Gp = np.empty_like(pair_Gp)
-        terms_2p = np.array([x_p, empty_p])
-        for block in _blocks(len(x_p)):
-            terms = _padded(terms_2p[:, block].astype(self.pole_GG.dtype))
-            sums_Grp = _one_energy(self.static_GG, self.pole_GG, _padded(_split(pair_Gp[:, block])), terms)
-            image_Gp[:, block] = ((sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2)[:, : len(x_p[block])]
+        image_Gp, terms_2p = np.empty_like(pair_Gp), np.array([x_p, empty_p], self.pole_GG.dtype)
+        for close in (False, True):
+            chosen = np.flatnonzero((x_p < _CLEAR) == close)
+            for block in _blocks(len(chosen)):
+                # Whole vector registers, since the scalar end of a loop is slow.
+                index_p = np.resize(chosen[block], -(-len(chosen[block]) // 8) * 8)
+                terms = np.ascontiguousarray(terms_2p[:, index_p])
+                sums_Grp = _one_energy(self.static_GG, self.pole_GG, _split(pair_Gp[:, index_p]), terms, close)
+                image_Gp[:, index_p] = (sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2
         return image_Gp
 
     def flops(self, energies: int) -> float:
@@ -126,11 +129,6 @@ def _blocks(count: int) -> list[slice]:
 
 def _split(pair_Gp: Array) -> Array:
     return np.ascontiguousarray(np.stack([pair_Gp.real, pair_Gp.imag], axis=1))
-
-
-def _padded(array_p: Array) -> Array:
-    """Filled with zeros to whole vector registers, since the scalar end of a loop is slow."""
-    return np.pad(array_p, [(0, 0)] * (array_p.ndim - 1) + [(0, -array_p.shape[-1] % 8)])
 
 
 @compiled
@@ -159,25 +157,40 @@ def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array
 
 
 @compiled
-def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_2p: Array) -> Array:
+def _one_energy(static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_2p: Array, close: bool) -> Array:
     """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p]. The terms are x, and 1 for an empty band."""
-    image_Grp, real = np.zeros_like(pair_Grp), pair_Grp.dtype.type
-    per_window = real(1 / _WINDOW)
-    for H in range(len(static_GG)):
-        for G in range(len(static_GG)):
-            pole = pole_GG[H, G]
+    image_Grp, real, count = np.zeros_like(pair_Grp), pair_Grp.dtype.type, pair_Grp.shape[2]
+    per_window, scale_p, row_rp = real(1 / _WINDOW), np.empty(count, pair_Grp.dtype), np.zeros_like(pair_Grp[0])
+    for G in range(len(static_GG)):
+        for H in range(G + 1):
+            pole = pole_GG[G, H]
             if pole == 0:
                 continue
-            a, b, relative = pole * static_GG[H, G].real, -pole * static_GG[H, G].imag, real(4) / (pole * pole)
-            for p in range(pair_Grp.shape[2]):
-                x, empty = terms_2p[0, p], terms_2p[1, p]
-                d, below = x + pole, min(x, real(0))
-                # The distance from the resonance in half-widths of the window, and the share of the term kept.
-                apart = empty * d * per_window + (real(1) - empty) * (real(4) - relative * below * below)
-                kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
-                mirror, square = below - pole, d * d + real(1e-20)
-                scale = (kept * d * mirror + (real(1) - kept) * (real(1) - empty) * square) / (square * mirror)
+            if close:
+                relative = real(4) / (pole * pole)
+                for p in range(count):
+                    x, empty = terms_2p[0, p], terms_2p[1, p]
+                    d, below = x + pole, min(x, real(0))
+                    # The distance from the resonance in half-widths of the window, and the share of the term kept.
+                    apart = empty * d * per_window + (real(1) - empty) * (real(4) - relative * below * below)
+                    kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
+                    mirror, square = below - pole, d * d + real(1e-20)
+                    scale_p[p] = (kept * d * mirror + (real(1) - kept) * (real(1) - empty) * square) / (square * mirror)
+            else:
+                for p in range(count):
+                    scale_p[p] = real(1) / (terms_2p[0, p] + pole)
+            strength = pole if H < G else pole / real(2)
+            a, b = strength * static_GG[G, H].real, strength * static_GG[G, H].imag
+            for p in range(count):
                 u, v = pair_Grp[G, 0, p], pair_Grp[G, 1, p]
-                image_Grp[H, 0, p] += scale * (a * u - b * v)
-                image_Grp[H, 1, p] += scale * (a * v + b * u)
+                image_Grp[H, 0, p] += scale_p[p] * (a * u - b * v)
+                image_Grp[H, 1, p] += scale_p[p] * (a * v + b * u)
+            for p in range(count):
+                u, v = pair_Grp[H, 0, p], pair_Grp[H, 1, p]
+                row_rp[0, p] += scale_p[p] * (a * u + b * v)
+                row_rp[1, p] += scale_p[p] * (a * v - b * u)
+        for i in range(2):
+            for p in range(count):
+                image_Grp[G, i, p] += row_rp[i, p]
+                row_rp[i, p] = 0
     return image_Grp

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.units import Hartree
@@ -64,39 +64,31 @@ class Quasiparticles:
     library: Callable[[Array | None], Library]
     checkpoint: Checkpoint
 
-    def levels(self, states_k: list[States], dyson: bool) -> Iterator[tuple[int, Levels]]:
-        """As they finish: all points of the grid together, then the others one by one."""
-        for members, library in self._groups(states_k):
-            yield from zip(members, self._levels([states_k[k] for k in members], library, dyson))
+    def levels(self, states_k: list[States], dyson: bool = False, matrix: bool = False) -> Iterator[tuple[int, Levels, Matrices]]:
+        """As they finish: all points of the grid together, then the others one by one.
 
-    def matrices(self, states_k: list[States], linear: bool = False) -> Iterator[tuple[int, Matrices, Levels | None]]:
-        """One shot, at the mean-field energies; with `linear` the diagonal's Z too."""
+        The matrices are those at the mean-field energies; without `matrix` only that of V_xc is valid.
+        """
         for members, library in self._groups(states_k):
-            chosen = [states_k[k] for k in members]
-            targets = [self._target(states, True) for states in chosen]
-            exchange = self.sigma.exchange(targets, library)
-            correlation = self.sigma.correlation(targets, [s.energy_n for s in chosen], library, self.checkpoint)
-            levels = self._levels(chosen, library, False) if linear else [None] * len(chosen)
-            for k, states, *terms, diagonal in zip(members, chosen, self._vxc(chosen), exchange, correlation, levels):
-                yield k, Matrices(states.band_n, states.energy_n, *terms), diagonal
+            for k, found in zip(members, self._levels([states_k[k] for k in members], library, dyson, matrix)):
+                yield k, *found
 
     def dyson_matrices(self, states: States) -> Matrices:
         """Hermitised Σ at the quasiparticle energies and states, iterated until those reproduce themselves."""
         ((_, library),) = self._groups([states])
-        (levels,), (vxc_nn,) = self._levels([states], library, False), self._vxc([states])
-        (exchange_nn,) = self.sigma.exchange([self._target(states, True)], library)
-        static_nn = np.diag(states.energy_n) + exchange_nn - vxc_nn
+        ((levels, first),) = self._levels([states], library, False, True)
+        static_nn = np.diag(states.energy_n) + first.exchange_nn - first.vxc_nn
         root_n = np.sqrt(np.clip(levels.z_n, 0.3, 1))
-        hamiltonian_nn = np.diag(levels.energy_n).astype(complex)
+        hamiltonian_nn = np.diag(states.energy_n) + linearized(first, levels)
         for _ in range(_ITERATIONS):
             energy_n, mix_nn = self.sigma.team.comm.broadcast(np.linalg.eigh(hamiltonian_nn))
             energy_n = multiplet_mean(energy_n, energy_n)
             target = self._target(states.mixed(mix_nn, energy_n), True)
-            (rows_nn,) = self.sigma.correlation([target], [energy_n], library, self.checkpoint)
+            ((_, rows_nn),) = self.sigma.correlation([target], [energy_n[:, None]], library, self.checkpoint)
             correlation_nn = mix_nn @ hermitian(rows_nn) @ mix_nn.conj().T
             residual_nn = hermitian(static_nn + correlation_nn) - hamiltonian_nn
             if abs(residual_nn).max() < _TOLERANCE:
-                return Matrices(states.band_n, states.energy_n, vxc_nn, exchange_nn, correlation_nn)
+                return replace(first, correlation_nn=correlation_nn)
             hamiltonian_nn = hamiltonian_nn + np.outer(root_n, root_n) * residual_nn  # Newton's step
         raise ConvergenceError(_NO_SOLUTION)
 
@@ -107,7 +99,7 @@ class Quasiparticles:
         vxc_n = multiplet_mean(states.energy_n, self._vxc([states])[0].diagonal().real)
         energy_nw = np.tile(energy_w, (len(states), 1))
         static_n = states.energy_n + self.sigma.exchange(targets, library)[0].real - vxc_n
-        return static_n, self.sigma.correlation(targets, [energy_nw], library, self.checkpoint)[0][..., -1]
+        return static_n, self.sigma.correlation(targets, [energy_nw], library, self.checkpoint)[0][0][..., -1]
 
     def _groups(self, states_k: list[States]) -> Iterator[tuple[list[int], Library]]:
         on_grid = [k for k, states in enumerate(states_k) if self.grid.index(states.k) >= 0]
@@ -123,31 +115,36 @@ class Quasiparticles:
     def _vxc(self, states_k: list[States]) -> list[Array]:
         return self.sigma.team.map(self.sigma.mean_field.exchange_correlation, states_k)
 
-    def _levels(self, states_k: list[States], library: Library, dyson: bool) -> list[Levels]:
-        targets = [self._target(states, False) for states in states_k]
+    def _levels(self, states_k: list[States], library: Library, dyson: bool, matrix: bool) -> list[tuple[Levels, Matrices]]:
+        targets = [self._target(states, matrix) for states in states_k]
         ends = np.cumsum([len(states) for states in states_k])[:-1]
 
-        def correlation(energy_x: Array) -> Array:
+        def correlation(energy_x: Array) -> tuple[Array, tuple[Array, ...]]:
             """At these energies and one step above, for the states x of all points in a row."""
             energies = [multiplet_mean(s.energy_n, e)[:, None] + [0, STEP] for s, e in zip(states_k, np.split(energy_x, ends))]
-            return np.concatenate(self.sigma.correlation(targets, energies, library, self.checkpoint))
+            diagonals, matrices = zip(*self.sigma.correlation(targets, energies, library, self.checkpoint))
+            return np.concatenate(diagonals), matrices
 
         mean_field_x = np.concatenate([states.energy_n for states in states_k])
-        vxc_x = np.concatenate([multiplet_mean(s.energy_n, v.diagonal().real) for s, v in zip(states_k, self._vxc(states_k))])
-        exchange_x = np.concatenate(self.sigma.exchange(targets, library)).real
-        sum_xwb = correlation(mean_field_x)
+        vxc_knn, exchange_knn = self._vxc(states_k), self.sigma.exchange(targets, library)
+        vxc_x, exchange_x = (
+            np.concatenate([multiplet_mean(s.energy_n, x.diagonal() if x.ndim == 2 else x).real for s, x in zip(states_k, term)])
+            for term in (vxc_knn, exchange_knn)
+        )
+        sum_xwb, correlation_knn = correlation(mean_field_x)
         z_x = _renormalization(sum_xwb)
         energy_x = mean_field_x + z_x * (exchange_x + sum_xwb[:, 0, -1].real - vxc_x)
         if dyson:
             start_x = mean_field_x + np.clip(z_x, 0.3, 1) * (exchange_x + sum_xwb[:, 0, -1].real - vxc_x)
-            energy_x, sum_xwb = _solve(correlation, mean_field_x + exchange_x - vxc_x, start_x)
+            energy_x, sum_xwb = _solve(lambda energy_x: correlation(energy_x)[0], mean_field_x + exchange_x - vxc_x, start_x)
             z_x = _renormalization(sum_xwb)
         # What a sum over N bands misses falls as 1/N.
         filled = library.mean_field.filling.bands
         fewer = filled + BAND_SHARES[0] * (library.count - filled)
         tail_x = z_x * (sum_xwb[:, 0, -1] - sum_xwb[:, 0, 0]).real * fewer / (library.count - fewer)
         columns = (mean_field_x, vxc_x, exchange_x, sum_xwb[:, 0, -1], z_x, energy_x, tail_x)
-        return [Levels(s.band_n, *row) for s, *row in zip(states_k, *(np.split(column, ends) for column in columns))]
+        levels = [Levels(s.band_n, *row) for s, *row in zip(states_k, *(np.split(column, ends) for column in columns))]
+        return [(x, Matrices(x.band_n, x.mean_field_n, *terms)) for x, *terms in zip(levels, vxc_knn, exchange_knn, correlation_knn)]
 
 
 _NO_SOLUTION = (
@@ -181,6 +178,7 @@ def _solve(correlation: Callable[[Array], Array], static_x: Array, energy_x: Arr
 
 def linearized(matrices: Matrices, levels: Levels) -> Array:
     """The Hermitian correction √Z (Σ - V_xc) √Z, whose diagonal is that of the linearised energies."""
-    root_n = np.sqrt(np.clip(levels.z_n, 0, None))
+    root_n = np.sqrt(np.clip(levels.z_n, 0, 1))
     shift_nn = hermitian(matrices.exchange_nn + matrices.correlation_nn - matrices.vxc_nn)
-    return np.outer(root_n, root_n) * shift_nn
+    shift_nn = np.outer(root_n, root_n) * shift_nn
+    return shift_nn + np.diag(levels.energy_n - levels.mean_field_n - multiplet_mean(levels.mean_field_n, shift_nn.diagonal()))

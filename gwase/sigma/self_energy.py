@@ -19,7 +19,7 @@ from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.stage import Screening, batches
-from gwase.sigma.band_sum import BAND_SHARES, BandSum, contribution
+from gwase.sigma.band_sum import BandSum, contribution
 from gwase.sigma.contour import ContourKernel
 from gwase.sigma.geometry import Target, Term, sigma_tasks
 from gwase.sigma.poles import Kernel, PoleKernel, StaticKernel, godby_needs, hybertsen_louie
@@ -60,23 +60,22 @@ class SelfEnergy:
         for parts in team.track(work, team.mine(list(tasks), [len(terms) for terms in tasks.values()]), "exchange"):
             for index, part in parts:
                 totals[index] += part
-        return [target.complete(team.comm.sum(total)) for target, total in zip(targets, totals)]
+        return [(t.complete if t.matrix else t.diagonal)(team.comm.sum(total)) for t, total in zip(targets, totals)]
 
     def correlation(
         self, targets: list[Target], energies: list[Array], library: Library, checkpoint: Checkpoint = NOWHERE
-    ) -> list[Array]:
-        """Σ_c as [n, w, band share] at energies [n, w], or Σ_c(E_n)[n, n'] at energies [n].
+    ) -> list[tuple[Array, Array]]:
+        """Σ_c as [n, w, band share] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first of them.
 
         Energies must be equal within a multiplet. Matrices come from the Hermitian part of Σ(E).
         """
         team, screening = self.team, self.screening
         energies = [energy[:: target.copies] for target, energy in zip(targets, energies)]
-        shapes = [(len(e), len(e)) if t.matrix else (*e.shape, len(BAND_SHARES)) for t, e in zip(targets, energies)]
         tasks = sigma_tasks([target.states.k for target in targets], screening.stars, library.stars)
         box = PairBox(self.mean_field.crystal, self.mean_field.cutoff, screening.settings.cutoff, library.dtype, team)
-        band_sum = BandSum(targets, energies, shapes, library, box, self.remainder, team)
+        band_sum = BandSum(targets, energies, library, box, self.remainder, team)
         # Partial sums belong to these very states, phases included.
-        digest = hashlib.sha256(b"".join(t.outer.coeff_Gsn.tobytes() + e.tobytes() for t, e in zip(targets, energies)))
+        digest = hashlib.sha256(b"".join(t.outer.coeff_Gsn.tobytes() + e.tobytes() + bytes([t.matrix]) for t, e in zip(targets, energies)))
         names = [f"{digest.hexdigest()[:16]}-q{q}" for q in range(len(screening.stars))]
         pieces = team.map(checkpoint.load, names)
         missing = [q for q, piece in enumerate(pieces) if piece is None]
@@ -87,7 +86,9 @@ class SelfEnergy:
                     pieces[q] = {"sums": sums}
                 team.run(lambda q: checkpoint.save(names[q], pieces[q] or {}), screening.mine(batch))
         total = np.sum([piece["sums"] for piece in pieces if piece is not None], axis=0)
-        return [self._finish(target, value) for target, value in zip(targets, band_sum.unpack(total))]
+        if self.remainder:
+            self._coulomb_hole  # noqa: B018  (a collective, so it cannot wait for the tasks below)
+        return team.map(lambda task: self._finish(task[0], *task[1]), list(zip(targets, band_sum.unpack(total))))
 
     def _batch(
         self,
@@ -116,13 +117,13 @@ class SelfEnergy:
             sum_qx[batch.index(q)] += sums
         return team.comm.sum(sum_qx)
 
-    def _finish(self, target: Target, value: Array) -> Array:
-        value = target.complete(value if target.matrix else np.cumsum(value, axis=2))
+    def _finish(self, target: Target, diagonal_nwb: Array, matrix_nn: Array) -> tuple[Array, Array]:
+        states, hole_nn = target.states, np.zeros((len(target.states),) * 2)
         if self.remainder:
-            hole_nn = self.remainder * self._coulomb_hole.expectation(target.states.miller_Gi, target.states.coeff_Gsn)
-            diagonal_n = multiplet_mean(target.states.energy_n, hole_nn.diagonal().real)
-            value = value + (hole_nn if target.matrix else diagonal_n[:, None, None])
-        return value
+            hole_nn = self.remainder * self._coulomb_hole.expectation(states.miller_Gi, states.coeff_Gsn)
+        hole_n = multiplet_mean(states.energy_n, hole_nn.diagonal().real)
+        diagonal_nwb = target.diagonal(np.cumsum(diagonal_nwb, axis=2)) + hole_n[:, None, None]
+        return diagonal_nwb, target.complete(matrix_nn) + hole_nn if target.matrix else matrix_nn
 
     def _roots(self, dielectric: Dielectric) -> Array:
         return np.sqrt(self.coulomb(dielectric.miller_Gi + dielectric.q) / self.mean_field.crystal.volume)

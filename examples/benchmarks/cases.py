@@ -1,0 +1,76 @@
+"""The cases of the benchmark, and how one is run and reported."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from ase.units import Hartree
+
+Case = dict[str, Any]
+GAAS = {"name": "GaAs", "crystalstructure": "zincblende", "a": 5.61}
+SILICON = {"name": "Si", "crystalstructure": "diamond", "a": 5.43}
+GAMMA_L_X = [(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0)]
+
+
+def _gaas(ecut: float, screening: float, nbands: int) -> Case:
+    scheme = {"frequency": "godby-needs", "pole_frequency": 16.5, "static_remainder": False}
+    return {
+        "crystal": GAAS,
+        "dft": {"ecut": ecut * Hartree, "kpts": (4, 4, 4)},
+        "gw": {"ecut_screening": screening * Hartree, "nbands": nbands, **scheme},
+        "sigma": {"kpts": GAMMA_L_X, "bands": list(range(2, 10))},
+    }
+
+
+# The work of ABINIT's inputs.
+CASES: dict[str, Case] = {
+    "small": _gaas(12, 4, 100),
+    "medium": _gaas(18, 7, 200),
+    "bse": {
+        "crystal": SILICON,
+        "dft": {"ecut": 8 * Hartree, "kpts": (6, 6, 6), "soc": False},
+        "gw": {"ecut_screening": 3 * Hartree, "nbands": 40},
+        "bse": {"valence": 3, "conduction": 4, "scissor": 0.7},
+        "spectrum": {"broadening": 0.15, "shape": "lorentzian"},
+    },
+}
+
+
+def changed(case: Case, **tables: Any) -> Case:
+    """A case with some keywords of its tables replaced."""
+    return case | {name: case.get(name, {}) | x if isinstance(x, dict) else x for name, x in tables.items()}
+
+
+def measure(case: Case, ranks: int = 1, threads: int = 2) -> dict[str, Any]:
+    """Run a case in a fresh process; "wall" includes starting Python."""
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, str(Path(__file__).with_name("worker.py"))]
+    start = time.perf_counter()
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
+    argument = json.dumps(changed(case, dft={"threads": threads}))
+    done = subprocess.run([*command, argument], stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    return json.loads(done.stdout) | {"wall": time.perf_counter() - start, "cores": ranks * threads}
+
+
+def warm_up() -> None:
+    """Compile the kernels, which later runs find in the cache."""
+    for soc in (True, False):
+        case = changed(CASES["small"], dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc}, gw={"nbands": 20, "ecut_screening": 30})
+        measure(case | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}})
+
+
+def seconds(run: dict[str, Any], *stages: str) -> float:
+    return sum(run["stages"].get(stage, 0.0) for stage in stages)
+
+
+def report_stages(run: dict[str, Any], rate: float) -> None:
+    """Each stage's time, and its counted operations as a share of the rate of a matrix product."""
+    for name, time_taken in run["stages"].items():
+        share = run["flops"][name] / (time_taken * rate * run["cores"] + 1)
+        planned = f"   planned {run['planned'][name]:.1f} s" if name in run["planned"] else ""
+        print(f"    {name:<14}{time_taken:8.1f} s {share:6.0%}{planned}")
+    print(f"    whole process {run['wall']:8.1f} s, peak {run['memory'] / 1e6:.0f} MB")
