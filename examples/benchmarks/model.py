@@ -73,7 +73,7 @@ def model(shared: Path, rate: float) -> None:
         return count * bras * kets * cost[name] + transforms * cost["transform"]
 
     for ranks in (64, 1024):
-        layout = Layout.choose(ranks, BANDS, len(tasks), state * BANDS * len(stars), BUDGET / 8)
+        layout = Layout.choose(ranks, BANDS, len(tasks), state * BANDS * len(stars), BUDGET / 4)
         print(f"  {ranks} ranks: {layout.pools} pools of {layout.width}")
         for name, (_, estimate, _, _) in work.items():
             loads = np.bincount(assign(list(estimate), layout.pools), times(name, layout.width))

@@ -36,7 +36,7 @@ class Library:
         self._whole, self._team, self._checkpoint = whole, team, checkpoint
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
         each = waves * count * np.dtype(dtype).itemsize
-        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.room.size / 4)
+        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.room.size / 2)
         self._shelf = Shelf(team.room)
         self._frames: dict[tuple[str, int], States] = {}
         self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
