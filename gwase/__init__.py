@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gwase.calculators.gw import GW
     from gwase.results import (
         BandStructure,
+        Convergence,
         DensityOfStates,
         Excitons,
         Quasiparticles,
@@ -27,6 +28,7 @@ __all__ = [
     "DFT",
     "GW",
     "BandStructure",
+    "Convergence",
     "ConvergenceError",
     "DensityOfStates",
     "Excitons",

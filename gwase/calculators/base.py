@@ -19,12 +19,15 @@ from gwase.calculators.structure import as_atoms
 from gwase.crystal.kpoints import Stars
 from gwase.errors import GwaseError
 from gwase.parallel.checkpoint import Checkpoint
+from gwase.parallel.comm import share_world_with_ase
 from gwase.parallel.journal import Timings
 from gwase.parallel.team import Team
 from gwase.results import BandStructure, DensityOfStates
 
 if TYPE_CHECKING:
     from gwase.calculators.dft import DFT
+
+share_world_with_ase()
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,6 +52,7 @@ class Chained(Calculator):
     implemented_properties = ["energy", "free_energy", "forces"]  # noqa: RUF012
     accepts_bandpath_keyword = True
     _keywords: ClassVar[Mapping[str, keywords.Keyword]]
+    _role: ClassVar[str]
     dft: "DFT"
 
     def __init__(self, **kwargs: Any) -> None:
@@ -61,7 +65,7 @@ class Chained(Calculator):
     def set(self, **kwargs: Any) -> dict[str, Any]:
         """Change keywords. Only the stages that depend on them run again."""
         path = kwargs.pop("bandpath", self._bandpath)
-        given = keywords.checked(kwargs, {**self._keywords, **keywords.RUN}, type(self).__name__)
+        given = keywords.checked(kwargs, {**self._keywords, **keywords.RUN}, self._role.upper())
         self._bandpath, changed = path, {}
         for name, value in given.items():
             owner = self.dft if name in keywords.RUN else self
@@ -95,7 +99,7 @@ class Chained(Calculator):
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         own = {name: x for name, x in self.parameters.items() if not (skip_default and x == self.default_parameters[name])}
         source = self._source()
-        return own if source is None else {**own, type(source).__name__.lower(): source.todict(skip_default)}
+        return own if source is None else {**own, source._role: source.todict(skip_default)}
 
     def get_spin_polarized(self) -> bool:
         return False
@@ -180,7 +184,7 @@ class Chained(Calculator):
         return self.dft._crew()
 
     def _get_name(self) -> str:
-        return f"gwase-{type(self).__name__.lower()}"
+        return f"gwase-{self._role}"
 
     def _locked(self) -> AbstractContextManager[None]:
         return locked(self.dft.parameters["directory"], self._team)

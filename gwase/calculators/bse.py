@@ -30,6 +30,7 @@ _SAME_LEVEL = 1e-4 / Hartree
 class BSE(Chained):
     """Excitons and spectra on a GW calculator, or on a default one. docs/reference.md lists the keywords."""
 
+    _role = "bse"
     _keywords = keywords.BSE
     default_parameters = keywords.defaults(keywords.BSE)
 

@@ -70,6 +70,8 @@ class PairStages:
 
     def dipoles(self) -> Array:
         def compute() -> Array:
+            if self.parameters["dipoles"] == "commutator":
+                self.gw.dft._require_velocity(np.eye(3), 'Set dipoles="momentum"')
             window = self.window()[0]
             with self.team.stage("dipoles"):
                 return window.dipoles(self.parameters["dipoles"] == "commutator", self.team)

@@ -26,6 +26,7 @@ from gwase.meanfield.scf import GroundState, self_consistent
 from gwase.meanfield.states import DEGENERATE, States
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
+from gwase.pseudo.potential import Potential
 from gwase.results import BandStructure
 from gwase.sigma.quasiparticles import point_name
 
@@ -36,13 +37,13 @@ _METALLIC_OVERLAP = 0.5 / Hartree
 class DFT(Chained):
     """Plane-wave DFT with norm-conserving potentials. docs/reference.md lists the keywords."""
 
+    _role = "dft"
     _keywords = keywords.DFT
     default_parameters = keywords.defaults(keywords.DFT | keywords.RUN)
 
     def __init__(self, atoms: Any = None, **kwargs: Any) -> None:
         self.dft = self
         self._structure: Atoms | None = None
-        self._imported: tuple[Any, Field] | None = None  # a density, and the inputs for which it holds
         super().__init__(**kwargs)
         if atoms is not None:
             self.set_atoms(atoms)
@@ -51,16 +52,16 @@ class DFT(Chained):
     @classmethod
     def from_espresso(cls, path: str | os.PathLike[str], **kwargs: Any) -> "DFT":
         """The ground state of a finished pw.x run, from its .save folder."""
-        from gwase.calculators.imported import from_espresso
+        from gwase.calculators.imported import EspressoDFT
 
-        return from_espresso(cls, Path(path), kwargs)
+        return EspressoDFT(Path(values.parse("path", path, values.path)), **kwargs)
 
     @classmethod
     def from_berkeleygw(cls, wfn: Any, wfnq: Any = None, rho: Any = None, vxc: Any = None, **kwargs: Any) -> "DFT":
         """The states of BerkeleyGW's files WFN and WFNq, with RHO, and VXC or vxc.dat."""
-        from gwase.calculators.imported import from_berkeleygw
+        from gwase.calculators.imported import BerkeleyGWDFT
 
-        return from_berkeleygw(wfn, wfnq, rho, vxc, kwargs)
+        return BerkeleyGWDFT(wfn, wfnq, rho, vxc, **kwargs)
 
     def get_number_of_electrons(self) -> float:
         return self._setup().filling.electrons
@@ -87,19 +88,29 @@ class DFT(Chained):
         team.log.quiet = quiet
         return team
 
+    def _potentials(self) -> dict[str, Potential]:
+        return choose_potentials(self._atoms.symbols, self.parameters["pseudopotentials"])
+
     def _inputs(self) -> tuple[Any, ...]:
         """What a density depends on, as the user gave it."""
-        atoms, potentials = self._atoms, choose_potentials(self._atoms.symbols, self.parameters["pseudopotentials"])
+        atoms, potentials = self._atoms, self._potentials()
         arrays = (atoms.cell.array, atoms.positions, atoms.numbers, atoms.pbc, atoms.get_initial_magnetic_moments())
         physics = [self.parameters[name] for name in ("xc", "ecut", "kpts", "soc", "smearing")]
         return [array.tobytes() for array in arrays], [p.digest for p in potentials.values()], physics
 
     def _frozen_density(self) -> Field | None:
-        return self._imported[1] if self._imported and self._imported[0] == self._inputs() else None
+        """One that another code has converged."""
+        return None
+
+    def _require_velocity(self, direction_jc: Array, cure: str) -> None:
+        """Stored states may lack it in some directions; a Hamiltonian has all."""
+
+    def _require_potential(self, what: str) -> None:
+        """Stored states may come with the diagonal of V_xc alone."""
 
     def _setup(self) -> Setup:
         def compute() -> Setup:
-            potentials, density = choose_potentials(self._atoms.symbols, self.parameters["pseudopotentials"]), self._frozen_density()
+            potentials, density = self._potentials(), self._frozen_density()
             setup = resolve(self._atoms, self.parameters, potentials, density is not None, self._team.log)
             return setup if density is None else replace(setup, key=setup.key | {"imported": density.digest})
 

@@ -31,6 +31,7 @@ _SCREENING_CUTOFF = 110 / Hartree
 class GW(Chained):
     """G0W0 on a DFT calculator, or on a default one. docs/reference.md lists the keywords."""
 
+    _role = "gw"
     _keywords = keywords.GW
     default_parameters = keywords.defaults(keywords.GW)
 
@@ -136,6 +137,7 @@ class GW(Chained):
     @computes
     def dielectric_tensor(self) -> Array:
         """The static macroscopic tensor ε_∞ with local fields, on the GW grid; the interband part in a metal."""
+        self.dft._require_velocity(np.eye(3), "Start from DFT.from_espresso")
         return self._run().screening().fetch(0, "tensor_wcc")[0].real.copy()
 
     @computes
@@ -214,6 +216,8 @@ class GW(Chained):
         )
 
     def _about(self, warnings: list[str] | None = None, run: Stages | None = None, **call: Any) -> dict[str, Any]:
+        if self.parameters["accuracy"] is not None:
+            warnings = [*self.converge().warnings[len(self.dft._setup().warnings) :], *(warnings or [])]
         return self.dft._about(warnings, gw=self._resolved(run or self._run()), **call)
 
     def _source(self) -> Chained:

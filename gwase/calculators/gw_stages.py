@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from gwase.meanfield.kohn_sham import KohnSham
 from gwase.meanfield.library import Library
 from gwase.meanfield.states import States
 from gwase.parallel.checkpoint import Piece
+from gwase.screening.nested import screen_nested
+from gwase.screening.optical_limit import optical_limit
 from gwase.screening.settings import Frequencies, ScreeningSettings
 from gwase.screening.stage import Screening, screen
 from gwase.sigma.contour import imaginary_grid
@@ -51,6 +53,30 @@ class Stages:
         self.screening_spinors = self.setup.spinors if route == "full" else 1
         self.sigma_spinors = 1 if route == "perturbative" else self.setup.spinors
         self._on_grid = {"dft": self.setup.key, "kpts": grid_settings(self.grid), "precision": parameters["precision"]}
+        self._largest: Stages | None = None
+        self._shared_screening: Callable[[], Screening] | None = None
+
+    @classmethod
+    def nested(cls, owner: Chained, parameters: dict[str, Any], bases: list[Basis]) -> list["Stages"]:
+        """For growing bases on one grid, which share the states and the sum for χ of the largest."""
+        *smaller, largest = runs = [cls(owner, parameters, basis) for basis in bases]
+        frequencies, direction, team = largest.frequencies(), parameters["q0_direction"], largest.team
+
+        @cache
+        def screenings() -> list[Screening]:
+            found = [Screening(largest.transfers, ScreeningSettings(x.cutoff, frequencies, direction and tuple(direction)), team) for x in bases]
+            folders = [owner._folder("screening", run.screening_key(frequencies)) for run in runs]
+            limit = optical_limit(largest.coulomb, largest.grid.subgroup(largest.setup.symmetry), found[0].settings.direction, None)
+            library, counts = largest.library(largest.screening_spinors), [run.count(run.screening_spinors) for run in runs]
+            with team.stage("screening"):
+                screen_nested(library, counts, found, folders, largest.coulomb, limit, team)
+            return found
+
+        for number, run in enumerate(runs if smaller else []):
+            run._largest = None if run is largest else largest
+            # The subspace of contour deformation belongs to one basis, so there only the states are shared.
+            run._shared_screening = None if frequencies.reals else partial(lambda n: screenings()[n], number)
+        return runs
 
     @cached_property
     def stars(self) -> Stars:
@@ -69,6 +95,8 @@ class Stages:
 
     def library(self, spinors: int, point_ki: Array | None = None) -> Library:
         """The states of the grid, or of other points."""
+        if self._largest is not None:
+            return self._largest.library(spinors, point_ki).truncated(self.count(spinors))
         key = self._on_grid | {"nbands": self.count(spinors), "spinors": spinors}
         if point_ki is not None:
             key["points"] = point_name(point_ki)
@@ -122,6 +150,8 @@ class Stages:
 
         def library() -> Library:
             self.require_memory(frequencies)
+            direction_jc = np.eye(3) if direction is None else np.array([direction]) @ self.setup.crystal.reciprocal
+            self.dft._require_velocity(direction_jc, "Set q0_direction along its shift")
             states = self.library(self.screening_spinors)
             size = len(self.setup.crystal.sphere(np.zeros(3), settings.cutoff))
             self.team.log.info(f"Screening: {len(self.transfers)} q-points of {self.grid.transfers}, {size} G-vectors")
@@ -132,7 +162,7 @@ class Stages:
                 point_group, folder = self.grid.subgroup(self.setup.symmetry), self.owner._folder("screening", key)
                 return screen(library, self.coulomb, self.transfers, point_group, settings, self.team, folder)
 
-        return self.owner._stage("screening", key, compute)
+        return self.owner._stage("screening", key, self._shared_screening or compute)
 
     def sigma_key(self) -> Key:
         names = ("frequency", "static_remainder", "coulomb_average", "spin_orbit")
@@ -230,6 +260,7 @@ class Stages:
     def require_spinor_sigma(self, what: str) -> None:
         if self.sigma_spinors != self.setup.spinors:
             raise GwaseError(f'{what} needs Σ between spinor states. Use spin_orbit="full" or "scalar-screening".')
+        self.dft._require_potential(what)
 
     def require_memory(self, frequencies: Frequencies | None = None) -> None:
         steps = gw_steps(self.setup, self.basis, frequencies or self.frequencies(), self.dtype, self.team)

@@ -60,8 +60,7 @@ class KohnSham:
 
     def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
         vector_Gi = bra.miller_Gi + bra.k
-        vector_cG = np.repeat(vector_Gi @ self.crystal.reciprocal, self.spinors, axis=0).T
-        velocity_cnm = np.array([(bra.columns.conj().T * x_G) @ ket.columns for x_G in vector_cG])
+        velocity_cnm = bra.momentum(ket, self.crystal.reciprocal)
         if commutator:
             projectors = self.system.projectors
             beta_Gp = projectors.at(vector_Gi)

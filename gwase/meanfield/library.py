@@ -1,5 +1,6 @@
 """The states of a set of k-points: irreducible ones only, shared out over the ranks."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -47,13 +48,22 @@ class Library:
         self.occupation_pn = [mean_field.filling.occupation(energy_n) for energy_n in self.energy_pn]
         self.weight_pn = [lowest_weights(energy_n, count) for energy_n in self.energy_pn]
 
+    def truncated(self, count: int, below: int = 0) -> "Library":
+        """The same states with only the bands from `below` up to `count` in the sums."""
+        view = copy.copy(self)
+        view.count, view.weight_pn = count, [lowest_weights(e_n, count) - lowest_weights(e_n, below) for e_n in self.energy_pn]
+        return view
+
     def low(self, p: int) -> States:
         return replace(self._frames["low", p], coeff_Gsn=self._shelf["low", p])
 
     def part(self, p: int) -> States:
         if self._whole:
-            return self.low(p)[self.layout.bands(self._team.comm.rank)]
-        return replace(self._frames["part", p], coeff_Gsn=self._shelf["part", p])
+            states = self.low(p)[self.layout.bands(self._team.comm.rank)]
+        else:
+            states = replace(self._frames["part", p], coeff_Gsn=self._shelf["part", p])
+        summed_n = self.weight_pn[p][states.band_n] > 0
+        return states if summed_n.all() else states[np.flatnonzero(summed_n)]
 
     def occupied(self, p: int) -> States:
         return self.low(p)[: np.count_nonzero(self.occupation_pn[p])]

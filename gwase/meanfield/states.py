@@ -74,6 +74,11 @@ class States:
         """⟨n|op m⟩, for an operation that keeps k."""
         return self.overlap(self.moved(op, self.k))
 
+    def momentum(self, ket: "States", reciprocal: Array) -> Array:
+        """⟨n|k + G|m⟩[c, n, m], for states on the same plane waves."""
+        vector_cG = np.repeat((self.miller_Gi + self.k) @ reciprocal, self.coeff_Gsn.shape[1], axis=0).T
+        return np.array([(self.columns.conj().T * x_G) @ ket.columns for x_G in vector_cG])
+
     def spin(self) -> Array:
         """⟨σ⟩[n, c] of spinor states."""
         return np.einsum("Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True).real

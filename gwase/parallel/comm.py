@@ -116,6 +116,17 @@ def world() -> Communicator:
     return comm
 
 
+def share_world_with_ase() -> None:
+    """Under a launcher, make ASE's own input and output parallel: one rank writes, and all get what is read.
+
+    Left alone, ASE would decide this by whether it was used before or after mpi4py was loaded.
+    """
+    import ase.parallel
+
+    if world().size > 1 and isinstance(ase.parallel.world, ase.parallel.MPI):
+        ase.parallel.world.comm = ase.parallel.MPI4PY()
+
+
 def _abort_on_uncaught_errors(comm: Communicator) -> None:
     """A rank that died alone would leave the others waiting in their next collective."""
     previous = sys.excepthook

@@ -2,6 +2,7 @@
 
 from gwase.results.bands import BandStructure
 from gwase.results.base import load
+from gwase.results.convergence import Convergence
 from gwase.results.dos import DensityOfStates
 from gwase.results.excitons import Excitons
 from gwase.results.quasiparticles import Quasiparticles
@@ -10,6 +11,7 @@ from gwase.results.spectrum import Spectrum
 
 __all__ = [
     "BandStructure",
+    "Convergence",
     "DensityOfStates",
     "Excitons",
     "QuasiparticleStates",
@@ -19,4 +21,3 @@ __all__ = [
     "Spectrum",
     "load",
 ]
-from gwase.results.convergence import Convergence

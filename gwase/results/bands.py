@@ -1,6 +1,5 @@
 """Band structures along a path."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,13 +8,14 @@ from typing import Any
 
 import numpy as np
 from ase.dft.kpoints import BandPath, parse_path_string
+from ase.io.jsonio import encode
 from ase.spectrum import band_structure as ase_bands
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.results import plotting
-from gwase.results.base import Result, point_text, table
+from gwase.results.base import Result, point_text, table, write_text
 from gwase.results.gaps import Gap, edges, find_gap
 
 Point = str | Sequence[float]
@@ -175,9 +175,13 @@ class BandStructure(Result, ase_bands.BandStructure):
         lattice = Lattice(self.cell).reciprocal_lattice
         return BandStructureSymmLine(self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels)
 
-    def write(self, fd: str | os.PathLike[str] | Any) -> None:
+    def write(self, fd: Any) -> None:
         """ASE's JSON, which `ase band-structure` plots. `save` keeps everything."""
-        ase_bands.BandStructure(self.path, self.energies, self.reference).write(fd)
+        text = encode(ase_bands.BandStructure(self.path, self.energies, self.reference))
+        if hasattr(fd, "write"):
+            fd.write(text)
+        else:
+            write_text(fd, text)
 
     def _values(self, mean_field: bool) -> Array:
         return self.mean_field if mean_field and self.mean_field is not None else self.values

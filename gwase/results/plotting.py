@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+from gwase.parallel.comm import world
+from gwase.parallel.files import unwritable
+
 BLUE, RED, GREY = "#1f5fa8", "#c8372d", "0.55"
 _GREEK = {"G": "Γ", "Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
 
@@ -28,10 +31,11 @@ def point_label(name: str) -> str:
 
 
 def finish(ax: Any, filename: Any, show: bool = False) -> Any:
-    from gwase.parallel.comm import world
-
     if filename is not None and world().rank == 0:
-        ax.figure.savefig(filename, dpi=200)
+        try:
+            ax.figure.savefig(filename, dpi=200)
+        except OSError as error:
+            raise unwritable(filename, error) from None
     if show:
         import matplotlib.pyplot as plt
 

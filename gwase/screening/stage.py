@@ -42,6 +42,16 @@ class Screening:
         for name, array in piece.items():
             self._shelf[q, name] = array
 
+    def restore(self, checkpoint: Checkpoint) -> list[int]:
+        """Take what the checkpoint holds, and return the q-points that it lacks."""
+
+        def load(q: int) -> bool:
+            piece = checkpoint.load(f"q{q}")
+            self.keep(q, piece or {})
+            return piece is not None
+
+        return [q for q, found in enumerate(self._team.map(load, range(len(self.stars)))) if not found]
+
     def local(self, q: int) -> Dielectric:
         """On the owner."""
         return Dielectric(**{field.name: self._shelf[q, field.name] for field in fields(Dielectric)})
@@ -70,20 +80,14 @@ def screen(
 ) -> Screening:
     """`stars` are those of the q-grid. The states are asked for only if the checkpoint lacks some q."""
     screening = Screening(stars, settings, team)
-
-    def restore(q: int) -> bool:
-        piece = checkpoint.load(f"q{q}")
-        screening.keep(q, piece or {})
-        return piece is not None
-
-    missing = [q for q, found in enumerate(team.map(restore, range(len(stars)))) if not found]
+    missing = screening.restore(checkpoint)
     if not missing:
         return screening
     states = library()
     limit = optical_limit(coulomb, point_group, settings.direction, free_carriers(states, coulomb.grid, team))
     each = 16 * (1 + len(settings.frequencies.points)) * coulomb.crystal.sphere_size(settings.cutoff) ** 2
     with team.log.progress("screening", len(missing)) as advance:
-        stage = _Stage(Transitions(states, settings.cutoff, team), screening, coulomb, limit, team, advance)
+        stage = Stage(Transitions(states, settings.cutoff, team), screening, coulomb, limit, team, advance)
         for batch in batches(missing, each, team):
             stage.run(batch, checkpoint)
     return screening
@@ -97,7 +101,7 @@ def polarizability_tasks(transfers: dict[int, Transfer], stars: int, cuts: int) 
 
 
 @dataclass
-class _Stage:
+class Stage:
     transitions: Transitions
     screening: Screening
     coulomb: Coulomb
@@ -109,20 +113,12 @@ class _Stage:
         library, screening, team = self.transitions.library, self.screening, self.team
         settings, frequencies, mine = screening.settings, screening.settings.frequencies, screening.mine(batch)
         transfers = {q: Transfer(screening.stars.irreducible_pi[q], settings.cutoff, library.stars, self.coulomb.crystal) for q in batch}
-        roots = {q: transfer.roots(self.coulomb) for q, transfer in transfers.items()}
-        imaginary = () if frequencies.reals else frequencies.imaginary
-        sums = self._sum(
-            transfers,
-            len(library.stars),
-            lambda q, blocks: direct_sum(blocks, transfers[q].size, imaginary, library.dtype, team),
-            lambda q: (1 + len(imaginary), transfers[q].size, transfers[q].size),
-        )
-        responses = dict(zip(mine, team.run(lambda q: symmetrize(sums.pop(q), transfers[q]) * np.outer(roots[q], roots[q]), mine)))
+        responses = self.responses(transfers)
         bases: dict[int, Array] = {}
         if frequencies.reals:
             found = team.run(lambda q: (q, leading_basis(responses[q][0], transfers[q], frequencies)), mine)
             bases = dict(chain(*team.comm.allgather(found)))
-            scaled = {q: (roots[q][:, None] * basis).astype(library.dtype) for q, basis in bases.items()}
+            scaled = {q: (transfers[q].roots(self.coulomb)[:, None] * basis).astype(library.dtype) for q, basis in bases.items()}
             node_j = spectral_nodes(frequencies, np.ptp(np.concatenate(library.energy_pn)) + 1e-3)
             sums = self._sum(
                 transfers,
@@ -139,6 +135,23 @@ class _Stage:
             screening.keep(q, vars(dielectric))
 
         team.run(finish, mine)
+
+    def responses(self, transfers: dict[int, Transfer]) -> dict[int, Array]:
+        """-√v χ √v of this rank's q-points: static, and at the imaginary frequencies if those are all there are."""
+        library, frequencies, team = self.transitions.library, self.screening.settings.frequencies, self.team
+        imaginary = () if frequencies.reals else frequencies.imaginary
+        sums = self._sum(
+            transfers,
+            len(library.stars),
+            lambda q, blocks: direct_sum(blocks, transfers[q].size, imaginary, library.dtype, team),
+            lambda q: (1 + len(imaginary), transfers[q].size, transfers[q].size),
+        )
+
+        def complete(q: int) -> tuple[int, Array]:
+            root_G = transfers[q].roots(self.coulomb)
+            return q, symmetrize(sums.pop(q), transfers[q]) * np.outer(root_G, root_G)
+
+        return dict(team.run(complete, list(sums)))
 
     def _sum(
         self,

@@ -1,0 +1,105 @@
+"""The results of a run as a summary, text tables and plots."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gwase.results import Quasiparticles
+from gwase.results.base import Result, point_text, write_text
+
+Results = dict[str, Any]
+
+
+def summarize(results: Results) -> dict[str, Any]:
+    """The headline figures in eV, as plain numbers."""
+    summary = {name: results[name] for name in ("formula", "functional", "total_energy", "mean_field_gap") if name in results}
+    found = [results[name] for name in ("quasiparticles", "bands") if name in results]
+    for levels in (x for x in found if x.filled is not None and x.bands[0] < x.filled <= x.bands[-1]):
+        # The path may pass nearer to the band edges than the grid does.
+        kinds = [("mean_field_gap", False, True)] + [("gap", False, False), ("direct_gap", True, False)] * ("quasiparticles" in results)
+        for name, direct, mean_field in kinds:
+            gap = levels.gap(direct, mean_field)
+            if gap.energy < summary.get(name, np.inf) + 1e-4:
+                summary |= {name: gap.energy, f"{name}_kpts": [gap.valence_kpt, gap.conduction_kpt]}
+    if "quasiparticles" in results and results["quasiparticles"].filled is not None:
+        summary |= _at_the_gap(results["quasiparticles"])
+    if "excitons" in results:
+        summary["excitons"] = results["excitons"].energies.tolist()
+    if "spectrum" in results:
+        summary["peaks"] = results["spectrum"].peaks().tolist()
+    return summary
+
+
+def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
+    """The splitting of the valence top, and the change of the gap that the missing bands in Σ would make."""
+    below, order_kn = (levels.filled or 0) - levels.bands[0], np.argsort(levels.energies, axis=1)
+    energy_kn, mean_field_kn, tail_kn = (np.take_along_axis(x, order_kn, 1) for x in (levels.energies, levels.mean_field, levels.band_error))
+    k, c = energy_kn[:, below - 1].argmax(), energy_kn[:, below].argmin()
+    found = {"band_error": float(tail_kn[c, below] - tail_kn[k, below - 1])}
+    lower = np.flatnonzero(energy_kn[k, :below] < energy_kn[k, below - 1] - 2e-4)
+    if len(lower):
+        # Four states over two, at the top, is the pattern of a p level in a cubic crystal.
+        spin_orbit = levels.settings["dft"]["soc"] and below - 1 - lower[-1] == 4
+        name = "spin_orbit_splitting" if spin_orbit else "valence_splitting"
+        found[name] = float(energy_kn[k, below - 1] - energy_kn[k, lower[-1]])
+        found[f"mean_field_{name}"] = float(mean_field_kn[k, below - 1] - mean_field_kn[k, lower[-1]])
+    return found
+
+
+def summary_text(results: Results) -> str:
+    summary, functional = results["summary"], results["summary"]["functional"]
+    lines = [f"Results for {summary['formula']}"]
+
+    def line(label: str, name: str, note: str = "") -> None:
+        if name in summary:
+            top, bottom = map(point_text, summary.get(f"{name}_kpts", [(), ()]))
+            where = "" if top == "()" else f"direct at {top}" if top == bottom else f"from {top} to {bottom}"
+            lines.append(f"  {label:<28}{summary[name]:10.3f} eV  {where}{note}".rstrip())
+
+    line("Total energy", "total_energy")
+    line(f"{functional} gap", "mean_field_gap")
+    line("GW gap", "gap")
+    if summary.get("direct_gap") != summary.get("gap"):
+        line("GW direct gap", "direct_gap")
+    for name, label in (("spin_orbit_splitting", "Spin-orbit splitting"), ("valence_splitting", "Splitting of the valence top")):
+        line(label, name, f"GW; {summary.get(f'mean_field_{name}', 0):.3f} eV in {functional}")
+    line("Band error of the GW gap", "band_error", "estimated for the sum in Σ, not added")
+    if summary.get("peaks"):
+        lines.append("  Peaks of ε₂: " + ", ".join(f"{x:.2f}" for x in summary["peaks"]) + " eV")
+    for name, title in (("convergence", "Convergence"), ("excitons", "Lowest excitons")):
+        if name in results:
+            lines += ["", title, results[name]._table()]
+    warnings = dict.fromkeys(warning for x in results.values() if isinstance(x, Result) for warning in x.warnings)
+    return "\n".join(lines + [f"Warning: {warning}" for warning in dict.fromkeys([*results["warnings"], *warnings])])
+
+
+def write_tables(results: Results, folder: Path) -> None:
+    write_text(folder / "summary.txt", summary_text(results) + "\n")
+    for name in results.keys() & {"convergence", "quasiparticles", "bands", "excitons", "dos"}:
+        write_text(folder / f"{name}.txt", f"{results[name]}\n")
+    if "quasiparticles" in results:
+        results["quasiparticles"].write_eqp(folder / "eqp.dat")
+    if "bands" in results:
+        results["bands"].write(folder / "bands.json")
+    if "excitons" in results:
+        results["excitons"].write_eigenvalues(folder / "eigenvalues.dat")
+    if "spectrum" in results:
+        results["spectrum"].write(folder / "spectrum.txt")
+        results["spectrum"].write_absorption(folder / "absorption_eh.dat")
+        results["independent"].write_absorption(folder / "absorption_noeh.dat")
+
+
+def write_plots(results: Results, folder: Path) -> list[Path]:
+    import matplotlib.pyplot as plt
+
+    written = []
+    for name in (x for x in ("dos", "convergence", "quasiparticles", "bands", "excitons", "spectrum") if x in results):
+        written.append(folder / f"{name}.png")
+        if name == "spectrum":
+            ax = results[name].plot(label="with electron-hole interaction")
+            results["independent"].plot(ax, label="without", color="0.55", ls="--", lw=1.2, filename=written[-1])
+        else:
+            ax = results[name].plot(filename=written[-1])
+        plt.close(ax.figure)
+    return written

@@ -1,0 +1,121 @@
+"""A mean field that is nothing but BerkeleyGW's files: states on one grid, and no Hamiltonian."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.fields import Field, FieldSpace
+from gwase.crystal.kpoints import Grid, Stars, fold
+from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.errors import GwaseError
+from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field, read_vxc_table
+from gwase.meanfield.filling import Filling
+from gwase.meanfield.hamiltonian import LocalPotential
+from gwase.meanfield.states import States, multiplets, whole_multiplets
+from gwase.parallel.journal import Journal
+
+_OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espresso."
+
+
+class StoredField:
+    """Implements MeanField. `known_cc` projects on the directions in which WFNq gives the velocity."""
+
+    def __init__(self, wfn: Wavefunctions, crystal: Crystal, symmetry: Symmetry, wfnq: Path | None, rho: Path | None, vxc: Path | None) -> None:
+        self.crystal, self.symmetry, self.spinors, self.cutoff = crystal, symmetry, wfn.spinors, wfn.cutoff
+        self._wfn, self._shifted = wfn, None if wfnq is None else Wavefunctions(wfnq)
+        if not wfn.size.all():
+            raise GwaseError(f"{wfn.path} names no k-grid. Write it with wfng_kgrid and the grid's sizes.")
+        self.grid = Grid(tuple(wfn.size.tolist()), tuple((wfn.shift.round(9) % 1).tolist()))
+        filled = np.count_nonzero(wfn.occupation_kn > 0.5, axis=1)
+        if np.ptp(filled) or not 0 < filled[0] < wfn.energy_kn.shape[1] or abs(wfn.occupation_kn - wfn.occupation_kn.round()).max() > 1e-3:
+            raise GwaseError(f"{wfn.path} is that of a metal, or has no empty bands. {_OTHER_ROUTE}")
+        self.filling = Filling(float(filled[0] * 2 // wfn.spinors), 2 // wfn.spinors).fitted(wfn.energy_kn, np.zeros(0))
+        self._density = None if rho is None else read_field(rho, "RHO", wfn.cell)
+        self._potential = read_field(vxc, "VXC", wfn.cell) if vxc is not None and is_binary_potential(vxc) else None
+        self._table = read_vxc_table(vxc) if vxc is not None and self._potential is None else None
+        self.has_potential = self._potential is not None
+        self._step_ji = self._steps()
+        step_jc = self._step_ji @ crystal.reciprocal
+        self._dual_cj = np.linalg.pinv(step_jc, rcond=1e-6)
+        self.known_cc = self._dual_cj @ step_jc
+        parts = [wfn, self._shifted, self._density, self._potential]
+        self.digest = [part and part.digest for part in parts] + [repr(self._table and self._table[1])]  # type: ignore[attr-defined]
+        self.usable: Callable[[int], int] = functools.cache(self._usable)
+
+    @functools.cached_property
+    def density(self) -> Field:  # type: ignore[override]
+        if self._density is None:
+            raise GwaseError('The Hybertsen-Louie model needs the density. Give rho=..., or use frequency="godby-needs".')
+        space = FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
+        return space.field(space.symmetrize(self._density.at(space.miller_Gi)))
+
+    def most_bands(self) -> int:
+        return min(self.usable(k) for k in range(len(self._wfn.kpt_ki)))
+
+    def states(self, k: Array, count: int, log: Journal | None = None) -> States:
+        ((stored, op),) = self._locate(self._wfn.kpt_ki, k[None], f"{self._wfn.path} has no states")
+        if count > self.usable(stored):
+            raise GwaseError(f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. Ask for fewer.")
+        return self._wfn.states(stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]).moved(op, k)
+
+    def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
+        """With `commutator` only across the gap, from the change of the projector P on the filled states:
+        ⟨n|∂P/∂k|m⟩ = (f_n - f_m) ⟨n|∂H/∂k|m⟩ / (ε_n - ε_m)."""
+        if not commutator:
+            return bra.momentum(ket, self.crystal.reciprocal)
+        if self._shifted is None:
+            raise GwaseError(f"The limit q → 0 needs the states of the shifted grid. Give wfnq=... {_OTHER_ROUTE}")
+        filled, change_jnm = self.filling.bands, []
+        point_ji = bra.k + self._step_ji
+        for k, (stored, op) in zip(point_ji, self._locate(self._shifted.kpt_ki, point_ji, f"{self._shifted.path} has no states")):
+            shifted = self._shifted.states(stored, 0, filled).moved(op, k)
+            change_jnm.append(shifted.overlap(bra).conj().T @ shifted.overlap(ket))
+        sign_nm = (bra.band_n < filled)[:, None].astype(int) - (ket.band_n < filled)
+        return np.tensordot(self._dual_cj, change_jnm, 1) * sign_nm * (bra.energy_n[:, None] - ket.energy_n)
+
+    def exchange_correlation(self, states: States) -> Array:
+        if self._potential is not None:
+            return self._operator.expectation(states.miller_Gi, states.coeff_Gsn)
+        if self._table is None:
+            raise GwaseError("Quasiparticle energies need V_xc. Give vxc=... as VXC or vxc.dat.")
+        ((stored, _),) = self._locate(self._table[0], states.k[None], "vxc.dat has no entry")
+        for band in set(states.band_n.tolist()) - self._table[1][stored].keys():
+            raise GwaseError(f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, or give VXC.")
+        return np.diag([self._table[1][stored][band] for band in states.band_n])
+
+    @functools.cached_property
+    def _operator(self) -> LocalPotential:
+        assert self._potential is not None
+        space = FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
+        return LocalPotential(space.field(self._potential.at(space.miller_Gi)), self.crystal, self.cutoff)
+
+    def _steps(self) -> Array:
+        """The shift of WFNq, and its images, at which symmetry gives states too."""
+        if self._shifted is None:
+            return np.zeros((0, 3))
+        shifted, size = self._shifted, np.array(self.grid.size)
+        step = fold(shifted.kpt_ki[0] * size - self.grid.shift) / size
+        same = shifted.spinors == self.spinors and np.allclose(shifted.cell, self._wfn.cell, atol=1e-5)
+        if not (same and 1e-5 < abs(step).max() < 0.02 and shifted.energy_kn.shape[1] >= self.filling.bands):
+            raise GwaseError(f"{shifted.path} must hold the filled bands of the same crystal, on the grid of WFN shifted by about 0.001.")
+        return np.unique((self.symmetry.matrices @ step).round(11), axis=0)
+
+    def _locate(self, stored_ki: Array, point_ki: Array, lack: str) -> list[tuple[int, Operation]]:
+        """For each point a stored one, and the operation that takes that to it."""
+        stars = Stars(np.vstack([stored_ki, point_ki]), self.symmetry)
+        found = [(int(stars.chosen_p[stars.star_k[k]]), stars.operation(k)) for k in range(len(stored_ki), len(stars.point_ki))]
+        for k, (stored, _) in zip(point_ki, found):
+            if stored >= len(stored_ki):
+                raise GwaseError(f"{lack} at k = {k.round(4).tolist()}, and the files give no others. {_OTHER_ROUTE}")
+        return found
+
+    def _usable(self, k: int) -> int:
+        """All bands of a stored point, less the last multiplet if the file ends inside it."""
+        labels = multiplets(self._wfn.energy_kn[k])
+        last = self._wfn.states(k, int(np.searchsorted(labels, labels[-1])), len(labels))
+        whole = all(abs(np.linalg.norm(last.representation(op)) ** 2 - len(last)) < 1e-3 for op in self.symmetry.little_group(last.k))
+        return len(labels) - (0 if whole else len(last))
