@@ -13,6 +13,7 @@ from cases import GAAS
 
 from gwase.calculators.structure import as_crystal
 from gwase.crystal.kpoints import Grid, Stars
+from gwase.meanfield.eigensolver import block_size
 from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
@@ -82,4 +83,5 @@ def model(shared: Path, rate: float) -> None:
         held = state * len(stars) * (np.ceil(BANDS / layout.width) + FILLED + 16)
         print(f"    a rank receives and holds {held / 1e9:.2f} GB of states, sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,")
         print(f"    and receives at most {12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W")
-        print(f"    the states are made on {min(ranks, len(stars))} ranks, one k-point each")
+    block = block_size(BANDS, 10**9)
+    print(f"  the states take one rank for each of the {len(stars)} k-points, with {300 * state / 8 * block / 1e9:.0f} GB and all its threads")

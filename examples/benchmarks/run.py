@@ -108,11 +108,12 @@ def spectra(shared: Path, rate: float) -> None:
     """The paper's GaAs spectrum, given GW on 6×6×6, and its growth with the fine grid under a budget of 4 GB."""
     case = {"crystal": GAAS, "dft": {"ecut": 330, "kpts": (6, 6, 6), "memory": 4}, "gw": {"ecut_screening": 110, "nbands": 100}}
     for size in (12, 16, 24):
-        # The larger grids take a scissor, to spare the same self-energy again.
+        # The larger grids take a scissor, to spare the same self-energy again, and fewer Lanczos steps.
         bse = {"valence": 6, "conduction": 8, "kpts": (size,) * 3} | ({} if size == 12 else {"scissor": 0.8})
-        run = measure(case | {"bse": bse, "plan": True})
+        run = measure(case | {"bse": bse, "plan": True, "spectrum": {"broadening": 0.15 if size == 12 else 0.8}})
         total = seconds(run, "fine states", "dipoles", "kernel", "spectrum")
-        print(f"  {size}³, {48 * size**3} transitions: {total:.0f} s, {run['steps']} Lanczos steps, peaks {np.round(run['peaks'], 2)}")
+        each = seconds(run, "spectrum") / run["steps"]
+        print(f"  {size}³, {48 * size**3} transitions: {total:.0f} s, with {run['steps']} Lanczos steps of {each:.2f} s")
         report_stages(run, rate)
 
 

@@ -1,0 +1,80 @@
+"""Crystals, reference files and outside programs that several test modules use."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from ase import Atoms
+from ase.build import bulk
+
+from gwase import DFT, GW
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+SMALL_INPUT = """
+[structure]
+file = "gaas.vasp"
+[dft]
+ecut = 140
+kpts = [2, 2, 2]
+[gw]
+ecut_screening = 40
+nbands = 24
+[bse]
+valence = 4
+conduction = 2
+[spectrum]
+excitons = 4
+step = 0.05
+"""
+
+
+def require(present, what):
+    """Skip without an outside file or program, except in CI, which must have them all."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def shared(name):
+    require((SHARED / name).exists(), f"../shared/{name}")
+    return SHARED / name
+
+
+def program(name):
+    found = shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    require(found, f"the program {name}")
+    return found
+
+
+def reference(name):
+    """The content of a reference file, and a DFT calculator with its settings."""
+    data = json.loads(shared(f"reference/{name}.json").read_text())
+    settings = dict(data["dft"]["settings"])
+    if "pseudopotentials" in settings:
+        settings["pseudopotentials"] = {s: shared(f"pseudopotentials/{x}") for s, x in settings["pseudopotentials"].items()}
+    return data, DFT(Atoms(**data["structure"], pbc=True), **settings)
+
+
+def zincblende(formula="GaAs", a=5.5):
+    return bulk(formula, "zincblende", a=a)
+
+
+def small_gaas(dft=None, **gw):
+    mean_field = DFT(zincblende(), **{"ecut": 140, "kpts": (2, 2, 2), **(dft or {})})
+    return GW(mean_field, **{"ecut_screening": 40, "nbands": 24, **gw})
+
+
+def write_input(folder, text=SMALL_INPUT):
+    zincblende().write(folder / "gaas.vasp")
+    (folder / "input.toml").write_text(text)
+    return folder / "input.toml"
+
+
+def python(*arguments, ranks=None, **options):
+    launcher = [] if ranks is None else [program("mpiexec"), "-n", str(ranks)]
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=400, check=False, **options)

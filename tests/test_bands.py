@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.dft.kpoints import BandPath
+from common import zincblende
+from numpy.testing import assert_allclose
+
+from gwase import BSE, DFT, GW, GwaseError
+
+
+@pytest.mark.parametrize("atoms", [bulk("Si", a=5.43), zincblende(a=5.61)], ids=["Si", "GaAs"])
+def test_interpolated_against_direct(atoms):
+    gw = GW(DFT(atoms, ecut=150, kpts=(4, 4, 4), soc=False), kpts=(6, 6, 6), ecut_screening=45, nbands=20)
+    path = BandPath(atoms.cell, kpts=[(0, 0, 0), (0.06, 0.06, 0.06), (0.08, 0, 0.08), (0.42, 0, 0.42), (0.42, 0.42, 0.42)])
+    interpolated, direct = (gw.band_structure(path, bands=range(1, 5), direct=x).values for x in (False, True))
+    assert_allclose(interpolated[0], direct[0], atol=1e-4)
+    assert_allclose(interpolated, direct, atol=0.02)
+
+
+@pytest.mark.parametrize("off_diagonal", [False, True])
+def test_silicon(off_diagonal):
+    gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(3, 3, 3)), ecut_screening=40, nbands=28)
+    bands = gw.band_structure("LGX", npoints=21, bands=range(2, 14), off_diagonal=off_diagonal)
+    assert_allclose(bands.values[:, ::2], bands.values[:, 1::2], atol=1e-4)
+    assert abs(bands.spin).max() < 1e-4
+    gap = bands.gap()
+    assert gap.valence_kpt == (0, 0, 0)
+    assert 0.38 < gap.conduction_kpt[0] < 0.47
+    assert bands.gap(mean_field=True).energy < gap.energy < bands.gap(direct=True).energy
+    assert [(x.degeneracy, x.parity) for x in bands.levels("G")[:4]] == [(2, 1), (4, 1), (2, -1), (4, -1)]
+    assert bands.splitting("G") == pytest.approx(0.048, abs=0.006)
+
+
+def test_effective_mass_and_spin(gaas):
+    cell, k = gaas.dft._atoms.cell, np.array([0.004, 0, 0.004])
+    path = BandPath(cell, special_points={"G": (0, 0, 0), "A": k}, path="GA").interpolate(npoints=3)
+    energies = gaas.dft.band_energies([(0, 0, 0), k], 10)[:, 8]
+    expected = 3.80998 * np.square(2 * np.pi * k @ cell.reciprocal()).sum() / np.diff(energies)[0]
+    bands = gaas.dft.band_structure(path)
+    assert bands.effective_mass(8, "G", toward="A") == pytest.approx(expected, rel=0.01)
+    assert bands.effective_mass(7, "G") < 0
+    # The Dresselhaus splitting along [110] polarises the conduction band, oppositely at -k.
+    spin = gaas.band_structure(BandPath(cell, kpts=[(0.05, 0.05, 0.1), (-0.05, -0.05, -0.1)]), bands=[8, 9]).spin
+    assert np.linalg.norm(spin[0, 0]) > 0.7
+    assert_allclose(spin[0], -spin[1], atol=1e-6)
+    assert spin[0, 0] @ spin[0, 1] < -0.5
+
+
+def test_inverted_start_gives_a_gap_in_the_quasiparticle_order(caplog):
+    dft = DFT(zincblende("GaSb", 6.09), ecut=200, kpts=(4, 4, 4))
+    gw = GW(dft, ecut_screening=50, nbands=40)
+    found = gw.quasiparticles([(0, 0, 0)], range(2, 10))
+    assert found.gap(mean_field=True).energy == pytest.approx(0, abs=1e-4)
+    # The s-like pair, bands 4 and 5, starts below the four p states and ends above them.
+    assert found.gap().energy == pytest.approx(found.energies[0, 2] - found.energies[0, 7])
+    assert 0.2 < found.gap().energy < 0.9
+    assert "gapless" in found.warnings[0]
+    assert "changes the order" in caplog.text
+    bands = gw.band_structure("LG", npoints=8, bands=range(2, 10), off_diagonal=True)
+    assert [x.degeneracy for x in bands.levels("G")] == [2, 4, 2]
+    assert bands.gap(direct=True).energy == pytest.approx(found.gap().energy, abs=0.002)
+    excitons = BSE(gw, valence=4, conduction=2).excitons(8)
+    assert excitons.gap == pytest.approx(found.gap().energy, abs=1e-4)
+    assert sorted(excitons.degeneracies) == [2, 2, 3, 3, 3, 3, 3, 3]
+    with pytest.raises(GwaseError, match="scissor needs a gap"):
+        BSE(gw, scissor=0.7).excitons()

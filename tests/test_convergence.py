@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from ase.build import bulk
+from numpy.testing import assert_allclose
+
+import gwase
+from gwase import DFT, GW, GwaseError
+from gwase.calculators.gw_stages import Basis, Stages
+from gwase.sigma.extrapolation import extrapolate
+
+
+def test_extrapolation():
+    size_r = np.array([50.0, 80, 120])
+    exact = extrapolate(size_r, 1.2 - 5 / size_r[:, None], 0.01)
+    assert exact.value_g == pytest.approx(1.2)
+    assert exact.smooth
+    assert not extrapolate(size_r, np.array([[1.10], [1.11], [1.2]]), 0.01).smooth
+
+
+@pytest.mark.parametrize("scheme", ["hybertsen-louie", "godby-needs"])
+def test_nested_bases_equal_separate_runs(gaas, scheme):
+    gw, grid = GW(gaas.dft, frequency=scheme), gaas._run().grid
+    bases = [Basis(grid, 1.0, 13), Basis(grid, 1.6, 22), Basis(grid, 2.1, 40)]
+    for run in Stages.nested(gw, gw.parameters, bases):
+        alone = Stages(GW(gaas.dft), gw.parameters, run.basis)
+        assert_allclose(*(x.levels(np.zeros((1, 3)), 4, 10)[0].energy_n for x in (run, alone)), atol=1e-6)
+
+
+def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
+    dft = DFT(bulk("Si", a=5.43), ecut=220, kpts=(2, 2, 2), soc=False)
+    gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2))
+    found = gw.converge()
+    assert found.converged
+    assert (found.run_grids == 2).all()
+    large = GW(dft, ecut_screening=220, nbands=270).quasiparticles(found.kpts, [3, 4]).energies
+    assert abs(large[1, 1] - large[0, 0] - found.gap) < found.errors[0] + 0.005
+    levels = gw.quasiparticles(found.kpts, [3, 4])
+    assert levels.settings["gw"]["nbands"] == found.chosen["nbands"]
+    assert levels.energies[1, 1] - levels.energies[0, 0] == pytest.approx(found.gap, abs=0.05)
+    found.save(tmp_path / "found.json")
+    assert str(gwase.load(tmp_path / "found.json")) == str(found)
+    assert found.plot().lines
+
+
+def test_a_time_limit_stops_the_search_and_says_so(gaas):
+    found = GW(gaas.dft, accuracy=0.005, time_limit=1, nbands=20, ecut_screening=30).converge()
+    assert not found.converged
+    assert any("time limit" in warning for warning in found.warnings)
+    with pytest.raises(GwaseError, match="metal"):
+        GW(DFT(bulk("Al"), smearing=0.1), accuracy=0.1).converge()

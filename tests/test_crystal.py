@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.units import Hartree
+from numpy.testing import assert_allclose
+
+from gwase.bse.convolution import convolve
+from gwase.calculators.structure import as_crystal, as_grid
+from gwase.crystal.coulomb import Coulomb
+from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.neighbours import Neighbours
+from gwase.crystal.symmetry import PAULI
+from gwase.crystal.tensors import tensor_directions
+from gwase.crystal.tetrahedra import Tetrahedra
+from gwase.crystal.transform import multiply, to_box
+
+SILICON, DIAMOND = as_crystal(bulk("Si", a=5.43), 1e-4)
+ZNO, WURTZITE = as_crystal(bulk("ZnO", "wurtzite", a=3.25, c=5.2), 1e-4)
+
+
+def test_spinor_rotations_turn_the_spin_as_an_axial_vector():
+    for op in (*DIAMOND, *WURTZITE):
+        axial = op.cartesian * np.linalg.det(op.cartesian) * (-1) ** op.antiunitary
+        turned = op.spin @ (PAULI.conj() if op.antiunitary else PAULI) @ op.spin.conj().T
+        assert_allclose(turned, np.tensordot(axial.T, PAULI, 1), atol=1e-12)
+
+
+def test_irreducible_points_and_factors():
+    assert [len(Stars(Grid((n, n, n)).points, DIAMOND)) for n in (4, 8)] == [8, 29]
+    assert np.prod([1 + len(factor) for factor in DIAMOND.factors]) == len(DIAMOND) == 96
+
+
+def test_ase_dictionaries_follow_ase():
+    atoms = bulk("Si")
+    assert as_grid({"size": [2, 3, 4]}, atoms) == Grid((2, 3, 4), (0.5, 0, 0.5))
+    assert as_grid({"size": [2, 3, 4], "gamma": True}, atoms) == as_grid([2, 3, 4], atoms) == Grid((2, 3, 4))
+
+
+def test_head_of_the_coulomb_kernel():
+    """BerkeleyGW's mean of 4π/q² for silicon on 4×4×4, over the crystal's volume, is 2.600 eV."""
+    head = Coulomb(SILICON, Grid((4, 4, 4)), "head")(np.zeros((1, 3)))[0]
+    assert head / (64 * SILICON.volume) * Hartree == pytest.approx(2.600, abs=0.001)
+
+
+def test_averages_against_sampling():
+    crystal = as_crystal(Atoms("He", cell=[3, 4, 7], pbc=True), 1e-4)[0]
+    grid, vector_Gi = Grid((3, 2, 2)), np.array([[1 / 3, 0, 0], [0, 0, 0.5], [1, 0.5, 1], [3, 2, 4]])
+    sample_ji = (np.indices((60, 60, 60)).reshape(3, -1).T + 0.5 - 30) / 60 / grid.size
+    expected = [np.mean(4 * np.pi / np.square((sample_ji + x) @ crystal.reciprocal).sum(axis=1)) for x in vector_Gi]
+    assert_allclose(Coulomb(crystal, grid, "all")(vector_Gi), expected, rtol=3e-4)
+
+
+def test_transforms_against_fft():
+    random, miller_Gi, shape = np.random.default_rng(1), ZNO.sphere(np.array([0.3, -0.5, 0.1]), 4.0), (13, 12, 19)
+    value_Gn, field = random.normal(size=(len(miller_Gi), 70)).view(complex), random.normal(size=shape)
+    box = np.zeros((*shape, 35), complex)
+    box[tuple(miller_Gi.T)] = value_Gn
+    expected = np.fft.ifftn(box, axes=(0, 1, 2), norm="forward")
+    assert_allclose(to_box(value_Gn, miller_Gi, shape), expected, atol=1e-11)
+    product = np.fft.fftn(expected * field[..., None], axes=(0, 1, 2), norm="forward")
+    assert_allclose(multiply(field, value_Gn, miller_Gi), product[tuple(miller_Gi.T)], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [(4, 3, 5), (1, 2, 6)])
+def test_convolution_against_fft(size):
+    random = np.random.default_rng(2)
+    pair, kernel = random.normal(size=(*size, 2, 2, 2, 6)).view(complex), random.normal(size=(*size, 2, 3))
+    expected = np.fft.fftn(np.fft.ifftn(pair, axes=(0, 1, 2), norm="forward") * kernel[..., None, None, :], axes=(0, 1, 2))
+    flat = pair.reshape(np.prod(size), -1)
+    convolve(flat, flat.copy(), kernel, 2)
+    assert_allclose(flat.ravel(), expected.ravel(), atol=1e-11)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_interpolation_is_exact_for_polynomials(degree):
+    grid = Grid((5, 5, 1), (0, 0, 0.5))
+    neighbours = Neighbours(Coulomb(ZNO, grid, "head"), degree)
+    for k in np.random.default_rng(3).uniform(-1, 1, (20, 3)):
+        point_ji, weight_j = neighbours(k)
+        assert (grid.index(point_ji) >= 0).all()
+        assert weight_j @ (point_ji @ [1, 2, -0.7] + 0.3) ** degree == pytest.approx((k @ [1, 2, -0.7] + 0.3) ** degree)
+
+
+def test_tetrahedra_give_the_fermi_level_of_free_electrons():
+    grid, miller_Gi = Grid((20, 20, 20)), SILICON.sphere(np.zeros(3), 1.0)
+    energy_kn = np.sort(0.5 * np.square((grid.points[:, None] + miller_Gi) @ SILICON.reciprocal).sum(axis=2))[:, :4]
+    expected = 0.5 * (6 * np.pi**2 * 1.5 / SILICON.volume) ** (2 / 3)
+    assert Tetrahedra(SILICON, grid, energy_kn).fermi_level(1.5) == pytest.approx(expected, rel=0.005)
+
+
+def test_symmetry_leaves_few_directions_of_a_tensor():
+    tensor = np.diag([2.0, 2.0, 5.0])
+    assert [len(tensor_directions(group)) for group in (DIAMOND, WURTZITE, WURTZITE.trivial())] == [1, 2, 6]
+    for group in (WURTZITE, WURTZITE.trivial()):
+        assert_allclose(sum(d @ tensor @ d * dual for d, dual in tensor_directions(group)), tensor, atol=1e-12)

@@ -1,0 +1,126 @@
+"""ASE and pymatgen, the real libraries."""
+
+import json
+
+import ase.db
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.dft.bandgap import bandgap
+from ase.eos import calculate_eos
+from ase.optimize import BFGS
+from ase.spectrum.band_structure import BandStructure, calculate_band_structure
+from common import python, small_gaas, zincblende
+from monty.json import MontyDecoder, MontyEncoder
+from numpy.testing import assert_allclose
+from pymatgen.core import Structure
+from pymatgen.electronic_structure.plotter import BSPlotter
+from pymatgen.io.ase import AseAtomsAdaptor
+from pymatgen.symmetry.bandstructure import HighSymmKpath
+
+import gwase
+from gwase import BSE, DFT, GW, GwaseError
+
+
+def test_defaults_serve_the_whole_chain():
+    atoms = bulk("Si", a=5.43)
+    atoms.calc = BSE()
+    assert atoms.calc.plan().seconds > 0
+    atoms.calc.dft.set(kpts=(2, 2, 2), soc=False)
+    assert atoms.get_potential_energy() < -200
+    assert 2.5 < atoms.calc.excitons(1).energies[0] < 3.6
+
+
+def test_changes_are_followed():
+    atoms = zincblende()
+    atoms.calc = gw = GW(DFT(ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=24)
+    energy, gap = atoms.get_potential_energy(), gw.quasiparticles().gap().energy
+    seconds = gw.timings()["ground state"].seconds
+    gw.set(nbands=30)
+    assert gw.quasiparticles().gap().energy != gap
+    assert gw.timings()["ground state"].seconds == seconds
+    atoms.set_cell(atoms.cell * 1.01, scale_atoms=True)
+    assert gw.quasiparticles().gap().energy < gap - 0.1
+    assert atoms.get_potential_energy() != energy
+    energy = atoms.get_potential_energy()
+    gw.dft.set(ecut=160)
+    assert atoms.get_potential_energy() < energy
+
+
+def test_optimiser_and_equation_of_state():
+    atoms = bulk("Si", a=5.43)
+    atoms.positions[1] += 0.06
+    atoms.calc = DFT(ecut=200, kpts=(3, 3, 3), soc=False)
+    assert BFGS(atoms, logfile=None).run(fmax=0.005, steps=10)
+    assert_allclose(atoms.positions[1] - atoms.positions[0], 5.43 / 4, atol=1e-3)
+    atoms.positions = bulk("Si", a=5.43).positions
+    atoms.calc.set(kpts=(4, 4, 4), ecut=300)
+    volume = calculate_eos(atoms, npoints=5, eps=0.06).fit()[0]
+    assert (4 * volume) ** (1 / 3) == pytest.approx(5.40, abs=0.03)
+
+
+def test_gap_dos_and_database(gaas, tmp_path):
+    levels = gaas.quasiparticles()
+    assert bandgap(gaas)[0] == pytest.approx(levels.gap().energy)
+    assert bandgap(gaas.dft)[0] == pytest.approx(levels.gap(mean_field=True).energy, abs=1e-5)
+    for calculator in (gaas, small_gaas({"soc": False}).dft):
+        dos = calculator.dos(width=0.05)
+        assert dos.densities[dos.energies < dos.fermi_level].sum() * 0.01 == pytest.approx(8, abs=1e-3)
+    assert gaas.dos(width=0.03).to_pymatgen().get_gap() == pytest.approx(levels.gap().energy, abs=0.3)
+    atoms = gaas.get_atoms()
+    atoms.get_forces()
+    database = ase.db.connect(tmp_path / "a.db")
+    row = database.get(database.write(atoms))
+    assert (row.calculator, row.energy) == ("gwase-gw", atoms.get_potential_energy())
+    assert row.calculator_parameters["dft"]["ecut"] == 140
+    gaas.set_atoms(zincblende())
+
+
+def test_band_structures(tmp_path):
+    atoms = zincblende()
+    atoms.calc = small_gaas()
+    bands = calculate_band_structure(atoms, atoms.cell.bandpath("LGX,KG", npoints=24))
+    assert isinstance(bands, BandStructure)
+    converted = bands.to_pymatgen()
+    assert converted.get_band_gap()["energy"] == pytest.approx(bands.gap().energy)
+    ticks = dict.fromkeys(zip(*(np.round(x, 6) if name == "distance" else x for name, x in BSPlotter(converted).get_ticks().items())))
+    assert [label for _, label in ticks] == ["L", r"$\Gamma$", r"X$\mid$K", r"$\Gamma$"]
+    assert [label.get_text() for label in bands.plot().get_xticklabels()] == ["L", "Γ", "X|K", "Γ"]
+    bands.write(tmp_path / "bands.json")
+    assert python("-m", "ase", "band-structure", tmp_path / "bands.json", "-o", tmp_path / "bands.png").returncode == 0
+    assert (tmp_path / "bands.png").stat().st_size > 5000
+
+
+@pytest.mark.filterwarnings("ignore:The input structure does not match")
+def test_pymatgen_structures_and_paths(gaas):
+    skewed = zincblende()
+    skewed.set_cell(np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ skewed.cell.array)
+    structure = AseAtomsAdaptor.get_structure(skewed)
+    dft = DFT(structure, ecut=140, kpts=(2, 2, 2))
+    bands, expected = dft.band_structure(HighSymmKpath(structure), npoints=14), gaas.dft.band_structure("LWX", npoints=3)
+    for point in "LWX":
+        assert bands.levels(point)[-1].energy + bands.zero() == pytest.approx(expected.levels(point)[-1].energy + expected.zero(), abs=1e-3)
+    with pytest.raises(GwaseError, match="partial occupancies"):
+        DFT(Structure(structure.lattice, [{"Ga": 0.5, "In": 0.5}, "As"], structure.frac_coords))
+
+
+def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):
+    import matplotlib.pyplot as plt
+
+    bse, matrix = BSE(gaas, valence=4, conduction=2), gaas.self_energy_matrix((0.1, 0, 0), range(4, 10))
+    spectral = GW(gaas.dft, ecut_screening=30, nbands=16, frequency="contour-deformation").spectral_function((0, 0, 0), [8, 9], np.linspace(0, 8, 41))
+    spectrum = bse.spectrum(polarization=(1, 1j, 0))
+    results = [gaas.quasiparticles(), matrix, matrix.diagonalize(), spectral, gaas.band_structure("GX", npoints=4), gaas.dos(), spectrum, bse.excitons(None)]
+    for result in results:
+        result.save(tmp_path / "result.json")
+        for copy in (gwase.load(tmp_path / "result.json"), json.loads(json.dumps(result, cls=MontyEncoder), cls=MontyDecoder)):
+            assert type(copy) is type(result)
+            assert str(copy) == str(result)
+        assert result.settings["gw"]["nbands"] in (16, 24)
+        ax = plt.subplots()[1]
+        assert result.plot(ax=ax) is ax
+        plt.close()
+        with pytest.raises((AttributeError, ValueError)):
+            result.energies[...] = 0
+    assert_allclose(spectrum.to_pymatgen().n[:, 0], spectrum.refractive_index, atol=1e-4)
+    spectrum.plot(label=r"_$\nonsense$", filename=tmp_path / "label.png")

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.units import Hartree
+from numpy.testing import assert_allclose
+
+from gwase import BSE, DFT, GW
+from gwase.calculators.structure import as_crystal
+from gwase.crystal.coulomb import Coulomb
+from gwase.crystal.kpoints import Grid, Stars
+from gwase.meanfield.filling import Filling
+from gwase.meanfield.library import Library
+from gwase.meanfield.states import States
+from gwase.parallel.team import Team
+from gwase.screening.optical_limit import free_carriers
+from gwase.screening.settings import Frequencies, ScreeningSettings
+from gwase.screening.stage import screen
+
+
+class ElectronGas:
+    """One electron in an empty cubic lattice."""
+
+    spinors, cutoff = 1, 2.0
+
+    def __init__(self):
+        self.crystal, self.symmetry = as_crystal(Atoms("H", cell=[3.2] * 3, pbc=True), 1e-4)
+        self.fermi_vector = (3 * np.pi**2 / self.crystal.volume) ** (1 / 3)
+        self.filling = Filling(1, 2, 0.015, self.fermi_vector**2 / 2)
+
+    def states(self, k, count, log=None):
+        miller_Gi = self.crystal.sphere(k, self.cutoff)
+        energy_n = 0.5 * np.square((miller_Gi + k) @ self.crystal.reciprocal).sum(axis=1)
+        waves = np.eye(len(energy_n), dtype=complex)[:, None]
+        return States(k, miller_Gi, waves, energy_n, np.arange(len(energy_n))).window(0, count)
+
+    def velocity(self, bra, ket, commutator=True):
+        return bra.momentum(ket, self.crystal.reciprocal)
+
+
+def test_electron_gas():
+    gas, grid, team, frequency = ElectronGas(), Grid((12, 12, 12)), Team(), 0.3
+    library = Library(gas, Stars(grid.points, gas.symmetry), 10, np.complex128, team)
+    plasma = 4 * np.pi / gas.crystal.volume
+    carriers = free_carriers(library, grid, team)
+    assert_allclose(carriers.plasma_cc, plasma * np.eye(3), atol=0.02 * plasma)
+    assert carriers.thomas_fermi == pytest.approx(4 * gas.fermi_vector / np.pi, rel=0.03)
+
+    transfers = Stars(np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12, gas.symmetry)
+    settings = ScreeningSettings(0.3, Frequencies((frequency,)))
+    screening = screen(lambda: library, Coulomb(gas.crystal, grid, "head"), transfers, gas.symmetry, settings, team)
+    for q in range(1, 5):
+        found = screening.local(q)
+        z = np.linalg.norm(found.q @ gas.crystal.reciprocal) / (2 * gas.fermi_vector)
+        for loss_GG, u in ((found.static_GG, 1e-12), (found.dynamic_wbb[0], frequency / (2 * z * gas.fermi_vector**2))):
+            lindhard = 0.5 + (1 - z**2 + u**2) / (8 * z) * np.log(((z + 1) ** 2 + u**2) / ((z - 1) ** 2 + u**2))
+            lindhard -= u / 2 * (np.arctan((1 + z) / u) + np.arctan((1 - z) / u))
+            assert 1 / (1 - loss_GG[0, 0].real) - 1 == pytest.approx(lindhard / (np.pi * gas.fermi_vector * z**2), rel=0.03)
+    limit = screening.local(0)
+    assert 1 - limit.static_GG[0, 0].real < 0.005
+    assert 1 / (1 - limit.dynamic_wbb[0, 0, 0].real) == pytest.approx(1 + plasma / frequency**2, rel=0.02)
+
+
+@pytest.fixture(scope="module")
+def aluminium():
+    return GW(DFT(bulk("Al", a=4.05), ecut=150, kpts=(6, 6, 6), smearing=0.3), ecut_screening=50, nbands=24)
+
+
+def test_band_width_and_fermi_level(aluminium):
+    """Photoemission gives 10.6 eV (Levinson et al., Phys. Rev. B 27, 727 (1983)); GW narrows LDA's 11.1 eV."""
+    widths = [calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0] for calculator in (aluminium.dft, aluminium)]
+    assert widths[0] == pytest.approx(11.1, abs=0.25)
+    assert widths[1] == pytest.approx(10.6, abs=0.6)
+    dos = aluminium.dos(width=0.3)
+    assert np.trapezoid(dos.densities[dos.energies < dos.fermi_level], dos.energies[dos.energies < dos.fermi_level]) == pytest.approx(3, abs=0.2)
+
+
+def test_symmetry_on_equals_off():
+    found = [
+        GW(DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x), ecut_screening=40, nbands=16).quasiparticles([(1 / 3, 0, 0)], range(4))
+        for x in (True, False)
+    ]
+    assert_allclose(found[0].energies, found[1].energies, atol=1e-4)
+
+
+def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
+    bse = BSE(aluminium, valence=3, conduction=10, kpts=(12, 12, 12), scissor=0)
+    interband, total = (bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x) for x in (None, 0.1))
+    assert total.valence_plasma_frequency == pytest.approx(np.sqrt(4 * np.pi * 12 / (4.05 / 0.529177) ** 3) * Hartree, rel=1e-4)
+    assert interband.sum_rule < 0.5
+    assert total.sum_rule == pytest.approx(1, abs=0.15)
+    assert total.energies[total.loss.argmax()] == pytest.approx(15.3, abs=1)
+    bse.set(kpts=(4, 4, 4), scissor=None, conduction=4)
+    assert 0 < bse.spectrum().sum_rule < 0.7

@@ -1,0 +1,91 @@
+import json
+import os
+
+import numpy as np
+import pytest
+from common import python, small_gaas
+from numpy.testing import assert_allclose
+
+from gwase import BSE, GwaseError
+from gwase.parallel.layout import Layout
+from gwase.parallel.shelf import Room, Shelf
+from gwase.parallel.team import Team
+
+# Three irreducible k-points, so five ranks outnumber them; with 48 bands, two and three ranks share out the bands.
+EVERY_STAGE = """
+import json, sys
+import ase.io, ase.parallel
+from ase.build import bulk
+from gwase import BSE, DFT, GW
+ase.io.write(sys.argv[1], bulk("GaAs", "zincblende", a=5.5))
+atoms = ase.io.read(sys.argv[1])
+gw = GW(DFT(atoms, ecut=140, kpts=(2, 2, 2), quiet=True), ecut_screening=40, nbands=48)
+found = [atoms.get_potential_energy(), *gw.quasiparticles([(0, 0, 0), (0.1, 0.1, 0.1)], range(4, 10)).energies.ravel()]
+bse = BSE(gw, valence=4, conduction=2)
+found += [*bse.excitons(None).energies]
+bse.set(kpts=(3, 3, 3), kernel="factorized", kernel_tolerance=0.05, solver="iterative")
+found += [*bse.excitons(2).energies, *bse.spectrum().peaks()]
+gw.set(frequency="contour-deformation")
+found += [*gw.self_energy_matrix((0.5, 0, 0), range(4, 10)).diagonalize().energies]
+ase.parallel.parprint(json.dumps(found))
+"""
+
+
+def test_any_number_of_ranks_gives_the_same_numbers(tmp_path):
+    results = []
+    for ranks in (1, 2, 3, 5):
+        done = python("-W", "error::FutureWarning", "-c", EVERY_STAGE, tmp_path / f"{ranks}.xyz", ranks=ranks)
+        assert done.returncode == 0, done.stderr
+        results.append(json.loads(done.stdout))
+        assert_allclose(results[-1], results[0], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("where", ["script", "task"])
+def test_an_error_on_one_rank_stops_all(where):
+    script = f"""
+from ase.build import bulk
+from gwase import DFT
+from gwase.parallel.comm import world
+import gwase.meanfield.scf
+if world().rank == 1:
+    gwase.meanfield.scf.solve = None
+    assert {where!r} == "task", "in the script"
+DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
+"""
+    done = python("-c", script, ranks=2)
+    assert done.returncode != 0
+    assert ("in the script" if where == "script" else "not callable") in done.stderr
+
+
+def test_no_launcher_loads_no_mpi_and_a_foreign_launcher_is_refused():
+    script = "import sys; from gwase import DFT; print('mpi4py.MPI' in sys.modules, 'matplotlib' in sys.modules, 'pymatgen' in sys.modules)"
+    assert python("-c", script).stdout.split() == ["False"] * 3
+    assert "another MPI" in python("-c", script, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"}).stderr
+
+
+def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
+    expected = BSE(gaas, valence=4, conduction=2).excitons(None).energies
+    monkeypatch.setattr(Team, "room", Room(0))
+    monkeypatch.setattr(Team, "scratch", 1e6)
+    assert_allclose(BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies, expected, atol=1e-5)
+
+
+def test_shelves_share_their_room():
+    room = Room(1000)
+    first, second = Shelf(room), Shelf(room)
+    first["a"], second["b"] = np.arange(100.0), np.arange(100.0).reshape(10, 10).T
+    assert first._file is None
+    assert second._file is not None
+    assert_allclose(second["b"], np.arange(100.0).reshape(10, 10).T)
+    del first
+    assert room.take(1000)
+
+
+def test_pools_widen_until_the_states_fit():
+    assert Layout.choose(64, 1000, 841, 1e8, 1e9) == Layout(1, 64)
+    assert Layout.choose(64, 1000, 841, 15e9, 1e9) == Layout(16, 4)
+
+
+def test_a_job_beyond_the_budget_is_refused_with_settings_that_fit():
+    with pytest.raises(GwaseError, match=r"needs about [\d.]+ GB .* budget is 1.00 GB.*% of"):
+        small_gaas({"ecut": 6000, "memory": 1}, nbands=4000).plan().require_memory()

@@ -1,0 +1,169 @@
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import h5py
+import numpy as np
+import pytest
+from common import ROOT, SMALL_INPUT, python, shared, small_gaas, write_input, zincblende
+from numpy.testing import assert_allclose
+
+import gwase
+from gwase import BSE, DFT, GW, GwaseError
+
+STORED = ROOT / "tests/data/format-1"
+
+
+def pieces(folder):
+    """Finished pieces by their inode; the running states of the SCF and of Lanczos are replaced on purpose."""
+    found = (path for path in folder.glob("stages/*/*.h5") if path.stem != "iteration" and "lanczos" not in path.parent.name)
+    return {path: path.stat().st_ino for path in found}
+
+
+def start(file, folder):
+    return subprocess.Popen([sys.executable, "-m", "gwase", "run", file, "--directory", folder], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+
+
+def wait_for(condition, process):
+    deadline = time.time() + 200
+    while not condition() and process.poll() is None and time.time() < deadline:
+        time.sleep(0.002)
+
+
+def numbers(folder):
+    results = gwase.load(folder)
+    return np.concatenate([results["quasiparticles"].energies.ravel(), results["excitons"].energies, results["spectrum"].peaks()])
+
+
+def test_thirty_kills(tmp_path):
+    text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace("[bse]", '[bse]\nkpts = [4, 4, 4]\nsolver = "iterative"')
+    file, folder, random = write_input(tmp_path, text), tmp_path / "killed", np.random.default_rng(7)
+    assert python("-m", "gwase", "run", file, "--directory", tmp_path / "clean").returncode == 0
+    finished, stages = {}, set()
+    for kill in range(30):
+        process, goal = start(file, folder), len(finished) + random.integers(1, 4)
+        wait_for(lambda: len(pieces(folder)) >= goal or (not kill and any(folder.glob("stages/dft*/*.h5"))), process)  # noqa: B023
+        time.sleep(random.uniform(0, 0.004))
+        process.kill()
+        process.communicate()
+        assert process.returncode == -signal.SIGKILL
+        now = pieces(folder)
+        assert finished.items() <= now.items()
+        stages |= {max(now, key=lambda path: path.stat().st_mtime_ns).parent.name.rsplit("-", 1)[0]} if now else {"dft"}
+        finished = now
+    assert {"dft", "fine-states", "states", "screening", "kernel"} <= stages
+    done = python("-m", "gwase", "run", file, "--directory", folder, ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert "damaged" not in done.stderr
+    assert finished.items() <= pieces(folder).items()
+    assert_allclose(numbers(folder), numbers(tmp_path / "clean"), atol=1e-4)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_and_a_second_run(tmp_path, number):
+    file, folder = write_input(tmp_path, SMALL_INPUT.replace("[2, 2, 2]", "[6, 6, 6]")), tmp_path / "out"
+    process = start(file, folder)
+    wait_for(lambda: any(folder.glob("stages/dft*/*.h5")), process)
+    with pytest.raises(GwaseError, match="Another run"):
+        small_gaas({"directory": folder}).quasiparticles()
+    process.send_signal(number)
+    message = process.communicate()[1]
+    assert process.returncode == 128 + number
+    assert "the same command resumes" in message
+    assert "Traceback" not in message
+
+
+def test_only_what_depends_on_a_change_runs_again(tmp_path):
+    def run(atoms=None, **changes):
+        gw = small_gaas({"directory": tmp_path}, **changes)
+        (atoms or zincblende()).calc = gw
+        before = pieces(tmp_path)
+        energies = gw.quasiparticles().energies
+        assert before.items() <= pieces(tmp_path).items()
+        return energies, {path.parent.name.rsplit("-", 1)[0] for path in pieces(tmp_path).keys() - before.keys()}
+
+    first, _ = run()
+    assert run(static_remainder=False)[1] == {"sigma", "quasiparticles"}
+    assert run(ecut_screening=50)[1] == {"screening", "sigma", "quasiparticles"}
+    assert "dft" in run(zincblende(a=5.51))[1]
+    again, new = run()
+    assert not new
+    assert_allclose(again, first, rtol=0, atol=0)
+
+
+def test_the_content_of_a_potential_counts(tmp_path):
+    file = tmp_path / "Si.upf"
+    dft = DFT(zincblende("SiSi", 5.43), ecut=140, kpts=(1, 1, 1), pseudopotentials=tmp_path, directory=tmp_path / "run")
+    energies = []
+    for source in ("lda/Si_r.upf", "pbe/Si_r.upf"):
+        shutil.copyfile(shared(f"pseudopotentials/{source}"), file)
+        energies.append(dft.get_potential_energy())
+    assert abs(energies[0] - energies[1]) > 1
+
+
+def test_damaged_pieces_are_computed_again(tmp_path, caplog):
+    def run():
+        return BSE(small_gaas({"directory": tmp_path}), valence=4, conduction=2).excitons(None).energies
+
+    expected, random = run(), np.random.default_rng(0)
+    for path in pieces(tmp_path):
+        with h5py.File(path) as file:
+            assert file.attrs["format"] == 1
+        data = bytearray(path.read_bytes())
+        data[random.integers(512, len(data))] ^= 1
+        path.write_bytes(data[: random.choice([0, len(data) // 2, len(data)])])
+    assert_allclose(run(), expected, atol=1e-5)
+    assert "is damaged, and is computed again" in caplog.text
+
+
+def test_a_full_disk_loses_nothing(tmp_path):
+    file, folder = write_input(tmp_path), tmp_path / "out"
+
+    def small_files_only():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
+
+    done = python("-m", "gwase", "run", file, "--directory", folder, preexec_fn=small_files_only)
+    assert done.returncode == 1
+    assert "Cannot write" in done.stderr.splitlines()[-1]
+    finished = pieces(folder)
+    assert finished
+    assert python("-m", "gwase", "run", file, "--directory", folder).returncode == 0
+    assert finished.items() <= pieces(folder).items()
+
+
+def test_a_folder_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    tmp_path.chmod(0o555)
+    # Permissions do not stop the superuser, but a file in the way does.
+    with pytest.raises(GwaseError, match="Cannot write"):
+        small_gaas({"directory": tmp_path / ("file/run" if os.geteuid() == 0 else "run")}).quasiparticles()
+    tmp_path.chmod(0o755)
+
+
+def test_a_stored_run_of_format_1(tmp_path, monkeypatch):
+    """Made by `gwase run input.toml --directory .` in that folder."""
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    stored, before = gwase.load(folder), pieces(folder)
+    assert stored["quasiparticles"].gap().energy == pytest.approx(stored["summary"]["gap"])
+    assert stored["spectrum"].peaks() == pytest.approx(stored["summary"]["peaks"])
+    monkeypatch.setattr("gwase.meanfield.kohn_sham.solve", None)
+    monkeypatch.setattr("gwase.meanfield.scf.solve", None)
+    gw = GW(DFT(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder), ecut_screening=25, nbands=8)
+    assert_allclose(gw.quasiparticles().energies, stored["quasiparticles"].energies, atol=1e-5)
+    assert_allclose(BSE(gw, valence=3, conduction=1).excitons(3).energies, stored["excitons"].energies, atol=1e-5)
+    assert before.items() <= pieces(folder).items()
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    for name in ("results.json", "stages/format.json"):
+        (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 2}))
+    for call in (lambda: gwase.load(folder), small_gaas({"directory": folder}).quasiparticles):
+        with pytest.raises(GwaseError, match=r"format version 2.*Upgrade"):
+            call()
