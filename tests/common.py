@@ -55,7 +55,9 @@ def reference(name):
     data = json.loads(shared(f"reference/{name}.json").read_text())
     settings = dict(data["dft"]["settings"])
     if "pseudopotentials" in settings:
-        settings["pseudopotentials"] = {s: shared(f"pseudopotentials/{x}") for s, x in settings["pseudopotentials"].items()}
+        settings["pseudopotentials"] = {
+            s: shared(f"pseudopotentials/{x}") for s, x in settings["pseudopotentials"].items()
+        }
     return data, DFT(Atoms(**data["structure"], pbc=True), **settings)
 
 

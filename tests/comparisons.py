@@ -17,7 +17,9 @@ def check_ground_state(data, dft):
 
 def screening_figures(data, gw):
     screening = gw._run().screening()
-    found = [screening.local(q) for q in screening.stars.star_k[screening.stars.find(np.array(data["screening"]["qpts"]))]]
+    found = [
+        screening.local(q) for q in screening.stars.star_k[screening.stars.find(np.array(data["screening"]["qpts"]))]
+    ]
     assert [len(x.miller_Gi) for x in found] == data["screening"]["size"]
     return np.array([x.head for x in found]), np.array([1 - x.static_GG[0, 0].real for x in found])
 
@@ -34,6 +36,8 @@ def check_sigma(data, gw, name, tolerance=0.005):
     found = gw.quasiparticles(expected["kpts"], expected["bands"])
     for term in ("vxc", "exchange", "correlation"):
         assert_allclose(getattr(found, term), expected[term], atol=tolerance, err_msg=term)
-    assert_allclose(found.energies - found.mean_field, np.subtract(expected["energies"], expected["mean_field"]), atol=tolerance)
+    assert_allclose(
+        found.energies - found.mean_field, np.subtract(expected["energies"], expected["mean_field"]), atol=tolerance
+    )
     if "z" in expected:
         assert_allclose(found.z, expected["z"], atol=0.005)

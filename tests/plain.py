@@ -38,11 +38,19 @@ class Plain:
         root_G, chi_GG = self.coulomb.roots(miller_Gi + q), 0
         for k in self.points:
             valence, conduction = self.states(k + q)[: self.filled], self.states(k)[self.filled :]
-            pair_Gvc, gap_vc = self.pairs(valence, conduction, miller_Gi), conduction.energy_n - valence.energy_n[:, None]
+            pair_Gvc, gap_vc = (
+                self.pairs(valence, conduction, miller_Gi),
+                conduction.energy_n - valence.energy_n[:, None],
+            )
             if not q.any():
                 root_G[0] = np.sqrt(4 * np.pi)
                 pair_Gvc[0] = -np.tensordot(self.direction, self.field.velocity(valence, conduction), 1) / gap_vc
-            chi_GG -= 2 * self.field.filling.capacity / self.volume * np.einsum("Gvc,Hvc->GH", pair_Gvc.conj() / gap_vc, pair_Gvc)
+            chi_GG -= (
+                2
+                * self.field.filling.capacity
+                / self.volume
+                * np.einsum("Gvc,Hvc->GH", pair_Gvc.conj() / gap_vc, pair_Gvc)
+            )
         loss_GG = np.eye(len(root_G)) - np.linalg.inv(np.eye(len(root_G)) - chi_GG * np.outer(root_G, root_G))
         if not q.any():
             loss_GG[0, 1:] = loss_GG[1:, 0] = 0
@@ -64,9 +72,14 @@ class Plain:
             ratio_GG = np.where(kept_GG, plasma_GG, 1) / np.where(kept_GG, loss_GG, 1)
             square_GG = abs(ratio_GG) / np.cos(np.angle(ratio_GG))
             pole_GG = np.sqrt(np.where(square_GG > 0, square_GG, 1e20))
-            strength_GG, pair_Gnm = kept_GG * loss_GG * np.outer(root_G, root_G) * pole_GG / 2, self.pairs(outer, inner, miller_Gi)
+            strength_GG, pair_Gnm = (
+                kept_GG * loss_GG * np.outer(root_G, root_G) * pole_GG / 2,
+                self.pairs(outer, inner, miller_Gi),
+            )
             for m, energy in enumerate(inner.energy_n):
-                kernel_nGG = strength_GG / ((outer.energy_n - energy)[:, None, None] + (1 if m < self.filled else -1) * pole_GG)
+                kernel_nGG = strength_GG / (
+                    (outer.energy_n - energy)[:, None, None] + (1 if m < self.filled else -1) * pole_GG
+                )
                 correlation += np.einsum("Gn,nGH,Hp->np", pair_Gnm[..., m], kernel_nGG, pair_Gnm[..., m].conj())
         return exchange / self.volume * Hartree, correlation / self.volume * Hartree
 
@@ -78,13 +91,19 @@ class Plain:
             here, blocks = self.states(k), [*blocks, []]
             energies.append(here.energy_n[c, None] - here.energy_n[v] + scissor / Hartree)
             miller_Gi, _, root_G = self._loss((0.0, 0.0, 0.0))
-            rows.append((self.pairs(here[c], here[v], miller_Gi) * root_G[:, None, None])[1:].reshape(len(root_G) - 1, -1).T)
+            rows.append(
+                (self.pairs(here[c], here[v], miller_Gi) * root_G[:, None, None])[1:].reshape(len(root_G) - 1, -1).T
+            )
             for other in self.points:
                 q = fold(k - other)
                 there, (miller_Gi, loss_GG, root_G) = self.states(k - q), self._loss(tuple(q))
                 screened_GG = (np.eye(len(root_G)) - loss_GG) * np.outer(root_G, root_G)
                 electron, hole = self.pairs(here[c], there[c], miller_Gi), self.pairs(here[v], there[v], miller_Gi)
-                blocks[-1].append(-np.einsum("Gcd,GH,Hvw->cvdw", electron, screened_GG, hole.conj(), optimize=True).reshape(valence * conduction, -1))
+                blocks[-1].append(
+                    -np.einsum("Gcd,GH,Hvw->cvdw", electron, screened_GG, hole.conj(), optimize=True).reshape(
+                        valence * conduction, -1
+                    )
+                )
         rows = np.vstack(rows)
         kernel = np.block(blocks) + self.field.filling.capacity * rows @ rows.conj().T
         return (np.diag(np.ravel(energies)) + kernel / self.volume) * Hartree

@@ -18,7 +18,14 @@ def pair(request):
     atoms = Atoms("GaAs", cell=cell, scaled_positions=[(0.03, 0.03, 0.1), (0.28, 0.28, 0.33)], pbc=True)
     spinors = 1 + request.param
     dft = DFT(atoms, ecut=135, kpts=(1, 1, 3), soc=request.param)
-    gw = GW(dft, ecut_screening=40, nbands=10 * spinors, coulomb_average="head", q0_direction=(0, 0, 1), static_remainder=False)
+    gw = GW(
+        dft,
+        ecut_screening=40,
+        nbands=10 * spinors,
+        coulomb_average="head",
+        q0_direction=(0, 0, 1),
+        static_remainder=False,
+    )
     return gw, Plain(gw), spinors
 
 
@@ -44,7 +51,9 @@ def test_excitons(pair):
 def test_kernel_is_hermitian_before_any_symmetrising(gaas, coupling):
     run = BSE(gaas, valence=4, conduction=2, scissor=1.0, kpts=(3, 3, 2))._run()
     window, coulomb = run.window()[0], gaas._run().coulomb
-    interaction = Interaction(gaas._run().screening(), coulomb, type(coulomb)(coulomb.crystal, run.grid, "all"), {}, run.team)
+    interaction = Interaction(
+        gaas._run().screening(), coulomb, type(coulomb)(coulomb.crystal, run.grid, "all"), {}, run.team
+    )
     elements = Elements(window, interaction, run.team)
     matrix = np.vstack([elements.row(k, len(run.grid), coupling) for k in range(len(run.grid))])
     assert abs(matrix - (matrix.T if coupling else matrix.conj().T)).max() < 1e-5 * abs(matrix).max()

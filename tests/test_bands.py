@@ -11,7 +11,9 @@ from gwase import BSE, DFT, GW, GwaseError
 @pytest.mark.parametrize("atoms", [bulk("Si", a=5.43), zincblende(a=5.61)], ids=["Si", "GaAs"])
 def test_interpolated_against_direct(atoms):
     gw = GW(DFT(atoms, ecut=150, kpts=(4, 4, 4), soc=False), kpts=(6, 6, 6), ecut_screening=45, nbands=20)
-    path = BandPath(atoms.cell, kpts=[(0, 0, 0), (0.06, 0.06, 0.06), (0.08, 0, 0.08), (0.42, 0, 0.42), (0.42, 0.42, 0.42)])
+    path = BandPath(
+        atoms.cell, kpts=[(0, 0, 0), (0.06, 0.06, 0.06), (0.08, 0, 0.08), (0.42, 0, 0.42), (0.42, 0.42, 0.42)]
+    )
     interpolated, direct = (gw.band_structure(path, bands=range(1, 5), direct=x).values for x in (False, True))
     assert_allclose(interpolated[0], direct[0], atol=1e-4)
     assert_allclose(interpolated, direct, atol=0.02)

@@ -30,14 +30,19 @@ def test_dense_lanczos_and_davidson_agree(gaas, tda):
 @pytest.mark.parametrize("tda", [True, False])
 def test_factorized_kernel_against_the_exact_one(gaas, tda):
     kpts = {"size": (4, 3, 3), "shift": (0.13, 0.3, 0.41)}
-    exact, factorized = (BSE(gaas, kpts=kpts, tda=tda, kernel=x, kernel_tolerance=0.004, **WINDOW) for x in ("exact", "factorized"))
+    exact, factorized = (
+        BSE(gaas, kpts=kpts, tda=tda, kernel=x, kernel_tolerance=0.004, **WINDOW) for x in ("exact", "factorized")
+    )
     assert_allclose(factorized.excitons(4).energies, exact.excitons(4).energies, atol=1e-3)
     assert apart(factorized.spectrum(ENERGIES), exact.spectrum(ENERGIES)) < 0.005
 
 
 def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
     """Equal grids are not interpolated at all, so move the fine one, and W's q, by a hair."""
-    same, moved = (BSE(gaas, valence=4, conduction=2, kpts=x).excitons(None) for x in (None, {"size": (2, 2, 2), "shift": (2e-6,) * 3}))
+    same, moved = (
+        BSE(gaas, valence=4, conduction=2, kpts=x).excitons(None)
+        for x in (None, {"size": (2, 2, 2), "shift": (2e-6,) * 3})
+    )
     assert_allclose(moved.energies, same.energies, atol=1e-4)
     run = gaas._run()
     interaction = Interaction(run.screening(), run.coulomb, Coulomb(run.setup.crystal, run.grid, "all"), {}, run.team)
@@ -48,7 +53,9 @@ def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
 def test_fine_grid_against_a_direct_calculation():
     dft = DFT(bulk("Si", a=5.43), ecut=130, kpts=(4, 4, 4), soc=False)
     interpolated, direct = (
-        BSE(GW(dft, kpts=(n,) * 3, ecut_screening=40, nbands=20), valence=3, conduction=3, scissor=0.7, kpts=(6, 6, 6)).spectrum(ENERGIES)
+        BSE(
+            GW(dft, kpts=(n,) * 3, ecut_screening=40, nbands=20), valence=3, conduction=3, scissor=0.7, kpts=(6, 6, 6)
+        ).spectrum(ENERGIES)
         for n in (4, 6)
     )
     assert_allclose(interpolated.peaks(0.05), direct.peaks(0.05), atol=0.02)
@@ -57,11 +64,17 @@ def test_fine_grid_against_a_direct_calculation():
 @pytest.mark.parametrize("soc", [True, False])
 def test_full_equation_without_the_direct_term_is_the_rpa(soc):
     spinors = 1 + soc
-    gw = small_gaas({"soc": soc}, nbands=8 * spinors, coulomb_average="head", frequency="godby-needs", pole_frequency=5.0)
-    spectrum = BSE(gw, valence=4 * spinors, conduction=4 * spinors, scissor=0, tda=False, direct=False).spectrum([0.0], 1e-3)
+    gw = small_gaas(
+        {"soc": soc}, nbands=8 * spinors, coulomb_average="head", frequency="godby-needs", pole_frequency=5.0
+    )
+    spectrum = BSE(gw, valence=4 * spinors, conduction=4 * spinors, scissor=0, tda=False, direct=False).spectrum(
+        [0.0], 1e-3
+    )
     tensor_wcc = gw._run().screening().local(0).tensor_wcc
     assert spectrum.eps1[0] == pytest.approx(gw.dielectric_tensor()[0, 0], rel=1e-4)
-    assert 1 + (2 * spectrum.poles / (spectrum.poles**2 + 5.0**2)) @ spectrum.strengths == pytest.approx(tensor_wcc[1, 0, 0].real, rel=1e-4)
+    assert 1 + (2 * spectrum.poles / (spectrum.poles**2 + 5.0**2)) @ spectrum.strengths == pytest.approx(
+        tensor_wcc[1, 0, 0].real, rel=1e-4
+    )
 
 
 def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch):
@@ -83,7 +96,12 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
 def test_tensor_and_polarizations():
     atoms = bulk("AlP", "wurtzite", a=3.85, c=6.3)
     atoms.rotate(30, (1, 2, 0.5), rotate_cell=True)
-    bse = BSE(GW(DFT(atoms, ecut=110, kpts=(2, 2, 1), soc=False), ecut_screening=25, nbands=16), valence=4, conduction=4, scissor=1)
+    bse = BSE(
+        GW(DFT(atoms, ecut=110, kpts=(2, 2, 1), soc=False), ecut_screening=25, nbands=16),
+        valence=4,
+        conduction=4,
+        scissor=1,
+    )
     tensor = bse.spectrum(ENERGIES).tensor
     bse.set(solver="iterative")
     circular = bse.spectrum(ENERGIES, polarization=(1, 1j, 0), tensor=True)
@@ -104,7 +122,9 @@ def test_optical_constants(gaas, shape, tmp_path):
     middle = energies[:400:20] + 0.01
     transform = 1 + 2 / np.pi * 0.02 * (energies * spectrum.eps2) @ (1 / (energies[:, None] ** 2 - middle**2))
     assert_allclose(transform, BSE(gaas, **WINDOW).spectrum(middle, 0.1, shape=shape).eps1, atol=0.02)
-    assert np.trapezoid(energies * spectrum.eps2, energies) == pytest.approx(np.pi / 2 * spectrum.sum_rule * spectrum.valence_plasma_frequency**2, rel=0.01)
+    assert np.trapezoid(energies * spectrum.eps2, energies) == pytest.approx(
+        np.pi / 2 * spectrum.sum_rule * spectrum.valence_plasma_frequency**2, rel=0.01
+    )
     n, k = spectrum.refractive_index, spectrum.extinction
     assert_allclose((n + 1j * k) ** 2, spectrum.eps, atol=1e-8)
     assert_allclose(spectrum.reflectivity, ((n - 1) ** 2 + k**2) / ((n + 1) ** 2 + k**2))

@@ -17,7 +17,17 @@ def settings(file):
 
 def test_run_show_and_plot(tmp_path, capsys, gaas):
     folder = tmp_path / "résultats finaux"
-    assert main(["run", str(write_input(tmp_path, SMALL_INPUT + '[bands]\npath = "L-Γ-X"\nnpoints = 7\n')), "--directory", str(folder)]) == 0
+    assert (
+        main(
+            [
+                "run",
+                str(write_input(tmp_path, SMALL_INPUT + '[bands]\npath = "L-Γ-X"\nnpoints = 7\n')),
+                "--directory",
+                str(folder),
+            ]
+        )
+        == 0
+    )
     printed = capsys.readouterr()
     for line in ("LDA gap", "GW gap", "Spin-orbit splitting", "Lowest excitons"):
         assert line in printed.out
@@ -58,7 +68,11 @@ def test_init_and_dry_run(tmp_path, capsys, monkeypatch):
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-        lambda text: text.replace("[dft]", '[DFT]\nXC = "lda"').replace("nbands", 'Frequency = "Hybertsen Louie"\nNBands').encode(),
+        lambda text: (
+            text.replace("[dft]", '[DFT]\nXC = "lda"')
+            .replace("nbands", 'Frequency = "Hybertsen Louie"\nNBands')
+            .encode()
+        ),
         lambda text: text.replace("[2, 2, 2]", '"2 2 2"').replace("140", '"140000 meV"').encode(),
         lambda text: text.replace("[2, 2, 2]", '"2x2x2"').replace("140", f'"{140 / 13.605693012183622!r} Ry"').encode(),
     ],
@@ -94,7 +108,10 @@ def test_structures_as_people_save_them(tmp_path, name, encoding):
     ],
 )
 def test_the_whole_input_is_checked_before_any_computing(tmp_path, capsys, old, new, message):
-    assert main(["run", str(write_input(tmp_path, SMALL_INPUT.replace(old, new))), "--directory", str(tmp_path / "out")]) == 1
+    assert (
+        main(["run", str(write_input(tmp_path, SMALL_INPUT.replace(old, new))), "--directory", str(tmp_path / "out")])
+        == 1
+    )
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert not (tmp_path / "out").exists()
 

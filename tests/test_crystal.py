@@ -66,7 +66,9 @@ def test_transforms_against_fft():
 def test_convolution_against_fft(size):
     random = np.random.default_rng(2)
     pair, kernel = random.normal(size=(*size, 2, 2, 2, 6)).view(complex), random.normal(size=(*size, 2, 3))
-    expected = np.fft.fftn(np.fft.ifftn(pair, axes=(0, 1, 2), norm="forward") * kernel[..., None, None, :], axes=(0, 1, 2))
+    expected = np.fft.fftn(
+        np.fft.ifftn(pair, axes=(0, 1, 2), norm="forward") * kernel[..., None, None, :], axes=(0, 1, 2)
+    )
     flat = pair.reshape(np.prod(size), -1)
     convolve(flat, flat.copy(), kernel, 2)
     assert_allclose(flat.ravel(), expected.ravel(), atol=1e-11)

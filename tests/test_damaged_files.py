@@ -24,7 +24,10 @@ def damaged(source, target, read, rounds=80):
     for _ in range(rounds):
         changed = bytearray(data)
         for _ in range(random.integers(1, 4)):
-            place, junk = random.integers(min(len(data), random.choice([300, 6000, 10**9]))), JUNK[random.integers(len(JUNK))]
+            place, junk = (
+                random.integers(min(len(data), random.choice([300, 6000, 10**9]))),
+                JUNK[random.integers(len(JUNK))],
+            )
             changed[place : place + random.choice([len(junk), random.integers(30)])] = junk
         target.write_bytes(changed[: random.integers(len(data))] if random.random() < 0.2 else changed)
         try:

@@ -83,7 +83,9 @@ def test_band_structures(tmp_path):
     assert isinstance(bands, BandStructure)
     converted = bands.to_pymatgen()
     assert converted.get_band_gap()["energy"] == pytest.approx(bands.gap().energy)
-    ticks = dict.fromkeys(zip(*(np.round(x, 6) if name == "distance" else x for name, x in BSPlotter(converted).get_ticks().items())))
+    ticks = dict.fromkeys(
+        zip(*(np.round(x, 6) if name == "distance" else x for name, x in BSPlotter(converted).get_ticks().items()))
+    )
     assert [label for _, label in ticks] == ["L", r"$\Gamma$", r"X$\mid$K", r"$\Gamma$"]
     assert [label.get_text() for label in bands.plot().get_xticklabels()] == ["L", "Γ", "X|K", "Γ"]
     bands.write(tmp_path / "bands.json")
@@ -97,9 +99,14 @@ def test_pymatgen_structures_and_paths(gaas):
     skewed.set_cell(np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ skewed.cell.array)
     structure = AseAtomsAdaptor.get_structure(skewed)
     dft = DFT(structure, ecut=140, kpts=(2, 2, 2))
-    bands, expected = dft.band_structure(HighSymmKpath(structure), npoints=14), gaas.dft.band_structure("LWX", npoints=3)
+    bands, expected = (
+        dft.band_structure(HighSymmKpath(structure), npoints=14),
+        gaas.dft.band_structure("LWX", npoints=3),
+    )
     for point in "LWX":
-        assert bands.levels(point)[-1].energy + bands.zero() == pytest.approx(expected.levels(point)[-1].energy + expected.zero(), abs=1e-3)
+        assert bands.levels(point)[-1].energy + bands.zero() == pytest.approx(
+            expected.levels(point)[-1].energy + expected.zero(), abs=1e-3
+        )
     with pytest.raises(GwaseError, match="partial occupancies"):
         DFT(Structure(structure.lattice, [{"Ga": 0.5, "In": 0.5}, "As"], structure.frac_coords))
 
@@ -108,12 +115,26 @@ def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):
     import matplotlib.pyplot as plt
 
     bse, matrix = BSE(gaas, valence=4, conduction=2), gaas.self_energy_matrix((0.1, 0, 0), range(4, 10))
-    spectral = GW(gaas.dft, ecut_screening=30, nbands=16, frequency="contour-deformation").spectral_function((0, 0, 0), [8, 9], np.linspace(0, 8, 41))
+    spectral = GW(gaas.dft, ecut_screening=30, nbands=16, frequency="contour-deformation").spectral_function(
+        (0, 0, 0), [8, 9], np.linspace(0, 8, 41)
+    )
     spectrum = bse.spectrum(polarization=(1, 1j, 0))
-    results = [gaas.quasiparticles(), matrix, matrix.diagonalize(), spectral, gaas.band_structure("GX", npoints=4), gaas.dos(), spectrum, bse.excitons(None)]
+    results = [
+        gaas.quasiparticles(),
+        matrix,
+        matrix.diagonalize(),
+        spectral,
+        gaas.band_structure("GX", npoints=4),
+        gaas.dos(),
+        spectrum,
+        bse.excitons(None),
+    ]
     for result in results:
         result.save(tmp_path / "result.json")
-        for copy in (gwase.load(tmp_path / "result.json"), json.loads(json.dumps(result, cls=MontyEncoder), cls=MontyDecoder)):
+        for copy in (
+            gwase.load(tmp_path / "result.json"),
+            json.loads(json.dumps(result, cls=MontyEncoder), cls=MontyDecoder),
+        ):
             assert type(copy) is type(result)
             assert str(copy) == str(result)
         assert result.settings["gw"]["nbands"] in (16, 24)

@@ -21,7 +21,15 @@ from gwase.formats.espresso import read_espresso
 
 
 def execute(name, text, folder):
-    done = subprocess.run([program(name)], input=text, cwd=folder, capture_output=True, text=True, check=False, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    done = subprocess.run(
+        [program(name)],
+        input=text,
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=False,
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+    )
     assert done.returncode == 0, done.stdout[-2000:]
 
 
@@ -42,7 +50,10 @@ ATOMIC_SPECIES\n{species}\nATOMIC_POSITIONS angstrom\n{positions}\nCELL_PARAMETE
 def bands_of(save):
     output = ElementTree.parse(save / "data-file-schema.xml").find("output")
     cell = np.array([output.findtext(f"atomic_structure/cell/a{i}").split() for i in (1, 2, 3)], float)
-    points, levels = (np.array([x.findtext(name).split() for x in output.iter("ks_energies")], float) for name in ("k_point", "eigenvalues"))
+    points, levels = (
+        np.array([x.findtext(name).split() for x in output.iter("ks_energies")], float)
+        for name in ("k_point", "eigenvalues")
+    )
     return points @ cell.T / float(output.find("atomic_structure").get("alat")), levels * Hartree, output
 
 
@@ -57,7 +68,12 @@ RUNS = {
     "spinor": (displaced(), {"Ga": "lda/Ga-low_r.upf", "As": "lda/As_r.upf"}, SPINOR, "automatic\n2 2 2 0 0 0"),
     "scalar": (displaced(), {"Ga": "lda/Ga-low_r.upf", "As": "lda/As_r.upf"}, "nbnd=8", "automatic\n2 2 2 1 1 1"),
     "PBE at Γ": (zincblende("AlN", 4.4), {"Al": "pbe/Al_r.upf", "N": "pbe/N_r.upf"}, "nbnd=8", "gamma"),
-    "metal": (bulk("Al"), {"Al": "pbe/Al_r.upf"}, "occupations='smearing', degauss=0.03, smearing='mv'", "automatic\n4 4 4 1 1 1"),
+    "metal": (
+        bulk("Al"),
+        {"Al": "pbe/Al_r.upf"},
+        "occupations='smearing', degauss=0.03, smearing='mv'",
+        "automatic\n4 4 4 1 1 1",
+    ),
     "UPF 1": (bulk("Si"), {"Si": "/usr/share/espresso/pseudo/Si.rel-pbe-rrkj.UPF"}, SPINOR, "automatic\n2 2 2 0 0 0"),
 }
 
@@ -65,7 +81,9 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 def test_bands_energy_and_forces(name, tmp_path):
     atoms, potentials, system, kpts = RUNS[name]
-    files = {symbol: Path(x) if x.startswith("/") else shared(f"pseudopotentials/{x}") for symbol, x in potentials.items()}
+    files = {
+        symbol: Path(x) if x.startswith("/") else shared(f"pseudopotentials/{x}") for symbol, x in potentials.items()
+    }
     require(all(file.exists() for file in files.values()), "Debian's quantum-espresso-data")
     save = pw(tmp_path, atoms, files, system, kpts)
     dft, (points, levels, output) = DFT.from_espresso(save), bands_of(save)
@@ -73,7 +91,9 @@ def test_bands_energy_and_forces(name, tmp_path):
     if name in ("spinor", "scalar"):
         forces = np.array(output.findtext("forces").split(), float).reshape(-1, 3) * Hartree / Bohr
         assert_allclose(dft.get_forces(), forces, atol=2e-3)
-        assert dft.get_potential_energy() == pytest.approx(float(output.findtext("total_energy/etot")) * Hartree, abs=0.005)
+        assert dft.get_potential_energy() == pytest.approx(
+            float(output.findtext("total_energy/etot")) * Hartree, abs=0.005
+        )
         assert 0.5 < GW(dft, ecut_screening=40, nbands=24).quasiparticles().gap().energy < 2
         dft._atoms.positions[1] -= (0.05, 0.05, 0.1)  # now the imported density no longer holds
         assert abs(dft.get_forces()).max() < (1e-6 if name == "spinor" else 1e-3)
@@ -93,7 +113,10 @@ def test_hdf5_density_and_newer_xml(silicon, tmp_path):
     density, expected = read_espresso(save).density, DFT.from_espresso(save).band_energies([(0, 0, 0)], 8)
     half = len(density.value_G) // 2
     with h5py.File(save / "charge-density.hdf5", "w") as file:
-        file["MillerIndices"], file["rhotot_g"] = density.miller_Gi[half:].astype(np.int32), density.value_G[half:].view(float)
+        file["MillerIndices"], file["rhotot_g"] = (
+            density.miller_Gi[half:].astype(np.int32),
+            density.value_G[half:].view(float),
+        )
     (save / "charge-density.dat").unlink()
     xml = save / "data-file-schema.xml"
     xml.write_text(re.sub(r"(?s)<(magnetization|wf_collected|num_of_atomic_wfc)>.*?</\1>", "", xml.read_text()))
@@ -113,7 +136,9 @@ def test_hdf5_density_and_newer_xml(silicon, tmp_path):
 def test_unsupported_runs(silicon, tmp_path, old, new, message):
     save = shutil.copytree(silicon[0], tmp_path / "x.save")
     xml = save / "data-file-schema.xml"
-    xml.write_text(xml.read_text().replace(old, new).replace("<ecutwfc>8.0", "<ecutwfc>5.0" if "PW" in new else "<ecutwfc>8.0"))
+    xml.write_text(
+        xml.read_text().replace(old, new).replace("<ecutwfc>8.0", "<ecutwfc>5.0" if "PW" in new else "<ecutwfc>8.0")
+    )
     with pytest.raises(GwaseError, match=message):
         DFT.from_espresso(save).band_energies([(0, 0, 0)])
 
@@ -128,14 +153,20 @@ def test_damaged_runs(silicon, tmp_path, name):
 def test_scalar_files_of_pw2bgw(silicon, tmp_path, flavor):
     save, atoms, potentials = silicon
     shutil.copytree(save, tmp_path / "x.save")
-    expected = GW(DFT.from_espresso(save), ecut_screening=50, nbands=14).quasiparticles([(0, 0, 0), (0.5, 0, 0)], range(1, 7))
+    expected = GW(DFT.from_espresso(save), ecut_screening=50, nbands=14).quasiparticles(
+        [(0, 0, 0), (0.5, 0, 0)], range(1, 7)
+    )
     for name, bands, shift in (("WFN", 18, 0.0), ("WFNq", 4, 0.001)):
         points = "\n".join(f"{x / 2} {y / 2} {z / 2 + shift} 1" for x, y, z in np.ndindex(2, 2, 2))
         pw(tmp_path, atoms, potentials, f"nbnd={bands}", f"crystal\n8\n{points}", "bands")
         fields = "" if shift else "rhog_flag=.true., rhog_file='RHO', vxcg_flag=.true., vxcg_file='VXC',"
         grid = f"wfng_kgrid=.true., wfng_nk1=2, wfng_nk2=2, wfng_nk3=2, wfng_dk3={2 * shift}"
         kind = 2 if shift else flavor
-        execute("pw2bgw.x", f"&input_pw2bgw prefix='x', real_or_complex={kind}, wfng_flag=.true., wfng_file='{name}', {fields} {grid} /\n", tmp_path)
+        execute(
+            "pw2bgw.x",
+            f"&input_pw2bgw prefix='x', real_or_complex={kind}, wfng_flag=.true., wfng_file='{name}', {fields} {grid} /\n",
+            tmp_path,
+        )
     dft = DFT.from_berkeleygw(*(tmp_path / name for name in ("WFN", "WFNq", "RHO", "VXC")))
     found = GW(dft, ecut_screening=50, nbands=14).quasiparticles(expected.kpts, expected.bands)
     assert_allclose(found.energies - found.mean_field, expected.energies - expected.mean_field, atol=0.003)

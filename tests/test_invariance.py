@@ -29,7 +29,9 @@ def physics(atoms):
     dft = DFT(atoms, ecut=90, kpts=(2, 2, 2))
     gw = GW(dft, ecut_screening=25, nbands=24)
     excitons = BSE(gw, valence=4, conduction=2, scissor=3.0).excitons(6).energies
-    return np.concatenate([[dft.get_potential_energy()], gw.quasiparticles([(0, 0, 0)], range(12, 18)).energies[0], excitons])
+    return np.concatenate(
+        [[dft.get_potential_energy()], gw.quasiparticles([(0, 0, 0)], range(12, 18)).energies[0], excitons]
+    )
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
@@ -41,11 +43,19 @@ def test_other_descriptions(system):
     rotation = Rotation.random(rng=random).as_matrix()
     outside = atoms.positions + random.integers(-3, 4, (2, 3)) @ atoms.cell.array
     left_handed = atoms.cell.array[[1, 0, 2]]
-    assert_allclose(physics(Atoms(atoms.symbols, outside @ rotation, cell=left_handed @ rotation, pbc=True)[::-1]), expected, atol=1e-4)
+    assert_allclose(
+        physics(Atoms(atoms.symbols, outside @ rotation, cell=left_handed @ rotation, pbc=True)[::-1]),
+        expected,
+        atol=1e-4,
+    )
 
     # The real-space grid cannot follow these two.
     skewed = (np.eye(3) + np.triu(random.choice([-1, 1], (3, 3)), 1)) @ atoms.cell.array
-    assert_allclose(physics(Atoms(atoms.symbols, atoms.positions + random.normal(size=3), cell=skewed, pbc=True)), expected, atol=1e-3)
+    assert_allclose(
+        physics(Atoms(atoms.symbols, atoms.positions + random.normal(size=3), cell=skewed, pbc=True)),
+        expected,
+        atol=1e-3,
+    )
 
 
 @pytest.mark.parametrize("system", ["monoclinic", "cubic"])

@@ -18,7 +18,9 @@ K = np.array([0.11, -0.23, 0.37])
 
 def with_f_projectors(spinors, cutoff=6.0):
     """Not self-consistent, which none of these identities needs."""
-    crystal, symmetry = as_crystal(Atoms("CeAs", [(0, 0, 0), (1.5, 1.4, 1.9)], cell=[3.6, 3.9, 4.1, 80, 95, 100], pbc=True), 1e-4)
+    crystal, symmetry = as_crystal(
+        Atoms("CeAs", [(0, 0, 0), (1.5, 1.4, 1.9)], cell=[3.6, 3.9, 4.1, 80, 95, 100], pbc=True), 1e-4
+    )
     system = System(crystal, symmetry, {symbol: builtin(symbol) for symbol in crystal.symbols}, "PZ", cutoff, spinors)
     return KohnSham(system, np.sum(system.atomic("valence"), axis=0), Filling(17, 2 // spinors, 0.01))
 
@@ -34,9 +36,13 @@ def test_velocity_is_the_derivative_of_the_hamiltonian(spinors):
     states, inverse = field.states(K, 12), np.linalg.inv(field.crystal.reciprocal)
     for axis, velocity in enumerate(field.velocity(states, states)):
         # The same plane waves in the same order on both sides.
-        order = [np.lexsort(field.crystal.sphere(K + sign * step * inverse[axis], field.cutoff).T) for sign in (0, 1, -1)]
+        order = [
+            np.lexsort(field.crystal.sphere(K + sign * step * inverse[axis], field.cutoff).T) for sign in (0, 1, -1)
+        ]
         rows = [(spinors * x[:, None] + np.arange(spinors)).ravel() for x in order]
-        ahead, behind = (matrix(field, K + sign * step * inverse[axis])[np.ix_(x, x)] for sign, x in zip((1, -1), rows[1:]))
+        ahead, behind = (
+            matrix(field, K + sign * step * inverse[axis])[np.ix_(x, x)] for sign, x in zip((1, -1), rows[1:])
+        )
         columns = states.columns[rows[0]]
         assert_allclose(velocity, columns.conj().T @ (ahead - behind) @ columns / (2 * step), atol=1e-6)
 
@@ -61,7 +67,9 @@ def test_forces_against_finite_differences():
 def test_scalar_bands_are_the_centres_of_the_spinor_ones():
     potentials = {"Si": shared("pseudopotentials/lda/Si_r.upf")}
     scalar, spinor = (
-        DFT(zincblende("SiSi", 5.43), ecut=200, kpts=(2, 2, 2), soc=soc, pseudopotentials=potentials).band_energies([(0, 0, 0)], 4 + 4 * soc)[0]
+        DFT(zincblende("SiSi", 5.43), ecut=200, kpts=(2, 2, 2), soc=soc, pseudopotentials=potentials).band_energies(
+            [(0, 0, 0)], 4 + 4 * soc
+        )[0]
         for soc in (False, True)
     )
     assert scalar[3] == pytest.approx(spinor[2:].mean(), abs=5e-4)

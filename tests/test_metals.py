@@ -55,7 +55,9 @@ def test_electron_gas():
         for loss_GG, u in ((found.static_GG, 1e-12), (found.dynamic_wbb[0], frequency / (2 * z * gas.fermi_vector**2))):
             lindhard = 0.5 + (1 - z**2 + u**2) / (8 * z) * np.log(((z + 1) ** 2 + u**2) / ((z - 1) ** 2 + u**2))
             lindhard -= u / 2 * (np.arctan((1 + z) / u) + np.arctan((1 - z) / u))
-            assert 1 / (1 - loss_GG[0, 0].real) - 1 == pytest.approx(lindhard / (np.pi * gas.fermi_vector * z**2), rel=0.03)
+            assert 1 / (1 - loss_GG[0, 0].real) - 1 == pytest.approx(
+                lindhard / (np.pi * gas.fermi_vector * z**2), rel=0.03
+            )
     limit = screening.local(0)
     assert 1 - limit.static_GG[0, 0].real < 0.005
     assert 1 / (1 - limit.dynamic_wbb[0, 0, 0].real) == pytest.approx(1 + plasma / frequency**2, rel=0.02)
@@ -68,16 +70,22 @@ def aluminium():
 
 def test_band_width_and_fermi_level(aluminium):
     """Photoemission gives 10.6 eV (Levinson et al., Phys. Rev. B 27, 727 (1983)); GW narrows LDA's 11.1 eV."""
-    widths = [calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0] for calculator in (aluminium.dft, aluminium)]
+    widths = [
+        calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0] for calculator in (aluminium.dft, aluminium)
+    ]
     assert widths[0] == pytest.approx(11.1, abs=0.25)
     assert widths[1] == pytest.approx(10.6, abs=0.6)
     dos = aluminium.dos(width=0.3)
-    assert np.trapezoid(dos.densities[dos.energies < dos.fermi_level], dos.energies[dos.energies < dos.fermi_level]) == pytest.approx(3, abs=0.2)
+    assert np.trapezoid(
+        dos.densities[dos.energies < dos.fermi_level], dos.energies[dos.energies < dos.fermi_level]
+    ) == pytest.approx(3, abs=0.2)
 
 
 def test_symmetry_on_equals_off():
     found = [
-        GW(DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x), ecut_screening=40, nbands=16).quasiparticles([(1 / 3, 0, 0)], range(4))
+        GW(
+            DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x), ecut_screening=40, nbands=16
+        ).quasiparticles([(1 / 3, 0, 0)], range(4))
         for x in (True, False)
     ]
     assert_allclose(found[0].energies, found[1].energies, atol=1e-4)
@@ -86,7 +94,9 @@ def test_symmetry_on_equals_off():
 def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
     bse = BSE(aluminium, valence=3, conduction=10, kpts=(12, 12, 12), scissor=0)
     interband, total = (bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x) for x in (None, 0.1))
-    assert total.valence_plasma_frequency == pytest.approx(np.sqrt(4 * np.pi * 12 / (4.05 / 0.529177) ** 3) * Hartree, rel=1e-4)
+    assert total.valence_plasma_frequency == pytest.approx(
+        np.sqrt(4 * np.pi * 12 / (4.05 / 0.529177) ** 3) * Hartree, rel=1e-4
+    )
     assert interband.sum_rule < 0.5
     assert total.sum_rule == pytest.approx(1, abs=0.15)
     assert total.energies[total.loss.argmax()] == pytest.approx(15.3, abs=1)

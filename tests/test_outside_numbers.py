@@ -22,6 +22,13 @@ def test_silicon_ground_state():
 def test_gallium_arsenide_gaps():
     """ABINIT 9.6.2 with the Godby-Needs pole. It treats q → 0 another way, which is worth up to 0.1 eV."""
     dft = DFT(zincblende(a=5.61), ecut=12 * Hartree, kpts=(4, 4, 4))
-    gw = GW(dft, ecut_screening=4 * Hartree, nbands=100, frequency="godby-needs", pole_frequency=16.5, static_remainder=False)
+    gw = GW(
+        dft,
+        ecut_screening=4 * Hartree,
+        nbands=100,
+        frequency="godby-needs",
+        pole_frequency=16.5,
+        static_remainder=False,
+    )
     energies = gw.quasiparticles([(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0)], [7, 8]).energies
     assert_allclose(np.diff(energies)[:, 0], [1.190, 2.658, 4.546], atol=0.1)

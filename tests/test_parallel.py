@@ -67,7 +67,9 @@ def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
     expected = BSE(gaas, valence=4, conduction=2).excitons(None).energies
     monkeypatch.setattr(Team, "room", Room(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
-    assert_allclose(BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies, expected, atol=1e-5)
+    assert_allclose(
+        BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies, expected, atol=1e-5
+    )
 
 
 def test_shelves_share_their_room():

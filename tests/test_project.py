@@ -8,14 +8,31 @@ from common import ROOT
 
 from gwase.cli.input_file import TABLES
 
-LAYERS = ["parallel", "crystal", "pseudo", "meanfield", "pairs", "screening", "sigma", "bse", "formats", "results", "calculators", "cli"]
+LAYERS = [
+    "parallel",
+    "crystal",
+    "pseudo",
+    "meanfield",
+    "pairs",
+    "screening",
+    "sigma",
+    "bse",
+    "formats",
+    "results",
+    "calculators",
+    "cli",
+]
 
 
 def test_imports_point_down():
     for rank, layer in enumerate(LAYERS):
         for file in (ROOT / "gwase" / layer).glob("*.py"):
-            modules = [node.module or "" for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)]
-            assert not {module.split(".")[1] for module in modules if module.startswith("gwase.")} & set(LAYERS[rank + 1 :]), file
+            modules = [
+                node.module or "" for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {module.split(".")[1] for module in modules if module.startswith("gwase.")} & set(
+                LAYERS[rank + 1 :]
+            ), file
 
 
 def test_the_reference_lists_every_keyword():
@@ -26,7 +43,11 @@ def test_the_reference_lists_every_keyword():
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("page", [x for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in x.read_text()], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "page",
+    [x for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in x.read_text()],
+    ids=lambda x: x.name,
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -51,7 +51,9 @@ def test_upf_and_psp8_give_the_same_bands(name):
     if "Si" in name:
         levels = [silicon({"Si": file}).band_energies([(0.1, 0.2, 0.3)], 16)[0] for file in files]
     else:
-        calculators = [DFT(zincblende(), ecut=500, kpts=(1, 1, 1), pseudopotentials={"Ga": file, "As": "hgh"}) for file in files]
+        calculators = [
+            DFT(zincblende(), ecut=500, kpts=(1, 1, 1), pseudopotentials={"Ga": file, "As": "hgh"}) for file in files
+        ]
         levels = [dft.band_energies([(0.1, 0.2, 0.3)], 24)[0] for dft in calculators]
     assert np.ptp(levels[0] - levels[1]) < 0.002
 
@@ -86,7 +88,10 @@ def test_hints_folders_and_functionals():
         silicon(shared("pseudopotentials/pbe"), xc="LDA").plan()
 
 
-@pytest.mark.parametrize(("name", "kind"), [("C.pbe-rrkjus.UPF", "ultrasoft"), ("Ge.pbe-kjpaw.UPF", "PAW"), ("Pt.rel-pbe-n-rrkjus.UPF", "ultrasoft")])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("C.pbe-rrkjus.UPF", "ultrasoft"), ("Ge.pbe-kjpaw.UPF", "PAW"), ("Pt.rel-pbe-n-rrkjus.UPF", "ultrasoft")],
+)
 def test_other_kinds_are_refused(name, kind):
     file = Path("/usr/share/espresso/pseudo") / name
     require(file.exists(), "Debian's quantum-espresso-data")
@@ -106,7 +111,9 @@ def archive(members):
     with tarfile.open(fileobj=buffer, mode="w:gz") as tar:
         for name, text in members.items():
             info = tarfile.TarInfo(name)
-            info.size, info.type, info.linkname = (len(text), tarfile.REGTYPE, "") if text else (0, tarfile.SYMTYPE, "../outside")
+            info.size, info.type, info.linkname = (
+                (len(text), tarfile.REGTYPE, "") if text else (0, tarfile.SYMTYPE, "../outside")
+            )
             tar.addfile(info, io.BytesIO(text.encode()))
     return buffer.getvalue()
 

@@ -28,7 +28,13 @@ def test_screening(silicon):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("hybertsen_louie", 0.005), ("static_remainder", 0.005), ("averaged_everywhere", 0.015), ("godby_needs", 0.005), ("contour_deformation", 0.02)],
+    [
+        ("hybertsen_louie", 0.005),
+        ("static_remainder", 0.005),
+        ("averaged_everywhere", 0.015),
+        ("godby_needs", 0.005),
+        ("contour_deformation", 0.02),
+    ],
 )
 def test_self_energy(silicon, name, tolerance):
     check_sigma(*silicon, name, tolerance)
@@ -39,9 +45,13 @@ def test_off_diagonal(silicon):
     expected = data["off_diagonal"]
     gw.set(**expected["settings"])
     found = gw.self_energy_matrix(expected["kpt"], expected["bands"])
-    assert_allclose(np.linalg.norm(found.matrix.reshape(5, 2, 5, 2), axis=(1, 3)), expected["kramers_block_norms"], atol=0.002)
+    assert_allclose(
+        np.linalg.norm(found.matrix.reshape(5, 2, 5, 2), axis=(1, 3)), expected["kramers_block_norms"], atol=0.002
+    )
     mean_field = data["sigma"]["hybertsen_louie"]["mean_field"][1][:10]
-    assert_allclose(found.diagonalize().energies - found.mean_field, np.subtract(expected["eigenvalues"], mean_field), atol=0.005)
+    assert_allclose(
+        found.diagonalize().energies - found.mean_field, np.subtract(expected["eigenvalues"], mean_field), atol=0.005
+    )
 
 
 def test_excitons_and_spectra(silicon, tmp_path):

@@ -21,12 +21,19 @@ STORED = ROOT / "tests/data/format-1"
 
 def pieces(folder):
     """Finished pieces by their inode; the running states of the SCF and of Lanczos are replaced on purpose."""
-    found = (path for path in folder.glob("stages/*/*.h5") if path.stem != "iteration" and "lanczos" not in path.parent.name)
+    found = (
+        path for path in folder.glob("stages/*/*.h5") if path.stem != "iteration" and "lanczos" not in path.parent.name
+    )
     return {path: path.stat().st_ino for path in found}
 
 
 def start(file, folder):
-    return subprocess.Popen([sys.executable, "-m", "gwase", "run", file, "--directory", folder], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+    return subprocess.Popen(
+        [sys.executable, "-m", "gwase", "run", file, "--directory", folder],
+        stderr=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        text=True,
+    )
 
 
 def wait_for(condition, process):
@@ -37,11 +44,15 @@ def wait_for(condition, process):
 
 def numbers(folder):
     results = gwase.load(folder)
-    return np.concatenate([results["quasiparticles"].energies.ravel(), results["excitons"].energies, results["spectrum"].peaks()])
+    return np.concatenate(
+        [results["quasiparticles"].energies.ravel(), results["excitons"].energies, results["spectrum"].peaks()]
+    )
 
 
 def test_thirty_kills(tmp_path):
-    text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace("[bse]", '[bse]\nkpts = [4, 4, 4]\nsolver = "iterative"')
+    text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace(
+        "[bse]", '[bse]\nkpts = [4, 4, 4]\nsolver = "iterative"'
+    )
     file, folder, random = write_input(tmp_path, text), tmp_path / "killed", np.random.default_rng(7)
     assert python("-m", "gwase", "run", file, "--directory", tmp_path / "clean").returncode == 0
     finished, stages = {}, set()

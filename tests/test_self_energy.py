@@ -35,7 +35,9 @@ def test_matrix_agrees_with_the_diagonal(gaas, scheme):
 def test_dyson_matrix_equals_the_diagonal_solution_where_symmetry_makes_it_diagonal(gaas):
     linear, solved = (gaas.quasiparticles([GAMMA], range(2, 10), dyson=x) for x in (False, True))
     assert_allclose(solved.energies, solved.mean_field + solved.exchange + solved.correlation - solved.vxc, atol=2e-4)
-    assert_allclose(gaas.self_energy_matrix(GAMMA, range(2, 10), dyson=True).diagonalize().energies, solved.energies[0], atol=2e-4)
+    assert_allclose(
+        gaas.self_energy_matrix(GAMMA, range(2, 10), dyson=True).diagonalize().energies, solved.energies[0], atol=2e-4
+    )
     assert 1e-5 < abs(solved.energies - linear.energies).max() < 0.05
 
 
@@ -60,8 +62,14 @@ def test_cohsex_is_the_static_limit_with_all_bands(gaas):
 
 
 def test_static_subspace_and_precision_stay_within_a_mev(gaas, full):
-    plain = GW(gaas.dft, **full.parameters | {"subspace_threshold": 0, "imaginary_frequencies": 24, "precision": "double"})
-    assert_allclose(full.quasiparticles([GAMMA], range(4, 10)).energies, plain.quasiparticles([GAMMA], range(4, 10)).energies, atol=1e-3)
+    plain = GW(
+        gaas.dft, **full.parameters | {"subspace_threshold": 0, "imaginary_frequencies": 24, "precision": "double"}
+    )
+    assert_allclose(
+        full.quasiparticles([GAMMA], range(4, 10)).energies,
+        plain.quasiparticles([GAMMA], range(4, 10)).energies,
+        atol=1e-3,
+    )
     plain.set(subspace_size=6)
     assert np.ptp(plain.self_energy_matrix(GAMMA, range(4, 8)).diagonalize().energies) < 1e-4
     assert plain._run().screening().local(0).basis_Gb.shape[1] < 15
@@ -101,6 +109,8 @@ def test_cheap_routes_are_near_the_full_result(gaas):
 
 def test_band_error_points_to_the_converged_sum():
     dft = DFT(bulk("Si", a=5.43), ecut=180, kpts=(2, 2, 2), soc=False)
-    few, many = (GW(dft, ecut_screening=90, nbands=n, static_remainder=False).quasiparticles([GAMMA], [3]) for n in (30, 180))
+    few, many = (
+        GW(dft, ecut_screening=90, nbands=n, static_remainder=False).quasiparticles([GAMMA], [3]) for n in (30, 180)
+    )
     assert few.band_error[0, 0] == pytest.approx(many.energies[0, 0] - few.energies[0, 0], rel=0.6)
     assert abs(many.band_error[0, 0]) < abs(few.band_error[0, 0]) / 5

@@ -8,7 +8,12 @@ from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW
 
-SELENIUM = Atoms("Se3", cell=[4.37, 4.37, 4.96, 90, 90, 120], scaled_positions=[(0.225, 0, 1 / 3), (0, 0.225, 2 / 3), (-0.225, -0.225, 0)], pbc=True)
+SELENIUM = Atoms(
+    "Se3",
+    cell=[4.37, 4.37, 4.96, 90, 90, 120],
+    scaled_positions=[(0.225, 0, 1 / 3), (0, 0.225, 2 / 3), (-0.225, -0.225, 0)],
+    pbc=True,
+)
 WURTZITE = bulk("AlP", "wurtzite", a=3.85, c=6.3)
 
 
@@ -18,7 +23,9 @@ def energies(atoms, kpts, **options):
     gw = GW(dft, ecut_screening=30, nbands=filled + 13)
     bands = range(filled - 4, filled + 2)
     points = [(0, 0, 0), (0, 0, 0.2)] if not isinstance(kpts, dict) else dft.get_bz_k_points()[:2]
-    return np.append(gw.quasiparticles(points, bands).energies, BSE(gw, valence=4, conduction=2).excitons(None).energies)
+    return np.append(
+        gw.quasiparticles(points, bands).energies, BSE(gw, valence=4, conduction=2).excitons(None).energies
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +38,14 @@ def energies(atoms, kpts, **options):
         (WURTZITE, {"size": (2, 2, 1), "shift": (0.5, 0.5, 0.5)}),
         (zincblende(), (1, 1, 1)),
     ],
-    ids=["no inversion", "screw axis", "inversion off the origin", "unequal sizes", "hexagonal half shift", "one point"],
+    ids=[
+        "no inversion",
+        "screw axis",
+        "inversion off the origin",
+        "unequal sizes",
+        "hexagonal half shift",
+        "one point",
+    ],
 )
 def test_symmetry_on_equals_off(atoms, kpts):
     assert_allclose(energies(atoms, kpts), energies(atoms, kpts, symmetry=False), atol=1e-4)
@@ -50,7 +64,10 @@ def test_cut_multiplets_stay_degenerate_and_are_logged(caplog):
 
 
 def test_clean_counts_are_used_as_given(gaas, caplog):
-    assert len(BSE(GW(gaas.dft, ecut_screening=40, nbands=16), valence=4, conduction=2, scissor=1.0).excitons(None)) == 8 * 4 * 2
+    assert (
+        len(BSE(GW(gaas.dft, ecut_screening=40, nbands=16), valence=4, conduction=2, scissor=1.0).excitons(None))
+        == 8 * 4 * 2
+    )
     assert "multiplet" not in caplog.text
 
 

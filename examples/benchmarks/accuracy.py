@@ -32,5 +32,12 @@ for name, (atoms, ecut, size) in CRYSTALS.items():
     # The screening cutoff at that of the wave functions with nine tenths of all bands, and the grid far finer.
     largest = {"ecut_screening": ecut, "nbands": int(0.9 * atoms.get_volume() * (ecut / 3.81) ** 1.5 / (6 * np.pi**2))}
     middle = {"ecut_screening": 90, "nbands": 80}
-    larger = gap(dft, found.kpts, **largest) + gap(dft, found.kpts, kpts=(size,) * 3, **middle) - gap(dft, found.kpts, **middle)
-    print(f"{name:<8}{seconds:9.0f}{found.gap:9.3f}{found.errors[0]:10.3f}{larger:12.3f}{found.gap - larger:12.3f}", flush=True)
+    larger = (
+        gap(dft, found.kpts, **largest)
+        + gap(dft, found.kpts, kpts=(size,) * 3, **middle)
+        - gap(dft, found.kpts, **middle)
+    )
+    print(
+        f"{name:<8}{seconds:9.0f}{found.gap:9.3f}{found.errors[0]:10.3f}{larger:12.3f}{found.gap - larger:12.3f}",
+        flush=True,
+    )

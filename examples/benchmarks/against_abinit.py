@@ -25,7 +25,9 @@ def run_abinit(inputs: Path, folder: Path) -> tuple[list[float], float]:
         shutil.copyfile(inputs / f"{step}.abi", folder / f"{step}.abi")
         start = time.perf_counter()
         with open(folder / f"{step}.log", "w") as log:
-            process = subprocess.Popen([*launcher, "abinit", f"{step}.abi"], cwd=folder, stdout=log, stderr=log, env=environment)
+            process = subprocess.Popen(
+                [*launcher, "abinit", f"{step}.abi"], cwd=folder, stdout=log, stderr=log, env=environment
+            )
             _, status, usage = os.wait4(process.pid, 0)
         if status:
             raise SystemExit(f"ABINIT failed in step {step}:\n{(folder / f'{step}.log').read_text()[-2000:]}")
@@ -71,5 +73,7 @@ def _spectra_agree(output: str, eps2: list[float]) -> bool:
     # The two codes integrate the Coulomb singularity differently, which shifts all excitons alike.
     shifts = np.linspace(-0.2, 0.2, 81)
     areas = [abs(np.interp(energies + shift, energies, ours) - theirs).sum() / theirs.sum() for shift in shifts]
-    print(f"  the spectra differ by a shift of {shifts[np.argmin(areas)]:.3f} eV and then {min(areas):.1%} of their area")
+    print(
+        f"  the spectra differ by a shift of {shifts[np.argmin(areas)]:.3f} eV and then {min(areas):.1%} of their area"
+    )
     return bool(abs(shifts[np.argmin(areas)]) < 0.1 and min(areas) < 0.1)

@@ -59,7 +59,9 @@ def measure(case: Case, ranks: int = 1, threads: int = 2) -> dict[str, Any]:
 def warm_up() -> None:
     """Compile the kernels, which later runs find in the cache."""
     for soc in (True, False):
-        case = changed(CASES["small"], dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc}, gw={"nbands": 20, "ecut_screening": 30})
+        case = changed(
+            CASES["small"], dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc}, gw={"nbands": 20, "ecut_screening": 30}
+        )
         measure(case | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}})
 
 

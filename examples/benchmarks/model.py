@@ -58,7 +58,10 @@ def model(shared: Path, rate: float) -> None:
     """A model, not a measurement: the paper's GaAs on 64 and 1,024 ranks."""
     crystal, symmetry = as_crystal(bulk(**GAAS), 1e-4)
     stars, cost = Stars(Grid((8, 8, 8)).points, symmetry), task_costs(crystal)
-    print(f"  measured at {2 * CUTOFF:.0f} Ry ({2 * CUTOFF * Rydberg:.0f} eV):", {k: f"{1e3 * t:.2f} ms" for k, t in cost.items()})
+    print(
+        f"  measured at {2 * CUTOFF:.0f} Ry ({2 * CUTOFF * Rydberg:.0f} eV):",
+        {k: f"{1e3 * t:.2f} ms" for k, t in cost.items()},
+    )
     transfers = {q: Transfer(point, SCREENING, stars, crystal) for q, point in enumerate(stars.irreducible_pi)}
     tasks, estimates = polarizability_tasks(transfers, len(stars), len(stars))
     images = np.array([len(transfers[q].images(points[0])) for q, points in tasks])
@@ -79,9 +82,17 @@ def model(shared: Path, rate: float) -> None:
         for name, (_, estimate, _, _) in work.items():
             loads = np.bincount(assign(list(estimate), layout.pools), times(name, layout.width))
             efficiency = times(name, 1).sum() / (ranks * loads.max())
-            print(f"    {name}: {len(estimate)} tasks, {loads.max():.0f} s, balance {loads.mean() / loads.max():.0%}, efficiency {efficiency:.0%}")
+            print(
+                f"    {name}: {len(estimate)} tasks, {loads.max():.0f} s, balance {loads.mean() / loads.max():.0%}, efficiency {efficiency:.0%}"
+            )
         held = state * len(stars) * (np.ceil(BANDS / layout.width) + FILLED + 16)
-        print(f"    a rank receives and holds {held / 1e9:.2f} GB of states, sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,")
-        print(f"    and receives at most {12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W")
+        print(
+            f"    a rank receives and holds {held / 1e9:.2f} GB of states, sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,"
+        )
+        print(
+            f"    and receives at most {12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W"
+        )
     block = block_size(BANDS, 10**9)
-    print(f"  the states take one rank for each of the {len(stars)} k-points, with {300 * state / 8 * block / 1e9:.0f} GB and all its threads")
+    print(
+        f"  the states take one rank for each of the {len(stars)} k-points, with {300 * state / 8 * block / 1e9:.0f} GB and all its threads"
+    )

@@ -16,7 +16,7 @@ from gwase.calculators.plan import product_rate
 
 def abinit(shared: Path, rate: float) -> None:
     """Against ABINIT on two ranks."""
-    if not all([compare(name, shared / "abinit", rate) for name in CASES]):  # noqa: C419
+    if not all([compare(name, shared / "abinit", rate) for name in CASES]):
         raise SystemExit("The answers of gwase and ABINIT disagree.")
 
 
@@ -36,7 +36,9 @@ def berkeleygw(shared: Path, rate: float) -> None:
     case |= {"sigma": {"kpts": [(0, 0, 0)], "bands": list(range(2, 14))}}
     for scheme in ("hybertsen-louie", "contour-deformation"):
         run = measure(changed(case, gw={"frequency": scheme}))
-        print(f"  {scheme} at Γ: screening + Σ {seconds(run, 'screening', 'self-energy'):.2f} s, in all {run['seconds']:.2f} s")
+        print(
+            f"  {scheme} at Γ: screening + Σ {seconds(run, 'screening', 'self-energy'):.2f} s, in all {run['seconds']:.2f} s"
+        )
 
 
 def cores(shared: Path, rate: float) -> None:
@@ -80,7 +82,10 @@ def silicon(shared: Path, rate: float) -> None:
         }
     )
     report_stages(run, rate)
-    print("  conduction bottom at Γ, L, X from the valence top:", (np.array(run["energies"])[:, 8] - run["energies"][0][7]).round(3))
+    print(
+        "  conduction bottom at Γ, L, X from the valence top:",
+        (np.array(run["energies"])[:, 8] - run["energies"][0][7]).round(3),
+    )
 
 
 def growth(shared: Path, rate: float) -> None:
@@ -100,20 +105,28 @@ def growth(shared: Path, rate: float) -> None:
     }
     for name, case in variants.items():
         run = measure(case)
-        times = ", ".join(f"{stage} {t:.2f} s ({run['flops'][stage] / 1e9:.1f} GFlop)" for stage, t in run["stages"].items())
+        times = ", ".join(
+            f"{stage} {t:.2f} s ({run['flops'][stage] / 1e9:.1f} GFlop)" for stage, t in run["stages"].items()
+        )
         print(f"  {name}: {times}; {run['memory'] / 1e6:.0f} MB")
 
 
 def spectra(shared: Path, rate: float) -> None:
     """The paper's GaAs spectrum, given GW on 6×6×6, and its growth with the fine grid under a budget of 4 GB."""
-    case = {"crystal": GAAS, "dft": {"ecut": 330, "kpts": (6, 6, 6), "memory": 4}, "gw": {"ecut_screening": 110, "nbands": 100}}
+    case = {
+        "crystal": GAAS,
+        "dft": {"ecut": 330, "kpts": (6, 6, 6), "memory": 4},
+        "gw": {"ecut_screening": 110, "nbands": 100},
+    }
     for size in (12, 16, 24):
         # The larger grids take a scissor, to spare the same self-energy again, and fewer Lanczos steps.
         bse = {"valence": 6, "conduction": 8, "kpts": (size,) * 3} | ({} if size == 12 else {"scissor": 0.8})
         run = measure(case | {"bse": bse, "plan": True, "spectrum": {"broadening": 0.15 if size == 12 else 0.8}})
         total = seconds(run, "fine states", "dipoles", "kernel", "spectrum")
         each = seconds(run, "spectrum") / run["steps"]
-        print(f"  {size}³, {48 * size**3} transitions: {total:.0f} s, with {run['steps']} Lanczos steps of {each:.2f} s")
+        print(
+            f"  {size}³, {48 * size**3} transitions: {total:.0f} s, with {run['steps']} Lanczos steps of {each:.2f} s"
+        )
         report_stages(run, rate)
 
 
@@ -128,7 +141,9 @@ if __name__ == "__main__":
     warm_up()
     with threadpool_limits(1):
         single, double = (product_rate(dtype, 1500) for dtype in (np.complex64, np.complex128))
-        print(f"One core multiplies matrices at {single / 1e9:.0f} GFlop/s in single precision, {double / 1e9:.0f} in double.")
+        print(
+            f"One core multiplies matrices at {single / 1e9:.0f} GFlop/s in single precision, {double / 1e9:.0f} in double."
+        )
         print("Shares are of the single-precision rate.")
         for section in arguments.sections or SECTIONS:
             print(f"\n{SECTIONS[section].__doc__}")

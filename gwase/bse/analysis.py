@@ -49,7 +49,9 @@ def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
     return 0.25 + 0.25 * np.sum(team.map(star, range(len(stars))), axis=0)
 
 
-def electron_density(window: Window, amplitude_ts: Array, hole: Array, cells: Array, shape: tuple[int, ...], team: Team) -> Array:
+def electron_density(
+    window: Window, amplitude_ts: Array, hole: Array, cells: Array, shape: tuple[int, ...], team: Team
+) -> Array:
     """Σ_s |Ψ_s(r, hole)|² on a box of `shape` points in each of cells[0]×cells[1]×cells[2] cells.
 
     The block of cells starts at floor(hole) - cells // 2, and `hole` is fractional.
@@ -62,7 +64,9 @@ def electron_density(window: Window, amplitude_ts: Array, hole: Array, cells: Ar
         v, c = window.states(k)
         hole_sv = np.tensordot(np.exp(2j * np.pi * (v.miller_Gi + v.k) @ hole), v.coeff_Gsn, 1).conj()
         mix_cx = np.einsum("cvS,sv->cSs", amplitude_kcvs[k], hole_sv).reshape(len(c), -1)
-        periodic = to_box((c.columns @ mix_cx.astype(c.columns.dtype)).reshape(len(c.miller_Gi), -1), c.miller_Gi, shape)
+        periodic = to_box(
+            (c.columns @ mix_cx.astype(c.columns.dtype)).reshape(len(c.miller_Gi), -1), c.miller_Gi, shape
+        )
         x, y, z = np.ix_(*(np.exp(2j * np.pi * axis * component) for axis, component in zip(axes, c.k)))
         return (periodic * (x * y * z)[..., None].astype(periodic.dtype)).ravel()
 

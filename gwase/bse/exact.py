@@ -16,7 +16,6 @@ from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
 
 
-
 class Elements:
     """K_d[(c, v), (k', c', v')] = -Σ M_cc' W conj(M_vv') / N_k for one k, and the same with v' and c' swapped."""
 
@@ -47,11 +46,18 @@ class Elements:
         """Against the k' below `stop`."""
         (nv, nc), grid, contraction = self._counts, self.window.grid, Contraction()
         start, place = k - k % self._group, k % self._group
-        bras = [np.ascontiguousarray(self._shelf[s, start][..., place * n : (place + 1) * n]) for s, n in enumerate((nv, nc))]
+        bras = [
+            np.ascontiguousarray(self._shelf[s, start][..., place * n : (place + 1) * n])
+            for s, n in enumerate((nv, nc))
+        ]
         apart_ki = grid.points[k] - grid.points[:stop]
         q_k, umklapp_ki = grid.transfers.index(apart_ki), integers(apart_ki - fold(apart_ki))
         row_cvkcv = np.empty((nc, nv, stop, nc, nv), self.box.dtype)
-        sides = ((CONDUCTION, VALENCE), (VALENCE, CONDUCTION)) if coupling else ((CONDUCTION, CONDUCTION), (VALENCE, VALENCE))
+        sides = (
+            ((CONDUCTION, VALENCE), (VALENCE, CONDUCTION))
+            if coupling
+            else ((CONDUCTION, CONDUCTION), (VALENCE, VALENCE))
+        )
         for first in range(0, stop, self._group):
             others = range(first, min(first + self._group, stop))
             spheres = [self._miller_qGi[q_k[other]] - umklapp_ki[other] for other in others]
@@ -65,9 +71,16 @@ class Elements:
                 ])  # fmt: skip
             for other, electron_Gx, hole_Gx in zip(others, *pairs):
                 block = electron_Gx.T @ (self._shelf[q_k[other]] @ hole_Gx.conj())
-                block = block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1) if coupling else block.reshape(nc, nc, nv, nv).swapaxes(1, 2)
+                block = (
+                    block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1)
+                    if coupling
+                    else block.reshape(nc, nc, nv, nv).swapaxes(1, 2)
+                )
                 row_cvkcv[:, :, other] = block
-        size, each = len(self._miller_qGi[0]), transform_flops(self.box.shape, self._reach_Gi) + 8 * bras[0].shape[3] * self.box.points
+        size, each = (
+            len(self._miller_qGi[0]),
+            transform_flops(self.box.shape, self._reach_Gi) + 8 * bras[0].shape[3] * self.box.points,
+        )
         self._team.log.count(stop * ((nc**2 + nv**2) * each + 8.0 * size * nv**2 * (size + nc**2)))
         return row_cvkcv.reshape(nc * nv, -1)
 
@@ -77,7 +90,9 @@ class ExactKernel:
 
     error = 0.0
 
-    def __init__(self, window: Window, interaction: Interaction, full: bool, team: Team, checkpoint: Checkpoint = NOWHERE) -> None:
+    def __init__(
+        self, window: Window, interaction: Interaction, full: bool, team: Team, checkpoint: Checkpoint = NOWHERE
+    ) -> None:
         self._team, self._shelf = team, Shelf(team.room)
         points = range(len(window.grid))[::-1]
         self._mine = team.mine(points, [k + 1.0 for k in points])

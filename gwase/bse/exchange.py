@@ -27,7 +27,9 @@ class Exchange:
         root_G = np.sqrt(scale * coulomb(miller_Gi)) * miller_Gi.any(axis=1) / box.points
         # Sorted by star, so that a block needs few irreducible points.
         order = np.argsort(stars.star_k, kind="stable")
-        self._blocks = team.mine(np.array_split(order, min(len(order), max(team.workers, len(order) // _POINTS_PER_BLOCK))))
+        self._blocks = team.mine(
+            np.array_split(order, min(len(order), max(team.workers, len(order) // _POINTS_PER_BLOCK)))
+        )
 
         def build(number: int) -> None:
             rows, known = [], {}
@@ -35,10 +37,14 @@ class Exchange:
                 p, op = stars.star_k[k], stars.operation(k)
                 if p not in known:
                     v, c = window.irreducible(p)
-                    known = {p: box.contract(box.real_space(c, BRAS), box.real_space(v, KETS), miller_Gi, Contraction())}
+                    known = {
+                        p: box.contract(box.real_space(c, BRAS), box.real_space(v, KETS), miller_Gi, Contraction())
+                    }
                 image_G, phase_G = op.permutation(np.zeros(3), miller_Gi)
                 pair_Gcv = np.empty_like(known[p])
-                pair_Gcv[image_G] = (known[p].conj() if op.antiunitary else known[p]) * (root_G * phase_G.conj())[:, None, None]
+                pair_Gcv[image_G] = (known[p].conj() if op.antiunitary else known[p]) * (root_G * phase_G.conj())[
+                    :, None, None
+                ]
                 rows.append(pair_Gcv.reshape(len(miller_Gi), -1).T)
             self._shelf[number] = np.concatenate(rows)
 

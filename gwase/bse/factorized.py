@@ -42,7 +42,13 @@ class FactorizedKernel:
     """Blocks of points (μ, ν) are shared out over the ranks. `error` is the measured error of the fit."""
 
     def __init__(
-        self, window: Window, interaction: Interaction, full: bool, tolerance: float, team: Team, checkpoint: Checkpoint = NOWHERE
+        self,
+        window: Window,
+        interaction: Interaction,
+        full: bool,
+        tolerance: float,
+        team: Team,
+        checkpoint: Checkpoint = NOWHERE,
     ) -> None:
         mean_field, grid = window.mean_field, window.grid
         self._window, self._team, self._shelf = window, team, Shelf(team.room)
@@ -55,7 +61,9 @@ class FactorizedKernel:
             for region in np.unique(self._region_q[self._half_q])
         }
         # The coupling block pairs valence with conduction states, so there one set of points serves all.
-        sources: list[Source] = [partial(_joined, window)] if full else [partial(window.side, x) for x in (CONDUCTION, VALENCE)]
+        sources: list[Source] = (
+            [partial(_joined, window)] if full else [partial(window.side, x) for x in (CONDUCTION, VALENCE)]
+        )
         sides = self._fit(sources, tolerance, checkpoint)
         self._sides, self.error = (sides[0], sides[-1]), max(side.error for side in sides)
         self.points = tuple(len(side.point_m) for side in self._sides)
@@ -70,7 +78,9 @@ class FactorizedKernel:
         self._tabulate(interaction, blocks)
         owner_b = assign([self._shelf[number].size for number in range(len(self._blocks))], team.threads)
         self._shares = [np.flatnonzero(np.equal(owner_b, thread)).tolist() for thread in range(team.threads)]
-        self._buffers = [aligned((2, len(grid) * (_ROWS * _COLUMNS + PADDING)), self._box.dtype) for _ in range(team.threads)]
+        self._buffers = [
+            aligned((2, len(grid) * (_ROWS * _COLUMNS + PADDING)), self._box.dtype) for _ in range(team.threads)
+        ]
 
     def _fit(self, sources: list[Source], tolerance: float, checkpoint: Checkpoint) -> list[_Side]:
         window, team, shape = self._window, self._team, self._box.shape
@@ -82,7 +92,9 @@ class FactorizedKernel:
         samplers = [Sampler(source, window.grid, self._box, weight) for source in sources]
 
         def points(side: int) -> Array:
-            return checkpoint.cached(f"points-{side}", lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)})["points"]
+            return checkpoint.cached(
+                f"points-{side}", lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)}
+            )["points"]
 
         chosen = team.map(points, range(len(sources)))
 
@@ -123,7 +135,10 @@ class FactorizedKernel:
         for n in range(0, self.points[1], _COLUMNS // spinors):  # in blocks, each with the spinor axis outside
             block = sides[-1][:, n * spinors : n * spinors + _COLUMNS].reshape(len(sides[-1]), -1, spinors, count)
             block = block.swapaxes(1, 2).reshape(len(block), -1, count)
-            self._right[n] = np.ascontiguousarray(block[..., -window.valence :]), np.ascontiguousarray(block.conj().swapaxes(1, 2))
+            self._right[n] = (
+                np.ascontiguousarray(block[..., -window.valence :]),
+                np.ascontiguousarray(block.conj().swapaxes(1, 2)),
+            )
 
     def _tabulate(self, interaction: Interaction, blocks: list[tuple[slice, slice]]) -> None:
         """W_μν(R) of this rank's blocks. W is interpolated once for each star of q."""
@@ -142,7 +157,8 @@ class FactorizedKernel:
                 q, op, region = transfers.points[q_j[j]], stars.operation(q_j[j]), self._region_q[q_j[j]]
                 image_Gi, phase_G = op.move(stars.irreducible_pi[p], miller_Gi, q)
                 electron_mG, hole_mG = (
-                    side.zeta[region][:, indices[region](image_Gi)] * np.exp(2j * np.pi * side.position_mi @ q).astype(dtype)[:, None]
+                    side.zeta[region][:, indices[region](image_Gi)]
+                    * np.exp(2j * np.pi * side.position_mi @ q).astype(dtype)[:, None]
                     for side in self._sides
                 )
                 screened_mm = electron_mG @ (op.turn(screened_GG, phase_G) @ hole_mG.conj().T)
@@ -178,7 +194,10 @@ class FactorizedKernel:
         total_kcv, buffers = np.zeros((points, nc, self._window.valence), complex), self._buffers[thread]
         for number in self._shares[thread]:
             m, n = self._blocks[number]
-            left_kmn, (right_kmn, adjoint_knm) = self._left_kmn[:, m.start * spinors : m.stop * spinors], self._right[n.start]
+            left_kmn, (right_kmn, adjoint_knm) = (
+                self._left_kmn[:, m.start * spinors : m.stop * spinors],
+                self._right[n.start],
+            )
             shape = (points, left_kmn.shape[1], right_kmn.shape[1])
             padded_kx, spare_kx = buffers[:, : points * (shape[1] * shape[2] + PADDING)].reshape(2, points, -1)
             pair, padded_kx[:, -PADDING:] = padded_kx[:, :-PADDING].reshape(shape), 0
@@ -193,7 +212,9 @@ def _joined(window: Window, k: int) -> States:
     """Conduction and valence states as one set."""
     v, c = window.states(k)
     coeff_Gsn = np.concatenate([c.coeff_Gsn, v.coeff_Gsn], axis=2)
-    return replace(c, coeff_Gsn=coeff_Gsn, energy_n=np.append(c.energy_n, v.energy_n), band_n=np.append(c.band_n, v.band_n))
+    return replace(
+        c, coeff_Gsn=coeff_Gsn, energy_n=np.append(c.energy_n, v.energy_n), band_n=np.append(c.band_n, v.band_n)
+    )
 
 
 def _union(window: Window, cutoff: float, point_qi: Array) -> Array:

@@ -43,7 +43,11 @@ class PairHamiltonian:
         return matrix_tt
 
     def _kernel(
-        self, terms: list[ExactKernel | FactorizedKernel | Exchange | None], amplitude_tx: Array, resonant: float, coupling: float
+        self,
+        terms: list[ExactKernel | FactorizedKernel | Exchange | None],
+        amplitude_tx: Array,
+        resonant: float,
+        coupling: float,
     ) -> Array:
         matrix_kcvx = self.window.spread(amplitude_tx.astype(self.window.library.dtype))
         out_kcvx = np.zeros(matrix_kcvx.shape, complex)

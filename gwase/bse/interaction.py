@@ -20,7 +20,9 @@ from gwase.screening.stage import Screening
 class Interaction:
     """`coulomb` belongs to the fine grid. `resampled` replaces the dielectric matrices of some q."""
 
-    def __init__(self, screening: Screening, coarse: Coulomb, coulomb: Coulomb, resampled: dict[int, Dielectric], team: Team) -> None:
+    def __init__(
+        self, screening: Screening, coarse: Coulomb, coulomb: Coulomb, resampled: dict[int, Dielectric], team: Team
+    ) -> None:
         self.coulomb, self.crystal, self.stars = coulomb, coulomb.crystal, screening.stars
         self.cutoff, self._neighbours = screening.settings.cutoff, Neighbours(coarse, 1, transfers=True)
         self._same_grid = coarse.grid.size == coulomb.grid.size
@@ -29,7 +31,9 @@ class Interaction:
         for q in range(len(self.stars)):
             self._loss[q] = resampled[q].static_GG if q in resampled else screening.fetch(q, "static_GG")
         self._metal = bool(screening.fetch(0, "metal"))
-        values, axes = np.linalg.eigh((resampled[0].tensor_wcc if resampled else screening.fetch(0, "tensor_wcc"))[0].real)
+        values, axes = np.linalg.eigh(
+            (resampled[0].tensor_wcc if resampled else screening.fetch(0, "tensor_wcc"))[0].real
+        )
         self._tensor_cc = (axes * np.maximum(values, 1 + 1e-6)) @ axes.T
         self._fit = self._fit_model()
 

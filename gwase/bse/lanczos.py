@@ -29,7 +29,15 @@ _SECONDS_BETWEEN_SAVES = 10.0
 class Chain:
     """The recursion from one vector of dipoles. A finer spectrum later continues where it stopped."""
 
-    def __init__(self, hamiltonian: Callable[[], PairHamiltonian], start_t: Array, full: bool, team: Team, checkpoint: Checkpoint, name: str) -> None:
+    def __init__(
+        self,
+        hamiltonian: Callable[[], PairHamiltonian],
+        start_t: Array,
+        full: bool,
+        team: Team,
+        checkpoint: Checkpoint,
+        name: str,
+    ) -> None:
         """The Hamiltonian is asked for only when the stored steps do not suffice."""
         self._hamiltonian, self._full, self._team = functools.cache(hamiltonian), full, team
         self._checkpoint, self._name = checkpoint, name

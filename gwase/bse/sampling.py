@@ -47,7 +47,7 @@ class Sampler:
             most *= 2
             if most > _MOST_POINTS:
                 raise GwaseError(
-                    f'The kernel needs more than {most // 2} sampling points. Use fewer bands, a larger '
+                    f"The kernel needs more than {most // 2} sampling points. Use fewer bands, a larger "
                     'kernel_tolerance, or kernel="exact".'
                 )
 

@@ -78,7 +78,10 @@ def davidson(hamiltonian: PairHamiltonian, count: int, tolerance: float = _RESID
             forward_ts, backward_ts = basis @ x_bs, basis @ y_bs if full else np.zeros((0, block))
             residuals = [resonant @ x_bs - omega_s * forward_ts]
             if full:
-                residuals = [residuals[0] + coupling @ y_bs.conj(), resonant @ y_bs + coupling @ x_bs.conj() + omega_s * backward_ts]
+                residuals = [
+                    residuals[0] + coupling @ y_bs.conj(),
+                    resonant @ y_bs + coupling @ x_bs.conj() + omega_s * backward_ts,
+                ]
             size_s = comm.broadcast(np.linalg.norm(np.vstack(residuals), axis=0))
             if size_s[:count].max() < tolerance:
                 return Solutions(omega_s[:count], forward_ts[:, :count], backward_ts[:, :count])
@@ -89,10 +92,17 @@ def davidson(hamiltonian: PairHamiltonian, count: int, tolerance: float = _RESID
             reach_s = np.maximum(tolerance, 0.5 * (omega_s - omega_s[count - 1]))
             active = np.flatnonzero(size_s > reach_s)
             damping = np.hypot(energy_t[:, None] - omega_s[active], max(energy_t.min() - omega_s[0], 1e-3))
-            fresh = np.hstack([residuals[0][:, active] / damping] + [r[:, active] / (energy_t[:, None] + omega_s[active]) for r in residuals[1:]])
+            fresh = np.hstack(
+                [residuals[0][:, active] / damping]
+                + [r[:, active] / (energy_t[:, None] + omega_s[active]) for r in residuals[1:]]
+            )
             if basis.shape[1] > _basis_limit(block, hamiltonian):
                 keep_bb = np.linalg.qr(np.hstack([x_bs, y_bs]) if full else x_bs)[0]
-                basis, resonant, coupling = basis @ keep_bb, resonant @ keep_bb, coupling @ keep_bb.conj() if full else coupling
+                basis, resonant, coupling = (
+                    basis @ keep_bb,
+                    resonant @ keep_bb,
+                    coupling @ keep_bb.conj() if full else coupling,
+                )
     raise ConvergenceError('The lowest excitons did not converge. Ask for a few more, or use solver="dense".')
 
 

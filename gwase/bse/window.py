@@ -68,7 +68,9 @@ class Window:
 
     def _side(self, p: int, which: int) -> States:
         band_n = self.bands_p[p].band_n[self.sides_p[p][which]]
-        states = self.library.low(p)[np.append(band_n, np.zeros((self.valence, self.conduction)[which] - len(band_n), int))]
+        states = self.library.low(p)[
+            np.append(band_n, np.zeros((self.valence, self.conduction)[which] - len(band_n), int))
+        ]
         states.coeff_Gsn[:, :, len(band_n) :] = 0
         return states
 

@@ -97,7 +97,9 @@ class Chained(Calculator):
         self.atoms, self._results_key = self._atoms.copy(), self.dft._setup().key
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
-        own = {name: x for name, x in self.parameters.items() if not (skip_default and x == self.default_parameters[name])}
+        own = {
+            name: x for name, x in self.parameters.items() if not (skip_default and x == self.default_parameters[name])
+        }
         source = self._source()
         return own if source is None else {**own, source._role: source.todict(skip_default)}
 
@@ -146,7 +148,9 @@ class Chained(Calculator):
         peaks = (np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2).sum(axis=1) for energy_n in energy_pn)
         scale = self.dft._setup().filling.capacity / (np.sqrt(2 * np.pi) * width)
         density_w = scale * sum(weight * peak_w for weight, peak_w in zip(self.get_k_point_weights(), peaks))
-        return DensityOfStates(energies=energy_w, densities=density_w, fermi_level=fermi, **self._about(warnings, width=width))
+        return DensityOfStates(
+            energies=energy_w, densities=density_w, fermi_level=fermi, **self._about(warnings, width=width)
+        )
 
     def band_structure(self, path: Any = None, **options: Any) -> BandStructure:
         raise NotImplementedError

@@ -51,7 +51,10 @@ class BSE(Chained):
         found, dipole_ta = run.solutions(count), self._dipoles(run)
         forward_ts, scale = found.forward_ts[:, :count], np.sqrt(run.setup.filling.capacity / len(run.grid))
         if found.energy_s[0] <= 0:
-            warnings = [*warnings, "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal is unstable."]
+            warnings = [
+                *warnings,
+                "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal is unstable.",
+            ]
         first, hole_skn, electron_skn = analysis.band_weights(window, forward_ts)
         singlet_s = np.full(count, float(self.parameters["spin"] == "singlet"))
         if run.setup.spinors == 2:
@@ -68,7 +71,9 @@ class BSE(Chained):
             grid_shift=run.grid.shift,
             volume=run.setup.crystal.volume * Bohr**3,
             spinors=run.setup.spinors,
-            typical_strength=float(2 / 3 * scale**2 * np.max(window.energy_t * np.square(abs(run.dipoles())).sum(axis=1))),
+            typical_strength=float(
+                2 / 3 * scale**2 * np.max(window.energy_t * np.square(abs(run.dipoles())).sum(axis=1))
+            ),
             **self._about(warnings),
         )
 
@@ -88,9 +93,14 @@ class BSE(Chained):
         `broadening` is the standard deviation of a "gaussian", or the half-width of a "lorentzian".
         `tensor` solves for all polarisations, and `drude` adds a metal's intraband term with that damping.
         """
-        energy_w = np.linspace(0.01, 10, 1000) if energies is None else values.parse("energies", energies, values.energies)
+        energy_w = (
+            np.linspace(0.01, 10, 1000) if energies is None else values.parse("energies", energies, values.energies)
+        )
         broadening = values.parse("broadening", broadening, values.energy(1e-4, 10))
-        unit_c, shape = values.parse("polarization", polarization, values.polarization), values.parse("shape", shape, values.choice(*SHAPES))
+        unit_c, shape = (
+            values.parse("polarization", polarization, values.polarization),
+            values.parse("shape", shape, values.choice(*SHAPES)),
+        )
         drude = values.parse("drude", drude, values.optional(values.energy(1e-6, 10)))
         if drude is not None and not (energy_w.all() and self.dft._setup().filling.width):
             raise GwaseError("The Drude term needs a metal, with smearing, and energies other than zero.")
@@ -108,7 +118,9 @@ class BSE(Chained):
             ]
         recursive = interaction and self.parameters["spin"] == "singlet" and not run.dense(None)
         if recursive:
-            pole_s, square_s, tensor_s, square_scc = self._by_recursion(run, unit_c, energy_w, broadening, shape, tensor)
+            pole_s, square_s, tensor_s, square_scc = self._by_recursion(
+                run, unit_c, energy_w, broadening, shape, tensor
+            )
         else:
             pole_s, dipole_sa = window.energy_t, self._dipoles(run)
             if interaction and dipole_sa.any():
@@ -137,7 +149,9 @@ class BSE(Chained):
         )
 
     @computes
-    def write_exciton_cube(self, path: str | os.PathLike[str], index: int = 0, hole: Any = None, cells: Any = None) -> None:
+    def write_exciton_cube(
+        self, path: str | os.PathLike[str], index: int = 0, hole: Any = None, cells: Any = None
+    ) -> None:
         """The electron's density in 1/Å³ around a hole at a fractional position, by default near the last atom.
 
         Degenerate excitons are summed. `cells` is the size of the block shown, at most that of the grid.
@@ -149,9 +163,15 @@ class BSE(Chained):
         # Off the nucleus, where p and d states vanish.
         near = crystal.position_ai[-1] + np.array([0.7, 0.6, 0.5]) @ np.linalg.inv(crystal.cell)
         hole = near if hole is None else np.array(values.parse("hole", hole, values.triple(values.number())))
-        cells = np.minimum(run.grid.size, 6) if cells is None else np.array(values.parse("cells", cells, values.triple(values.integer(1))))
+        cells = (
+            np.minimum(run.grid.size, 6)
+            if cells is None
+            else np.array(values.parse("cells", cells, values.triple(values.integer(1))))
+        )
         if (cells > run.grid.size).any() or index >= len(window):
-            raise GwaseError(f"The {run.grid} grid holds {len(window)} excitons, which repeat after that many cells. Ask for less.")
+            raise GwaseError(
+                f"The {run.grid} grid holds {len(window)} excitons, which repeat after that many cells. Ask for less."
+            )
         found = run.solutions(min(index + 12, len(window)))
         members = np.flatnonzero(abs(found.energy_s - found.energy_s[index]) < _SAME_LEVEL)
         shape = tuple(2 * int(reach) + 1 for reach in crystal.extent(np.sqrt(2 * run.setup.cutoff)))
@@ -161,7 +181,13 @@ class BSE(Chained):
         block = block.repeat(cells.tolist())
         block.translate(corner)
         text, where = io.StringIO(), " ".join(f"{x:.4f}" for x in hole @ self._atoms.cell.array)
-        write_cube(text, block, density / density.mean() / block.cell.volume, corner, f"Exciton {index}, hole at {where} Angstrom")
+        write_cube(
+            text,
+            block,
+            density / density.mean() / block.cell.volume,
+            corner,
+            f"Exciton {index}, hole at {where} Angstrom",
+        )
         write_text(path, text.getvalue())
 
     def band_structure(self, path: Any = None, **options: Any) -> BandStructure:
@@ -170,7 +196,9 @@ class BSE(Chained):
 
     def plan(self) -> Plan:
         run = PairStages(self, Stages(self.gw, self.gw.parameters, self.gw._basis(converged=False)))
-        return self.gw.plan().then(run.steps(), self._team, without="self-energy" if self.parameters["scissor"] is not None else "")
+        return self.gw.plan().then(
+            run.steps(), self._team, without="self-energy" if self.parameters["scissor"] is not None else ""
+        )
 
     def _run(self) -> PairStages:
         return PairStages(self, self.gw._run())
@@ -207,4 +235,6 @@ class BSE(Chained):
     def _settings(self) -> Key:
         run = self._run()
         chosen = {"valence": run.valence, "conduction": run.conduction, "kpts": grid_settings(run.grid)}
-        return self.gw._settings() | {"bse": self.parameters | chosen | {"kernel": "exact" if run.exact() else "factorized"}}
+        return self.gw._settings() | {
+            "bse": self.parameters | chosen | {"kernel": "exact" if run.exact() else "factorized"}
+        }

@@ -52,12 +52,31 @@ class PairStages:
         # Room for the Fermi level to move through the bands, or for GW to change their order.
         slack = spinors * (2 if self.setup.filling.width else 1 if parameters["scissor"] is None else 0)
         self.start, self.stop = max(0, filled - self.valence - slack), filled + self.conduction + slack
-        self.states_key = {"dft": self.setup.key, "kpts": grid_settings(self.grid), "nbands": self.stop, "precision": gw.parameters["precision"]}
+        self.states_key = {
+            "dft": self.setup.key,
+            "kpts": grid_settings(self.grid),
+            "nbands": self.stop,
+            "precision": gw.parameters["precision"],
+        }
         levels = gw.sigma_key() if parameters["scissor"] is None else parameters["scissor"]
-        self.window_key = {"states": self.states_key, "levels": levels, "valence": self.valence, "conduction": self.conduction}
+        self.window_key = {
+            "states": self.states_key,
+            "levels": levels,
+            "valence": self.valence,
+            "conduction": self.conduction,
+        }
 
     def steps(self) -> list[Step]:
-        return bse_steps(self.setup, self.gw.basis, self.grid, self.valence, self.conduction, self.exact(), not self.parameters["tda"], self.team)
+        return bse_steps(
+            self.setup,
+            self.gw.basis,
+            self.grid,
+            self.valence,
+            self.conduction,
+            self.exact(),
+            not self.parameters["tda"],
+            self.team,
+        )
 
     def exact(self) -> bool:
         if self.parameters["kernel"] != "auto":
@@ -91,11 +110,17 @@ class PairStages:
         }
 
     def solution_key(self) -> Key:
-        return {"kernel": self.kernel_key(), "window": self.window_key, **{x: self.parameters[x] for x in ("spin", "direct")}}
+        return {
+            "kernel": self.kernel_key(),
+            "window": self.window_key,
+            **{x: self.parameters[x] for x in ("spin", "direct")},
+        }
 
     def hamiltonian(self) -> PairHamiltonian:
         (window, _), team, key, full = self.window(), self.team, self.kernel_key(), not self.parameters["tda"]
-        coulomb = self.owner._stage("coulomb", key, lambda: Coulomb(self.setup.crystal, self.grid, key["coulomb_average"]))
+        coulomb = self.owner._stage(
+            "coulomb", key, lambda: Coulomb(self.setup.crystal, self.grid, key["coulomb_average"])
+        )
 
         def direct() -> ExactKernel | FactorizedKernel:
             interaction = Interaction(self.gw.screening(), self.gw.coulomb, coulomb, self._resampled(key), team)
@@ -104,14 +129,20 @@ class PairStages:
             if self.exact():
                 return ExactKernel(window, interaction, full, team, folder)
             kernel = FactorizedKernel(window, interaction, full, key["tolerance"], team, folder)
-            team.log.info("  {} electron and {} hole points give the pair densities to {:.1%}".format(*kernel.points, kernel.error))
+            team.log.info(
+                "  {} electron and {} hole points give the pair densities to {:.1%}".format(
+                    *kernel.points, kernel.error
+                )
+            )
             return kernel
 
         with team.stage("kernel"):
             attraction = self.owner._stage("direct", key, direct) if self.parameters["direct"] else None
             exchange = None
             if self.parameters["spin"] == "singlet":
-                exchange = self.owner._stage("exchange", key, lambda: Exchange(window, coulomb, self.gw.basis.cutoff, team))
+                exchange = self.owner._stage(
+                    "exchange", key, lambda: Exchange(window, coulomb, self.gw.basis.cutoff, team)
+                )
         return PairHamiltonian(window, attraction, exchange, full, team)
 
     def dense(self, count: int | None) -> bool:
@@ -120,7 +151,9 @@ class PairStages:
         if self.parameters["solver"] != "auto":
             return self.parameters["solver"] == "dense" or (count or 0) > size // 3
         cost = size * (1 if self.parameters["tda"] else 3)
-        return cost <= _DENSE_SPECTRUM or (count is not None and (count > size // 12 or (cost <= _DENSE_EXCITONS and self.exact())))
+        return cost <= _DENSE_SPECTRUM or (
+            count is not None and (count > size // 12 or (cost <= _DENSE_EXCITONS and self.exact()))
+        )
 
     def solutions(self, count: int) -> solvers.Solutions:
         """At least the lowest `count`."""
@@ -132,37 +165,63 @@ class PairStages:
 
         def compute() -> dict[str, Array]:
             need = 48.0 * size**2 * (1 if self.parameters["tda"] else 5) if dense else 400.0 * size * (count + 4)
-            Plan.of([Step("excitons", f"{count} of {size}", need, 0, 0, "fewer excitons, bands or k-points")], self.team, False).require_memory()
+            Plan.of(
+                [Step("excitons", f"{count} of {size}", need, 0, 0, "fewer excitons, bands or k-points")],
+                self.team,
+                False,
+            ).require_memory()
             hamiltonian = self.hamiltonian()
             self.team.log.info(f"Excitons: the lowest {count} of {size}, {'dense' if dense else 'iterative'}")
             with self.team.stage("excitons"):
                 return vars((solvers.dense if dense else solvers.davidson)(hamiltonian, count))
 
-        return self.owner._stage("solutions", (key, count), lambda: solvers.Solutions(**self.gw.stored("excitons", key, f"lowest-{count}", compute)))
+        return self.owner._stage(
+            "solutions",
+            (key, count),
+            lambda: solvers.Solutions(**self.gw.stored("excitons", key, f"lowest-{count}", compute)),
+        )
 
     def recursion(self, direction_c: Array, energy_w: Array, width: float, shape: str) -> tuple[Array, Array]:
         """Poles and squared dipoles along a real direction."""
         key, name = self.solution_key() | {"dipoles": self.parameters["dipoles"]}, point_name(direction_c)
         chains: dict[str, Chain] = self.owner._stage("chains", key, dict)
         if name not in chains:
-            chains[name] = Chain(self.hamiltonian, self.dipoles() @ direction_c, not self.parameters["tda"], self.team, self.owner._folder("lanczos", key), name)
+            chains[name] = Chain(
+                self.hamiltonian,
+                self.dipoles() @ direction_c,
+                not self.parameters["tda"],
+                self.team,
+                self.owner._folder("lanczos", key),
+                name,
+            )
         with self.team.stage("spectrum"):
             return chains[name].poles(energy_w, width, shape)
 
     def _resampled(self, key: Key) -> dict[int, Dielectric]:
         """The screening at q → 0 with the bands of the window from the fine grid. Free carriers screen a metal."""
         gw, team = self.gw, self.team
-        if len(self.grid) <= len(gw.grid) or self.setup.filling.width or gw.screening_spinors != self.setup.spinors or self.stop > gw.basis.nbands:
+        if (
+            len(self.grid) <= len(gw.grid)
+            or self.setup.filling.width
+            or gw.screening_spinors != self.setup.spinors
+            or self.stop > gw.basis.nbands
+        ):
             return {}
 
         def compute() -> dict[str, Array]:
             coarse = Library(gw.dft._mean_field(), gw.stars, self.stop, gw.dtype, team, whole=True)
-            limit = optical_limit(gw.coulomb, gw.grid.subgroup(self.setup.symmetry), gw.screening().settings.direction, None)
+            limit = optical_limit(
+                gw.coulomb, gw.grid.subgroup(self.setup.symmetry), gw.screening().settings.direction, None
+            )
             return vars(resample(gw.screening(), coarse, self._library(), gw.coulomb, limit, team))
 
         dielectric = Dielectric(**gw.stored("kernel", key, "dielectric", compute))
-        before, after = (np.trace(x[0].real) / 3 for x in (gw.screening().fetch(0, "tensor_wcc"), dielectric.tensor_wcc))
-        team.log.info(f"  ε∞ is {before:.1f} on the GW grid, and {after:.1f} with the lowest transitions from the fine one")
+        before, after = (
+            np.trace(x[0].real) / 3 for x in (gw.screening().fetch(0, "tensor_wcc"), dielectric.tensor_wcc)
+        )
+        team.log.info(
+            f"  ε∞ is {before:.1f} on the GW grid, and {after:.1f} with the lowest transitions from the fine one"
+        )
         return {0: dielectric}
 
     def _library(self) -> Library:
@@ -177,7 +236,15 @@ class PairStages:
             stars, mean_field = self.setup.orbits(self.grid.points), gw.dft._mean_field()
             self.team.log.info(f"Fine grid: {self.stop} bands at {len(stars)} k-points of {self.grid}")
             with self.team.stage("fine states"):
-                return Library(mean_field, stars, self.stop, gw.dtype, self.team, self.owner._folder("fine-states", self.states_key), True)
+                return Library(
+                    mean_field,
+                    stars,
+                    self.stop,
+                    gw.dtype,
+                    self.team,
+                    self.owner._folder("fine-states", self.states_key),
+                    True,
+                )
 
         return self.owner._stage("fine states", self.states_key, compute)
 
@@ -195,7 +262,9 @@ class PairStages:
             f_n, lost_n = library.occupation_pn[p][states.band_n], np.zeros(len(states))
             if scissor is not None:
                 if scissor and ((f_n > 0) & (f_n < 1)).any():
-                    raise GwaseError("A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set it to 0.")
+                    raise GwaseError(
+                        "A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set it to 0."
+                    )
                 corrected = Corrected(states, np.diag(scissor / Hartree * (1 - f_n)))
             elif self.grid == gw.grid:
                 corrected = known[point_name(states.k)]

@@ -41,8 +41,14 @@ class _Search:
     def __init__(self, gw: "GW") -> None:
         self.gw, self.setup, self.parameters, self.log = gw, gw.dft._setup(), gw.parameters, gw._team.log
         if self.setup.filling.width or self.setup.system is None:
-            raise GwaseError("accuracy converges gaps, from states at any k. For a metal or stored states, set kpts, ecut_screening and nbands.")
-        self.accuracy, self.start, self.warnings = self.parameters["accuracy"] / Hartree, time.perf_counter(), list[str]()
+            raise GwaseError(
+                "accuracy converges gaps, from states at any k. For a metal or stored states, set kpts, ecut_screening and nbands."
+            )
+        self.accuracy, self.start, self.warnings = (
+            self.parameters["accuracy"] / Hartree,
+            time.perf_counter(),
+            list[str](),
+        )
         self.fixed = gw._basis(converged=False)
         self.point_ki = self._band_edges()
         self.gaps: dict[Basis, Array] = {}
@@ -85,7 +91,9 @@ class _Search:
             self.warnings.append("Only one k-grid was affordable, so the error estimate leaves out that of the grid.")
             error_g = np.maximum(error_g, 2 * self.accuracy)
         if error_g.max() > self.accuracy:
-            self.warnings.append(f"The gaps are converged to {error_g.max() * Hartree:.3f} eV, not the {self.accuracy * Hartree:g} eV asked for.")
+            self.warnings.append(
+                f"The gaps are converged to {error_g.max() * Hartree:.3f} eV, not the {self.accuracy * Hartree:g} eV asked for."
+            )
 
         def expected(pair: tuple[Basis, Basis]) -> Array:
             return self.gaps[pair[0]] + self.gaps[pair[1]] - self.gaps[self.grids[0]]
@@ -97,7 +105,9 @@ class _Search:
         good = [pair for pair in pairs if miss(pair) <= self.accuracy]
         best = min(good, key=lambda pair: self._cost(replace(pair[0], grid=pair[1].grid))) if good else pairs[-1]
         if not good:
-            self.warnings.append(f"Energies beyond these gaps are not extrapolated: expect an error of {miss(best) * Hartree:.2f} eV in them.")
+            self.warnings.append(
+                f"Energies beyond these gaps are not extrapolated: expect an error of {miss(best) * Hartree:.2f} eV in them."
+            )
         runs = list(self.gaps)
         return Convergence(
             accuracy=self.accuracy * Hartree,
@@ -105,7 +115,11 @@ class _Search:
             errors=error_g * Hartree,
             mean_field_gaps=self.mean_field_g * Hartree,
             kpts=self.point_ki,
-            chosen={"kpts": grid_settings(best[1].grid), "ecut_screening": round(best[0].cutoff * Hartree, 8), "nbands": best[0].nbands},
+            chosen={
+                "kpts": grid_settings(best[1].grid),
+                "ecut_screening": round(best[0].cutoff * Hartree, 8),
+                "nbands": best[0].nbands,
+            },
             chosen_gaps=expected(best) * Hartree,
             run_cutoffs=np.array([run.cutoff * Hartree for run in runs]),
             run_bands=np.array([run.nbands for run in runs]),
@@ -157,11 +171,16 @@ class _Search:
 
     def _sizes(self) -> Array:
         by_bands = self.parameters["nbands"] is None
-        return np.array([run.nbands if by_bands else self.setup.crystal.sphere_size(run.cutoff) for run in self.bases], float)
+        return np.array(
+            [run.nbands if by_bands else self.setup.crystal.sphere_size(run.cutoff) for run in self.bases], float
+        )
 
     def _limits(self) -> tuple[Limit, Limit]:
         sizes = (self._sizes(), np.array([len(run.grid) for run in self.grids], float))
-        basis, grid = (extrapolate(size_r, np.array([self.gaps[x] for x in runs]), self.accuracy / 2) for size_r, runs in zip(sizes, (self.bases, self.grids)))
+        basis, grid = (
+            extrapolate(size_r, np.array([self.gaps[x] for x in runs]), self.accuracy / 2)
+            for size_r, runs in zip(sizes, (self.bases, self.grids))
+        )
         return basis, grid
 
     def _errors(self) -> Array:
@@ -194,9 +213,13 @@ class _Search:
             found = run.levels(self.point_ki, band_n[0], band_n[-1] + 1)
             gaps = []
             for name in ("mean_field_n", "energy_n"):
-                top_k, bottom_k = edges(np.array([getattr(x, name)[band_n - x.band_n[0]] for x in found]), band_n, filled)
+                top_k, bottom_k = edges(
+                    np.array([getattr(x, name)[band_n - x.band_n[0]] for x in found]), band_n, filled
+                )
                 gaps.append(np.array([bottom_k[1] - top_k[0], bottom_k[2] - top_k[2]]))
             self.mean_field_g, self.gaps[run.basis] = gaps
             basis = run.basis
-            self.log.info(f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: gaps {(gaps[1] * Hartree).round(3)} eV")
+            self.log.info(
+                f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: gaps {(gaps[1] * Hartree).round(3)} eV"
+            )
         self._work += self._cost(bases[-1])

@@ -69,9 +69,16 @@ class DFT(Chained):
     @computes
     def band_energies(self, kpts: Any, nbands: int | None = None) -> Array:
         """The lowest bands at any k-points, as [k, band] in eV."""
-        count = band_range(self._setup(), None)[-1] + 1 if nbands is None else values.parse("nbands", nbands, values.integer(1))
+        count = (
+            band_range(self._setup(), None)[-1] + 1
+            if nbands is None
+            else values.parse("nbands", nbands, values.integer(1))
+        )
         stars = self._setup().orbits(values.parse("kpts", kpts, values.points))
-        return np.array(self._at_points(stars.irreducible_pi, count, lambda states: states.energy_n[:count]))[stars.star_k] * Hartree
+        return (
+            np.array(self._at_points(stars.irreducible_pi, count, lambda states: states.energy_n[:count]))[stars.star_k]
+            * Hartree
+        )
 
     @computes
     def band_structure(self, path: Any = None, bands: Any = None, npoints: int | None = None) -> BandStructure:  # type: ignore[override]
@@ -133,7 +140,9 @@ class DFT(Chained):
                 )
                 with team.stage("ground state"):
                     frozen_G = None if density is None else density.at(setup.system.space.miller_Gi)
-                    found = self_consistent(setup.system, setup.stars, setup.filling, self.parameters["maxiter"], team, folder, frozen_G)
+                    found = self_consistent(
+                        setup.system, setup.stars, setup.filling, self.parameters["maxiter"], team, folder, frozen_G
+                    )
                 piece = {name: np.asarray(value) for name, value in vars(found).items()}
                 team.once(partial(folder.save, "ground-state", piece))
             return GroundState(**{name: x if x.ndim else float(x) for name, x in piece.items()})  # type: ignore[arg-type]
@@ -151,7 +160,11 @@ class DFT(Chained):
             raise GwaseError(
                 f"Filled and empty bands overlap by {overlap * Hartree:.2f} eV, so this is a metal. Set smearing, e.g. 0.1."
             )
-        how = f"overlap by {overlap * Hartree:.3f} eV" if overlap > DEGENERATE else "touch, as they do when their order is inverted"
+        how = (
+            f"overlap by {overlap * Hartree:.3f} eV"
+            if overlap > DEGENERATE
+            else "touch, as they do when their order is inverted"
+        )
         setup.warn(
             f"The mean field is gapless: filled and empty bands {how}. The lowest {filled} bands are filled at every "
             "k-point, and a multiplet at that edge shares its electrons. Gaps follow the quasiparticle order.",
@@ -162,17 +175,27 @@ class DFT(Chained):
         """With other `spinors` than its own, the same density with spin-orbit coupling switched."""
         setup, ground_state = self._setup(), self._ground_state()
         assert setup.system is not None
-        build = partial(KohnSham, setup.system, ground_state.density_G, replace(setup.filling, fermi=ground_state.fermi))
+        build = partial(
+            KohnSham, setup.system, ground_state.density_G, replace(setup.filling, fermi=ground_state.fermi)
+        )
         own = self._stage("mean field", setup.key, build)
-        return own if spinors in (None, setup.spinors) else self._stage("other spin", setup.key, partial(own.with_spinors, spinors))
+        return (
+            own
+            if spinors in (None, setup.spinors)
+            else self._stage("other spin", setup.key, partial(own.with_spinors, spinors))
+        )
 
-    def _at_points(self, point_ki: Array, count: int, reduce: Callable[[States], R], spinors: int | None = None) -> list[R]:
+    def _at_points(
+        self, point_ki: Array, count: int, reduce: Callable[[States], R], spinors: int | None = None
+    ) -> list[R]:
         """Something of the lowest states at each point, on all ranks."""
         mean_field, team = self._mean_field(spinors), self._team
         folder = self._folder("points", {"dft": self._setup().key, "count": int(count), "spinors": mean_field.spinors})
 
         def one(k: Array) -> R:
-            return reduce(States(**folder.cached(point_name(k), lambda: mean_field.states(k, count, team.log).as_piece())))
+            return reduce(
+                States(**folder.cached(point_name(k), lambda: mean_field.states(k, count, team.log).as_piece()))
+            )
 
         with team.stage("states"):
             return team.map(one, list(point_ki), "states")
@@ -191,9 +214,13 @@ class DFT(Chained):
         setup = self._setup()
         size = setup.crystal.sphere_size(setup.cutoff) * setup.spinors
         if count > 0.7 * size:  # the size varies a little from point to point
-            size = setup.spinors * min(len(setup.crystal.sphere(k, setup.cutoff)) for k in setup.orbits(grid.points).irreducible_pi)
+            size = setup.spinors * min(
+                len(setup.crystal.sphere(k, setup.cutoff)) for k in setup.orbits(grid.points).irreducible_pi
+            )
             if count > size:
-                raise GwaseError(f"nbands = {count} is more than the {size} states that the basis holds. Lower nbands, or raise ecut.")
+                raise GwaseError(
+                    f"nbands = {count} is more than the {size} states that the basis holds. Lower nbands, or raise ecut."
+                )
 
     def _energy_and_forces(self) -> dict[str, Any]:
         found = self._ground_state()

@@ -52,7 +52,9 @@ class GW(Chained):
         return self._quasiparticles(self._run(), point_ki, band_n, dyson)
 
     @computes
-    def self_energy_matrix(self, kpt: Any, bands: Any = None, energies: str = "hermitized", dyson: bool = False) -> SelfEnergyMatrix:
+    def self_energy_matrix(
+        self, kpt: Any, bands: Any = None, energies: str = "hermitized", dyson: bool = False
+    ) -> SelfEnergyMatrix:
         """Σ_nm at the mean-field energy of the "row", of the "column", or "hermitized" as the mean of the two.
 
         With `dyson`, it is iterated until energies and states are those that `diagonalize()` returns.
@@ -71,15 +73,20 @@ class GW(Chained):
             mean_field=found.mean_field_n * Hartree,
             vxc=hermitian(found.vxc_nn.astype(complex)) * Hartree,
             exchange=hermitian(found.exchange_nn) * Hartree,
-            correlation={"row": rows_nn, "column": rows_nn.conj().T, "hermitized": hermitian(rows_nn)}[energies] * Hartree,
+            correlation={"row": rows_nn, "column": rows_nn.conj().T, "hermitized": hermitian(rows_nn)}[energies]
+            * Hartree,
             **self._about(energies=energies, dyson=bool(dyson)),
         )
 
     @computes
-    def spectral_function(self, kpt: Any, bands: Any = None, energies: Any = None, broadening: float = 0.05) -> SpectralFunction:
+    def spectral_function(
+        self, kpt: Any, bands: Any = None, energies: Any = None, broadening: float = 0.05
+    ) -> SpectralFunction:
         """The complex Σ(ω) and A(ω); by default from 25 eV below the Fermi level to 25 eV above."""
         if self.parameters["frequency"] != "contour-deformation":
-            raise GwaseError('A spectral function needs the full frequency dependence. Use frequency="contour-deformation".')
+            raise GwaseError(
+                'A spectral function needs the full frequency dependence. Use frequency="contour-deformation".'
+            )
         broadening = values.parse("broadening", broadening, values.energy(1e-6, 10))
         energies = self.dft.get_fermi_level() + np.linspace(-25, 25, 1001) if energies is None else energies
         energy_w = values.parse("energies", energies, values.energies)
@@ -100,7 +107,12 @@ class GW(Chained):
 
     @computes
     def band_structure(  # type: ignore[override]
-        self, path: Any = None, off_diagonal: bool = False, bands: Any = None, npoints: int | None = None, direct: bool = False
+        self,
+        path: Any = None,
+        off_diagonal: bool = False,
+        bands: Any = None,
+        npoints: int | None = None,
+        direct: bool = False,
     ) -> BandStructure:
         """Corrections are interpolated from the grid, or with `direct` computed at each point of the path.
 
@@ -127,12 +139,24 @@ class GW(Chained):
                 return []
             warnings = lost_weight_report(run, [x for part in self._team.comm.allgather(lost) for x in part], band_n)
             if carry.reordered and not off_diagonal:
-                warnings.append("GW changes the order of the bands at the gap, so they mix near that point. Use off_diagonal=True.")
+                warnings.append(
+                    "GW changes the order of the bands at the gap, so they mix near that point. Use off_diagonal=True."
+                )
             return warnings
 
         around_gap = not run.setup.filling.width and start < run.setup.filling.bands < stop
         fermi = 0.0 if around_gap else self.get_fermi_level()  # the path's own gap gives the former
-        return along_path(self, path, None, band_n, correct, fermi, warnings=report, off_diagonal=bool(off_diagonal), direct=bool(direct))
+        return along_path(
+            self,
+            path,
+            None,
+            band_n,
+            correct,
+            fermi,
+            warnings=report,
+            off_diagonal=bool(off_diagonal),
+            direct=bool(direct),
+        )
 
     @computes
     def dielectric_tensor(self) -> Array:
@@ -151,7 +175,9 @@ class GW(Chained):
 
     def plan(self) -> Plan:
         run = Stages(self, self.parameters, self._basis(converged=False))
-        return self.dft.plan().then(gw_steps(run.setup, run.basis, run.frequencies(), run.dtype, self._team), self._team)
+        return self.dft.plan().then(
+            gw_steps(run.setup, run.basis, run.frequencies(), run.dtype, self._team), self._team
+        )
 
     def _basis(self, converged: bool = True) -> Basis:
         setup, parameters = self.dft._setup(), dict(self.parameters)
@@ -161,16 +187,26 @@ class GW(Chained):
         given = parameters["ecut_screening"]
         cutoff = min(_SCREENING_CUTOFF, setup.cutoff) if given is None else values.in_hartree(given)
         if cutoff > setup.cutoff * (1 + 1e-9):
-            raise GwaseError(f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} eV. Lower it, or raise ecut.")
+            raise GwaseError(
+                f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} eV. Lower it, or raise ecut."
+            )
         nbands = parameters["nbands"] or self.dft._default_bands(cutoff)
         if nbands <= setup.filling.bands:
-            raise GwaseError(f"nbands = {nbands} leaves no empty band: {setup.filling.bands} are occupied, and it counts those too.")
+            raise GwaseError(
+                f"nbands = {nbands} leaves no empty band: {setup.filling.bands} are occupied, and it counts those too."
+            )
         self.dft._check_bands(grid, nbands)
         return Basis(grid, cutoff, nbands)
 
     def _run(self) -> Stages:
         basis = self._basis()
-        key = (self.dft._setup().key, dict(self.parameters), basis, self.dft.parameters["threads"], self.dft.parameters["memory"])
+        key = (
+            self.dft._setup().key,
+            dict(self.parameters),
+            basis,
+            self.dft.parameters["threads"],
+            self.dft.parameters["memory"],
+        )
         return self._stage("run", key, lambda: Stages(self, self.parameters, basis))
 
     def _one_point(self, kpt: Any, bands: Any, what: str) -> tuple[Stages, States]:
@@ -181,13 +217,17 @@ class GW(Chained):
         run.require_spinor_sigma(what)
         (states,) = run.outer_states(point_ki, band_n[0], band_n[-1] + 1)
         if len(states) > len(band_n):
-            self._team.log.info(f"The bands are widened to {states.band_n[0]} to {states.band_n[-1]}, to cut no multiplet")
+            self._team.log.info(
+                f"The bands are widened to {states.band_n[0]} to {states.band_n[-1]}, to cut no multiplet"
+            )
         return run, states
 
     def _quasiparticles(self, run: Stages, point_ki: Array | None, band_n: Array, dyson: bool) -> Quasiparticles:
         point_ki, filling = run.stars.irreducible_pi if point_ki is None else point_ki, run.setup.filling
         found = run.levels(point_ki, int(band_n[0]), int(band_n[-1]) + 1, dyson)
-        kn = {item.name: np.array([getattr(x, item.name)[band_n - x.band_n[0]] for x in found]) for item in fields(Levels)}
+        kn = {
+            item.name: np.array([getattr(x, item.name)[band_n - x.band_n[0]] for x in found]) for item in fields(Levels)
+        }
         warnings = []
         strange = np.argwhere((kn["z_n"] < 0.3) | (kn["z_n"] > 1 + 1e-6))
         if len(strange):
@@ -199,7 +239,9 @@ class GW(Chained):
         if band_n[0] < filling.bands <= band_n[-1] and len(band_n) == np.ptp(band_n) + 1:
             for k, before_n, after_n in zip(point_ki, kn["mean_field_n"], kn["energy_n"]):
                 if is_reordered(before_n, after_n, band_n[0], filling):
-                    self._team.log.info(f"  GW changes the order of the bands at the gap at k = {point_text(k)}; the gap follows the new order")
+                    self._team.log.info(
+                        f"  GW changes the order of the bands at the gap at k = {point_text(k)}; the gap follows the new order"
+                    )
         return Quasiparticles(
             kpts=point_ki,
             bands=band_n,
@@ -210,7 +252,9 @@ class GW(Chained):
             z=kn["z_n"],
             energies=kn["energy_n"] * Hartree,
             band_error=kn["tail_n"] * Hartree,
-            imaginary=kn["correlation_n"].imag * Hartree if run.parameters["frequency"] == "contour-deformation" else None,
+            imaginary=kn["correlation_n"].imag * Hartree
+            if run.parameters["frequency"] == "contour-deformation"
+            else None,
             filled=None if filling.width else filling.bands,
             **self._about(warnings, run=run, dyson=dyson),
         )
@@ -233,13 +277,19 @@ class GW(Chained):
         def compute() -> tuple[float, Array]:
             band_n, filling = np.arange(band_range(run.setup, None)[-1] + 1), run.setup.filling
             energy_pn = np.sort(self.quasiparticles(bands=band_n).energies, axis=1)
-            return fermi_level(run, energy_pn) if filling.width else mid_gap(energy_pn, band_n, filling.bands), energy_pn
+            return fermi_level(run, energy_pn) if filling.width else mid_gap(
+                energy_pn, band_n, filling.bands
+            ), energy_pn
 
         return self._stage("eigenvalues", run.sigma_key(), compute)
 
     def _resolved(self, run: Stages) -> Key:
         basis = run.basis
-        return run.parameters | {"kpts": grid_settings(basis.grid), "ecut_screening": basis.cutoff * Hartree, "nbands": basis.nbands}
+        return run.parameters | {
+            "kpts": grid_settings(basis.grid),
+            "ecut_screening": basis.cutoff * Hartree,
+            "nbands": basis.nbands,
+        }
 
     def _settings(self) -> Key:
         return self.dft._settings() | {"gw": self._resolved(self._run())}

@@ -21,15 +21,22 @@ def direct_corrections(run: Stages, point_ki: Array, start: int, stop: int, matr
 def interpolation(run: Stages, start: int, stop: int) -> Interpolation:
     """For at least these bands."""
     setup, key = run.setup, run.sigma_key()
-    start, stop = max(0, start - MARGIN * setup.spinors), max(stop, min(stop + MARGIN * setup.spinors, run.basis.nbands))
+    start, stop = (
+        max(0, start - MARGIN * setup.spinors),
+        max(stop, min(stop + MARGIN * setup.spinors, run.basis.nbands)),
+    )
 
     def compute() -> Interpolation:
         # The perturbative route knows only the diagonal.
-        known, levels = zip(*_corrections(run, run.stars.irreducible_pi, start, stop, run.sigma_spinors == setup.spinors))
+        known, levels = zip(
+            *_corrections(run, run.stars.irreducible_pi, start, stop, run.sigma_spinors == setup.spinors)
+        )
         screened = 1 - run.screening().fetch(0, "static_GG")[0, 0].real
         head = screened * run.coulomb(np.zeros((1, 3)))[0] / (len(run.grid) * setup.crystal.volume)
         head *= np.median(np.concatenate([x.z_n for x in levels]))
-        return Interpolation(list(known), run.stars, Neighbours(run.coulomb, 3), run.dft._mean_field().filling, float(head))
+        return Interpolation(
+            list(known), run.stars, Neighbours(run.coulomb, 3), run.dft._mean_field().filling, float(head)
+        )
 
     return run.owner._stage("interpolation", (key, start, stop), compute)
 
@@ -37,7 +44,10 @@ def interpolation(run: Stages, start: int, stop: int) -> Interpolation:
 def _corrections(run: Stages, point_ki: Array, start: int, stop: int, matrix: bool) -> list[tuple[Corrected, Levels]]:
     states_k = run.outer_states(point_ki, start, stop)
     if matrix:
-        return [(Corrected(states, shift_nn), levels) for states, (shift_nn, levels) in zip(states_k, run.shifts(states_k, start, stop))]
+        return [
+            (Corrected(states, shift_nn), levels)
+            for states, (shift_nn, levels) in zip(states_k, run.shifts(states_k, start, stop))
+        ]
     # The perturbative route may know fewer bands than whole multiplets hold; those share the last one's correction.
     return [
         (Corrected(s, np.diag((x.energy_n - x.mean_field_n).take(s.band_n - x.band_n[0], mode="clip"))), x)
@@ -55,10 +65,14 @@ def lost_weight_report(run: Stages, lost_kn: list[Array], band_n: Array) -> list
     )
     if mean_n[worst] < _MOST_LOST:
         return []
-    return [f"The interpolation misses {mean_n[worst]:.0%} of band {band_n[worst]}, so its correction is uncertain. Use a finer GW grid."]
+    return [
+        f"The interpolation misses {mean_n[worst]:.0%} of band {band_n[worst]}, so its correction is uncertain. Use a finer GW grid."
+    ]
 
 
 def fermi_level(run: Stages, energy_pn: Array) -> float:
     """Of a metal, from all its bands up to above the Fermi level, by the tetrahedron method."""
     filling = run.setup.filling
-    return Tetrahedra(run.setup.crystal, run.grid, energy_pn[run.stars.star_k]).fermi_level(filling.electrons / filling.capacity)
+    return Tetrahedra(run.setup.crystal, run.grid, energy_pn[run.stars.star_k]).fermi_level(
+        filling.electrons / filling.capacity
+    )

@@ -64,10 +64,20 @@ class Stages:
 
         @cache
         def screenings() -> list[Screening]:
-            found = [Screening(largest.transfers, ScreeningSettings(x.cutoff, frequencies, direction and tuple(direction)), team) for x in bases]
+            found = [
+                Screening(
+                    largest.transfers, ScreeningSettings(x.cutoff, frequencies, direction and tuple(direction)), team
+                )
+                for x in bases
+            ]
             folders = [owner._folder("screening", run.screening_key(frequencies)) for run in runs]
-            limit = optical_limit(largest.coulomb, largest.grid.subgroup(largest.setup.symmetry), found[0].settings.direction, None)
-            library, counts = largest.library(largest.screening_spinors), [run.count(run.screening_spinors) for run in runs]
+            limit = optical_limit(
+                largest.coulomb, largest.grid.subgroup(largest.setup.symmetry), found[0].settings.direction, None
+            )
+            library, counts = (
+                largest.library(largest.screening_spinors),
+                [run.count(run.screening_spinors) for run in runs],
+            )
             with team.stage("screening"):
                 screen_nested(library, counts, found, folders, largest.coulomb, limit, team)
             return found
@@ -105,12 +115,18 @@ class Stages:
             self.require_memory()
             mean_field, log = self.dft._mean_field(spinors), self.team.log
             stars = self.stars if point_ki is None else self.setup.orbits(point_ki)
-            log.info(f"States: {key['nbands']} bands at {len(stars)} k-points" + (" off the grid" if "points" in key else ""))
+            log.info(
+                f"States: {key['nbands']} bands at {len(stars)} k-points" + (" off the grid" if "points" in key else "")
+            )
             with self.team.stage("states"):
-                library = Library(mean_field, stars, key["nbands"], self.dtype, self.team, self.owner._folder("states", key))
+                library = Library(
+                    mean_field, stars, key["nbands"], self.dtype, self.team, self.owner._folder("states", key)
+                )
             cut = sum(len(energy_n) > library.count for energy_n in library.energy_pn)
             if cut and point_ki is None:
-                log.info(f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, which keeps the symmetry")
+                log.info(
+                    f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, which keeps the symmetry"
+                )
             return library
 
         return self.owner._stage(f"states {spinors} {point_ki is None}", key, compute)
@@ -126,7 +142,9 @@ class Stages:
         span = _SHORTEST_REAL_GRID * 2 ** max(0, int(np.ceil(np.log2(reach / _SHORTEST_REAL_GRID + 1e-9))))
         step = parameters["frequency_step"] / Hartree
         imaginary = imaginary_grid(parameters["imaginary_frequencies"])
-        return Frequencies(imaginary, step, int(span / step) + 3, parameters["subspace_threshold"], parameters["subspace_size"])
+        return Frequencies(
+            imaginary, step, int(span / step) + 3, parameters["subspace_threshold"], parameters["subspace_size"]
+        )
 
     def screening_key(self, frequencies: Frequencies) -> Key:
         spinors = self.screening_spinors
@@ -134,7 +152,13 @@ class Stages:
             "nbands": self.count(spinors),
             "spinors": spinors,
             "ecut_screening": round(self.basis.cutoff, 9),
-            "frequencies": [np.round(frequencies.imaginary, 9).tolist(), round(frequencies.step, 9), frequencies.reals, frequencies.threshold, frequencies.rank],
+            "frequencies": [
+                np.round(frequencies.imaginary, 9).tolist(),
+                round(frequencies.step, 9),
+                frequencies.reals,
+                frequencies.threshold,
+                frequencies.rank,
+            ],
             "q0_direction": self.parameters["q0_direction"],
         }
 
@@ -177,17 +201,25 @@ class Stages:
         key = self.sigma_key() | {"real frequencies": frequencies.reals}
         remainder = 1.0 if scheme == "cohsex" else 0.5 * self.parameters["static_remainder"]
         screening = self.screening(frequencies)
-        sigma = self.owner._stage("sigma", key, lambda: SelfEnergy(mean_field, screening, self.coulomb, scheme, remainder, self.team))
-        return Quasiparticles(sigma, self.grid, lambda points: self.library(self.sigma_spinors, points), self.owner._folder("sigma", key))
+        sigma = self.owner._stage(
+            "sigma", key, lambda: SelfEnergy(mean_field, screening, self.coulomb, scheme, remainder, self.team)
+        )
+        return Quasiparticles(
+            sigma, self.grid, lambda points: self.library(self.sigma_spinors, points), self.owner._folder("sigma", key)
+        )
 
     def outer_states(self, point_ki: Array, start: int, stop: int, spinors: int | None = None) -> list[States]:
         """Bands start to stop - 1 at each point, widened to whole multiplets."""
         spinors = spinors or self.setup.spinors
         if stop > self.count(spinors):
-            raise GwaseError(f"Band {stop - 1} is asked for, but the sums end at nbands = {self.basis.nbands}. Raise nbands.")
+            raise GwaseError(
+                f"Band {stop - 1} is asked for, but the sums end at nbands = {self.basis.nbands}. Raise nbands."
+            )
         on_grid = (self.grid.index(point_ki) >= 0) & (spinors == self.sigma_spinors)
         held = [bool(on) and self.library(spinors).covers(k, stop) for k, on in zip(point_ki, on_grid)]
-        solved = iter(self.dft._at_points(point_ki[~np.array(held)], stop, lambda states: states.astype(self.dtype), spinors))
+        solved = iter(
+            self.dft._at_points(point_ki[~np.array(held)], stop, lambda states: states.astype(self.dtype), spinors)
+        )
         states_k = [self.library(spinors).unfolded(k) if known else next(solved) for k, known in zip(point_ki, held)]
         return [states.window(start, stop) for states in states_k]
 
@@ -200,7 +232,9 @@ class Stages:
         folder, names = self.owner._folder("quasiparticles", key), [point_name(k) for k in point_pi]
 
         def lacking() -> list[int]:
-            return [p for p, name in enumerate(names) if name not in held or not {start, stop - 1} <= set(held[name].band_n)]
+            return [
+                p for p, name in enumerate(names) if name not in held or not {start, stop - 1} <= set(held[name].band_n)
+            ]
 
         def file(p: int) -> str:
             return f"{names[p]}-{start}-{stop}"
@@ -236,12 +270,18 @@ class Stages:
         held.update({point_name(states.k): levels for states, (_, levels) in zip(states_k, found)})
         return found
 
-    def _compute_levels(self, point_pi: Array, start: int, stop: int, dyson: bool, finished: Callable[[int, Levels], None]) -> None:
+    def _compute_levels(
+        self, point_pi: Array, start: int, stop: int, dyson: bool, finished: Callable[[int, Levels], None]
+    ) -> None:
         perturbative = self.sigma_spinors != self.setup.spinors
         window = (0, min(stop // 2 + 4, self.count(1))) if perturbative else (start, stop)
         states_k = self.outer_states(point_pi, *window, self.sigma_spinors)
-        solver = self.solver(np.concatenate([states.energy_n for states in states_k]), (6.0 if dyson else 1.0) / Hartree)
-        self.team.log.info(f"Self-energy: bands {start} to {stop - 1} at {len(point_pi)} k-point{'s' * (len(point_pi) > 1)}")
+        solver = self.solver(
+            np.concatenate([states.energy_n for states in states_k]), (6.0 if dyson else 1.0) / Hartree
+        )
+        self.team.log.info(
+            f"Self-energy: bands {start} to {stop - 1} at {len(point_pi)} k-point{'s' * (len(point_pi) > 1)}"
+        )
         with self.team.stage("self-energy"):
             found = ((p, levels) for p, levels, _ in solver.levels(states_k, dyson))
             for p, levels in self._with_spin_orbit(dict(found), point_pi, stop) if perturbative else found:

@@ -35,7 +35,9 @@ class EspressoDFT(DFT):
         self._folder_of_run, self._run = folder, read_espresso(folder)
         run = self._run
         if run.functional not in FAMILIES:
-            raise GwaseError(f"The run in {folder} uses the functional {run.functional}, and gwase has only LDA and PBE.")
+            raise GwaseError(
+                f"The run in {folder} uses the functional {run.functional}, and gwase has only LDA and PBE."
+            )
         self._averaged: dict[Potential, Potential] = {}
         super().__init__(
             Atoms(run.symbols, run.position_ac * Bohr, cell=run.cell * Bohr, pbc=True),
@@ -53,7 +55,10 @@ class EspressoDFT(DFT):
         found = super()._potentials()
         if self.parameters["soc"]:
             return found
-        return {s: self._averaged.get(p) or self._averaged.setdefault(p, averaged_like_espresso(p)) for s, p in found.items()}
+        return {
+            s: self._averaged.get(p) or self._averaged.setdefault(p, averaged_like_espresso(p))
+            for s, p in found.items()
+        }
 
     def _frozen_density(self) -> Field | None:
         return self._run.density if self._inputs() == self._valid_for else None
@@ -63,7 +68,9 @@ class EspressoDFT(DFT):
 
         def check() -> None:
             """Whatever the run did that gwase does not know of shows here."""
-            miss_n = self._team.once(lambda: own.states(self._run.sample_k, len(sample_n)).energy_n[: len(sample_n)] - sample_n)
+            miss_n = self._team.once(
+                lambda: own.states(self._run.sample_k, len(sample_n)).energy_n[: len(sample_n)] - sample_n
+            )
             if np.ptp(miss_n) > _BANDS_AGREE:
                 raise GwaseError(
                     f"The bands rebuilt from {self._folder_of_run} differ from that run's by {np.ptp(miss_n) * Hartree:.3f} eV. "
@@ -104,10 +111,28 @@ class BerkeleyGWDFT(DFT):
         stored, reduce = self._stored(), self.parameters["symmetry"]
 
         def compute() -> Setup:
-            self._team.log.info(f"{self._atoms.get_chemical_formula()}: space group {stored.symmetry.name}, states of {self._wfn.path}")
-            settings = {"wfn": str(self._wfn.path), "kpts": grid_settings(stored.grid), "soc": stored.spinors == 2, "symmetry": reduce}
+            self._team.log.info(
+                f"{self._atoms.get_chemical_formula()}: space group {stored.symmetry.name}, states of {self._wfn.path}"
+            )
+            settings = {
+                "wfn": str(self._wfn.path),
+                "kpts": grid_settings(stored.grid),
+                "soc": stored.spinors == 2,
+                "symmetry": reduce,
+            }
             key = {"files": stored.digest, "symmetry": reduce, "symprec": self.parameters["symprec"]}
-            setup = Setup(stored.crystal, stored.symmetry, reduce, stored.grid, stored.cutoff, stored.spinors, stored.filling, None, key, settings)
+            setup = Setup(
+                stored.crystal,
+                stored.symmetry,
+                reduce,
+                stored.grid,
+                stored.cutoff,
+                stored.spinors,
+                stored.filling,
+                None,
+                key,
+                settings,
+            )
             self._check_gap(setup, self._wfn.energy_kn)
             return setup
 
@@ -124,12 +149,16 @@ class BerkeleyGWDFT(DFT):
 
     def _check_bands(self, grid: Grid, count: int) -> None:
         if count > self._stored().most_bands():
-            raise GwaseError(f"nbands = {count}, but {self._wfn.path} has {self._stored().most_bands()} in whole multiplets. Lower it.")
+            raise GwaseError(
+                f"nbands = {count}, but {self._wfn.path} has {self._stored().most_bands()} in whole multiplets. Lower it."
+            )
 
     def _require_velocity(self, direction_jc: Array, cure: str) -> None:
         if not np.allclose(direction_jc @ self._stored().known_cc, direction_jc, atol=1e-6):
             lack = "does not give" if self._paths[0] else "is missing, so nothing gives"
-            raise GwaseError(f"WFNq {lack} the limit q → 0 in the directions needed. {cure}, or give a wfnq with a general shift.")
+            raise GwaseError(
+                f"WFNq {lack} the limit q → 0 in the directions needed. {cure}, or give a wfnq with a general shift."
+            )
 
     def _require_potential(self, what: str) -> None:
         if not self._stored().has_potential:

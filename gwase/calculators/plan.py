@@ -59,7 +59,9 @@ class Plan:
 
     @property
     def memory(self) -> float:
-        return max(self._needed(step) for step in self.steps) + min(self.disk / self.ranks, (self.budget - INTERPRETER) / 2)
+        return max(self._needed(step) for step in self.steps) + min(
+            self.disk / self.ranks, (self.budget - INTERPRETER) / 2
+        )
 
     @property
     def seconds(self) -> float:
@@ -73,7 +75,11 @@ class Plan:
                 raise GwaseError(
                     f"The stage '{step.name}' ({step.sizes}) needs about {(self._needed(step) + step.memory) / 1e9:.2f} GB on each rank, "
                     f"and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
-                    + (f", or use {step.cure.format(third=share ** (1 / 3), linear=share, cutoff=share ** (2 / 3))}." if share else ".")
+                    + (
+                        f", or use {step.cure.format(third=share ** (1 / 3), linear=share, cutoff=share ** (2 / 3))}."
+                        if share
+                        else "."
+                    )
                 )
 
     def __repr__(self) -> str:
@@ -129,7 +135,12 @@ def _iteration(setup: Setup, block: int) -> float:
     waves, projectors = _order(setup) / setup.spinors, 25 * len(setup.crystal.symbols)
     side = float(np.prod(4 * setup.crystal.extent(np.sqrt(2 * setup.cutoff)) + 1)) ** (1 / 3)
     local = min(8 * waves**2, 14 * side**4)
-    return block * setup.spinors * (local + 16 * waves * projectors) + 160 * _order(setup) * block**2 + 3e3 * block**3 + 1e8
+    return (
+        block * setup.spinors * (local + 16 * waves * projectors)
+        + 160 * _order(setup) * block**2
+        + 3e3 * block**3
+        + 1e8
+    )
 
 
 def _solver(setup: Setup, count: int) -> tuple[float, float]:
@@ -149,10 +160,21 @@ def dft_steps(setup: Setup, team: Team) -> list[Step]:
     points, order = len(setup.stars), _order(setup)
     block = block_size(setup.filling.bands + setup.spinors * (3 if setup.filling.width else 1), int(order) + 1)
     fields = 8 * order / setup.spinors * (16 * 40 + 1000)
-    memory = min(team.threads, points) * 300 * order * block + 32 * order * block * np.ceil(points / team.comm.size) + fields
+    memory = (
+        min(team.threads, points) * 300 * order * block + 32 * order * block * np.ceil(points / team.comm.size) + fields
+    )
     work = 45 * max(points, team.workers) * _iteration(setup, block) + 3e10 * team.workers
     sizes = f"{points} k-points, {order / setup.spinors:.0f} plane waves, {setup.filling.bands} bands"
-    return [Step("ground state", sizes, memory, 260 * order / setup.spinors, work, "{third:.0%} of this ecut, or more ranks with fewer threads")]
+    return [
+        Step(
+            "ground state",
+            sizes,
+            memory,
+            260 * order / setup.spinors,
+            work,
+            "{third:.0%} of this ecut, or more ranks with fewer threads",
+        )
+    ]
 
 
 def gw_steps(setup: Setup, basis: "Basis", frequencies: Frequencies, dtype: Any, team: Team) -> list[Step]:
@@ -161,7 +183,10 @@ def gw_steps(setup: Setup, basis: "Basis", frequencies: Frequencies, dtype: Any,
     size, (box, pair) = setup.crystal.sphere_size(basis.cutoff), _box(setup, basis.cutoff)
     count, kramers = 1 + len(frequencies.points), 2 if group.kramers and setup.spinors == 2 else 1
     # The pairs (k, q) that symmetry leaves, by Burnside's lemma.
-    fixed = [np.count_nonzero(basis.grid.index(basis.grid.points @ op.matrix.T) == np.arange(len(basis.grid))) for op in group]
+    fixed = [
+        np.count_nonzero(basis.grid.index(basis.grid.points @ op.matrix.T) == np.arange(len(basis.grid)))
+        for op in group
+    ]
     tasks = float(np.mean(np.square(fixed, dtype=float)))
     memory, work = _solver(setup, basis.nbands)
     threads = min(team.threads, points)
@@ -182,29 +207,75 @@ def gw_steps(setup: Setup, basis: "Basis", frequencies: Frequencies, dtype: Any,
     )  # fmt: skip
     outer = setup.spinors * (4 + min(filled / setup.spinors, max(4, 2 * len(setup.crystal.symbols))) + 2) / kramers
     per_pair = 2.2 * pair + (60 if frequencies.reals else 16) * size**2
-    work = item / 8 * tasks * ((outer + 2) * (basis.nbands * per_pair + filled * 3.5 * _box(setup, setup.cutoff)[1]) + 3e8)
-    sigma = Step("self-energy", f"the bands near the gap at {points} k-points", waves + 100 * team.threads * size**2, 1e4 * points, work, screening.cure)
+    work = (
+        item / 8 * tasks * ((outer + 2) * (basis.nbands * per_pair + filled * 3.5 * _box(setup, setup.cutoff)[1]) + 3e8)
+    )
+    sigma = Step(
+        "self-energy",
+        f"the bands near the gap at {points} k-points",
+        waves + 100 * team.threads * size**2,
+        1e4 * points,
+        work,
+        screening.cure,
+    )
     return [states, screening, sigma]
 
 
-def bse_steps(setup: Setup, basis: "Basis", grid: Grid, valence: int, conduction: int, exact: bool, full: bool, team: Team) -> list[Step]:
+def bse_steps(
+    setup: Setup, basis: "Basis", grid: Grid, valence: int, conduction: int, exact: bool, full: bool, team: Team
+) -> list[Step]:
     points, order, total = _points(setup, grid), _order(setup), len(grid) * valence * conduction
     size, (box, pair) = setup.crystal.sphere_size(basis.cutoff), _box(setup, basis.cutoff)
     count, fine = setup.filling.bands + conduction, grid != basis.grid
     memory, work = _solver(setup, count)
-    steps = [Step("fine states", f"{count} bands at {points} k-points", team.threads * memory, 8 * points * order * count, points * work, "fewer threads")]
+    steps = [
+        Step(
+            "fine states",
+            f"{count} bands at {points} k-points",
+            team.threads * memory,
+            8 * points * order * count,
+            points * work,
+            "fewer threads",
+        )
+    ]
     cure, vectors = "{linear:.0%} of the k-points, or fewer bands", 300.0 * total
     if exact:
-        work = len(grid) ** 2 / 2 * (1 + full) * (2.5 * pair * (valence**2 + conduction**2) + 16 * size**2 * valence**2 + 1e7)
-        kernel = Step("kernel", f"exact, {total} transitions", vectors + 50 * box * team.threads * 32, 4.0 * (1 + full) * total**2, work, cure)
+        work = (
+            len(grid) ** 2
+            / 2
+            * (1 + full)
+            * (2.5 * pair * (valence**2 + conduction**2) + 16 * size**2 * valence**2 + 1e7)
+        )
+        kernel = Step(
+            "kernel",
+            f"exact, {total} transitions",
+            vectors + 50 * box * team.threads * 32,
+            4.0 * (1 + full) * total**2,
+            work,
+            cure,
+        )
         product = 60.0 * (1 + full) * total**2
     else:
         # The numbers of points found for tetrahedral semiconductors.
-        left, right = (40 + 20 * n // setup.spinors for n in ((valence + conduction,) * 2 if full else (conduction, valence)))
+        left, right = (
+            40 + 20 * n // setup.spinors for n in ((valence + conduction,) * 2 if full else (conduction, valence))
+        )
         table_bytes = 8.0 * len(grid) * left * right / team.comm.size
-        memory = vectors + table_bytes + 24 * len(grid) * setup.spinors * left * conduction + team.threads * (2e4 * len(grid) + 4e4 * box)
+        memory = (
+            vectors
+            + table_bytes
+            + 24 * len(grid) * setup.spinors * left * conduction
+            + team.threads * (2e4 * len(grid) + 4e4 * box)
+        )
         work = 36 * (left + right) * 12 * 900 * box + len(grid) * (16 * size**2 * right + 3e7) + points * 1e4 * size**2
         kernel = Step("kernel", f"factorized, {total} transitions", memory, 36 * 16 * size * left, work, cure)
         product = 1100.0 * len(grid) * left * right * setup.spinors**2
-    spectrum = Step("spectrum", "one polarisation", vectors, 48.0 * total, 130 * (1 + 2 * full) * (product + 200 * total * size), cure)
+    spectrum = Step(
+        "spectrum",
+        "one polarisation",
+        vectors,
+        48.0 * total,
+        130 * (1 + 2 * full) * (product + 200 * total * size),
+        cure,
+    )
     return [*steps[:fine], kernel, spectrum]

@@ -59,7 +59,9 @@ class Setup:
         log.warn(message)
 
 
-def resolve(atoms: Atoms, parameters: dict[str, Any], potentials: dict[str, Potential], imported: bool, log: Journal) -> Setup:
+def resolve(
+    atoms: Atoms, parameters: dict[str, Any], potentials: dict[str, Potential], imported: bool, log: Journal
+) -> Setup:
     """An imported density has the crystal's symmetry, whatever its grid."""
     crystal, symmetry = as_crystal(atoms, parameters["symprec"])
     functional, spinors = choose_functional(potentials, parameters["xc"]), 1 + parameters["soc"]
@@ -67,7 +69,9 @@ def resolve(atoms: Atoms, parameters: dict[str, Any], potentials: dict[str, Pote
     cutoff = _cutoff(potentials, parameters["ecut"], warnings)
     electrons, width = sum(potentials[s].charge for s in crystal.symbols), (parameters["smearing"] or 0.0) / Hartree
     if not width and abs(electrons / 2 - round(electrons / 2)) > 1e-6:
-        raise GwaseError(f"The cell has an odd number of valence electrons ({electrons:g}), so it is a metal. Set smearing, e.g. 0.1.")
+        raise GwaseError(
+            f"The cell has an odd number of valence electrons ({electrons:g}), so it is a metal. Set smearing, e.g. 0.1."
+        )
     grid = grid_with_spacing(crystal, _METAL_SPACING if width else _SPACING)
     grid = grid if parameters["kpts"] is None else as_grid(parameters["kpts"], atoms)
     kept = symmetry if imported else grid.subgroup(symmetry)
@@ -116,7 +120,9 @@ def _cutoff(potentials: dict[str, Potential], ecut: float | str | None, warnings
     hints = {symbol: potential.cutoff_hint for symbol, potential in potentials.items() if potential.cutoff_hint}
     if ecut is None:
         for symbol in potentials.keys() - hints.keys():
-            raise GwaseError(f"{potentials[symbol].source} recommends no cutoff, and has no .djrepo file beside it. Set ecut, in eV.")
+            raise GwaseError(
+                f"{potentials[symbol].source} recommends no cutoff, and has no .djrepo file beside it. Set ecut, in eV."
+            )
         return max(hints.values())
     cutoff = in_hartree(ecut)
     if hints and cutoff < 0.4 * max(hints.values()):

@@ -39,7 +39,9 @@ def as_atoms(structure: Any) -> Atoms:
 
 def check_atoms(atoms: Atoms) -> None:
     if not 0 < len(atoms) <= MOST_ATOMS or not atoms.numbers.all():
-        raise GwaseError(f"The structure must hold 1 to {MOST_ATOMS} atoms of real elements, and has {atoms.symbols or 'none'}.")
+        raise GwaseError(
+            f"The structure must hold 1 to {MOST_ATOMS} atoms of real elements, and has {atoms.symbols or 'none'}."
+        )
     if not (np.isfinite(atoms.cell.array).all() and np.isfinite(atoms.positions).all()):
         raise GwaseError("The cell or the positions hold NaN or infinity. Check how the structure was made.")
     if not atoms.pbc.all() or atoms.cell.rank < 3 or atoms.cell.volume < 1e-3:

@@ -32,17 +32,23 @@ def parse(name: str, value: Any, parser: Parser) -> Any:
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> GwaseError:
     close = difflib.get_close_matches(name.lower()[:100], list(known), n=1)
-    return GwaseError(f"Unknown {kind} {name[:100]!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."))
+    return GwaseError(
+        f"Unknown {kind} {name[:100]!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}.")
+    )
 
 
 def optional(parser: Parser) -> Parser:
-    return lambda value: None if value is None or (isinstance(value, str) and value.lower() == "none") else parser(value)
+    return lambda value: (
+        None if value is None or (isinstance(value, str) and value.lower() == "none") else parser(value)
+    )
 
 
 def quantity(what: str, units: Mapping[str, float], lowest: float, highest: float) -> Parser:
     def parser(value: Any) -> float:
         if isinstance(value, str):
-            match = re.fullmatch(r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*", value.replace("−", "-"))
+            match = re.fullmatch(
+                r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*", value.replace("−", "-")
+            )
             if not match or match[2].lower() not in units or match[1].count(".") > 1:
                 raise ValueError(what + (", with a decimal point" if "," in value else ""))
             value = float(match[1].lower().replace("d", "e")) * units[match[2].lower()]
@@ -72,7 +78,9 @@ def cutoff(lowest: float) -> Parser:
             return result
         if isinstance(value, str) and value.strip()[-1].isalpha():
             return f"{result!r} eV"  # keeps its unit, to pass this check again
-        raise ValueError(f'a cutoff in eV, and this looks like Ry or Hartree. Write "{result:g} Ry", "{result:g} Ha" or "{result:g} eV"')
+        raise ValueError(
+            f'a cutoff in eV, and this looks like Ry or Hartree. Write "{result:g} Ry", "{result:g} Ha" or "{result:g} eV"'
+        )
 
     return parser
 

@@ -44,14 +44,18 @@ def init(arguments: argparse.Namespace) -> None:
         raise GwaseError(f"{output} exists already. Name another file with --output.")
     atoms, primitive = (read_structure(arguments.structure, primitive=x) for x in (False, True))
     smaller = len(primitive) < len(atoms)
-    structure = {"file": Path(os.path.relpath(arguments.structure, output.parent)).as_posix()} | ({"primitive": True} if smaller else {})
+    structure = {"file": Path(os.path.relpath(arguments.structure, output.parent)).as_posix()} | (
+        {"primitive": True} if smaller else {}
+    )
     dft = DFT(primitive if smaller else atoms, quiet=True)
     chosen = {"structure": structure, "dft": {}, "bse": {}}
     try:
         if sum(dft._potentials()[symbol].charge for symbol in dft._atoms.symbols) % 2:
             dft.set(smearing=0.1)
         settings = dft._setup().settings
-        chosen["dft"] = {name: settings[name] for name in ("kpts", "smearing") if settings[name]} | {"ecut": round(settings["ecut"])}
+        chosen["dft"] = {name: settings[name] for name in ("kpts", "smearing") if settings[name]} | {
+            "ecut": round(settings["ecut"])
+        }
         chosen["bse"] = {"kpts": {"size": [2 * n for n in settings["kpts"]], "shift": [0.5] * 3}}
     except GwaseError as error:
         print(f"Note: {error}")
@@ -92,7 +96,9 @@ def _compute(job: Job) -> report.Results:
         results["dos"] = dft.dos()
         if not setup.filling.width:
             energy_pn = dft._levels()[1]
-            results["mean_field_gap"] = find_gap(dft.get_ibz_k_points(), energy_pn, np.arange(energy_pn.shape[1]), setup.filling.bands, False).energy
+            results["mean_field_gap"] = find_gap(
+                dft.get_ibz_k_points(), energy_pn, np.arange(energy_pn.shape[1]), setup.filling.bands, False
+            ).energy
     if gw is not None and gw.parameters["accuracy"] is not None:
         results["convergence"] = gw.converge()
     if bse is not None:
@@ -112,6 +118,9 @@ def _compute(job: Job) -> report.Results:
 
 
 def _write(results: report.Results, folder: Path) -> None:
-    write_text(folder / "results.json", json.dumps({name: x.as_dict() if isinstance(x, Result) else x for name, x in results.items()}))
+    write_text(
+        folder / "results.json",
+        json.dumps({name: x.as_dict() if isinstance(x, Result) else x for name, x in results.items()}),
+    )
     report.write_tables(results, folder)
     report.write_plots(results, folder)

@@ -26,7 +26,9 @@ _FILES = ("file", "espresso", "wfn", "wfnq", "rho", "vxc")
 TABLES: dict[str, dict[str, Keyword]] = {
     "structure": {
         "file": Keyword(None, optional(values.path), "any format that ASE reads"),
-        "format": Keyword(None, optional(lambda name: str(name).lower()), "ASE's name of the format; none: from the file"),
+        "format": Keyword(
+            None, optional(lambda name: str(name).lower()), "ASE's name of the format; none: from the file"
+        ),
         "primitive": Keyword(False, flag, "reduce to the standard primitive cell, to which k-points then refer"),
         "espresso": Keyword(None, optional(values.path), "in place of file: the .save folder of a pw.x run"),
         "wfn": Keyword(None, optional(values.path), "in place of file: BerkeleyGW's WFN"),
@@ -40,18 +42,26 @@ TABLES: dict[str, dict[str, Keyword]] = {
     "bands": {
         "path": Keyword(None, optional(str), 'special points, like "LGX"; none: the standard path'),
         "npoints": Keyword(None, optional(integer(2, 10**5)), "points along it; none: 25 per 1/Å"),
-        "bands": Keyword(None, optional(lambda x: values.bands(x).tolist()), "the first and the last band; none: those near the gap"),
+        "bands": Keyword(
+            None, optional(lambda x: values.bands(x).tolist()), "the first and the last band; none: those near the gap"
+        ),
         "off_diagonal": Keyword(False, flag, "let the bands mix, as inverted ones need"),
         "direct": Keyword(False, flag, "compute Σ at every point in place of interpolating"),
     },
     "spectrum": {
         "emax": Keyword(8.0, energy(0.1, 1000), "the highest photon energy in eV"),
         "step": Keyword(0.01, energy(1e-3, 1), "the step in eV"),
-        "broadening": Keyword(0.15, energy(1e-4, 10), "in eV: a Gaussian's standard deviation, or a Lorentzian's half-width"),
+        "broadening": Keyword(
+            0.15, energy(1e-4, 10), "in eV: a Gaussian's standard deviation, or a Lorentzian's half-width"
+        ),
         "shape": Keyword("gaussian", choice(*SHAPES), "gaussian or lorentzian"),
-        "polarization": Keyword([1, 0, 0], lambda x: values.polarization(x).tolist(), 'Cartesian; [1, "1j", 0] is circular'),
+        "polarization": Keyword(
+            [1, 0, 0], lambda x: values.polarization(x).tolist(), 'Cartesian; [1, "1j", 0] is circular'
+        ),
         "tensor": Keyword(False, flag, "solve for the whole tensor"),
-        "drude": Keyword(None, optional(energy(1e-6, 10)), "damping in eV of a metal's intraband term; none leaves it out"),
+        "drude": Keyword(
+            None, optional(energy(1e-6, 10)), "damping in eV of a metal's intraband term; none leaves it out"
+        ),
         "excitons": Keyword(8, integer(0), "how many of the lowest excitons to list"),
     },
 }
@@ -87,7 +97,9 @@ def _tables(path: Path) -> dict[str, dict[str, Any]]:
     found = {}
     for name, table in _lowercase(content).items():
         if not isinstance(table, dict):
-            raise GwaseError(f"{name[:100]} stands outside the tables. Put it under one of {', '.join(f'[{x}]' for x in TABLES)}.")
+            raise GwaseError(
+                f"{name[:100]} stands outside the tables. Put it under one of {', '.join(f'[{x}]' for x in TABLES)}."
+            )
         if name not in TABLES:
             raise values.unknown("table", name, TABLES)
         table = _lowercase(table)
@@ -123,7 +135,9 @@ def _lowercase(table: Mapping[str, Any]) -> dict[str, Any]:
 def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     source = keywords.defaults(TABLES["structure"]) | found.get("structure", {})
     files = {name: base / source[name] for name in _FILES if source[name] is not None}
-    if len(files.keys() & {"file", "espresso", "wfn"}) != 1 or (files.keys() & {"wfnq", "rho", "vxc"} and "wfn" not in files):
+    if len(files.keys() & {"file", "espresso", "wfn"}) != 1 or (
+        files.keys() & {"wfnq", "rho", "vxc"} and "wfn" not in files
+    ):
         raise GwaseError('[structure] needs one of file, espresso and wfn, like file = "crystal.cif".')
     options = found.get("dft", {})
     if options.get("directory"):
@@ -133,7 +147,11 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     if "file" in files:
         dft = DFT(read_structure(files["file"], source["format"], source["primitive"]), **options)
     else:
-        dft = DFT.from_espresso(files["espresso"], **options) if "espresso" in files else DFT.from_berkeleygw(**files, **options)
+        dft = (
+            DFT.from_espresso(files["espresso"], **options)
+            if "espresso" in files
+            else DFT.from_berkeleygw(**files, **options)
+        )
     optics = "bse" in found or "spectrum" in found
     gw = GW(dft, **found.get("gw", {})) if optics or "gw" in found else None
     bse = BSE(gw, **found.get("bse", {})) if optics else None
@@ -151,8 +169,14 @@ def check_outputs(job: Job) -> None:
     if job.bands is not None:
         as_path(job.bands.get("path"), job.dft._atoms)
         if job.dft._setup().system is None:
-            raise GwaseError("[bands] needs states off the grid, which BerkeleyGW's files do not give. Start from espresso.")
-        if job.gw and job.quasiparticles and band_range(job.dft._setup(), job.bands.get("bands"))[-1] >= job.gw._basis(False).nbands:
+            raise GwaseError(
+                "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start from espresso."
+            )
+        if (
+            job.gw
+            and job.quasiparticles
+            and band_range(job.dft._setup(), job.bands.get("bands"))[-1] >= job.gw._basis(False).nbands
+        ):
             raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
 
 
@@ -160,7 +184,9 @@ def _anchored(choice: str | dict[str, str], base: Path) -> str | dict[str, str]:
     """Paths are relative to the input file; the names of built-in potentials and tables are no paths."""
     if isinstance(choice, dict):
         return {symbol: name if BUILTIN.fullmatch(name) else str(base / name) for symbol, name in choice.items()}
-    named = BUILTIN.fullmatch(choice) or (choice in (*tables.installed(), *tables.KNOWN) and not (base / choice).is_dir())
+    named = BUILTIN.fullmatch(choice) or (
+        choice in (*tables.installed(), *tables.KNOWN) and not (base / choice).is_dir()
+    )
     return choice if named else str(base / choice)
 
 

@@ -12,7 +12,9 @@ from gwase.errors import GwaseError
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(prog="gwase", description="Fully relativistic GW and Bethe-Salpeter calculations for crystals.")
+    top = argparse.ArgumentParser(
+        prog="gwase", description="Fully relativistic GW and Bethe-Salpeter calculations for crystals."
+    )
     top.add_argument("--version", action="version", version=f"gwase {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="run an input file, or resume its run")
@@ -23,9 +25,14 @@ def parser() -> argparse.ArgumentParser:
     init = commands.add_parser("init", help="write a commented input file for a structure")
     init.add_argument("structure", type=Path, help="a file in any format that ASE reads")
     init.add_argument("--output", type=Path, help="the file to write (default: NAME.toml in the current folder)")
-    for name, text in (("show", "print the results of a finished run"), ("plot", "draw the plots of a finished run again")):
+    for name, text in (
+        ("show", "print the results of a finished run"),
+        ("plot", "draw the plots of a finished run again"),
+    ):
         commands.add_parser(name, help=text).add_argument("directory", type=Path)
-    pseudo = commands.add_parser("pseudo", help="manage tables of potentials").add_subparsers(dest="action", required=True)
+    pseudo = commands.add_parser("pseudo", help="manage tables of potentials").add_subparsers(
+        dest="action", required=True
+    )
     pseudo.add_parser("list", help="show the tables that are installed and those that can be")
     install = pseudo.add_parser("install", help="put a table in the user's cache")
     install.add_argument("source", help="a name from `gwase pseudo list`, an address, or a local tar archive")

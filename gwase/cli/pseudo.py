@@ -8,7 +8,9 @@ from gwase.pseudo import tables
 def pseudo(arguments: argparse.Namespace) -> None:
     if arguments.action == "install":
         folder = tables.install(arguments.source, arguments.name, arguments.server or tables.SERVER)
-        print(f'Installed {len(tables.potential_files(folder))} potentials. Use them with pseudopotentials = "{folder.name}".')
+        print(
+            f'Installed {len(tables.potential_files(folder))} potentials. Use them with pseudopotentials = "{folder.name}".'
+        )
         return
     installed = tables.installed()
     print(f"{'hgh':<26}built in: LDA, H to Rn, for a first look")

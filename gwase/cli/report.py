@@ -13,11 +13,15 @@ Results = dict[str, Any]
 
 def summarize(results: Results) -> dict[str, Any]:
     """The headline figures in eV, as plain numbers."""
-    summary = {name: results[name] for name in ("formula", "functional", "total_energy", "mean_field_gap") if name in results}
+    summary = {
+        name: results[name] for name in ("formula", "functional", "total_energy", "mean_field_gap") if name in results
+    }
     found = [results[name] for name in ("quasiparticles", "bands") if name in results]
     for levels in (x for x in found if x.filled is not None and x.bands[0] < x.filled <= x.bands[-1]):
         # The path may pass nearer to the band edges than the grid does.
-        kinds = [("mean_field_gap", False, True)] + [("gap", False, False), ("direct_gap", True, False)] * ("quasiparticles" in results)
+        kinds = [("mean_field_gap", False, True)] + [("gap", False, False), ("direct_gap", True, False)] * (
+            "quasiparticles" in results
+        )
         for name, direct, mean_field in kinds:
             gap = levels.gap(direct, mean_field)
             if gap.energy < summary.get(name, np.inf) + 1e-4:
@@ -34,7 +38,9 @@ def summarize(results: Results) -> dict[str, Any]:
 def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
     """The splitting of the valence top, and the change of the gap that the missing bands in Σ would make."""
     below, order_kn = (levels.filled or 0) - levels.bands[0], np.argsort(levels.energies, axis=1)
-    energy_kn, mean_field_kn, tail_kn = (np.take_along_axis(x, order_kn, 1) for x in (levels.energies, levels.mean_field, levels.band_error))
+    energy_kn, mean_field_kn, tail_kn = (
+        np.take_along_axis(x, order_kn, 1) for x in (levels.energies, levels.mean_field, levels.band_error)
+    )
     k, c = energy_kn[:, below - 1].argmax(), energy_kn[:, below].argmin()
     found = {"band_error": float(tail_kn[c, below] - tail_kn[k, below - 1])}
     lower = np.flatnonzero(energy_kn[k, :below] < energy_kn[k, below - 1] - 2e-4)
@@ -62,7 +68,10 @@ def summary_text(results: Results) -> str:
     line("GW gap", "gap")
     if summary.get("direct_gap") != summary.get("gap"):
         line("GW direct gap", "direct_gap")
-    for name, label in (("spin_orbit_splitting", "Spin-orbit splitting"), ("valence_splitting", "Splitting of the valence top")):
+    for name, label in (
+        ("spin_orbit_splitting", "Spin-orbit splitting"),
+        ("valence_splitting", "Splitting of the valence top"),
+    ):
         line(label, name, f"GW; {summary.get(f'mean_field_{name}', 0):.3f} eV in {functional}")
     line("Band error of the GW gap", "band_error", "estimated for the sum in Σ, not added")
     if summary.get("peaks"):

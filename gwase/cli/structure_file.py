@@ -26,7 +26,9 @@ def read_structure(path: Path, form: str | None = None, primitive: bool = False)
     except GwaseError:
         raise
     except Exception as error:  # ASE's readers fail in every way
-        raise GwaseError(f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). Check it, or set format.") from None
+        raise GwaseError(
+            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). Check it, or set format."
+        ) from None
     for warning in caught:
         if "Wrong number" in str(warning.message):  # the CIF reader drops such a row, and so an atom
             raise GwaseError(f"{path} has a broken table: {str(warning.message)[:200]}. Mend that line.")
@@ -49,7 +51,11 @@ def _read(path: Path, form: str | None) -> Atoms:
     kind = form or guess(path)
     if kind == "bundletrajectory":
         raise GwaseError("Bundle trajectories can hold pickles, and are not read. Convert it to a .traj file.")
-    if kind in ioformats and kind not in _TEXT_IN_BINARY_MODE and (ioformats[kind].isbinary or not ioformats[kind].acceptsfd):
+    if (
+        kind in ioformats
+        and kind not in _TEXT_IN_BINARY_MODE
+        and (ioformats[kind].isbinary or not ioformats[kind].acceptsfd)
+    ):
         return ase.io.read(path, format=kind, **options)  # type: ignore[arg-type,return-value]
     text = read_text(path).replace("\u00a0", " ").replace("\u2212", "-")
     with tempfile.TemporaryDirectory() as scratch:  # ASE expects plain ASCII with Unix line ends

@@ -78,7 +78,8 @@ class FieldSpace:
         """The coefficients of Σ_GG' matrix[G, G'] exp(i(G - G')·r)."""
         position_GG, difference_Di = differences(miller_Gi)
         real_D, imaginary_D = (
-            np.bincount(position_GG.ravel(), part.ravel(), len(difference_Di)) for part in (matrix_GG.real, matrix_GG.imag)
+            np.bincount(position_GG.ravel(), part.ravel(), len(difference_Di))
+            for part in (matrix_GG.real, matrix_GG.imag)
         )
         return Field(difference_Di, real_D + 1j * imaginary_D).at(self.miller_Gi)
 

@@ -141,8 +141,7 @@ def find_symmetry(crystal: Crystal, tolerance: float) -> tuple[Crystal, Symmetry
     spatial = [_operation(crystal, found.rotations[i], translations[i]) for i in first if not pure[i]]
     spatial.insert(0, _operation(crystal, np.eye(3), np.zeros(3)))
     reversed_ = [
-        Operation(-op.matrix, op.translation, True, -op.cartesian, -1j * PAULI[1] @ op.spin.conj())
-        for op in spatial
+        Operation(-op.matrix, op.translation, True, -op.cartesian, -1j * PAULI[1] @ op.spin.conj()) for op in spatial
     ]
     return crystal, Symmetry((*spatial, *reversed_), translations[pure], f"{found.international} ({found.number})")
 

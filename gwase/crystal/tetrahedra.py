@@ -18,7 +18,9 @@ class Tetrahedra:
         signs = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
         shortest = signs[np.linalg.norm(signs @ step_ii @ crystal.reciprocal, axis=1).argmin()]
         # Six tetrahedra share the shortest diagonal of a cell; each is one way to walk it along the edges.
-        walk_t4i = np.array([np.cumsum([np.zeros(3), *edges], axis=0) for edges in permutations(shortest[:, None] * step_ii)])
+        walk_t4i = np.array(
+            [np.cumsum([np.zeros(3), *edges], axis=0) for edges in permutations(shortest[:, None] * step_ii)]
+        )
         corner_kt4 = grid.index(grid.points[:, None, None] + walk_t4i)
         self._corner_4x = np.sort(np.moveaxis(energy_kn[corner_kt4], 2, 0).reshape(4, -1), axis=0)
         self._per_band = 6 * len(grid)

@@ -47,12 +47,16 @@ class Wavefunctions:
                 raise ValueError("its cutoff or k-grid is out of range")
             if (np.diff(self.energy_kn) < -1e-6).any():
                 raise ValueError("its energies are not in rising order")
-        self.digest = hashlib.sha256(b"".join(x.tobytes() for x in (self.kpt_ki, self.energy_kn, self.cell, self.position_ac))).hexdigest()
+        self.digest = hashlib.sha256(
+            b"".join(x.tobytes() for x in (self.kpt_ki, self.energy_kn, self.cell, self.position_ac))
+        ).hexdigest()
 
     def states(self, k: int, start: int, stop: int) -> States:
         with reading(self.path, _WFN):
             miller_Gi, coeff_nsG = (self._hdf5_states if self._hdf5 else self._binary_states)(k, start, stop)
-            coeff_Gsn = np.ascontiguousarray(finite(coeff_nsG, 10).reshape(stop - start, self.spinors, len(miller_Gi)).T, complex)
+            coeff_Gsn = np.ascontiguousarray(
+                finite(coeff_nsG, 10).reshape(stop - start, self.spinors, len(miller_Gi)).T, complex
+            )
             vector_Gc = (miller_Gi + self.kpt_ki[k]) @ np.linalg.inv(self.cell).T * 2 * np.pi
             if np.square(vector_Gc).sum(axis=1).max() > 2.0001 * self.cutoff:
                 raise ValueError("its plane waves exceed its cutoff")
@@ -67,7 +71,10 @@ class Wavefunctions:
             self._dtype, self.spinors = header.dtype, header.spinors
             self.cell, self.number_a, self.position_ac = header.cell, header.number_a, header.position_ac
             self.cutoff = float(np.frombuffer(header.counts[40:], "<f8")[0]) / 2
-            self.size, self.shift = np.frombuffer(header.grids[12:24], "<i4"), np.frombuffer(header.grids[24:48], "<f8").reshape(3)
+            self.size, self.shift = (
+                np.frombuffer(header.grids[12:24], "<i4"),
+                np.frombuffer(header.grids[24:48], "<f8").reshape(3),
+            )
             self._size_k, _ = records.read("<i4"), records.raw()
             self.kpt_ki, _, _ = records.read("<f8").reshape(-1, 3), records.raw(), records.raw()
             self.energy_kn = records.read("<f8").reshape(len(self.kpt_ki), -1) / 2
@@ -95,12 +102,23 @@ class Wavefunctions:
                 return np.asarray(dataset(file, f"mf_header/{name}")[()])
 
             has_spinors = "nspinor" in file["mf_header/kpoints"]
-            self.spinors = _spinors(int(read("kpoints/nspin")), self.path) * (int(read("kpoints/nspinor")) if has_spinors else 1)
-            self.cell, self.number_a = read("crystal/avec").reshape(3, 3) * read("crystal/alat"), read("crystal/atyp").ravel()
+            self.spinors = _spinors(int(read("kpoints/nspin")), self.path) * (
+                int(read("kpoints/nspinor")) if has_spinors else 1
+            )
+            self.cell, self.number_a = (
+                read("crystal/avec").reshape(3, 3) * read("crystal/alat"),
+                read("crystal/atyp").ravel(),
+            )
             self.position_ac = read("crystal/apos").reshape(len(self.number_a), 3) * read("crystal/alat")
-            self.cutoff, self._size_k, self.kpt_ki = float(read("kpoints/ecutwfc")) / 2, read("kpoints/ngk").ravel(), read("kpoints/rk")
+            self.cutoff, self._size_k, self.kpt_ki = (
+                float(read("kpoints/ecutwfc")) / 2,
+                read("kpoints/ngk").ravel(),
+                read("kpoints/rk"),
+            )
             self.size, self.shift = read("kpoints/kgrid").reshape(3), read("kpoints/shift").reshape(3)
-            self.energy_kn, self.occupation_kn = (read(name).reshape(len(self.kpt_ki), -1) for name in ("kpoints/el", "kpoints/occ"))
+            self.energy_kn, self.occupation_kn = (
+                read(name).reshape(len(self.kpt_ki), -1) for name in ("kpoints/el", "kpoints/occ")
+            )
             self.energy_kn = self.energy_kn / 2
             if self.spinors not in (1, 2):
                 raise ValueError("nspinor is out of range")
@@ -163,8 +181,19 @@ def _header(records: Records, kind: str, path: Path) -> Header:
     for _ in range(3):  # the reciprocal lattice and the symmetry, which is found anew
         records.raw()
     atoms = records.read([("position", "<f8", 3), ("number", "<i4")])
-    spinors, dtype = _spinors(int.from_bytes(counts[:4], "little"), path), "<c16" if title.endswith("Complex") else "<f8"
-    return Header(dtype, spinors, lattice[1] * lattice[2:11].reshape(3, 3), atoms["number"], lattice[1] * atoms["position"], counts, grids)
+    spinors, dtype = (
+        _spinors(int.from_bytes(counts[:4], "little"), path),
+        "<c16" if title.endswith("Complex") else "<f8",
+    )
+    return Header(
+        dtype,
+        spinors,
+        lattice[1] * lattice[2:11].reshape(3, 3),
+        atoms["number"],
+        lattice[1] * atoms["position"],
+        counts,
+        grids,
+    )
 
 
 def _block(records: Records, skip: bool = False) -> bytes:

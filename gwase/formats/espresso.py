@@ -41,7 +41,9 @@ class EspressoRun:
 def read_espresso(folder: Path) -> EspressoRun:
     path = folder / "data-file-schema.xml"
     if not path.is_file():
-        raise GwaseError(f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x run, version 6.4 or later.")
+        raise GwaseError(
+            f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x run, version 6.4 or later."
+        )
     text = read_text(path)
     with reading(path, "the output of pw.x"):
         if re.search("<!(DOCTYPE|ENTITY)", text):
@@ -75,7 +77,8 @@ def _refuse_unsupported(root: ElementTree.Element, output: ElementTree.Element, 
         "a hybrid functional": output.find("dft/hybrid") is not None,
         "DFT+U": output.find("dft/dftU") is not None,
         "a charged cell": float(root.findtext("input/bands/tot_charge", "0")) != 0,
-        "a truncated Coulomb interaction": output.findtext("boundary_conditions/assume_isolated", "none").strip() != "none",
+        "a truncated Coulomb interaction": output.findtext("boundary_conditions/assume_isolated", "none").strip()
+        != "none",
         "occupations from its input": output.findtext("band_structure/occupations_kind", "").strip() == "from_input",
     }
     for what in (what for what, present in found.items() if present):
@@ -97,12 +100,20 @@ def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
         if symbol is None or potentials.setdefault(symbol, file) != file:
             raise ValueError(f"the species {label!r} is no element, or shares one with another potential")
         element[label] = symbol
-    mesh, kind, grid = bands.find("starting_k_points/monkhorst_pack"), bands.findtext("occupations_kind", "").strip(), None
+    mesh, kind, grid = (
+        bands.find("starting_k_points/monkhorst_pack"),
+        bands.findtext("occupations_kind", "").strip(),
+        None,
+    )
     if mesh is not None:
         grid = [int(mesh.attrib[f"nk{i}"]) for i in (1, 2, 3)], [int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)]
-    smearing = None if kind == "fixed" else float(_child(bands, "smearing").attrib["degauss"]) if kind == "smearing" else 0.0
+    smearing = (
+        None if kind == "fixed" else float(_child(bands, "smearing").attrib["degauss"]) if kind == "smearing" else 0.0
+    )
     sample, spin_orbit = _child(bands, "ks_energies"), _true(bands, "spinorbit")
-    sample_n = _numbers(sample, "eigenvalues")[: int(_numbers(bands, "nelec")[0]) // (1 if _true(bands, "noncolin") else 2)]
+    sample_n = _numbers(sample, "eigenvalues")[
+        : int(_numbers(bands, "nelec")[0]) // (1 if _true(bands, "noncolin") else 2)
+    ]
     return EspressoRun(
         cell=cell,
         symbols=[element[atom.attrib["name"].strip()] for atom in atoms],
@@ -128,7 +139,9 @@ def _density(folder: Path) -> Field:
 
             with h5py.File(path) as file:
                 miller_Gi, value_G = miller_indices(dataset(file, "MillerIndices")[()]), dataset(file, "rhotot_g")[()]
-            value_G = value_G if np.iscomplexobj(value_G) else np.ascontiguousarray(value_G, float).ravel().view(complex)
+            value_G = (
+                value_G if np.iscomplexobj(value_G) else np.ascontiguousarray(value_G, float).ravel().view(complex)
+            )
         else:
             with open(path, "rb") as stream:
                 records = Records(stream)

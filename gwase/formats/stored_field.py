@@ -24,14 +24,26 @@ _OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espre
 class StoredField:
     """Implements MeanField. `known_cc` projects on the directions in which WFNq gives the velocity."""
 
-    def __init__(self, wfn: Wavefunctions, crystal: Crystal, symmetry: Symmetry, wfnq: Path | None, rho: Path | None, vxc: Path | None) -> None:
+    def __init__(
+        self,
+        wfn: Wavefunctions,
+        crystal: Crystal,
+        symmetry: Symmetry,
+        wfnq: Path | None,
+        rho: Path | None,
+        vxc: Path | None,
+    ) -> None:
         self.crystal, self.symmetry, self.spinors, self.cutoff = crystal, symmetry, wfn.spinors, wfn.cutoff
         self._wfn, self._shifted = wfn, None if wfnq is None else Wavefunctions(wfnq)
         if not wfn.size.all():
             raise GwaseError(f"{wfn.path} names no k-grid. Write it with wfng_kgrid and the grid's sizes.")
         self.grid = Grid(tuple(wfn.size.tolist()), tuple((wfn.shift.round(9) % 1).tolist()))
         filled = np.count_nonzero(wfn.occupation_kn > 0.5, axis=1)
-        if np.ptp(filled) or not 0 < filled[0] < wfn.energy_kn.shape[1] or abs(wfn.occupation_kn - wfn.occupation_kn.round()).max() > 1e-3:
+        if (
+            np.ptp(filled)
+            or not 0 < filled[0] < wfn.energy_kn.shape[1]
+            or abs(wfn.occupation_kn - wfn.occupation_kn.round()).max() > 1e-3
+        ):
             raise GwaseError(f"{wfn.path} is that of a metal, or has no empty bands. {_OTHER_ROUTE}")
         self.filling = Filling(float(filled[0] * 2 // wfn.spinors), 2 // wfn.spinors).fitted(wfn.energy_kn, np.zeros(0))
         self._density = None if rho is None else read_field(rho, "RHO", wfn.cell)
@@ -49,7 +61,9 @@ class StoredField:
     @functools.cached_property
     def density(self) -> Field:  # type: ignore[override]
         if self._density is None:
-            raise GwaseError('The Hybertsen-Louie model needs the density. Give rho=..., or use frequency="godby-needs".')
+            raise GwaseError(
+                'The Hybertsen-Louie model needs the density. Give rho=..., or use frequency="godby-needs".'
+            )
         space = FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
         return space.field(space.symmetrize(self._density.at(space.miller_Gi)))
 
@@ -59,7 +73,9 @@ class StoredField:
     def states(self, k: Array, count: int, log: Journal | None = None) -> States:
         ((stored, op),) = self._locate(self._wfn.kpt_ki, k[None], f"{self._wfn.path} has no states")
         if count > self.usable(stored):
-            raise GwaseError(f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. Ask for fewer.")
+            raise GwaseError(
+                f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. Ask for fewer."
+            )
         return self._wfn.states(stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]).moved(op, k)
 
     def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
@@ -71,7 +87,9 @@ class StoredField:
             raise GwaseError(f"The limit q → 0 needs the states of the shifted grid. Give wfnq=... {_OTHER_ROUTE}")
         filled, change_jnm = self.filling.bands, []
         point_ji = bra.k + self._step_ji
-        for k, (stored, op) in zip(point_ji, self._locate(self._shifted.kpt_ki, point_ji, f"{self._shifted.path} has no states")):
+        for k, (stored, op) in zip(
+            point_ji, self._locate(self._shifted.kpt_ki, point_ji, f"{self._shifted.path} has no states")
+        ):
             shifted = self._shifted.states(stored, 0, filled).moved(op, k)
             change_jnm.append(shifted.overlap(bra).conj().T @ shifted.overlap(ket))
         sign_nm = (bra.band_n < filled)[:, None].astype(int) - (ket.band_n < filled)
@@ -84,7 +102,9 @@ class StoredField:
             raise GwaseError("Quasiparticle energies need V_xc. Give vxc=... as VXC or vxc.dat.")
         ((stored, _),) = self._locate(self._table[0], states.k[None], "vxc.dat has no entry")
         for band in set(states.band_n.tolist()) - self._table[1][stored].keys():
-            raise GwaseError(f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, or give VXC.")
+            raise GwaseError(
+                f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, or give VXC."
+            )
         return np.diag([self._table[1][stored][band] for band in states.band_n])
 
     @functools.cached_property
@@ -101,13 +121,18 @@ class StoredField:
         step = fold(shifted.kpt_ki[0] * size - self.grid.shift) / size
         same = shifted.spinors == self.spinors and np.allclose(shifted.cell, self._wfn.cell, atol=1e-5)
         if not (same and 1e-5 < abs(step).max() < 0.02 and shifted.energy_kn.shape[1] >= self.filling.bands):
-            raise GwaseError(f"{shifted.path} must hold the filled bands of the same crystal, on the grid of WFN shifted by about 0.001.")
+            raise GwaseError(
+                f"{shifted.path} must hold the filled bands of the same crystal, on the grid of WFN shifted by about 0.001."
+            )
         return np.unique((self.symmetry.matrices @ step).round(11), axis=0)
 
     def _locate(self, stored_ki: Array, point_ki: Array, lack: str) -> list[tuple[int, Operation]]:
         """For each point a stored one, and the operation that takes that to it."""
         stars = Stars(np.vstack([stored_ki, point_ki]), self.symmetry)
-        found = [(int(stars.chosen_p[stars.star_k[k]]), stars.operation(k)) for k in range(len(stored_ki), len(stars.point_ki))]
+        found = [
+            (int(stars.chosen_p[stars.star_k[k]]), stars.operation(k))
+            for k in range(len(stored_ki), len(stars.point_ki))
+        ]
         for k, (stored, _) in zip(point_ki, found):
             if stored >= len(stored_ki):
                 raise GwaseError(f"{lack} at k = {k.round(4).tolist()}, and the files give no others. {_OTHER_ROUTE}")
@@ -117,5 +142,8 @@ class StoredField:
         """All bands of a stored point, less the last multiplet if the file ends inside it."""
         labels = multiplets(self._wfn.energy_kn[k])
         last = self._wfn.states(k, int(np.searchsorted(labels, labels[-1])), len(labels))
-        whole = all(abs(np.linalg.norm(last.representation(op)) ** 2 - len(last)) < 1e-3 for op in self.symmetry.little_group(last.k))
+        whole = all(
+            abs(np.linalg.norm(last.representation(op)) ** 2 - len(last)) < 1e-3
+            for op in self.symmetry.little_group(last.k)
+        )
         return len(labels) - (0 if whole else len(last))

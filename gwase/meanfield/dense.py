@@ -48,7 +48,9 @@ def _with_spin_orbit(energy_j: Array, beta_jp: Array, coupling: Array, count: in
     if kept + len(_NODES) * beta_jp.shape[1] > 0.8 * len(energy_j):
         kept = len(energy_j)
     node_x = energy_j[0] + np.array(_NODES) * float(energy_j[top] - energy_j[0])
-    high_jb = (beta_jp[kept:, :, None] / (energy_j[kept:, None, None] - node_x)).reshape(len(energy_j) - kept, len(node_x) * beta_jp.shape[1])
+    high_jb = (beta_jp[kept:, :, None] / (energy_j[kept:, None, None] - node_x)).reshape(
+        len(energy_j) - kept, len(node_x) * beta_jp.shape[1]
+    )
     if high_jb.size:
         high_jb = orthonormal(orthonormal(high_jb.astype(complex)))
     high_jb = high_jb[:, : len(high_jb)]

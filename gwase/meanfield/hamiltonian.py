@@ -35,7 +35,9 @@ class LocalPotential:
 class Hamiltonian:
     """Vectors are columns over (G, s). `flops` counts the work done."""
 
-    def __init__(self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int, centre: Array | None) -> None:
+    def __init__(
+        self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int, centre: Array | None
+    ) -> None:
         crystal, self.spin_orbit, self.centre = projectors.crystal, projectors.spin_orbit, centre
         self.k, self.local, self.spinors, self.coupling = k, local, spinors, projectors.coupling
         self.miller_Gi = crystal.sphere(k, cutoff)

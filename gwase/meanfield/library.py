@@ -51,7 +51,10 @@ class Library:
     def truncated(self, count: int, below: int = 0) -> "Library":
         """The same states with only the bands from `below` up to `count` in the sums."""
         view = copy.copy(self)
-        view.count, view.weight_pn = count, [lowest_weights(e_n, count) - lowest_weights(e_n, below) for e_n in self.energy_pn]
+        view.count, view.weight_pn = (
+            count,
+            [lowest_weights(e_n, count) - lowest_weights(e_n, below) for e_n in self.energy_pn],
+        )
         return view
 
     def low(self, p: int) -> States:

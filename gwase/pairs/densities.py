@@ -55,7 +55,9 @@ class PairBox:
         """Periodic parts [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
         self._team.log.count(coeff_Gsn[0].size * transform_flops(self.shape, states.miller_Gi))
-        return [to_box(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi, self.shape) for n in range(0, len(states), chunk)]
+        return [
+            to_box(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi, self.shape) for n in range(0, len(states), chunk)
+        ]
 
     def contract(self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction) -> Array:
         """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points."""

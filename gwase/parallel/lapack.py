@@ -27,7 +27,9 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Arr
     """Pass every argument by reference, as Fortran expects."""
     kinds = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
     held = [a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
-    _routine({"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name)(*(ctypes.c_void_p(a.ctypes.data) for a in held))
+    _routine({"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name)(
+        *(ctypes.c_void_p(a.ctypes.data) for a in held)
+    )
 
 
 def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
@@ -73,5 +75,12 @@ def all_eigenpairs(matrix: Array) -> tuple[Array, Array]:
 def _workspace(matrix: Array, own: int, real: int, whole: int) -> tuple[str, list[Array | int]]:
     """The stem of the eigensolver's name, and its work arrays with their lengths."""
     if np.iscomplexobj(matrix):
-        return "heev", [np.empty(own, matrix.dtype), own, np.empty(real, matrix.real.dtype), real, np.empty(whole, np.intc), whole]
+        return "heev", [
+            np.empty(own, matrix.dtype),
+            own,
+            np.empty(real, matrix.real.dtype),
+            real,
+            np.empty(whole, np.intc),
+            whole,
+        ]
     return "syev", [np.empty(own, matrix.dtype), own, np.empty(whole, np.intc), whole]

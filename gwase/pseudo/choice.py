@@ -18,7 +18,9 @@ def choose_potentials(symbols: Iterable[str], choice: str | dict[str, str] | Non
     potentials = {}
     for symbol in dict.fromkeys(symbols):
         if isinstance(choice, dict) and symbol not in choice:
-            raise GwaseError(f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in potential.")
+            raise GwaseError(
+                f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in potential."
+            )
         name = choice[symbol] if isinstance(choice, dict) else choice or "hgh"
         if match := BUILTIN.fullmatch(name):
             potentials[symbol] = hgh.builtin(symbol, int(match[1]) if match[1] else None)
@@ -40,7 +42,9 @@ def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
     for symbol, potential in potentials.items():
         made_for = FAMILIES.get(potential.functional)
         if made_for is None:
-            raise GwaseError(f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: use potentials for those.")
+            raise GwaseError(
+                f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: use potentials for those."
+            )
         if made_for != family:
             raise GwaseError(
                 f"The potential for {symbol} ({potential.source}) was made for {made_for}, but the calculation uses "

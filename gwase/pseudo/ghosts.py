@@ -36,7 +36,9 @@ def find_ghosts(potential: Potential, xc: Callable[[Array], Array]) -> list[tupl
         l, beta_ir = channel.l, np.array([sample(beta_r) for beta_r in channel.beta_ir]) * np.sqrt(_STEP)
         scalar_rr = kinetic_rr + np.diag(local_r + l * (l + 1) / (2 * r**2))
         for twice_j, coupling in ((2 * l + 1, l / 2), (2 * l - 1, -(l + 1) / 2))[: 1 + (l > 0)]:
-            energy_n, wave_rn = np.linalg.eigh(scalar_rr + beta_ir.T @ (channel.h_ij + coupling * channel.k_ij) @ beta_ir)
+            energy_n, wave_rn = np.linalg.eigh(
+                scalar_rr + beta_ir.T @ (channel.h_ij + coupling * channel.k_ij) @ beta_ir
+            )
             missing_n = np.maximum(wave_rn**2 - charge_r[:, None], 0).sum(axis=0)
             levels += [(l, twice_j, energy, missing) for energy, missing in zip(energy_n, missing_n) if energy < 0]
     occupied = [level for level in levels if level[3] < 0.05]

@@ -83,17 +83,14 @@ def _tabulate(
             raise ValueError("HGH defines one f projector only")
         x = r / row[0]
         beta_ir = [
-            sqrt(2 / row[0] / gamma(l + 2 * i + 1.5)) * x ** (l + 2 * i + 1) * np.exp(-(x**2) / 2)
-            for i in range(count)
+            sqrt(2 / row[0] / gamma(l + 2 * i + 1.5)) * x ** (l + 2 * i + 1) * np.exp(-(x**2) / 2) for i in range(count)
         ]
         h_ij, k_ij = (_matrix(l, diagonal)[:count, :count] for diagonal in (row[1:4], row[4:7]))
         channels.append(Channel(l, np.array(beta_ir), h_ij, k_ij))
     # A Gaussian of radius r_l is resolved at a cutoff that goes as 1/r_l², and higher for larger l.
     hint = max([2.5 / local[0] ** 2] + [(2.5 + 1.5 * l) / row[0] ** 2 for l, row in used if any(row[1:4])])
     weight_r = np.full(len(r), step)
-    return Potential(
-        symbol, charge, functional, source, r, weight_r, local_r, tuple(channels), True, cutoff_hint=hint
-    )
+    return Potential(symbol, charge, functional, source, r, weight_r, local_r, tuple(channels), True, cutoff_hint=hint)
 
 
 def _matrix(l: int, diagonal: list[float]) -> Array:

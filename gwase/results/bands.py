@@ -82,7 +82,9 @@ class BandStructure(Result, ase_bands.BandStructure):
         for group in np.split(np.arange(len(self.bands)), starts[1:]):
             parity = self.parity[k, group].mean()
             energy = float(self.values[k, group].mean() - self.zero())
-            found.append(Level(energy, int(self.bands[group[0]]), len(group), round(parity) if abs(parity) > 0.9 else None))
+            found.append(
+                Level(energy, int(self.bands[group[0]]), len(group), round(parity) if abs(parity) > 0.9 else None)
+            )
         return found
 
     def splitting(self, point: Point, band: int | None = None) -> float:
@@ -101,7 +103,9 @@ class BandStructure(Result, ase_bands.BandStructure):
         A parabola is fitted to `points` path points, the given one among them; the path must be dense enough.
         """
         if band not in self.bands or points < 3:
-            raise GwaseError(f"An effective mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points.")
+            raise GwaseError(
+                f"An effective mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points."
+            )
         kpt_kc = self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi * Bohr
         for start in self._matches(point):
             for step in (1, -1):
@@ -112,13 +116,17 @@ class BandStructure(Result, ase_bands.BandStructure):
                 if toward is not None:
                     line_kc = np.vstack([line_kc, kpt_kc[self._find(toward)] - kpt_kc[start]])
                 distance_k = np.linalg.norm(line_kc, axis=1)
-                if (distance_k[1:] > 1e-9).all() and np.allclose(line_kc @ line_kc[1], distance_k * distance_k[1], atol=1e-12):
+                if (distance_k[1:] > 1e-9).all() and np.allclose(
+                    line_kc @ line_kc[1], distance_k * distance_k[1], atol=1e-12
+                ):
                     energy_k = self.values[run, band - self.bands[0]] / Hartree
                     # Time reversal leaves no linear term in the mean of the bands where k is its own negative.
                     if np.allclose(2 * self.kpts[start], np.rint(2 * self.kpts[start])):
                         return float(0.5 / np.polyfit(distance_k[:points] ** 2, energy_k, 1)[0])
                     return float(0.5 / np.polyfit(distance_k[:points], energy_k, 2)[0])
-        raise GwaseError(f"The path has no {points} points in a line from {point}. Use a denser path in that direction.")
+        raise GwaseError(
+            f"The path has no {points} points in a line from {point}. Use a denser path in that direction."
+        )
 
     def plot(
         self,
@@ -134,14 +142,18 @@ class BandStructure(Result, ase_bands.BandStructure):
         """Quasiparticle bands over dashed mean-field ones, each from its own `zero`. Returns the axes."""
         ax, (x_k, ticks, names) = plotting.axes(ax, (4.6, 4.0)), self.get_labels()
         cuts = np.flatnonzero((np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)) + 1
-        curves = [(False, label or ("" if self.mean_field is None else "GW"), {"color": plotting.BLUE, "lw": 1.4, **line})]
+        curves = [
+            (False, label or ("" if self.mean_field is None else "GW"), {"color": plotting.BLUE, "lw": 1.4, **line})
+        ]
         if mean_field and self.mean_field is not None:
             curves.insert(0, (True, "DFT", {"color": plotting.GREY, "lw": 1.0, "ls": (0, (4, 2))}))
         for which, name, style in curves:
             energy_kn = self._values(which) - self.zero(which)
             # Degenerate bands are drawn once, or their dashes would fill each other's gaps.
             distinct_n = abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > 1e-3
-            lines = ax.plot(np.insert(x_k, cuts, np.nan), np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0), **style)
+            lines = ax.plot(
+                np.insert(x_k, cuts, np.nan), np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0), **style
+            )
             lines[0].set_label(plotting.plain(name))
         labels: dict[float, str] = {}
         for tick, name in zip(np.round(ticks, 9), map(plotting.point_label, names)):
@@ -173,7 +185,9 @@ class BandStructure(Result, ase_bands.BandStructure):
         used = {name for section in parse_path_string(self.route) for name in section}
         labels = {_latex(name): np.array(k) for name, k in self.special_points.items() if name in used}
         lattice = Lattice(self.cell).reciprocal_lattice
-        return BandStructureSymmLine(self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels)
+        return BandStructureSymmLine(
+            self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels
+        )
 
     def write(self, fd: Any) -> None:
         """ASE's JSON, which `ase band-structure` plots. `save` keeps everything."""

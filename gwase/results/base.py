@@ -39,7 +39,9 @@ class Result:
         for name, value in self._fields().items():
             if isinstance(value, np.ndarray):
                 if not np.isfinite(value).all():
-                    raise GwaseError(f"The calculation gave {name} that are not finite. Check the structure and settings.")
+                    raise GwaseError(
+                        f"The calculation gave {name} that are not finite. Check the structure and settings."
+                    )
                 frozen = np.array(value)
                 frozen.flags.writeable = False
                 object.__setattr__(self, name, frozen)
@@ -115,7 +117,9 @@ def _encode(value: Any) -> Any:
         if value.size > _LONGEST_LIST:
             packed = zlib.compress(value.astype(value.dtype.newbyteorder("<")).tobytes(), 1)
             return {**head, "zlib": base64.b64encode(packed).decode()}
-        return {**head, "values": value.real.tolist()} | ({"imaginary": value.imag.tolist()} if np.iscomplexobj(value) else {})
+        return {**head, "values": value.real.tolist()} | (
+            {"imaginary": value.imag.tolist()} if np.iscomplexobj(value) else {}
+        )
     if isinstance(value, Mapping):
         return dict(value)
     return list(value) if isinstance(value, tuple) else value.item() if isinstance(value, np.generic) else value

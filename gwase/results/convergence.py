@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from gwase.arrays import Array
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, table

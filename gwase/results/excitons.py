@@ -74,7 +74,9 @@ class Excitons(Result):
             raise GwaseError(f"There is no exciton {index} among these {len(self)}. Ask for more.")
         return np.flatnonzero(abs(self.energies - self.energies[index]) <= _SAME_LEVEL)
 
-    def write_eigenvalues(self, path: str | os.PathLike[str] = "eigenvalues.dat", polarization: Any = (1, 0, 0)) -> None:
+    def write_eigenvalues(
+        self, path: str | os.PathLike[str] = "eigenvalues.dat", polarization: Any = (1, 0, 0)
+    ) -> None:
         """In BerkeleyGW's layout and units."""
         points, unit_c = int(np.prod(self.grid_size)), np.array(polarization) / np.linalg.norm(polarization)
         # That layout leaves the spin factor of scalar states to the reader, and r is in bohr.
@@ -95,16 +97,22 @@ class Excitons(Result):
         ax.legend(frameon=False)
         return plotting.finish(ax, filename)
 
-    def plot_weights(self, bands: BandStructure, index: int = 0, ax: Any = None, filename: Any = None, **options: Any) -> Any:
+    def plot_weights(
+        self, bands: BandStructure, index: int = 0, ax: Any = None, filename: Any = None, **options: Any
+    ) -> Any:
         """One multiplet on a band structure. Each path point shows the weight of its nearest grid point."""
         ax, members, size = bands.plot(ax, mean_field=False, **options), self.multiplet(index), np.array(self.grid_size)
         corner_kji = np.floor(bands.kpts * size - self.grid_shift)[:, None] + np.indices((2, 2, 2)).reshape(3, -1).T
         corner_kji = (corner_kji + self.grid_shift) / size
         distance_kj = np.linalg.norm((corner_kji - bands.kpts[:, None]) @ np.linalg.inv(bands.cell).T, axis=2)
-        nearest_k = Grid(self.grid_size, self.grid_shift).index(corner_kji[np.arange(len(bands.kpts)), distance_kj.argmin(axis=1)])
+        nearest_k = Grid(self.grid_size, self.grid_shift).index(
+            corner_kji[np.arange(len(bands.kpts)), distance_kj.argmin(axis=1)]
+        )
         _, own_n, drawn_n = np.intersect1d(self.bands, bands.bands, return_indices=True)
         x_kn, energy_kn = np.broadcast_arrays(bands.get_labels()[0][:, None], bands.values[:, drawn_n] - bands.zero())
-        weights = [x[members].mean(axis=0)[np.ix_(nearest_k, own_n)] for x in (self.hole_weights, self.electron_weights)]
+        weights = [
+            x[members].mean(axis=0)[np.ix_(nearest_k, own_n)] for x in (self.hole_weights, self.electron_weights)
+        ]
         for weight_kn, name, color in zip(weights, ("hole", "electron"), (plotting.RED, "#e69f00")):
             area_kn = 90 * weight_kn / max(np.max(weights), 1e-12)
             ax.scatter(x_kn, energy_kn, area_kn, color=color, alpha=0.5, linewidths=0, zorder=3)

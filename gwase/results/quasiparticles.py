@@ -66,6 +66,7 @@ class Quasiparticles(Result):
             "band error": self.band_error,
         }
         return "\n".join(
-            f"k = {point_text(k)}, energies in eV\n" + table({"band": self.bands} | {n: x[i] for n, x in columns.items()})
+            f"k = {point_text(k)}, energies in eV\n"
+            + table({"band": self.bands} | {n: x[i] for n, x in columns.items()})
             for i, k in enumerate(self.kpts)
         )

@@ -26,7 +26,11 @@ class QuasiparticleStates(Result):
 
     def _table(self) -> str:
         weight_nm = abs(self.amplitudes) ** 2
-        columns = {"mean field": self.mean_field, "GW": self.energies, "main band": self.bands[weight_nm.argmax(axis=0)]}
+        columns = {
+            "mean field": self.mean_field,
+            "GW": self.energies,
+            "main band": self.bands[weight_nm.argmax(axis=0)],
+        }
         return f"k = {point_text(self.kpt)}, energies in eV\n" + table({"state": self.bands, **columns})
 
 
@@ -103,7 +107,9 @@ class SpectralFunction(Result):
     def _table(self) -> str:
         columns = {"mean field": self.mean_field, "peak": self.energies[self.values.argmax(axis=1)]}
         columns["weight in range"] = np.trapezoid(self.values, self.energies, axis=1)
-        return f"Spectral function at k = {point_text(self.kpt)}, energies in eV\n" + table({"band": self.bands, **columns})
+        return f"Spectral function at k = {point_text(self.kpt)}, energies in eV\n" + table(
+            {"band": self.bands, **columns}
+        )
 
 
 def _image(value_nm: Array, bands: Array, across: str, title: str, ax: Any, filename: Any) -> Any:

@@ -126,7 +126,9 @@ class Spectrum(Result):
         """In BerkeleyGW's layout."""
         write_text(path, absorption_text(self.energies, self.eps2, self.eps1, self.joint_density))
 
-    def plot(self, ax: Any = None, quantity: str = "eps2", label: str | None = None, filename: Any = None, **line: Any) -> Any:
+    def plot(
+        self, ax: Any = None, quantity: str = "eps2", label: str | None = None, filename: Any = None, **line: Any
+    ) -> Any:
         """Returns the axes; pass them to the next spectrum to overlay it."""
         if quantity not in QUANTITIES:
             raise GwaseError(f"Cannot plot {quantity!r}. Choose one of {', '.join(QUANTITIES)}.")

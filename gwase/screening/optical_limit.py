@@ -89,7 +89,11 @@ class OpticalLimit:
         return inverse_GG, tensor_cc
 
 
-def optical_limit(coulomb: Coulomb, point_group: Symmetry, direction: tuple[float, ...] | None, carriers: FreeCarriers | None) -> OpticalLimit:
+def optical_limit(
+    coulomb: Coulomb, point_group: Symmetry, direction: tuple[float, ...] | None, carriers: FreeCarriers | None
+) -> OpticalLimit:
     """One direction is taken with its equivalents, so that W keeps the symmetry of the crystal."""
-    direction_jc = None if direction is None else point_group.matrices @ np.array(direction) @ coulomb.crystal.reciprocal
+    direction_jc = (
+        None if direction is None else point_group.matrices @ np.array(direction) @ coulomb.crystal.reciprocal
+    )
     return OpticalLimit(coulomb, direction_jc, carriers)

@@ -19,12 +19,17 @@ from gwase.screening.stage import Screening
 from gwase.screening.transitions import Transfer, Transitions
 
 
-def resample(screening: Screening, coarse: Library, fine: Library, coulomb: Coulomb, limit: OpticalLimit, team: Team) -> Dielectric:
+def resample(
+    screening: Screening, coarse: Library, fine: Library, coulomb: Coulomb, limit: OpticalLimit, team: Team
+) -> Dielectric:
     """The two libraries hold the same few bands."""
     cutoff = screening.settings.cutoff
 
     def response(library: Library) -> tuple[Transfer, Array]:
-        transfer, transitions = Transfer(np.zeros(3), cutoff, library.stars, coulomb.crystal), Transitions(library, cutoff, team)
+        transfer, transitions = (
+            Transfer(np.zeros(3), cutoff, library.stars, coulomb.crystal),
+            Transitions(library, cutoff, team),
+        )
         points = library.layout.tasks(team.comm.rank, range(len(library.stars)), [1.0] * len(library.stars))
 
         def part(first: int) -> Array:

@@ -93,7 +93,9 @@ def screen(
     return screening
 
 
-def polarizability_tasks(transfers: dict[int, Transfer], stars: int, cuts: int) -> tuple[list[tuple[int, range]], list[float]]:
+def polarizability_tasks(
+    transfers: dict[int, Transfer], stars: int, cuts: int
+) -> tuple[list[tuple[int, range]], list[float]]:
     """Tasks (q, stars of k) with their relative costs: the images, and one transform of the kets per star."""
     tasks = [(q, range(first, stars, cuts)) for q in transfers for first in range(min(cuts, stars))]
     counts = {q: np.bincount(transfer.star_j, minlength=stars) for q, transfer in transfers.items()}
@@ -112,13 +114,19 @@ class Stage:
     def run(self, batch: list[int], checkpoint: Checkpoint) -> None:
         library, screening, team = self.transitions.library, self.screening, self.team
         settings, frequencies, mine = screening.settings, screening.settings.frequencies, screening.mine(batch)
-        transfers = {q: Transfer(screening.stars.irreducible_pi[q], settings.cutoff, library.stars, self.coulomb.crystal) for q in batch}
+        transfers = {
+            q: Transfer(screening.stars.irreducible_pi[q], settings.cutoff, library.stars, self.coulomb.crystal)
+            for q in batch
+        }
         responses = self.responses(transfers)
         bases: dict[int, Array] = {}
         if frequencies.reals:
             found = team.run(lambda q: (q, leading_basis(responses[q][0], transfers[q], frequencies)), mine)
             bases = dict(chain(*team.comm.allgather(found)))
-            scaled = {q: (transfers[q].roots(self.coulomb)[:, None] * basis).astype(library.dtype) for q, basis in bases.items()}
+            scaled = {
+                q: (transfers[q].roots(self.coulomb)[:, None] * basis).astype(library.dtype)
+                for q, basis in bases.items()
+            }
             node_j = spectral_nodes(frequencies, np.ptp(np.concatenate(library.energy_pn)) + 1e-3)
             sums = self._sum(
                 transfers,

@@ -35,7 +35,9 @@ class BandSum:
         team: Team,
     ) -> None:
         self.targets, self.energies, self.library = targets, energies, library
-        self.shapes = [x for t, e in zip(targets, energies) for x in ((*e.shape, len(BAND_SHARES)), (len(e) * t.matrix,) * 2)]
+        self.shapes = [
+            x for t, e in zip(targets, energies) for x in ((*e.shape, len(BAND_SHARES)), (len(e) * t.matrix,) * 2)
+        ]
         self.box, self.remainder, self.team = box, remainder, team
         self._ends = np.cumsum([np.prod(shape) for shape in self.shapes])
         self.size = int(self._ends[-1])
@@ -70,7 +72,9 @@ class BandSum:
             diagonal_nwb += (value_wnm @ (term.weight * weight_m[:, None] * share_mb)).swapaxes(0, 1)
             if matrix_nn.size:
                 real = pair_Gp.real.dtype
-                left_Gnm = kernel.apply(pair_Gp, x_wnm[0].ravel(), empty_p).reshape(pair_Gnm.shape) * sign_m.astype(real)
+                left_Gnm = kernel.apply(pair_Gp, x_wnm[0].ravel(), empty_p).reshape(pair_Gnm.shape) * sign_m.astype(
+                    real
+                )
                 if self.remainder:
                     left_Gnm += self.remainder / 2 * (kernel.static_GG.T @ pair_Gp).reshape(pair_Gnm.shape)
                 matrix_nn += contribution(term, left_Gnm * weight_m.astype(real), pair_Gnm, True)[1]

@@ -54,7 +54,9 @@ def is_reordered(before_n: Array, after_n: Array, first_band: int, filling: Fill
 class Interpolation:
     """`head` is Z W̄, the jump that the term with q = 0 makes between empty and occupied bands."""
 
-    def __init__(self, known_p: list[Corrected], stars: Stars, neighbours: Neighbours, filling: Filling, head: float) -> None:
+    def __init__(
+        self, known_p: list[Corrected], stars: Stars, neighbours: Neighbours, filling: Filling, head: float
+    ) -> None:
         self.known_p, self.stars, self.neighbours, self.filling, self.head = known_p, stars, neighbours, filling, head
         smooth = [known.shift_nn + self._jump(known.states) for known in known_p]
         # Weight that leaves the known bands gets their mean correction.

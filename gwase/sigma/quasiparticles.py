@@ -64,7 +64,9 @@ class Quasiparticles:
     library: Callable[[Array | None], Library]
     checkpoint: Checkpoint
 
-    def levels(self, states_k: list[States], dyson: bool = False, matrix: bool = False) -> Iterator[tuple[int, Levels, Matrices]]:
+    def levels(
+        self, states_k: list[States], dyson: bool = False, matrix: bool = False
+    ) -> Iterator[tuple[int, Levels, Matrices]]:
         """As they finish: all points of the grid together, then the others one by one.
 
         The matrices are those at the mean-field energies; without `matrix` only that of V_xc is valid.
@@ -115,20 +117,26 @@ class Quasiparticles:
     def _vxc(self, states_k: list[States]) -> list[Array]:
         return self.sigma.team.map(self.sigma.mean_field.exchange_correlation, states_k)
 
-    def _levels(self, states_k: list[States], library: Library, dyson: bool, matrix: bool) -> list[tuple[Levels, Matrices]]:
+    def _levels(
+        self, states_k: list[States], library: Library, dyson: bool, matrix: bool
+    ) -> list[tuple[Levels, Matrices]]:
         targets = [self._target(states, matrix) for states in states_k]
         ends = np.cumsum([len(states) for states in states_k])[:-1]
 
         def correlation(energy_x: Array) -> tuple[Array, tuple[Array, ...]]:
             """At these energies and one step above, for the states x of all points in a row."""
-            energies = [multiplet_mean(s.energy_n, e)[:, None] + [0, STEP] for s, e in zip(states_k, np.split(energy_x, ends))]
+            energies = [
+                multiplet_mean(s.energy_n, e)[:, None] + [0, STEP] for s, e in zip(states_k, np.split(energy_x, ends))
+            ]
             diagonals, matrices = zip(*self.sigma.correlation(targets, energies, library, self.checkpoint))
             return np.concatenate(diagonals), matrices
 
         mean_field_x = np.concatenate([states.energy_n for states in states_k])
         vxc_knn, exchange_knn = self._vxc(states_k), self.sigma.exchange(targets, library)
         vxc_x, exchange_x = (
-            np.concatenate([multiplet_mean(s.energy_n, x.diagonal() if x.ndim == 2 else x).real for s, x in zip(states_k, term)])
+            np.concatenate(
+                [multiplet_mean(s.energy_n, x.diagonal() if x.ndim == 2 else x).real for s, x in zip(states_k, term)]
+            )
             for term in (vxc_knn, exchange_knn)
         )
         sum_xwb, correlation_knn = correlation(mean_field_x)
@@ -136,7 +144,9 @@ class Quasiparticles:
         energy_x = mean_field_x + z_x * (exchange_x + sum_xwb[:, 0, -1].real - vxc_x)
         if dyson:
             start_x = mean_field_x + np.clip(z_x, 0.3, 1) * (exchange_x + sum_xwb[:, 0, -1].real - vxc_x)
-            energy_x, sum_xwb = _solve(lambda energy_x: correlation(energy_x)[0], mean_field_x + exchange_x - vxc_x, start_x)
+            energy_x, sum_xwb = _solve(
+                lambda energy_x: correlation(energy_x)[0], mean_field_x + exchange_x - vxc_x, start_x
+            )
             z_x = _renormalization(sum_xwb)
         # What a sum over N bands misses falls as 1/N.
         filled = library.mean_field.filling.bands
@@ -144,7 +154,10 @@ class Quasiparticles:
         tail_x = z_x * (sum_xwb[:, 0, -1] - sum_xwb[:, 0, 0]).real * fewer / (library.count - fewer)
         columns = (mean_field_x, vxc_x, exchange_x, sum_xwb[:, 0, -1], z_x, energy_x, tail_x)
         levels = [Levels(s.band_n, *row) for s, *row in zip(states_k, *(np.split(column, ends) for column in columns))]
-        return [(x, Matrices(x.band_n, x.mean_field_n, *terms)) for x, *terms in zip(levels, vxc_knn, exchange_knn, correlation_knn)]
+        return [
+            (x, Matrices(x.band_n, x.mean_field_n, *terms))
+            for x, *terms in zip(levels, vxc_knn, exchange_knn, correlation_knn)
+        ]
 
 
 _NO_SOLUTION = (
@@ -181,4 +194,6 @@ def linearized(matrices: Matrices, levels: Levels) -> Array:
     root_n = np.sqrt(np.clip(levels.z_n, 0, 1))
     shift_nn = hermitian(matrices.exchange_nn + matrices.correlation_nn - matrices.vxc_nn)
     shift_nn = np.outer(root_n, root_n) * shift_nn
-    return shift_nn + np.diag(levels.energy_n - levels.mean_field_n - multiplet_mean(levels.mean_field_n, shift_nn.diagonal()))
+    return shift_nn + np.diag(
+        levels.energy_n - levels.mean_field_n - multiplet_mean(levels.mean_field_n, shift_nn.diagonal())
+    )

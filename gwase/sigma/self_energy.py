@@ -75,7 +75,9 @@ class SelfEnergy:
         box = PairBox(self.mean_field.crystal, self.mean_field.cutoff, screening.settings.cutoff, library.dtype, team)
         band_sum = BandSum(targets, energies, library, box, self.remainder, team)
         # Partial sums belong to these very states, phases included.
-        digest = hashlib.sha256(b"".join(t.outer.coeff_Gsn.tobytes() + e.tobytes() + bytes([t.matrix]) for t, e in zip(targets, energies)))
+        digest = hashlib.sha256(
+            b"".join(t.outer.coeff_Gsn.tobytes() + e.tobytes() + bytes([t.matrix]) for t, e in zip(targets, energies))
+        )
         names = [f"{digest.hexdigest()[:16]}-q{q}" for q in range(len(screening.stars))]
         pieces = team.map(checkpoint.load, names)
         missing = [q for q, piece in enumerate(pieces) if piece is None]
@@ -130,7 +132,11 @@ class SelfEnergy:
 
     def _kernel(self, dielectric: Dielectric) -> tuple[Kernel, Array]:
         """With the vectors q + G that it acts on."""
-        frequencies, loss_GG, root_G = self.screening.settings.frequencies, dielectric.static_GG, self._roots(dielectric)
+        frequencies, loss_GG, root_G = (
+            self.screening.settings.frequencies,
+            dielectric.static_GG,
+            self._roots(dielectric),
+        )
         vector_Gi = dielectric.miller_Gi + dielectric.q
         if self.scheme == "contour-deformation":
             return ContourKernel(dielectric, root_G, frequencies), vector_Gi
@@ -151,7 +157,9 @@ class SelfEnergy:
         space = FieldSpace(crystal, 4 * screening.settings.cutoff, screening.stars.symmetry)
         part = partial(_hole_part, space, self._roots, screening)
         total_G = sum(self.team.run(part, screening.mine()), np.zeros(len(space.miller_Gi), complex))
-        return LocalPotential(space.field(space.symmetrize(self.team.comm.sum(total_G))), crystal, self.mean_field.cutoff)
+        return LocalPotential(
+            space.field(space.symmetrize(self.team.comm.sum(total_G))), crystal, self.mean_field.cutoff
+        )
 
 
 def _hole_part(space: FieldSpace, roots: Callable[[Dielectric], Array], screening: Screening, q: int) -> Array:

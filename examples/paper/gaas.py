@@ -1,0 +1,19 @@
+"""Gallium arsenide at the paper's lattice constant."""
+
+from ase.build import bulk
+from common import mean_field, report
+
+from gwase import GW
+
+dft = mean_field(
+    "gaas", bulk("GaAs", "zincblende", a=5.61), {"Ga": "Ga-low_r.upf", "As": "As_r.upf"}, ecut="36 Ry", kpts=(6, 6, 6)
+)
+gw = GW(dft, ecut_screening="12 Ry", nbands=300)
+paper = {
+    "direct gap": (0.55, 1.49),
+    "Δ(Γ, v)": (0.32, 0.34),
+    "Δ(Γ, c)": (0.19, 0.17),
+    "Δ(L, v)": (0.20, 0.21),
+    "Δ(L, c)": (0.08, 0.07),
+}
+report(gw, paper)

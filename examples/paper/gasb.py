@@ -1,0 +1,20 @@
+"""Gallium antimonide at the paper's lattice constant."""
+
+from ase.build import bulk
+from common import mean_field, report
+
+from gwase import GW
+
+dft = mean_field(
+    "gasb", bulk("GaSb", "zincblende", a=6.09), {"Ga": "Ga-low_r.upf", "Sb": "Sb_r.upf"}, ecut="32 Ry", kpts=(6, 6, 6)
+)
+gw = GW(dft, ecut_screening="10 Ry", nbands=300)
+paper = {
+    "direct gap": (0.14, 0.82),
+    "indirect gap": (0.25, 0.78),
+    "Δ(Γ, v)": (0.74, 0.73),
+    "Δ(Γ, c)": (0.23, 0.20),
+    "Δ(L, v)": (0.42, 0.42),
+    "Δ(L, c)": (0.12, 0.09),
+}
+report(gw, paper)

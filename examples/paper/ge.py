@@ -1,0 +1,18 @@
+"""Germanium at the paper's lattice constant."""
+
+from ase.build import bulk
+from common import mean_field, report
+
+from gwase import GW
+
+dft = mean_field("ge", bulk("Ge", a=5.63), {"Ge": "Ge-d_r.upf"}, ecut="64 Ry", kpts=(6, 6, 6))
+gw = GW(dft, ecut_screening="12 Ry", nbands=240)
+paper = {
+    "indirect gap": (0.13, 0.74),
+    "direct gap": (0.15, 0.96),
+    "Δ(Γ, v)": (0.31, 0.30),
+    "Δ(Γ, c)": (0.22, 0.21),
+    "Δ(L, v)": (0.19, 0.19),
+    "Δ(L, c)": (0.10, 0.08),
+}
+report(gw, paper)

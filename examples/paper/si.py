@@ -1,0 +1,18 @@
+"""Silicon at the paper's lattice constant."""
+
+from ase.build import bulk
+from common import mean_field, report
+
+from gwase import GW
+
+dft = mean_field("si", bulk("Si", a=5.48), {"Si": "Si_r.upf"}, ecut="30 Ry", kpts=(8, 8, 8))
+gw = GW(dft, ecut_screening="12 Ry", nbands=300)
+paper = {
+    "indirect gap": (0.45, 1.22),
+    "direct gap": (2.46, 3.22),
+    "Δ(Γ, v)": (0.05, 0.05),
+    "Δ(Γ, c)": (0.03, 0.04),
+    "Δ(L, v)": (0.03, 0.03),
+    "Δ(L, c)": (0.01, 0.01),
+}
+report(gw, paper, bottom=(0.42, 0, 0.42))
