@@ -13,6 +13,5 @@ for route in ("full", "scalar-screening", "perturbative"):
     start = time.perf_counter()
     gw = GW(dft, ecut_screening=160, nbands=200, spin_orbit=route)
     gamma, ell = gw.quasiparticles([(0, 0, 0), (0.5, 0, 0)], range(2, 10)).energies
-    print(
-        f"{route:<18}{gamma[6] - gamma[5]:7.3f}{gamma[2] - gamma[1]:7.3f}{ell[4] - ell[3]:7.3f}{ell[6] - ell[5]:10.3f}{time.perf_counter() - start:9.1f}"
-    )
+    figures = gamma[6] - gamma[5], gamma[2] - gamma[1], ell[4] - ell[3], ell[6] - ell[5], time.perf_counter() - start
+    print("{:<18}{:7.3f}{:7.3f}{:7.3f}{:10.3f}{:9.1f}".format(route, *figures))

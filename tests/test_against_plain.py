@@ -9,11 +9,12 @@ from plain import Plain
 from gwase import BSE, DFT, GW
 from gwase.bse.exact import Elements
 from gwase.bse.interaction import Interaction
+from gwase.meanfield.states import multiplet_mean
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["spinor", "scalar"])
 def pair(request):
-    """Strained GaAs with one mirror plane, which holds the direction of q → 0; its only multiplets are Kramers pairs."""
+    """Strained GaAs with one mirror plane, which holds the direction of q → 0."""
     cell = np.array([[0, 2.7, 2.8], [2.7, 0, 2.8], [2.65, 2.65, 0.1]])
     atoms = Atoms("GaAs", cell=cell, scaled_positions=[(0.03, 0.03, 0.1), (0.28, 0.28, 0.33)], pbc=True)
     spinors = 1 + request.param
@@ -35,7 +36,8 @@ def test_self_energy(pair, k):
     bands = np.arange(3 * spinors, 5 * spinors)
     exchange, correlation = plain.self_energy(np.array(k), bands)
     diagonal, matrix = gw.quasiparticles([k], bands), gw.self_energy_matrix(k, bands, energies="row")
-    assert_allclose(diagonal.exchange[0], exchange.diagonal().real, atol=1e-4)
+    levels = plain.states(np.array(k)).energy_n[bands]
+    assert_allclose(diagonal.exchange[0], multiplet_mean(levels, exchange.diagonal().real), atol=1e-4)
     assert_allclose(diagonal.correlation[0], correlation.diagonal().real, atol=1e-3)
     assert_allclose(abs(matrix.exchange + matrix.correlation), abs(exchange + correlation), atol=1e-3)
 

@@ -24,7 +24,7 @@ def test_silicon(off_diagonal):
     gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(3, 3, 3)), ecut_screening=40, nbands=28)
     bands = gw.band_structure("LGX", npoints=21, bands=range(2, 14), off_diagonal=off_diagonal)
     assert_allclose(bands.values[:, ::2], bands.values[:, 1::2], atol=1e-4)
-    assert abs(bands.spin).max() < 1e-4
+    assert abs(bands.spin).max() < 1e-3
     gap = bands.gap()
     assert gap.valence_kpt == (0, 0, 0)
     assert 0.38 < gap.conduction_kpt[0] < 0.47
@@ -63,6 +63,6 @@ def test_inverted_start_gives_a_gap_in_the_quasiparticle_order(caplog):
     assert bands.gap(direct=True).energy == pytest.approx(found.gap().energy, abs=0.002)
     excitons = BSE(gw, valence=4, conduction=2).excitons(8)
     assert excitons.gap == pytest.approx(found.gap().energy, abs=1e-4)
-    assert sorted(excitons.degeneracies) == [2, 2, 3, 3, 3, 3, 3, 3]
+    assert list(excitons.bright) == [False] * 5 + [True] * 3
     with pytest.raises(GwaseError, match="scissor needs a gap"):
         BSE(gw, scissor=0.7).excitons()

@@ -27,13 +27,17 @@ def test_nested_bases_equal_separate_runs(gaas, scheme):
 
 
 def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
-    dft = DFT(bulk("Si", a=5.43), ecut=220, kpts=(2, 2, 2), soc=False)
+    dft = DFT(bulk("Si", a=5.43), ecut=340, kpts=(2, 2, 2), soc=False)
     gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2))
     found = gw.converge()
     assert found.converged
     assert (found.run_grids == 2).all()
-    large = GW(dft, ecut_screening=220, nbands=270).quasiparticles(found.kpts, [3, 4]).energies
-    assert abs(large[1, 1] - large[0, 0] - found.gap) < found.errors[0] + 0.005
+    larger = [
+        GW(dft, ecut_screening=x, nbands=n).quasiparticles(found.kpts, [3, 4]).energies
+        for x, n in ((225, 308), (300, 477))
+    ]
+    limit = extrapolate(np.array([308, 477]), np.array([[x[1, 1] - x[0, 0]] for x in larger]), 1).value_g[0]
+    assert abs(limit - found.gap) < found.errors[0]
     levels = gw.quasiparticles(found.kpts, [3, 4])
     assert levels.settings["gw"]["nbands"] == found.chosen["nbands"]
     assert levels.energies[1, 1] - levels.energies[0, 0] == pytest.approx(found.gap, abs=0.05)

@@ -34,13 +34,13 @@ def test_defaults_serve_the_whole_chain():
 def test_changes_are_followed():
     atoms = zincblende()
     atoms.calc = gw = GW(DFT(ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=24)
-    energy, gap = atoms.get_potential_energy(), gw.quasiparticles().gap().energy
+    energy, gap = atoms.get_potential_energy(), gw.quasiparticles().gap(direct=True).energy
     seconds = gw.timings()["ground state"].seconds
     gw.set(nbands=30)
-    assert gw.quasiparticles().gap().energy != gap
+    assert gw.quasiparticles().gap(direct=True).energy != gap
     assert gw.timings()["ground state"].seconds == seconds
     atoms.set_cell(atoms.cell * 1.01, scale_atoms=True)
-    assert gw.quasiparticles().gap().energy < gap - 0.1
+    assert gw.quasiparticles().gap(direct=True).energy < gap - 0.1
     assert atoms.get_potential_energy() != energy
     energy = atoms.get_potential_energy()
     gw.dft.set(ecut=160)

@@ -42,7 +42,8 @@ def pw(folder, atoms, potentials, system="", kpts="automatic\n2 2 2 0 0 0", calc
     text = f"""&control calculation='{calculation}', prefix='x', outdir='.', pseudo_dir='.', tprnfor=.true. /
 &system ibrav=0, nat={len(atoms)}, ntyp={len(potentials)}, ecutwfc=16, {system} /
 &electrons conv_thr=1e-11, diago_full_acc=.true. /
-ATOMIC_SPECIES\n{species}\nATOMIC_POSITIONS angstrom\n{positions}\nCELL_PARAMETERS angstrom\n{cell}\nK_POINTS {kpts}\n"""
+ATOMIC_SPECIES\n{species}\nATOMIC_POSITIONS angstrom\n{positions}
+CELL_PARAMETERS angstrom\n{cell}\nK_POINTS {kpts}\n"""
     execute("pw.x", text, folder)
     return folder / "x.save"
 
@@ -66,7 +67,7 @@ def displaced():
 SPINOR = "noncolin=.true., lspinorb=.true., nbnd=16"
 RUNS = {
     "spinor": (displaced(), {"Ga": "lda/Ga-low_r.upf", "As": "lda/As_r.upf"}, SPINOR, "automatic\n2 2 2 0 0 0"),
-    "scalar": (displaced(), {"Ga": "lda/Ga-low_r.upf", "As": "lda/As_r.upf"}, "nbnd=8", "automatic\n2 2 2 1 1 1"),
+    "scalar": (displaced(), {"Ga": "lda/Ga-low_r.upf", "As": "lda/As_r.upf"}, "nbnd=8", "automatic\n2 2 2 0 0 0"),
     "PBE at Γ": (zincblende("AlN", 4.4), {"Al": "pbe/Al_r.upf", "N": "pbe/N_r.upf"}, "nbnd=8", "gamma"),
     "metal": (
         bulk("Al"),
@@ -96,7 +97,7 @@ def test_bands_energy_and_forces(name, tmp_path):
         )
         assert 0.5 < GW(dft, ecut_screening=40, nbands=24).quasiparticles().gap().energy < 2
         dft._atoms.positions[1] -= (0.05, 0.05, 0.1)  # now the imported density no longer holds
-        assert abs(dft.get_forces()).max() < (1e-6 if name == "spinor" else 1e-3)
+        assert abs(dft.get_forces()).max() < 1e-6
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +165,8 @@ def test_scalar_files_of_pw2bgw(silicon, tmp_path, flavor):
         kind = 2 if shift else flavor
         execute(
             "pw2bgw.x",
-            f"&input_pw2bgw prefix='x', real_or_complex={kind}, wfng_flag=.true., wfng_file='{name}', {fields} {grid} /\n",
+            f"&input_pw2bgw prefix='x', real_or_complex={kind}, wfng_flag=.true., wfng_file='{name}', "
+            f"{fields} {grid} /\n",
             tmp_path,
         )
     dft = DFT.from_berkeleygw(*(tmp_path / name for name in ("WFN", "WFNq", "RHO", "VXC")))

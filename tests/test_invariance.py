@@ -61,11 +61,15 @@ def test_other_descriptions(system):
 @pytest.mark.parametrize("system", ["monoclinic", "cubic"])
 def test_supercell_with_the_matching_grid(system):
     """A band count folds exactly only where it is converged, which the small screening cutoff sees to."""
-    found = []
+    found, conduction = [], None
     for cells in (1, 2):
         dft = DFT(crystal(system).repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 2 // cells))
         gw = GW(dft, ecut_screening="12 eV", nbands=170 * cells)
         levels = gw.quasiparticles(dft.get_bz_k_points(), range(17 * cells)).energies
-        excitons = BSE(gw, valence=16 * cells, conduction=2 * cells, scissor=3.0, direct=False).excitons(4).energies
-        found.append([dft.get_potential_energy() / cells, *np.sort(levels.ravel())[20:33], *excitons])
+        if conduction is None:  # a window that holds the same states in both cells
+            empty = dft.band_energies(dft.get_bz_k_points(), 90)[:, 16:]
+            conduction = 1 + np.flatnonzero(empty[:, 1:].min(axis=0) > empty[:, :-1].max(axis=0) + 0.01)[0]
+        bse = BSE(gw, valence=16 * cells, conduction=conduction * cells, scissor=3.0)
+        peaks = bse.spectrum(np.linspace(0, 14, 701), 0.3).peaks(0.1)
+        found.append([dft.get_potential_energy() / cells, *np.sort(levels.ravel())[20:33], peaks[0]])
     assert_allclose(*found, atol=1e-3)

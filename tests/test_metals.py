@@ -43,7 +43,7 @@ def test_electron_gas():
     library = Library(gas, Stars(grid.points, gas.symmetry), 10, np.complex128, team)
     plasma = 4 * np.pi / gas.crystal.volume
     carriers = free_carriers(library, grid, team)
-    assert_allclose(carriers.plasma_cc, plasma * np.eye(3), atol=0.02 * plasma)
+    assert_allclose(np.sqrt(np.linalg.eigvalsh(carriers.plasma_cc)), np.sqrt(plasma), rtol=0.02)
     assert carriers.thomas_fermi == pytest.approx(4 * gas.fermi_vector / np.pi, rel=0.03)
 
     transfers = Stars(np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12, gas.symmetry)
@@ -65,7 +65,9 @@ def test_electron_gas():
 
 @pytest.fixture(scope="module")
 def aluminium():
-    return GW(DFT(bulk("Al", a=4.05), ecut=150, kpts=(6, 6, 6), smearing=0.3), ecut_screening=50, nbands=24)
+    return GW(
+        DFT(bulk("Al", a=4.05), ecut=150, kpts=(10, 10, 10), smearing=0.3), kpts=(6, 6, 6), ecut_screening=50, nbands=24
+    )
 
 
 def test_band_width_and_fermi_level(aluminium):
@@ -102,3 +104,9 @@ def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
     assert total.energies[total.loss.argmax()] == pytest.approx(15.3, abs=1)
     bse.set(kpts=(4, 4, 4), scissor=None, conduction=4)
     assert 0 < bse.spectrum().sum_rule < 0.7
+
+
+def test_k_points_without_any_occupied_band():
+    sodium = GW(DFT(bulk("Na"), ecut=100, kpts=(4, 4, 4), smearing=0.2), ecut_screening=25, nbands=16)
+    assert sodium.dft.band_energies([(0.5, 0.5, -0.5)], 2).min() > sodium.dft.get_fermi_level() + 2
+    assert 2.4 < sodium.get_fermi_level() - sodium.get_eigenvalues(0)[0] < 3.8

@@ -58,8 +58,8 @@ DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
 
 
 def test_no_launcher_loads_no_mpi_and_a_foreign_launcher_is_refused():
-    script = "import sys; from gwase import DFT; print('mpi4py.MPI' in sys.modules, 'matplotlib' in sys.modules, 'pymatgen' in sys.modules)"
-    assert python("-c", script).stdout.split() == ["False"] * 3
+    script = "import sys; from gwase import DFT; print({'mpi4py.MPI', 'matplotlib', 'pymatgen'} & {*sys.modules})"
+    assert python("-c", script).stdout == "set()\n"
     assert "another MPI" in python("-c", script, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"}).stderr
 
 

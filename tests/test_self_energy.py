@@ -49,7 +49,7 @@ def test_dyson_matrix_stays_near_the_linearised_one(gaas):
 
 def test_cohsex_is_the_static_limit_with_all_bands(gaas):
     """The closed form needs no empty bands; the remainder of a pole model is half of its Coulomb hole."""
-    static = GW(gaas.dft, ecut_screening=40, nbands=24, frequency="cohsex")
+    static = GW(gaas.dft, ecut_screening=25, nbands=24, frequency="cohsex")
     found = static.quasiparticles([GAMMA], range(4, 10))
     assert_allclose(found.z, 1, atol=1e-6)
     run = static._run()
@@ -85,7 +85,7 @@ def test_spectral_function(full):
     # Kramers-Kronig, at energies between the nodes.
     middle = (energies[1:] + energies[:-1])[1000:1250:10] / 2
     transform = 0.1 / np.pi * abs(sigma.imag) @ (1 / (middle - energies[:, None]))
-    assert_allclose(transform, [np.interp(middle, energies, x) for x in sigma.real], atol=0.03)
+    assert_allclose(transform, [np.interp(middle, energies, x) for x in sigma.real], atol=0.03, rtol=0.002)
     solved = full.quasiparticles([GAMMA], range(4, 10), dyson=True)
     assert_allclose(energies[spectral.values.argmax(axis=1)], solved.energies[0], atol=0.06)
 

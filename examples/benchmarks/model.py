@@ -83,16 +83,20 @@ def model(shared: Path, rate: float) -> None:
             loads = np.bincount(assign(list(estimate), layout.pools), times(name, layout.width))
             efficiency = times(name, 1).sum() / (ranks * loads.max())
             print(
-                f"    {name}: {len(estimate)} tasks, {loads.max():.0f} s, balance {loads.mean() / loads.max():.0%}, efficiency {efficiency:.0%}"
+                f"    {name}: {len(estimate)} tasks, {loads.max():.0f} s, "
+                f"balance {loads.mean() / loads.max():.0%}, efficiency {efficiency:.0%}"
             )
         held = state * len(stars) * (np.ceil(BANDS / layout.width) + FILLED + 16)
         print(
-            f"    a rank receives and holds {held / 1e9:.2f} GB of states, sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,"
+            f"    a rank receives and holds {held / 1e9:.2f} GB of states, "
+            f"sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,"
         )
         print(
-            f"    and receives at most {12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W"
+            "    and receives at most "
+            f"{12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W"
         )
     block = block_size(BANDS, 10**9)
     print(
-        f"  the states take one rank for each of the {len(stars)} k-points, with {300 * state / 8 * block / 1e9:.0f} GB and all its threads"
+        f"  the states take one rank for each of the {len(stars)} k-points, "
+        f"with {300 * state / 8 * block / 1e9:.0f} GB and all its threads"
     )

@@ -37,7 +37,8 @@ def berkeleygw(shared: Path, rate: float) -> None:
     for scheme in ("hybertsen-louie", "contour-deformation"):
         run = measure(changed(case, gw={"frequency": scheme}))
         print(
-            f"  {scheme} at Γ: screening + Σ {seconds(run, 'screening', 'self-energy'):.2f} s, in all {run['seconds']:.2f} s"
+            f"  {scheme} at Γ: screening + Σ {seconds(run, 'screening', 'self-energy'):.2f} s, "
+            f"in all {run['seconds']:.2f} s"
         )
 
 
@@ -142,7 +143,8 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         single, double = (product_rate(dtype, 1500) for dtype in (np.complex64, np.complex128))
         print(
-            f"One core multiplies matrices at {single / 1e9:.0f} GFlop/s in single precision, {double / 1e9:.0f} in double."
+            f"One core multiplies matrices at {single / 1e9:.0f} GFlop/s in single precision, "
+            f"{double / 1e9:.0f} in double."
         )
         print("Shares are of the single-precision rate.")
         for section in arguments.sections or SECTIONS:

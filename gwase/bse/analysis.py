@@ -38,7 +38,7 @@ def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
             for x in window.irreducible(p)
         )
         total_s = np.zeros(amplitude_ts.shape[1])
-        for k in np.flatnonzero(stars.star_k == p):
+        for k in np.flatnonzero(stars.star_k == p).tolist():
             # Rotations leave σ·σ alone, and time reversal conjugates it.
             here_scv = np.moveaxis(amplitude_kcvs[k], 2, 0)
             here_scv = here_scv.conj() if stars.operation(k).antiunitary else here_scv
@@ -70,14 +70,13 @@ def electron_density(
         x, y, z = np.ix_(*(np.exp(2j * np.pi * axis * component) for axis, component in zip(axes, c.k)))
         return (periodic * (x * y * z)[..., None].astype(periodic.dtype)).ravel()
 
-    cell_Ri = np.indices(cells).reshape(3, -1).T + corner
-    mine, total_Rx = team.mine(range(len(grid))), 0
+    cell_Ri = np.indices(cells.tolist()).reshape(3, -1).T + corner
+    mine, columns = team.mine(range(len(grid))), amplitude_ts.shape[1] * window.mean_field.spinors**2
+    total_Rx = np.zeros((len(cell_Ri), int(np.prod(shape)) * columns), window.library.dtype)
     for start in range(0, -(-len(grid) // team.comm.size), 64):
         points = mine[start : start + 64]
         waves = team.run(one, points)
         if points:
             total_Rx += np.exp(2j * np.pi * cell_Ri @ grid.points[points].T).astype(waves[0].dtype) @ np.array(waves)
-    columns = amplitude_ts.shape[1] * window.mean_field.spinors**2
-    total_Rx = team.comm.sum(np.zeros((len(cell_Ri), int(np.prod(shape)) * columns), complex) + total_Rx)
-    density = np.square(abs(total_Rx)).reshape(*cells, *shape, columns).sum(axis=-1)
+    density = np.square(abs(team.comm.sum(total_Rx))).reshape(*cells, *shape, columns).sum(axis=-1)
     return density.transpose(0, 3, 1, 4, 2, 5).reshape(cells * shape)

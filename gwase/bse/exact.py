@@ -150,7 +150,7 @@ class ExactKernel:
 
     def matrix(self, size: int, swapped: bool, dtype: type) -> Array:
         """This rank's part of the resonant or the coupling block, over the padded transitions."""
-        lower_TT = np.zeros((size, size), dtype)
+        lower_TT: Array = np.zeros((size, size), dtype)
         for k in self._mine:
             row = self._shelf[k, swapped]
             lower_TT[k * len(row) : (k + 1) * len(row), : row.shape[1]] = row

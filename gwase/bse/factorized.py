@@ -174,8 +174,8 @@ class FactorizedKernel:
             if number < len(self._blocks):
                 half = np.empty((len(position_j), *incoming[0].shape[1:]), dtype)
                 half[position_j] = np.concatenate(incoming)
-                half = half.reshape(*size[:2], -1, *half.shape[1:])
-                self._shelf[number] = scipy.fft.irfftn(half, size, axes=(0, 1, 2)) / -len(transfers)
+                half_xyzmn = half.reshape(*size[:2], -1, *half.shape[1:])
+                self._shelf[number] = scipy.fft.irfftn(half_xyzmn, size, axes=(0, 1, 2)) / -len(transfers)
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
         """Add this rank's part of K_d (resonant·u + coupling·u†)."""

@@ -92,7 +92,7 @@ def _greedy(value_xr: Array, target_xG: Array, tolerance: float, most: int) -> l
     """Orthogonal least squares: columns of `value_xr` until they span the target to the tolerance."""
     norm_r = np.square(np.linalg.norm(value_xr, axis=0)).astype(float)
     floor, left = 1e-5 * norm_r + 1e-9 * norm_r.max(), float(np.linalg.norm(target_xG)) ** 2
-    goal, chosen = tolerance**2 * left, []
+    goal, chosen = tolerance**2 * left, list[int]()
     shared_rG = (target_xG.conj().T @ value_xr).conj().T.copy()
     basis_mx = np.zeros((most, len(value_xr)), value_xr.dtype)
     while left > goal and len(chosen) < most and (norm_r > floor).any():

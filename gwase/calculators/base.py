@@ -207,5 +207,10 @@ class Chained(Calculator):
         """The settings and warnings for a result."""
         for warning in warnings or []:
             self._team.log.warn(warning)
-        settings = {"gwase": __version__, "formula": self._atoms.get_chemical_formula(), **self._settings(), **call}
+        settings = {
+            "gwase": __version__,
+            "formula": self._atoms.get_chemical_formula("metal"),
+            **self._settings(),
+            **call,
+        }
         return {"settings": settings, "warnings": (*self.dft._setup().warnings, *(warnings or []))}

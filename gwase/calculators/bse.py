@@ -1,7 +1,7 @@
 """The Bethe-Salpeter equation."""
 
-import io
 import os
+import tempfile
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,8 @@ class BSE(Chained):
         if found.energy_s[0] <= 0:
             warnings = [
                 *warnings,
-                "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal is unstable.",
+                "The lowest exciton has no positive energy: the gap is too small for this grid, "
+                "or the crystal is unstable.",
             ]
         first, hole_skn, electron_skn = analysis.band_weights(window, forward_ts)
         singlet_s = np.full(count, float(self.parameters["spin"] == "singlet"))
@@ -114,7 +115,8 @@ class BSE(Chained):
             warnings = [
                 *warnings,
                 f"The grid has a point where the mean-field gap is too small for its spacing, so the peak near "
-                f'{window.energy_t[length_t.argmax()] * Hartree:.1f} eV is too high. Shift it: kpts={{"size": ..., "shift": (0.5, 0.5, 0.5)}}.',
+                f"{window.energy_t[length_t.argmax()] * Hartree:.1f} eV is too high. Shift it: "
+                f'kpts={{"size": ..., "shift": (0.5, 0.5, 0.5)}}.',
             ]
         recursive = interaction and self.parameters["spin"] == "singlet" and not run.dense(None)
         if recursive:
@@ -180,15 +182,12 @@ class BSE(Chained):
         block.wrap()
         block = block.repeat(cells.tolist())
         block.translate(corner)
-        text, where = io.StringIO(), " ".join(f"{x:.4f}" for x in hole @ self._atoms.cell.array)
-        write_cube(
-            text,
-            block,
-            density / density.mean() / block.cell.volume,
-            corner,
-            f"Exciton {index}, hole at {where} Angstrom",
-        )
-        write_text(path, text.getvalue())
+        where = " ".join(f"{x:.4f}" for x in hole @ self._atoms.cell.array)
+        density /= density.mean() * block.cell.volume
+        with tempfile.TemporaryFile("w+") as text:  # ASE needs a real file
+            write_cube(text, block, density, corner, f"Exciton {index}, hole at {where} Angstrom")
+            text.seek(0)
+            write_text(path, text.read())
 
     def band_structure(self, path: Any = None, **options: Any) -> BandStructure:
         """That of the GW calculator."""

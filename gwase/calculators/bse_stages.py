@@ -263,7 +263,8 @@ class PairStages:
             if scissor is not None:
                 if scissor and ((f_n > 0) & (f_n < 1)).any():
                     raise GwaseError(
-                        "A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set it to 0."
+                        "A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, "
+                        "or set it to 0."
                     )
                 corrected = Corrected(states, np.diag(scissor / Hartree * (1 - f_n)))
             elif self.grid == gw.grid:

@@ -42,7 +42,8 @@ class _Search:
         self.gw, self.setup, self.parameters, self.log = gw, gw.dft._setup(), gw.parameters, gw._team.log
         if self.setup.filling.width or self.setup.system is None:
             raise GwaseError(
-                "accuracy converges gaps, from states at any k. For a metal or stored states, set kpts, ecut_screening and nbands."
+                "accuracy converges gaps, from states at any k. For a metal or stored states, set kpts, "
+                "ecut_screening and nbands."
             )
         self.accuracy, self.start, self.warnings = (
             self.parameters["accuracy"] / Hartree,
@@ -92,22 +93,11 @@ class _Search:
             error_g = np.maximum(error_g, 2 * self.accuracy)
         if error_g.max() > self.accuracy:
             self.warnings.append(
-                f"The gaps are converged to {error_g.max() * Hartree:.3f} eV, not the {self.accuracy * Hartree:g} eV asked for."
+                f"The gaps are converged to {error_g.max() * Hartree:.3f} eV, "
+                f"not the {self.accuracy * Hartree:g} eV asked for."
             )
 
-        def expected(pair: tuple[Basis, Basis]) -> Array:
-            return self.gaps[pair[0]] + self.gaps[pair[1]] - self.gaps[self.grids[0]]
-
-        def miss(pair: tuple[Basis, Basis]) -> float:
-            return (abs(self.gaps[pair[0]] - basis.value_g) + abs(self.gaps[pair[1]] - grid.value_g)).max()
-
-        pairs = [(b, g) for b in self.bases for g in self.grids]
-        good = [pair for pair in pairs if miss(pair) <= self.accuracy]
-        best = min(good, key=lambda pair: self._cost(replace(pair[0], grid=pair[1].grid))) if good else pairs[-1]
-        if not good:
-            self.warnings.append(
-                f"Energies beyond these gaps are not extrapolated: expect an error of {miss(best) * Hartree:.2f} eV in them."
-            )
+        chosen, chosen_g = self._choose(basis, grid)
         runs = list(self.gaps)
         return Convergence(
             accuracy=self.accuracy * Hartree,
@@ -116,25 +106,47 @@ class _Search:
             mean_field_gaps=self.mean_field_g * Hartree,
             kpts=self.point_ki,
             chosen={
-                "kpts": grid_settings(best[1].grid),
-                "ecut_screening": round(best[0].cutoff * Hartree, 8),
-                "nbands": best[0].nbands,
+                "kpts": grid_settings(chosen.grid),
+                "ecut_screening": round(chosen.cutoff * Hartree, 8),
+                "nbands": chosen.nbands,
             },
-            chosen_gaps=expected(best) * Hartree,
+            chosen_gaps=chosen_g * Hartree,
             run_cutoffs=np.array([run.cutoff * Hartree for run in runs]),
             run_bands=np.array([run.nbands for run in runs]),
             run_grids=np.array([run.grid.size for run in runs]),
             run_gaps=np.array(list(self.gaps.values())) * Hartree,
             basis_runs=np.array([runs.index(run) for run in self.bases]),
-            basis_sizes=self._sizes(),
+            basis_sizes=self._sizes(self.bases),
             grid_runs=np.array([runs.index(run) for run in self.grids]),
             basis_limits=basis.value_g * Hartree,
             grid_limits=grid.value_g * Hartree,
             **self.gw.dft._about(self.warnings, gw=dict(self.parameters)),
         )
 
+    def _choose(self, basis: Limit, grid: Limit) -> tuple[Basis, Array]:
+        """The cheapest settings within the accuracy of the limit, and their gaps, by the laws that were fitted."""
+        extra = 0 if self.warnings else 3  # steps beyond those that were run, unless the search fell short
+        bases = list(islice(self._basis_ladder(self.grids[0].grid), len(self.bases) + extra))
+        grids = [replace(self.grids[0], grid=x) for x in islice(self._grid_ladder(), len(self.grids) + extra)]
+
+        def distances(runs: list[Basis], size_r: Array, done: int, limit: Limit) -> list[Array]:
+            known = [self.gaps[run] - limit.value_g for run in runs[:done]]
+            return known + [known[-1] * size_r[done - 1] / size for size in size_r[done:]]
+
+        by_basis = distances(bases, self._sizes(bases), len(self.bases), basis)
+        by_grid = distances(grids, np.array([len(run.grid) for run in grids]), len(self.grids), grid)
+        options = {replace(b, grid=g.grid): (x, y) for b, x in zip(bases, by_basis) for g, y in zip(grids, by_grid)}
+        miss = {run: (abs(x) + abs(y)).max() for run, (x, y) in options.items()}
+        good = [run for run in options if miss[run] <= self.accuracy]
+        best = min(good, key=self._cost) if good else replace(self.bases[-1], grid=self.grids[-1].grid)
+        if not good:
+            self.warnings.append(
+                f"Only these gaps are extrapolated: expect an error of {miss[best] * Hartree:.2f} eV elsewhere."
+            )
+        return best, basis.value_g + grid.value_g - self.gaps[self.grids[0]] + sum(options[best])
+
     def _band_edges(self) -> Array:
-        """The mean field's valence top, conduction bottom and smallest direct gap, on its grid and the standard path."""
+        """The mean field's valence top, conduction bottom and direct gap, on its grid and the standard path."""
         dft, filled = self.gw.dft, self.setup.filling.bands
         point_ki = self.setup.orbits(self.setup.grid.transfers.points).irreducible_pi
         try:
@@ -169,14 +181,14 @@ class _Search:
                 return
             yield Basis(grid, self.fixed.cutoff if given[0] else cutoff, given[1] or nbands)
 
-    def _sizes(self) -> Array:
+    def _sizes(self, bases: list[Basis]) -> Array:
         by_bands = self.parameters["nbands"] is None
         return np.array(
-            [run.nbands if by_bands else self.setup.crystal.sphere_size(run.cutoff) for run in self.bases], float
+            [run.nbands if by_bands else self.setup.crystal.sphere_size(run.cutoff) for run in bases], float
         )
 
     def _limits(self) -> tuple[Limit, Limit]:
-        sizes = (self._sizes(), np.array([len(run.grid) for run in self.grids], float))
+        sizes = (self._sizes(self.bases), np.array([len(run.grid) for run in self.grids], float))
         basis, grid = (
             extrapolate(size_r, np.array([self.gaps[x] for x in runs]), self.accuracy / 2)
             for size_r, runs in zip(sizes, (self.bases, self.grids))
@@ -220,6 +232,7 @@ class _Search:
             self.mean_field_g, self.gaps[run.basis] = gaps
             basis = run.basis
             self.log.info(
-                f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: gaps {(gaps[1] * Hartree).round(3)} eV"
+                f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: "
+                f"gaps {(gaps[1] * Hartree).round(3)} eV"
             )
         self._work += self._cost(bases[-1])

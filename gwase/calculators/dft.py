@@ -109,6 +109,10 @@ class DFT(Chained):
         """One that another code has converged."""
         return None
 
+    def _adopt(self, setup: Setup) -> Setup:
+        """The setup for that density."""
+        return setup
+
     def _require_velocity(self, direction_jc: Array, cure: str) -> None:
         """Stored states may lack it in some directions; a Hamiltonian has all."""
 
@@ -119,7 +123,7 @@ class DFT(Chained):
         def compute() -> Setup:
             potentials, density = self._potentials(), self._frozen_density()
             setup = resolve(self._atoms, self.parameters, potentials, density is not None, self._team.log)
-            return setup if density is None else replace(setup, key=setup.key | {"imported": density.digest})
+            return setup if density is None else self._adopt(setup)
 
         others = [self.parameters[name] for name in ("symmetry", "symprec", "allow_ghosts")]
         return self._stage("setup", (self._inputs(), others), compute)
@@ -158,7 +162,8 @@ class DFT(Chained):
             return
         if overlap > _METALLIC_OVERLAP:
             raise GwaseError(
-                f"Filled and empty bands overlap by {overlap * Hartree:.2f} eV, so this is a metal. Set smearing, e.g. 0.1."
+                f"Filled and empty bands overlap by {overlap * Hartree:.2f} eV, so this is a metal. Set smearing, "
+                "e.g. 0.1."
             )
         how = (
             f"overlap by {overlap * Hartree:.3f} eV"
@@ -219,7 +224,8 @@ class DFT(Chained):
             )
             if count > size:
                 raise GwaseError(
-                    f"nbands = {count} is more than the {size} states that the basis holds. Lower nbands, or raise ecut."
+                    f"nbands = {count} is more than the {size} states that the basis holds. Lower nbands, "
+                    "or raise ecut."
                 )
 
     def _energy_and_forces(self) -> dict[str, Any]:

@@ -188,7 +188,8 @@ class GW(Chained):
         cutoff = min(_SCREENING_CUTOFF, setup.cutoff) if given is None else values.in_hartree(given)
         if cutoff > setup.cutoff * (1 + 1e-9):
             raise GwaseError(
-                f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} eV. Lower it, or raise ecut."
+                f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} eV. Lower it, "
+                "or raise ecut."
             )
         nbands = parameters["nbands"] or self.dft._default_bands(cutoff)
         if nbands <= setup.filling.bands:
@@ -233,14 +234,17 @@ class GW(Chained):
         if len(strange):
             k, n = strange[0]
             warnings.append(
-                f"Z is outside 0.3 to 1 for {len(strange)} states, first band {band_n[n]} at k = {point_text(point_ki[k])} "
-                f"with {kn['z_n'][k, n]:.2f}: they lie among the poles of Σ, and their linearised energies are unreliable."
+                f"Z is outside 0.3 to 1 for {len(strange)} states, "
+                f"first band {band_n[n]} at k = {point_text(point_ki[k])} "
+                f"with {kn['z_n'][k, n]:.2f}: they lie among the poles of Σ, "
+                "and their linearised energies are unreliable."
             )
         if band_n[0] < filling.bands <= band_n[-1] and len(band_n) == np.ptp(band_n) + 1:
             for k, before_n, after_n in zip(point_ki, kn["mean_field_n"], kn["energy_n"]):
                 if is_reordered(before_n, after_n, band_n[0], filling):
                     self._team.log.info(
-                        f"  GW changes the order of the bands at the gap at k = {point_text(k)}; the gap follows the new order"
+                        f"  GW changes the order of the bands at the gap at k = {point_text(k)}; "
+                        "the gap follows the new order"
                     )
         return Quasiparticles(
             kpts=point_ki,

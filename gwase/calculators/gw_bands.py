@@ -4,6 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.calculators.gw_stages import Stages
+from gwase.calculators.paths import band_range
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.tetrahedra import Tetrahedra
 from gwase.sigma.interpolation import Corrected, Interpolation
@@ -21,10 +22,9 @@ def direct_corrections(run: Stages, point_ki: Array, start: int, stop: int, matr
 def interpolation(run: Stages, start: int, stop: int) -> Interpolation:
     """For at least these bands."""
     setup, key = run.setup, run.sigma_key()
-    start, stop = (
-        max(0, start - MARGIN * setup.spinors),
-        max(stop, min(stop + MARGIN * setup.spinors, run.basis.nbands)),
-    )
+    # The lowest empty bands trade character with all those near the gap, however few are wanted.
+    wide = max(stop + MARGIN * setup.spinors, int(band_range(setup, None)[-1]) + 1)
+    start, stop = max(0, start - MARGIN * setup.spinors), max(stop, min(wide, run.basis.nbands))
 
     def compute() -> Interpolation:
         # The perturbative route knows only the diagonal.
@@ -66,7 +66,8 @@ def lost_weight_report(run: Stages, lost_kn: list[Array], band_n: Array) -> list
     if mean_n[worst] < _MOST_LOST:
         return []
     return [
-        f"The interpolation misses {mean_n[worst]:.0%} of band {band_n[worst]}, so its correction is uncertain. Use a finer GW grid."
+        f"The interpolation misses {mean_n[worst]:.0%} of band {band_n[worst]}, so its correction is uncertain. "
+        "Use a finer GW grid."
     ]
 
 

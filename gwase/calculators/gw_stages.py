@@ -125,7 +125,8 @@ class Stages:
             cut = sum(len(energy_n) > library.count for energy_n in library.energy_pn)
             if cut and point_ki is None:
                 log.info(
-                    f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, which keeps the symmetry"
+                    f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, "
+                    "which keeps the symmetry"
                 )
             return library
 
@@ -143,7 +144,7 @@ class Stages:
         step = parameters["frequency_step"] / Hartree
         imaginary = imaginary_grid(parameters["imaginary_frequencies"])
         return Frequencies(
-            imaginary, step, int(span / step) + 3, parameters["subspace_threshold"], parameters["subspace_size"]
+            imaginary, step, int(span / step) + 5, parameters["subspace_threshold"], parameters["subspace_size"]
         )
 
     def screening_key(self, frequencies: Frequencies) -> Key:

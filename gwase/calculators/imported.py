@@ -1,5 +1,7 @@
 """DFT calculators for ground states that other codes made."""
 
+import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +50,7 @@ class EspressoDFT(DFT):
             smearing=None if run.smearing is None else run.smearing * Hartree or _TETRAHEDRA_SMEARING,
             pseudopotentials=run.potentials,
         )
-        self._valid_for = self._inputs()
+        self._valid_for: tuple[Any, ...] | None = self._inputs()
         self.set(**kwargs)
 
     def _potentials(self) -> dict[str, Potential]:
@@ -63,6 +65,22 @@ class EspressoDFT(DFT):
     def _frozen_density(self) -> Field | None:
         return self._run.density if self._inputs() == self._valid_for else None
 
+    def _adopt(self, setup: Setup) -> Setup:
+        assert setup.system is not None
+        key = setup.key | {"imported": [self._run.density.digest, list(self._run.fft_grid)]}
+        return replace(setup, system=replace(setup.system, xc_grid=self._run.fft_grid), key=key)
+
+    def _energy_and_forces(self) -> dict[str, Any]:
+        """From an SCF of our own, so that they are consistent with those of any other structure."""
+        self._crew()
+        if self._frozen_density() is None:
+            return super()._energy_and_forces()
+        own = self._stage("own", dict(self.parameters), lambda: copy.copy(self))
+        if own._valid_for is not None:
+            own._valid_for, own._stages, own.dft = None, {"team": self._stages["team"]}, own
+        own._structure = self._atoms
+        return own._energy_and_forces()
+
     def _mean_field(self, spinors: int | None = None) -> MeanField:
         own, sample_n = super()._mean_field(), self._run.sample_n
 
@@ -73,7 +91,8 @@ class EspressoDFT(DFT):
             )
             if np.ptp(miss_n) > _BANDS_AGREE:
                 raise GwaseError(
-                    f"The bands rebuilt from {self._folder_of_run} differ from that run's by {np.ptp(miss_n) * Hartree:.3f} eV. "
+                    f"The bands rebuilt from {self._folder_of_run} differ from that run's by "
+                    f"{np.ptp(miss_n) * Hartree:.3f} eV. "
                     "Converge it better, and leave out fields, constraints and other terms that gwase lacks."
                 )
 
@@ -112,7 +131,8 @@ class BerkeleyGWDFT(DFT):
 
         def compute() -> Setup:
             self._team.log.info(
-                f"{self._atoms.get_chemical_formula()}: space group {stored.symmetry.name}, states of {self._wfn.path}"
+                f"{self._atoms.get_chemical_formula('metal')}: space group {stored.symmetry.name}, "
+                f"states of {self._wfn.path}"
             )
             settings = {
                 "wfn": str(self._wfn.path),
@@ -150,7 +170,8 @@ class BerkeleyGWDFT(DFT):
     def _check_bands(self, grid: Grid, count: int) -> None:
         if count > self._stored().most_bands():
             raise GwaseError(
-                f"nbands = {count}, but {self._wfn.path} has {self._stored().most_bands()} in whole multiplets. Lower it."
+                f"nbands = {count}, but {self._wfn.path} has {self._stored().most_bands()} in whole multiplets. "
+                "Lower it."
             )
 
     def _require_velocity(self, direction_jc: Array, cure: str) -> None:

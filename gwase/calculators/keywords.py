@@ -67,9 +67,7 @@ GW = {
     "precision": Keyword("single", choice("single", "double"), "single or double, for pair densities and their sums"),
     "pole_frequency": Keyword(27.2114, energy(0.5, 500), "Godby-Needs: the imaginary frequency in eV"),
     "imaginary_frequencies": Keyword(12, integer(6, 64), "contour deformation: points on the imaginary axis"),
-    "frequency_step": Keyword(
-        0.25, energy(0.01, 2), "contour deformation: step and Gaussian broadening on the real axis in eV"
-    ),
+    "frequency_step": Keyword(0.25, energy(0.01, 2), "contour deformation: step and broadening on the real axis in eV"),
     "subspace_threshold": Keyword(
         0.005, number(0, 10), "contour deformation: smallest static eigenvalue of ε - 1 to keep"
     ),

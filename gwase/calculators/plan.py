@@ -73,7 +73,8 @@ class Plan:
             if self._needed(step) + step.memory > self.budget:
                 share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
                 raise GwaseError(
-                    f"The stage '{step.name}' ({step.sizes}) needs about {(self._needed(step) + step.memory) / 1e9:.2f} GB on each rank, "
+                    f"The stage '{step.name}' ({step.sizes}) needs about "
+                    f"{(self._needed(step) + step.memory) / 1e9:.2f} GB on each rank, "
                     f"and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
                     + (
                         f", or use {step.cure.format(third=share ** (1 / 3), linear=share, cutoff=share ** (2 / 3))}."
@@ -111,7 +112,7 @@ def product_rate(dtype: Any = np.complex64, size: int = 600) -> float:
 
 
 def uses_exact_kernel(grid: Grid, coarse: Grid, pairs: int) -> bool:
-    """The exact kernel grows as the square of the grid; it serves small ones, and that of GW while it is of fair size."""
+    """The exact kernel grows as the square of the grid; it serves small ones, and that of GW up to a size."""
     return len(grid) * pairs <= _EXACT_TRANSITIONS and (grid == coarse or len(grid) <= _EXACT_POINTS)
 
 
@@ -197,12 +198,13 @@ def gw_steps(setup: Setup, basis: "Basis", frequencies: Frequencies, dtype: Any,
     )  # fmt: skip
     waves = team.threads * box * setup.spinors * item * (filled + 32)
     per_pair = 2.2 * pair + 4 * size**2 * (count if not frequencies.reals else 0.5) + 400 * size
+    pairs = tasks * (filled / kramers + 2) * (basis.nbands - filled)
     passes, nodes = (2.3, 200) if frequencies.reals else (1, 0)
     screening = Step(
         "screening", f"{points} q-points, {size:.0f} G-vectors, {count} frequenc{'y' if count == 1 else 'ies'}",
         waves + size**2 * (team.threads * (item * (2 * count + nodes) + 100) + 32 * count),
         points * size**2 * item * count,
-        item / 8 * passes * (tasks * (filled / kramers + 2) * (basis.nbands - filled) * per_pair + points * count * 80 * size**3) + tasks * 1e8,
+        item / 8 * passes * (pairs * per_pair + points * count * 80 * size**3) + tasks * 1e8,
         "{third:.0%} of ecut_screening, or fewer threads",
     )  # fmt: skip
     outer = setup.spinors * (4 + min(filled / setup.spinors, max(4, 2 * len(setup.crystal.symbols))) + 2) / kramers

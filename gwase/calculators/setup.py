@@ -70,12 +70,13 @@ def resolve(
     electrons, width = sum(potentials[s].charge for s in crystal.symbols), (parameters["smearing"] or 0.0) / Hartree
     if not width and abs(electrons / 2 - round(electrons / 2)) > 1e-6:
         raise GwaseError(
-            f"The cell has an odd number of valence electrons ({electrons:g}), so it is a metal. Set smearing, e.g. 0.1."
+            f"The cell has an odd number of valence electrons ({electrons:g}), so it is a metal. Set smearing, "
+            "e.g. 0.1."
         )
     grid = grid_with_spacing(crystal, _METAL_SPACING if width else _SPACING)
     grid = grid if parameters["kpts"] is None else as_grid(parameters["kpts"], atoms)
     kept = symmetry if imported else grid.subgroup(symmetry)
-    log.info(f"{atoms.get_chemical_formula()}: space group {symmetry.name}, {electrons:g} valence electrons")
+    log.info(f"{atoms.get_chemical_formula('metal')}: space group {symmetry.name}, {electrons:g} valence electrons")
     if len(kept) < len(symmetry):
         log.info(f"  the {grid} grid keeps {len(kept) // 2} of its {len(symmetry) // 2} rotations")
     moved = np.linalg.norm(crystal.position_ai @ crystal.cell * Bohr - atoms.positions, axis=1).max()
@@ -128,7 +129,8 @@ def _cutoff(potentials: dict[str, Potential], ecut: float | str | None, warnings
     if hints and cutoff < 0.4 * max(hints.values()):
         hardest = max(hints, key=lambda symbol: hints[symbol])
         warnings.append(
-            f"ecut = {cutoff * Hartree:.0f} eV is far below the {hints[hardest] * Hartree:.0f} eV that suits the potential "
+            f"ecut = {cutoff * Hartree:.0f} eV is far below the {hints[hardest] * Hartree:.0f} eV that suits the "
+            "potential "
             f'of {hardest}. If Ry or Hartree was meant, write it with its unit, like "90 Ry".'
         )
     return cutoff
@@ -143,7 +145,8 @@ def _check_potentials(potentials: dict[str, Potential], parameters: dict[str, An
         warnings.append(f"No spin-orbit coupling comes from the scalar potentials {', '.join(scalar)}.")
     for potential in potentials.values():
         for l, energy in _ghosts(potential)[:1]:
-            found = f"{potential.source} has a ghost state: a spurious {'spdf'[l]} level at {energy * Hartree:.0f} eV in the atom."
+            level = f"{'spdf'[l]} level at {energy * Hartree:.0f} eV"
+            found = f"{potential.source} has a ghost state: a spurious {level} in the atom."
             if not parameters["allow_ghosts"]:
                 raise GwaseError(f"{found} It would give a false band. Use another potential.")
             warnings.append(found)

@@ -19,7 +19,7 @@ from gwase.errors import GwaseError
 MOST_ATOMS = 1000
 _CLOSEST = 0.5  # Å
 _DISORDER = "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
-_MAGNETIC = "The structure has magnetic moments, and magnetic ground states are not supported. Remove them if the crystal is not magnetic."
+_MAGNETIC = "The structure has magnetic moments, which are not supported. Remove them if it is not magnetic."
 
 
 def as_atoms(structure: Any) -> Atoms:

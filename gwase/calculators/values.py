@@ -79,7 +79,8 @@ def cutoff(lowest: float) -> Parser:
         if isinstance(value, str) and value.strip()[-1].isalpha():
             return f"{result!r} eV"  # keeps its unit, to pass this check again
         raise ValueError(
-            f'a cutoff in eV, and this looks like Ry or Hartree. Write "{result:g} Ry", "{result:g} Ha" or "{result:g} eV"'
+            f'a cutoff in eV, and this looks like Ry or Hartree. Write "{result:g} Ry", '
+            f'"{result:g} Ha" or "{result:g} eV"'
         )
 
     return parser

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def init(arguments: argparse.Namespace) -> None:
         {"primitive": True} if smaller else {}
     )
     dft = DFT(primitive if smaller else atoms, quiet=True)
-    chosen = {"structure": structure, "dft": {}, "bse": {}}
+    chosen: dict[str, dict[str, Any]] = {"structure": structure, "dft": {}, "bse": {}}
     try:
         if sum(dft._potentials()[symbol].charge for symbol in dft._atoms.symbols) % 2:
             dft.set(smearing=0.1)
@@ -88,9 +89,13 @@ def _say(text: str) -> None:
 
 def _compute(job: Job) -> report.Results:
     dft, gw, bse, setup = job.dft, job.gw, job.bse, job.dft._setup()
-    results: report.Results = {"format": FORMAT, "gwase": __version__, "formula": dft._atoms.get_chemical_formula()}
+    results: report.Results = {
+        "format": FORMAT,
+        "gwase": __version__,
+        "formula": dft._atoms.get_chemical_formula("metal"),
+    }
     results["functional"] = FAMILIES[setup.system.functional] if setup.system else "DFT"
-    if setup.system is not None:
+    if setup.system is not None and dft._frozen_density() is None:
         results["total_energy"] = dft.get_potential_energy()
     if not job.quasiparticles:
         results["dos"] = dft.dos()

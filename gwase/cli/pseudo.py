@@ -9,7 +9,8 @@ def pseudo(arguments: argparse.Namespace) -> None:
     if arguments.action == "install":
         folder = tables.install(arguments.source, arguments.name, arguments.server or tables.SERVER)
         print(
-            f'Installed {len(tables.potential_files(folder))} potentials. Use them with pseudopotentials = "{folder.name}".'
+            f"Installed {len(tables.potential_files(folder))} potentials. "
+            f'Use them with pseudopotentials = "{folder.name}".'
         )
         return
     installed = tables.installed()

@@ -13,7 +13,7 @@ Results = dict[str, Any]
 
 def summarize(results: Results) -> dict[str, Any]:
     """The headline figures in eV, as plain numbers."""
-    summary = {
+    summary: dict[str, Any] = {
         name: results[name] for name in ("formula", "functional", "total_energy", "mean_field_gap") if name in results
     }
     found = [results[name] for name in ("quasiparticles", "bands") if name in results]

@@ -27,7 +27,8 @@ def read_structure(path: Path, form: str | None = None, primitive: bool = False)
         raise
     except Exception as error:  # ASE's readers fail in every way
         raise GwaseError(
-            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). Check it, or set format."
+            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). Check it, "
+            "or set format."
         ) from None
     for warning in caught:
         if "Wrong number" in str(warning.message):  # the CIF reader drops such a row, and so an atom

@@ -53,7 +53,9 @@ def differences(miller_Gi: Array) -> tuple[Array, Array]:
 class FieldSpace:
     """The G-vectors within a cutoff, with a real-space grid that holds them and a symmetry projector."""
 
-    def __init__(self, crystal: Crystal, cutoff: float, symmetry: Symmetry) -> None:
+    def __init__(
+        self, crystal: Crystal, cutoff: float, symmetry: Symmetry, shape: tuple[int, ...] | None = None
+    ) -> None:
         self.crystal, self.symmetry = crystal, symmetry
         self.miller_Gi = crystal.sphere(np.zeros(3), cutoff)
         self.vector_Gc = self.miller_Gi @ crystal.reciprocal
@@ -61,6 +63,10 @@ class FieldSpace:
         # A little finer than the sphere needs, since exchange and correlation are not band-limited.
         reach = crystal.extent(np.sqrt(2 * cutoff))
         self.shape = tuple(scipy.fft.next_fast_len(int(2.3 * r) + 1) for r in reach)
+        if shape is not None and all(
+            2 * g < n <= 2 * own for g, n, own in zip(abs(self.miller_Gi).max(axis=0), shape, self.shape)
+        ):
+            self.shape = shape
 
     def field(self, value_G: Array) -> Field:
         return Field(self.miller_Gi, value_G)

@@ -37,6 +37,14 @@ class Operation:
         shift = -sign * self.matrix.T @ self.translation
         return Operation(integers(np.linalg.inv(self.matrix)), shift, self.antiunitary, self.cartesian.T, spin)
 
+    def after(self, first: "Operation") -> "Operation":
+        sign, spin = (-1, first.spin.conj()) if self.antiunitary else (1, first.spin)
+        shift = self.translation + sign * first.translation @ self.inverse.matrix
+        antiunitary = self.antiunitary != first.antiunitary
+        return Operation(
+            self.matrix @ first.matrix, shift, antiunitary, self.cartesian @ first.cartesian, self.spin @ spin
+        )
+
     def phase(self, image_Gi: Array) -> Array:
         return np.exp(-2j * np.pi * (image_Gi @ self.translation))
 
@@ -75,7 +83,7 @@ class Symmetry:
     def matrices(self) -> Array:
         return np.array([op.matrix for op in self])
 
-    def subgroup(self, keep: Iterable[bool]) -> "Symmetry":
+    def subgroup(self, keep: Iterable[bool | np.bool]) -> "Symmetry":
         return replace(self, operations=tuple(op for op, kept in zip(self, keep) if kept))
 
     def trivial(self) -> "Symmetry":

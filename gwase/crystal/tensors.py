@@ -8,7 +8,8 @@ from gwase.crystal.symmetry import Symmetry
 
 def tensor_directions(symmetry: Symmetry) -> list[tuple[Array, Array]]:
     """The fewest unit vectors d, each with a matrix D, such that every such tensor is T = Σ (d·T·d) D."""
-    directions, means = [], []
+    directions: list[Array] = []
+    means: list[Array] = []
     for direction in np.array([[1, 0, 0], [0, 0, 1], [0, 1, 0], [1, 1, 0], [1, 0, 1], [0, 1, 1]], float):
         image_gc = np.array([op.cartesian @ direction for op in symmetry]) / np.linalg.norm(direction)
         mean = (image_gc.T @ image_gc).ravel() / len(image_gc)

@@ -6,6 +6,7 @@ the coefficient of cos(gθ) at index h + g and that of sin(gθ) at h - g, for th
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -25,20 +26,28 @@ def wave_matrix(points: int, half: int, dtype: np.dtype[Any]) -> Array:
 
 
 def wave_matrices(shape: tuple[int, ...], miller_Gi: Array, dtype: Any) -> list[Array]:
-    halves = abs(miller_Gi).max(axis=0).tolist()
-    return [wave_matrix(n, h, np.finfo(dtype).dtype) for n, h in zip(shape, halves)]
+    real = np.finfo(dtype).dtype
+    return [wave_matrix(n, half, real) for n, half in zip(shape, _halves(np.ascontiguousarray(miller_Gi)))]
+
+
+@compiled
+def _halves(miller_Gi: Array) -> tuple[int, int, int]:
+    x = y = z = 0
+    for g in miller_Gi:
+        x, y, z = max(x, abs(g[0])), max(y, abs(g[1])), max(z, abs(g[2]))
+    return x, y, z
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """An empty array that starts on a cache line, which the small matrix products are sensitive to."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
 @compiled
-def corner(g: Array, number: int, shape: tuple[int, int, int]) -> tuple[int, complex]:
+def corner(g: Array, number: int, shape: tuple[int, ...]) -> tuple[int, complex]:
     """The flat position in a wave box and the factor of one of the eight terms of exp(iG·r)."""
     position, factor = 0, 1.0 + 0.0j
     for axis in range(3):
@@ -50,7 +59,7 @@ def corner(g: Array, number: int, shape: tuple[int, int, int]) -> tuple[int, com
 
 
 @compiled
-def _scatter(value_Gn: Array, miller_Gi: Array, waves_Wn: Array, shape: tuple[int, int, int]) -> None:
+def _scatter(value_Gn: Array, miller_Gi: Array, waves_Wn: Array, shape: tuple[int, ...]) -> None:
     factor = np.empty(1, waves_Wn.dtype)
     for G in range(len(miller_Gi)):
         for number in range(8):
@@ -62,7 +71,7 @@ def _scatter(value_Gn: Array, miller_Gi: Array, waves_Wn: Array, shape: tuple[in
 
 
 @compiled
-def _gather(waves_Wn: Array, miller_Gi: Array, value_Gn: Array, shape: tuple[int, int, int]) -> None:
+def _gather(waves_Wn: Array, miller_Gi: Array, value_Gn: Array, shape: tuple[int, ...]) -> None:
     factor = np.empty(1, waves_Wn.dtype)
     for G in range(len(miller_Gi)):
         for number in range(8):
@@ -84,7 +93,7 @@ def from_waves(waves_xyzn: Array, miller_Gi: Array) -> Array:
 def _planes(value_Gn: Array, miller_Gi: Array, matrices: list[Array]) -> Array:
     """The transform along x alone, as real numbers [x, wave y, (wave z, n)]."""
     widths = tuple(len(matrix) for matrix in matrices)
-    waves_Wn = np.zeros((np.prod(widths), value_Gn.shape[1]), value_Gn.dtype)
+    waves_Wn = np.zeros((math.prod(widths), value_Gn.shape[1]), value_Gn.dtype)
     _scatter(np.ascontiguousarray(value_Gn), np.ascontiguousarray(miller_Gi), waves_Wn, widths)
     real = waves_Wn.view(matrices[0].dtype).reshape(widths[0], -1)
     return (matrices[0].T @ real).reshape(matrices[0].shape[1], widths[1], -1)
@@ -142,5 +151,5 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
 
 def transform_flops(shape: tuple[int, ...], miller_Gi: Array) -> float:
     """Operations of one transform of one complex function, starting from the sphere along x."""
-    (x, y, z), (u, v, w) = shape, 2 * abs(miller_Gi).max(axis=0) + 1
+    (x, y, z), (u, v, w) = shape, (2 * half + 1 for half in _halves(np.ascontiguousarray(miller_Gi)))
     return 4.0 * float(x * u * v * w + x * y * v * w + x * y * z * w)

@@ -152,7 +152,8 @@ def is_binary_potential(path: Path) -> bool:
 def read_vxc_table(path: Path) -> tuple[Array, list[dict[int, float]]]:
     """The k-points of vxc.dat, and at each the diagonal elements in Hartree by band, counted from 0."""
     lines = [line for line in read_text(path).splitlines() if line.strip()]
-    points, diagonals, line = [], [], 0
+    points: list[list[float]] = []
+    diagonals, line = [], 0
     with reading(path, "a vxc.dat of BerkeleyGW"):
         while line < len(lines) or not points:
             *k, diagonal, others = numbers(lines[line])

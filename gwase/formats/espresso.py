@@ -34,6 +34,7 @@ class EspressoRun:
     grid: tuple[list[int], list[float]] | None  # size, and shift in steps
     smearing: float | None  # 0 for tetrahedra
     density: Field
+    fft_grid: tuple[int, ...]
     sample_k: Array
     sample_n: Array
 
@@ -42,7 +43,8 @@ def read_espresso(folder: Path) -> EspressoRun:
     path = folder / "data-file-schema.xml"
     if not path.is_file():
         raise GwaseError(
-            f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x run, version 6.4 or later."
+            f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x run, "
+            "version 6.4 or later."
         )
     text = read_text(path)
     with reading(path, "the output of pw.x"):
@@ -91,7 +93,8 @@ def _refuse_unsupported(root: ElementTree.Element, output: ElementTree.Element, 
 def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
     structure, bands = _child(output, "atomic_structure"), _child(output, "band_structure")
     cell = np.array([_numbers(structure, f"cell/a{i}") for i in (1, 2, 3)]).reshape(3, 3)
-    atoms, potentials, element = _child(structure, "atomic_positions").findall("atom"), {}, {}
+    atoms, element = _child(structure, "atomic_positions").findall("atom"), {}
+    potentials: dict[str, Path] = {}
     for species in _child(output, "atomic_species").findall("species"):
         label = species.attrib["name"].strip()
         symbol = next((x for x in (label[:2].capitalize(), label[:1].upper()) if x in chemical_symbols), None)
@@ -125,6 +128,7 @@ def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
         grid=grid,
         smearing=smearing,
         density=_density(folder),
+        fft_grid=tuple(int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)),
         sample_k=finite(cell @ _numbers(sample, "k_point") / np.float64(structure.attrib["alat"]), 100),
         sample_n=sample_n[:: 2 if _true(bands, "noncolin") and not spin_orbit else 1],
     )
@@ -165,6 +169,6 @@ def averaged_like_espresso(potential: Potential) -> Potential:
                 np.sqrt(abs(share * h_i[side] / mean_i))[:, None] * channel.beta_ir[side]
                 for side, share in ((upper, (l + 1) / (2 * l + 1)), (lower, l / (2 * l + 1)))
             )
-            channel = Channel(l, beta_ir, np.diag(mean_i), np.diag(0 * mean_i))
+            channel = Channel(l, np.asarray(beta_ir), np.diag(mean_i), np.diag(0 * mean_i))
         channels.append(channel)
     return replace(potential, channels=tuple(channels))

@@ -74,7 +74,8 @@ class StoredField:
         ((stored, op),) = self._locate(self._wfn.kpt_ki, k[None], f"{self._wfn.path} has no states")
         if count > self.usable(stored):
             raise GwaseError(
-                f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. Ask for fewer."
+                f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. "
+                "Ask for fewer."
             )
         return self._wfn.states(stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]).moved(op, k)
 
@@ -103,7 +104,8 @@ class StoredField:
         ((stored, _),) = self._locate(self._table[0], states.k[None], "vxc.dat has no entry")
         for band in set(states.band_n.tolist()) - self._table[1][stored].keys():
             raise GwaseError(
-                f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, or give VXC."
+                f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, "
+                "or give VXC."
             )
         return np.diag([self._table[1][stored][band] for band in states.band_n])
 
@@ -122,7 +124,8 @@ class StoredField:
         same = shifted.spinors == self.spinors and np.allclose(shifted.cell, self._wfn.cell, atol=1e-5)
         if not (same and 1e-5 < abs(step).max() < 0.02 and shifted.energy_kn.shape[1] >= self.filling.bands):
             raise GwaseError(
-                f"{shifted.path} must hold the filled bands of the same crystal, on the grid of WFN shifted by about 0.001."
+                f"{shifted.path} must hold the filled bands of the same crystal, "
+                "on the grid of WFN shifted by about 0.001."
             )
         return np.unique((self.symmetry.matrices @ step).round(11), axis=0)
 

@@ -71,11 +71,10 @@ class Library:
     def occupied(self, p: int) -> States:
         return self.low(p)[: np.count_nonzero(self.occupation_pn[p])]
 
-    def unfolded(self, k: Array, states: States | None = None) -> States:
-        """The low bands at a point of the set, or the images there of `states` from its irreducible point."""
+    def unfolded(self, k: Array) -> States:
+        """The low bands at a point of the set."""
         (index,) = self.stars.find(k[None])
-        source = self.low(self.stars.star_k[index]) if states is None else states
-        return source.moved(self.stars.operation(index), k)
+        return self.low(self.stars.star_k[index]).moved(self.stars.operation(index), k)
 
     def covers(self, k: Array, count: int) -> bool:
         """Whether `unfolded` gives that many bands at k."""
@@ -111,7 +110,7 @@ class Library:
         if self._whole:
             self._check(states)
             return p, states, states
-        occupied = np.count_nonzero(mean_field.filling.occupation(states.energy_n))
+        occupied = int(np.count_nonzero(mean_field.filling.occupation(states.energy_n)))
         if occupied == len(states):
             raise GwaseError(f"nbands = {self.count} leaves no empty band. Raise it: it counts all bands.")
         low = min(len(states), occupied + _LOW_EMPTY * mean_field.spinors)

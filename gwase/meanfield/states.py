@@ -86,7 +86,7 @@ class States:
     def kramers_half(self, op: Operation | None) -> Array | None:
         """Amplitudes [n, m] of one state from each pair that `op` relates; None if there are no such pairs."""
         labels = multiplets(self.energy_n)
-        if op is None or self.coeff_Gsn.shape[1] == 1 or (np.bincount(labels) % 2).any():
+        if op is None or self.coeff_Gsn.shape[1] == 1 or not len(self) or (np.bincount(labels) % 2).any():
             return None
         partner_nn, amplitude_nm = self.representation(op), np.zeros((len(self), len(self) // 2), complex)
         if abs(np.linalg.norm(partner_nn, axis=0) - 1).max() > 1e-5:

@@ -23,6 +23,7 @@ class System:
     functional: str
     cutoff: float
     spinors: int
+    xc_grid: tuple[int, ...] | None = None  # that of another code, where the result depends on it
 
     @cached_property
     def charge_a(self) -> Array:
@@ -30,7 +31,7 @@ class System:
 
     @cached_property
     def space(self) -> FieldSpace:
-        return FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
+        return FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry, self.xc_grid)
 
     @cached_property
     def projectors(self) -> Projectors:

@@ -49,7 +49,7 @@ def exchange_correlation(functional: str, space: FieldSpace, density_G: Array) -
     density = np.maximum(abs(signed), _EMPTY)
     gradient, square, divergence_G = [], None, 0.0
     if functional == "PBE":
-        gradient = [space.to_grid(1j * x_G * density_G) * (signed > _EMPTY_FOR_GRADIENTS) for x_G in space.vector_Gc.T]
+        gradient = [space.to_grid(1j * x_G * density_G) * (density > _EMPTY_FOR_GRADIENTS) for x_G in space.vector_Gc.T]
         square = np.square(gradient).sum(axis=0)
         slope = energy_density(functional, density, square + 1j * _STEP).imag / _STEP
         divergence_G = sum(1j * x_G * space.from_grid(2 * slope * g) for x_G, g in zip(space.vector_Gc.T, gradient))

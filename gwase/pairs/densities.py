@@ -35,12 +35,15 @@ class Probe:
     tag: Any
 
     @classmethod
-    def create(cls, bra: States, op: Operation, ket_k: Array, vector_Gi: Array, tag: Any = None) -> "Probe":
-        """For M at the vectors q + G between `bra` and the image under `op` of kets at `ket_k`."""
+    def create(
+        cls, source: States, to_bra: Operation, op: Operation, ket_k: Array, vector_Gi: Array, tag: Any
+    ) -> "Probe":
+        """For M at the vectors q + G between the images of `source` under `to_bra` and of kets at `ket_k` under `op`."""
         back = op.inverse
-        transfer = fold(back.matrix @ bra.k - ket_k)
+        whole = back.after(to_bra)
+        transfer = fold(whole.matrix @ source.k - ket_k)
         miller_Gi = integers(vector_Gi @ back.matrix.T - transfer)
-        return cls(bra.moved(back, ket_k + transfer), miller_Gi, op.phase(vector_Gi).conj(), op.antiunitary, tag)
+        return cls(source.moved(whole, ket_k + transfer), miller_Gi, op.phase(vector_Gi).conj(), op.antiunitary, tag)
 
 
 class PairBox:
@@ -74,7 +77,7 @@ class PairBox:
 
     def densities(self, probes: Iterable[Probe], kets: States) -> Iterator[tuple[Probe, slice, Array]]:
         """Each probe with a block of the kets and M[G, n, m] for it, within the scratch memory of a task."""
-        contraction, pending = Contraction(), iter(probes)
+        contraction, pending = Contraction(), (probe for probe in probes if len(probe.bra) and len(kets))
         state_bytes = self.points * kets.coeff_Gsn.shape[1] * np.dtype(self.dtype).itemsize
         room = int(self._team.scratch / 3 / state_bytes)
         # A few dozen bras amortise the transform of the kets; more would only leave the cache.

@@ -1,5 +1,7 @@
 """The product of two sets of states in real space, fused with its pruned transform."""
 
+import math
+
 import numpy as np
 
 from gwase.arrays import Array
@@ -73,9 +75,7 @@ class Contraction:
         return waves.view(ket_xyzsm.dtype).reshape(wx, wy, wz, -1)
 
     def _array(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        size = 1
-        for length in shape:
-            size *= length
+        size = math.prod(shape)
         if len(self._scratch.get(name, ())) < size:
             self._scratch[name] = aligned((size,), dtype)
         return self._scratch[name][:size].reshape(shape)

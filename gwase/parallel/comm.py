@@ -77,7 +77,7 @@ class MPICommunicator(Communicator):
         return self._comm.bcast(item, root=root)
 
     def sum(self, array: Array, root: int | None = None) -> Array:
-        array = np.require(array, requirements="CW")
+        array = np.require(array, requirements=("C", "W"))
         if root is None:
             self._comm.Allreduce(self._in_place, array)
         elif root == self.rank:
@@ -124,7 +124,7 @@ def share_world_with_ase() -> None:
     import ase.parallel
 
     if world().size > 1 and isinstance(ase.parallel.world, ase.parallel.MPI):
-        ase.parallel.world.comm = ase.parallel.MPI4PY()
+        ase.parallel.world.comm = ase.parallel.MPI4PY()  # type: ignore[abstract]
 
 
 def _abort_on_uncaught_errors(comm: Communicator) -> None:

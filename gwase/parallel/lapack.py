@@ -25,7 +25,7 @@ def _routine(name: str) -> Any:
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Array) -> None:
     """Pass every argument by reference, as Fortran expects."""
-    kinds = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
+    kinds: dict[type, Any] = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
     held = [a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
     _routine({"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name)(
         *(ctypes.c_void_p(a.ctypes.data) for a in held)

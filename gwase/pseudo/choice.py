@@ -43,7 +43,8 @@ def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
         made_for = FAMILIES.get(potential.functional)
         if made_for is None:
             raise GwaseError(
-                f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: use potentials for those."
+                f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: "
+                "use potentials for those."
             )
         if made_for != family:
             raise GwaseError(

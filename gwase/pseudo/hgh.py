@@ -47,7 +47,7 @@ def builtin(symbol: str, charge: int | None = None) -> Potential:
         names = " or ".join(f"'hgh-{z}'" for z in choices)
         raise GwaseError(f"There is no built-in {symbol} with {charge} valence electrons. Use {names}.")
     local, *channels = choices[charge]
-    return _tabulate(symbol, charge, "PZ", "built-in HGH", local, channels)
+    return _tabulate(symbol, float(charge), "PZ", "built-in HGH", local, channels)
 
 
 def parse_hgh(text: str, source: str) -> Potential:

@@ -183,7 +183,7 @@ class BandStructure(Result, ase_bands.BandStructure):
                     order.append(position)
         order.sort()
         used = {name for section in parse_path_string(self.route) for name in section}
-        labels = {_latex(name): np.array(k) for name, k in self.special_points.items() if name in used}
+        labels: dict[str, Any] = {_latex(name): np.array(k) for name, k in self.special_points.items() if name in used}
         lattice = Lattice(self.cell).reciprocal_lattice
         return BandStructureSymmLine(
             self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels

@@ -11,6 +11,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from monty.json import MSONable
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
@@ -23,7 +24,7 @@ _TYPES = ("float64", "float32", "complex128", "complex64", "int64", "bool")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(MSONable):
     """Energies are in eV, lengths in Å, and k-points fractional."""
 
     settings: Mapping[str, Any] = field(default_factory=dict)

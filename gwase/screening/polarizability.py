@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.special import wofz
 
 from gwase.arrays import Array
 from gwase.parallel.lapack import add_gram, gram_result
@@ -64,17 +63,9 @@ def spectral_sum(blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node
     if buffered:
         flush()
     used_j = np.flatnonzero(node_jbb[:, 0, 0].real + node_jbb[:, -1, -1].real)
-    shape_wj = _pole_shapes(frequencies, node_j[used_j]).astype(dtype)
+    shape_wj = (node_j[used_j] ** 2 / (node_j[used_j] ** 2 - frequencies.points[:, None] ** 2)).astype(dtype)
     team.log.count(8.0 * shape_wj.size * size**2)
     return np.tensordot(shape_wj, gram_result(node_jbb[used_j]), 1)
-
-
-def _pole_shapes(frequencies: Frequencies, pole_j: Array) -> Array:
-    """Δ²/(Δ² - z²); on the real axis retarded, and folded with a Gaussian."""
-    imaginary_w, real_w, width = np.array(frequencies.imaginary)[:, None], frequencies.real[:, None], frequencies.step
-    resonant, antiresonant = (wofz((real_w + sign * pole_j) / (np.sqrt(2) * width)) for sign in (-1, 1))
-    broadened = 0.5j * np.sqrt(np.pi / 2) * pole_j / width * (resonant - antiresonant)
-    return np.vstack([pole_j**2 / (pole_j**2 + imaginary_w**2), broadened])
 
 
 def symmetrize(matrix_wGG: Array, transfer: Transfer, basis_Gb: Array | None = None) -> Array:

@@ -12,14 +12,14 @@ class Frequencies:
     """Frequencies besides zero. With real ones, all are computed in the leading static eigenvectors."""
 
     imaginary: tuple[float, ...] = ()
-    step: float = 0.0  # of the real grid, and the standard deviation of its Gaussian broadening
+    step: float = 0.0  # of the real grid, and its distance from the real axis
     reals: int = 0
     threshold: float = 0.0  # the smallest eigenvalue of the static -√v χ √v to keep
     rank: int | None = None  # or the number of eigenvectors
 
     @property
     def real(self) -> Array:
-        return self.step * np.arange(1, self.reals + 1)
+        return self.step * np.arange(self.reals)
 
     @property
     def points(self) -> Array:

@@ -30,6 +30,7 @@ class Transfer:
         self.group = grid_stars.symmetry.little_group(q)
         self.wedge = Stars(grid_stars.point_ki, self.group)
         self.star_j = grid_stars.star_k[self.wedge.chosen_p]
+        self.partner_j = grid_stars.find(self.wedge.irreducible_pi + q)
 
     def roots(self, coulomb: Coulomb) -> Array:
         """√v for each row, less the 1/q that the Cartesian ones cancel."""
@@ -77,14 +78,13 @@ class Transitions:
 
     def _probe(self, transfer: Transfer, j: int, ket_k: Array) -> Probe:
         library, stars, k = self.library, self.library.stars, transfer.wedge.chosen_p[j]
-        bra_k = stars.point_ki[k] + transfer.q
-        source = stars.star_k[stars.find(bra_k[None])[0]]
+        source = stars.star_k[transfer.partner_j[j]]
         occupied, copies = self._occupied(source)
         mean_field = self.mean_field
         weight = 2 * copies * mean_field.filling.capacity * transfer.wedge.weight_p[j] / mean_field.crystal.volume
         tag = (weight, library.occupation_pn[source][occupied.band_n])
-        bra = library.unfolded(bra_k, occupied)
-        return Probe.create(bra, stars.operation(k), ket_k, transfer.miller_Gi + transfer.q, tag)
+        to_bra = stars.operation(transfer.partner_j[j])
+        return Probe.create(occupied, to_bra, stars.operation(k), ket_k, transfer.miller_Gi + transfer.q, tag)
 
     def _occupied(self, p: int) -> tuple[States, int]:
         """One state of each Kramers pair, if there are pairs: symmetrising χ supplies the other."""

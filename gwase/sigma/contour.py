@@ -42,7 +42,11 @@ class ContourKernel:
         self.static_GG = (dielectric.static_GG * np.outer(root_G, root_G)).astype(dtype)
         self._basis_Gb = (root_G[:, None] * basis_Gb).astype(dtype)
         static_bb = basis_Gb.conj().T @ dielectric.static_GG @ basis_Gb
-        self._loss_wbb = np.concatenate([static_bb[None], dielectric.dynamic_wbb])
+        imaginary_wbb, above_wbb = np.split(dielectric.dynamic_wbb, [len(frequencies.imaginary)])
+        # W(ω + iη) has Lorentzian tails, which would give a width to states at the gap. One Taylor step back
+        # to the real axis leaves a line shape that is still positive and causal, with tails as 1/x⁴.
+        real_wbb = above_wbb[1:-1] - 0.5j * (above_wbb[2:] - above_wbb[:-2])
+        self._loss_wbb = np.concatenate([static_bb[None], imaginary_wbb, real_wbb])
         self._complete = basis_Gb.shape[0] == basis_Gb.shape[1]
         self._rest_GG = self.static_GG - self._basis_Gb @ static_bb @ self._basis_Gb.conj().T
         strength_b = static_bb.diagonal().real
@@ -91,9 +95,9 @@ class ContourKernel:
     def _real_weights(self, x: Array) -> tuple[Array, Array]:
         """Stored frequencies and weights of a cubic interpolation to |x|, which are zero where x ≥ 0."""
         steps = np.maximum(-x, 0) / self.frequencies.step
-        if steps.max() > self.frequencies.reals:
+        if steps.max() > self.frequencies.reals - 2:
             raise AssertionError("the real frequency grid is too short")
-        first = np.clip(steps.astype(int) - 1, 0, self.frequencies.reals - 3)
+        first = np.clip(steps.astype(int) - 1, 0, self.frequencies.reals - 5)
         t, node_4 = steps - first, np.add.outer(np.arange(4), first)
         a, b, c, d = t, t - 1, t - 2, t - 3
         weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]) * (x < 0)

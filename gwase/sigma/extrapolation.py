@@ -28,5 +28,5 @@ def extrapolate(size_r: Array, value_rg: Array, noise: float) -> Limit:
     if len(size_r) == 2:
         return Limit(limit_rg[-1], np.maximum(tail_g, abs(step_rg[-1])), True)
     smooth = not ((abs(step_rg[-1]) > noise) & (abs(step_rg[-1]) > 1.2 * abs(step_rg[-2]))).any()
-    error_g = np.maximum(abs(limit_rg[-1] - limit_rg[-2]), tail_g / 3)
+    error_g = np.maximum(abs(limit_rg[-1] - limit_rg[-2]), tail_g / 4)
     return Limit(limit_rg[-1], error_g if smooth else error_g + tail_g, smooth)

@@ -46,8 +46,8 @@ class Term:
 
     def probe(self, outer: States, inner: Stars, vector_Gi: Array) -> Probe:
         (index,) = inner.find(self.inner_k[None])
-        bra = outer.moved(self.back, self.back.matrix @ outer.k)
-        return Probe.create(bra, inner.operation(index), inner.irreducible_pi[inner.star_k[index]], vector_Gi, self)
+        ket_k = inner.irreducible_pi[inner.star_k[index]]
+        return Probe.create(outer, self.back, inner.operation(index), ket_k, vector_Gi, self)
 
 
 def wedge_terms(target: int, k: Array, transfers: Stars) -> list[Term]:

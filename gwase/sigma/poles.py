@@ -20,7 +20,10 @@ _PAIRS = 256  # per call, so that M stays in the second-level cache
 
 
 class Kernel(Protocol):
-    static_GG: Array
+    @property
+    def static_GG(self) -> Array:
+        """A."""
+        ...
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         """M K(x) M* as [w, p], and M A M* as [p]."""

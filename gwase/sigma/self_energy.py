@@ -110,7 +110,8 @@ class SelfEnergy:
         kernels = {q: kernel for message in mail for q, kernel in message.items()}
 
         def work(key: tuple[int, int]) -> Array:
-            sums = band_sum(*kernels[key[0]], key[1], tasks[key])
+            kernel, vector_Gi = kernels[key[0]]
+            sums = band_sum(kernel, vector_Gi, key[1], tasks[key])
             advance(len(batch) / len(mine))
             return sums
 
