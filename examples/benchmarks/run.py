@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +48,10 @@ def cores(shared: Path, rate: float) -> None:
     """Two ranks and two threads against one core, on the medium case; the best of three each."""
     layouts = {"one core": (1, 1), "two threads": (1, 2), "two ranks": (2, 1)}
     rounds = [{name: measure(CASES["medium"], *layout) for name, layout in layouts.items()} for _ in range(3)]
+    with ThreadPoolExecutor(2) as pool:
+        pairs = [max(x["seconds"] for x in pool.map(partial(measure, CASES["medium"], 1), (1, 1))) for _ in range(2)]
+    alone = min(runs["one core"]["seconds"] for runs in rounds)
+    print(f"  the machine's own limit, from two separate one-core runs at once: {2 * alone / min(pairs):.2f}×")
     for key, label in (("seconds", "structure to energies"), ("wall", "with the start of Python")):
         best = {name: min(runs[name][key] for runs in rounds) for name in layouts}
         print(f"  {label}: " + ", ".join(f"{name} {t:.1f} s ({best['one core'] / t:.2f}×)" for name, t in best.items()))

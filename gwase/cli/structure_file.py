@@ -19,6 +19,8 @@ def read_structure(path: Path, form: str | None = None, primitive: bool = False)
     """The last structure of the file. `primitive` asks for spglib's standard primitive cell."""
     if not path.is_file():
         raise GwaseError(f"The structure file {path} does not exist. Paths are relative to the input file.")
+    if not path.stat().st_size:
+        raise GwaseError(f"The structure file {path} is empty. Save it again.")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

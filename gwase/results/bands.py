@@ -166,7 +166,7 @@ class BandStructure(Result, ase_bands.BandStructure):
         origin = "F" if self.filled is None else "VBM"
         ax.set(xlim=(0, max(x_k[-1], 1e-9)), ylim=limits, ylabel=rf"$E - E_\mathrm{{{origin}}}$ (eV)")
         if any(name for _, name, _ in curves):
-            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False, borderaxespad=0)
+            plotting.legend_above(ax)
         return plotting.finish(ax, filename, show)
 
     def to_pymatgen(self) -> Any:

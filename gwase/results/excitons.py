@@ -16,7 +16,7 @@ from gwase.results.bands import BandStructure
 from gwase.results.base import Result, table, write_text
 
 _SAME_LEVEL = 1e-4
-_DARK = 1e-3
+_DARK = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,7 +55,7 @@ class Excitons(Result):
 
     @property
     def bright(self) -> Array:
-        """False below 1e-3 of `typical_strength`."""
+        """False below 1% of `typical_strength`."""
         return self.oscillator_strengths > _DARK * self.typical_strength
 
     @property
@@ -94,7 +94,7 @@ class Excitons(Result):
         ax.axvline(self.gap, color=plotting.GREY, ls="--", lw=1, label="direct gap on the grid")
         ax.set(xlabel="Energy (eV)", ylabel="Oscillator strength per cell")
         ax.set_ylim(bottom=0)
-        ax.legend(frameon=False)
+        plotting.legend_above(ax)
         return plotting.finish(ax, filename)
 
     def plot_weights(
@@ -117,7 +117,7 @@ class Excitons(Result):
             area_kn = 90 * weight_kn / max(np.max(weights), 1e-12)
             ax.scatter(x_kn, energy_kn, area_kn, color=color, alpha=0.5, linewidths=0, zorder=3)
             ax.plot([], [], "o", color=color, label=name)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False, borderaxespad=0)
+        plotting.legend_above(ax)
         return plotting.finish(ax, filename)
 
     def _table(self) -> str:

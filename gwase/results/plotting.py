@@ -30,6 +30,10 @@ def point_label(name: str) -> str:
     return plain(_GREEK.get(letters, letters)) + digits.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
+def legend_above(ax: Any) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False, borderaxespad=0, columnspacing=1)
+
+
 def finish(ax: Any, filename: Any, show: bool = False) -> Any:
     if filename is not None and world().rank == 0:
         try:

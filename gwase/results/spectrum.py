@@ -138,7 +138,7 @@ class Spectrum(Result):
         ax.set(xlabel="Photon energy (eV)", ylabel=QUANTITIES[quantity])
         ax.margins(x=0)
         if quantity != "eps1":
-            ax.set_ylim(0, 1.08 * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1)
+            ax.set_ylim(0, (1.25 if label else 1.05) * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1)
         if label:
             ax.legend(frameon=False)
         return plotting.finish(ax, filename)
