@@ -11,10 +11,5 @@ for formula, a in (("GaSb", 6.09), ("InSb", 6.48), ("GeGe", 5.72)):
     for size in (4, 6, 8):
         gw.set(kpts=(size, size, size))
         gaps.append(round(gw.quasiparticles([(0, 0, 0)], range(2, 10)).gap().energy, 3))
-    print(
-        formula,
-        "LDA levels",
-        (lambda x: (x - x[-1]).round(2))(dft.band_energies([(0, 0, 0)], 10)[0, 2::2]),
-        "GW gaps",
-        gaps,
-    )
+    levels = dft.band_energies([(0, 0, 0)], 10)[0]
+    print(formula, "LDA levels", (levels[2::2] - levels[-1]).round(2), "GW gaps", gaps)

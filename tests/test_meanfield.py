@@ -55,6 +55,13 @@ def test_both_solvers_find_the_lowest_states(spinors, dense, monkeypatch):
     assert_allclose(field.states(K, 30).energy_n, np.linalg.eigvalsh(matrix(field, K))[:30], atol=1e-8)
 
 
+def test_many_bands_in_slices(monkeypatch):
+    field = with_f_projectors(2, 9.0)
+    monkeypatch.setattr(eigensolver, "is_dense", lambda *_: False)
+    monkeypatch.setattr(eigensolver, "SLICE", 32)
+    assert_allclose(field.states(K, 110).energy_n, np.linalg.eigvalsh(matrix(field, K))[:110], atol=1e-7)
+
+
 def test_forces_against_finite_differences():
     atoms = zincblende()
     atoms.positions[0] += (0.1, 0.05, -0.03)

@@ -7,37 +7,37 @@ from ase.build import bulk
 
 from gwase import DFT, GW
 
-# The crystal, its cutoff, and the grid of the larger run.
+# The crystal and its cutoff.
 CRYSTALS = {
-    "Si": (bulk("Si", a=5.43), 300, 12),
-    "AlP": (bulk("AlP", "zincblende", a=5.46), 300, 12),
-    "GaP": (bulk("GaP", "zincblende", a=5.45), 300, 12),
-    "AlAs": (bulk("AlAs", "zincblende", a=5.66), 280, 12),
-    "NaCl": (bulk("NaCl", "rocksalt", a=5.64), 300, 10),
+    "Si": (bulk("Si", a=5.43), 300),
+    "AlP": (bulk("AlP", "zincblende", a=5.46), 300),
+    "GaP": (bulk("GaP", "zincblende", a=5.45), 300),
+    "AlAs": (bulk("AlAs", "zincblende", a=5.66), 280),
+    "NaI": (bulk("NaI", "rocksalt", a=6.47), 240),
 }
 
 
-def gap(dft: DFT, point_ki: np.ndarray, **settings) -> float:
-    filled = int(dft.get_number_of_electrons()) // 2
-    energies = GW(dft, **settings).quasiparticles(point_ki[:2], [filled - 1, filled]).energies
-    return energies[1, 1] - energies[0, 0]
+def gap(dft: DFT, point_ki: np.ndarray, cutoff: float, size: int) -> tuple[float, int]:
+    """With as many bands as the cutoff holds plane waves."""
+    nbands = int(dft.get_atoms().get_volume() * (cutoff / 3.81) ** 1.5 / (6 * np.pi**2))
+    gw = GW(dft, ecut_screening=cutoff, nbands=nbands, kpts=(size,) * 3)
+    energies = gw.quasiparticles(point_ki[:2], [3, 4]).energies
+    return energies[1, 1] - energies[0, 0], nbands
 
 
-print("crystal   seconds      gap  estimate  larger run  true error")
-for name, (atoms, ecut, size) in CRYSTALS.items():
+print("crystal  seconds  largest run         gap  estimate  reference  true error")
+for name, (atoms, ecut) in CRYSTALS.items():
     start = time.perf_counter()
     dft = DFT(atoms, ecut=ecut, kpts=(4, 4, 4), soc=False, quiet=True)
     found = GW(dft, accuracy=0.05).converge()
     seconds = time.perf_counter() - start
-    # The screening cutoff at that of the wave functions with nine tenths of all bands, and the grid far finer.
-    largest = {"ecut_screening": ecut, "nbands": int(0.9 * atoms.get_volume() * (ecut / 3.81) ** 1.5 / (6 * np.pi**2))}
-    middle = {"ecut_screening": 90, "nbands": 80}
-    larger = (
-        gap(dft, found.kpts, **largest)
-        + gap(dft, found.kpts, kpts=(size,) * 3, **middle)
-        - gap(dft, found.kpts, **middle)
-    )
+    # The reference: the two largest bases that ecut allows, which still need their 1/N, and a 10×10×10 grid.
+    (before, fewer), (last, most) = (gap(dft, found.kpts, share * ecut, 4) for share in (0.72, 0.92))
+    reference = last + (last - before) * fewer / (most - fewer)
+    grids = [gap(dft, found.kpts, 100, size)[0] for size in (4, 10)]
+    reference += (grids[1] - grids[0]) / (1 - (4 / 10) ** 3)
     print(
-        f"{name:<8}{seconds:9.0f}{found.gap:9.3f}{found.errors[0]:10.3f}{larger:12.3f}{found.gap - larger:12.3f}",
+        f"{name:<8}{seconds:8.0f}{found.run_bands.max():6d} bands, {found.run_grids.max()}³{found.gap:10.3f}"
+        f"{found.errors[0]:10.3f}{reference:11.3f}{found.gap - reference:12.3f}",
         flush=True,
     )

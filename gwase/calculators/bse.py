@@ -195,9 +195,9 @@ class BSE(Chained):
 
     def plan(self) -> Plan:
         run = PairStages(self, Stages(self.gw, self.gw.parameters, self.gw._basis(converged=False)))
-        return self.gw.plan().then(
-            run.steps(), self._team, without="self-energy" if self.parameters["scissor"] is not None else ""
-        )
+        # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
+        sigma = 0.0 if self.parameters["scissor"] is not None else 1.0 if run.grid == run.gw.grid else 2.4
+        return self.gw.plan().then(run.steps(), self._team, sigma)
 
     def _run(self) -> PairStages:
         return PairStages(self, self.gw._run())

@@ -52,6 +52,8 @@ class PairStages:
         # Room for the Fermi level to move through the bands, or for GW to change their order.
         slack = spinors * (2 if self.setup.filling.width else 1 if parameters["scissor"] is None else 0)
         self.start, self.stop = max(0, filled - self.valence - slack), filled + self.conduction + slack
+        if not self.setup.filling.width:
+            self.stop = max(filled + self.conduction, min(self.stop, gw.basis.nbands))
         self.states_key = {
             "dft": self.setup.key,
             "kpts": grid_settings(self.grid),
@@ -249,6 +251,7 @@ class PairStages:
         return self.owner._stage("fine states", self.states_key, compute)
 
     def _window(self) -> tuple[Window, list[str]]:
+        self.gw.require_memory()
         Plan.of(self.steps(), self.team, timed=False).require_memory()
         library, scissor, filling = self._library(), self.parameters["scissor"], self.gw.dft._mean_field().filling
         gw, points, warnings = self.gw, range(len(library.stars)), []

@@ -48,7 +48,7 @@ class GW(Chained):
         The energies are linearised with Z or, with `dyson`, solve E = ε + Σ(E) - V_xc.
         """
         point_ki = None if kpts is None else values.parse("kpts", kpts, values.points)
-        band_n, dyson = band_range(self.dft._setup(), bands), values.parse("dyson", dyson, values.flag)
+        band_n, dyson = self._bands(bands), values.parse("dyson", dyson, values.flag)
         return self._quasiparticles(self._run(), point_ki, band_n, dyson)
 
     @computes
@@ -118,7 +118,7 @@ class GW(Chained):
 
         `off_diagonal` lets the bands mix, as inverted ones need.
         """
-        band_n, path = band_range(self.dft._setup(), bands), path_of(self, path, npoints)
+        band_n, path = self._bands(bands), path_of(self, path, npoints)
         run, (start, stop), lost = self._run(), (int(band_n[0]), int(band_n[-1]) + 1), []
         if off_diagonal:
             run.require_spinor_sigma("off_diagonal=True")
@@ -210,8 +210,13 @@ class GW(Chained):
         )
         return self._stage("run", key, lambda: Stages(self, self.parameters, basis))
 
+    def _bands(self, bands: Any) -> Array:
+        """The default range stops where the sums do."""
+        band_n = band_range(self.dft._setup(), bands)
+        return band_n[band_n < self._basis().nbands] if bands is None else band_n
+
     def _one_point(self, kpt: Any, bands: Any, what: str) -> tuple[Stages, States]:
-        point_ki, band_n = values.parse("kpt", kpt, values.points), band_range(self.dft._setup(), bands)
+        point_ki, band_n = values.parse("kpt", kpt, values.points), self._bands(bands)
         if len(point_ki) > 1:
             raise GwaseError(f"{what} is computed for one k-point at a time.")
         run = self._run()
@@ -279,7 +284,7 @@ class GW(Chained):
         run = self._run()
 
         def compute() -> tuple[float, Array]:
-            band_n, filling = np.arange(band_range(run.setup, None)[-1] + 1), run.setup.filling
+            band_n, filling = np.arange(self._bands(None)[-1] + 1), run.setup.filling
             energy_pn = np.sort(self.quasiparticles(bands=band_n).energies, axis=1)
             return fermi_level(run, energy_pn) if filling.width else mid_gap(
                 energy_pn, band_n, filling.bands

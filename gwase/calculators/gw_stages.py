@@ -283,6 +283,8 @@ class Stages:
         self.team.log.info(
             f"Self-energy: bands {start} to {stop - 1} at {len(point_pi)} k-point{'s' * (len(point_pi) > 1)}"
         )
+        if any(len(states) > window[1] - window[0] for states in states_k):
+            self.team.log.info("  the window is widened where it would cut a multiplet")
         with self.team.stage("self-energy"):
             found = ((p, levels) for p, levels, _ in solver.levels(states_k, dyson))
             for p, levels in self._with_spin_orbit(dict(found), point_pi, stop) if perturbative else found:

@@ -6,7 +6,7 @@ share of that rate (docs/performance.md).
 
 import functools
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from gwase.calculators.setup import Setup
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
-from gwase.meanfield.eigensolver import block_size, is_dense
+from gwase.meanfield.eigensolver import SLICE, block_size, is_dense
 from gwase.parallel.team import INTERPRETER, Team
 from gwase.results.base import table
 from gwase.screening.settings import Frequencies
@@ -50,8 +50,10 @@ class Plan:
             rate = product_rate() * team.workers if timed else 0.0
         return cls(tuple(steps), team.memory + INTERPRETER, team.comm.size, rate)
 
-    def then(self, steps: list[Step], team: Team, without: str = "") -> "Plan":
-        return Plan.of([step for step in (*self.steps, *steps) if step.name != without], team)
+    def then(self, steps: list[Step], team: Team, sigma: float = 1.0) -> "Plan":
+        """With more steps, which need `sigma` times the work for the self-energy."""
+        earlier = [replace(x, work=x.work * sigma) if x.name == "self-energy" else x for x in self.steps]
+        return Plan.of([step for step in (*earlier, *steps) if sigma or step.name != "self-energy"], team)
 
     @property
     def disk(self) -> float:
@@ -152,6 +154,9 @@ def _solver(setup: Setup, count: int) -> tuple[float, float]:
         square = (order / setup.spinors) ** 2
         work = square**1.5 * (26 if setup.spinors == 2 else 11) * (0.3 if real else 1)
         return 32 * square + 100 * order * block, work + 1.2 * _iteration(setup, block) + 1e9
+    if block > 2 * SLICE:
+        each = _iteration(setup, SLICE + 24) + 24 * order * block * SLICE
+        return order * (60 * block + 300 * SLICE) + 130 * block**2, 35 * each * block / SLICE
     return 300 * order * block, 22 * _iteration(setup, block)
 
 
@@ -164,7 +169,7 @@ def dft_steps(setup: Setup, team: Team) -> list[Step]:
     memory = (
         min(team.threads, points) * 300 * order * block + 32 * order * block * np.ceil(points / team.comm.size) + fields
     )
-    work = 45 * max(points, team.workers) * _iteration(setup, block) + 3e10 * team.workers
+    work = 45 * max(points, team.workers) * _iteration(setup, block) + 7e10 * team.workers
     sizes = f"{points} k-points, {order / setup.spinors:.0f} plane waves, {setup.filling.bands} bands"
     return [
         Step(
@@ -236,7 +241,7 @@ def bse_steps(
             f"{count} bands at {points} k-points",
             team.threads * memory,
             8 * points * order * count,
-            points * work,
+            2 * points * work,
             "fewer threads",
         )
     ]
@@ -259,25 +264,24 @@ def bse_steps(
         product = 60.0 * (1 + full) * total**2
     else:
         # The numbers of points found for tetrahedral semiconductors.
-        left, right = (
-            40 + 20 * n // setup.spinors for n in ((valence + conduction,) * 2 if full else (conduction, valence))
-        )
-        table_bytes = 8.0 * len(grid) * left * right / team.comm.size
+        left, right = 40 + 15 * (conduction + valence * full) // setup.spinors, 10 + 14 * valence // setup.spinors
+        right = left if full else right
+        table_bytes = 4.0 * len(grid) * left * right / team.comm.size
         memory = (
             vectors
             + table_bytes
             + 24 * len(grid) * setup.spinors * left * conduction
-            + team.threads * (2e4 * len(grid) + 4e4 * box)
+            + team.threads * max(1.2e4 * len(grid), 4e4 * box)
         )
-        work = 36 * (left + right) * 12 * 900 * box + len(grid) * (16 * size**2 * right + 3e7) + points * 1e4 * size**2
+        work = 36 * (left + right) * 12 * 7000 * box + len(grid) * (16 * size**2 * right + 3e7) + points * 1e4 * size**2
         kernel = Step("kernel", f"factorized, {total} transitions", memory, 36 * 16 * size * left, work, cure)
-        product = 1100.0 * len(grid) * left * right * setup.spinors**2
+        product = 2400.0 * len(grid) * left * right * setup.spinors**2
     spectrum = Step(
         "spectrum",
         "one polarisation",
         vectors,
         48.0 * total,
-        130 * (1 + 2 * full) * (product + 200 * total * size),
+        100 * (1 + 2 * full) * (product + 200 * total * size),
         cure,
     )
     return [*steps[:fine], kernel, spectrum]

@@ -12,7 +12,6 @@ from gwase import BSE, DFT, GW
 from gwase.bse.lineshape import SHAPES
 from gwase.calculators import keywords, values
 from gwase.calculators.keywords import Keyword
-from gwase.calculators.paths import band_range
 from gwase.calculators.structure import as_path
 from gwase.calculators.values import choice, energy, flag, integer, optional
 from gwase.cli.structure_file import read_structure
@@ -172,11 +171,7 @@ def check_outputs(job: Job) -> None:
             raise GwaseError(
                 "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start from espresso."
             )
-        if (
-            job.gw
-            and job.quasiparticles
-            and band_range(job.dft._setup(), job.bands.get("bands"))[-1] >= job.gw._basis(False).nbands
-        ):
+        if job.gw and job.quasiparticles and max(job.bands.get("bands") or [0]) >= job.gw._basis(False).nbands:
             raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
 
 

@@ -38,7 +38,7 @@ class Probe:
     def create(
         cls, source: States, to_bra: Operation, op: Operation, ket_k: Array, vector_Gi: Array, tag: Any
     ) -> "Probe":
-        """For M at the vectors q + G between the images of `source` under `to_bra` and of kets at `ket_k` under `op`."""
+        """For M at the vectors q + G between `source` moved by `to_bra` and the kets at `ket_k` moved by `op`."""
         back = op.inverse
         whole = back.after(to_bra)
         transfer = fold(whole.matrix @ source.k - ket_k)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gwase.arrays import Array
+from gwase.errors import GwaseError
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.settings import Frequencies
 from gwase.sigma.poles import quadratic_forms
@@ -96,7 +97,10 @@ class ContourKernel:
         """Stored frequencies and weights of a cubic interpolation to |x|, which are zero where x ≥ 0."""
         steps = np.maximum(-x, 0) / self.frequencies.step
         if steps.max() > self.frequencies.reals - 2:
-            raise AssertionError("the real frequency grid is too short")
+            raise GwaseError(
+                "Dyson's equation has moved a level by over 6 eV, off the real frequency grid. "
+                "Ask for a wider range of bands."
+            )
         first = np.clip(steps.astype(int) - 1, 0, self.frequencies.reals - 5)
         t, node_4 = steps - first, np.add.outer(np.arange(4), first)
         a, b, c, d = t, t - 1, t - 2, t - 3
