@@ -8,5 +8,5 @@ gw = GW(DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)), kpts=(6, 6, 6), ecut_
 bands = gw.band_structure("LGX", npoints=81, bands=range(14))
 print(bands)
 print(f"Spin-orbit splitting {bands.splitting('G'):.3f} eV")
-print(f"Longitudinal electron mass {bands.effective_mass(8, bands.gap().conduction_kpt):.2f}")
+print(f"Longitudinal electron mass {bands.effective_mass(8, bands.gap().conduction_kpt, points=5):.2f}")
 bands.plot(emin=-13, emax=7, filename="bands.png")

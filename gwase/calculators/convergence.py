@@ -136,8 +136,10 @@ class _Search:
         by_basis = distances(bases, self._sizes(bases), len(self.bases), basis)
         by_grid = distances(grids, np.array([len(run.grid) for run in grids]), len(self.grids), grid)
         options = {replace(b, grid=g.grid): (x, y) for b, x in zip(bases, by_basis) for g, y in zip(grids, by_grid)}
-        miss = {run: (abs(x) + abs(y)).max() for run, (x, y) in options.items()}
-        good = [run for run in options if miss[run] <= self.accuracy]
+        miss = {run: abs(x + y).max() for run, (x, y) in options.items()}
+        # The two errors often cancel in part, which is trusted only while each is small.
+        small = [run for run, errors in options.items() if np.abs(errors).max() <= 2 * self.accuracy]
+        good = [run for run in small if miss[run] <= self.accuracy]
         best = min(good, key=self._cost) if good else replace(self.bases[-1], grid=self.grids[-1].grid)
         if not good:
             self.warnings.append(

@@ -173,6 +173,10 @@ class GW(Chained):
             raise GwaseError("Say how well the gaps should be converged, like GW(dft, accuracy=0.05).")
         return self._stage("convergence", (self.dft._setup().key, dict(self.parameters)), lambda: converge(self))
 
+    def get_fermi_level(self, mean_field: bool = False) -> float:
+        """Mid-gap, or a metal's by tetrahedra on the GW grid; with `mean_field`, found the same way before GW."""
+        return self._levels(mean_field)[0]
+
     def plan(self) -> Plan:
         run = Stages(self, self.parameters, self._basis(converged=False))
         return self.dft.plan().then(
@@ -280,17 +284,18 @@ class GW(Chained):
         return self._run().stars
 
     @computes
-    def _levels(self) -> tuple[float, Array]:
+    def _levels(self, mean_field: bool = False) -> tuple[float, Array]:
         run = self._run()
 
         def compute() -> tuple[float, Array]:
             band_n, filling = np.arange(self._bands(None)[-1] + 1), run.setup.filling
-            energy_pn = np.sort(self.quasiparticles(bands=band_n).energies, axis=1)
+            found = self.quasiparticles(bands=band_n)
+            energy_pn = np.sort(found.mean_field if mean_field else found.energies, axis=1)
             return fermi_level(run, energy_pn) if filling.width else mid_gap(
                 energy_pn, band_n, filling.bands
             ), energy_pn
 
-        return self._stage("eigenvalues", run.sigma_key(), compute)
+        return self._stage(f"eigenvalues {mean_field}", run.sigma_key(), compute)
 
     def _resolved(self, run: Stages) -> Key:
         basis = run.basis

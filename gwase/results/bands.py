@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -98,32 +99,27 @@ class BandStructure(Result, ase_bands.BandStructure):
         return below[-1].energy - below[-2].energy
 
     def effective_mass(self, band: int, point: Point, toward: Point | None = None, points: int = 3) -> float:
-        """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path from `point`.
+        """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path at `point`.
 
-        A parabola is fitted to `points` path points, the given one among them; the path must be dense enough.
+        A parabola is fitted to that point and the next `points` - 1, on both sides where the path runs straight.
         """
         if band not in self.bands or points < 3:
-            raise GwaseError(
-                f"An effective mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points."
-            )
+            raise GwaseError(f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points.")
         kpt_kc = self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi * Bohr
-        for start in self._matches(point):
-            for step in (1, -1):
-                run = start + step * np.arange(points)
-                if run.min() < 0 or run.max() >= len(kpt_kc):
-                    continue
-                line_kc = kpt_kc[run] - kpt_kc[start]
-                if toward is not None:
-                    line_kc = np.vstack([line_kc, kpt_kc[self._find(toward)] - kpt_kc[start]])
-                distance_k = np.linalg.norm(line_kc, axis=1)
-                if (distance_k[1:] > 1e-9).all() and np.allclose(
-                    line_kc @ line_kc[1], distance_k * distance_k[1], atol=1e-12
-                ):
-                    energy_k = self.values[run, band - self.bands[0]] / Hartree
-                    # Time reversal leaves no linear term in the mean of the bands where k is its own negative.
-                    if np.allclose(2 * self.kpts[start], np.rint(2 * self.kpts[start])):
-                        return float(0.5 / np.polyfit(distance_k[:points] ** 2, energy_k, 1)[0])
-                    return float(0.5 / np.polyfit(distance_k[:points], energy_k, 2)[0])
+        sides = (np.arange(1 - points, points), np.arange(points), -np.arange(points))
+        for start, steps in product(self._matches(point), sides):
+            run = start + steps
+            if run.min() < 0 or run.max() >= len(kpt_kc):
+                continue
+            line_kc = kpt_kc[run] - kpt_kc[start]
+            axis_c = line_kc[-1] if toward is None else kpt_kc[self._find(toward)] - kpt_kc[start]
+            axis_c = axis_c / max(np.linalg.norm(axis_c), 1e-12)
+            x_k, energy_k = line_kc @ axis_c, self.values[run, band - self.bands[0]] / Hartree
+            if np.allclose(np.outer(x_k, axis_c), line_kc, atol=1e-8) and (abs(np.diff(x_k)) > 1e-9).all():
+                # Where k is its own negative, time reversal makes the bands even.
+                if np.allclose(2 * self.kpts[start], np.rint(2 * self.kpts[start])):
+                    return float(0.5 / np.polyfit(x_k**2, energy_k, 1)[0])
+                return float(0.5 / np.polyfit(x_k, energy_k, 2)[0])
         raise GwaseError(
             f"The path has no {points} points in a line from {point}. Use a denser path in that direction."
         )

@@ -1,0 +1,35 @@
+"""Gold at the paper's lattice constant: the levels at Γ and L, from the Fermi level."""
+
+import numpy as np
+from ase.build import bulk
+from common import GAMMA, L, mean_field
+
+from gwase import GW
+
+dft = mean_field("au", bulk("Au", a=4.08), {"Au": "Au-sp_r.upf"}, ecut="72 Ry", kpts=(8, 8, 8), smearing=0.2)
+gw = GW(dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=400)
+# The point, the band, and the paper's LDA and GW energies.
+paper = {
+    "Γ6+": (0, 8, -10.17, -10.22),
+    "Γ8+": (0, 10, -5.69, -6.05),
+    "Γ7+": (0, 14, -4.58, -4.89),
+    "Γ8+ (upper)": (0, 16, -3.29, -3.67),
+    "Γ7−": (0, 20, 13.91, 14.46),
+    "Γ6−": (0, 22, 17.26, 17.81),
+    "L6+ (1)": (1, 8, -7.84, -8.11),
+    "L4,5+": (1, 10, -5.80, -6.21),
+    "L6+ (2)": (1, 12, -4.69, -5.08),
+    "L6+ (3)": (1, 14, -2.56, -2.87),
+    "L4,5+ (upper)": (1, 16, -1.90, -2.19),
+    "L6−": (1, 18, -1.32, -1.26),
+    "L6+ (4)": (1, 20, 3.09, 3.44),
+}
+fermi = gw.get_fermi_level()
+levels = gw.quasiparticles([GAMMA, L], np.arange(24))
+# The same tetrahedra on the same grid for the LDA, so that their error cancels in the correction.
+before, after = levels.mean_field - gw.get_fermi_level(mean_field=True), levels.energies - fermi
+print("| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction |\n|---|---|---|---|---|---|---|")
+for name, (k, band, lda, quasiparticle) in paper.items():
+    row = before[k, band], after[k, band], after[k, band] - before[k, band], lda, quasiparticle, quasiparticle - lda
+    print(f"| {name} | " + " | ".join(f"{x:.2f}" for x in row) + " |")
+print(gw.timings())
