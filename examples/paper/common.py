@@ -30,7 +30,7 @@ def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[f
     for energies in (levels.mean_field, levels.energies):
         gamma, ell, edge = np.take_along_axis(energies, order, 1).reshape(3, 6, 2).mean(axis=2)
         # The p-like conduction level at Γ is the lowest in silicon, and lies above the s-like one in the others.
-        p = 3 if abs(gamma[5] - gamma[4]) > 1e-3 else 4
+        p = 3 if abs(gamma[5] - gamma[4]) < 1e-3 else 4
         ours.append(
             {
                 "direct gap": gamma[3] - gamma[2],

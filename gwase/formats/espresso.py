@@ -171,4 +171,4 @@ def averaged_like_espresso(potential: Potential) -> Potential:
             )
             channel = Channel(l, np.asarray(beta_ir), np.diag(mean_i), np.diag(0 * mean_i))
         channels.append(channel)
-    return replace(potential, channels=tuple(channels))
+    return replace(potential, channels=tuple(channels), parameters=None)

@@ -89,8 +89,9 @@ def _tabulate(
         channels.append(Channel(l, np.array(beta_ir), h_ij, k_ij))
     # A Gaussian of radius r_l is resolved at a cutoff that goes as 1/r_l², and higher for larger l.
     hint = max([2.5 / local[0] ** 2] + [(2.5 + 1.5 * l) / row[0] ** 2 for l, row in used if any(row[1:4])])
-    weight_r = np.full(len(r), step)
-    return Potential(symbol, charge, functional, source, r, weight_r, local_r, tuple(channels), True, cutoff_hint=hint)
+    tables = r, np.full(len(r), step), local_r, tuple(channels)
+    parameters = repr((charge, local, used))
+    return Potential(symbol, charge, functional, source, *tables, True, cutoff_hint=hint, parameters=parameters)
 
 
 def _matrix(l: int, diagonal: list[float]) -> Array:

@@ -41,10 +41,13 @@ class Potential:
     core_r: Array | None = None  # density of the core correction
     valence_r: Array | None = None  # 4πr² times the atom's valence density
     cutoff_hint: float | None = None
+    parameters: str | None = None  # of an analytic potential, whose tables depend on the machine in the last bit
 
     @cached_property
     def digest(self) -> str:
         """Changes with the content, and not with the file's name or layout."""
+        if self.parameters is not None:
+            return hashlib.sha256(self.parameters.encode()).hexdigest()
         arrays = [self.radius_r, self.local_r, np.array([self.charge]), self.core_r, self.valence_r]
         arrays += [a for c in self.channels for a in (np.array([c.l]), c.beta_ir, c.h_ij, c.k_ij)]
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a is not None)).hexdigest()
