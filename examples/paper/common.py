@@ -18,7 +18,7 @@ def mean_field(name: str, atoms: Atoms, files: dict[str, str], **options) -> DFT
     if len(sys.argv) != 2:
         raise SystemExit(f"Usage: python {sys.argv[0]} FOLDER, which holds {', '.join(files.values())}")
     potentials = {symbol: Path(sys.argv[1]) / file for symbol, file in files.items()}
-    return DFT(atoms, pseudopotentials=potentials, directory=f"{name}.gwase", **options)
+    return DFT(atoms, pseudopotentials=potentials, directory=f"paper-{name}.gwase", **options)
 
 
 def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[float, ...] = L) -> None:

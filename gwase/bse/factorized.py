@@ -133,7 +133,9 @@ class FactorizedKernel:
         self._left_kmn, self._full, self._right = sides[0], full, {}
         spinors, count = window.mean_field.spinors, sides[-1].shape[2]
         for n in range(0, self.points[1], _COLUMNS // spinors):  # in blocks, each with the spinor axis outside
-            block = sides[-1][:, n * spinors : n * spinors + _COLUMNS].reshape(len(sides[-1]), -1, spinors, count)
+            block: Array = sides[-1][:, n * spinors : n * spinors + _COLUMNS].reshape(
+                len(sides[-1]), -1, spinors, count
+            )
             block = block.swapaxes(1, 2).reshape(len(block), -1, count)
             self._right[n] = (
                 np.ascontiguousarray(block[..., -window.valence :]),

@@ -55,6 +55,8 @@ def main(argv: list[str] | None = None) -> int:
             _calculation(arguments)
     except GwaseError as error:
         return _fail(error)
+    except BrokenPipeError:  # the reader has seen enough, as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

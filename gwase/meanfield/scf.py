@@ -122,7 +122,7 @@ class _Bands:
 
     def _weighted(self, p: int) -> States:
         """The occupied states, each times the root of its weight."""
-        occupied = np.arange(max(1, np.count_nonzero(self.weight_pn[p])))  # a metal may have none at some k
+        occupied = np.arange(int(np.count_nonzero(self.weight_pn[p])) or 1)  # a metal may have none at some k
         states = self.states[p][occupied]
         states.coeff_Gsn[...] *= np.sqrt(self.weight_pn[p, occupied])
         return states

@@ -70,7 +70,7 @@ class Result(MSONable):
         names = {item.name for item in fields(cls)}
         return cls(**{name: _decode(value) for name, value in data.items() if name in names})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:  # type: ignore[override]
         """Write a JSON file that `gwase.load` reads."""
         write_text(path, json.dumps(self.as_dict()))
 
