@@ -102,8 +102,13 @@ def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
     assert interband.sum_rule < 0.5
     assert total.sum_rule == pytest.approx(1, abs=0.15)
     assert total.energies[total.loss.argmax()] == pytest.approx(15.3, abs=1)
-    bse.set(kpts=(4, 4, 4), scissor=None, conduction=4)
-    assert 0 < bse.spectrum().sum_rule < 0.7
+
+
+def test_the_kernel_of_a_metal_moves_strength_and_keeps_its_sum(aluminium):
+    bse = BSE(aluminium, valence=3, conduction=4, kpts=(4, 4, 4))
+    free, bound = (bse.spectrum(interaction=x) for x in (False, True))
+    assert bound.strengths.sum() == pytest.approx(free.strengths.sum(), rel=1e-5)
+    assert bound.sum_rule < 0.99 * free.sum_rule
 
 
 def test_k_points_without_any_occupied_band():
