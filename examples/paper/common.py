@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from gwase import DFT, GW
+from gwase import BSE, DFT, GW
 
 GAMMA, L = (0, 0, 0), (0.5, 0.5, 0.5)
 
@@ -52,3 +52,11 @@ def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[f
             f"| {name} | {ours[0][name]:.3f} | {ours[1][name]:.3f} | {ours[1][name] - ours[0][name]:.3f} | {theirs} |"
         )
     print(gw.timings())
+
+
+def absorption(name: str, gw: GW, broadening: float) -> None:
+    """The paper's window of 6 × 8 bands on 12×12×12. The paper does not give its shift of the grid."""
+    bse = BSE(gw, valence=6, conduction=8, kpts={"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)})
+    spectrum = bse.spectrum(np.linspace(0, 7, 701), broadening=broadening)
+    print(f"peaks at {spectrum.peaks(0.005).round(2)} eV")
+    spectrum.plot(filename=f"paper-{name}-spectrum.png")

@@ -1,7 +1,7 @@
 """Gallium arsenide at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import mean_field, report
+from common import absorption, mean_field, report
 
 from gwase import GW
 
@@ -17,3 +17,4 @@ paper = {
     "Δ(L, c)": (0.08, 0.07),
 }
 report(gw, paper)
+absorption("gaas", gw, broadening=0.15)  # the paper: E₁ 3.03, E₂ 4.77

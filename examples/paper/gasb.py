@@ -1,7 +1,7 @@
 """Gallium antimonide at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import mean_field, report
+from common import absorption, mean_field, report
 
 from gwase import GW
 
@@ -18,3 +18,4 @@ paper = {
     "Δ(L, c)": (0.12, 0.09),
 }
 report(gw, paper)
+absorption("gasb", gw, broadening=0.1)  # the paper: E₁ 2.18, E₁ + Δ 2.54, E₂ 4.06

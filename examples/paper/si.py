@@ -1,7 +1,7 @@
 """Silicon at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import mean_field, report
+from common import GAMMA, mean_field, report
 
 from gwase import GW
 
@@ -15,4 +15,13 @@ paper = {
     "Δ(L, v)": (0.03, 0.03),
     "Δ(L, c)": (0.01, 0.01),
 }
-report(gw, paper, bottom=(0.42, 0, 0.42))
+bottom = (0.42, 0, 0.42)
+report(gw, paper, bottom)
+
+scalar = mean_field("si", bulk("Si", a=5.48), {"Si": "Si_r.upf"}, ecut="30 Ry", kpts=(8, 8, 8), soc=False)
+gaps = []
+for calculator, filled in ((gw, 8), (GW(scalar, ecut_screening="12 Ry", nbands=150), 4)):
+    energies = calculator.quasiparticles([GAMMA, bottom], range(filled // 4, 7 * filled // 4)).energies
+    top = filled - filled // 4
+    gaps.append(energies[1, top:].min() - energies[0, :top].max())
+print(f"Spin-orbit coupling changes the GW gap by {gaps[0] - gaps[1]:.3f} eV (the paper: -0.016)")
