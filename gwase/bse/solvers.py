@@ -7,7 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.meanfield.lobpcg import orthonormal
+from gwase.meanfield.lobpcg import orthonormal, without
 from gwase.parallel.lapack import lowest_eigenpairs
 
 _RESIDUAL = 1e-5  # the error of an energy is its square over the spacing of the levels
@@ -67,7 +67,7 @@ def davidson(hamiltonian: PairHamiltonian, count: int, tolerance: float = _RESID
         shown = 0.0
         for _ in range(_ITERATIONS):
             for _ in range(2):
-                fresh = orthonormal(fresh - basis @ (fresh.conj().T @ basis).conj().T)
+                fresh = orthonormal(without(basis, fresh))
             # Rounding may differ between ranks; the directions must not.
             fresh = comm.broadcast(fresh[:, : len(basis) - basis.shape[1]])
             basis, resonant = np.hstack([basis, fresh]), np.hstack([resonant, hamiltonian(fresh)])

@@ -218,9 +218,10 @@ class BSE(Chained):
         pole_s, square_s = (np.concatenate(x) for x in zip(*parts))
         if not tensor:
             return pole_s, square_s, None, None
-        parts = [(*along(direction_c), dual_cc) for direction_c, dual_cc in tensor_directions(run.setup.symmetry)]  # type: ignore[misc]
-        square_scc = np.concatenate([np.multiply.outer(part[1], part[2]) for part in parts])  # type: ignore[misc]
-        return pole_s, square_s, np.concatenate([part[0] for part in parts]), square_scc
+        directions, duals = zip(*tensor_directions(run.setup.symmetry))
+        poles, squares = zip(*map(along, directions))
+        square_scc = np.concatenate([np.multiply.outer(x_s, dual_cc) for x_s, dual_cc in zip(squares, duals)])
+        return pole_s, square_s, np.concatenate(poles), square_scc
 
     def _source(self) -> Chained:
         return self.gw

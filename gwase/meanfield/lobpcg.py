@@ -37,7 +37,7 @@ def lobpcg(
     dtype, wanted = guess.dtype, len(tolerance_n)
     limit_n = np.append(tolerance_n, np.full(block - wanted, 30 * tolerance_n[-1]))
     if locked is not None:
-        guess = _without(locked, orthonormal(_without(locked, guess)))
+        guess = without(locked, orthonormal(without(locked, guess)))
     basis = orthonormal(guess if guess.shape[1] == block else orthonormal(guess))
     image = operator(basis)
     small, active_n, flops = _inner(basis, image), np.zeros(0, int), 0.0
@@ -50,7 +50,7 @@ def lobpcg(
         flops += 16.0 * len(basis) * rotation.size
         residuals = image[:, :block] - basis[:, :block] * value_n[:block].astype(basis.real.dtype)
         if locked is not None:
-            residuals = _without(locked, residuals)
+            residuals = without(locked, residuals)
             flops += 32.0 * locked.size * block
         active_n = np.flatnonzero(np.linalg.norm(residuals, axis=0) > limit_n)
         converged = not (active_n < wanted).any()
@@ -58,7 +58,7 @@ def lobpcg(
             break
         fresh = precondition(residuals[:, active_n], basis[:, active_n])
         for _ in range(2):
-            fresh = orthonormal(_without(basis, fresh if locked is None else _without(locked, fresh)))
+            fresh = orthonormal(without(basis, fresh if locked is None else without(locked, fresh)))
         kept = basis.shape[1]
         fresh = fresh[:, : len(basis) - kept]
         basis, image = np.hstack([basis, fresh]), np.hstack([image, operator(fresh)])
@@ -78,7 +78,8 @@ def orthonormal(columns: Array) -> Array:
     return columns @ (scale[:, None] * axes[:, keep] / np.sqrt(weights[keep])).astype(columns.dtype)
 
 
-def _without(basis: Array, columns: Array) -> Array:
+def without(basis: Array, columns: Array) -> Array:
+    """The columns less their parts in an orthonormal basis."""
     return columns - basis @ (columns.conj().T @ basis).conj().T
 
 
