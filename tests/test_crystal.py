@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from gwase.bse.convolution import convolve
 from gwase.calculators.structure import as_crystal, as_grid
+from gwase.crystal.box import Box
+from gwase.crystal.cell import Crystal
 from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.neighbours import Neighbours
@@ -60,6 +62,27 @@ def test_transforms_against_fft():
     assert_allclose(to_box(value_Gn, miller_Gi, shape), expected, atol=1e-11)
     product = np.fft.fftn(expected * field[..., None], axes=(0, 1, 2), norm="forward")
     assert_allclose(multiply(field, value_Gn, miller_Gi), product[tuple(miller_Gi.T)], atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_wave_within_the_radius_aliases_in_a_box(seed):
+    random = np.random.default_rng(seed)
+    shear = np.eye(3) + np.triu(random.integers(-2, 3, (3, 3)), 1)
+    crystal = Crystal(shear @ (np.diag(random.uniform(3, 12, 3)) + random.normal(size=(3, 3))), (), np.zeros((0, 3)))
+    radius = random.uniform(0.3, 6)
+    box, miller_Gi = Box(crystal, radius), crystal.sphere(np.zeros(3), radius**2 / 2)
+    mean_G = np.exp(2j * np.pi * miller_Gi @ box.positions(np.arange(box.points)).T).mean(axis=1)
+    assert_allclose(mean_G, ~miller_Gi.any(axis=1), atol=1e-10)
+    value_G = random.normal(size=2 * len(miller_Gi)).view(complex) * (np.arange(len(miller_Gi)) < len(miller_Gi) / 12)
+    point_m = random.integers(box.points, size=5)
+    expected_m = np.exp(2j * np.pi * box.positions(point_m) @ miller_Gi.T) @ value_G
+    assert_allclose(box.values(value_G[:, None], miller_Gi).ravel()[point_m], expected_m, atol=1e-9)
+
+
+def test_the_box_of_a_long_rhombohedron_is_near_the_densest_packing():
+    """No lattice with distances above R has a cell smaller than R³/√2."""
+    crystal = as_crystal(Atoms("Bi", cell=[9.84, 9.84, 9.84, 24.3, 24.3, 24.3], pbc=True), 1e-4)[0]
+    assert 1 < Box(crystal, 15).points / (crystal.volume * (15 / 2 / np.pi) ** 3 / np.sqrt(2)) < 1.4
 
 
 @pytest.mark.parametrize("size", [(4, 3, 5), (1, 2, 6)])

@@ -25,7 +25,8 @@ class Elements:
         self._counts, self._shelf = (window.valence, window.conduction), Shelf(team.room)
         # Kets of several k-points side by side fill the vector registers.
         self._group = max(1, KETS // min(self._counts))
-        self._reach_Gi = np.floor(mean_field.crystal.extent(np.sqrt(2 * interaction.cutoff)) + 1).astype(int)[None]
+        apart_i = np.ptp(box.indices(window.grid.points), axis=0)
+        self._reach_Gi = np.floor(box.extent(np.sqrt(2 * interaction.cutoff)) + apart_i + 1e-6).astype(int)[None]
         self._matrices = wave_matrices(box.shape, self._reach_Gi, box.dtype)
         transfer_qi = window.grid.transfers.points
 
@@ -60,7 +61,7 @@ class Elements:
         )
         for first in range(0, stop, self._group):
             others = range(first, min(first + self._group, stop))
-            spheres = [self._miller_qGi[q_k[other]] - umklapp_ki[other] for other in others]
+            spheres = [self.box.indices(self._miller_qGi[q_k[other]] - umklapp_ki[other]) for other in others]
             pairs = []
             for bra, ket in sides:
                 waves = contraction(bras[bra], self._shelf[ket, first], self._matrices)

@@ -18,7 +18,7 @@ from gwase.bse.sampling import Sampler, Source, regions
 from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.transform import aligned, to_box
+from gwase.crystal.transform import aligned
 from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
@@ -83,17 +83,18 @@ class FactorizedKernel:
         ]
 
     def _fit(self, sources: list[Source], tolerance: float, checkpoint: Checkpoint) -> list[_Side]:
-        window, team, shape = self._window, self._team, self._box.shape
+        window, team, box = self._window, self._team, self._box
 
         def weight(vector_Gi: Array) -> Array:
             """A screened interaction."""
             return 1 / (np.square(vector_Gi @ window.mean_field.crystal.reciprocal).sum(axis=1) + 1)
 
-        samplers = [Sampler(source, window.grid, self._box, weight) for source in sources]
+        samplers = [Sampler(source, window.grid, box, weight) for source in sources]
 
         def points(side: int) -> Array:
             return checkpoint.cached(
-                f"points-{side}", lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)}
+                f"points-{box.name}-{side}",
+                lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)},
             )["points"]
 
         chosen = team.map(points, range(len(sources)))
@@ -103,14 +104,14 @@ class FactorizedKernel:
                 zeta_mG, error = samplers[task[0]].fit(task[1], self._spheres[task[1]], chosen[task[0]])
                 return {"zeta": zeta_mG, "error": np.array(error)}
 
-            return checkpoint.cached(f"fit-{task[0]}-{task[1]}", compute)
+            return checkpoint.cached(f"fit-{box.name}-{task[0]}-{task[1]}", compute)
 
         tasks = [(side, region) for side in range(len(sources)) for region in self._spheres]
         fits = dict(zip(tasks, team.map(fit, tasks, "kernel fit")))
         return [
             _Side(
                 point_m,
-                np.column_stack(np.unravel_index(point_m, shape)) / shape,
+                box.positions(point_m),
                 {region: fits[side, region]["zeta"] for region in self._spheres},
                 float(np.mean([fits[side, region]["error"] for region in self._spheres])),
             )
@@ -124,7 +125,7 @@ class FactorizedKernel:
         def one(k: int) -> list[Array]:
             found = []
             for states, side in zip([_joined(window, k)] if full else window.states(k)[::-1], self._sides):
-                periodic = to_box(states.coeff_Gsn, states.miller_Gi, box.shape).reshape(box.points, -1, len(states))
+                periodic = box.values(states.coeff_Gsn, states.miller_Gi).reshape(box.points, -1, len(states))
                 phase_m = np.exp(2j * np.pi * side.position_mi @ states.k).astype(box.dtype)
                 found.append((periodic[side.point_m] * phase_m[:, None, None]).reshape(-1, len(states)))
             return found

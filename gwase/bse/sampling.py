@@ -9,11 +9,9 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-import scipy.fft
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Grid
-from gwase.crystal.transform import to_box
 from gwase.errors import GwaseError
 from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
@@ -75,7 +73,7 @@ class Sampler:
         def waves(k: int, label: Array) -> Array:
             states = self.source(k).relabelled(label)
             mix_nm = random.standard_normal((len(states), 2 * _MIXTURES)).view(complex)
-            return to_box(states.mixed(mix_nm, np.zeros(_MIXTURES)).coeff_Gsn, states.miller_Gi, shape)
+            return self.box.values(states.mixed(mix_nm, np.zeros(_MIXTURES)).coeff_Gsn, states.miller_Gi)
 
         for _ in range(-(-count // _MIXTURES**2)):
             k, q = random.integers(len(grid)), transfer_qi[random.integers(len(transfer_qi))]
@@ -83,7 +81,7 @@ class Sampler:
             bra, ket = waves(int(grid.index(ket_k + q)), ket_k + q).conj(), waves(int(k), ket_k)
             bra, ket = (np.ascontiguousarray(np.moveaxis(side, (3, 4), (0, 1))) for side in (bra, ket))
             value = (bra[:, :, None] * ket[:, None]).sum(axis=0).reshape(-1, *shape)
-            pairs.append(scipy.fft.ifftn(value, axes=(1, 2, 3))[(slice(None), *(miller_Gi % shape).T)])
+            pairs.append(self.box.coefficients(value, -miller_Gi))
             values.append(value.reshape(len(value), -1)[:, slice(None) if point_m is None else point_m])
         return np.concatenate(values), np.concatenate(pairs)
 

@@ -12,9 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gwase.calculators.setup import Setup
+from gwase.crystal.box import Box
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.meanfield.eigensolver import SLICE, block_size, is_dense
+from gwase.meanfield.hamiltonian import product_box
+from gwase.pairs.densities import pair_radius
 from gwase.parallel.team import INTERPRETER, Team
 from gwase.results.base import table
 from gwase.screening.settings import Frequencies
@@ -128,15 +131,15 @@ def _order(setup: Setup) -> float:
 
 def _box(setup: Setup, cutoff: float) -> tuple[float, float]:
     """The points of the pair box, and the operations for one pair density."""
-    points = float(np.prod(np.floor(setup.crystal.extent(2 * np.sqrt(2 * setup.cutoff) + np.sqrt(2 * cutoff))) + 1))
-    waves = float(np.prod(2 * np.floor(setup.crystal.extent(np.sqrt(2 * cutoff)) + 0.5) + 1)) ** (1 / 3)
+    box = Box(setup.crystal, pair_radius(setup.cutoff, cutoff))
+    points, waves = box.points, float(np.prod(2 * np.floor(box.extent(np.sqrt(2 * cutoff)) + 0.5) + 1)) ** (1 / 3)
     return points, points * (8 * setup.spinors + 4 * waves * (1 + waves / points ** (1 / 3) * 1.5))
 
 
 def _iteration(setup: Setup, block: int) -> float:
     """The work of one step of the block solver."""
     waves, projectors = _order(setup) / setup.spinors, 25 * len(setup.crystal.symbols)
-    side = float(np.prod(4 * setup.crystal.extent(np.sqrt(2 * setup.cutoff)) + 1)) ** (1 / 3)
+    side = product_box(setup.crystal, setup.cutoff).points ** (1 / 3)
     local = min(8 * waves**2, 14 * side**4)
     return (
         block * setup.spinors * (local + 16 * waves * projectors)

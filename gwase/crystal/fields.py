@@ -77,7 +77,6 @@ class FieldSpace:
         return scipy.fft.irfftn(box[..., : self.shape[2] // 2 + 1], self.shape, norm="forward")
 
     def from_grid(self, value_xyz: Array) -> Array:
-        """Coefficients from values on this grid or any other that holds the sphere."""
         return scipy.fft.fftn(value_xyz, norm="forward")[tuple(self.miller_Gi.T)]
 
     def sum_differences(self, miller_Gi: Array, matrix_GG: Array) -> Array:

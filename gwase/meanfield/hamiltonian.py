@@ -3,31 +3,36 @@
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
-from gwase.crystal.transform import multiply, transform_flops
 from gwase.meanfield.projectors import Projectors, project
 
 # Below this many plane waves a matrix applies the local potential faster than transforms do.
 _SMALL_BASIS = 800
 
 
-def product_box(crystal: Crystal, cutoff: float) -> tuple[int, ...]:
+def product_box(crystal: Crystal, cutoff: float) -> Box:
     """The smallest box that holds the product of two states without aliasing."""
-    return tuple(2 * int(2 * reach) + 1 for reach in crystal.extent(np.sqrt(2 * cutoff)))
+    return Box(crystal, 4 * np.sqrt(2 * cutoff))
 
 
 class LocalPotential:
     """A field as an operator on states."""
 
     def __init__(self, field: Field, crystal: Crystal, cutoff: float) -> None:
-        self.field = field
-        self.value_xyz = field.on_box(product_box(crystal, cutoff))
+        self.field, self.box = field, product_box(crystal, cutoff)
+        # Longer waves connect no two states, and would alias.
+        miller_Gi = crystal.sphere(np.zeros(3), 4 * cutoff)
+        self._value_xyz = Field(self.box.indices(miller_Gi), field.at(miller_Gi)).on_box(self.box.shape)
+
+    def __call__(self, value_Gn: Array, miller_Gi: Array) -> Array:
+        return self.box.multiply(self._value_xyz, value_Gn, miller_Gi)
 
     def expectation(self, miller_Gi: Array, coeff_Gsn: Array) -> Array:
         """⟨n|V|m⟩, always in double precision."""
         coeff_Gsn = coeff_Gsn.astype(complex, copy=False)
-        image = multiply(self.value_xyz, coeff_Gsn.reshape(len(coeff_Gsn), -1), miller_Gi)
+        image = self(coeff_Gsn.reshape(len(coeff_Gsn), -1), miller_Gi)
         count = coeff_Gsn.shape[2]
         return coeff_Gsn.reshape(-1, count).conj().T @ image.reshape(-1, count)
 
@@ -55,8 +60,8 @@ class Hamiltonian:
                 self._local_GG = self.local.field.matrix(self.miller_Gi, dtype.type)
             image_Gn, each = self._local_GG @ flat_Gn, 8.0 * size**2
         else:
-            image_Gn = multiply(self.local.value_xyz, flat_Gn, self.miller_Gi)
-            each = 2 * transform_flops(self.local.value_xyz.shape, self.miller_Gi)
+            image_Gn = self.local(flat_Gn, self.miller_Gi)
+            each = 2 * self.local.box.flops(self.miller_Gi)
         image_Gn += self.kinetic_G.astype(flat_Gn.real.dtype)[:, None] * flat_Gn
         beta_Gp = self.beta_Gp.astype(dtype, copy=False)
         weight_Pn = self.coupling.astype(dtype) @ project(beta_Gp, flat_Gn.reshape(size, self.spinors, -1))

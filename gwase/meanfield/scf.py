@@ -7,7 +7,6 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.transform import to_box
 from gwase.errors import ConvergenceError, GwaseError
 from gwase.meanfield.eigensolver import solve
 from gwase.meanfield.ewald import ewald
@@ -129,22 +128,21 @@ class _Bands:
 
     def density(self) -> Array:
         system = self.system
-        shape = product_box(system.crystal, system.cutoff)
-
+        box = product_box(system.crystal, system.cutoff)
         quantum = 2.0 ** np.ceil(np.log2(self.filling.electrons) - 42)
 
         def one(p: int) -> Array:
-            states, density_r = self._weighted(p), np.zeros(np.prod(shape))
+            states, density_r = self._weighted(p), np.zeros(box.points)
             flat_Gn = states.coeff_Gsn.reshape(len(states.miller_Gi), -1)
             for start in range(0, flat_Gn.shape[1], 8):
-                wave = to_box(flat_Gn[:, start : start + 8], states.miller_Gi, shape)
+                wave = box.values(flat_Gn[:, start : start + 8], states.miller_Gi)
                 parts_rn = wave.view(wave.real.dtype).reshape(len(density_r), -1)
                 density_r += np.einsum("rn,rn->r", parts_rn, parts_rn)
             # On a common binary grid sums are exact, so the order of the ranks leaves no trace.
             return np.rint(density_r / quantum) * quantum
 
-        total_r = self.team.comm.sum(sum(self.team.run(one, self.mine), np.zeros(np.prod(shape))))
-        density_G = system.space.symmetrize(system.space.from_grid(total_r.reshape(shape)))
+        total_r = self.team.comm.sum(sum(self.team.run(one, self.mine), np.zeros(box.points)))
+        density_G = system.space.symmetrize(box.coefficients(total_r.reshape(box.shape), system.space.miller_Gi))
         return density_G * (self.filling.electrons / system.crystal.volume / density_G[0].real)
 
     def forces(self) -> Array:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal, integers
 from gwase.crystal.kpoints import fold
 from gwase.crystal.symmetry import Operation
-from gwase.crystal.transform import from_waves, to_box, transform_flops, wave_matrices
+from gwase.crystal.transform import from_waves, wave_matrices
 from gwase.meanfield.states import States
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.team import Team
@@ -46,32 +47,35 @@ class Probe:
         return cls(source.moved(whole, ket_k + transfer), miller_Gi, op.phase(vector_Gi).conj(), op.antiunitary, tag)
 
 
-class PairBox:
+def pair_radius(wave_cutoff: float, cutoff: float) -> float:
+    """The longest wave vector in the product of two states and a plane wave."""
+    return float(2 * np.sqrt(2 * wave_cutoff) + np.sqrt(2 * cutoff))
+
+
+class PairBox(Box):
     """The smallest real-space box that gives M without aliasing within a cutoff."""
 
     def __init__(self, crystal: Crystal, wave_cutoff: float, cutoff: float, dtype: Any, team: Team) -> None:
-        reach = crystal.extent(2 * np.sqrt(2 * wave_cutoff) + np.sqrt(2 * cutoff))
-        self.shape = tuple(int(r) + 1 for r in reach)
-        self.points, self.dtype, self._team = int(np.prod(self.shape)), dtype, team
+        super().__init__(crystal, pair_radius(wave_cutoff, cutoff))
+        self.dtype, self._team = dtype, team
 
     def real_space(self, states: States, chunk: int) -> list[Array]:
         """Periodic parts [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
-        self._team.log.count(coeff_Gsn[0].size * transform_flops(self.shape, states.miller_Gi))
-        return [
-            to_box(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi, self.shape) for n in range(0, len(states), chunk)
-        ]
+        self._team.log.count(coeff_Gsn[0].size * self.flops(states.miller_Gi))
+        return [self.values(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi) for n in range(0, len(states), chunk)]
 
     def contract(self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction) -> Array:
         """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points."""
-        matrices = wave_matrices(self.shape, miller_Gi, self.dtype)
+        index_Gi = self.indices(miller_Gi)
+        matrices = wave_matrices(self.shape, index_Gi, self.dtype)
         rows, columns = (np.cumsum([0] + [chunk.shape[4] for chunk in side]) for side in (bras, kets))
         pair_Gnm = np.empty((len(miller_Gi), rows[-1], columns[-1]), self.dtype)
         for ket, m in zip(kets, columns):
             for bra, n in zip(bras, rows):
                 block = pair_Gnm[:, n : n + bra.shape[4], m : m + ket.shape[4]]
-                block[...] = from_waves(contraction(bra, ket, matrices), miller_Gi).reshape(block.shape)
-        each = transform_flops(self.shape, miller_Gi) + 8 * bras[0].shape[3] * self.points
+                block[...] = from_waves(contraction(bra, ket, matrices), index_Gi).reshape(block.shape)
+        each = self.flops(miller_Gi) + 8 * bras[0].shape[3] * self.points
         self._team.log.count(float(rows[-1] * columns[-1]) * each)
         return pair_Gnm
 
