@@ -32,6 +32,17 @@ def test_matrix_agrees_with_the_diagonal(gaas, scheme):
     assert abs(mean.matrix - np.diag(mean.matrix.diagonal())).max() > 1e-3
 
 
+@pytest.mark.parametrize("k", [GAMMA, (0.1, 0.2, 0.05)], ids=["with quartets", "general"])
+def test_matrix_from_one_state_of_each_kramers_pair(k):
+    found = []
+    for symmetry in (True, False):
+        dft = DFT(bulk("Ge", a=5.4), ecut=110, kpts=(2, 2, 2), symmetry=symmetry)
+        found.append(GW(dft, ecut_screening=30, nbands=24).self_energy_matrix(k, range(2, 10)))
+    for name in ("exchange", "correlation"):
+        assert_allclose(*(np.linalg.eigvalsh(getattr(x, name)) for x in found), atol=3e-4)
+    assert_allclose(*(x.diagonalize().energies for x in found), atol=3e-4)
+
+
 def test_dyson_matrix_equals_the_diagonal_solution_where_symmetry_makes_it_diagonal(gaas):
     linear, solved = (gaas.quasiparticles([GAMMA], range(2, 10), dyson=x) for x in (False, True))
     assert_allclose(solved.energies, solved.mean_field + solved.exchange + solved.correlation - solved.vxc, atol=2e-4)

@@ -122,6 +122,16 @@ def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
     return np.tensordot(same_nn / same_nn.sum(axis=1), value_n, 1)
 
 
+def doublet_weights(energy_n: Array) -> Array:
+    """2 for one state of each doublet and 0 for the other, and 1 in all other multiplets."""
+    labels = multiplets(energy_n)
+    start_n = np.searchsorted(labels, labels)
+    doublet_n = (np.bincount(labels)[labels] == 2) & (start_n % 2 == 0)
+    # The parity of the bits picks firsts and seconds evenly among every w-th band, for the ranks that hold those.
+    chosen_n = np.array([n.bit_count() % 2 for n in range(len(labels))], int)
+    return np.where(doublet_n, 2 * chosen_n, 1)
+
+
 def lowest_weights(energy_n: Array, count: int) -> Array:
     """1 for the lowest `count` bands. A multiplet that the count cuts shares its part, to keep the symmetry."""
     labels = multiplets(energy_n)

@@ -6,7 +6,7 @@ from gwase.arrays import Array
 from gwase.meanfield.library import Library
 from gwase.pairs.densities import PairBox
 from gwase.parallel.team import Team
-from gwase.sigma.geometry import Target, Term
+from gwase.sigma.geometry import Target, Term, inner_weights
 from gwase.sigma.poles import Kernel
 
 # Σ_c is also given with the band sum stopped at these shares of the empty bands.
@@ -16,9 +16,9 @@ BAND_SHARES = (0.5, 0.75, 1.0)
 def contribution(term: Term, left_Gnm: Array, pair_Gnm: Array, matrix: bool) -> tuple[int, Array]:
     """Σ_Gm left conj(M) for a term, turned back to its target."""
     if matrix:
-        value = np.tensordot(left_Gnm, pair_Gnm.conj(), ((0, 2), (0, 2)))
+        value = (left_Gnm @ pair_Gnm.conj().swapaxes(1, 2)).sum(axis=0, dtype=complex)
     else:
-        value = (left_Gnm * pair_Gnm.conj()).real.sum(axis=(0, 2))
+        value = (left_Gnm * pair_Gnm.conj()).real.sum(axis=(0, 2), dtype=float)
     return term.target, term.weight * (value.conj() if term.back.antiunitary else value)
 
 
@@ -51,8 +51,11 @@ class BandSum:
 
     def __call__(self, kernel: Kernel, vector_Gi: Array, p: int, terms: list[Term]) -> Array:
         library, kets, flat = self.library, self.library.part(p), np.zeros(self.size, complex)
+        weight_n = library.weight_pn[p] * inner_weights(self.targets, library.energy_pn[p])
         if self.remainder == 1:  # in COHSEX the empty bands cancel
-            kets = kets[np.flatnonzero(library.occupation_pn[p][kets.band_n])]
+            weight_n = weight_n * (library.occupation_pn[p] > 0)
+        if not weight_n[kets.band_n].all():
+            kets = kets[np.flatnonzero(weight_n[kets.band_n])]
         sums = self.unpack(flat)
         probes = (term.probe(self.targets[term.target].outer, library.stars, vector_Gi) for term in terms)
         for probe, block, pair_Gnm in self.box.densities(probes, kets):
@@ -62,7 +65,7 @@ class BandSum:
             column_m, empty_m = np.nonzero(np.column_stack([f_m > 0, f_m < 1]))
             if len(column_m) > len(band_m):
                 pair_Gnm, band_m, f_m = pair_Gnm[:, :, column_m], band_m[column_m], f_m[column_m]
-            weight_m, sign_m = library.weight_pn[p][band_m] * np.where(empty_m, 1 - f_m, f_m), 1 - 2 * empty_m
+            weight_m, sign_m = weight_n[band_m] * np.where(empty_m, 1 - f_m, f_m), 1 - 2 * empty_m
             x_wnm = sign_m * (self.energies[term.target].T[..., None] - library.energy_pn[p][band_m])
             pair_Gp, empty_p = pair_Gnm.reshape(len(pair_Gnm), -1), np.tile(empty_m, pair_Gnm.shape[1])
             diagonal_nwb, matrix_nn = sums[term.target]

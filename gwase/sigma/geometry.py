@@ -7,7 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars, fold
 from gwase.crystal.symmetry import Operation, Symmetry
-from gwase.meanfield.states import States, multiplet_mean
+from gwase.meanfield.states import States, doublet_weights, multiplet_mean
 from gwase.pairs.densities import Probe
 
 
@@ -32,6 +32,14 @@ class Target:
                 turned.append(action_nn @ (value.conj() if op.antiunitary else value) @ action_nn.conj().T)
             value = np.mean(turned, axis=0)
         return value
+
+
+def inner_weights(targets: list[Target], energy_n: Array) -> Array:
+    """How often each inner state counts. Where the outer states keep their Kramers partners, the inner ones
+    can drop theirs: completing the wedge restores them."""
+    if all(t.matrix and t.group.kramers is not None and t.states.coeff_Gsn.shape[1] == 2 for t in targets):
+        return doublet_weights(energy_n)
+    return np.ones(len(energy_n), int)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from gwase.screening.dielectric import Dielectric
 from gwase.screening.stage import Screening, batches
 from gwase.sigma.band_sum import BandSum, contribution
 from gwase.sigma.contour import ContourKernel
-from gwase.sigma.geometry import Target, Term, sigma_tasks
+from gwase.sigma.geometry import Target, Term, inner_weights, sigma_tasks
 from gwase.sigma.poles import Kernel, PoleKernel, StaticKernel, godby_needs, hybertsen_louie
 
 
@@ -41,15 +41,18 @@ class SelfEnergy:
         mean_field, team, stars = self.mean_field, self.team, self.screening.stars
         box = PairBox(mean_field.crystal, mean_field.cutoff, mean_field.cutoff, library.dtype, team)
         tasks = sigma_tasks([target.states.k for target in targets], stars, library.stars)
+        real = np.finfo(library.dtype).dtype
 
         @cache
         def sphere(q: int) -> tuple[Array, Array]:
             vector_Gi = mean_field.crystal.sphere(stars.irreducible_pi[q], mean_field.cutoff) + stars.irreducible_pi[q]
-            return vector_Gi, self.coulomb(vector_Gi) / mean_field.crystal.volume
+            return vector_Gi, (self.coulomb(vector_Gi) / mean_field.crystal.volume).astype(real)
 
         def work(task: tuple[int, int]) -> list[tuple[int, Array]]:
-            (vector_Gi, coulomb_G), kets, parts = sphere(task[0]), library.occupied(task[1]), []
-            occupation_m = library.occupation_pn[task[1]][: len(kets)]
+            (vector_Gi, coulomb_G), p, parts = sphere(task[0]), task[1], []
+            occupation_n = library.occupation_pn[p] * inner_weights(targets, library.energy_pn[p])
+            kets = library.low(p)[np.flatnonzero(occupation_n)]
+            occupation_m = occupation_n[kets.band_n].astype(real)
             probes = (term.probe(targets[term.target].outer, library.stars, vector_Gi) for term in tasks[task])
             for probe, block, pair_Gnm in box.densities(probes, kets):
                 weighted_Gnm = pair_Gnm * -np.outer(coulomb_G, occupation_m[block])[:, None]
