@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from gwase import DFT
 from gwase.calculators.structure import as_crystal
-from gwase.meanfield import eigensolver
+from gwase.meanfield import augmented, eigensolver
 from gwase.meanfield.filling import Filling
 from gwase.meanfield.kohn_sham import KohnSham
 from gwase.meanfield.system import System
@@ -55,11 +55,24 @@ def test_both_solvers_find_the_lowest_states(spinors, dense, monkeypatch):
     assert_allclose(field.states(K, 30).energy_n, np.linalg.eigvalsh(matrix(field, K))[:30], atol=1e-8)
 
 
-def test_many_bands_in_slices(monkeypatch):
-    field = with_f_projectors(2, 9.0)
-    monkeypatch.setattr(eigensolver, "is_dense", lambda *_: False)
-    monkeypatch.setattr(eigensolver, "SLICE", 32)
-    assert_allclose(field.states(K, 110).energy_n, np.linalg.eigvalsh(matrix(field, K))[:110], atol=1e-7)
+@pytest.mark.parametrize(
+    "symbols, position, k",
+    [("Cu2", (1.4, 1.3, 1.5), (0, 0, 0)), ("CuO", (1.2, 1.1, 1.3), K), ("H2", (0.1, 0.2, 0.7), K)],
+    ids=["real", "complex", "no projectors"],
+)
+@pytest.mark.parametrize("steps", [1, 12], ids=["finished by iteration", "alone"])
+def test_augmented_basis_gives_the_states_of_the_whole_one(symbols, position, k, steps, monkeypatch):
+    crystal, symmetry = as_crystal(Atoms(symbols, [(0, 0, 0), position], cell=[2.6, 2.7, 2.8], pbc=True), 1e-4)
+    system = System(crystal, symmetry, {symbol: builtin(symbol) for symbol in crystal.symbols}, "PZ", 24.0, 2)
+    field, found = KohnSham(system, np.sum(system.atomic("valence"), axis=0), Filling(20, 1, 0.01)), []
+    monkeypatch.setattr(augmented, "_STEPS", steps)
+    hamiltonian = system.hamiltonian(np.array(k), field._local)
+    assert augmented.augmented_states(hamiltonian, 44, np.full(40, 1e-5))[1] == (steps > 1)
+    for dense in (True, False):
+        monkeypatch.setattr(eigensolver, "is_dense", lambda *_, dense=dense: dense)
+        found.append(field.states(np.array(k), 40))
+    assert_allclose(found[1].energy_n, found[0].energy_n, atol=5e-8)
+    assert_allclose(np.linalg.svd(found[0].overlap(found[1]))[1], 1, atol=1e-5)
 
 
 def test_forces_against_finite_differences():

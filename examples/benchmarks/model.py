@@ -11,9 +11,10 @@ from ase.build import bulk
 from ase.units import Rydberg
 from cases import GAAS
 
+from gwase.calculators.plan import SOLVER_BYTES
 from gwase.calculators.structure import as_crystal
 from gwase.crystal.kpoints import Grid, Stars
-from gwase.meanfield.eigensolver import SLICE, block_size
+from gwase.meanfield.eigensolver import block_size
 from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
@@ -98,5 +99,5 @@ def model(shared: Path, rate: float) -> None:
     block = block_size(BANDS, 10**9)
     print(
         f"  the states take one rank for each of the {len(stars)} k-points, "
-        f"with {state / 8 * (60 * block + 300 * SLICE) / 1e9:.0f} GB and all its threads"
+        f"with {state / 8 * SOLVER_BYTES * block / 1e9:.0f} GB and all its threads"
     )

@@ -15,7 +15,8 @@ from gwase.calculators.setup import Setup
 from gwase.crystal.box import Box
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
-from gwase.meanfield.eigensolver import SLICE, block_size, is_dense
+from gwase.meanfield.augmented import long_waves
+from gwase.meanfield.eigensolver import block_size, is_dense
 from gwase.meanfield.hamiltonian import product_box
 from gwase.pairs.densities import pair_radius
 from gwase.parallel.team import INTERPRETER, Team
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from gwase.calculators.gw_stages import Basis
 
 _EXACT_TRANSITIONS, _EXACT_POINTS = 20_000, 216
+SOLVER_BYTES = 110  # that the eigensolver needs for each coefficient of its states
 
 
 @dataclass(frozen=True)
@@ -136,31 +138,29 @@ def _box(setup: Setup, cutoff: float) -> tuple[float, float]:
     return points, points * (8 * setup.spinors + 4 * waves * (1 + waves / points ** (1 / 3) * 1.5))
 
 
+def _operator(setup: Setup) -> float:
+    """The work of applying the Hamiltonian to one state."""
+    waves, projectors = _order(setup) / setup.spinors, 25 * len(setup.crystal.symbols)
+    local = min(8 * waves**2, 14 * product_box(setup.crystal, setup.cutoff).points ** (4 / 3))
+    return setup.spinors * (local + 16 * waves * projectors)
+
+
 def _iteration(setup: Setup, block: int) -> float:
     """The work of one step of the block solver."""
-    waves, projectors = _order(setup) / setup.spinors, 25 * len(setup.crystal.symbols)
-    side = product_box(setup.crystal, setup.cutoff).points ** (1 / 3)
-    local = min(8 * waves**2, 14 * side**4)
-    return (
-        block * setup.spinors * (local + 16 * waves * projectors)
-        + 160 * _order(setup) * block**2
-        + 3e3 * block**3
-        + 1e8
-    )
+    return block * _operator(setup) + 160 * _order(setup) * block**2 + 3e3 * block**3 + 1e8
 
 
 def _solver(setup: Setup, count: int) -> tuple[float, float]:
     """Bytes and work for the lowest states at one k-point."""
     order, real = _order(setup), setup.symmetry.centre is not None
     block = block_size(count + 2 * setup.spinors + 1, int(order) + 1)
+    cubic = (26 if setup.spinors == 2 else 11) * (0.3 if real else 1)
     if is_dense(int(order), block, setup.spinors, real):
-        square = (order / setup.spinors) ** 2
-        work = square**1.5 * (26 if setup.spinors == 2 else 11) * (0.3 if real else 1)
-        return 32 * square + 100 * order * block, work + 1.2 * _iteration(setup, block) + 1e9
-    if block > 2 * SLICE:
-        each = _iteration(setup, SLICE + 24) + 24 * order * block * SLICE
-        return order * (60 * block + 300 * SLICE) + 130 * block**2, 35 * each * block / SLICE
-    return 300 * order * block, 22 * _iteration(setup, block)
+        size, steps, rest = order / setup.spinors, 1, 1.2 * _iteration(setup, block)
+    else:
+        size, steps = long_waves(block / setup.spinors) + 100 * len(setup.crystal.symbols), 4
+        rest = 0.8 * _iteration(setup, block) + 20 * block * _operator(setup)
+    return 32 * size**2 + SOLVER_BYTES * order * block, steps * (cubic * size**3 + 1e9) + rest
 
 
 def dft_steps(setup: Setup, team: Team) -> list[Step]:

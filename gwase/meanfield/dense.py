@@ -16,29 +16,30 @@ _NODES = (0.0, 0.55, 0.85, 0.98)  # of λ, as shares of the range of wanted leve
 _KEPT = 1.6  # scalar states kept as they are, for each one wanted
 
 
-def dense_states(hamiltonian: Hamiltonian, count: int, size: int | None = None) -> Array:
-    """The lowest states among the `size` shortest plane waves, or all, as columns."""
-    scalar_GG, phase_G = hamiltonian.scalar_matrix(np.complex64, size), hamiltonian.real_gauge(size)
-    beta_Gp, coupling, size = hamiltonian.beta_Gp[:size], hamiltonian.spin_orbit, len(scalar_GG)
-    cost = 1.0
-    if phase_G is not None:
-        scalar_GG *= phase_G.conj()[:, None]
-        scalar_GG *= phase_G
-        scalar_GG, beta_Gp, cost = np.ascontiguousarray(scalar_GG.real), beta_Gp * phase_G.conj()[:, None], 0.25
+def dense_states(hamiltonian: Hamiltonian, count: int) -> Array:
+    """The lowest states among all plane waves, as columns."""
+    phase_G = hamiltonian.gauge()[:, None]
+    beta_Gp = (hamiltonian.beta_Gp * phase_G.conj()).astype(np.complex64)
+    return (diagonalize(hamiltonian, hamiltonian.scalar_matrix(), beta_Gp, count) * phase_G).reshape(-1, count)
+
+
+def diagonalize(hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, count: int) -> Array:
+    """The lowest states [b, (s, n)] in a basis, from the scalar matrix, which is lost, and the projectors."""
+    size, cost, coupling = len(scalar_bb), 1 if np.iscomplexobj(scalar_bb) else 0.25, hamiltonian.spin_orbit
     if hamiltonian.spinors == 1:
         hamiltonian.flops += cost * size**2 * (16 / 3 * size + 8 * count)
-        coeff_Gn = lowest_eigenpairs(scalar_GG, count)[1].astype(np.complex64)
-    else:
-        hamiltonian.flops += cost * 16 * size**3
-        energy_j, scalar_Gj = all_eigenpairs(scalar_GG)
-        used_p = np.flatnonzero(coupling.any(axis=1).reshape(-1, 2).any(axis=1))
-        used_P = (2 * used_p[:, None] + [0, 1]).ravel()
-        beta_jp = scalar_Gj.conj().T @ beta_Gp[:, used_p].astype(np.complex64)
-        mix_jn = _with_spin_orbit(energy_j, beta_jp, coupling[np.ix_(used_P, used_P)], count)
-        coeff_Gn = scalar_Gj @ mix_jn if phase_G is None else (scalar_Gj @ mix_jn.view(np.float32)).view(np.complex64)
-    if phase_G is not None:
-        coeff_Gn *= phase_G[:, None]
-    return coeff_Gn.reshape(-1, count)
+        return lowest_eigenpairs(scalar_bb, count)[1].astype(np.complex64)
+    hamiltonian.flops += cost * 16 * size**3
+    energy_j, scalar_bj = all_eigenpairs(scalar_bb)
+    used_p = np.flatnonzero(coupling.any(axis=1).reshape(-1, 2).any(axis=1))
+    used_P = (2 * used_p[:, None] + [0, 1]).ravel()
+    beta_jp = product(scalar_bj.conj().T, beta_bp[:, used_p])
+    return product(scalar_bj, _with_spin_orbit(energy_j, beta_jp, coupling[np.ix_(used_P, used_P)], count))
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    """A matrix product that does not widen a real matrix to a complex one."""
+    return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
 
 
 def _with_spin_orbit(energy_j: Array, beta_jp: Array, coupling: Array, count: int) -> Array:

@@ -50,9 +50,17 @@ class Hamiltonian:
         self.beta_Gp = projectors.at(self.miller_Gi + k)
         self.order = len(self.miller_Gi) * spinors
         self.flops = 0.0
+        self._scalar_coupling = (self.coupling - self.spin_orbit)[::spinors, ::spinors]
         self._local_GG: Array | None = None
 
     def __call__(self, columns: Array) -> Array:
+        return self._apply(columns, self.coupling, self.spinors)
+
+    def scalar(self, value_Gn: Array) -> Array:
+        """H without spin-orbit coupling, on scalar functions."""
+        return self._apply(value_Gn, self._scalar_coupling, 1)
+
+    def _apply(self, columns: Array, coupling: Array, spinors: int) -> Array:
         dtype, size = columns.dtype, len(self.miller_Gi)
         flat_Gn = np.ascontiguousarray(columns).reshape(size, -1)
         if size < _SMALL_BASIS:
@@ -64,25 +72,28 @@ class Hamiltonian:
             each = 2 * self.local.box.flops(self.miller_Gi)
         image_Gn += self.kinetic_G.astype(flat_Gn.real.dtype)[:, None] * flat_Gn
         beta_Gp = self.beta_Gp.astype(dtype, copy=False)
-        weight_Pn = self.coupling.astype(dtype) @ project(beta_Gp, flat_Gn.reshape(size, self.spinors, -1))
+        weight_Pn = coupling.astype(dtype) @ project(beta_Gp, flat_Gn.reshape(size, spinors, -1))
         image_Gn += beta_Gp @ weight_Pn.reshape(beta_Gp.shape[1], flat_Gn.shape[1])
         self.flops += flat_Gn.shape[1] * (each + 16.0 * beta_Gp.size)
         return image_Gn.reshape(columns.shape)
 
-    def scalar_matrix(self, dtype: type, size: int | None = None) -> Array:
-        """H without spin-orbit coupling, among the `size` shortest plane waves or all."""
-        beta_Gp, coupling = self.beta_Gp[:size], (self.coupling - self.spin_orbit)[:: self.spinors, :: self.spinors]
-        scalar_GG = self.local.field.matrix(self.miller_Gi[:size], dtype)
-        scalar_GG += (beta_Gp @ coupling).astype(dtype) @ beta_Gp.conj().T.astype(dtype)
+    def scalar_matrix(self, size: int | None = None) -> Array:
+        """H without spin-orbit coupling in single precision and in `gauge`, among the shortest plane waves or all."""
+        beta_Gp, phase_G = self.beta_Gp[:size], self.gauge()[:size]
+        scalar_GG = self.local.field.matrix(self.miller_Gi[:size], np.complex64)
+        scalar_GG += (beta_Gp @ self._scalar_coupling).astype(np.complex64) @ beta_Gp.conj().T.astype(np.complex64)
         scalar_GG[np.diag_indices(len(scalar_GG))] += self.kinetic_G[:size]
         self.flops += 8.0 * scalar_GG.size * beta_Gp.shape[1]
-        return scalar_GG
-
-    def real_gauge(self, size: int | None = None) -> Array | None:
-        """Phases of the plane waves that make the scalar matrix real, if there is an inversion centre."""
         if self.centre is None:
-            return None
-        return np.exp(-2j * np.pi * self.miller_Gi[:size] @ self.centre).astype(np.complex64)
+            return scalar_GG
+        scalar_GG *= phase_G.conj()[:, None]
+        scalar_GG *= phase_G
+        return np.ascontiguousarray(scalar_GG.real)
+
+    def gauge(self) -> Array:
+        """Phases of the plane waves, which make the scalar matrix real if there is an inversion centre."""
+        centre = np.zeros(3) if self.centre is None else self.centre
+        return np.exp(-2j * np.pi * self.miller_Gi @ centre).astype(np.complex64)
 
     def precondition(self, residuals: Array, columns: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""

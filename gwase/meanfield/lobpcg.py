@@ -27,17 +27,13 @@ def lobpcg(
     block: int,
     tolerance_n: Array,
     iterations: int,
-    locked: Array | None = None,
 ) -> Eigenpairs:
     """Iterate `block` vectors until the first len(tolerance_n) have residual norms within tolerance.
 
     `guess` may have more columns than that. `precondition` takes residuals and their vectors.
-    The search stays orthogonal to the `locked` columns.
     """
     dtype, wanted = guess.dtype, len(tolerance_n)
     limit_n = np.append(tolerance_n, np.full(block - wanted, 30 * tolerance_n[-1]))
-    if locked is not None:
-        guess = without(locked, orthonormal(without(locked, guess)))
     basis = orthonormal(guess if guess.shape[1] == block else orthonormal(guess))
     image = operator(basis)
     small, active_n, flops = _inner(basis, image), np.zeros(0, int), 0.0
@@ -49,16 +45,13 @@ def lobpcg(
         basis, image = basis @ rotation, image @ rotation
         flops += 16.0 * len(basis) * rotation.size
         residuals = image[:, :block] - basis[:, :block] * value_n[:block].astype(basis.real.dtype)
-        if locked is not None:
-            residuals = without(locked, residuals)
-            flops += 32.0 * locked.size * block
         active_n = np.flatnonzero(np.linalg.norm(residuals, axis=0) > limit_n)
         converged = not (active_n < wanted).any()
         if converged or iteration == iterations:
             break
         fresh = precondition(residuals[:, active_n], basis[:, active_n])
         for _ in range(2):
-            fresh = orthonormal(without(basis, fresh if locked is None else without(locked, fresh)))
+            fresh = orthonormal(without(basis, fresh))
         kept = basis.shape[1]
         fresh = fresh[:, : len(basis) - kept]
         basis, image = np.hstack([basis, fresh]), np.hstack([image, operator(fresh)])
