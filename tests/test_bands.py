@@ -66,3 +66,15 @@ def test_inverted_start_gives_a_gap_in_the_quasiparticle_order(caplog):
     assert list(excitons.bright) == [False] * 5 + [True] * 3
     with pytest.raises(GwaseError, match="scissor needs a gap"):
         BSE(gw, scissor=0.7).excitons()
+
+
+def test_the_axis_follows_the_distance_along_any_path(gaas):
+    cell = gaas.get_atoms().cell
+    standard = gaas.dft.band_structure("LGX,KG", bands=range(2), npoints=13)
+    for ours, theirs in zip(standard.get_labels(), standard.path.get_linear_kpoint_axis()):
+        assert list(ours) == pytest.approx(list(theirs))
+    share_k = np.array([0, 0.1, 0.2, 0.5, 0.6])  # uneven, and ending on no special point
+    path = BandPath(cell, np.outer(share_k, [0.5, 0, 0.5]), {"G": np.zeros(3), "X/2": np.array([0.25, 0, 0.25])})
+    ax = gaas.dft.band_structure(path, bands=range(2)).plot()
+    assert_allclose(ax.lines[0].get_xdata(), share_k * 2 * np.pi * np.linalg.norm([0.5, 0, 0.5] @ cell.reciprocal()))
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["Γ", "X/2"]

@@ -54,30 +54,39 @@ def self_consistent(
     density_G = saved["density_G"] if saved else space.symmetrize(np.sum(system.atomic("valence"), axis=0))
     mixer, bands = Mixer(space.square_G, bool(filling.width)), _Bands(system, stars, filling, team)
     residual = float(saved["residual"]) if saved else 1.0
-    for step in range(1, iterations + 1):
-        local, double_counting = system.effective(density_G)
-        # States need be no better than the density, and should be a little better.
-        accuracy = float(np.clip(0.05 * np.sqrt(residual), 1e-8, 2e-3))
-        filling = bands.update(local, accuracy)
-        output_G = bands.density()
-        residual = 0.5 * volume * float(system.hartree_G @ abs(output_G - density_G) ** 2) / filling.electrons
-        residual = team.comm.broadcast(residual)
-        if frozen_G is not None or (residual < TOLERANCE and accuracy < 1e-6):
-            break
-        if step == iterations:
-            cure = "more smearing or k-points" if filling.width else "smearing=0.1 if this is a metal"
-            raise ConvergenceError(
-                f"The density did not converge in {iterations} iterations (residual {residual:.0e} Ha). "
-                f"Check the structure, raise maxiter, or use {cure}."
-            )
-        density_G = mixer(density_G, output_G)
-        team.once(partial(checkpoint.save, "iteration", {"density_G": density_G, "residual": np.array(residual)}))
+    best = _digits_left(residual)
+    with team.log.progress("ground state", best) as advance:
+        for step in range(1, iterations + 1):
+            local, double_counting = system.effective(density_G)
+            # States need be no better than the density, and should be a little better.
+            accuracy = float(np.clip(0.05 * np.sqrt(residual), 1e-8, 2e-3))
+            filling = bands.update(local, accuracy)
+            output_G = bands.density()
+            residual = 0.5 * volume * float(system.hartree_G @ abs(output_G - density_G) ** 2) / filling.electrons
+            residual = team.comm.broadcast(residual)
+            advance(max(0.0, best - _digits_left(residual)))
+            best = min(best, _digits_left(residual))
+            if frozen_G is not None or (residual < TOLERANCE and accuracy < 1e-6):
+                break
+            if step == iterations:
+                cure = "more smearing or k-points" if filling.width else "smearing=0.1 if this is a metal"
+                raise ConvergenceError(
+                    f"The density did not converge in {iterations} iterations (residual {residual:.0e} Ha). "
+                    f"Check the structure, raise maxiter, or use {cure}."
+                )
+            density_G = mixer(density_G, output_G)
+            team.once(partial(checkpoint.save, "iteration", {"density_G": density_G, "residual": np.array(residual)}))
     team.log.info(f"  {step} iteration{'s' * (step > 1)}, density residual {residual:.0e} Ha per electron")
     ionic, force_ac = ewald(system.crystal, system.charge_a)
     entropy = filling.entropy_term(bands.energy_pn, stars.weight_p)
     free_energy = float((bands.weight_pn * bands.energy_pn).sum()) + double_counting + ionic + entropy
     force_ac = symmetrize_forces(system, force_ac + local_forces(system, output_G) + bands.forces())
     return GroundState(density_G, filling.fermi, free_energy, entropy, bands.energy_pn, force_ac)
+
+
+def _digits_left(residual: float) -> float:
+    """Each iteration gains about as many as the last, so they measure the work to come."""
+    return float(np.log10(max(residual / TOLERANCE, 1)))
 
 
 class _Bands:

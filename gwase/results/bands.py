@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -124,6 +124,17 @@ class BandStructure(Result, ase_bands.BandStructure):
             f"The path has no {points} points in a line from {point}. Use a denser path in that direction."
         )
 
+    def get_labels(self, eps: float = 1e-5) -> tuple[Array, Array, list[str]]:
+        """The distance along the path, and that and the name of each special point. The steps may be uneven."""
+        sections = [section for section in parse_path_string(self.route) if section]
+        routed = {name for section in sections for name in section}
+        names = {k: x for x in sorted(self.special_points, key=routed.__contains__) for k in self._matches(x, eps)}
+        step_k = np.linalg.norm(np.diff(self.kpts, axis=0) @ np.linalg.inv(self.cell).T, axis=1) * 2 * np.pi
+        for before, after in pairwise(sections):
+            step_k[[k for k in self._matches(before[-1], eps) if k + 1 in self._matches(after[0], eps)]] = 0
+        x_k, special = np.append(0, np.cumsum(step_k)), sorted(names)
+        return x_k, x_k[special], [names[k] for k in special]
+
     def plot(
         self,
         ax: Any = None,
@@ -152,7 +163,7 @@ class BandStructure(Result, ase_bands.BandStructure):
             )
             lines[0].set_label(plotting.plain(name))
         labels: dict[float, str] = {}
-        for tick, name in zip(np.round(ticks, 9), map(plotting.point_label, names)):
+        for tick, name in zip(ticks, map(plotting.point_label, names)):
             labels[tick] = name if labels.get(tick, name) == name else f"{labels[tick]}|{name}"
         shifted_kn = self.values - self.zero()
         limits = shifted_kn.min() - 0.3 if emin is None else emin, shifted_kn.max() + 0.3 if emax is None else emax
@@ -196,9 +207,9 @@ class BandStructure(Result, ase_bands.BandStructure):
     def _values(self, mean_field: bool) -> Array:
         return self.mean_field if mean_field and self.mean_field is not None else self.values
 
-    def _matches(self, point: Point) -> list[int]:
+    def _matches(self, point: Point, eps: float = 1e-6) -> list[int]:
         k = self.special_points.get(point, [np.inf] * 3) if isinstance(point, str) else point
-        return np.flatnonzero(abs(self.kpts - np.array(k)).max(axis=1) < 1e-6).tolist()
+        return np.flatnonzero(abs(self.kpts - np.array(k)).max(axis=1) < eps).tolist()
 
     def _find(self, point: Point) -> int:
         if not self._matches(point):

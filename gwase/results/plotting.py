@@ -26,7 +26,7 @@ def plain(text: str) -> str:
 
 
 def point_label(name: str) -> str:
-    letters, digits = re.fullmatch(r"(.*?)(\d*)", name, re.DOTALL).groups()  # type: ignore[union-attr]
+    letters, digits = re.fullmatch(r"(.*?)((?<=[^\W\d])\d*|)", name, re.DOTALL).groups()  # type: ignore[union-attr]
     return plain(_GREEK.get(letters, letters)) + digits.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
