@@ -94,7 +94,7 @@ class FactorizedKernel:
         def points(side: int) -> Array:
             return checkpoint.cached(
                 f"points-{box.name}-{side}",
-                lambda: {"points": samplers[side].choose_points(self._spheres[13], tolerance)},
+                lambda: {"points": samplers[side].choose_points(self._spheres, tolerance)},
             )["points"]
 
         chosen = team.map(points, range(len(sources)))

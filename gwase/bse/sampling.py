@@ -20,6 +20,7 @@ Source = Callable[[int], States]
 _MIXTURES = 4  # random combinations of the bands of a k-point, on each side of a pair
 _SAMPLES_PER_POINT = 12
 _MOST_POINTS = 1500
+_FEW_TRANSFERS = 27
 
 
 def regions(grid: Grid) -> Array:
@@ -34,14 +35,24 @@ class Sampler:
         self.source, self.grid, self.box, self.weight = source, grid, box, weight
         self._region_q = regions(grid)
 
-    def choose_points(self, miller_Gi: Array, tolerance: float) -> Array:
-        """Greedily add the box point that explains most of what is left of M, on pairs with small q."""
-        most = 160
+    def choose_points(self, spheres: dict[int, Array], tolerance: float) -> Array:
+        """Greedily add the box point that explains most of what is left of M, on pairs with small q.
+
+        A coarse grid has so few of those that the points would suit them alone, so two far regions join in.
+        """
+        chosen = self._add_points([], 13, spheres[13], tolerance)
+        if np.count_nonzero(self._region_q == 13) < _FEW_TRANSFERS:
+            for region in sorted({min(spheres), max(spheres)} - {13}):
+                chosen = self._add_points(chosen, region, spheres[region], tolerance)
+        return np.array(chosen)
+
+    def _add_points(self, known: list[int], region: int, miller_Gi: Array, tolerance: float) -> list[int]:
+        most = max(160, len(known) + 40)
         while True:
-            value_xr, pair_xG = self._samples(13, miller_Gi, most * _SAMPLES_PER_POINT, None)
-            chosen = _greedy(value_xr, pair_xG * self._roots(13, miller_Gi), tolerance, most)
+            value_xr, pair_xG = self._samples(region, miller_Gi, most * _SAMPLES_PER_POINT, None)
+            chosen = _greedy(value_xr, pair_xG * self._roots(region, miller_Gi), tolerance, most, known)
             if len(chosen) < most:
-                return np.array(chosen)
+                return chosen
             most *= 2
             if most > _MOST_POINTS:
                 raise GwaseError(
@@ -86,17 +97,19 @@ class Sampler:
         return np.concatenate(values), np.concatenate(pairs)
 
 
-def _greedy(value_xr: Array, target_xG: Array, tolerance: float, most: int) -> list[int]:
-    """Orthogonal least squares: columns of `value_xr` until they span the target to the tolerance."""
+def _greedy(value_xr: Array, target_xG: Array, tolerance: float, most: int, known: list[int]) -> list[int]:
+    """Orthogonal least squares: the `known` columns of `value_xr`, and more until they span the target to the tolerance."""
     norm_r = np.square(np.linalg.norm(value_xr, axis=0)).astype(float)
     floor, left = 1e-5 * norm_r + 1e-9 * norm_r.max(), float(np.linalg.norm(target_xG)) ** 2
     goal, chosen = tolerance**2 * left, list[int]()
     shared_rG = (target_xG.conj().T @ value_xr).conj().T.copy()
     basis_mx = np.zeros((most, len(value_xr)), value_xr.dtype)
-    while left > goal and len(chosen) < most and (norm_r > floor).any():
+    while len(chosen) < len(known) or (left > goal and len(chosen) < most and (norm_r > floor).any()):
         parts_rG = shared_rG.view(shared_rG.real.dtype)
         gain_r = np.einsum("rG,rG->r", parts_rG, parts_rG) / np.where(norm_r > floor, norm_r, np.inf)
-        chosen.append(int(gain_r.argmax()))
+        chosen.append(known[len(chosen)] if len(chosen) < len(known) else int(gain_r.argmax()))
+        if norm_r[chosen[-1]] <= floor[chosen[-1]]:  # a known point that adds nothing here
+            continue
         new_x, old_mx = value_xr[:, chosen[-1]], basis_mx[: len(chosen) - 1]
         for _ in range(2):
             new_x = new_x - (old_mx @ new_x.conj()).conj() @ old_mx
