@@ -1,13 +1,19 @@
-"""Gold at the paper's lattice constant: the levels at Γ and L, from the Fermi level."""
+"""Gold at the paper's lattice constant: the levels at Γ and L from the Fermi level, and the interband absorption."""
 
 import numpy as np
 from ase.build import bulk
-from common import GAMMA, L, mean_field
+from common import FINE_GRID, GAMMA, L, mean_field
 
-from gwase import GW
+from gwase import BSE, GW
 
-dft = mean_field("au", bulk("Au", a=4.08), {"Au": "Au-sp_r.upf"}, ecut="72 Ry", kpts=(8, 8, 8), smearing=0.2)
-gw = GW(dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=400)
+
+def gold(spins: int) -> GW:
+    options = {"ecut": "72 Ry", "kpts": (8, 8, 8), "smearing": 0.2, "soc": spins == 2}
+    dft = mean_field("au", bulk("Au", a=4.08), {"Au": "Au-sp_r.upf"}, **options)
+    return GW(dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=200 * spins)
+
+
+gw = gold(2)
 # The point, the band, and the paper's LDA and GW energies.
 paper = {
     "Γ6+": (0, 8, -10.17, -10.22),
@@ -32,4 +38,15 @@ print("| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction
 for name, (k, band, lda, quasiparticle) in paper.items():
     row = before[k, band], after[k, band], after[k, band] - before[k, band], lda, quasiparticle, quasiparticle - lda
     print(f"| {name} | " + " | ".join(f"{x:.2f}" for x in row) + " |")
-print(gw.timings())
+
+ax = None
+for name, calculator, spins in (("with spin-orbit coupling", gw, 2), ("without", gold(1), 1)):
+    bse = BSE(calculator, valence=3 * spins, conduction=2 * spins, kpts=FINE_GRID)
+    for interaction in (False, True):
+        spectrum = bse.spectrum(np.linspace(0.5, 6, 551), broadening=0.15, interaction=interaction)
+        onset = spectrum.energies[np.argmax(spectrum.eps2 > 1)]
+        print(f"{name}, {interaction=}: ε₂ reaches 1 at {onset:.2f} eV; peaks at {spectrum.peaks(0.005).round(2)}")
+    spectrum.save(f"paper-au-spectrum-{spins}.json")
+    ax = spectrum.plot(ax, label=name, filename="paper-au-spectrum.png")
+    print(bse.timings())
+gw.band_structure("LGX", bands=range(9, 27), npoints=41).plot(emin=-11, emax=6, filename="paper-au-bands.png")

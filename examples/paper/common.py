@@ -12,6 +12,7 @@ from ase import Atoms
 from gwase import BSE, DFT, GW
 
 GAMMA, L = (0, 0, 0), (0.5, 0.5, 0.5)
+FINE_GRID = {"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)}  # the paper does not give its shift
 
 
 def mean_field(name: str, atoms: Atoms, files: dict[str, str], **options) -> DFT:
@@ -51,12 +52,20 @@ def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[f
         print(
             f"| {name} | {ours[0][name]:.3f} | {ours[1][name]:.3f} | {ours[1][name] - ours[0][name]:.3f} | {theirs} |"
         )
-    print(gw.timings())
+
+
+def band_plot(name: str, gw: GW) -> None:
+    """Off-diagonal, since the LDA bands of Ge and GaSb are inverted. The BSE below shares these matrices of Σ."""
+    filled = int(gw.dft.get_number_of_electrons())
+    bands = gw.band_structure("LGX", off_diagonal=True, bands=range(filled - 8, filled + 10), npoints=41)
+    bands.plot(emin=-6, emax=6, filename=f"paper-{name}-bands.png")
 
 
 def absorption(name: str, gw: GW, broadening: float) -> None:
-    """The paper's window of 6 × 8 bands on 12×12×12. The paper does not give its shift of the grid."""
-    bse = BSE(gw, valence=6, conduction=8, kpts={"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)})
+    """In the paper's window of 6 × 8 bands."""
+    bse = BSE(gw, valence=6, conduction=8, kpts=FINE_GRID)
     spectrum = bse.spectrum(np.linspace(0, 7, 701), broadening=broadening)
+    spectrum.save(f"paper-{name}-spectrum.json")
     print(f"peaks at {spectrum.peaks(0.005).round(2)} eV")
     spectrum.plot(filename=f"paper-{name}-spectrum.png")
+    print(bse.timings())

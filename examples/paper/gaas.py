@@ -1,13 +1,12 @@
 """Gallium arsenide at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import absorption, mean_field, report
+from common import absorption, band_plot, mean_field, report
 
 from gwase import GW
 
-dft = mean_field(
-    "gaas", bulk("GaAs", "zincblende", a=5.61), {"Ga": "Ga-low_r.upf", "As": "As_r.upf"}, ecut="36 Ry", kpts=(6, 6, 6)
-)
+files = {"Ga": "Ga-spd-high_r.upf", "As": "As_r.upf"}
+dft = mean_field("gaas", bulk("GaAs", "zincblende", a=5.61), files, ecut="100 Ry", kpts=(6, 6, 6))
 gw = GW(dft, ecut_screening="12 Ry", nbands=300)
 paper = {
     "direct gap": (0.55, 1.49),
@@ -17,4 +16,5 @@ paper = {
     "Δ(L, c)": (0.08, 0.07),
 }
 report(gw, paper)
+band_plot("gaas", gw)
 absorption("gaas", gw, broadening=0.15)  # the paper: E₁ 3.03, E₂ 4.77

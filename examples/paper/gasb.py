@@ -1,13 +1,12 @@
 """Gallium antimonide at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import absorption, mean_field, report
+from common import absorption, band_plot, mean_field, report
 
 from gwase import GW
 
-dft = mean_field(
-    "gasb", bulk("GaSb", "zincblende", a=6.09), {"Ga": "Ga-low_r.upf", "Sb": "Sb_r.upf"}, ecut="32 Ry", kpts=(6, 6, 6)
-)
+files = {"Ga": "Ga-spd-high_r.upf", "Sb": "Sb-spd-high_r.upf"}
+dft = mean_field("gasb", bulk("GaSb", "zincblende", a=6.09), files, ecut="100 Ry", kpts=(6, 6, 6))
 gw = GW(dft, ecut_screening="10 Ry", nbands=300)
 paper = {
     "direct gap": (0.14, 0.82),
@@ -18,4 +17,5 @@ paper = {
     "Δ(L, c)": (0.12, 0.09),
 }
 report(gw, paper)
+band_plot("gasb", gw)
 absorption("gasb", gw, broadening=0.1)  # the paper: E₁ 2.18, E₁ + Δ 2.54, E₂ 4.06

@@ -1,12 +1,12 @@
 """Germanium at the paper's lattice constant."""
 
 from ase.build import bulk
-from common import mean_field, report
+from common import band_plot, mean_field, report
 
 from gwase import GW
 
-dft = mean_field("ge", bulk("Ge", a=5.63), {"Ge": "Ge-d_r.upf"}, ecut="64 Ry", kpts=(6, 6, 6))
-gw = GW(dft, ecut_screening="12 Ry", nbands=240)
+dft = mean_field("ge", bulk("Ge", a=5.63), {"Ge": "Ge-spd-high_r.upf"}, ecut="120 Ry", kpts=(6, 6, 6))
+gw = GW(dft, ecut_screening="12 Ry", nbands=300)
 paper = {
     "indirect gap": (0.13, 0.74),
     "direct gap": (0.15, 0.96),
@@ -16,3 +16,5 @@ paper = {
     "Δ(L, c)": (0.10, 0.08),
 }
 report(gw, paper)
+band_plot("ge", gw)
+print(gw.timings())

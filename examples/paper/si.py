@@ -17,6 +17,7 @@ paper = {
 }
 bottom = (0.42, 0, 0.42)
 report(gw, paper, bottom)
+print(gw.timings())
 
 scalar = mean_field("si", bulk("Si", a=5.48), {"Si": "Si_r.upf"}, ecut="30 Ry", kpts=(8, 8, 8), soc=False)
 gaps = []

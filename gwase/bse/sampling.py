@@ -98,7 +98,7 @@ class Sampler:
 
 
 def _greedy(value_xr: Array, target_xG: Array, tolerance: float, most: int, known: list[int]) -> list[int]:
-    """Orthogonal least squares: the `known` columns of `value_xr`, and more until they span the target to the tolerance."""
+    """Orthogonal least squares: the `known` columns, and more until they span the target to the tolerance."""
     norm_r = np.square(np.linalg.norm(value_xr, axis=0)).astype(float)
     floor, left = 1e-5 * norm_r + 1e-9 * norm_r.max(), float(np.linalg.norm(target_xG)) ** 2
     goal, chosen = tolerance**2 * left, list[int]()
