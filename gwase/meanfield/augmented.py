@@ -59,7 +59,7 @@ class _Basis:
     def __init__(self, hamiltonian: Hamiltonian, size: int) -> None:
         self.hamiltonian, self.size, self._real = hamiltonian, size, hamiltonian.centre is not None
         self._phase_G, self._matrix = hamiltonian.gauge()[:, None], hamiltonian.scalar_matrix(size)
-        self._beta_Gp = (hamiltonian.beta_Gp * self._phase_G.conj()).astype(np.complex64)
+        self._beta_Gp = hamiltonian.gauged_projectors()
         self._short_Gb = np.zeros((len(self._phase_G) - size, 0), self._matrix.dtype)
 
     def grow(self, short_Gx: Array, threshold: float) -> bool:

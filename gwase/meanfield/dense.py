@@ -18,9 +18,8 @@ _KEPT = 1.6  # scalar states kept as they are, for each one wanted
 
 def dense_states(hamiltonian: Hamiltonian, count: int) -> Array:
     """The lowest states among all plane waves, as columns."""
-    phase_G = hamiltonian.gauge()[:, None]
-    beta_Gp = (hamiltonian.beta_Gp * phase_G.conj()).astype(np.complex64)
-    return (diagonalize(hamiltonian, hamiltonian.scalar_matrix(), beta_Gp, count) * phase_G).reshape(-1, count)
+    value_Gx = diagonalize(hamiltonian, hamiltonian.scalar_matrix(), hamiltonian.gauged_projectors(), count)
+    return (value_Gx * hamiltonian.gauge()[:, None]).reshape(-1, count)
 
 
 def diagonalize(hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, count: int) -> Array:

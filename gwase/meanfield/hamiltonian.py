@@ -95,6 +95,10 @@ class Hamiltonian:
         centre = np.zeros(3) if self.centre is None else self.centre
         return np.exp(-2j * np.pi * self.miller_Gi @ centre).astype(np.complex64)
 
+    def gauged_projectors(self) -> Array:
+        """β[G, p] in the precision and the gauge of `scalar_matrix`."""
+        return (self.beta_Gp * self.gauge().conj()[:, None]).astype(np.complex64)
+
     def precondition(self, residuals: Array, columns: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
         kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)

@@ -105,7 +105,7 @@ class BandStructure(Result, ase_bands.BandStructure):
         """
         if band not in self.bands or points < 3:
             raise GwaseError(f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points.")
-        kpt_kc = self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi * Bohr
+        kpt_kc = self._cartesian() * Bohr
         sides = (np.arange(1 - points, points), np.arange(points), -np.arange(points))
         for start, steps in product(self._matches(point), sides):
             run = start + steps
@@ -129,7 +129,7 @@ class BandStructure(Result, ase_bands.BandStructure):
         sections = [section for section in parse_path_string(self.route) if section]
         routed = {name for section in sections for name in section}
         names = {k: x for x in sorted(self.special_points, key=routed.__contains__) for k in self._matches(x, eps)}
-        step_k = np.linalg.norm(np.diff(self.kpts, axis=0) @ np.linalg.inv(self.cell).T, axis=1) * 2 * np.pi
+        step_k = np.linalg.norm(np.diff(self._cartesian(), axis=0), axis=1)
         for before, after in pairwise(sections):
             step_k[[k for k in self._matches(before[-1], eps) if k + 1 in self._matches(after[0], eps)]] = 0
         x_k, special = np.append(0, np.cumsum(step_k)), sorted(names)
@@ -203,6 +203,10 @@ class BandStructure(Result, ase_bands.BandStructure):
             fd.write(text)
         else:
             write_text(fd, text)
+
+    def _cartesian(self) -> Array:
+        """The k-points in 1/Å."""
+        return self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi
 
     def _values(self, mean_field: bool) -> Array:
         return self.mean_field if mean_field and self.mean_field is not None else self.values
