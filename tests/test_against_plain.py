@@ -8,8 +8,8 @@ from plain import Plain
 
 from gwase import BSE, DFT, GW
 from gwase.bse.exact import Elements
-from gwase.bse.interaction import Interaction
-from gwase.meanfield.states import multiplet_mean
+from gwase.crystal.states import multiplet_mean
+from gwase.screening.fine_interaction import Interaction
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["spinor", "scalar"])

@@ -6,8 +6,8 @@ from common import small_gaas
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW, GwaseError
-from gwase.bse.interaction import Interaction
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
+from gwase.screening.fine_interaction import Interaction
 
 ENERGIES = np.linspace(0, 10, 201)
 WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}
@@ -85,7 +85,7 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
     assert not triplets.bright.any()
     assert triplets.energies[0] < singlets.energies[0]
 
-    monkeypatch.setattr("gwase.meanfield.projectors.PAULI", np.zeros((3, 2, 2)))
+    monkeypatch.setattr("gwase.dft.projectors.PAULI", np.zeros((3, 2, 2)))
     spinor = BSE(small_gaas(nbands=16), valence=6, conduction=2, scissor=0.8)
     found = spinor.excitons(None)
     assert_allclose(found.energies, np.sort([*singlets.energies, *np.repeat(triplets.energies, 3)]), atol=1e-4)

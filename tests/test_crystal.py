@@ -6,16 +6,16 @@ from ase.units import Hartree
 from numpy.testing import assert_allclose
 
 from gwase.bse.convolution import convolve
-from gwase.calculators.structure import as_crystal, as_grid
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
-from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.symmetry import PAULI
 from gwase.crystal.tensors import tensor_directions
 from gwase.crystal.tetrahedra import Tetrahedra
 from gwase.crystal.transform import multiply, to_box
+from gwase.inputs.structure import as_crystal, as_grid
 
 SILICON, DIAMOND = as_crystal(bulk("Si", a=5.43), 1e-4)
 ZNO, WURTZITE = as_crystal(bulk("ZnO", "wurtzite", a=3.25, c=5.2), 1e-4)

@@ -6,11 +6,11 @@ from common import shared, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import DFT
-from gwase.calculators.structure import as_crystal
-from gwase.meanfield import augmented, eigensolver
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.kohn_sham import KohnSham
-from gwase.meanfield.system import System
+from gwase.dft import augmented, eigensolver
+from gwase.dft.smearing import Filling
+from gwase.dft.system import System
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.inputs.structure import as_crystal
 from gwase.pseudo.hgh import builtin
 
 K = np.array([0.11, -0.23, 0.37])

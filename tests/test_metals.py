@@ -6,12 +6,12 @@ from ase.units import Hartree
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW
-from gwase.calculators.structure import as_crystal
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.kpoints import Grid, Stars
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import States
+from gwase.crystal.states import States
+from gwase.dft.smearing import Filling
+from gwase.electrons.orbitals import Library
+from gwase.inputs.structure import as_crystal
 from gwase.parallel.team import Team
 from gwase.screening.optical_limit import free_carriers
 from gwase.screening.settings import Frequencies, ScreeningSettings

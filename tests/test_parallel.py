@@ -7,8 +7,8 @@ from common import python, small_gaas
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GwaseError
+from gwase.parallel.array_store import ArrayStore, MemoryBudget
 from gwase.parallel.layout import Layout
-from gwase.parallel.shelf import Room, Shelf
 from gwase.parallel.team import Team
 
 # Three irreducible k-points, so five ranks outnumber them; with 48 bands, two and three ranks share out the bands.
@@ -46,9 +46,9 @@ def test_an_error_on_one_rank_stops_all(where):
 from ase.build import bulk
 from gwase import DFT
 from gwase.parallel.comm import world
-import gwase.meanfield.scf
+import gwase.dft.scf
 if world().rank == 1:
-    gwase.meanfield.scf.solve = None
+    gwase.dft.scf.solve = None
     assert {where!r} == "task", "in the script"
 DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
 """
@@ -65,7 +65,7 @@ def test_no_launcher_loads_no_mpi_and_a_foreign_launcher_is_refused():
 
 def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
     expected = BSE(gaas, valence=4, conduction=2).excitons(None).energies
-    monkeypatch.setattr(Team, "room", Room(0))
+    monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
     assert_allclose(
         BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies, expected, atol=1e-5
@@ -73,8 +73,8 @@ def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
 
 
 def test_shelves_share_their_room():
-    room = Room(1000)
-    first, second = Shelf(room), Shelf(room)
+    room = MemoryBudget(1000)
+    first, second = ArrayStore(room), ArrayStore(room)
     first["a"], second["b"] = np.arange(100.0), np.arange(100.0).reshape(10, 10).T
     assert first._file is None
     assert second._file is not None

@@ -10,18 +10,22 @@ from gwase.cli.input_file import TABLES
 
 LAYERS = [
     "parallel",
+    "storage",
     "crystal",
     "pseudo",
-    "meanfield",
+    "xc",
+    "coulomb",
+    "dft",
+    "electrons",
     "pairs",
     "screening",
     "sigma",
     "bse",
     "formats",
     "results",
-    "calculators",
-    "cli",
+    "inputs",
 ]
+LAYERS += ["cli"]
 
 
 def test_imports_point_down():

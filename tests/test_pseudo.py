@@ -15,11 +15,11 @@ from numpy.testing import assert_allclose
 
 from gwase import DFT, GwaseError
 from gwase.cli.main import main
-from gwase.meanfield.xc import lda_potential
 from gwase.pseudo import tables
 from gwase.pseudo.files import read_potential
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.hgh import builtin
+from gwase.xc.functionals import lda_potential
 
 SILICON_HGH = """Silicon, Phys. Rev. B 58, 3641
 14 4 010605

@@ -11,11 +11,10 @@ from ase.build import bulk
 from ase.units import Rydberg
 from cases import GAAS
 
-from gwase.calculators.plan import SOLVER_BYTES
-from gwase.calculators.structure import as_crystal
 from gwase.crystal.kpoints import Grid, Stars
-from gwase.meanfield.eigensolver import block_size
-from gwase.meanfield.states import States
+from gwase.crystal.states import States
+from gwase.dft.eigensolver import block_size
+from gwase.inputs.structure import as_crystal
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.lapack import add_gram
@@ -25,6 +24,7 @@ from gwase.screening.stage import polarizability_tasks
 from gwase.screening.transitions import Transfer
 from gwase.sigma.geometry import sigma_tasks
 from gwase.sigma.poles import PoleKernel
+from gwase.workflow.plan import SOLVER_BYTES
 
 # The paper's GaAs, with a full Ga shell; Σ for 16 bands at every irreducible point, and 4 GB for each rank.
 CUTOFF, SCREENING, FILLED, BANDS, OUTER, BUDGET = 175.0, 10.0, 26, 1028, 16, 4e9

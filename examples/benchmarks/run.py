@@ -13,7 +13,7 @@ from cases import CASES, GAAS, GAMMA_L_X, SILICON, changed, measure, report_stag
 from model import model
 from threadpoolctl import threadpool_limits
 
-from gwase.calculators.plan import product_rate
+from gwase.workflow.plan import product_rate
 
 
 def abinit(shared: Path, rate: float) -> None:

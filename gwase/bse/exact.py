@@ -3,7 +3,6 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.bse.interaction import Interaction
 from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import integers
 from gwase.crystal.kpoints import fold
@@ -11,9 +10,10 @@ from gwase.crystal.transform import from_waves, transform_flops, wave_matrices
 from gwase.errors import GwaseError
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import KETS, Contraction
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint
-from gwase.parallel.shelf import Shelf
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
+from gwase.screening.fine_interaction import Interaction
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 class Elements:
@@ -22,7 +22,7 @@ class Elements:
     def __init__(self, window: Window, interaction: Interaction, team: Team) -> None:
         mean_field, self.window, self._team = window.mean_field, window, team
         self.box = box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
-        self._counts, self._shelf = (window.valence, window.conduction), Shelf(team.room)
+        self._counts, self._store = (window.valence, window.conduction), ArrayStore(team.kept)
         # Kets of several k-points side by side fill the vector registers.
         self._group = max(1, KETS // min(self._counts))
         apart_i = np.ptp(box.indices(window.grid.points), axis=0)
@@ -33,11 +33,11 @@ class Elements:
         def transform(start: int) -> None:
             states = [window.states(k) for k in range(start, min(start + self._group, len(window.grid)))]
             for side, count in enumerate(self._counts):
-                self._shelf[side, start] = np.concatenate([box.real_space(s[side], count)[0] for s in states], axis=4)
+                self._store[side, start] = np.concatenate([box.real_space(s[side], count)[0] for s in states], axis=4)
 
         def tabulate(q: int) -> Array:
             miller_Gi, screened_GG = interaction(transfer_qi[q])
-            self._shelf[q] = (screened_GG / (-len(transfer_qi) * float(box.points) ** 2)).astype(box.dtype)
+            self._store[q] = (screened_GG / (-len(transfer_qi) * float(box.points) ** 2)).astype(box.dtype)
             return miller_Gi
 
         team.run(transform, range(0, len(window.grid), self._group))
@@ -48,7 +48,7 @@ class Elements:
         (nv, nc), grid, contraction = self._counts, self.window.grid, Contraction()
         start, place = k - k % self._group, k % self._group
         bras = [
-            np.ascontiguousarray(self._shelf[s, start][..., place * n : (place + 1) * n])
+            np.ascontiguousarray(self._store[s, start][..., place * n : (place + 1) * n])
             for s, n in enumerate((nv, nc))
         ]
         apart_ki = grid.points[k] - grid.points[:stop]
@@ -64,14 +64,14 @@ class Elements:
             spheres = [self.box.indices(self._miller_qGi[q_k[other]] - umklapp_ki[other]) for other in others]
             pairs = []
             for bra, ket in sides:
-                waves = contraction(bras[bra], self._shelf[ket, first], self._matrices)
+                waves = contraction(bras[bra], self._store[ket, first], self._matrices)
                 waves = waves.reshape(*waves.shape[:3], self._counts[bra], -1, self._counts[ket])
                 pairs.append([
                     from_waves(np.ascontiguousarray(waves[..., j, :]).reshape(*waves.shape[:3], -1), miller_Gi)
                     for j, miller_Gi in enumerate(spheres)
                 ])  # fmt: skip
             for other, electron_Gx, hole_Gx in zip(others, *pairs):
-                block = electron_Gx.T @ (self._shelf[q_k[other]] @ hole_Gx.conj())
+                block = electron_Gx.T @ (self._store[q_k[other]] @ hole_Gx.conj())
                 block = (
                     block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1)
                     if coupling
@@ -94,7 +94,7 @@ class ExactKernel:
     def __init__(
         self, window: Window, interaction: Interaction, full: bool, team: Team, checkpoint: Checkpoint = NOWHERE
     ) -> None:
-        self._team, self._shelf = team, Shelf(team.room)
+        self._team, self._store = team, ArrayStore(team.kept)
         points = range(len(window.grid))[::-1]
         self._mine = team.mine(points, [k + 1.0 for k in points])
         wanted = [(k, coupling) for k in self._mine for coupling in (False, True)[: 1 + full]]
@@ -105,7 +105,7 @@ class ExactKernel:
         def restore(key: tuple[int, bool]) -> bool:
             piece = checkpoint.load(name(key))
             if piece is not None:
-                self._shelf[key] = piece["row"]
+                self._store[key] = piece["row"]
             return piece is not None
 
         missing = [key for key, found in zip(wanted, team.run(restore, wanted)) if not found]
@@ -120,7 +120,7 @@ class ExactKernel:
                 raise GwaseError('The electron-hole kernel is not Hermitian. Try precision="double".')
             own /= 2  # the mirror image supplies the other half of the diagonal block
             checkpoint.save(name(key), {"row": row})
-            self._shelf[key] = row
+            self._store[key] = row
 
         team.track(compute, missing, "kernel")
 
@@ -135,7 +135,7 @@ class ExactKernel:
                     continue
                 source_Tx = factor * (flat_Tx.conj() if swapped else flat_Tx)
                 for k in points:
-                    row = self._shelf[k, swapped]
+                    row = self._store[k, swapped]
                     own = slice(row.shape[1] - len(row), row.shape[1])
                     direct_Tx[own] += row @ source_Tx[: own.stop]
                     if swapped:  # the coupling block is symmetric, the resonant one Hermitian
@@ -153,6 +153,6 @@ class ExactKernel:
         """This rank's part of the resonant or the coupling block, over the padded transitions."""
         lower_TT: Array = np.zeros((size, size), dtype)
         for k in self._mine:
-            row = self._shelf[k, swapped]
+            row = self._store[k, swapped]
             lower_TT[k * len(row) : (k + 1) * len(row), : row.shape[1]] = row
         return lower_TT + (lower_TT.T if swapped else lower_TT.conj().T)

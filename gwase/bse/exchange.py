@@ -4,11 +4,11 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.window import Window
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.cell import MillerIndex
-from gwase.crystal.coulomb import Coulomb
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
-from gwase.parallel.shelf import Shelf
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
 
 _POINTS_PER_BLOCK = 256
@@ -19,7 +19,7 @@ class Exchange:
 
     def __init__(self, window: Window, coulomb: Coulomb, cutoff: float, team: Team) -> None:
         mean_field, stars, dtype = window.mean_field, window.stars, window.library.dtype
-        self._team, self._shelf = team, Shelf(team.room)
+        self._team, self._store = team, ArrayStore(team.kept)
         miller_Gi = mean_field.crystal.sphere(np.zeros(3), cutoff)
         self._opposite_G = MillerIndex(miller_Gi)(-miller_Gi)
         box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, dtype, team)
@@ -46,7 +46,7 @@ class Exchange:
                     :, None, None
                 ]
                 rows.append(pair_Gcv.reshape(len(miller_Gi), -1).T)
-            self._shelf[number] = np.concatenate(rows)
+            self._store[number] = np.concatenate(rows)
 
         team.run(build, range(len(self._blocks)))
 
@@ -55,8 +55,8 @@ class Exchange:
         columns = matrix_kcvx.shape[3]
         charge_Gx = np.zeros((len(self._opposite_G), columns), complex)
         for number, points in enumerate(self._blocks):
-            charge_Gx += (matrix_kcvx[points].reshape(-1, columns).conj().T @ self._shelf[number]).conj().T
+            charge_Gx += (matrix_kcvx[points].reshape(-1, columns).conj().T @ self._store[number]).conj().T
         charge_Gx = self._team.comm.sum(charge_Gx)
         charge_Gx = (resonant * charge_Gx + coupling * charge_Gx[self._opposite_G].conj()).astype(matrix_kcvx.dtype)
         for number, points in enumerate(self._blocks):
-            out_kcvx[points] += (self._shelf[number] @ charge_Gx).reshape(len(points), *out_kcvx.shape[1:])
+            out_kcvx[points] += (self._store[number] @ charge_Gx).reshape(len(points), *out_kcvx.shape[1:])

@@ -13,17 +13,17 @@ import scipy.fft
 
 from gwase.arrays import Array
 from gwase.bse.convolution import PADDING, convolve
-from gwase.bse.interaction import Interaction
-from gwase.bse.sampling import Sampler, Source, regions
+from gwase.bse.density_fitting import Sampler, Source, regions
 from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.states import States
 from gwase.crystal.transform import aligned
-from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
-from gwase.parallel.shelf import Shelf
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team, assign
+from gwase.screening.fine_interaction import Interaction
+from gwase.storage.checkpoint import NOWHERE, Checkpoint, Piece
 
 _ROWS, _COLUMNS = 16, 32  # (point, spinor) pairs on each side of one block of Ψ
 
@@ -51,7 +51,7 @@ class FactorizedKernel:
         checkpoint: Checkpoint = NOWHERE,
     ) -> None:
         mean_field, grid = window.mean_field, window.grid
-        self._window, self._team, self._shelf = window, team, Shelf(team.room)
+        self._window, self._team, self._store = window, team, ArrayStore(team.kept)
         self._box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
         # W(-q) is the conjugate of W(q), so half the grid is enough.
         self._half_q = np.flatnonzero(np.arange(len(grid)) % grid.size[2] <= grid.size[2] // 2)
@@ -76,7 +76,7 @@ class FactorizedKernel:
         ]
         self._blocks = blocks[team.comm.rank :: team.comm.size]
         self._tabulate(interaction, blocks)
-        owner_b = assign([self._shelf[number].size for number in range(len(self._blocks))], team.threads)
+        owner_b = assign([self._store[number].size for number in range(len(self._blocks))], team.threads)
         self._shares = [np.flatnonzero(np.equal(owner_b, thread)).tolist() for thread in range(team.threads)]
         self._buffers = [
             aligned((2, len(grid) * (_ROWS * _COLUMNS + PADDING)), self._box.dtype) for _ in range(team.threads)
@@ -178,7 +178,7 @@ class FactorizedKernel:
                 half = np.empty((len(position_j), *incoming[0].shape[1:]), dtype)
                 half[position_j] = np.concatenate(incoming)
                 half_xyzmn = half.reshape(*size[:2], -1, *half.shape[1:])
-                self._shelf[number] = scipy.fft.irfftn(half_xyzmn, size, axes=(0, 1, 2)) / -len(transfers)
+                self._store[number] = scipy.fft.irfftn(half_xyzmn, size, axes=(0, 1, 2)) / -len(transfers)
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
         """Add this rank's part of K_d (resonant·u + coupling·u†)."""
@@ -205,7 +205,7 @@ class FactorizedKernel:
             padded_kx, spare_kx = buffers[:, : points * (shape[1] * shape[2] + PADDING)].reshape(2, points, -1)
             pair, padded_kx[:, -PADDING:] = padded_kx[:, :-PADDING].reshape(shape), 0
             np.matmul(left_kmn @ matrix_knn, adjoint_knm, out=pair)
-            convolve(padded_kx, spare_kx, self._shelf[number], spinors)
+            convolve(padded_kx, spare_kx, self._store[number], spinors)
             total_kcv += left_kmn[..., :nc].conj().swapaxes(1, 2) @ (pair @ right_kmn)
             self._team.log.count(pair.size * (16.0 * right_kmn.shape[2] + 8 * sum(self._window.grid.size)))
         return total_kcv

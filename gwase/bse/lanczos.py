@@ -17,8 +17,8 @@ from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.lineshape import broadened
 from gwase.bse.solvers import UNSTABLE
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.parallel.checkpoint import Checkpoint
 from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Checkpoint
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
 _STRIDE = 16

@@ -6,8 +6,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.hamiltonian import PairHamiltonian
+from gwase.dft.lobpcg import orthonormal, without
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.meanfield.lobpcg import orthonormal, without
 from gwase.parallel.lapack import lowest_eigenpairs
 
 _RESIDUAL = 1e-5  # the error of an energy is its square over the spacing of the levels

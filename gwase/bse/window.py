@@ -8,9 +8,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.states import DEGENERATE, States, whole_multiplets
+from gwase.electrons.orbitals import Library
 from gwase.errors import GwaseError
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import DEGENERATE, States, whole_multiplets
 from gwase.parallel.team import Team
 
 VALENCE, CONDUCTION = 0, 1

@@ -12,17 +12,17 @@ from ase.calculators.calculator import Calculator, all_changes
 
 from gwase import __version__
 from gwase.arrays import Array
-from gwase.calculators import keywords, values
-from gwase.calculators.plan import Plan
-from gwase.calculators.store import locked, stage_folder
-from gwase.calculators.structure import as_atoms
 from gwase.crystal.kpoints import Stars
 from gwase.errors import GwaseError
-from gwase.parallel.checkpoint import Checkpoint
+from gwase.inputs import keywords, values
+from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
 from gwase.parallel.journal import Timings
 from gwase.parallel.team import Team
 from gwase.results import BandStructure, DensityOfStates
+from gwase.storage.checkpoint import Checkpoint
+from gwase.storage.folder import locked, stage_folder
+from gwase.workflow.plan import Plan
 
 if TYPE_CHECKING:
     from gwase.calculators.dft import DFT

@@ -10,19 +10,19 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.bse import analysis
 from gwase.bse.lineshape import SHAPES, broadened
-from gwase.calculators import keywords, values
 from gwase.calculators.base import Chained, Key, computes
 from gwase.calculators.bse_stages import PairStages
 from gwase.calculators.gw import GW
 from gwase.calculators.gw_stages import Stages
-from gwase.calculators.plan import Plan
-from gwase.calculators.setup import grid_settings
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.tensors import tensor_directions
 from gwase.errors import GwaseError
+from gwase.inputs import keywords, values
+from gwase.inputs.setup import grid_settings
 from gwase.results import BandStructure, Excitons, Spectrum
 from gwase.results.base import write_text
 from gwase.screening.optical_limit import free_carriers
+from gwase.workflow.plan import Plan
 
 _SAME_LEVEL = 1e-4 / Hartree
 

@@ -11,23 +11,23 @@ from gwase.bse.exact import ExactKernel
 from gwase.bse.exchange import Exchange
 from gwase.bse.factorized import FactorizedKernel
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.interaction import Interaction
 from gwase.bse.lanczos import Chain
 from gwase.bse.window import Bands, Window
 from gwase.calculators.base import Key
 from gwase.calculators.gw_bands import direct_corrections, interpolation, lost_weight_report
-from gwase.calculators.plan import Plan, Step, bse_steps, uses_exact_kernel
-from gwase.calculators.setup import grid_settings
-from gwase.calculators.structure import as_grid
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
+from gwase.crystal.states import DEGENERATE
+from gwase.electrons.orbitals import Library
 from gwase.errors import GwaseError
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import DEGENERATE
+from gwase.inputs.setup import grid_settings
+from gwase.inputs.structure import as_grid
 from gwase.screening.dielectric import Dielectric
+from gwase.screening.fine_interaction import Interaction
 from gwase.screening.optical_limit import optical_limit
 from gwase.screening.resampling import resample
 from gwase.sigma.interpolation import Corrected, ordered_occupation
 from gwase.sigma.quasiparticles import point_name
+from gwase.workflow.plan import Plan, Step, bse_steps, uses_exact_kernel
 
 if TYPE_CHECKING:
     from gwase.calculators.bse import BSE
@@ -49,7 +49,7 @@ class PairStages:
             raise GwaseError(f"valence = {self.valence}, but only {filled} bands are occupied. Lower it.")
         if parameters["spin"] == "triplet" and spinors == 2:
             raise GwaseError('spin="triplet" needs soc=False. With spinors, see the singlet_weights of the excitons.')
-        # Room for the Fermi level to move through the bands, or for GW to change their order.
+        # MemoryBudget for the Fermi level to move through the bands, or for GW to change their order.
         slack = spinors * (2 if self.setup.filling.width else 1 if parameters["scissor"] is None else 0)
         self.start, self.stop = max(0, filled - self.valence - slack), filled + self.conduction + slack
         if not self.setup.filling.width:

@@ -12,23 +12,23 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.calculators import keywords, values
 from gwase.calculators.base import Chained, Key, computes
 from gwase.calculators.paths import along_path, band_range
-from gwase.calculators.plan import Plan, dft_steps
-from gwase.calculators.setup import Setup, resolve
 from gwase.crystal.fields import Field
 from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.states import DEGENERATE, States
+from gwase.dft.scf import GroundState, self_consistent
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
-from gwase.meanfield.kohn_sham import KohnSham
-from gwase.meanfield.protocol import MeanField
-from gwase.meanfield.scf import GroundState, self_consistent
-from gwase.meanfield.states import DEGENERATE, States
+from gwase.inputs import keywords, values
+from gwase.inputs.setup import Setup, resolve
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
 from gwase.results import BandStructure
 from gwase.sigma.quasiparticles import point_name
+from gwase.workflow.plan import Plan, dft_steps
 
 R = TypeVar("R")
 _METALLIC_OVERLAP = 0.5 / Hartree

@@ -7,23 +7,23 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.calculators import keywords, values
 from gwase.calculators.base import Chained, Key, computes
 from gwase.calculators.dft import DFT
 from gwase.calculators.gw_bands import direct_corrections, fermi_level, interpolation, lost_weight_report
 from gwase.calculators.gw_stages import Basis, Stages
 from gwase.calculators.paths import along_path, band_range, path_of
-from gwase.calculators.plan import Plan, gw_steps
-from gwase.calculators.setup import grid_settings
-from gwase.calculators.structure import as_grid
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.states import States
 from gwase.errors import GwaseError
-from gwase.meanfield.states import States
+from gwase.inputs import keywords, values
+from gwase.inputs.setup import grid_settings
+from gwase.inputs.structure import as_grid
 from gwase.results import BandStructure, Convergence, Quasiparticles, SelfEnergyMatrix, SpectralFunction
 from gwase.results.bands import mid_gap
 from gwase.results.base import point_text
 from gwase.sigma.interpolation import is_reordered
 from gwase.sigma.quasiparticles import Levels, hermitian, point_name
+from gwase.workflow.plan import Plan, gw_steps
 
 _SCREENING_CUTOFF = 110 / Hartree
 
@@ -167,7 +167,7 @@ class GW(Chained):
     @computes
     def converge(self) -> Convergence:
         """Choose the open ones of kpts, ecut_screening and nbands for `accuracy`, and extrapolate the gaps."""
-        from gwase.calculators.convergence import converge
+        from gwase.workflow.search import converge
 
         if self.parameters["accuracy"] is None:
             raise GwaseError("Say how well the gaps should be converged, like GW(dft, accuracy=0.05).")

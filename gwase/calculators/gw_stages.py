@@ -10,15 +10,13 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.calculators.base import Chained, Key
-from gwase.calculators.plan import Plan, gw_steps
-from gwase.calculators.setup import grid_settings
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.kpoints import Grid, Stars, fold
+from gwase.crystal.states import States
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.orbitals import Library
 from gwase.errors import GwaseError
-from gwase.meanfield.kohn_sham import KohnSham
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import States
-from gwase.parallel.checkpoint import Piece
+from gwase.inputs.setup import grid_settings
 from gwase.screening.nested import screen_nested
 from gwase.screening.optical_limit import optical_limit
 from gwase.screening.settings import Frequencies, ScreeningSettings
@@ -27,6 +25,8 @@ from gwase.sigma.contour import imaginary_grid
 from gwase.sigma.perturbative import add_spin_orbit
 from gwase.sigma.quasiparticles import STEP, Levels, Quasiparticles, linearized, point_name
 from gwase.sigma.self_energy import SelfEnergy
+from gwase.storage.checkpoint import Piece
+from gwase.workflow.plan import Plan, gw_steps
 
 _SHORTEST_REAL_GRID = 8 / Hartree
 

@@ -12,17 +12,17 @@ from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.calculators import keywords, values
 from gwase.calculators.dft import DFT
-from gwase.calculators.setup import Setup, grid_settings
-from gwase.calculators.structure import as_crystal
 from gwase.crystal.fields import Field
 from gwase.crystal.kpoints import Grid
+from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions
 from gwase.formats.espresso import averaged_like_espresso, read_espresso
 from gwase.formats.stored_field import StoredField
-from gwase.meanfield.protocol import MeanField
+from gwase.inputs import keywords, values
+from gwase.inputs.setup import Setup, grid_settings
+from gwase.inputs.structure import as_crystal
 from gwase.pseudo.choice import FAMILIES
 from gwase.pseudo.potential import Potential
 

@@ -7,12 +7,12 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.calculators import values
 from gwase.calculators.base import Chained
-from gwase.calculators.setup import Setup
-from gwase.calculators.structure import as_path
-from gwase.meanfield.character import character
-from gwase.meanfield.states import States
+from gwase.crystal.states import States
+from gwase.electrons.character import character
+from gwase.inputs import values
+from gwase.inputs.setup import Setup
+from gwase.inputs.structure import as_path
 from gwase.results import BandStructure
 from gwase.results.bands import mid_gap
 

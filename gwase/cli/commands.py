@@ -11,12 +11,13 @@ import numpy as np
 from gwase import DFT, __version__
 from gwase.cli import report
 from gwase.cli.input_file import Job, check_outputs, read_job, template
-from gwase.cli.structure_file import read_structure
 from gwase.errors import GwaseError
+from gwase.inputs.structure_file import read_structure
 from gwase.parallel.comm import world
 from gwase.pseudo.choice import FAMILIES
-from gwase.results.base import FORMAT, Result, load, write_text
+from gwase.results.base import Result, load, write_text
 from gwase.results.gaps import find_gap
+from gwase.storage.version import FORMAT
 
 
 def run(arguments: argparse.Namespace) -> None:

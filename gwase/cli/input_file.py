@@ -10,12 +10,12 @@ from typing import Any
 
 from gwase import BSE, DFT, GW
 from gwase.bse.lineshape import SHAPES
-from gwase.calculators import keywords, values
-from gwase.calculators.keywords import Keyword
-from gwase.calculators.structure import as_path
-from gwase.calculators.values import choice, energy, flag, integer, optional
-from gwase.cli.structure_file import read_structure
 from gwase.errors import GwaseError
+from gwase.inputs import keywords, values
+from gwase.inputs.keywords import Keyword
+from gwase.inputs.structure import as_path
+from gwase.inputs.structure_file import read_structure
+from gwase.inputs.values import choice, energy, flag, integer, optional
 from gwase.pseudo import tables
 from gwase.pseudo.choice import BUILTIN
 from gwase.text import read_text

@@ -6,7 +6,7 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 
 _REACH = {1: 1.45, 3: 2.51}  # by degree, in mean steps: about 13 and 66 points
 

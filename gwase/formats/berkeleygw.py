@@ -9,9 +9,9 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.fields import Field
+from gwase.crystal.states import States
 from gwase.errors import GwaseError
 from gwase.formats.binary import Records, dataset, finite, is_hdf5, miller_indices, reading
-from gwase.meanfield.states import States
 from gwase.pseudo.numbers import numbers
 from gwase.text import read_text
 

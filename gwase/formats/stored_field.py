@@ -10,12 +10,12 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field, FieldSpace
 from gwase.crystal.kpoints import Grid, Stars, fold
+from gwase.crystal.states import States, multiplets, whole_multiplets
 from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.smearing import Filling
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field, read_vxc_table
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.hamiltonian import LocalPotential
-from gwase.meanfield.states import States, multiplets, whole_multiplets
 from gwase.parallel.journal import Journal
 
 _OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espresso."

@@ -15,9 +15,9 @@ from gwase.arrays import Array
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal, integers
 from gwase.crystal.kpoints import fold
+from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation
 from gwase.crystal.transform import from_waves, wave_matrices
-from gwase.meanfield.states import States
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.team import Team
 

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from gwase.parallel.array_store import MemoryBudget
 from gwase.parallel.comm import Communicator, world
 from gwase.parallel.journal import Journal
 from gwase.parallel.machine import default_threads, total_memory
-from gwase.parallel.shelf import Room
 
 INTERPRETER = 3e8  # bytes that Python and the libraries take
 T = TypeVar("T")
@@ -60,9 +60,9 @@ class Team:
         return self.comm.size * self.threads
 
     @functools.cached_property
-    def room(self) -> Room:
+    def kept(self) -> MemoryBudget:
         """Half the budget is for what stages keep, a quarter for tasks, and the rest for sums in progress."""
-        return Room(0.5 * self.memory)
+        return MemoryBudget(0.5 * self.memory)
 
     @property
     def scratch(self) -> float:

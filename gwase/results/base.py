@@ -16,9 +16,9 @@ from monty.json import MSONable
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.parallel.comm import world
-from gwase.parallel.files import write_atomically
+from gwase.storage.files import write_atomically
+from gwase.storage.version import FORMAT, check_format
 
-FORMAT = 1
 _LONGEST_LIST = 20_000  # larger arrays are stored compressed
 _TYPES = ("float64", "float32", "complex128", "complex64", "int64", "bool")
 
@@ -80,11 +80,6 @@ class Result(MSONable):
         if not isinstance(result, cls):
             raise GwaseError(f"{path} does not hold a {cls.__name__}. Read it with gwase.load.")
         return result
-
-
-def check_format(version: int, what: str) -> None:
-    if version > FORMAT:
-        raise GwaseError(f"{what} has format version {version}, and this gwase reads up to {FORMAT}. Upgrade gwase.")
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

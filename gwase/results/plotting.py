@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from gwase.parallel.comm import world
-from gwase.parallel.files import unwritable
+from gwase.storage.files import unwritable
 
 BLUE, RED, GREY = "#1f5fa8", "#c8372d", "0.55"
 _GREEK = {"G": "Γ", "Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}

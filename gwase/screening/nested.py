@@ -7,14 +7,14 @@ a leading block of that.
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
-from gwase.meanfield.library import Library
-from gwase.parallel.checkpoint import Checkpoint
+from gwase.coulomb.average import Coulomb
+from gwase.electrons.orbitals import Library
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import invert
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.stage import Screening, Stage, batches
 from gwase.screening.transitions import Transfer, Transitions
+from gwase.storage.checkpoint import Checkpoint
 
 
 def screen_nested(

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.states import multiplets
 from gwase.crystal.symmetry import Symmetry
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import multiplets
+from gwase.electrons.orbitals import Library
 from gwase.parallel.team import Team
 
 _RADIAL_POINTS = 16

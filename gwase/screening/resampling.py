@@ -8,8 +8,8 @@ grid anyway, so their part of χ(q → 0) is exchanged (the double grid of Kamme
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
-from gwase.meanfield.library import Library
+from gwase.coulomb.average import Coulomb
+from gwase.electrons.orbitals import Library
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, invert
 from gwase.screening.optical_limit import OpticalLimit

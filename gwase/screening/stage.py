@@ -8,18 +8,18 @@ from itertools import chain
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.symmetry import Symmetry
-from gwase.meanfield.library import Library
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
-from gwase.parallel.shelf import Shelf
+from gwase.electrons.orbitals import Library
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, invert, leading_basis
 from gwase.screening.optical_limit import OpticalLimit, free_carriers, optical_limit
 from gwase.screening.polarizability import Blocks, direct_sum, spectral_nodes, spectral_sum, symmetrize
 from gwase.screening.settings import ScreeningSettings
 from gwase.screening.transitions import Transfer, Transitions
+from gwase.storage.checkpoint import NOWHERE, Checkpoint, Piece
 
 _BATCH = 8  # q-points between checkpoints, if there are no more workers than that
 
@@ -29,7 +29,7 @@ class Screening:
 
     def __init__(self, stars: Stars, settings: ScreeningSettings, team: Team) -> None:
         self.stars, self.settings, self._team = stars, settings, team
-        self._shelf = Shelf(team.room)
+        self._store = ArrayStore(team.kept)
 
     def owner(self, q: int) -> int:
         return q % self._team.comm.size
@@ -40,7 +40,7 @@ class Screening:
 
     def keep(self, q: int, piece: Piece) -> None:
         for name, array in piece.items():
-            self._shelf[q, name] = array
+            self._store[q, name] = array
 
     def restore(self, checkpoint: Checkpoint) -> list[int]:
         """Take what the checkpoint holds, and return the q-points that it lacks."""
@@ -54,12 +54,12 @@ class Screening:
 
     def local(self, q: int) -> Dielectric:
         """On the owner."""
-        return Dielectric(**{field.name: self._shelf[q, field.name] for field in fields(Dielectric)})
+        return Dielectric(**{field.name: self._store[q, field.name] for field in fields(Dielectric)})
 
     def fetch(self, q: int, name: str) -> Array:
         """One field of a Dielectric, on all ranks."""
         comm = self._team.comm
-        return comm.broadcast(self._shelf[q, name] if comm.rank == self.owner(q) else None, self.owner(q))
+        return comm.broadcast(self._store[q, name] if comm.rank == self.owner(q) else None, self.owner(q))
 
 
 def batches(points: list[int], each: float, team: Team) -> Iterator[list[int]]:

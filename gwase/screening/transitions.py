@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.cell import Crystal
-from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.kpoints import Stars
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import DEGENERATE, States
+from gwase.crystal.states import DEGENERATE, States
+from gwase.electrons.orbitals import Library
 from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.meanfield.library import Library
+from gwase.electrons.orbitals import Library
 from gwase.pairs.densities import PairBox
 from gwase.parallel.team import Team
 from gwase.sigma.geometry import Target, Term, inner_weights

@@ -6,8 +6,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars, fold
+from gwase.crystal.states import States, doublet_weights, multiplet_mean
 from gwase.crystal.symmetry import Operation, Symmetry
-from gwase.meanfield.states import States, doublet_weights, multiplet_mean
 from gwase.pairs.densities import Probe
 
 

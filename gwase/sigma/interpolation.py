@@ -12,8 +12,8 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.neighbours import Neighbours
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.states import States, lowest_weights, multiplet_mean
+from gwase.crystal.states import States, lowest_weights, multiplet_mean
+from gwase.dft.smearing import Filling
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gwase.arrays import Array
-from gwase.meanfield.kohn_sham import KohnSham
-from gwase.meanfield.states import States, multiplet_mean
+from gwase.crystal.states import States, multiplet_mean
+from gwase.electrons.kohn_sham import KohnSham
 from gwase.sigma.quasiparticles import Levels
 
 

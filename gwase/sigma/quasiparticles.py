@@ -9,13 +9,13 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.states import States, multiplet_mean
+from gwase.electrons.orbitals import Library
 from gwase.errors import ConvergenceError
-from gwase.meanfield.library import Library
-from gwase.meanfield.states import States, multiplet_mean
-from gwase.parallel.checkpoint import Checkpoint
 from gwase.sigma.band_sum import BAND_SHARES
 from gwase.sigma.geometry import Target, inner_points
 from gwase.sigma.self_energy import SelfEnergy
+from gwase.storage.checkpoint import Checkpoint
 
 STEP = 1 / Hartree  # of the finite difference for Z
 _TOLERANCE = 1e-4 / Hartree

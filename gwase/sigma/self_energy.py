@@ -8,14 +8,13 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.coulomb import Coulomb
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.fields import FieldSpace
-from gwase.meanfield.hamiltonian import LocalPotential
-from gwase.meanfield.library import Library
-from gwase.meanfield.protocol import MeanField
-from gwase.meanfield.states import multiplet_mean
+from gwase.crystal.states import multiplet_mean
+from gwase.dft.hamiltonian import LocalPotential
+from gwase.electrons.orbitals import Library
+from gwase.electrons.protocol import MeanField
 from gwase.pairs.densities import PairBox
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.stage import Screening, batches
@@ -23,6 +22,7 @@ from gwase.sigma.band_sum import BandSum, contribution
 from gwase.sigma.contour import ContourKernel
 from gwase.sigma.geometry import Target, Term, inner_weights, sigma_tasks
 from gwase.sigma.poles import Kernel, PoleKernel, StaticKernel, godby_needs, hybertsen_louie
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 @dataclass

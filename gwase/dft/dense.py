@@ -8,8 +8,8 @@ a few values of λ span that for all wanted levels.
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.meanfield.hamiltonian import Hamiltonian
-from gwase.meanfield.lobpcg import orthonormal
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.dft.lobpcg import orthonormal
 from gwase.parallel.lapack import all_eigenpairs, lowest_eigenpairs
 
 _NODES = (0.0, 0.55, 0.85, 0.98)  # of λ, as shares of the range of wanted levels

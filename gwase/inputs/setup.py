@@ -8,19 +8,19 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from gwase.calculators.structure import as_crystal, as_grid, grid_with_spacing
-from gwase.calculators.values import in_hartree
 from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.symmetry import Symmetry
+from gwase.dft.smearing import Filling
+from gwase.dft.system import System
 from gwase.errors import GwaseError
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.system import System
-from gwase.meanfield.xc import lda_potential
+from gwase.inputs.structure import as_crystal, as_grid, grid_with_spacing
+from gwase.inputs.values import in_hartree
 from gwase.parallel.journal import Journal
 from gwase.pseudo.choice import choose_functional
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.potential import Potential
+from gwase.xc.functionals import lda_potential
 
 _SPACING, _METAL_SPACING = 0.5, 0.3  # of the default grid, in 1/Å
 

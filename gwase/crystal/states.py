@@ -8,7 +8,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.symmetry import PAULI, Operation
-from gwase.parallel.checkpoint import Piece
+from gwase.storage.checkpoint import Piece
 
 DEGENERATE = 2e-6  # levels closer than this (0.05 meV) form a multiplet
 

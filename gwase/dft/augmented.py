@@ -8,9 +8,9 @@ of the projectors, and grows by the leading directions of the corrections that t
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.meanfield.dense import diagonalize, product
-from gwase.meanfield.hamiltonian import Hamiltonian
-from gwase.meanfield.lobpcg import without
+from gwase.dft.dense import diagonalize, product
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.dft.lobpcg import without
 from gwase.parallel.lapack import all_eigenpairs
 
 _STEPS = 12

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.meanfield.projectors import project
-from gwase.meanfield.states import States
-from gwase.meanfield.system import System
-from gwase.meanfield.xc import exchange_correlation
+from gwase.crystal.states import States
+from gwase.dft.projectors import project
+from gwase.dft.system import System
+from gwase.xc.functionals import exchange_correlation
 
 
 def local_forces(system: System, density_G: Array) -> Array:

@@ -8,8 +8,8 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
-from gwase.calculators.structure import check_atoms
 from gwase.errors import GwaseError
+from gwase.inputs.structure import check_atoms
 from gwase.text import read_text
 
 _TEXT_IN_BINARY_MODE = ("cif",)

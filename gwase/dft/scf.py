@@ -7,17 +7,17 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.states import States
+from gwase.dft.eigensolver import solve
+from gwase.dft.ewald import ewald
+from gwase.dft.forces import local_forces, nonlocal_forces, symmetrize_forces
+from gwase.dft.hamiltonian import LocalPotential, product_box
+from gwase.dft.mixing import Mixer
+from gwase.dft.smearing import Filling
+from gwase.dft.system import System
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.meanfield.eigensolver import solve
-from gwase.meanfield.ewald import ewald
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.forces import local_forces, nonlocal_forces, symmetrize_forces
-from gwase.meanfield.hamiltonian import LocalPotential, product_box
-from gwase.meanfield.mixing import Mixer
-from gwase.meanfield.states import States
-from gwase.meanfield.system import System
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint
 from gwase.parallel.team import Team
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 # The Hartree energy of the density residual, per electron. It leaves levels good to a few μeV.
 TOLERANCE = 1e-14

@@ -9,10 +9,10 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import FieldSpace
 from gwase.crystal.symmetry import Symmetry
-from gwase.meanfield.hamiltonian import Hamiltonian, LocalPotential
-from gwase.meanfield.projectors import Projectors
-from gwase.meanfield.xc import exchange_correlation
+from gwase.dft.hamiltonian import Hamiltonian, LocalPotential
+from gwase.dft.projectors import Projectors
 from gwase.pseudo.potential import Potential
+from gwase.xc.functionals import exchange_correlation
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from gwase.arrays import Array
+from gwase.coulomb.average import Coulomb
 from gwase.crystal.cell import MillerIndex
-from gwase.crystal.coulomb import Coulomb
 from gwase.crystal.neighbours import Neighbours
-from gwase.parallel.shelf import Shelf
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.stage import Screening
@@ -26,7 +26,7 @@ class Interaction:
         self.coulomb, self.crystal, self.stars = coulomb, coulomb.crystal, screening.stars
         self.cutoff, self._neighbours = screening.settings.cutoff, Neighbours(coarse, 1, transfers=True)
         self._same_grid = coarse.grid.size == coulomb.grid.size
-        self._loss = Shelf(team.room)
+        self._loss = ArrayStore(team.kept)
         self._miller_qGi = [screening.fetch(q, "miller_Gi") for q in range(len(self.stars))]
         for q in range(len(self.stars)):
             self._loss[q] = resampled[q].static_GG if q in resampled else screening.fetch(q, "static_GG")

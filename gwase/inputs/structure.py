@@ -10,11 +10,11 @@ from ase.dft.kpoints import BandPath, parse_path_string
 from ase.geometry import get_distances
 from ase.units import Bohr
 
-from gwase.calculators.values import MOST_KPOINTS
 from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Symmetry, find_symmetry
 from gwase.errors import GwaseError
+from gwase.inputs.values import MOST_KPOINTS
 
 MOST_ATOMS = 1000
 _CLOSEST = 0.5  # Å

@@ -5,9 +5,9 @@ from typing import Protocol
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
+from gwase.crystal.states import States
 from gwase.crystal.symmetry import Symmetry
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.states import States
+from gwase.dft.smearing import Filling
 from gwase.parallel.journal import Journal
 
 

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from gwase.errors import GwaseError
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint, Piece
-from gwase.parallel.files import UNFINISHED, unwritable, write_atomically
 from gwase.parallel.journal import Journal
 from gwase.parallel.team import Team
-from gwase.results.base import FORMAT, check_format
+from gwase.storage.checkpoint import NOWHERE, Checkpoint, Piece
+from gwase.storage.files import UNFINISHED, unwritable, write_atomically
+from gwase.storage.version import FORMAT, check_format
 
 _HEADER = 512  # HDF5's user block, which holds the format version and the checksum of the rest
 _locks: dict[Path, int] = {}

@@ -12,8 +12,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.states import States
 from gwase.errors import GwaseError
-from gwase.meanfield.states import States
 from gwase.pairs.densities import PairBox
 
 Source = Callable[[int], States]

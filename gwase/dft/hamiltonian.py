@@ -6,7 +6,7 @@ from gwase.arrays import Array
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
-from gwase.meanfield.projectors import Projectors, project
+from gwase.dft.projectors import Projectors, project
 
 # Below this many plane waves a matrix applies the local potential faster than transforms do.
 _SMALL_BASIS = 800

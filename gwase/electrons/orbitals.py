@@ -8,13 +8,13 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.states import States, lowest_weights
+from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
-from gwase.meanfield.protocol import MeanField
-from gwase.meanfield.states import States, lowest_weights
-from gwase.parallel.checkpoint import NOWHERE, Checkpoint
+from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.layout import Layout
-from gwase.parallel.shelf import Shelf
 from gwase.parallel.team import Team
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 _LOW_EMPTY = 8  # empty bands per spin that every rank holds, for the bands near the gap
 
@@ -37,8 +37,8 @@ class Library:
         self._whole, self._team, self._checkpoint = whole, team, checkpoint
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
         each = waves * count * np.dtype(dtype).itemsize
-        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.room.size / 2)
-        self._shelf = Shelf(team.room)
+        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.kept.size / 2)
+        self._store = ArrayStore(team.kept)
         self._frames: dict[tuple[str, int], States] = {}
         self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
         step = team.workers * max(1, int(team.scratch / (3 * each)))
@@ -58,13 +58,13 @@ class Library:
         return view
 
     def low(self, p: int) -> States:
-        return replace(self._frames["low", p], coeff_Gsn=self._shelf["low", p])
+        return replace(self._frames["low", p], coeff_Gsn=self._store["low", p])
 
     def part(self, p: int) -> States:
         if self._whole:
             states = self.low(p)[self.layout.bands(self._team.comm.rank)]
         else:
-            states = replace(self._frames["part", p], coeff_Gsn=self._shelf["part", p])
+            states = replace(self._frames["part", p], coeff_Gsn=self._store["part", p])
         summed_n = self.weight_pn[p][states.band_n] > 0
         return states if summed_n.all() else states[np.flatnonzero(summed_n)]
 
@@ -96,7 +96,7 @@ class Library:
             for p, self.energy_pn[p], low, part in message:
                 for name, states in (("low", low), ("part", part)):
                     if states is not None:
-                        self._shelf[name, p] = states.coeff_Gsn
+                        self._store[name, p] = states.coeff_Gsn
                         self._frames[name, p] = replace(states, coeff_Gsn=np.zeros(0))
 
     def _states(self, p: int) -> tuple[int, States, States]:

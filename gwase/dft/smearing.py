@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 from gwase.arrays import Array
-from gwase.meanfield.states import lowest_weights
+from gwase.crystal.states import lowest_weights
 
 _NEGLIGIBLE = 1e-8
 

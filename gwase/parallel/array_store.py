@@ -12,7 +12,7 @@ from gwase.arrays import Array
 from gwase.errors import GwaseError
 
 
-class Room:
+class MemoryBudget:
     """The bytes that all shelves of a rank may hold together."""
 
     def __init__(self, size: float) -> None:
@@ -29,8 +29,8 @@ class Room:
             self._taken -= sum(array.nbytes for array in held.values())
 
 
-class Shelf:
-    def __init__(self, room: Room) -> None:
+class ArrayStore:
+    def __init__(self, room: MemoryBudget) -> None:
         self._room = room
         self._held: dict[Hashable, Array] = {}
         self._spilled: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.meanfield.augmented import augmented_states, long_waves
-from gwase.meanfield.dense import dense_states
-from gwase.meanfield.hamiltonian import Hamiltonian
-from gwase.meanfield.lobpcg import Eigenpairs, lobpcg
+from gwase.dft.augmented import augmented_states, long_waves
+from gwase.dft.dense import dense_states
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.dft.lobpcg import Eigenpairs, lobpcg
 
 SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
 _ITERATIONS = 150

@@ -15,14 +15,14 @@ from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
 from gwase.calculators.gw_stages import Basis, Stages
-from gwase.calculators.plan import gw_steps
-from gwase.calculators.setup import grid_settings
-from gwase.calculators.structure import as_path, grid_with_spacing
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
+from gwase.inputs.setup import grid_settings
+from gwase.inputs.structure import as_path, grid_with_spacing
 from gwase.results import Convergence
 from gwase.results.gaps import edges
 from gwase.sigma.extrapolation import Limit, extrapolate
+from gwase.workflow.plan import gw_steps
 
 if TYPE_CHECKING:
     from gwase.calculators.gw import GW

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.states import States, multiplet_mean
 from gwase.crystal.symmetry import Symmetry
-from gwase.meanfield.states import States, multiplet_mean
 
 
 def character(states: States, symmetry: Symmetry) -> Array:

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.states import States, whole_multiplets
+from gwase.dft.eigensolver import SINGLE_RESIDUAL, solve
+from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.projectors import project
+from gwase.dft.smearing import Filling
+from gwase.dft.system import System
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.meanfield.eigensolver import SINGLE_RESIDUAL, solve
-from gwase.meanfield.filling import Filling
-from gwase.meanfield.hamiltonian import LocalPotential
-from gwase.meanfield.projectors import project
-from gwase.meanfield.states import States, whole_multiplets
-from gwase.meanfield.system import System
-from gwase.meanfield.xc import exchange_correlation
 from gwase.parallel.journal import Journal
+from gwase.xc.functionals import exchange_correlation
 
 # Errors of states near the gap enter results directly; those of high ones are diluted in the band sums.
 _NEAR_GAP, _NEAR_GAP_RESIDUAL = 12, 2e-6

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gwase.calculators import values
-from gwase.calculators.values import choice, energy, flag, integer, number, optional
+from gwase.inputs import values
+from gwase.inputs.values import choice, energy, flag, integer, number, optional
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gwase.calculators.setup import Setup
 from gwase.crystal.box import Box
 from gwase.crystal.kpoints import Grid
+from gwase.dft.augmented import long_waves
+from gwase.dft.eigensolver import block_size, is_dense
+from gwase.dft.hamiltonian import product_box
 from gwase.errors import GwaseError
-from gwase.meanfield.augmented import long_waves
-from gwase.meanfield.eigensolver import block_size, is_dense
-from gwase.meanfield.hamiltonian import product_box
+from gwase.inputs.setup import Setup
 from gwase.pairs.densities import pair_radius
 from gwase.parallel.team import INTERPRETER, Team
 from gwase.results.base import table

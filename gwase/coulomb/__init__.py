@@ -1,0 +1,1 @@
+"""The bare Coulomb kernel, and its averages over the cells of a q-grid."""

@@ -1,0 +1,1 @@
+"""Orbitals, energies and occupations, as the many-body stages see them."""

@@ -1,0 +1,1 @@
+"""Finished pieces on disk, and the keys that they are kept under."""

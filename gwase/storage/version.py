@@ -1,0 +1,10 @@
+"""The version of the format of stored files. docs/restart.md describes that format."""
+
+from gwase.errors import GwaseError
+
+FORMAT = 1
+
+
+def check_format(version: int, what: str) -> None:
+    if version > FORMAT:
+        raise GwaseError(f"{what} has format version {version}, and this gwase reads up to {FORMAT}. Upgrade gwase.")

@@ -1,0 +1,1 @@
+"""The graph of stages, the search for an accuracy, and the plan."""
