@@ -7,7 +7,13 @@ from gwase import BSE, DFT, GW
 
 ax = None
 for spins, label in ((2, "with spin-orbit coupling"), (1, "without")):
-    dft = DFT(bulk("GaSb", "zincblende", a=6.09), ecut=200, kpts=(4, 4, 4), soc=spins == 2, directory="gasb.gwase")
+    dft = DFT(
+        bulk("GaSb", "zincblende", a=6.09),
+        ecut=200,
+        kpts=(4, 4, 4),
+        soc=spins == 2,
+        directory="gasb.gwase",
+    )
     gw = GW(dft, ecut_screening=70, nbands=40 * spins)
     fine = {"size": (14, 14, 14), "shift": (0.5, 0.5, 0.5)}
     bse = BSE(gw, valence=3 * spins, conduction=2 * spins, kpts=fine, kernel_tolerance=0.04)

@@ -8,7 +8,10 @@ from gwase import BSE, DFT, GW
 dft = DFT(bulk("Al", a=4.05), ecut=200, kpts=(12, 12, 12), smearing=0.2, soc=False)
 gw = GW(dft, kpts=(8, 8, 8), ecut_screening=70, nbands=30)
 for name, calculator in (("LDA", dft), ("GW", gw)):
-    print(f"{name} band width {calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0]:.2f} eV")
+    print(
+        f"{name} band width {calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0]:.2f} "
+        "eV"
+    )
 
 bse = BSE(gw, valence=2, conduction=6, kpts=(20, 20, 20), scissor=0)
 spectrum = bse.spectrum(np.linspace(0.5, 20, 391), broadening=0.2, interaction=False, drude=0.1)

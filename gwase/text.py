@@ -20,7 +20,8 @@ _MARKS = (
 def read_text(path: Path, *, strict: bool = False) -> str:
     """The text of a plain or gzipped file, with Unix line ends.
 
-    Bytes of a legacy code page become U+FFFD, which is harmless in comments, or an error if `strict`.
+    Bytes of a legacy code page become U+FFFD, which is harmless in comments, or an error if
+    `strict`.
     """
     try:
         with open(path, "rb") as stream:
@@ -31,12 +32,16 @@ def read_text(path: Path, *, strict: bool = False) -> str:
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise GwaseError(f"Cannot read {path}: {error}.") from None
     if len(data) > MAX_BYTES:
-        raise GwaseError(f"{path} holds more than {MAX_BYTES >> 20} MB of text. Is it the right file?")
+        raise GwaseError(
+            f"{path} holds more than {MAX_BYTES >> 20} MB of text. Is it the right file?"
+        )
     try:
         text = data.decode(_encoding(data), "strict" if strict else "replace")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise GwaseError(f"{path}, line {line}: unknown text encoding. Save the file as UTF-8.") from None
+        raise GwaseError(
+            f"{path}, line {line}: unknown text encoding. Save the file as UTF-8."
+        ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -45,14 +45,20 @@ def shared(name):
 
 
 def program(name):
-    found = shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    found = shutil.which(
+        name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    )
     require(found, f"the program {name}")
     return found
 
 
 def reference(name):
-    """The content of a reference file, and a DFT calculator with its settings."""
-    data = json.loads(shared(f"reference/{name}.json").read_text())
+    """The content of a reference file, and a DFT calculator with its settings.
+
+    The cases that need only the built-in potentials are kept with the tests.
+    """
+    own = ROOT / f"tests/data/abinit/{name}.json"
+    data = json.loads((own if own.exists() else shared(f"reference/{name}.json")).read_text())
     settings = dict(data["dft"]["settings"])
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = {
@@ -79,4 +85,6 @@ def write_input(folder, text=SMALL_INPUT):
 def python(*arguments, ranks=None, **options):
     launcher = [] if ranks is None else [program("mpiexec"), "-n", str(ranks)]
     command = [*launcher, sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=400, check=False, **options)
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=400, check=False, **options
+    )

@@ -1,4 +1,7 @@
-"""A description of the public interface. `python tests/interface.py` prints it, to freeze a release."""
+"""A description of the public interface.
+
+`python tests/interface.py` prints it, to freeze a release.
+"""
 
 import argparse
 import contextlib
@@ -19,7 +22,7 @@ from gwase.results.gaps import Gap
 
 
 def parameters(function):
-    """The name, the way of passing and the default of each parameter, without *args and **kwargs."""
+    """The name, the way of passing and the default of each parameter but *args and **kwargs."""
     return [
         [x.name, x.kind.name, None if x.default is x.empty else repr(x.default)]
         for x in inspect.signature(function).parameters.values()
@@ -40,7 +43,9 @@ def members(cls):
 def public_classes():
     """The exported ones, and those that their methods return."""
     dft = gwase.DFT(bulk("Si"), quiet=True)
-    classes = [getattr(gwase, name) for name in gwase.__all__ if inspect.isclass(getattr(gwase, name))]
+    classes = [
+        getattr(gwase, name) for name in gwase.__all__ if inspect.isclass(getattr(gwase, name))
+    ]
     return {cls.__name__: cls for cls in [*classes, Gap, Level, type(dft.plan())]}
 
 
@@ -50,7 +55,10 @@ def input_keys():
         bulk("Si").write(Path(folder, "si.cif"))
         main(["init", str(Path(folder, "si.cif")), "--output", str(Path(folder, "si.toml"))])
         tables = re.split(r"(?m)^\[(\w+)\]$", Path(folder, "si.toml").read_text(encoding="utf-8"))
-    return {name: re.findall(r"(?m)^(?:# )?(\w+) = ", text) for name, text in zip(tables[1::2], tables[2::2])}
+    return {
+        name: re.findall(r"(?m)^(?:# )?(\w+) = ", text)
+        for name, text in zip(tables[1::2], tables[2::2])
+    }
 
 
 def command_lines(command, words="gwase"):
@@ -69,7 +77,8 @@ def describe():
     calculators = (gwase.DFT, gwase.GW, gwase.BSE)
     return {
         "names": list(gwase.__all__),
-        "functions": {"load": parameters(gwase.load)} | {x.__name__: parameters(x) for x in calculators},
+        "functions": {"load": parameters(gwase.load)}
+        | {x.__name__: parameters(x) for x in calculators},
         "classes": {name: members(cls) for name, cls in public_classes().items()},
         "keywords": {x.__name__: dict(x.default_parameters) for x in calculators},
         "input": input_keys(),

@@ -1,20 +1,33 @@
-"""GW and the BSE as the formulas read: double precision, no symmetry, no transforms. The oracle of the kernels."""
+"""GW and the BSE as the formulas read: double precision, no symmetry, no transforms.
+
+The oracle of the kernels.
+"""
 
 from functools import cache
 
 import numpy as np
 from ase.units import Hartree
+from inside import mean_field_of
 
+from gwase.coulomb.average import Average, Coulomb
+from gwase.coulomb.bare import BulkKernel
+from gwase.crystal.grid_cell import GridCell
 from gwase.crystal.kpoints import fold
 
 
 class Plain:
-    """For `coulomb_average="head"` and one direction of q → 0, with the Hybertsen-Louie pole away from resonances."""
+    """For `coulomb_average="head"` and one direction of q → 0, with the Hybertsen-Louie pole away
+    from resonances.
+    """
 
     def __init__(self, gw):
-        run = gw._run()
-        self.field, self.basis, self.coulomb = gw.dft._mean_field(), run.basis, run.coulomb
-        self.crystal, self.points, self.filled = self.field.crystal, run.grid.points, self.field.filling.bands
+        self.field = mean_field_of(gw)
+        self.crystal = self.field.crystal
+        self.filled = self.field.filling.bands
+        self.basis = gw.link.graph().basis
+        self.points = self.basis.grid.points
+        self.bare = BulkKernel(self.crystal)
+        self.coulomb = Coulomb(self.bare, GridCell(self.crystal, self.basis.grid), Average.HEAD)
         self.volume = len(self.points) * self.crystal.volume
         direction = np.array(gw.parameters["q0_direction"]) @ self.crystal.reciprocal
         self.direction = direction / np.linalg.norm(direction)
@@ -35,7 +48,7 @@ class Plain:
     def _screen(self, q):
         q = np.array(q)
         miller_Gi = self.crystal.sphere(q, self.basis.cutoff)
-        root_G, chi_GG = self.coulomb.roots(miller_Gi + q), 0
+        root_G, chi_GG = self.bare.roots(miller_Gi + q), 0
         for k in self.points:
             valence, conduction = self.states(k + q)[: self.filled], self.states(k)[self.filled :]
             pair_Gvc, gap_vc = (
@@ -44,14 +57,19 @@ class Plain:
             )
             if not q.any():
                 root_G[0] = np.sqrt(4 * np.pi)
-                pair_Gvc[0] = -np.tensordot(self.direction, self.field.velocity(valence, conduction), 1) / gap_vc
+                pair_Gvc[0] = (
+                    -np.tensordot(self.direction, self.field.velocity(valence, conduction), 1)
+                    / gap_vc
+                )
             chi_GG -= (
                 2
                 * self.field.filling.capacity
                 / self.volume
                 * np.einsum("Gvc,Hvc->GH", pair_Gvc.conj() / gap_vc, pair_Gvc)
             )
-        loss_GG = np.eye(len(root_G)) - np.linalg.inv(np.eye(len(root_G)) - chi_GG * np.outer(root_G, root_G))
+        loss_GG = np.eye(len(root_G)) - np.linalg.inv(
+            np.eye(len(root_G)) - chi_GG * np.outer(root_G, root_G)
+        )
         if not q.any():
             loss_GG[0, 1:] = loss_GG[1:, 0] = 0
         return miller_Gi, loss_GG, np.sqrt(self.coulomb(miller_Gi + q))
@@ -62,7 +80,9 @@ class Plain:
         for q in self.points:
             inner, miller_Gi = self.states(k - q), self.crystal.sphere(q, self.field.cutoff)
             pair_Gnm = self.pairs(outer, inner[: self.filled], miller_Gi)
-            exchange -= np.einsum("Gnm,G,Gpm->np", pair_Gnm, self.coulomb(miller_Gi + q), pair_Gnm.conj())
+            exchange -= np.einsum(
+                "Gnm,G,Gpm->np", pair_Gnm, self.coulomb(miller_Gi + q), pair_Gnm.conj()
+            )
             miller_Gi, loss_GG, root_G = self._loss(tuple(q))
             vector_Gc = (miller_Gi + q) @ self.crystal.reciprocal
             vector_Gc[0] += self.direction * (not q.any())
@@ -78,31 +98,42 @@ class Plain:
             )
             for m, energy in enumerate(inner.energy_n):
                 kernel_nGG = strength_GG / (
-                    (outer.energy_n - energy)[:, None, None] + (1 if m < self.filled else -1) * pole_GG
+                    (outer.energy_n - energy)[:, None, None]
+                    + (1 if m < self.filled else -1) * pole_GG
                 )
-                correlation += np.einsum("Gn,nGH,Hp->np", pair_Gnm[..., m], kernel_nGG, pair_Gnm[..., m].conj())
+                correlation += np.einsum(
+                    "Gn,nGH,Hp->np", pair_Gnm[..., m], kernel_nGG, pair_Gnm[..., m].conj()
+                )
         return exchange / self.volume * Hartree, correlation / self.volume * Hartree
 
     def pair_hamiltonian(self, valence, conduction, scissor):
         """In eV, with both triangles computed."""
-        v, c = slice(self.filled - valence, self.filled), slice(self.filled, self.filled + conduction)
+        v, c = (
+            slice(self.filled - valence, self.filled),
+            slice(self.filled, self.filled + conduction),
+        )
         blocks, rows, energies = [], [], []
         for k in self.points:
             here, blocks = self.states(k), [*blocks, []]
             energies.append(here.energy_n[c, None] - here.energy_n[v] + scissor / Hartree)
             miller_Gi, _, root_G = self._loss((0.0, 0.0, 0.0))
             rows.append(
-                (self.pairs(here[c], here[v], miller_Gi) * root_G[:, None, None])[1:].reshape(len(root_G) - 1, -1).T
+                (self.pairs(here[c], here[v], miller_Gi) * root_G[:, None, None])[1:]
+                .reshape(len(root_G) - 1, -1)
+                .T
             )
             for other in self.points:
                 q = fold(k - other)
                 there, (miller_Gi, loss_GG, root_G) = self.states(k - q), self._loss(tuple(q))
                 screened_GG = (np.eye(len(root_G)) - loss_GG) * np.outer(root_G, root_G)
-                electron, hole = self.pairs(here[c], there[c], miller_Gi), self.pairs(here[v], there[v], miller_Gi)
+                electron, hole = (
+                    self.pairs(here[c], there[c], miller_Gi),
+                    self.pairs(here[v], there[v], miller_Gi),
+                )
                 blocks[-1].append(
-                    -np.einsum("Gcd,GH,Hvw->cvdw", electron, screened_GG, hole.conj(), optimize=True).reshape(
-                        valence * conduction, -1
-                    )
+                    -np.einsum(
+                        "Gcd,GH,Hvw->cvdw", electron, screened_GG, hole.conj(), optimize=True
+                    ).reshape(valence * conduction, -1)
                 )
         rows = np.vstack(rows)
         kernel = np.block(blocks) + self.field.filling.capacity * rows @ rows.conj().T

@@ -1,4 +1,7 @@
-"""Small runs that reach every stored stage. `python tests/stored_cases.py` prints the folders that they make."""
+"""Small runs that reach every stored stage.
+
+`python tests/stored_cases.py` prints the folders that they make.
+"""
 
 import json
 import tempfile
@@ -11,7 +14,8 @@ from gwase import BSE, DFT, GW
 GAMMA = [(0, 0, 0)]
 HALF = {"size": (2, 2, 2), "shift": (0.5, 0.5, 0.5)}
 GENERAL = {"size": (1, 1, 1), "shift": (0.11, 0.21, 0.31)}
-# The folders of the other stages are named after the phases of states, which differ between machines.
+# The folders of the other stages are named after the phases of states, which differ between
+# machines.
 PORTABLE = ("dft", "points", "states", "fine-states", "screening", "sigma", "quasiparticles")
 
 
@@ -29,15 +33,23 @@ CASES = {
     "spinor": levels(),
     "scalar": levels(dft={"soc": False, "symmetry": False, "ecut": "8.5 Ry"}, precision="double"),
     "godby-needs": levels(frequency="godby-needs", coulomb_average="head", q0_direction=(0, 0, 1)),
-    "contour deformation": levels(frequency="contour-deformation", subspace_size=5, static_remainder=False),
+    "contour deformation": levels(
+        frequency="contour-deformation", subspace_size=5, static_remainder=False
+    ),
     "perturbative": levels(spin_orbit="perturbative"),
-    "off the grid": lambda directory: chain(directory).quasiparticles([(0.1, 0.1, 0.1)], [7, 8], dyson=True),
-    "fine grid": lambda directory: BSE(chain(directory), valence=4, conduction=2, kpts=HALF).excitons(2),
+    "off the grid": lambda directory: chain(directory).quasiparticles(
+        [(0.1, 0.1, 0.1)], [7, 8], dyson=True
+    ),
+    "fine grid": lambda directory: BSE(
+        chain(directory), valence=4, conduction=2, kpts=HALF
+    ).excitons(2),
     "smeared insulator": levels(formula="SiSi", dft={"soc": False, "smearing": 0.1}),
     "metal": levels(formula="Na", dft={"soc": False, "smearing": 0.3, "kpts": (3, 3, 3)}),
     "scalar screening": levels(spin_orbit="scalar-screening"),
     "shifted GW grid": levels(kpts=GENERAL, dft={"soc": False}),
-    "shifted density": lambda directory: chain(directory, dft={"kpts": HALF}).dft.get_potential_energy(),
+    "shifted density": lambda directory: chain(
+        directory, dft={"kpts": HALF}
+    ).dft.get_potential_energy(),
 }
 
 

@@ -10,11 +10,19 @@ from gwase import BSE, DFT, GW, GwaseError
 
 @pytest.mark.parametrize("atoms", [bulk("Si", a=5.43), zincblende(a=5.61)], ids=["Si", "GaAs"])
 def test_interpolated_against_direct(atoms):
-    gw = GW(DFT(atoms, ecut=150, kpts=(4, 4, 4), soc=False), kpts=(6, 6, 6), ecut_screening=45, nbands=20)
-    path = BandPath(
-        atoms.cell, kpts=[(0, 0, 0), (0.06, 0.06, 0.06), (0.08, 0, 0.08), (0.42, 0, 0.42), (0.42, 0.42, 0.42)]
+    gw = GW(
+        DFT(atoms, ecut=150, kpts=(4, 4, 4), soc=False),
+        kpts=(6, 6, 6),
+        ecut_screening=45,
+        nbands=20,
     )
-    interpolated, direct = (gw.band_structure(path, bands=range(1, 5), direct=x).values for x in (False, True))
+    path = BandPath(
+        atoms.cell,
+        kpts=[(0, 0, 0), (0.06, 0.06, 0.06), (0.08, 0, 0.08), (0.42, 0, 0.42), (0.42, 0.42, 0.42)],
+    )
+    interpolated, direct = (
+        gw.band_structure(path, bands=range(1, 5), direct=x).values for x in (False, True)
+    )
     assert_allclose(interpolated[0], direct[0], atol=1e-4)
     assert_allclose(interpolated, direct, atol=0.02)
 
@@ -29,12 +37,17 @@ def test_silicon(off_diagonal):
     assert gap.valence_kpt == (0, 0, 0)
     assert 0.38 < gap.conduction_kpt[0] < 0.47
     assert bands.gap(mean_field=True).energy < gap.energy < bands.gap(direct=True).energy
-    assert [(x.degeneracy, x.parity) for x in bands.levels("G")[:4]] == [(2, 1), (4, 1), (2, -1), (4, -1)]
+    assert [(x.degeneracy, x.parity) for x in bands.levels("G")[:4]] == [
+        (2, 1),
+        (4, 1),
+        (2, -1),
+        (4, -1),
+    ]
     assert bands.splitting("G") == pytest.approx(0.048, abs=0.006)
 
 
 def test_effective_mass_and_spin(gaas):
-    cell, k = gaas.dft._atoms.cell, np.array([0.004, 0, 0.004])
+    cell, k = gaas.dft.link.atoms.cell, np.array([0.004, 0, 0.004])
     path = BandPath(cell, special_points={"G": (0, 0, 0), "A": k}, path="GA").interpolate(npoints=3)
     energies = gaas.dft.band_energies([(0, 0, 0), k], 10)[:, 8]
     expected = 3.80998 * np.square(2 * np.pi * k @ cell.reciprocal()).sum() / np.diff(energies)[0]
@@ -42,7 +55,9 @@ def test_effective_mass_and_spin(gaas):
     assert bands.effective_mass(8, "G", toward="A") == pytest.approx(expected, rel=0.01)
     assert bands.effective_mass(7, "G") < 0
     # The Dresselhaus splitting along [110] polarises the conduction band, oppositely at -k.
-    spin = gaas.band_structure(BandPath(cell, kpts=[(0.05, 0.05, 0.1), (-0.05, -0.05, -0.1)]), bands=[8, 9]).spin
+    spin = gaas.band_structure(
+        BandPath(cell, kpts=[(0.05, 0.05, 0.1), (-0.05, -0.05, -0.1)]), bands=[8, 9]
+    ).spin
     assert np.linalg.norm(spin[0, 0]) > 0.7
     assert_allclose(spin[0], -spin[1], atol=1e-6)
     assert spin[0, 0] @ spin[0, 1] < -0.5
@@ -74,7 +89,12 @@ def test_the_axis_follows_the_distance_along_any_path(gaas):
     for ours, theirs in zip(standard.get_labels(), standard.path.get_linear_kpoint_axis()):
         assert list(ours) == pytest.approx(list(theirs))
     share_k = np.array([0, 0.1, 0.2, 0.5, 0.6])  # uneven, and ending on no special point
-    path = BandPath(cell, np.outer(share_k, [0.5, 0, 0.5]), {"G": np.zeros(3), "X/2": np.array([0.25, 0, 0.25])})
+    path = BandPath(
+        cell, np.outer(share_k, [0.5, 0, 0.5]), {"G": np.zeros(3), "X/2": np.array([0.25, 0, 0.25])}
+    )
     ax = gaas.dft.band_structure(path, bands=range(2)).plot()
-    assert_allclose(ax.lines[0].get_xdata(), share_k * 2 * np.pi * np.linalg.norm([0.5, 0, 0.5] @ cell.reciprocal()))
+    assert_allclose(
+        ax.lines[0].get_xdata(),
+        share_k * 2 * np.pi * np.linalg.norm([0.5, 0, 0.5] @ cell.reciprocal()),
+    )
     assert [label.get_text() for label in ax.get_xticklabels()] == ["Γ", "X/2"]

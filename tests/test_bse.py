@@ -3,11 +3,11 @@ import pytest
 from ase.build import bulk
 from ase.io.cube import read_cube
 from common import small_gaas
+from inside import interaction_of, screening_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW, GwaseError
-from gwase.coulomb.average import Coulomb
-from gwase.screening.fine_interaction import Interaction
+from gwase.screening.fine_interaction import FineInteraction
 
 ENERGIES = np.linspace(0, 10, 201)
 WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}
@@ -19,19 +19,24 @@ def apart(a, b):
 
 @pytest.mark.parametrize("tda", [True, False])
 def test_dense_lanczos_and_davidson_agree(gaas, tda):
-    dense, iterative = (BSE(gaas, kpts=(3, 3, 3), tda=tda, solver=x, **WINDOW) for x in ("dense", "iterative"))
+    dense, iterative = (
+        BSE(gaas, kpts=(3, 3, 3), tda=tda, solver=x, **WINDOW) for x in ("dense", "iterative")
+    )
     assert apart(iterative.spectrum(ENERGIES), dense.spectrum(ENERGIES)) < 2e-3
     assert_allclose(iterative.spectrum(ENERGIES).eps1, dense.spectrum(ENERGIES).eps1, atol=0.1)
     lowest = [x.excitons(8) for x in (dense, iterative)]
     assert_allclose(lowest[0].energies, lowest[1].energies, atol=1e-4)
-    assert lowest[0].oscillator_strengths.sum() == pytest.approx(lowest[1].oscillator_strengths.sum(), rel=0.01)
+    assert lowest[0].oscillator_strengths.sum() == pytest.approx(
+        lowest[1].oscillator_strengths.sum(), rel=0.01
+    )
 
 
 @pytest.mark.parametrize("tda", [True, False])
 def test_factorized_kernel_against_the_exact_one(gaas, tda):
     kpts = {"size": (4, 3, 3), "shift": (0.13, 0.3, 0.41)}
     exact, factorized = (
-        BSE(gaas, kpts=kpts, tda=tda, kernel=x, kernel_tolerance=0.004, **WINDOW) for x in ("exact", "factorized")
+        BSE(gaas, kpts=kpts, tda=tda, kernel=x, kernel_tolerance=0.004, **WINDOW)
+        for x in ("exact", "factorized")
     )
     assert_allclose(factorized.excitons(4).energies, exact.excitons(4).energies, atol=1e-3)
     assert apart(factorized.spectrum(ENERGIES), exact.spectrum(ENERGIES)) < 0.005
@@ -44,8 +49,8 @@ def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
         for x in (None, {"size": (2, 2, 2), "shift": (2e-6,) * 3})
     )
     assert_allclose(moved.energies, same.energies, atol=1e-4)
-    run = gaas._run()
-    interaction = Interaction(run.screening(), run.coulomb, Coulomb(run.setup.crystal, run.grid, "all"), {}, run.team)
+    coarse = interaction_of(gaas)
+    interaction = FineInteraction(coarse, coarse.screening.sampling, None, gaas.link.dft.team)
     on, off = (np.linalg.eigvalsh(interaction(np.array([0.5 + x, 0, 0]))[1]) for x in (0, 2e-6))
     assert_allclose(on, off, rtol=1e-4)
 
@@ -54,7 +59,11 @@ def test_fine_grid_against_a_direct_calculation():
     dft = DFT(bulk("Si", a=5.43), ecut=130, kpts=(4, 4, 4), soc=False)
     interpolated, direct = (
         BSE(
-            GW(dft, kpts=(n,) * 3, ecut_screening=40, nbands=20), valence=3, conduction=3, scissor=0.7, kpts=(6, 6, 6)
+            GW(dft, kpts=(n,) * 3, ecut_screening=40, nbands=20),
+            valence=3,
+            conduction=3,
+            scissor=0.7,
+            kpts=(6, 6, 6),
         ).spectrum(ENERGIES)
         for n in (4, 6)
     )
@@ -65,16 +74,20 @@ def test_fine_grid_against_a_direct_calculation():
 def test_full_equation_without_the_direct_term_is_the_rpa(soc):
     spinors = 1 + soc
     gw = small_gaas(
-        {"soc": soc}, nbands=8 * spinors, coulomb_average="head", frequency="godby-needs", pole_frequency=5.0
+        {"soc": soc},
+        nbands=8 * spinors,
+        coulomb_average="head",
+        frequency="godby-needs",
+        pole_frequency=5.0,
     )
-    spectrum = BSE(gw, valence=4 * spinors, conduction=4 * spinors, scissor=0, tda=False, direct=False).spectrum(
-        [0.0], 1e-3
-    )
-    tensor_wcc = gw._run().screening().local(0).tensor_wcc
+    spectrum = BSE(
+        gw, valence=4 * spinors, conduction=4 * spinors, scissor=0, tda=False, direct=False
+    ).spectrum([0.0], 1e-3)
+    tensor_wcc = screening_of(gw).long_wave().tensor_wcc
     assert spectrum.eps1[0] == pytest.approx(gw.dielectric_tensor()[0, 0], rel=1e-4)
-    assert 1 + (2 * spectrum.poles / (spectrum.poles**2 + 5.0**2)) @ spectrum.strengths == pytest.approx(
-        tensor_wcc[1, 0, 0].real, rel=1e-4
-    )
+    assert 1 + (
+        2 * spectrum.poles / (spectrum.poles**2 + 5.0**2)
+    ) @ spectrum.strengths == pytest.approx(tensor_wcc[1, 0, 0].real, rel=1e-4)
 
 
 def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch):
@@ -85,10 +98,12 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
     assert not triplets.bright.any()
     assert triplets.energies[0] < singlets.energies[0]
 
-    monkeypatch.setattr("gwase.dft.projectors.PAULI", np.zeros((3, 2, 2)))
+    monkeypatch.setattr("gwase.dft.terms.projectors.PAULI", np.zeros((3, 2, 2)))
     spinor = BSE(small_gaas(nbands=16), valence=6, conduction=2, scissor=0.8)
     found = spinor.excitons(None)
-    assert_allclose(found.energies, np.sort([*singlets.energies, *np.repeat(triplets.energies, 3)]), atol=1e-4)
+    assert_allclose(
+        found.energies, np.sort([*singlets.energies, *np.repeat(triplets.energies, 3)]), atol=1e-4
+    )
     assert_allclose(found.singlet_weights[:12], [0] * 9 + [1] * 3, atol=1e-3)
     assert apart(spinor.spectrum(ENERGIES), spectrum) < 1e-3
 
@@ -120,8 +135,12 @@ def test_optical_constants(gaas, shape, tmp_path):
     energies = np.arange(0, 60, 0.02)
     spectrum = BSE(gaas, **WINDOW).spectrum(energies, 0.3).with_broadening(0.1, shape)
     middle = energies[:400:20] + 0.01
-    transform = 1 + 2 / np.pi * 0.02 * (energies * spectrum.eps2) @ (1 / (energies[:, None] ** 2 - middle**2))
-    assert_allclose(transform, BSE(gaas, **WINDOW).spectrum(middle, 0.1, shape=shape).eps1, atol=0.02)
+    transform = 1 + 2 / np.pi * 0.02 * (energies * spectrum.eps2) @ (
+        1 / (energies[:, None] ** 2 - middle**2)
+    )
+    assert_allclose(
+        transform, BSE(gaas, **WINDOW).spectrum(middle, 0.1, shape=shape).eps1, atol=0.02
+    )
     assert np.trapezoid(energies * spectrum.eps2, energies) == pytest.approx(
         np.pi / 2 * spectrum.sum_rule * spectrum.valence_plasma_frequency**2, rel=0.01
     )

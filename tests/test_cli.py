@@ -13,7 +13,7 @@ from gwase.cli.main import main
 
 def settings(file):
     job = read_job(file)
-    return job.bse._settings(), job.dft._setup().key
+    return job.bse.link.settings(), job.dft.link.stage().key
 
 
 def test_run_show_and_plot(tmp_path, capsys, gaas):
@@ -34,10 +34,16 @@ def test_run_show_and_plot(tmp_path, capsys, gaas):
         assert line in printed.out
     assert "Peak memory" in printed.err
     summary = json.loads((folder / "results.json").read_text())["summary"]
-    assert summary["direct_gap"] == pytest.approx(gaas.quasiparticles().gap(direct=True).energy, abs=1e-4)
-    assert summary["spin_orbit_splitting"] == pytest.approx(np.diff(gaas.quasiparticles().energies[0])[3], abs=1e-4)
+    assert summary["direct_gap"] == pytest.approx(
+        gaas.quasiparticles().gap(direct=True).energy, abs=1e-4
+    )
+    assert summary["spin_orbit_splitting"] == pytest.approx(
+        np.diff(gaas.quasiparticles().energies[0])[3], abs=1e-4
+    )
     assert isinstance(gwase.load(folder)["bands"], gwase.BandStructure)
-    assert {"eqp.dat", "spectrum.txt", "bands.png", "spectrum.png"} <= {path.name for path in folder.iterdir()}
+    assert {"eqp.dat", "spectrum.txt", "bands.png", "spectrum.png"} <= {
+        path.name for path in folder.iterdir()
+    }
     (folder / "spectrum.png").unlink()
     assert main(["show", str(folder)]) == 0
     assert capsys.readouterr().out == printed.out
@@ -59,7 +65,7 @@ def test_init_and_dry_run(tmp_path, capsys, monkeypatch):
     assert main(["init", 'my "Si" é.cif', "--output", "si.toml"]) == 0
     assert main(["run", "si.toml", "--dry-run"]) == 0
     assert "GB on each rank" in capsys.readouterr().out
-    assert len(read_job(tmp_path / "si.toml").dft._atoms) == 2
+    assert len(read_job(tmp_path / "si.toml").dft.link.atoms) == 2
     assert len(list(tmp_path.iterdir())) == 2
     assert main(["init", 'my "Si" é.cif', "--output", "si.toml"]) == 1
 
@@ -75,7 +81,11 @@ def test_init_and_dry_run(tmp_path, capsys, monkeypatch):
             .encode()
         ),
         lambda text: text.replace("[2, 2, 2]", '"2 2 2"').replace("140", '"140000 meV"').encode(),
-        lambda text: text.replace("[2, 2, 2]", '"2x2x2"').replace("140", f'"{140 / 13.605693012183622!r} Ry"').encode(),
+        lambda text: (
+            text.replace("[2, 2, 2]", '"2x2x2"')
+            .replace("140", f'"{140 / 13.605693012183622!r} Ry"')
+            .encode()
+        ),
     ],
 )
 def test_input_as_people_save_it(tmp_path, change):
@@ -110,7 +120,14 @@ def test_structures_as_people_save_them(tmp_path, name, encoding):
 )
 def test_the_whole_input_is_checked_before_any_computing(tmp_path, capsys, old, new, message):
     assert (
-        main(["run", str(write_input(tmp_path, SMALL_INPUT.replace(old, new))), "--directory", str(tmp_path / "out")])
+        main(
+            [
+                "run",
+                str(write_input(tmp_path, SMALL_INPUT.replace(old, new))),
+                "--directory",
+                str(tmp_path / "out"),
+            ]
+        )
         == 1
     )
     assert message in capsys.readouterr().err.splitlines()[-1]

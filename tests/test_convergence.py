@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -5,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import gwase
 from gwase import DFT, GW, GwaseError
-from gwase.calculators.gw_stages import Basis, Stages
-from gwase.sigma.extrapolation import extrapolate
+from gwase.inputs.basis import Basis
+from gwase.workflow.extrapolation import extrapolate
+from gwase.workflow.stages.levels import LevelTable
 
 
 def test_extrapolation():
@@ -19,11 +22,17 @@ def test_extrapolation():
 
 @pytest.mark.parametrize("scheme", ["hybertsen-louie", "godby-needs"])
 def test_nested_bases_equal_separate_runs(gaas, scheme):
-    gw, grid = GW(gaas.dft, frequency=scheme), gaas._run().grid
-    bases = [Basis(grid, 1.0, 13), Basis(grid, 1.6, 22), Basis(grid, 2.1, 40)]
-    for run in Stages.nested(gw, gw.parameters, bases):
-        alone = Stages(GW(gaas.dft), gw.parameters, run.basis)
-        assert_allclose(*(x.levels(np.zeros((1, 3)), 4, 10)[0].energy_n for x in (run, alone)), atol=1e-6)
+    gw = GW(gaas.dft, frequency=scheme)
+    start = gw.link.graph()
+    ladder = tuple(Basis(start.basis.grid, *x) for x in ((1.0, 13), (1.6, 22), (2.1, 40)))
+
+    def energies(calculator, graph):
+        levels = LevelTable(graph.sigma).diagonal(calculator.link.runner(), np.zeros((1, 3)), 4, 10)
+        return levels[0].energy_n
+
+    for basis in ladder:
+        nested = energies(gw, replace(start, basis=basis, ladder=ladder))
+        assert_allclose(nested, energies(GW(gaas.dft), replace(start, basis=basis)), atol=1e-6)
 
 
 def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
@@ -36,7 +45,9 @@ def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path
         GW(dft, ecut_screening=x, nbands=n).quasiparticles(found.kpts, [3, 4]).energies
         for x, n in ((225, 308), (300, 477))
     ]
-    limit = extrapolate(np.array([308, 477]), np.array([[x[1, 1] - x[0, 0]] for x in larger]), 1).value_g[0]
+    limit = extrapolate(
+        np.array([308, 477]), np.array([[x[1, 1] - x[0, 0]] for x in larger]), 1
+    ).value_g[0]
     assert abs(limit - found.gap) < found.errors[0]
     levels = gw.quasiparticles(found.kpts, [3, 4])
     assert levels.settings["gw"]["nbands"] == found.chosen["nbands"]

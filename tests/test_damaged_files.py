@@ -14,7 +14,20 @@ from gwase.cli.input_file import read_job
 from gwase.formats.berkeleygw import Wavefunctions, read_field, read_vxc_table
 from gwase.pseudo.files import read_potential
 
-JUNK = [b"", b"\xff\xff\xff\x7f", b"\x00" * 4, b"999999999", b"-1", b"nan", b"inf", b"<", b'"', b"\n", b"1e400", b"[["]
+JUNK = [
+    b"",
+    b"\xff\xff\xff\x7f",
+    b"\x00" * 4,
+    b"999999999",
+    b"-1",
+    b"nan",
+    b"inf",
+    b"<",
+    b'"',
+    b"\n",
+    b"1e400",
+    b"[[",
+]
 
 
 def damaged(source, target, read, rounds=80):
@@ -29,7 +42,9 @@ def damaged(source, target, read, rounds=80):
                 JUNK[random.integers(len(JUNK))],
             )
             changed[place : place + random.choice([len(junk), random.integers(30)])] = junk
-        target.write_bytes(changed[: random.integers(len(data))] if random.random() < 0.2 else changed)
+        target.write_bytes(
+            changed[: random.integers(len(data))] if random.random() < 0.2 else changed
+        )
         try:
             read()
         except GwaseError as error:
@@ -51,8 +66,16 @@ def test_potentials(name, tmp_path):
 @pytest.mark.parametrize("name", ["WFNq", "WFN.h5", "RHO", "vxc.dat"])
 def test_berkeleygw_files(name, tmp_path):
     cell, file = Wavefunctions(shared("berkeleygw/WFNq")).cell, tmp_path / name
-    readers = {"RHO": lambda: read_field(file, "RHO", cell), "vxc.dat": lambda: read_vxc_table(file)}
-    damaged(shared(f"berkeleygw/{name}"), file, readers.get(name, lambda: Wavefunctions(file).states(1, 0, 4)), 40)
+    readers = {
+        "RHO": lambda: read_field(file, "RHO", cell),
+        "vxc.dat": lambda: read_vxc_table(file),
+    }
+    damaged(
+        shared(f"berkeleygw/{name}"),
+        file,
+        readers.get(name, lambda: Wavefunctions(file).states(1, 0, 4)),
+        40,
+    )
 
 
 @pytest.mark.parametrize("name", ["input.toml", "gaas.vasp"])

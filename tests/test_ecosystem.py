@@ -65,8 +65,12 @@ def test_gap_dos_and_database(gaas, tmp_path):
     assert bandgap(gaas.dft)[0] == pytest.approx(levels.gap(mean_field=True).energy, abs=1e-5)
     for calculator in (gaas, small_gaas({"soc": False}).dft):
         dos = calculator.dos(width=0.05)
-        assert dos.densities[dos.energies < dos.fermi_level].sum() * 0.01 == pytest.approx(8, abs=1e-3)
-    assert gaas.dos(width=0.03).to_pymatgen().get_gap() == pytest.approx(levels.gap().energy, abs=0.3)
+        assert dos.densities[dos.energies < dos.fermi_level].sum() * 0.01 == pytest.approx(
+            8, abs=1e-3
+        )
+    assert gaas.dos(width=0.03).to_pymatgen().get_gap() == pytest.approx(
+        levels.gap().energy, abs=0.3
+    )
     atoms = gaas.get_atoms()
     atoms.get_forces()
     database = ase.db.connect(tmp_path / "a.db")
@@ -84,12 +88,22 @@ def test_band_structures(tmp_path):
     converted = bands.to_pymatgen()
     assert converted.get_band_gap()["energy"] == pytest.approx(bands.gap().energy)
     ticks = dict.fromkeys(
-        zip(*(np.round(x, 6) if name == "distance" else x for name, x in BSPlotter(converted).get_ticks().items()))
+        zip(
+            *(
+                np.round(x, 6) if name == "distance" else x
+                for name, x in BSPlotter(converted).get_ticks().items()
+            )
+        )
     )
     assert [label for _, label in ticks] == ["L", r"$\Gamma$", r"X$\mid$K", r"$\Gamma$"]
     assert [label.get_text() for label in bands.plot().get_xticklabels()] == ["L", "Γ", "X|K", "Γ"]
     bands.write(tmp_path / "bands.json")
-    assert python("-m", "ase", "band-structure", tmp_path / "bands.json", "-o", tmp_path / "bands.png").returncode == 0
+    assert (
+        python(
+            "-m", "ase", "band-structure", tmp_path / "bands.json", "-o", tmp_path / "bands.png"
+        ).returncode
+        == 0
+    )
     assert (tmp_path / "bands.png").stat().st_size > 5000
 
 
@@ -114,10 +128,13 @@ def test_pymatgen_structures_and_paths(gaas):
 def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):
     import matplotlib.pyplot as plt
 
-    bse, matrix = BSE(gaas, valence=4, conduction=2), gaas.self_energy_matrix((0.1, 0, 0), range(4, 10))
-    spectral = GW(gaas.dft, ecut_screening=30, nbands=16, frequency="contour-deformation").spectral_function(
-        (0, 0, 0), [8, 9], np.linspace(0, 8, 41)
+    bse, matrix = (
+        BSE(gaas, valence=4, conduction=2),
+        gaas.self_energy_matrix((0.1, 0, 0), range(4, 10)),
     )
+    spectral = GW(
+        gaas.dft, ecut_screening=30, nbands=16, frequency="contour-deformation"
+    ).spectral_function((0, 0, 0), [8, 9], np.linspace(0, 8, 41))
     spectrum = bse.spectrum(polarization=(1, 1j, 0))
     results = [
         gaas.quasiparticles(),

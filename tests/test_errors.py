@@ -25,7 +25,11 @@ def magnetic():
     [
         (bulk("U"), {}, "H to Rn, and not U"),
         (zincblende(), {"pseudopotentials": {"Ga": "hgh"}}, "no file for As"),
-        (zincblende(), {"pseudopotentials": {"Ga": "nowhere.upf", "As": "hgh"}}, "nowhere.upf.*does not exist"),
+        (
+            zincblende(),
+            {"pseudopotentials": {"Ga": "nowhere.upf", "As": "hgh"}},
+            "nowhere.upf.*does not exist",
+        ),
         (zincblende(), {"pseudopotentials": "nowhere"}, "neither a folder nor an installed table"),
         (zincblende(), {"xc": "PBE"}, "made for LDA"),
         (zincblende(), {"xc": "HSE06"}, "one of 'LDA'"),
@@ -36,7 +40,11 @@ def magnetic():
         (changed(positions=[(0, 0, 0), (0, np.nan, 1)]), {}, "NaN"),
         (changed(info={"occupancy": {"0": {"Ga": 0.9}}}), {}, "partial occupancies"),
         (bulk("Al"), {}, "odd number.*smearing"),
-        (bulk("Pb"), {"kpts": (3, 3, 3), "ecut": 130, "soc": False}, "metal.*smearing|smearing.*metal"),
+        (
+            bulk("Pb"),
+            {"kpts": (3, 3, 3), "ecut": 130, "soc": False},
+            "metal.*smearing|smearing.*metal",
+        ),
         (zincblende(), {"ecut": 30}, "looks like Ry or Hartree"),
         (zincblende(), {"ecut": float("nan")}, "ecut = nan"),
         (zincblende(), {"kpts": (4, 4)}, "three grid sizes"),
@@ -53,10 +61,16 @@ def test_bad_ground_states(atoms, options, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda gw: GW(gw.dft, nbands=5000).quasiparticles(), "more than the .* states that the basis holds"),
+        (
+            lambda gw: GW(gw.dft, nbands=5000).quasiparticles(),
+            "more than the .* states that the basis holds",
+        ),
         (lambda gw: gw.dft.band_energies([(0, 0, 0)], 5000), "basis holds only"),
         (lambda gw: GW(gw.dft, nbands=8).quasiparticles(), "no empty band"),
-        (lambda gw: GW(gw.dft, ecut_screening=200).quasiparticles(), "above the wave functions' cutoff"),
+        (
+            lambda gw: GW(gw.dft, ecut_screening=200).quasiparticles(),
+            "above the wave functions' cutoff",
+        ),
         (lambda gw: GW(gw.dft, ecut_screening=10), "looks like Ry"),
         (lambda gw: gw.quasiparticles(bands=range(20, 30)), "Raise nbands"),
         (lambda gw: gw.quasiparticles(bands=[-1]), "bands = "),

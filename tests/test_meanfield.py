@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from gwase import DFT
 from gwase.dft import augmented, eigensolver
-from gwase.dft.smearing import Filling
+from gwase.dft.filling import Gaussian
 from gwase.dft.system import System
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.inputs.structure import as_crystal
@@ -19,10 +19,20 @@ K = np.array([0.11, -0.23, 0.37])
 def with_f_projectors(spinors, cutoff=6.0):
     """Not self-consistent, which none of these identities needs."""
     crystal, symmetry = as_crystal(
-        Atoms("CeAs", [(0, 0, 0), (1.5, 1.4, 1.9)], cell=[3.6, 3.9, 4.1, 80, 95, 100], pbc=True), 1e-4
+        Atoms("CeAs", [(0, 0, 0), (1.5, 1.4, 1.9)], cell=[3.6, 3.9, 4.1, 80, 95, 100], pbc=True),
+        1e-4,
     )
-    system = System(crystal, symmetry, {symbol: builtin(symbol) for symbol in crystal.symbols}, "PZ", cutoff, spinors)
-    return KohnSham(system, np.sum(system.atomic("valence"), axis=0), Filling(17, 2 // spinors, 0.01))
+    system = System(
+        crystal,
+        symmetry,
+        {symbol: builtin(symbol) for symbol in crystal.symbols},
+        "PZ",
+        cutoff,
+        spinors,
+    )
+    return KohnSham(
+        system, system.atomic_density(), Gaussian(electrons=17, capacity=2 // spinors, width=0.01)
+    )
 
 
 def matrix(field, k):
@@ -37,14 +47,18 @@ def test_velocity_is_the_derivative_of_the_hamiltonian(spinors):
     for axis, velocity in enumerate(field.velocity(states, states)):
         # The same plane waves in the same order on both sides.
         order = [
-            np.lexsort(field.crystal.sphere(K + sign * step * inverse[axis], field.cutoff).T) for sign in (0, 1, -1)
+            np.lexsort(field.crystal.sphere(K + sign * step * inverse[axis], field.cutoff).T)
+            for sign in (0, 1, -1)
         ]
         rows = [(spinors * x[:, None] + np.arange(spinors)).ravel() for x in order]
         ahead, behind = (
-            matrix(field, K + sign * step * inverse[axis])[np.ix_(x, x)] for sign, x in zip((1, -1), rows[1:])
+            matrix(field, K + sign * step * inverse[axis])[np.ix_(x, x)]
+            for sign, x in zip((1, -1), rows[1:])
         )
         columns = states.columns[rows[0]]
-        assert_allclose(velocity, columns.conj().T @ (ahead - behind) @ columns / (2 * step), atol=1e-6)
+        assert_allclose(
+            velocity, columns.conj().T @ (ahead - behind) @ columns / (2 * step), atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("spinors", [1, 2])
@@ -52,7 +66,9 @@ def test_velocity_is_the_derivative_of_the_hamiltonian(spinors):
 def test_both_solvers_find_the_lowest_states(spinors, dense, monkeypatch):
     field = with_f_projectors(spinors, 9.0)
     monkeypatch.setattr(eigensolver, "is_dense", lambda *_: dense)
-    assert_allclose(field.states(K, 30).energy_n, np.linalg.eigvalsh(matrix(field, K))[:30], atol=1e-8)
+    assert_allclose(
+        field.states(K, 30).energy_n, np.linalg.eigvalsh(matrix(field, K))[:30], atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,10 +77,19 @@ def test_both_solvers_find_the_lowest_states(spinors, dense, monkeypatch):
     ids=["real", "complex", "no projectors"],
 )
 @pytest.mark.parametrize("steps", [1, 12], ids=["finished by iteration", "alone"])
-def test_augmented_basis_gives_the_states_of_the_whole_one(symbols, position, k, steps, monkeypatch):
-    crystal, symmetry = as_crystal(Atoms(symbols, [(0, 0, 0), position], cell=[2.6, 2.7, 2.8], pbc=True), 1e-4)
-    system = System(crystal, symmetry, {symbol: builtin(symbol) for symbol in crystal.symbols}, "PZ", 24.0, 2)
-    field, found = KohnSham(system, np.sum(system.atomic("valence"), axis=0), Filling(20, 1, 0.01)), []
+def test_augmented_basis_gives_the_states_of_the_whole_one(
+    symbols, position, k, steps, monkeypatch
+):
+    crystal, symmetry = as_crystal(
+        Atoms(symbols, [(0, 0, 0), position], cell=[2.6, 2.7, 2.8], pbc=True), 1e-4
+    )
+    system = System(
+        crystal, symmetry, {symbol: builtin(symbol) for symbol in crystal.symbols}, "PZ", 24.0, 2
+    )
+    field, found = (
+        KohnSham(system, system.atomic_density(), Gaussian(electrons=20, capacity=1, width=0.01)),
+        [],
+    )
     monkeypatch.setattr(augmented, "_STEPS", steps)
     hamiltonian = system.hamiltonian(np.array(k), field._local)
     assert augmented.augmented_states(hamiltonian, 44, np.full(40, 1e-5))[1] == (steps > 1)
@@ -87,9 +112,9 @@ def test_forces_against_finite_differences():
 def test_scalar_bands_are_the_centres_of_the_spinor_ones():
     potentials = {"Si": shared("pseudopotentials/lda/Si_r.upf")}
     scalar, spinor = (
-        DFT(zincblende("SiSi", 5.43), ecut=200, kpts=(2, 2, 2), soc=soc, pseudopotentials=potentials).band_energies(
-            [(0, 0, 0)], 4 + 4 * soc
-        )[0]
+        DFT(
+            zincblende("SiSi", 5.43), ecut=200, kpts=(2, 2, 2), soc=soc, pseudopotentials=potentials
+        ).band_energies([(0, 0, 0)], 4 + 4 * soc)[0]
         for soc in (False, True)
     )
     assert scalar[3] == pytest.approx(spinor[2:].mean(), abs=5e-4)

@@ -6,14 +6,18 @@ from ase.units import Hartree
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW
-from gwase.coulomb.average import Coulomb
-from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.kpoints import Grid
+from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
-from gwase.dft.smearing import Filling
-from gwase.electrons.orbitals import Library
+from gwase.dft.filling import Gaussian
+from gwase.electrons.bands import Bands
+from gwase.electrons.fermi_surface import free_carriers_of
+from gwase.electrons.occupations import Edges
+from gwase.electrons.orbitals import Orbitals
 from gwase.inputs.structure import as_crystal
 from gwase.parallel.team import Team
-from gwase.screening.optical_limit import free_carriers
+from gwase.screening.matrices import Screening
+from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies, ScreeningSettings
 from gwase.screening.stage import screen
 
@@ -26,7 +30,7 @@ class ElectronGas:
     def __init__(self):
         self.crystal, self.symmetry = as_crystal(Atoms("H", cell=[3.2] * 3, pbc=True), 1e-4)
         self.fermi_vector = (3 * np.pi**2 / self.crystal.volume) ** (1 / 3)
-        self.filling = Filling(1, 2, 0.015, self.fermi_vector**2 / 2)
+        self.filling = Gaussian(electrons=1, capacity=2, width=0.015)
 
     def states(self, k, count, log=None):
         miller_Gi = self.crystal.sphere(k, self.cutoff)
@@ -34,49 +38,65 @@ class ElectronGas:
         waves = np.eye(len(energy_n), dtype=complex)[:, None]
         return States(k, miller_Gi, waves, energy_n, np.arange(len(energy_n))).window(0, count)
 
-    def velocity(self, bra, ket, commutator=True):
+    def velocity(self, bra, ket):
         return bra.momentum(ket, self.crystal.reciprocal)
 
 
 def test_electron_gas():
     gas, grid, team, frequency = ElectronGas(), Grid((12, 12, 12)), Team(), 0.3
-    library = Library(gas, Stars(grid.points, gas.symmetry), 10, np.complex128, team)
+    sampling = Sampling(gas.crystal, grid, gas.symmetry)
+    bands = Bands.filled(Orbitals(gas, sampling.stars, 10, np.complex128, team), Edges())
     plasma = 4 * np.pi / gas.crystal.volume
-    carriers = free_carriers(library, grid, team)
+    carriers = free_carriers_of(bands, sampling, team)
     assert_allclose(np.sqrt(np.linalg.eigvalsh(carriers.plasma_cc)), np.sqrt(plasma), rtol=0.02)
     assert carriers.thomas_fermi == pytest.approx(4 * gas.fermi_vector / np.pi, rel=0.03)
 
-    transfers = Stars(np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12, gas.symmetry)
-    settings = ScreeningSettings(0.3, Frequencies((frequency,)))
-    screening = screen(lambda: library, Coulomb(gas.crystal, grid, "head"), transfers, gas.symmetry, settings, team)
-    for q in range(1, 5):
+    points = np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12
+    chosen = sampling.transfers.star_k[grid.index(points)].tolist()
+    screening = Screening(sampling, ScreeningSettings(0.3, Frequencies((frequency,))), team)
+    screen(screening, chosen, bands, OpticalLimit(sampling, None, carriers), team)
+    for q in chosen[1:]:
         found = screening.local(q)
         z = np.linalg.norm(found.q @ gas.crystal.reciprocal) / (2 * gas.fermi_vector)
-        for loss_GG, u in ((found.static_GG, 1e-12), (found.dynamic_wbb[0], frequency / (2 * z * gas.fermi_vector**2))):
-            lindhard = 0.5 + (1 - z**2 + u**2) / (8 * z) * np.log(((z + 1) ** 2 + u**2) / ((z - 1) ** 2 + u**2))
+        for loss_GG, u in (
+            (found.static_GG, 1e-12),
+            (found.dynamic_wbb[0], frequency / (2 * z * gas.fermi_vector**2)),
+        ):
+            lindhard = 0.5 + (1 - z**2 + u**2) / (8 * z) * np.log(
+                ((z + 1) ** 2 + u**2) / ((z - 1) ** 2 + u**2)
+            )
             lindhard -= u / 2 * (np.arctan((1 + z) / u) + np.arctan((1 - z) / u))
             assert 1 / (1 - loss_GG[0, 0].real) - 1 == pytest.approx(
                 lindhard / (np.pi * gas.fermi_vector * z**2), rel=0.03
             )
     limit = screening.local(0)
     assert 1 - limit.static_GG[0, 0].real < 0.005
-    assert 1 / (1 - limit.dynamic_wbb[0, 0, 0].real) == pytest.approx(1 + plasma / frequency**2, rel=0.02)
+    assert 1 / (1 - limit.dynamic_wbb[0, 0, 0].real) == pytest.approx(
+        1 + plasma / frequency**2, rel=0.02
+    )
 
 
 @pytest.fixture(scope="module")
 def aluminium():
     return GW(
-        DFT(bulk("Al", a=4.05), ecut=150, kpts=(10, 10, 10), smearing=0.3), kpts=(6, 6, 6), ecut_screening=50, nbands=24
+        DFT(bulk("Al", a=4.05), ecut=150, kpts=(10, 10, 10), smearing=0.3),
+        kpts=(6, 6, 6),
+        ecut_screening=50,
+        nbands=24,
     )
 
 
 def test_band_width_and_fermi_level(aluminium):
-    """Photoemission gives 10.6 eV (Levinson et al., Phys. Rev. B 27, 727 (1983)); GW narrows LDA's 11.1 eV."""
+    """Photoemission gives 10.6 eV (Levinson et al., Phys. Rev. B 27, 727 (1983)); GW narrows LDA's
+    11.1 eV.
+    """
     widths = [
-        calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0] for calculator in (aluminium.dft, aluminium)
+        calculator.get_fermi_level() - calculator.get_eigenvalues(0)[0]
+        for calculator in (aluminium.dft, aluminium)
     ]
     assert widths[0] == pytest.approx(11.1, abs=0.25)
-    assert widths[1] == pytest.approx(10.6, abs=0.6)
+    assert widths[1] == pytest.approx(10.6, abs=0.2)
+    assert widths[0] - widths[1] == pytest.approx(11.1 - 10.6, abs=0.15)
     dos = aluminium.dos(width=0.3)
     assert np.trapezoid(
         dos.densities[dos.energies < dos.fermi_level], dos.energies[dos.energies < dos.fermi_level]
@@ -86,7 +106,9 @@ def test_band_width_and_fermi_level(aluminium):
 def test_symmetry_on_equals_off():
     found = [
         GW(
-            DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x), ecut_screening=40, nbands=16
+            DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x),
+            ecut_screening=40,
+            nbands=16,
         ).quasiparticles([(1 / 3, 0, 0)], range(4))
         for x in (True, False)
     ]
@@ -95,7 +117,10 @@ def test_symmetry_on_equals_off():
 
 def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
     bse = BSE(aluminium, valence=3, conduction=10, kpts=(12, 12, 12), scissor=0)
-    interband, total = (bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x) for x in (None, 0.1))
+    interband, total = (
+        bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x)
+        for x in (None, 0.1)
+    )
     assert total.valence_plasma_frequency == pytest.approx(
         np.sqrt(4 * np.pi * 12 / (4.05 / 0.529177) ** 3) * Hartree, rel=1e-4
     )
@@ -112,6 +137,8 @@ def test_the_kernel_of_a_metal_moves_strength_and_keeps_its_sum(aluminium):
 
 
 def test_k_points_without_any_occupied_band():
-    sodium = GW(DFT(bulk("Na"), ecut=100, kpts=(4, 4, 4), smearing=0.2), ecut_screening=25, nbands=16)
+    sodium = GW(
+        DFT(bulk("Na"), ecut=100, kpts=(4, 4, 4), smearing=0.2), ecut_screening=25, nbands=16
+    )
     assert sodium.dft.band_energies([(0.5, 0.5, -0.5)], 2).min() > sodium.dft.get_fermi_level() + 2
     assert 2.4 < sodium.get_fermi_level() - sodium.get_eigenvalues(0)[0] < 3.8

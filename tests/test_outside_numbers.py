@@ -2,25 +2,38 @@
 
 import numpy as np
 import pytest
-from ase.build import bulk
 from ase.units import Hartree
-from common import zincblende
+from common import reference, zincblende
+from comparisons import check_ground_state
 from numpy.testing import assert_allclose
 
 from gwase import DFT, GW
 
 
-def test_silicon_ground_state():
-    """ABINIT 9.6.2, HGH, 10 Ha, 4×4×4."""
-    dft = DFT(bulk("Si", a=5.43), ecut=10 * Hartree, kpts=(4, 4, 4))
-    assert dft.get_potential_energy() == pytest.approx(-215.61855, abs=0.001)
-    levels = dft.band_energies([(0, 0, 0), (0.25, 0, 0)], 10)
-    expected = [[-11.99992, -0.04941, 0, 0, 2.49205], [-11.19856, -3.97801, -0.8004, -0.7683, 1.89508]]
-    assert_allclose(levels[:, ::2] - levels[0, 7], expected, atol=0.001)
+@pytest.mark.parametrize("name", ["hgh-si", "hgh-gasb", "hgh-au", "hgh-bi2se3"])
+def test_builtin_potentials(name):
+    data, dft = reference(name)
+    check_ground_state(data, dft)
+    assert {
+        symbol: potential.charge for symbol, potential in dft.link.potentials().items()
+    } == data["valence_charges"]
+
+
+@pytest.mark.parametrize(("scheme", "tolerance"), [("none", 0.015), ("cohsex", 0.042)])
+def test_silicon_quasiparticles(scheme, tolerance):
+    """ABINIT's G0W0 with the Godby-Needs pole, and its COHSEX, within 5 eV of the valence top."""
+    data, dft = reference("hgh-si-gw")
+    gw = GW(dft, **data["settings"] | ({"frequency": "cohsex"} if scheme == "cohsex" else {}))
+    found = gw.quasiparticles(data["kpts"], data["bands"]).energies
+    expected = np.array(data["energies_from_vbm"][scheme])
+    assert abs(found - found[0, 3] - expected)[abs(expected) < 5].max() < tolerance
 
 
 def test_gallium_arsenide_gaps():
-    """ABINIT 9.6.2 with the Godby-Needs pole. It treats q → 0 another way, which is worth up to 0.1 eV."""
+    """ABINIT 9.6.2 with the Godby-Needs pole.
+
+    It treats q → 0 another way, which is worth up to 0.1 eV.
+    """
     dft = DFT(zincblende(a=5.61), ecut=12 * Hartree, kpts=(4, 4, 4))
     gw = GW(
         dft,

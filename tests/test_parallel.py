@@ -11,7 +11,8 @@ from gwase.parallel.array_store import ArrayStore, MemoryBudget
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team
 
-# Three irreducible k-points, so five ranks outnumber them; with 48 bands, two and three ranks share out the bands.
+# Three irreducible k-points, so five ranks outnumber them; with 48 bands, two and three ranks share
+# out the bands.
 EVERY_STAGE = """
 import json, sys
 import ase.io, ase.parallel
@@ -20,7 +21,8 @@ from gwase import BSE, DFT, GW
 ase.io.write(sys.argv[1], bulk("GaAs", "zincblende", a=5.5))
 atoms = ase.io.read(sys.argv[1])
 gw = GW(DFT(atoms, ecut=140, kpts=(2, 2, 2), quiet=True), ecut_screening=40, nbands=48)
-found = [atoms.get_potential_energy(), *gw.quasiparticles([(0, 0, 0), (0.1, 0.1, 0.1)], range(4, 10)).energies.ravel()]
+levels = gw.quasiparticles([(0, 0, 0), (0.1, 0.1, 0.1)], range(4, 10))
+found = [atoms.get_potential_energy(), *levels.energies.ravel()]
 bse = BSE(gw, valence=4, conduction=2)
 found += [*bse.excitons(None).energies]
 bse.set(kpts=(3, 3, 3), kernel="factorized", kernel_tolerance=0.05, solver="iterative")
@@ -34,7 +36,9 @@ ase.parallel.parprint(json.dumps(found))
 def test_any_number_of_ranks_gives_the_same_numbers(tmp_path):
     results = []
     for ranks in (1, 2, 3, 5):
-        done = python("-W", "error::FutureWarning", "-c", EVERY_STAGE, tmp_path / f"{ranks}.xyz", ranks=ranks)
+        done = python(
+            "-W", "error::FutureWarning", "-c", EVERY_STAGE, tmp_path / f"{ranks}.xyz", ranks=ranks
+        )
         assert done.returncode == 0, done.stderr
         results.append(json.loads(done.stdout))
         assert_allclose(results[-1], results[0], rtol=0, atol=1e-5)
@@ -46,9 +50,9 @@ def test_an_error_on_one_rank_stops_all(where):
 from ase.build import bulk
 from gwase import DFT
 from gwase.parallel.comm import world
-import gwase.dft.scf
+import gwase.dft.occupied
 if world().rank == 1:
-    gwase.dft.scf.solve = None
+    gwase.dft.occupied.solve = None
     assert {where!r} == "task", "in the script"
 DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
 """
@@ -57,10 +61,55 @@ DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
     assert ("in the script" if where == "script" else "not callable") in done.stderr
 
 
+CAUGHT = """
+import sys, threading
+from ase.build import bulk
+from ase.parallel import parprint
+from gwase import DFT, GW
+from gwase.parallel.comm import world
+import gwase.dft.occupied, gwase.dft.scf, gwase.calculators.gw_results
+
+class Unsendable(Exception):
+    def __init__(self, first, second):
+        self.lock = threading.Lock()
+
+def fail(*_):
+    raise error
+
+gw = GW(DFT(bulk("Si"), ecut=100, kpts=(2, 2, 2), soc=False), ecut_screening=25, nbands=8)
+caught = []
+for module, name, error in [
+    (gwase.dft.occupied, "solve", MemoryError()),  # in a task
+    (gwase.dft.scf, "Mixer", KeyError("x")),  # between two collectives
+    (gwase.dft.scf, "Mixer", Unsendable(1, 2)),
+    (gwase.calculators.gw_results, "quasiparticles", OSError()),  # after the last one
+]:
+    original = getattr(module, name)
+    if world().rank == 1:
+        setattr(module, name, fail)
+    try:
+        gw.quasiparticles()
+    except Exception as found:
+        caught.append(type(found).__name__)
+    setattr(module, name, original)
+parprint(*caught, len(set(world().allgather(round(gw.quasiparticles().gap().energy, 6)))))
+"""
+
+
+def test_a_script_can_catch_any_error_of_one_rank_and_go_on():
+    done = python("-c", CAUGHT, ranks=3)
+    assert done.stdout.split() == ["MemoryError", "KeyError", "RuntimeError", "OSError", "1"], (
+        done.stderr
+    )
+
+
 def test_no_launcher_loads_no_mpi_and_a_foreign_launcher_is_refused():
-    script = "import sys; from gwase import DFT; print({'mpi4py.MPI', 'matplotlib', 'pymatgen'} & {*sys.modules})"
+    heavy = {"mpi4py.MPI", "matplotlib", "pymatgen"}
+    script = f"import sys; from gwase import DFT; print({heavy} & set(sys.modules))"
     assert python("-c", script).stdout == "set()\n"
-    assert "another MPI" in python("-c", script, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"}).stderr
+    assert (
+        "another MPI" in python("-c", script, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"}).stderr
+    )
 
 
 def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
@@ -68,19 +117,21 @@ def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
     assert_allclose(
-        BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies, expected, atol=1e-5
+        BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies,
+        expected,
+        atol=1e-5,
     )
 
 
-def test_shelves_share_their_room():
-    room = MemoryBudget(1000)
-    first, second = ArrayStore(room), ArrayStore(room)
+def test_stores_share_their_budget():
+    budget = MemoryBudget(1000)
+    first, second = ArrayStore(budget), ArrayStore(budget)
     first["a"], second["b"] = np.arange(100.0), np.arange(100.0).reshape(10, 10).T
     assert first._file is None
     assert second._file is not None
     assert_allclose(second["b"], np.arange(100.0).reshape(10, 10).T)
     del first
-    assert room.take(1000)
+    assert budget.take(1000)
 
 
 def test_pools_widen_until_the_states_fit():

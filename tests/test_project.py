@@ -1,55 +1,106 @@
-"""The layers, and the manual's snippets and tables."""
+"""The layers, the generated documentation, and the manual's snippets."""
 
 import ast
+import graphlib
+import inspect
 import re
+import runpy
+from typing import Literal, get_args, get_origin
 
 import pytest
 from common import ROOT
 
-from gwase.cli.input_file import TABLES
+from gwase import BSE, DFT, GW
+from gwase.inputs.keywords import RUN, defaults
+from gwase.inputs.tables import TABLES
 
+# From the bottom up. Packages of one layer may use each other, but no files do so in a circle.
 LAYERS = [
-    "parallel",
-    "storage",
-    "crystal",
-    "pseudo",
-    "xc",
-    "coulomb",
-    "dft",
-    "electrons",
-    "pairs",
-    "screening",
-    "sigma",
-    "bse",
-    "formats",
-    "results",
-    "inputs",
+    {"storage", "parallel"},
+    {"crystal"},
+    {"pseudo", "xc", "coulomb"},
+    {"dft"},
+    {"electrons"},
+    {"pairs"},
+    {"bse", "sigma", "screening"},
+    {"inputs", "results", "formats"},
+    {"workflow"},
+    {"calculators"},
+    {"cli"},
 ]
-LAYERS += ["cli"]
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in (ROOT / "gwase").rglob("*.py")
+}
+
+
+def imports(module):
+    """Of the package's own modules, also inside functions and for type checking."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        if isinstance(node, ast.ImportFrom):
+            inner = {f"{node.module}.{alias.name}" for alias in node.names} & MODULES.keys()
+            found |= inner or {node.module}
+    return found & MODULES.keys() - {"gwase"}
+
+
+def layer(module):
+    """-1 for the few modules beside the packages, which all may use."""
+    package = module.split(".")[1]
+    if not (ROOT / "gwase" / package).is_dir():
+        return -1
+    return next(number for number, names in enumerate(LAYERS) if package in names)
 
 
 def test_imports_point_down():
-    for rank, layer in enumerate(LAYERS):
-        for file in (ROOT / "gwase" / layer).glob("*.py"):
-            modules = [
-                node.module or "" for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert not {module.split(".")[1] for module in modules if module.startswith("gwase.")} & set(
-                LAYERS[rank + 1 :]
-            ), file
+    for module in MODULES.keys() - {"gwase", "gwase.__main__"}:
+        assert [x for x in imports(module) if layer(x) > layer(module)] == [], module
 
 
-def test_the_reference_lists_every_keyword():
-    text = (ROOT / "docs/reference.md").read_text()
-    for keywords in TABLES.values():
-        for name, keyword in keywords.items():
-            assert re.search(rf"\| `{name}` \|[^|]*\| {re.escape(keyword.meaning)} \|", text), name
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: imports(module) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_docstrings_and_the_reference_follow_the_tables():
+    """If this fails, run tools/generate_reference.py."""
+    generated = runpy.run_path(str(ROOT / "tools/generate_reference.py"))["generated"]()
+    assert [x.name for x, text in generated.items() if x.read_text(encoding="utf-8") != text] == []
+
+
+@pytest.mark.parametrize("calculator", [DFT, GW, BSE])
+def test_signatures_follow_the_tables(calculator):
+    keywords = TABLES[calculator.__name__.lower()] | RUN
+    _, *parameters = inspect.signature(calculator).parameters.values()
+    assert {x.name: x.default for x in parameters} == defaults(keywords)
+    for parameter in parameters:
+        assert parameter.annotation is not parameter.empty
+        assert f"{parameter.name}: " in calculator.__doc__
+        kinds = (parameter.annotation, *get_args(parameter.annotation))
+        for option in (x for kind in kinds if get_origin(kind) is Literal for x in get_args(kind)):
+            assert keywords[parameter.name].parser(option) == option
+
+
+def test_keywords_that_are_not_given_stay_as_they_are(tmp_path):
+    dft = DFT(directory=tmp_path, quiet=True)
+    BSE(GW(dft=dft), threads=1)
+    assert [dft.parameters[x] for x in ("directory", "quiet", "threads")] == [
+        str(tmp_path),
+        True,
+        1,
+    ]
 
 
 @pytest.mark.manual
 @pytest.mark.parametrize(
     "page",
-    [x for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in x.read_text()],
+    [
+        x
+        for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if "```python" in x.read_text()
+    ],
     ids=lambda x: x.name,
 )
 def test_snippets_run(page, tmp_path, monkeypatch):

@@ -3,17 +3,11 @@
 import numpy as np
 import pytest
 from common import reference
-from comparisons import check_ground_state, check_screening, check_sigma, screening_figures
+from comparisons import MARGIN, check_ground_state, check_screening, check_sigma, screening_figures
+from inside import mean_field_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW
-
-
-@pytest.mark.parametrize("name", ["hgh-si", "hgh-gasb", "hgh-au", "hgh-bi2se3"])
-def test_builtin_potentials(name):
-    data, dft = reference(name)
-    check_ground_state(data, dft)
-    assert {symbol: potential.charge for symbol, potential in dft._potentials().items()} == data["valence_charges"]
 
 
 def test_aluminium_nitride():
@@ -21,7 +15,7 @@ def test_aluminium_nitride():
     check_ground_state(data, dft)
     gw = GW(dft, **data["screening"]["settings"])
     check_screening(data, gw)
-    check_sigma(data, gw, "hybertsen_louie")
+    check_sigma(data, gw, "hybertsen_louie", 0.5, 0.2)
 
 
 def test_gallium_arsenide():
@@ -29,16 +23,27 @@ def test_gallium_arsenide():
     check_ground_state(data, dft)
     gw = GW(dft, **data["screening"]["settings"])
     check_screening(data, gw, first=1)
-    check_sigma(data, gw, "hybertsen_louie")
-    assert_allclose(BSE(gw, **data["bse"]["settings"]).excitons(None).energies, data["bse"]["energies"], atol=0.005)
+    check_sigma(data, gw, "hybertsen_louie", 0.1, 0.3)
+    assert_allclose(
+        BSE(gw, **data["bse"]["settings"]).excitons(None).energies,
+        data["bse"]["energies"],
+        atol=0.0012 + MARGIN,
+    )
 
-    # The reference's head at q → 0 is a finite difference over q = 0.001 b₃, which a gap of 0.15 eV makes too
-    # coarse: it lies 3% below the limit. Nearly all of the head comes from Γ, so redo that term both ways.
-    mean_field, step = dft._mean_field(), np.array([0, 0, 0.001])
+    # The reference's head at q → 0 is a finite difference over q = 0.001 b₃, which a gap of 0.15 eV
+    # makes too coarse: it lies 3% below the limit. Nearly all of the head comes from Γ, so redo
+    # that term both ways.
+    mean_field, step = mean_field_of(dft), np.array([0, 0, 0.001])
     states, shifted = mean_field.states(np.zeros(3), 20), mean_field.states(step, 18)[:18]
     valence, conduction, q_c = states[:18], states[18:], step @ mean_field.crystal.reciprocal
     gap_vc = conduction.energy_n - valence.energy_n[:, None]
-    limit = (abs(np.tensordot(q_c, mean_field.velocity(valence, conduction), 1)) ** 2 / gap_vc**3).sum()
-    finite = (abs(shifted.overlap(conduction)) ** 2 / (conduction.energy_n - shifted.energy_n[:, None])).sum()
+    limit = (
+        abs(np.tensordot(q_c, mean_field.velocity(valence, conduction), 1)) ** 2 / gap_vc**3
+    ).sum()
+    finite = (
+        abs(shifted.overlap(conduction)) ** 2 / (conduction.energy_n - shifted.energy_n[:, None])
+    ).sum()
     change = 8 * np.pi / (27 * mean_field.crystal.volume * q_c @ q_c) * (finite - limit)
-    assert screening_figures(data, gw)[0][0] + change == pytest.approx(data["screening"]["head"][0], rel=1e-3)
+    assert screening_figures(data, gw)[0][0] + change == pytest.approx(
+        data["screening"]["head"][0], rel=1e-3
+    )

@@ -1,9 +1,11 @@
-"""Spinor silicon against Quantum ESPRESSO 6.7 and BerkeleyGW 3.0, from our ground state and from their files."""
+"""Spinor silicon against Quantum ESPRESSO 6.7 and BerkeleyGW 3.0, from our ground state and from
+their files.
+"""
 
 import numpy as np
 import pytest
 from common import reference, shared
-from comparisons import check_ground_state, check_screening, check_sigma
+from comparisons import MARGIN, check_ground_state, check_screening, check_sigma
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW, GwaseError
@@ -11,7 +13,9 @@ from gwase import BSE, DFT, GW, GwaseError
 
 def from_files(**changes):
     files = {"wfn": "WFN.h5", "wfnq": "WFNq", "rho": "RHO", "vxc": "VXC"} | changes
-    return DFT.from_berkeleygw(**{key: name and shared(f"berkeleygw/{name}") for key, name in files.items()})
+    return DFT.from_berkeleygw(
+        **{key: name and shared(f"berkeleygw/{name}") for key, name in files.items()}
+    )
 
 
 @pytest.fixture(scope="module", params=["own", "files"])
@@ -19,7 +23,9 @@ def silicon(request):
     data, dft = reference("si")
     if request.param == "own":
         check_ground_state(data, dft)
-    return data, GW(dft if request.param == "own" else from_files(), **data["screening"]["settings"])
+    return data, GW(
+        dft if request.param == "own" else from_files(), **data["screening"]["settings"]
+    )
 
 
 def test_screening(silicon):
@@ -27,17 +33,17 @@ def test_screening(silicon):
 
 
 @pytest.mark.parametrize(
-    ("name", "tolerance"),
+    ("name", "differences"),
     [
-        ("hybertsen_louie", 0.005),
-        ("static_remainder", 0.005),
-        ("averaged_everywhere", 0.015),
-        ("godby_needs", 0.005),
-        ("contour_deformation", 0.02),
+        ("hybertsen_louie", (1.2, 0.8)),
+        ("static_remainder", (0.1, 0.2)),
+        ("averaged_everywhere", (3.5, 4.0, 15)),
+        ("godby_needs", (0.1, 0.1)),
+        ("contour_deformation", (4.6, 9.2)),
     ],
 )
-def test_self_energy(silicon, name, tolerance):
-    check_sigma(*silicon, name, tolerance)
+def test_self_energy(silicon, name, differences):
+    check_sigma(*silicon, name, *differences)
 
 
 def test_off_diagonal(silicon):
@@ -46,11 +52,15 @@ def test_off_diagonal(silicon):
     gw.set(**expected["settings"])
     found = gw.self_energy_matrix(expected["kpt"], expected["bands"])
     assert_allclose(
-        np.linalg.norm(found.matrix.reshape(5, 2, 5, 2), axis=(1, 3)), expected["kramers_block_norms"], atol=0.002
+        np.linalg.norm(found.matrix.reshape(5, 2, 5, 2), axis=(1, 3)),
+        expected["kramers_block_norms"],
+        atol=0.0008 + MARGIN,
     )
     mean_field = data["sigma"]["hybertsen_louie"]["mean_field"][1][:10]
     assert_allclose(
-        found.diagonalize().energies - found.mean_field, np.subtract(expected["eigenvalues"], mean_field), atol=0.005
+        found.diagonalize().energies - found.mean_field,
+        np.subtract(expected["eigenvalues"], mean_field),
+        atol=0.005,
     )
 
 
@@ -61,15 +71,20 @@ def test_excitons_and_spectra(silicon, tmp_path):
     for dipoles in ("momentum", "commutator"):
         bse.set(dipoles=dipoles)
         for name, expected in spectra[dipoles].items():
-            spectrum = bse.spectrum(spectra["energies"], spectra["broadening"], interaction=name == "bse")
-            assert abs(spectrum.eps2 - expected).sum() < 0.02 * sum(expected)
+            spectrum = bse.spectrum(
+                spectra["energies"], spectra["broadening"], interaction=name == "bse"
+            )
+            assert abs(spectrum.eps2 - expected).sum() < 0.0006 * sum(expected)
     excitons = bse.excitons(None)
-    assert_allclose(excitons.energies, data["bse"]["energies"], atol=0.005)
+    assert_allclose(excitons.energies, data["bse"]["energies"], atol=0.0005 + MARGIN)
 
     excitons.write_eigenvalues(tmp_path / "eigenvalues.dat")
     spectrum.write_absorption(tmp_path / "absorption_eh.dat")
     for name in ("eigenvalues.dat", "absorption_eh.dat"):
-        ours, theirs = (path.read_text().splitlines() for path in (tmp_path / name, shared(f"berkeleygw/{name}")))
+        ours, theirs = (
+            path.read_text().splitlines()
+            for path in (tmp_path / name, shared(f"berkeleygw/{name}"))
+        )
         assert [line[:18] for line in ours[:4]] == [line[:18] for line in theirs[:4]]
         assert [len(line) for line in ours[:9]] == [len(line) for line in theirs[:9]]
 
@@ -77,9 +92,13 @@ def test_excitons_and_spectra(silicon, tmp_path):
 def test_vxc_table_and_eqp(tmp_path):
     data = reference("si")[0]
     gw = GW(from_files(vxc="vxc.dat"), **data["screening"]["settings"])
-    check_sigma(data, gw, "hybertsen_louie")
-    gw.quasiparticles(data["sigma"]["hybertsen_louie"]["kpts"], range(16)).write_eqp(tmp_path / "eqp.dat")
-    ours, theirs = (path.read_text() for path in (tmp_path / "eqp.dat", shared("berkeleygw/eqp1.dat")))
+    check_sigma(data, gw, "hybertsen_louie", 1.2, 0.8)
+    gw.quasiparticles(data["sigma"]["hybertsen_louie"]["kpts"], range(16)).write_eqp(
+        tmp_path / "eqp.dat"
+    )
+    ours, theirs = (
+        path.read_text() for path in (tmp_path / "eqp.dat", shared("berkeleygw/eqp1.dat"))
+    )
     assert list(map(len, ours.splitlines())) == list(map(len, theirs.splitlines()))
     assert_allclose(np.array(ours.split(), float), np.array(theirs.split(), float), atol=0.005)
     with pytest.raises(GwaseError, match="off the diagonal"):
@@ -97,7 +116,10 @@ def test_what_the_files_cannot_give():
         (dft.get_potential_energy, "no total energy"),
         (lambda: dft.set(ecut=300), "Unknown keyword"),
         (lambda: GW(from_files(wfnq=None), nbands=20).quasiparticles(), "WFNq is missing"),
-        (lambda: GW(from_files(rho=None), nbands=20, ecut_screening=30).quasiparticles(), "needs the density"),
+        (
+            lambda: GW(from_files(rho=None), nbands=20, ecut_screening=30).quasiparticles(),
+            "needs the density",
+        ),
     ]:
         with pytest.raises(GwaseError, match=message):
             call()

@@ -1,6 +1,7 @@
 """What was released keeps working: names, parameters, input keys, flags and stored runs.
 
-`data/released` holds the output of `interface.py` and `stored_cases.py` at each release. Never edit those files.
+`data/released` holds the output of `interface.py` and `stored_cases.py` at each release. Never edit
+those files.
 """
 
 import json
@@ -12,6 +13,14 @@ from common import ROOT
 
 RELEASED = ROOT / "tests/data/released"
 FOLDERS = json.loads((RELEASED / "format-1-folders.json").read_text())
+SUMS = {"sigma", "quasiparticles"}
+CORRECTED = {
+    "smeared insulator": {"screening", *SUMS},
+    "metal": {"screening", *SUMS},
+    "scalar screening": SUMS,
+    "shifted GW grid": {"states", "screening", *SUMS},
+    "shifted density": {"dft"},
+}
 
 
 @pytest.fixture(scope="module", params=["42e9077"])
@@ -52,5 +61,9 @@ def test_input_keys_and_flags(then_and_now, kind):
 
 
 @pytest.mark.parametrize("case", FOLDERS)
-def test_stages_find_the_folders_of_format_1(case):
-    assert stored_cases.folders(case) == FOLDERS[case]
+def test_only_corrected_stages_leave_the_folders_of_format_1(case):
+    def stages(folders):
+        return {name.rsplit("-", 1)[0] for name in folders}
+
+    then, now = set(FOLDERS[case]), set(stored_cases.folders(case))
+    assert stages(now - then) == stages(then - now) == CORRECTED.get(case, set())

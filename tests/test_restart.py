@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import h5py
 import numpy as np
@@ -20,9 +21,13 @@ STORED = ROOT / "tests/data/format-1"
 
 
 def pieces(folder):
-    """Finished pieces by their inode; the running states of the SCF and of Lanczos are replaced on purpose."""
+    """Finished pieces by their inode; the running states of the SCF and of Lanczos are replaced on
+    purpose.
+    """
     found = (
-        path for path in folder.glob("stages/*/*.h5") if path.stem != "iteration" and "lanczos" not in path.parent.name
+        path
+        for path in folder.glob("stages/*/*.h5")
+        if path.stem != "iteration" and "lanczos" not in path.parent.name
     )
     return {path: path.stat().st_ino for path in found}
 
@@ -45,7 +50,11 @@ def wait_for(condition, process):
 def numbers(folder):
     results = gwase.load(folder)
     return np.concatenate(
-        [results["quasiparticles"].energies.ravel(), results["excitons"].energies, results["spectrum"].peaks()]
+        [
+            results["quasiparticles"].energies.ravel(),
+            results["excitons"].energies,
+            results["spectrum"].peaks(),
+        ]
     )
 
 
@@ -53,19 +62,31 @@ def test_thirty_kills(tmp_path):
     text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace(
         "[bse]", '[bse]\nkpts = [4, 4, 4]\nsolver = "iterative"'
     )
-    file, folder, random = write_input(tmp_path, text), tmp_path / "killed", np.random.default_rng(7)
+    file, folder, random = (
+        write_input(tmp_path, text),
+        tmp_path / "killed",
+        np.random.default_rng(7),
+    )
     assert python("-m", "gwase", "run", file, "--directory", tmp_path / "clean").returncode == 0
     finished, stages = {}, set()
+
+    def has_reached(goal, first):
+        return len(pieces(folder)) >= goal or (first and any(folder.glob("stages/dft*/*.h5")))
+
     for kill in range(30):
         process, goal = start(file, folder), len(finished) + random.integers(1, 4)
-        wait_for(lambda: len(pieces(folder)) >= goal or (not kill and any(folder.glob("stages/dft*/*.h5"))), process)  # noqa: B023
+        wait_for(partial(has_reached, goal, first=not kill), process)
         time.sleep(random.uniform(0, 0.004))
         process.kill()
         process.communicate()
         assert process.returncode == -signal.SIGKILL
         now = pieces(folder)
         assert finished.items() <= now.items()
-        stages |= {max(now, key=lambda path: path.stat().st_mtime_ns).parent.name.rsplit("-", 1)[0]} if now else {"dft"}
+        stages |= (
+            {max(now, key=lambda path: path.stat().st_mtime_ns).parent.name.rsplit("-", 1)[0]}
+            if now
+            else {"dft"}
+        )
         finished = now
     assert {"dft", "fine-states", "states", "screening", "kernel"} <= stages
     done = python("-m", "gwase", "run", file, "--directory", folder, ranks=2)
@@ -77,7 +98,10 @@ def test_thirty_kills(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signals_and_a_second_run(tmp_path, number):
-    file, folder = write_input(tmp_path, SMALL_INPUT.replace("[2, 2, 2]", "[6, 6, 6]")), tmp_path / "out"
+    file, folder = (
+        write_input(tmp_path, SMALL_INPUT.replace("[2, 2, 2]", "[6, 6, 6]")),
+        tmp_path / "out",
+    )
     process = start(file, folder)
     wait_for(lambda: any(folder.glob("stages/dft*/*.h5")), process)
     with pytest.raises(GwaseError, match="Another run"):
@@ -96,7 +120,9 @@ def test_only_what_depends_on_a_change_runs_again(tmp_path):
         before = pieces(tmp_path)
         energies = gw.quasiparticles().energies
         assert before.items() <= pieces(tmp_path).items()
-        return energies, {path.parent.name.rsplit("-", 1)[0] for path in pieces(tmp_path).keys() - before.keys()}
+        return energies, {
+            path.parent.name.rsplit("-", 1)[0] for path in pieces(tmp_path).keys() - before.keys()
+        }
 
     first, _ = run()
     assert run(static_remainder=False)[1] == {"sigma", "quasiparticles"}
@@ -109,7 +135,13 @@ def test_only_what_depends_on_a_change_runs_again(tmp_path):
 
 def test_the_content_of_a_potential_counts(tmp_path):
     file = tmp_path / "Si.upf"
-    dft = DFT(zincblende("SiSi", 5.43), ecut=140, kpts=(1, 1, 1), pseudopotentials=tmp_path, directory=tmp_path / "run")
+    dft = DFT(
+        zincblende("SiSi", 5.43),
+        ecut=140,
+        kpts=(1, 1, 1),
+        pseudopotentials=tmp_path,
+        directory=tmp_path / "run",
+    )
     energies = []
     for source in ("lda/Si_r.upf", "pbe/Si_r.upf"):
         shutil.copyfile(shared(f"pseudopotentials/{source}"), file)
@@ -119,7 +151,11 @@ def test_the_content_of_a_potential_counts(tmp_path):
 
 def test_damaged_pieces_are_computed_again(tmp_path, caplog):
     def run():
-        return BSE(small_gaas({"directory": tmp_path}), valence=4, conduction=2).excitons(None).energies
+        return (
+            BSE(small_gaas({"directory": tmp_path}), valence=4, conduction=2)
+            .excitons(None)
+            .energies
+        )
 
     expected, random = run(), np.random.default_rng(0)
     for path in pieces(tmp_path):
@@ -153,28 +189,42 @@ def test_a_folder_that_cannot_be_written(tmp_path):
     tmp_path.chmod(0o555)
     # Permissions do not stop the superuser, but a file in the way does.
     with pytest.raises(GwaseError, match="Cannot write"):
-        small_gaas({"directory": tmp_path / ("file/run" if os.geteuid() == 0 else "run")}).quasiparticles()
+        small_gaas(
+            {"directory": tmp_path / ("file/run" if os.geteuid() == 0 else "run")}
+        ).quasiparticles()
     tmp_path.chmod(0o755)
 
 
-def test_a_stored_run_of_format_1(tmp_path, monkeypatch):
+def test_a_stored_run_of_format_1(tmp_path):
     """Made by `gwase run input.toml --directory .` in that folder."""
     folder = shutil.copytree(STORED, tmp_path / "run")
     stored, before = gwase.load(folder), pieces(folder)
     assert stored["quasiparticles"].gap().energy == pytest.approx(stored["summary"]["gap"])
     assert stored["spectrum"].peaks() == pytest.approx(stored["summary"]["peaks"])
-    monkeypatch.setattr("gwase.electrons.kohn_sham.solve", None)
-    monkeypatch.setattr("gwase.dft.scf.solve", None)
-    gw = GW(DFT(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder), ecut_screening=25, nbands=8)
+    gw = GW(
+        DFT(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder),
+        ecut_screening=25,
+        nbands=8,
+    )
+    assert_allclose(
+        BSE(gw, valence=3, conduction=1).excitons(3).energies,
+        stored["excitons"].energies,
+        atol=1e-5,
+    )
     assert_allclose(gw.quasiparticles().energies, stored["quasiparticles"].energies, atol=1e-5)
-    assert_allclose(BSE(gw, valence=3, conduction=1).excitons(3).energies, stored["excitons"].energies, atol=1e-5)
     assert before.items() <= pieces(folder).items()
+    computed = {
+        path.parent.name.rsplit("-", 1)[0] for path in pieces(folder).keys() - before.keys()
+    }
+    assert computed == {"survey", "occupations", "excitons"}
 
 
 def test_a_newer_format_is_refused(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "run")
     for name in ("results.json", "stages/format.json"):
-        (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 2}))
+        (folder / name).write_text(
+            json.dumps(json.loads((folder / name).read_text()) | {"format": 2})
+        )
     for call in (lambda: gwase.load(folder), small_gaas({"directory": folder}).quasiparticles):
         with pytest.raises(GwaseError, match=r"format version 2.*Upgrade"):
             call()

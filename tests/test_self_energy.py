@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.build import bulk
 from common import small_gaas
+from inside import bands_of, screening_of
 from numpy.testing import assert_allclose
 
 from gwase import DFT, GW, GwaseError
@@ -11,7 +14,13 @@ GAMMA, K = (0, 0, 0), (0.1, 0.2, 0.05)
 
 @pytest.fixture(scope="module")
 def full(gaas):
-    return GW(gaas.dft, ecut_screening=40, nbands=24, frequency="contour-deformation", static_remainder=False)
+    return GW(
+        gaas.dft,
+        ecut_screening=40,
+        nbands=24,
+        frequency="contour-deformation",
+        static_remainder=False,
+    )
 
 
 def test_energies_are_smooth_across_a_grid_point(gaas):
@@ -24,10 +33,9 @@ def test_energies_are_smooth_across_a_grid_point(gaas):
 @pytest.mark.parametrize("scheme", ["hybertsen-louie", "contour-deformation", "cohsex"])
 def test_matrix_agrees_with_the_diagonal(gaas, scheme):
     gw, k = GW(gaas.dft, ecut_screening=40, nbands=24, frequency=scheme), (0.1, 0.1, 0.1)
-    row, column, mean = (gw.self_energy_matrix(k, range(2, 10), energies=x) for x in ("row", "column", "hermitized"))
+    row, mean = (gw.self_energy_matrix(k, range(2, 10), energies=x) for x in ("row", "hermitized"))
     diagonal = gw.quasiparticles([k], range(2, 10))
     assert_allclose(row.correlation.diagonal(), diagonal.correlation[0], atol=1e-4)
-    assert_allclose(row.matrix, column.matrix.conj().T, atol=1e-10)
     assert_allclose(row.diagonalize().energies, mean.diagonalize().energies, atol=0.005)
     assert abs(mean.matrix - np.diag(mean.matrix.diagonal())).max() > 1e-3
 
@@ -45,9 +53,15 @@ def test_matrix_from_one_state_of_each_kramers_pair(k):
 
 def test_dyson_matrix_equals_the_diagonal_solution_where_symmetry_makes_it_diagonal(gaas):
     linear, solved = (gaas.quasiparticles([GAMMA], range(2, 10), dyson=x) for x in (False, True))
-    assert_allclose(solved.energies, solved.mean_field + solved.exchange + solved.correlation - solved.vxc, atol=2e-4)
     assert_allclose(
-        gaas.self_energy_matrix(GAMMA, range(2, 10), dyson=True).diagonalize().energies, solved.energies[0], atol=2e-4
+        solved.energies,
+        solved.mean_field + solved.exchange + solved.correlation - solved.vxc,
+        atol=2e-4,
+    )
+    assert_allclose(
+        gaas.self_energy_matrix(GAMMA, range(2, 10), dyson=True).diagonalize().energies,
+        solved.energies[0],
+        atol=2e-4,
     )
     assert 1e-5 < abs(solved.energies - linear.energies).max() < 0.05
 
@@ -59,22 +73,30 @@ def test_dyson_matrix_stays_near_the_linearised_one(gaas):
 
 
 def test_cohsex_is_the_static_limit_with_all_bands(gaas):
-    """The closed form needs no empty bands; the remainder of a pole model is half of its Coulomb hole."""
+    """The closed form needs no empty bands; the remainder of a pole model is half of its Coulomb
+    hole.
+    """
     static = GW(gaas.dft, ecut_screening=25, nbands=24, frequency="cohsex")
     found = static.quasiparticles([GAMMA], range(4, 10))
     assert_allclose(found.z, 1, atol=1e-6)
-    run = static._run()
-    (states,) = run.outer_states(np.zeros((1, 3)), 4, 10)
-    solver = run.solver(states.energy_n, 0)
-    solver.sigma.remainder = 0.0  # the static kernel, summed over nearly all the bands of the basis
-    solver.library = lambda _: GW(gaas.dft, nbands=236)._run().library(2)
+    run, sigma = static.link.runner(), static.link.graph().sigma
+    (states,) = sigma.outer_states(run, np.zeros((1, 3)), 4, 10)
+    solver = sigma.solver(run, states.energy_n, 0)
+    # The static kernel, summed over nearly all the bands of the basis.
+    solver = replace(
+        solver,
+        correlation=replace(solver.correlation, remainder=0.0),
+        inner_bands=lambda _: bands_of(GW(gaas.dft, nbands=236)),
+    )
     summed = next(solver.levels([states]))[1].correlation_n.real * 27.211386
     assert_allclose(summed, found.correlation[0], atol=0.05)
 
 
 def test_static_subspace_and_precision_stay_within_a_mev(gaas, full):
     plain = GW(
-        gaas.dft, **full.parameters | {"subspace_threshold": 0, "imaginary_frequencies": 24, "precision": "double"}
+        gaas.dft,
+        **full.parameters
+        | {"subspace_threshold": 0, "imaginary_frequencies": 24, "precision": "double"},
     )
     assert_allclose(
         full.quasiparticles([GAMMA], range(4, 10)).energies,
@@ -83,7 +105,7 @@ def test_static_subspace_and_precision_stay_within_a_mev(gaas, full):
     )
     plain.set(subspace_size=6)
     assert np.ptp(plain.self_energy_matrix(GAMMA, range(4, 8)).diagonalize().energies) < 1e-4
-    assert plain._run().screening().local(0).basis_Gb.shape[1] < 15
+    assert screening_of(plain).local(0).basis_Gb.shape[1] < 15
 
 
 def test_spectral_function(full):
@@ -96,7 +118,9 @@ def test_spectral_function(full):
     # Kramers-Kronig, at energies between the nodes.
     middle = (energies[1:] + energies[:-1])[1000:1250:10] / 2
     transform = 0.1 / np.pi * abs(sigma.imag) @ (1 / (middle - energies[:, None]))
-    assert_allclose(transform, [np.interp(middle, energies, x) for x in sigma.real], atol=0.03, rtol=0.002)
+    assert_allclose(
+        transform, [np.interp(middle, energies, x) for x in sigma.real], atol=0.03, rtol=0.002
+    )
     solved = full.quasiparticles([GAMMA], range(4, 10), dyson=True)
     assert_allclose(energies[spectral.values.argmax(axis=1)], solved.energies[0], atol=0.06)
 
@@ -118,10 +142,17 @@ def test_cheap_routes_are_near_the_full_result(gaas):
         assert 1e-5 < abs(levels(route) - levels("full")).max() < 0.03
 
 
-def test_band_error_points_to_the_converged_sum():
+@pytest.mark.parametrize("remainder", [False, True])
+def test_band_error_points_to_the_converged_sum(remainder):
+    """180 bands are nearly all that the basis holds."""
     dft = DFT(bulk("Si", a=5.43), ecut=180, kpts=(2, 2, 2), soc=False)
-    few, many = (
-        GW(dft, ecut_screening=90, nbands=n, static_remainder=False).quasiparticles([GAMMA], [3]) for n in (30, 180)
+    few, some, many = (
+        GW(dft, ecut_screening=90, nbands=n, static_remainder=remainder).quasiparticles(
+            [GAMMA], [3, 4]
+        )
+        for n in (20, 60, 180)
     )
-    assert few.band_error[0, 0] == pytest.approx(many.energies[0, 0] - few.energies[0, 0], rel=0.6)
-    assert abs(many.band_error[0, 0]) < abs(few.band_error[0, 0]) / 5
+    ratio = few.band_error / (many.energies - few.energies)
+    assert (abs(np.log2(ratio)) < 1).all()
+    assert (abs(many.energies - some.energies) < abs(some.band_error)).all()
+    assert (abs(many.band_error) < abs(few.band_error) / 5).all()

@@ -4,6 +4,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
 from common import zincblende
+from inside import screening_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW
@@ -24,7 +25,8 @@ def energies(atoms, kpts, **options):
     bands = range(filled - 4, filled + 2)
     points = [(0, 0, 0), (0, 0, 0.2)] if not isinstance(kpts, dict) else dft.get_bz_k_points()[:2]
     return np.append(
-        gw.quasiparticles(points, bands).energies, BSE(gw, valence=4, conduction=2).excitons(None).energies
+        gw.quasiparticles(points, bands).energies,
+        BSE(gw, valence=4, conduction=2).excitons(None).energies,
     )
 
 
@@ -59,13 +61,22 @@ def test_cut_multiplets_stay_degenerate_and_are_logged(caplog):
     assert np.ptp(levels[:4]) < 1e-4
     excitons = BSE(gw, valence=2, conduction=2, scissor=1.0).excitons(8)
     assert sorted(excitons.degeneracies) == [2, 2, 3, 3, 3, 3, 3, 3]
-    for message in ("space group F-43m", "nbands cuts a multiplet", "widened to 4 to 9", "window is widened"):
+    for message in (
+        "space group F-43m",
+        "nbands cuts a multiplet",
+        "widened to 4 to 9",
+        "window is widened",
+    ):
         assert message in caplog.text
 
 
 def test_clean_counts_are_used_as_given(gaas, caplog):
     assert (
-        len(BSE(GW(gaas.dft, ecut_screening=40, nbands=16), valence=4, conduction=2, scissor=1.0).excitons(None))
+        len(
+            BSE(
+                GW(gaas.dft, ecut_screening=40, nbands=16), valence=4, conduction=2, scissor=1.0
+            ).excitons(None)
+        )
         == 8 * 4 * 2
     )
     assert "multiplet" not in caplog.text
@@ -75,7 +86,7 @@ def test_cutoffs_exactly_on_a_shell():
     atoms = bulk("Si", a=5.43)
     shell = 0.5 * (2 * np.pi / 5.43 * 0.5291772105638411) ** 2 * Hartree
     gw = GW(DFT(atoms, ecut=24 * shell, kpts=(2, 2, 2)), ecut_screening=8 * shell, nbands=16)
-    assert len(gw._run().screening().local(0).miller_Gi) == 27
+    assert len(screening_of(gw).local(0).miller_Gi) == 27
     assert np.ptp(gw.self_energy_matrix((0, 0, 0), range(4, 8)).diagonalize().energies) < 1e-4
 
 
@@ -83,4 +94,4 @@ def test_cutoffs_exactly_on_a_shell():
 def test_rounded_thirds_keep_the_space_group(digits):
     atoms = WURTZITE.copy()
     atoms.set_scaled_positions(atoms.get_scaled_positions().round(digits))
-    assert DFT(atoms)._setup().symmetry.name == "P6_3mc (186)"
+    assert DFT(atoms).link.setup.symmetry.name == "P6_3mc (186)"

@@ -31,13 +31,17 @@ for name, (atoms, ecut) in CRYSTALS.items():
     dft = DFT(atoms, ecut=ecut, kpts=(4, 4, 4), soc=False, quiet=True)
     found = GW(dft, accuracy=0.05).converge()
     seconds = time.perf_counter() - start
-    # The reference: the two largest bases that ecut allows, which still need their 1/N, and a 10×10×10 grid.
-    (before, fewer), (last, most) = (gap(dft, found.kpts, share * ecut, 4) for share in (0.72, 0.92))
+    # The reference: the two largest bases that ecut allows, which still need their 1/N, and a
+    # 10×10×10 grid.
+    (before, fewer), (last, most) = (
+        gap(dft, found.kpts, share * ecut, 4) for share in (0.72, 0.92)
+    )
     reference = last + (last - before) * fewer / (most - fewer)
     grids = [gap(dft, found.kpts, 100, size)[0] for size in (4, 10)]
     reference += (grids[1] - grids[0]) / (1 - (4 / 10) ** 3)
     print(
-        f"{name:<8}{seconds:8.0f}{found.run_bands.max():6d} bands, {found.run_grids.max()}³{found.gap:10.3f}"
-        f"{found.errors[0]:10.3f}{reference:11.3f}{found.gap - reference:12.3f}",
+        f"{name:<8}{seconds:8.0f}{found.run_bands.max():6d} bands, "
+        f"{found.run_grids.max()}³{found.gap:10.3f}{found.errors[0]:10.3f}"
+        f"{reference:11.3f}{found.gap - reference:12.3f}",
         flush=True,
     )

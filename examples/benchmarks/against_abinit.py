@@ -26,11 +26,17 @@ def run_abinit(inputs: Path, folder: Path) -> tuple[list[float], float]:
         start = time.perf_counter()
         with open(folder / f"{step}.log", "w") as log:
             process = subprocess.Popen(
-                [*launcher, "abinit", f"{step}.abi"], cwd=folder, stdout=log, stderr=log, env=environment
+                [*launcher, "abinit", f"{step}.abi"],
+                cwd=folder,
+                stdout=log,
+                stderr=log,
+                env=environment,
             )
             _, status, usage = os.wait4(process.pid, 0)
         if status:
-            raise SystemExit(f"ABINIT failed in step {step}:\n{(folder / f'{step}.log').read_text()[-2000:]}")
+            raise SystemExit(
+                f"ABINIT failed in step {step}:\n{(folder / f'{step}.log').read_text()[-2000:]}"
+            )
         times.append(time.perf_counter() - start)
         memory = max(memory, usage.ru_maxrss * 1024)
     return times, memory
@@ -42,10 +48,15 @@ def compare(name: str, inputs: Path, rate: float) -> bool:
         (a, b, c, d), memory = run_abinit(inputs / name, Path(scratch))
         output = (Path(scratch) / ("do_EXC_MDF" if name == "bse" else "do_GW")).read_text()
     run = measure(CASES[name] | {"plan": True})
-    print(f"{name}: ABINIT takes {a:.1f}, {b:.1f}, {c:.1f} and {d:.1f} s, with {memory / 1e6:.0f} MB on a rank")
+    print(
+        f"{name}: ABINIT takes {a:.1f}, {b:.1f}, {c:.1f} and {d:.1f} s, with {memory / 1e6:.0f} MB "
+        "on a rank"
+    )
     report_stages(run, rate)
     if name == "bse":
-        ratios = {"kernel and spectrum": (d, seconds(run, "fine states", "dipoles", "kernel", "spectrum"))}
+        ratios = {
+            "kernel and spectrum": (d, seconds(run, "fine states", "dipoles", "kernel", "spectrum"))
+        }
     else:
         ratios = {
             "screening + Σ": (c + d, seconds(run, "screening", "self-energy")),
@@ -58,7 +69,9 @@ def compare(name: str, inputs: Path, rate: float) -> bool:
 
 
 def _energies_agree(output: str, run: dict) -> bool:
-    rows = np.array([line.split() for line in output.splitlines() if len(line.split()) == 4], float).reshape(3, 8, 4)
+    rows = np.array(
+        [line.split() for line in output.splitlines() if len(line.split()) == 4], float
+    ).reshape(3, 8, 4)
     theirs, ours, mean_field = rows[..., 1], np.array(run["energies"]), np.array(run["mean_field"])
     miss = theirs - rows[..., 2] - mean_field
     gaps = [x[:, 6] - x[:, 5] for x in (ours, theirs)]
@@ -72,8 +85,12 @@ def _spectra_agree(output: str, eps2: list[float]) -> bool:
     energies, theirs, ours = table[:, 0], table[:, 2::2].mean(axis=1), np.array(eps2)
     # The two codes integrate the Coulomb singularity differently, which shifts all excitons alike.
     shifts = np.linspace(-0.2, 0.2, 81)
-    areas = [abs(np.interp(energies + shift, energies, ours) - theirs).sum() / theirs.sum() for shift in shifts]
+    areas = [
+        abs(np.interp(energies + shift, energies, ours) - theirs).sum() / theirs.sum()
+        for shift in shifts
+    ]
     print(
-        f"  the spectra differ by a shift of {shifts[np.argmin(areas)]:.3f} eV and then {min(areas):.1%} of their area"
+        f"  the spectra differ by a shift of {shifts[np.argmin(areas)]:.3f} eV and then "
+        f"{min(areas):.1%} of their area"
     )
     return bool(abs(shifts[np.argmin(areas)]) < 0.1 and min(areas) < 0.1)

@@ -42,17 +42,23 @@ CASES: dict[str, Case] = {
 
 def changed(case: Case, **tables: Any) -> Case:
     """A case with some keywords of its tables replaced."""
-    return case | {name: case.get(name, {}) | x if isinstance(x, dict) else x for name, x in tables.items()}
+    return case | {
+        name: case.get(name, {}) | x if isinstance(x, dict) else x for name, x in tables.items()
+    }
 
 
 def measure(case: Case, ranks: int = 1, threads: int = 2) -> dict[str, Any]:
     """Run a case in a fresh process; "wall" includes starting Python."""
-    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
+    launcher = (
+        [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
+    )
     command = [*launcher, sys.executable, str(Path(__file__).with_name("worker.py"))]
     start = time.perf_counter()
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
     argument = json.dumps(changed(case, dft={"threads": threads}))
-    done = subprocess.run([*command, argument], stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    done = subprocess.run(
+        [*command, argument], stdout=subprocess.PIPE, text=True, check=True, env=environment
+    )
     return json.loads(done.stdout) | {"wall": time.perf_counter() - start, "cores": ranks * threads}
 
 
@@ -60,9 +66,14 @@ def warm_up() -> None:
     """Compile the kernels, which later runs find in the cache."""
     for soc in (True, False):
         case = changed(
-            CASES["small"], dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc}, gw={"nbands": 20, "ecut_screening": 30}
+            CASES["small"],
+            dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc},
+            gw={"nbands": 20, "ecut_screening": 30},
         )
-        measure(case | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}})
+        measure(
+            case
+            | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}}
+        )
 
 
 def seconds(run: dict[str, Any], *stages: str) -> float:

@@ -13,6 +13,7 @@ from cases import GAAS
 
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.states import States
+from gwase.dft.cost import SOLVER_BYTES
 from gwase.dft.eigensolver import block_size
 from gwase.inputs.structure import as_crystal
 from gwase.pairs.densities import PairBox
@@ -23,10 +24,10 @@ from gwase.parallel.team import Team, assign
 from gwase.screening.stage import polarizability_tasks
 from gwase.screening.transitions import Transfer
 from gwase.sigma.geometry import sigma_tasks
-from gwase.sigma.poles import PoleKernel
-from gwase.workflow.plan import SOLVER_BYTES
+from gwase.sigma.pole_sums import PoleKernel
 
-# The paper's GaAs, with a full Ga shell; Σ for 16 bands at every irreducible point, and 4 GB for each rank.
+# The paper's GaAs, with a full Ga shell; Σ for 16 bands at every irreducible point, and 4 GB for
+# each rank.
 CUTOFF, SCREENING, FILLED, BANDS, OUTER, BUDGET = 175.0, 10.0, 26, 1028, 16, 4e9
 
 
@@ -38,11 +39,17 @@ def _timed(function) -> float:
 
 
 def task_costs(crystal) -> dict[str, float]:
-    """Seconds for one transform, and for one pair in χ and in Σ, on random states of the real size."""
-    random, box = np.random.default_rng(0), PairBox(crystal, CUTOFF, SCREENING, np.complex64, Team())
+    """Seconds for one transform, and for a pair in χ and in Σ, on random states of real size."""
+    random, box = (
+        np.random.default_rng(0),
+        PairBox(crystal, CUTOFF, SCREENING, np.complex64, Team()),
+    )
     miller_Gi, small_Gi = (crystal.sphere(np.zeros(3), cutoff) for cutoff in (CUTOFF, SCREENING))
     coeff_Gsn = random.standard_normal((len(miller_Gi), 2, 2 * KETS), np.float32).view(np.complex64)
-    states, contraction = States(np.zeros(3), miller_Gi, coeff_Gsn, np.zeros(KETS), np.arange(KETS)), Contraction()
+    states, contraction = (
+        States(np.zeros(3), miller_Gi, coeff_Gsn, np.zeros(KETS), np.arange(KETS)),
+        Contraction(),
+    )
     bras, kets = box.real_space(states, BRAS), box.real_space(states, KETS)
     pair_Gp = box.contract(bras, kets, small_Gi, contraction).reshape(len(small_Gi), -1) / 1e9
     matrix_GG, count = np.ones((len(small_Gi),) * 2, np.complex64), pair_Gp.shape[1]
@@ -51,7 +58,8 @@ def task_costs(crystal) -> dict[str, float]:
     return {
         "transform": _timed(lambda: box.real_space(states, KETS)) / KETS,
         "χ": pair + _timed(lambda: add_gram(matrix_GG.copy(), pair_Gp)) / count,
-        "Σ": pair + _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count))) / count,
+        "Σ": pair
+        + _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count))) / count,
     }
 
 
@@ -63,11 +71,19 @@ def model(shared: Path, rate: float) -> None:
         f"  measured at {2 * CUTOFF:.0f} Ry ({2 * CUTOFF * Rydberg:.0f} eV):",
         {k: f"{1e3 * t:.2f} ms" for k, t in cost.items()},
     )
-    transfers = {q: Transfer(point, SCREENING, stars, crystal) for q, point in enumerate(stars.irreducible_pi)}
+    transfers = {
+        q: Transfer(point, SCREENING, stars, crystal)
+        for q, point in enumerate(stars.irreducible_pi)
+    }
     tasks, estimates = polarizability_tasks(transfers, len(stars), len(stars))
     images = np.array([len(transfers[q].images(points[0])) for q, points in tasks])
-    terms = np.array([len(x) for x in sigma_tasks(list(stars.irreducible_pi), stars, stars).values()])
-    work = {"χ": (images, estimates, FILLED, BANDS - FILLED), "Σ": (terms, terms + 0.3, OUTER, BANDS)}
+    terms = np.array(
+        [len(x) for x in sigma_tasks(list(stars.irreducible_pi), stars, stars).values()]
+    )
+    work = {
+        "χ": (images, estimates, FILLED, BANDS - FILLED),
+        "Σ": (terms, terms + 0.3, OUTER, BANDS),
+    }
     state, matrix = 16 * crystal.sphere_size(CUTOFF), crystal.sphere_size(SCREENING) ** 2
 
     def times(name: str, width: int) -> np.ndarray:
@@ -94,7 +110,8 @@ def model(shared: Path, rate: float) -> None:
         )
         print(
             "    and receives at most "
-            f"{12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB of W"
+            f"{12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB "
+            "of W"
         )
     block = block_size(BANDS, 10**9)
     print(

@@ -1,4 +1,7 @@
-"""One measured gwase run in a process of its own: `python worker.py JSON`. Prints its figures as JSON."""
+"""One measured gwase run in a process of its own: `python worker.py JSON`.
+
+Prints its figures as JSON.
+"""
 
 import json
 import sys
@@ -15,7 +18,9 @@ from gwase.parallel.machine import peak_memory
 
 
 def main(case: dict[str, Any]) -> None:
-    to_box(np.ones((1, 1), np.complex64), np.zeros((1, 3), int), (1, 1, 1))  # numba's start-up is no stage's work
+    to_box(
+        np.ones((1, 1), np.complex64), np.zeros((1, 3), int), (1, 1, 1)
+    )  # numba's start-up is no stage's work
     start = time.perf_counter()
     atoms = bulk(**case["crystal"]).repeat(case.get("repeat", 1))
     gw = GW(DFT(atoms, quiet=True, **case["dft"]), **case["gw"])
@@ -27,7 +32,11 @@ def main(case: dict[str, Any]) -> None:
     if "bse" in case:
         bse = BSE(gw, **case["bse"])
         spectrum = bse.spectrum(np.linspace(0, 8, 401), **case.get("spectrum", {}))
-        found |= {"eps2": spectrum.eps2.tolist(), "peaks": spectrum.peaks().tolist(), "steps": len(spectrum.poles)}
+        found |= {
+            "eps2": spectrum.eps2.tolist(),
+            "peaks": spectrum.peaks().tolist(),
+            "steps": len(spectrum.poles),
+        }
         plan = bse.plan() if case.get("plan") else None
     found["seconds"] = time.perf_counter() - start
     timings = world().allgather(gw.timings())

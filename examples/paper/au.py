@@ -1,4 +1,6 @@
-"""Gold at the paper's lattice constant: the levels at Γ and L from the Fermi level, and the interband absorption."""
+"""Gold at the paper's lattice constant: the levels at Γ and L from the Fermi level, and the
+interband absorption.
+"""
 
 import numpy as np
 from ase.build import bulk
@@ -34,9 +36,19 @@ fermi = gw.get_fermi_level()
 levels = gw.quasiparticles([GAMMA, L], np.arange(24))
 # The same tetrahedra on the same grid for the LDA, so that their error cancels in the correction.
 before, after = levels.mean_field - gw.get_fermi_level(mean_field=True), levels.energies - fermi
-print("| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction |\n|---|---|---|---|---|---|---|")
+print(
+    "| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction "
+    "|\n|---|---|---|---|---|---|---|"
+)
 for name, (k, band, lda, quasiparticle) in paper.items():
-    row = before[k, band], after[k, band], after[k, band] - before[k, band], lda, quasiparticle, quasiparticle - lda
+    row = (
+        before[k, band],
+        after[k, band],
+        after[k, band] - before[k, band],
+        lda,
+        quasiparticle,
+        quasiparticle - lda,
+    )
     print(f"| {name} | " + " | ".join(f"{x:.2f}" for x in row) + " |")
 
 ax = None
@@ -45,8 +57,13 @@ for name, calculator, spins in (("with spin-orbit coupling", gw, 2), ("without",
     for interaction in (False, True):
         spectrum = bse.spectrum(np.linspace(0.5, 6, 551), broadening=0.15, interaction=interaction)
         onset = spectrum.energies[np.argmax(spectrum.eps2 > 1)]
-        print(f"{name}, {interaction=}: ε₂ reaches 1 at {onset:.2f} eV; peaks at {spectrum.peaks(0.005).round(2)}")
+        print(
+            f"{name}, {interaction=}: ε₂ reaches 1 at {onset:.2f} eV; peaks at "
+            f"{spectrum.peaks(0.005).round(2)}"
+        )
     spectrum.save(f"paper-au-spectrum-{spins}.json")
     ax = spectrum.plot(ax, label=name, filename="paper-au-spectrum.png")
     print(bse.timings())
-gw.band_structure("LGX", bands=range(9, 27), npoints=41).plot(emin=-11, emax=6, filename="paper-au-bands.png")
+gw.band_structure("LGX", bands=range(9, 27), npoints=41).plot(
+    emin=-11, emax=6, filename="paper-au-bands.png"
+)

@@ -17,20 +17,30 @@ FINE_GRID = {"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)}  # the paper does n
 
 def mean_field(name: str, atoms: Atoms, files: dict[str, str], **options) -> DFT:
     if len(sys.argv) != 2:
-        raise SystemExit(f"Usage: python {sys.argv[0]} FOLDER, which holds {', '.join(files.values())}")
+        raise SystemExit(
+            f"Usage: python {sys.argv[0]} FOLDER, which holds {', '.join(files.values())}"
+        )
     potentials = {symbol: Path(sys.argv[1]) / file for symbol, file in files.items()}
     return DFT(atoms, pseudopotentials=potentials, directory=f"paper-{name}.gwase", **options)
 
 
-def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[float, ...] = L) -> None:
-    """A tetrahedral semiconductor beside the paper's (LDA, GW) values. `bottom` is the indirect conduction edge."""
+def report(
+    gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[float, ...] = L
+) -> None:
+    """A tetrahedral semiconductor beside the paper's (LDA, GW) values.
+
+    `bottom` is the indirect conduction edge.
+    """
     filled = int(gw.dft.get_number_of_electrons())
     levels = gw.quasiparticles([GAMMA, L, bottom], range(filled - 6, filled + 6))
-    order = np.argsort(levels.energies, axis=1)  # the same states for LDA, also where its order is inverted
+    order = np.argsort(
+        levels.energies, axis=1
+    )  # the same states for LDA, also where its order is inverted
     ours = []
     for energies in (levels.mean_field, levels.energies):
         gamma, ell, edge = np.take_along_axis(energies, order, 1).reshape(3, 6, 2).mean(axis=2)
-        # The p-like conduction level at Γ is the lowest in silicon, and lies above the s-like one in the others.
+        # The p-like conduction level at Γ is the lowest in silicon, and lies above the s-like one
+        # in the others.
         p = 3 if abs(gamma[5] - gamma[4]) < 1e-3 else 4
         ours.append(
             {
@@ -42,7 +52,10 @@ def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[f
                 "Δ(L, c)": ell[5] - ell[4],
             }
         )
-    print("| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction |\n|---|---|---|---|---|---|---|")
+    print(
+        "| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction "
+        "|\n|---|---|---|---|---|---|---|"
+    )
     for name, (lda, quasiparticle) in paper.items():
         theirs = (
             f"| {quasiparticle:.2f} |"
@@ -50,14 +63,20 @@ def report(gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[f
             else f"{lda:.2f} | {quasiparticle:.2f} | {quasiparticle - lda:.2f}"
         )
         print(
-            f"| {name} | {ours[0][name]:.3f} | {ours[1][name]:.3f} | {ours[1][name] - ours[0][name]:.3f} | {theirs} |"
+            f"| {name} | {ours[0][name]:.3f} | {ours[1][name]:.3f} | "
+            f"{ours[1][name] - ours[0][name]:.3f} | {theirs} |"
         )
 
 
 def band_plot(name: str, gw: GW) -> None:
-    """Off-diagonal, since the LDA bands of Ge and GaSb are inverted. The BSE below shares these matrices of Σ."""
+    """Off-diagonal, since the LDA bands of Ge and GaSb are inverted.
+
+    The BSE below shares these matrices of Σ.
+    """
     filled = int(gw.dft.get_number_of_electrons())
-    bands = gw.band_structure("LGX", off_diagonal=True, bands=range(filled - 8, filled + 10), npoints=41)
+    bands = gw.band_structure(
+        "LGX", off_diagonal=True, bands=range(filled - 8, filled + 10), npoints=41
+    )
     bands.plot(emin=-6, emax=6, filename=f"paper-{name}-bands.png")
 
 

@@ -24,5 +24,7 @@ absorption("gasb", gw, broadening=0.1)  # the paper: E₁ 2.18, E₁ + Δ 2.54, 
 # What the paper's larger basis would change, from scalar states on a coarse grid.
 scalar = mean_field("gasb", atoms, files, ecut="100 Ry", kpts=(4, 4, 4), soc=False)
 for cutoff, nbands in (("10 Ry", 150), ("20 Ry", 523)):
-    levels = GW(scalar, ecut_screening=cutoff, nbands=nbands).quasiparticles([GAMMA, L], range(19, 23))
+    levels = GW(scalar, ecut_screening=cutoff, nbands=nbands).quasiparticles(
+        [GAMMA, L], range(19, 23)
+    )
     print(f"Scalar, {cutoff}, {nbands} bands: gap {levels.gap(direct=True)}")

@@ -5,7 +5,9 @@ from common import band_plot, mean_field, report
 
 from gwase import GW
 
-dft = mean_field("ge", bulk("Ge", a=5.63), {"Ge": "Ge-spd-high_r.upf"}, ecut="120 Ry", kpts=(6, 6, 6))
+dft = mean_field(
+    "ge", bulk("Ge", a=5.63), {"Ge": "Ge-spd-high_r.upf"}, ecut="120 Ry", kpts=(6, 6, 6)
+)
 gw = GW(dft, ecut_screening="12 Ry", nbands=300)
 paper = {
     "indirect gap": (0.13, 0.74),

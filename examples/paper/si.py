@@ -19,10 +19,14 @@ bottom = (0.42, 0, 0.42)
 report(gw, paper, bottom)
 print(gw.timings())
 
-scalar = mean_field("si", bulk("Si", a=5.48), {"Si": "Si_r.upf"}, ecut="30 Ry", kpts=(8, 8, 8), soc=False)
+scalar = mean_field(
+    "si", bulk("Si", a=5.48), {"Si": "Si_r.upf"}, ecut="30 Ry", kpts=(8, 8, 8), soc=False
+)
 gaps = []
 for calculator, filled in ((gw, 8), (GW(scalar, ecut_screening="12 Ry", nbands=150), 4)):
-    energies = calculator.quasiparticles([GAMMA, bottom], range(filled // 4, 7 * filled // 4)).energies
+    energies = calculator.quasiparticles(
+        [GAMMA, bottom], range(filled // 4, 7 * filled // 4)
+    ).energies
     top = filled - filled // 4
     gaps.append(energies[1, top:].min() - energies[0, :top].max())
 print(f"Spin-orbit coupling changes the GW gap by {gaps[0] - gaps[1]:.3f} eV (the paper: -0.016)")

@@ -1,8 +1,11 @@
 """What an exciton is made of: bands, k-points, spin, and its shape in real space."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.bse.oscillators import dipole_weight
 from gwase.bse.window import Window
 from gwase.crystal.symmetry import PAULI
 from gwase.crystal.transform import to_box
@@ -10,31 +13,45 @@ from gwase.parallel.team import Team
 
 
 def _padded(window: Window, amplitude_ts: Array) -> Array:
-    return window.spread(amplitude_ts / np.linalg.norm(amplitude_ts, axis=0) / window.root_t[:, None])
+    return window.padded(amplitude_ts / np.linalg.norm(amplitude_ts, axis=0))
 
 
-def band_weights(window: Window, amplitude_ts: Array) -> tuple[int, Array, Array]:
-    """The first band, and the weights [s, k, n] of the hole and of the electron in quasiparticle order."""
-    square_kcvs, star_k = abs(_padded(window, amplitude_ts)) ** 2, window.stars.star_k
-    offset_p = [int(bands.band_n.min()) for bands in window.bands_p]
+@dataclass(frozen=True, eq=False)
+class BandWeights:
+    """Of the hole and of the electron, over bands in quasiparticle order."""
+
+    band_n: Array
+    hole_skn: Array
+    electron_skn: Array
+
+
+def band_weights(window: Window, amplitude_ts: Array) -> BandWeights:
+    """|A_cvk|² summed over the bands of the other particle."""
+    square_kcvs = abs(_padded(window, amplitude_ts)) ** 2
+    star_k = window.stars.star_k
+    offset_p = [int(levels.band_n.min()) for levels in window.levels_p]
     first = min(offset + v.start for offset, (v, _) in zip(offset_p, window.sides_p))
     last = max(offset + c.stop for offset, (_, c) in zip(offset_p, window.sides_p))
     weights = np.zeros((2, amplitude_ts.shape[1], len(star_k), last - first), np.float32)
     for side, sum_kns in enumerate((square_kcvs.sum(axis=1), square_kcvs.sum(axis=2))):
         for k, p in enumerate(star_k):
             used = window.sides_p[p][side]
-            start, count = offset_p[p] + used.start - first, used.stop - used.start
+            start = offset_p[p] + used.start - first
+            count = used.stop - used.start
             weights[side, :, k, start : start + count] = sum_kns[k, :count].T
-    return first, weights[0], weights[1]
+    return BandWeights(np.arange(first, last), weights[0], weights[1])
 
 
 def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
     """The expectation of the projector on total spin 0, (1 + σ_electron·σ_valence)/4."""
-    amplitude_kcvs, stars = _padded(window, amplitude_ts), window.stars
+    amplitude_kcvs = _padded(window, amplitude_ts)
+    stars = window.stars
 
     def star(p: int) -> Array:
         valence_avv, conduction_acc = (
-            np.tensordot(PAULI, np.tensordot(x.coeff_Gsn.conj(), x.coeff_Gsn, (0, 0)), ((1, 2), (0, 2)))
+            np.tensordot(
+                PAULI, np.tensordot(x.coeff_Gsn.conj(), x.coeff_Gsn, (0, 0)), ((1, 2), (0, 2))
+            )
             for x in window.irreducible(p)
         )
         total_s = np.zeros(amplitude_ts.shape[1])
@@ -49,34 +66,52 @@ def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
     return 0.25 + 0.25 * np.sum(team.map(star, range(len(stars))), axis=0)
 
 
-def electron_density(
-    window: Window, amplitude_ts: Array, hole: Array, cells: Array, shape: tuple[int, ...], team: Team
-) -> Array:
-    """Σ_s |Ψ_s(r, hole)|² on a box of `shape` points in each of cells[0]×cells[1]×cells[2] cells.
+def largest_strength(window: Window, dipole_ta: Array) -> float:
+    """The largest oscillator strength 2Δ|d|²/3 per cell among the transitions themselves."""
+    square_t = np.square(abs(dipole_ta)).sum(axis=1)
+    return float(2 / 3 * dipole_weight(window) * np.max(window.energy_t * square_t))
 
-    The block of cells starts at floor(hole) - cells // 2, and `hole` is fractional.
+
+def electron_density(
+    window: Window, amplitude_ts: Array, hole: Array, cells: Array, team: Team
+) -> Array:
+    """Σ_S |Ψ_S(r, hole)|², with Ψ = Σ A_cvk ψ_ck(r) conj(ψ_vk(hole)), in a block of cells.
+
+    The block starts at floor(hole) - cells // 2, and `hole` is fractional.
     """
-    amplitude_kcvs, grid = _padded(window, amplitude_ts), window.grid
+    reach_i = window.mean_field.crystal.extent(np.sqrt(2 * window.mean_field.cutoff))
+    shape = tuple(2 * int(reach) + 1 for reach in reach_i)
+    amplitude_kcvs = _padded(window, amplitude_ts)
+    grid = window.grid
     corner = np.floor(hole) - cells // 2
     axes = [np.arange(n) / n for n in shape]
 
     def one(k: int) -> Array:
         v, c = window.states(k)
-        hole_sv = np.tensordot(np.exp(2j * np.pi * (v.miller_Gi + v.k) @ hole), v.coeff_Gsn, 1).conj()
+        hole_sv = np.tensordot(
+            np.exp(2j * np.pi * (v.miller_Gi + v.k) @ hole), v.coeff_Gsn, 1
+        ).conj()
         mix_cx = np.einsum("cvS,sv->cSs", amplitude_kcvs[k], hole_sv).reshape(len(c), -1)
         periodic = to_box(
-            (c.columns @ mix_cx.astype(c.columns.dtype)).reshape(len(c.miller_Gi), -1), c.miller_Gi, shape
+            (c.columns @ mix_cx.astype(c.columns.dtype)).reshape(len(c.miller_Gi), -1),
+            c.miller_Gi,
+            shape,
         )
-        x, y, z = np.ix_(*(np.exp(2j * np.pi * axis * component) for axis, component in zip(axes, c.k)))
+        x, y, z = np.ix_(
+            *(np.exp(2j * np.pi * axis * component) for axis, component in zip(axes, c.k))
+        )
         return (periodic * (x * y * z)[..., None].astype(periodic.dtype)).ravel()
 
     cell_Ri = np.indices(cells.tolist()).reshape(3, -1).T + corner
-    mine, columns = team.mine(range(len(grid))), amplitude_ts.shape[1] * window.mean_field.spinors**2
-    total_Rx = np.zeros((len(cell_Ri), int(np.prod(shape)) * columns), window.library.dtype)
+    mine = team.mine(range(len(grid)))
+    columns = amplitude_ts.shape[1] * window.mean_field.spinors**2
+    total_Rx = np.zeros((len(cell_Ri), int(np.prod(shape)) * columns), window.dtype)
     for start in range(0, -(-len(grid) // team.comm.size), 64):
         points = mine[start : start + 64]
         waves = team.run(one, points)
         if points:
-            total_Rx += np.exp(2j * np.pi * cell_Ri @ grid.points[points].T).astype(waves[0].dtype) @ np.array(waves)
+            total_Rx += np.exp(2j * np.pi * cell_Ri @ grid.points[points].T).astype(
+                waves[0].dtype
+            ) @ np.array(waves)
     density = np.square(abs(team.comm.sum(total_Rx))).reshape(*cells, *shape, columns).sum(axis=-1)
     return density.transpose(0, 3, 1, 4, 2, 5).reshape(cells * shape)

@@ -1,122 +1,180 @@
 """Pair densities of a whole grid from their values at a few points in the cell.
 
 M(G) ≈ Σ_μ ζ_μ(G) f(r_μ), where f is the periodic part of conj(ψ_nk) ψ_n'k'. This is interpolative
-separable density fitting (Lu and Ying, J. Comput. Phys. 302, 329 (2015)), here fitted to random pairs,
-with points chosen for what they explain of M, and separate ζ for each region of q.
+separable density fitting (Lu and Ying, J. Comput. Phys. 302, 329 (2015)), here fitted to random
+pairs, with points chosen for what they explain of M, and a separate ζ for each region of q.
 """
 
-from collections.abc import Callable
-from itertools import product
+import threading
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.states import States
+from gwase.bse.pair_samples import Pool, Source
+from gwase.bse.point_choice import Regression, add_points, error_of
+from gwase.bse.regions import Regions
 from gwase.errors import GwaseError
 from gwase.pairs.densities import PairBox
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Checkpoint, Piece
 
-Source = Callable[[int], States]
-_MIXTURES = 4  # random combinations of the bands of a k-point, on each side of a pair
-_SAMPLES_PER_POINT = 12
-_MOST_POINTS = 1500
-_FEW_TRANSFERS = 27
+_POOL = 384  # random states, enough for a fit with the first number of points
+_TEST_POOL = 160
+_TESTS = 200  # pairs in each region
+_SAMPLES_PER_POINT = 12  # a least-squares fit then misses its best by 4%
+_CHOICE_SAMPLES_PER_POINT = 6
+_CHOICE_REGIONS = 5  # in which points are chosen. More gained nothing in Si and GaAs.
+_CANDIDATES = 4096  # points of the box to choose among, at least
+_FIRST_MOST_POINTS = 160
+_MOST_POINTS = 1280
+_AIM = 0.93  # share of the tolerance, since the other regions do a little worse
+_ROUNDS = 8
 
 
-def regions(grid: Grid) -> Array:
-    """A label for each q of the grid: 27 boxes, with number 13 around q = 0."""
-    return (np.rint(2.999 * grid.transfers.points).astype(int) + 1) @ [9, 3, 1]
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The points of the electron or the hole, and their ζ[μ, G] for each region of q.
+
+    Errors are those of M on states that the fit has not seen, relative to its size. Each G counts
+    with 1/(|q + G|² + 1 bohr⁻²), roughly as it does in the kernel.
+    """
+
+    point_m: Array
+    position_mi: Array
+    zeta: dict[int, Array]
+    errors: dict[int, float]  # by region
+    error: float  # their root mean square over q
 
 
-class Sampler:
-    """`weight` turns squared errors of M at wave vectors into errors of the kernel."""
+def fit_densities(
+    sources: list[Source],
+    regions: Regions,
+    box: PairBox,
+    tolerance: float,
+    team: Team,
+    checkpoint: Checkpoint,
+) -> list[Fit]:
+    """A fit within the tolerance for each source. One that misses it gets more points."""
+    fitters = [Fitter(source, regions, box, tolerance) for source in sources]
+    fits: dict[int, Fit] = {}
+    open_sides = list(range(len(sources)))
 
-    def __init__(self, source: Source, grid: Grid, box: PairBox, weight: Callable[[Array], Array]) -> None:
-        self.source, self.grid, self.box, self.weight = source, grid, box, weight
-        self._region_q = regions(grid)
+    def points(name: str, side: int) -> Array:
+        choose = partial(fitters[side].choose_points, fits.get(side))
+        return checkpoint.cached(f"points-{name}-{side}", choose)["points"]
 
-    def choose_points(self, spheres: dict[int, Array], tolerance: float) -> Array:
-        """Greedily add the box point that explains most of what is left of M, on pairs with small q.
+    def fit(name: str, chosen: dict[int, Array], task: tuple[int, int]) -> Piece:
+        side, label = task
+        compute = partial(fitters[side].fit, label, chosen[side])
+        return checkpoint.cached(f"fit-{name}-{side}-{label}", compute)
 
-        A coarse grid has so few of those that the points would suit them alone, so two far regions join in.
-        """
-        chosen = self._add_points([], 13, spheres[13], tolerance)
-        if np.count_nonzero(self._region_q == 13) < _FEW_TRANSFERS:
-            for region in sorted({min(spheres), max(spheres)} - {13}):
-                chosen = self._add_points(chosen, region, spheres[region], tolerance)
-        return np.array(chosen)
+    for attempt in range(_ROUNDS):
+        name = f"{box.name}-{attempt}"
+        chosen = dict(zip(open_sides, team.map(partial(points, name), open_sides)))
+        tasks = [(side, label) for label in regions.shares for side in open_sides]
+        pieces = dict(zip(tasks, team.map(partial(fit, name, chosen), tasks, "kernel fit")))
+        for side in open_sides:
+            own = {label: pieces[side, label] for label in regions.shares}
+            fits[side] = fitters[side].assemble(chosen[side], own)
+        open_sides = [side for side in open_sides if not fits[side].error <= tolerance]
+        if not open_sides:
+            return [fits[side] for side in range(len(sources))]
+    reached = max(fits[side].error for side in open_sides)
+    raise GwaseError(
+        f"The factorized kernel reaches an error of {reached:.2g}, and not kernel_tolerance = "
+        f'{tolerance:g}. Raise that, or use precision="double" or kernel="exact".'
+    )
 
-    def _add_points(self, known: list[int], region: int, miller_Gi: Array, tolerance: float) -> list[int]:
-        most = max(160, len(known) + 40)
-        while True:
-            value_xr, pair_xG = self._samples(region, miller_Gi, most * _SAMPLES_PER_POINT, None)
-            chosen = _greedy(value_xr, pair_xG * self._roots(region, miller_Gi), tolerance, most, known)
+
+class Fitter:
+    """For one source. Its random numbers are seeded, so all ranks have the same."""
+
+    def __init__(self, source: Source, regions: Regions, box: PairBox, tolerance: float) -> None:
+        self._source = source
+        self._regions = regions
+        self._box = box
+        self._tolerance = tolerance
+        self._candidate_r = np.random.default_rng(0).permutation(box.points)
+        self._pools: dict[int, Pool] = {}
+        self._lock = threading.Lock()
+
+    def choose_points(self, last: Fit | None) -> Piece:
+        """First on regions all over the zone, and then on those where the last fit was worst."""
+        labels = self._regions.spread(_CHOICE_REGIONS)
+        chosen: list[int] = []  # by their places among the candidates
+        goal = _AIM * self._tolerance
+        if last is not None:
+            labels = sorted(last.errors, key=last.errors.__getitem__)[-_CHOICE_REGIONS:]
+            chosen = np.argsort(self._candidate_r)[last.point_m].tolist()
+        most = _room_for(len(chosen))
+        while most <= _MOST_POINTS:
+            regressions = [self._regression(label, most, chosen) for label in labels]
+            if last is not None:
+                goal = error_of(regressions) * _AIM * self._tolerance / last.error
+                last = None
+            chosen += add_points(regressions, goal, most - len(chosen))
             if len(chosen) < most:
-                return chosen
+                return {"points": self._candidate_r[chosen]}
             most *= 2
-            if most > _MOST_POINTS:
-                raise GwaseError(
-                    f"The kernel needs more than {most // 2} sampling points. Use fewer bands, a larger "
-                    'kernel_tolerance, or kernel="exact".'
-                )
+        raise GwaseError(
+            f"The kernel needs more than {len(chosen)} sampling points. Use fewer bands, a larger "
+            'kernel_tolerance, or kernel="exact".'
+        )
 
-    def fit(self, region: int, miller_Gi: Array, point_m: Array) -> tuple[Array, float]:
-        """ζ[μ, G], and its relative error on pairs that the fit has not seen."""
+    def fit(self, label: int, point_m: Array) -> Piece:
+        """ζ[μ, G] of one region by least squares, and its error."""
         count = max(len(point_m), 40) * _SAMPLES_PER_POINT
-        value_xm, pair_xG = self._samples(region, miller_Gi, count + count // 8, point_m)
-        value_xm, unseen = value_xm.astype(complex), slice(count, None)
-        gram_mm = value_xm[:count].conj().T @ value_xm[:count]
+        value_xm, pair_xG = self._training(_room_for(len(point_m))).samples(label, count, point_m)
+        value_xm = value_xm.astype(complex)
+        gram_mm = value_xm.conj().T @ value_xm
         gram_mm += 1e-10 * np.trace(gram_mm).real / len(gram_mm) * np.eye(len(gram_mm))
-        zeta_mG = np.linalg.solve(gram_mm, value_xm[:count].conj().T @ pair_xG[:count])
-        root_G = self._roots(region, miller_Gi)
-        miss = np.linalg.norm((value_xm[unseen] @ zeta_mG - pair_xG[unseen]) * root_G)
-        return zeta_mG.astype(self.box.dtype), float(miss / np.linalg.norm(pair_xG[unseen] * root_G))
+        zeta_mG = np.linalg.solve(gram_mm, value_xm.conj().T @ pair_xG)
 
-    def _roots(self, region: int, miller_Gi: Array) -> Array:
-        centre = (np.array(list(product(range(3), repeat=3)))[region] - 1) / 3
-        return np.sqrt(self.weight(miller_Gi + centre)).astype(np.finfo(self.box.dtype).dtype)
+        value_xm, pair_xG = self._pool(_TEST_POOL).samples(label, _TESTS, point_m)
+        root_G = self._roots(label)
+        miss = np.linalg.norm((value_xm @ zeta_mG - pair_xG) * root_G)
+        error = miss / np.linalg.norm(pair_xG * root_G)
+        return {"zeta": zeta_mG.astype(self._box.dtype), "error": np.array(error)}
 
-    def _samples(self, region: int, miller_Gi: Array, count: int, point_m: Array | None) -> tuple[Array, Array]:
-        """f at the given points (or all), and M, for random pairs with q in a region."""
-        random, grid, shape = np.random.default_rng([region, point_m is None]), self.grid, self.box.shape
-        transfer_qi, values, pairs = grid.transfers.points[self._region_q == region], [], []
+    def assemble(self, point_m: Array, pieces: dict[int, Piece]) -> Fit:
+        errors = {label: float(piece["error"]) for label, piece in pieces.items()}
+        square = sum(share * errors[label] ** 2 for label, share in self._regions.shares.items())
+        zeta = {label: piece["zeta"] for label, piece in pieces.items()}
+        return Fit(point_m, self._box.positions(point_m), zeta, errors, float(np.sqrt(square)))
 
-        def waves(k: int, label: Array) -> Array:
-            states = self.source(k).relabelled(label)
-            mix_nm = random.standard_normal((len(states), 2 * _MIXTURES)).view(complex)
-            return self.box.values(states.mixed(mix_nm, np.zeros(_MIXTURES)).coeff_Gsn, states.miller_Gi)
+    def _regression(self, label: int, most: int, chosen: list[int]) -> Regression:
+        candidate_r = self._candidate_r[: max(_CANDIDATES, 8 * most)]
+        count = most * _CHOICE_SAMPLES_PER_POINT
+        value_xr, pair_xG = self._training(most).samples(label, count, candidate_r)
+        regression = Regression(value_xr, pair_xG * self._roots(label), most)
+        for place in chosen:
+            regression.add(place)
+        return regression
 
-        for _ in range(-(-count // _MIXTURES**2)):
-            k, q = random.integers(len(grid)), transfer_qi[random.integers(len(transfer_qi))]
-            ket_k = grid.points[k]
-            bra, ket = waves(int(grid.index(ket_k + q)), ket_k + q).conj(), waves(int(k), ket_k)
-            bra, ket = (np.ascontiguousarray(np.moveaxis(side, (3, 4), (0, 1))) for side in (bra, ket))
-            value = (bra[:, :, None] * ket[:, None]).sum(axis=0).reshape(-1, *shape)
-            pairs.append(self.box.coefficients(value, -miller_Gi))
-            values.append(value.reshape(len(value), -1)[:, slice(None) if point_m is None else point_m])
-        return np.concatenate(values), np.concatenate(pairs)
+    def _roots(self, label: int) -> Array:
+        regions = self._regions
+        vector_Gc = (regions.spheres[label] + regions.centre(label)) @ regions.crystal.reciprocal
+        weight_G = 1 / (np.square(vector_Gc).sum(axis=1) + 1)
+        return np.sqrt(weight_G).astype(np.finfo(self._box.dtype).dtype)
+
+    def _training(self, most: int) -> Pool:
+        """Its pairs grow as the square of its size."""
+        return self._pool(round(_POOL * np.sqrt(most / _FIRST_MOST_POINTS)))
+
+    def _pool(self, size: int) -> Pool:
+        with self._lock:
+            if size not in self._pools:
+                point_k = np.random.default_rng(size).permutation(len(self._regions.grid))
+                point_x = np.resize(point_k, size)
+                self._pools[size] = Pool(self._source, point_x, self._regions, self._box, seed=size)
+            return self._pools[size]
 
 
-def _greedy(value_xr: Array, target_xG: Array, tolerance: float, most: int, known: list[int]) -> list[int]:
-    """Orthogonal least squares: the `known` columns, and more until they span the target to the tolerance."""
-    norm_r = np.square(np.linalg.norm(value_xr, axis=0)).astype(float)
-    floor, left = 1e-5 * norm_r + 1e-9 * norm_r.max(), float(np.linalg.norm(target_xG)) ** 2
-    goal, chosen = tolerance**2 * left, list[int]()
-    shared_rG = (target_xG.conj().T @ value_xr).conj().T.copy()
-    basis_mx = np.zeros((most, len(value_xr)), value_xr.dtype)
-    while len(chosen) < len(known) or (left > goal and len(chosen) < most and (norm_r > floor).any()):
-        parts_rG = shared_rG.view(shared_rG.real.dtype)
-        gain_r = np.einsum("rG,rG->r", parts_rG, parts_rG) / np.where(norm_r > floor, norm_r, np.inf)
-        chosen.append(known[len(chosen)] if len(chosen) < len(known) else int(gain_r.argmax()))
-        if norm_r[chosen[-1]] <= floor[chosen[-1]]:  # a known point that adds nothing here
-            continue
-        new_x, old_mx = value_xr[:, chosen[-1]], basis_mx[: len(chosen) - 1]
-        for _ in range(2):
-            new_x = new_x - (old_mx @ new_x.conj()).conj() @ old_mx
-        basis_mx[len(chosen) - 1] = new_x = new_x / np.linalg.norm(new_x)
-        along_r, along_G = new_x.conj() @ value_xr, new_x.conj() @ target_xG
-        shared_rG -= np.outer(along_r.conj(), along_G)
-        norm_r -= abs(along_r) ** 2
-        norm_r[chosen[-1]] = 0
-        left -= float(np.linalg.norm(along_G)) ** 2
-    return chosen
+def _room_for(points: int) -> int:
+    """The first limit on their number that so many points are below."""
+    most = _FIRST_MOST_POINTS
+    while most <= points:
+        most *= 2
+    return most

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.bse.blocks import Blocks
 from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import integers
 from gwase.crystal.kpoints import fold
@@ -12,92 +13,124 @@ from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import KETS, Contraction
 from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
-from gwase.screening.fine_interaction import Interaction
+from gwase.screening.fine_interaction import FineInteraction
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
-class Elements:
-    """K_d[(c, v), (k', c', v')] = -Σ M_cc' W conj(M_vv') / N_k for one k, and the same with v' and c' swapped."""
+class DirectElements:
+    """Holds the window's states in real space, and W at every q."""
 
-    def __init__(self, window: Window, interaction: Interaction, team: Team) -> None:
-        mean_field, self.window, self._team = window.mean_field, window, team
-        self.box = box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.library.dtype, team)
-        self._counts, self._store = (window.valence, window.conduction), ArrayStore(team.kept)
+    def __init__(self, window: Window, interaction: FineInteraction, team: Team) -> None:
+        mean_field = window.mean_field
+        grid = window.grid
+        self._grid = grid
+        self._team = team
+        self._counts = (window.valence, window.conduction)
+        self._store = ArrayStore(team.kept)
+        box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.dtype, team)
+        self._box = box
         # Kets of several k-points side by side fill the vector registers.
         self._group = max(1, KETS // min(self._counts))
-        apart_i = np.ptp(box.indices(window.grid.points), axis=0)
-        self._reach_Gi = np.floor(box.extent(np.sqrt(2 * interaction.cutoff)) + apart_i + 1e-6).astype(int)[None]
+        apart_i = np.ptp(box.indices(grid.points), axis=0)
+        reach_i = box.extent(np.sqrt(2 * interaction.cutoff)) + apart_i
+        self._reach_Gi = np.floor(reach_i + 1e-6).astype(int)[None]
         self._matrices = wave_matrices(box.shape, self._reach_Gi, box.dtype)
-        transfer_qi = window.grid.transfers.points
 
         def transform(start: int) -> None:
-            states = [window.states(k) for k in range(start, min(start + self._group, len(window.grid)))]
+            states = [window.states(k) for k in range(start, min(start + self._group, len(grid)))]
             for side, count in enumerate(self._counts):
-                self._store[side, start] = np.concatenate([box.real_space(s[side], count)[0] for s in states], axis=4)
+                waves = [box.real_space(sides[side], count)[0] for sides in states]
+                self._store[side, start] = np.concatenate(waves, axis=4)
 
         def tabulate(q: int) -> Array:
-            miller_Gi, screened_GG = interaction(transfer_qi[q])
-            self._store[q] = (screened_GG / (-len(transfer_qi) * float(box.points) ** 2)).astype(box.dtype)
+            miller_Gi, screened_GG = interaction(grid.transfers.points[q])
+            # The two pair densities come as sums over the box, not as means.
+            scale = -len(grid) * float(box.points) ** 2
+            self._store[q] = (screened_GG / scale).astype(box.dtype)
             return miller_Gi
 
-        team.run(transform, range(0, len(window.grid), self._group))
-        self._miller_qGi = team.run(tabulate, range(len(transfer_qi)))
+        team.run(transform, range(0, len(grid), self._group))
+        self._miller_qGi = team.run(tabulate, range(len(grid)))
 
     def row(self, k: int, stop: int, coupling: bool) -> Array:
-        """Against the k' below `stop`."""
-        (nv, nc), grid, contraction = self._counts, self.window.grid, Contraction()
-        start, place = k - k % self._group, k % self._group
-        bras = [
-            np.ascontiguousarray(self._store[s, start][..., place * n : (place + 1) * n])
-            for s, n in enumerate((nv, nc))
-        ]
-        apart_ki = grid.points[k] - grid.points[:stop]
-        q_k, umklapp_ki = grid.transfers.index(apart_ki), integers(apart_ki - fold(apart_ki))
-        row_cvkcv = np.empty((nc, nv, stop, nc, nv), self.box.dtype)
-        sides = (
-            ((CONDUCTION, VALENCE), (VALENCE, CONDUCTION))
-            if coupling
-            else ((CONDUCTION, CONDUCTION), (VALENCE, VALENCE))
-        )
+        """The direct kernel between k and the k' below `stop`, with q = k - k' and the static W:
+
+            K_d[cvk, c'v'k'] = -1/(N_k V) Σ_GG' M_cc'(k', q, G) W_GG'(q) conj(M_vv'(k', q, G')).
+
+        In the `coupling` block c' and v' change places (Rohlfing and Louie, Phys. Rev. B 62, 4927
+        (2000); for spinors, Barker et al., Phys. Rev. B 106, 115127, Sec. II).
+        """
+        nv, nc = self._counts
+        apart_ki = self._grid.points[k] - self._grid.points[:stop]
+        q_k = self._grid.transfers.index(apart_ki)
+        umklapp_ki = integers(apart_ki - fold(apart_ki))
+        bras = [self._waves_at(side, k) for side in (VALENCE, CONDUCTION)]
+        partners = (VALENCE, CONDUCTION) if coupling else (CONDUCTION, VALENCE)
+        contraction = Contraction()
+        row_cvkcv = np.empty((nc, nv, stop, nc, nv), self._box.dtype)
         for first in range(0, stop, self._group):
             others = range(first, min(first + self._group, stop))
-            spheres = [self.box.indices(self._miller_qGi[q_k[other]] - umklapp_ki[other]) for other in others]
-            pairs = []
-            for bra, ket in sides:
-                waves = contraction(bras[bra], self._store[ket, first], self._matrices)
-                waves = waves.reshape(*waves.shape[:3], self._counts[bra], -1, self._counts[ket])
-                pairs.append([
-                    from_waves(np.ascontiguousarray(waves[..., j, :]).reshape(*waves.shape[:3], -1), miller_Gi)
-                    for j, miller_Gi in enumerate(spheres)
-                ])  # fmt: skip
-            for other, electron_Gx, hole_Gx in zip(others, *pairs):
+            spheres = [self._miller_qGi[q_k[other]] - umklapp_ki[other] for other in others]
+            electrons = self._pairs(bras[CONDUCTION], partners[0], first, spheres, contraction)
+            holes = self._pairs(bras[VALENCE], partners[1], first, spheres, contraction)
+            for other, electron_Gx, hole_Gx in zip(others, electrons, holes):
                 block = electron_Gx.T @ (self._store[q_k[other]] @ hole_Gx.conj())
-                block = (
-                    block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1)
-                    if coupling
-                    else block.reshape(nc, nc, nv, nv).swapaxes(1, 2)
-                )
-                row_cvkcv[:, :, other] = block
-        size, each = (
-            len(self._miller_qGi[0]),
-            transform_flops(self.box.shape, self._reach_Gi) + 8 * bras[0].shape[3] * self.box.points,
-        )
-        self._team.log.count(stop * ((nc**2 + nv**2) * each + 8.0 * size * nv**2 * (size + nc**2)))
+                if coupling:
+                    row_cvkcv[:, :, other] = block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1)
+                else:
+                    row_cvkcv[:, :, other] = block.reshape(nc, nc, nv, nv).swapaxes(1, 2)
+        self._count_work(stop, spinors=bras[0].shape[3])
         return row_cvkcv.reshape(nc * nv, -1)
+
+    def _waves_at(self, side: int, k: int) -> Array:
+        place = k % self._group
+        count = self._counts[side]
+        return np.ascontiguousarray(
+            self._store[side, k - place][..., place * count : (place + 1) * count]
+        )
+
+    def _pairs(
+        self, bra: Array, side: int, first: int, spheres: list[Array], contraction: Contraction
+    ) -> list[Array]:
+        """M[G, (n, m)] between a bra and one side at each k-point of the group from `first` on."""
+        waves = contraction(bra, self._store[side, first], self._matrices)
+        shape = waves.shape[:3]
+        waves = waves.reshape(*shape, bra.shape[4], -1, self._counts[side])
+        return [
+            from_waves(
+                np.ascontiguousarray(waves[..., j, :]).reshape(*shape, -1),
+                self._box.indices(miller_Gi),
+            )
+            for j, miller_Gi in enumerate(spheres)
+        ]
+
+    def _count_work(self, points: int, spinors: int) -> None:
+        nv, nc = self._counts
+        size = len(self._miller_qGi[0])
+        pair = transform_flops(self._box.shape, self._reach_Gi) + 8 * spinors * self._box.points
+        self._team.log.count(
+            points * ((nc**2 + nv**2) * pair + 8.0 * size * nv**2 * (size + nc**2))
+        )
 
 
 class ExactKernel:
     """The lower triangle in k, with its rows shared out over the ranks."""
 
-    error = 0.0
-
     def __init__(
-        self, window: Window, interaction: Interaction, full: bool, team: Team, checkpoint: Checkpoint = NOWHERE
+        self,
+        window: Window,
+        interaction: FineInteraction,
+        blocks: Blocks,
+        team: Team,
+        checkpoint: Checkpoint = NOWHERE,
     ) -> None:
-        self._team, self._store = team, ArrayStore(team.kept)
+        self._team = team
+        self._store = ArrayStore(team.kept)
         points = range(len(window.grid))[::-1]
         self._mine = team.mine(points, [k + 1.0 for k in points])
-        wanted = [(k, coupling) for k in self._mine for coupling in (False, True)[: 1 + full]]
+        wanted = [
+            (k, coupling) for k in self._mine for coupling in (False, True)[: 1 + blocks.coupled]
+        ]
 
         def name(key: tuple[int, bool]) -> str:
             return f"{'coupling' if key[1] else 'resonant'}-k{key[0]}"
@@ -111,13 +144,18 @@ class ExactKernel:
         missing = [key for key, found in zip(wanted, team.run(restore, wanted)) if not found]
         if not any(team.comm.allgather(len(missing))):
             return
-        elements = Elements(window, interaction, team)
+        elements = DirectElements(window, interaction, team)
 
         def compute(key: tuple[int, bool]) -> None:
             row = elements.row(key[0], key[0] + 1, key[1])
             own = row[:, -len(row) :]
-            if not abs(own - (own.T if key[1] else own.conj().T)).max() <= 1e-3 * abs(own).max() + 1e-9:
-                raise GwaseError('The electron-hole kernel is not Hermitian. Try precision="double".')
+            if (
+                not abs(own - (own.T if key[1] else own.conj().T)).max()
+                <= 1e-3 * abs(own).max() + 1e-9
+            ):
+                raise GwaseError(
+                    'The electron-hole kernel is not Hermitian. Try precision="double".'
+                )
             own /= 2  # the mirror image supplies the other half of the diagonal block
             checkpoint.save(name(key), {"row": row})
             self._store[key] = row
@@ -129,7 +167,8 @@ class ExactKernel:
         flat_Tx = matrix_kcvx.reshape(-1, matrix_kcvx.shape[3])
 
         def part(points: list[int]) -> Array:
-            direct_Tx, mirror_xT = np.zeros_like(flat_Tx), np.zeros(flat_Tx.shape[::-1], flat_Tx.dtype)
+            direct_Tx = np.zeros_like(flat_Tx)
+            mirror_xT = np.zeros(flat_Tx.shape[::-1], flat_Tx.dtype)
             for swapped, factor in ((False, resonant), (True, coupling)):
                 if not factor:
                     continue

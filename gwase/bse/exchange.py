@@ -1,62 +1,83 @@
 """The exchange kernel, which has the rank of the screening sphere."""
 
+from itertools import groupby
+
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.window import Window
-from gwase.coulomb.average import Coulomb
 from gwase.crystal.cell import MillerIndex
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.team import Team
+from gwase.screening.interaction import BareInteraction
 
 _POINTS_PER_BLOCK = 256
 
 
 class Exchange:
-    """K_x = R R† with R = √(v/N_k V) M_cv(k, G) for G ≠ 0. Each rank keeps the rows of some k-points."""
+    """K_x = R R†. Each rank keeps the rows of R for some k-points."""
 
-    def __init__(self, window: Window, coulomb: Coulomb, cutoff: float, team: Team) -> None:
-        mean_field, stars, dtype = window.mean_field, window.stars, window.library.dtype
-        self._team, self._store = team, ArrayStore(team.kept)
-        miller_Gi = mean_field.crystal.sphere(np.zeros(3), cutoff)
-        self._opposite_G = MillerIndex(miller_Gi)(-miller_Gi)
-        box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, dtype, team)
-        scale = mean_field.filling.capacity / (len(window.grid) * mean_field.crystal.volume)
-        root_G = np.sqrt(scale * coulomb(miller_Gi)) * miller_Gi.any(axis=1) / box.points
+    def __init__(self, window: Window, bare: BareInteraction, cutoff: float, team: Team) -> None:
+        mean_field = window.mean_field
+        self._window = window
+        self._team = team
+        self._store = ArrayStore(team.kept)
+        self._miller_Gi = mean_field.crystal.sphere(np.zeros(3), cutoff)
+        self._opposite_G = MillerIndex(self._miller_Gi)(-self._miller_Gi)
+        self._box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, window.dtype, team)
+        self._coulomb_G = bare(self._miller_Gi) * self._miller_Gi.any(axis=1)
         # Sorted by star, so that a block needs few irreducible points.
-        order = np.argsort(stars.star_k, kind="stable")
-        self._blocks = team.mine(
-            np.array_split(order, min(len(order), max(team.workers, len(order) // _POINTS_PER_BLOCK)))
-        )
+        order = np.argsort(window.stars.star_k, kind="stable")
+        count = min(len(order), max(team.workers, len(order) // _POINTS_PER_BLOCK))
+        self._blocks = team.mine(np.array_split(order, count))
 
         def build(number: int) -> None:
-            rows, known = [], {}
-            for k in self._blocks[number]:
-                p, op = stars.star_k[k], stars.operation(k)
-                if p not in known:
-                    v, c = window.irreducible(p)
-                    known = {
-                        p: box.contract(box.real_space(c, BRAS), box.real_space(v, KETS), miller_Gi, Contraction())
-                    }
-                image_G, phase_G = op.permutation(np.zeros(3), miller_Gi)
-                pair_Gcv = np.empty_like(known[p])
-                pair_Gcv[image_G] = (known[p].conj() if op.antiunitary else known[p]) * (root_G * phase_G.conj())[
-                    :, None, None
-                ]
-                rows.append(pair_Gcv.reshape(len(miller_Gi), -1).T)
-            self._store[number] = np.concatenate(rows)
+            self._store[number] = self.rows(self._blocks[number])
 
         team.run(build, range(len(self._blocks)))
+
+    def rows(self, points: Array) -> Array:
+        """R[(k, c, v), G] = √(v(G) / (N_k V)) M_cv(k, 0, G) at some k-points, so that
+
+            K_x[cvk, c'v'k'] = 1/(N_k V) Σ_{G≠0} M_cv(k, 0, G) v(G) conj(M_c'v'(k', 0, G)).
+
+        Scalar singlets have twice that (Rohlfing and Louie, Phys. Rev. B 62, 4927 (2000); for
+        spinors, Barker et al., Phys. Rev. B 106, 115127, Sec. II).
+        """
+        window = self._window
+        box = self._box
+        scale = window.mean_field.filling.capacity / len(window.grid)
+        root_G = np.sqrt(scale * self._coulomb_G) / box.points
+        rows = []
+        for p, members in groupby(points, lambda k: int(window.stars.star_k[k])):
+            v, c = window.irreducible(p)
+            bras = box.real_space(c, BRAS)
+            kets = box.real_space(v, KETS)
+            known_Gcv = box.contract(bras, kets, self._miller_Gi, Contraction())
+            for k in members:
+                op = window.stars.operation(k)
+                image_G, phase_G = op.permutation(np.zeros(3), self._miller_Gi)
+                source_Gcv = known_Gcv.conj() if op.antiunitary else known_Gcv
+                pair_Gcv = np.empty_like(known_Gcv)
+                pair_Gcv[image_G] = source_Gcv * (root_G[image_G] * phase_G.conj())[:, None, None]
+                rows.append(pair_Gcv.reshape(len(root_G), -1).T)
+        return np.concatenate(rows)
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
         """Add this rank's part of K_x (resonant·u + coupling·u†)."""
         columns = matrix_kcvx.shape[3]
         charge_Gx = np.zeros((len(self._opposite_G), columns), complex)
         for number, points in enumerate(self._blocks):
-            charge_Gx += (matrix_kcvx[points].reshape(-1, columns).conj().T @ self._store[number]).conj().T
+            charge_Gx += (
+                (matrix_kcvx[points].reshape(-1, columns).conj().T @ self._store[number]).conj().T
+            )
         charge_Gx = self._team.comm.sum(charge_Gx)
-        charge_Gx = (resonant * charge_Gx + coupling * charge_Gx[self._opposite_G].conj()).astype(matrix_kcvx.dtype)
+        charge_Gx = (resonant * charge_Gx + coupling * charge_Gx[self._opposite_G].conj()).astype(
+            matrix_kcvx.dtype
+        )
         for number, points in enumerate(self._blocks):
-            out_kcvx[points] += (self._store[number] @ charge_Gx).reshape(len(points), *out_kcvx.shape[1:])
+            out_kcvx[points] += (self._store[number] @ charge_Gx).reshape(
+                len(points), *out_kcvx.shape[1:]
+            )

@@ -1,57 +1,99 @@
-"""The electron-hole Hamiltonian [[A, B], [conj B, conj A]], as an operator and as a matrix."""
+"""The electron-hole Hamiltonian [[A, B], [conj B, conj A]], as an operator and as a matrix.
 
-from dataclasses import dataclass
+    A = (E_ck - E_vk) δ + K_x + K_d,
+
+and B has the same kernels with c' and v' exchanged.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.bse.blocks import Blocks
 from gwase.bse.exact import ExactKernel
 from gwase.bse.exchange import Exchange
 from gwase.bse.factorized import FactorizedKernel
+from gwase.bse.symmetry import PairOperation, PairSymmetry
 from gwase.bse.window import Window
 from gwase.parallel.team import Team
+
+AddKernel = Callable[[Array, float, float, Array], None]
+_COLUMNS_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
 class PairHamiltonian:
-    """Without `full`, the Tamm-Dancoff approximation: B = 0."""
+    """With a `reversal` T it acts only on amplitudes with T u = u, which is a real vector space."""
 
     window: Window
     direct: ExactKernel | FactorizedKernel | None
     exchange: Exchange | None
-    full: bool
+    blocks: Blocks
+    symmetry: PairSymmetry
     team: Team
+    reversal: PairOperation | None = None
+
+    @property
+    def breaks_symmetry(self) -> bool:
+        """The sampling points of the factorized kernel do, by as much as its error."""
+        return isinstance(self.direct, FactorizedKernel)
+
+    def on_even_amplitudes(self) -> "PairHamiltonian":
+        """Restricted by time reversal where that halves the work. It has the same eigenvalues."""
+        spinors = self.window.mean_field.spinors == 2
+        if isinstance(self.direct, FactorizedKernel) and spinors and self.window.sampling.reduce:
+            return replace(self, reversal=self.symmetry.time_reversal)
+        return self
+
+    def project(self, amplitude_tx: Array) -> Array:
+        """On the amplitudes that it acts on."""
+        if self.reversal is None:
+            return amplitude_tx
+        return (amplitude_tx + self.reversal(amplitude_tx)) / 2
+
+    def inner(self, left_tx: Array, right_ty: Array) -> Array:
+        """The scalar products [x, y] of that space."""
+        product_xy = left_tx.conj().T @ right_ty
+        return product_xy if self.reversal is None else product_xy.real
 
     def __call__(self, amplitude_tx: Array, resonant: float = 1.0, coupling: float = 0.0) -> Array:
         """resonant·A u + coupling·B conj(u), the same on all ranks."""
-        kernel_tx = self._kernel([self.direct, self.exchange], amplitude_tx, resonant, coupling)
+        kernels = [x.add for x in (self.direct, self.exchange) if x is not None]
+        if self.reversal is not None:
+            assert isinstance(self.direct, FactorizedKernel)
+            kernels[0] = self.direct.add_spin_up
+        kernel_tx = self.project(self._apply(kernels, amplitude_tx, resonant, coupling))
         return kernel_tx + resonant * self.window.energy_t[:, None] * amplitude_tx
 
     def matrix(self, coupling: bool = False) -> Array:
-        """A, or B."""
-        window, dtype = self.window, self.window.library.dtype
-        matrix_tt = np.diag(window.energy_t * (not coupling)).astype(dtype)
-        terms = [self.direct, self.exchange]
+        """A, or B, with the symmetry of the grid."""
+        window = self.window
+        matrix_tt = np.zeros((len(window), len(window)), window.dtype)
+        kernels = [x.add for x in (self.direct, self.exchange) if x is not None]
         if isinstance(self.direct, ExactKernel):
             used = np.flatnonzero(window.mask_kcv)
-            part_tt = self.direct.matrix(window.mask_kcv.size, coupling, dtype)[np.ix_(used, used)]
-            matrix_tt += self.team.comm.sum(part_tt) * np.outer(window.root_t, window.root_t).astype(part_tt.real.dtype)
-            terms = [self.exchange]
-        for start in range(0, len(window), 512):
-            unit_tx = np.eye(len(window), min(512, len(window) - start), -start, dtype)
-            matrix_tt[:, start : start + 512] += self._kernel(terms, unit_tx, float(not coupling), float(coupling))
+            part_TT = self.direct.matrix(window.mask_kcv.size, coupling, window.dtype)
+            weight_tt = np.outer(window.root_t, window.root_t).astype(part_TT.real.dtype)
+            matrix_tt += self.team.comm.sum(part_TT[np.ix_(used, used)]) * weight_tt
+            kernels = kernels[1:]
+        for start in range(0, len(window), _COLUMNS_AT_ONCE):
+            count = min(_COLUMNS_AT_ONCE, len(window) - start)
+            unit_tx = np.eye(len(window), count, -start, window.dtype)
+            image_tx = self._apply(kernels, unit_tx, float(not coupling), float(coupling))
+            matrix_tt[:, start : start + count] += image_tx
+        if self.breaks_symmetry:
+            matrix_tt = self.symmetry.average(matrix_tt, None, conjugated=coupling)
+        if not coupling:
+            matrix_tt[np.diag_indices(len(window))] += window.energy_t
         return matrix_tt
 
-    def _kernel(
-        self,
-        terms: list[ExactKernel | FactorizedKernel | Exchange | None],
-        amplitude_tx: Array,
-        resonant: float,
-        coupling: float,
+    def _apply(
+        self, kernels: Sequence[AddKernel], amplitude_tx: Array, resonant: float, coupling: float
     ) -> Array:
-        matrix_kcvx = self.window.spread(amplitude_tx.astype(self.window.library.dtype))
+        matrix_kcvx = self.window.spread(amplitude_tx.astype(self.window.dtype))
         out_kcvx = np.zeros(matrix_kcvx.shape, complex)
-        for term in terms:
-            if term is not None:
-                term.add(matrix_kcvx, resonant, coupling, out_kcvx)
+        for add in kernels:
+            add(matrix_kcvx, resonant, coupling, out_kcvx)
         return self.team.comm.sum(self.window.collect(out_kcvx))

@@ -13,46 +13,63 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from gwase.arrays import Array
+from gwase.bse.blocks import Blocks
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.lineshape import broadened
-from gwase.bse.solvers import UNSTABLE
+from gwase.bse.lineshape import Line
+from gwase.bse.solutions import UNSTABLE
 from gwase.errors import ConvergenceError, GwaseError
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
-_STRIDE = 16
+_STRIDE = 16  # the fewest steps between two checks
 _MOST_STEPS = 6000
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
 class Chain:
-    """The recursion from one vector of dipoles. A finer spectrum later continues where it stopped."""
+    """The recursion from one vector of dipoles.
+
+    A finer spectrum later continues where it stopped.
+    """
 
     def __init__(
         self,
         hamiltonian: Callable[[], PairHamiltonian],
         start_t: Array,
-        full: bool,
+        blocks: Blocks,
         team: Team,
         checkpoint: Checkpoint,
         name: str,
     ) -> None:
         """The Hamiltonian is asked for only when the stored steps do not suffice."""
-        self._hamiltonian, self._full, self._team = functools.cache(hamiltonian), full, team
-        self._checkpoint, self._name = checkpoint, name
+        self._hamiltonian = functools.cache(lambda: hamiltonian().on_even_amplitudes())
+        self._coupled = blocks.coupled
+        self._team = team
+        self._checkpoint = checkpoint
+        self._name = name
         saved = team.once(lambda: checkpoint.load(name))
         self._saved_at = time.perf_counter()
         if saved is not None:
-            self._alpha, self._beta, self._vectors = saved["alpha"].tolist(), saved["beta"].tolist(), saved["vectors"]
+            self._alpha = saved["alpha"].tolist()
+            self._beta = saved["beta"].tolist()
+            self._vectors = saved["vectors"]
         else:
-            self._alpha, self._beta = [], []
-            self._vectors = np.zeros((3, len(start_t)), complex)  # the last but one, the last, and Q times the last
+            self._alpha = []
+            self._beta = []
+            self._vectors = np.zeros(
+                (3, len(start_t)), complex
+            )  # the last but one, the last, and Q times the last
             self._append(start_t)
 
-    def poles(self, energy_w: Array, width: float, shape: str) -> tuple[Array, Array]:
-        """Energies and squared dipoles that give a converged ε₂ at these energies and this broadening."""
-        team, steps, change = self._team, 0, 1.0
+    def poles(self, energy_w: Array, line: Line) -> tuple[Array, Array]:
+        """Energies and squared dipoles that give a converged ε₂ at these energies and this
+        broadening.
+        """
+        team = self._team
+        width = line.width
+        steps = 0
+        change = 1.0
         grid_w = np.arange(0, abs(energy_w).max() + 2 * width, width / 2)
         previous_w = np.zeros(len(grid_w))
         with team.log.progress("spectrum", 1.0) as advance:
@@ -62,52 +79,77 @@ class Chain:
                 while len(self._alpha) < steps and not self._exhausted():
                     self._step()
                 energy_s, square_s = self._quadrature(min(steps, len(self._alpha)))
-                spectrum_w = broadened(energy_s, square_s, grid_w, width, shape).imag
+                spectrum_w = line.broadened(energy_s, square_s, grid_w).imag
                 # Against the whole weight too, lest a range with no absorption never settle.
                 area = max(spectrum_w.sum(), 0.02 * np.pi * square_s.sum() / (width / 2))
                 change = team.comm.broadcast(abs(spectrum_w - previous_w).sum() / max(area, 1e-300))
-                # Fewer steps than this cannot resolve the broadening anywhere, however steady they look.
-                enough = steps > max(_STRIDE, 2 * np.sqrt(np.ptp(energy_s) / width) if len(energy_s) else 0)
-                if (change < TOLERANCE and enough) or (self._exhausted() and steps >= len(self._alpha)):
+                # Fewer steps than this cannot resolve the broadening anywhere, however steady they
+                # look.
+                enough = steps > max(
+                    _STRIDE, 2 * np.sqrt(np.ptp(energy_s) / width) if len(energy_s) else 0
+                )
+                if (change < TOLERANCE and enough) or (
+                    self._exhausted() and steps >= len(self._alpha)
+                ):
                     self._save()
-                    team.log.info(f"  Lanczos: {len(energy_s)} steps, last change of ε₂ {change:.0e}")
+                    team.log.info(
+                        f"  Lanczos: {len(energy_s)} steps, last change of ε₂ {change:.0e}"
+                    )
                     return energy_s, square_s
                 done = float(np.log(change + TOLERANCE) / np.log(TOLERANCE))
                 advance(max(done - shown, 0))
-                previous_w, shown = spectrum_w, max(done, shown)
-        raise ConvergenceError(f"The spectrum did not converge in {steps} Lanczos steps. Raise the broadening.")
+                previous_w = spectrum_w
+                shown = max(done, shown)
+        raise ConvergenceError(
+            f"The spectrum did not converge in {steps} Lanczos steps. Raise the broadening."
+        )
 
     def _exhausted(self) -> bool:
         return self._beta[-1] == 0
 
     def _append(self, vector_t: Array) -> None:
-        image_t = self._hamiltonian()(vector_t[:, None], 1.0, -1.0)[:, 0] if self._full else vector_t
+        image_t = (
+            self._hamiltonian()(vector_t[:, None], 1.0, -1.0)[:, 0] if self._coupled else vector_t
+        )
         square = self._team.comm.broadcast(np.vdot(vector_t, image_t).real)
         if square < -1e-14:
             raise GwaseError(UNSTABLE)
         self._beta.append(float(np.sqrt(square)) if square > 1e-18 else 0.0)
         if self._beta[-1]:
-            self._vectors = np.array([self._vectors[1], vector_t / self._beta[-1], image_t / self._beta[-1]])
+            self._vectors = np.array(
+                [self._vectors[1], vector_t / self._beta[-1], image_t / self._beta[-1]]
+            )
 
     def _step(self) -> None:
         before_t, current_t, image_t = self._vectors
-        next_t = self._hamiltonian()(image_t[:, None], 1.0, float(self._full))[:, 0] - self._beta[-1] * before_t
+        next_t = (
+            self._hamiltonian()(image_t[:, None], 1.0, float(self._coupled))[:, 0]
+            - self._beta[-1] * before_t
+        )
         self._alpha.append(float(np.vdot(image_t, next_t).real))
-        self._append(next_t - self._alpha[-1] * current_t)
+        next_t -= self._alpha[-1] * current_t
+        # Rounding leaves the space that the Hamiltonian acts on, and the recursion would amplify
+        # it.
+        self._append(self._hamiltonian().project(next_t[:, None])[:, 0])
         if self._team.comm.broadcast(time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES):
             self._save()
 
     def _save(self) -> None:
-        piece = {"alpha": np.array(self._alpha), "beta": np.array(self._beta), "vectors": self._vectors}
+        piece = {
+            "alpha": np.array(self._alpha),
+            "beta": np.array(self._beta),
+            "vectors": self._vectors,
+        }
         self._team.once(lambda: self._checkpoint.save(self._name, piece))
         self._saved_at = time.perf_counter()
 
     def _quadrature(self, steps: int) -> tuple[Array, Array]:
+        """The eigenvalues of the tridiagonal matrix, with the start vector's weight in each."""
         if not steps:
             return np.zeros(0), np.zeros(0)
         value_s, vector_js = eigh_tridiagonal(self._alpha[:steps], self._beta[1:steps])
         weight_s = (self._beta[0] * vector_js[0]) ** 2
-        if not self._full:
+        if not self._coupled:
             return value_s, weight_s
         if value_s[0] <= 0:
             raise GwaseError(UNSTABLE)

@@ -1,216 +1,286 @@
-"""What the three calculators share: ASE's interface, checked keywords, and stages that run once."""
+"""What the three calculators share: ASE's protocol, and checked keywords."""
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, TypeVar
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
-import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
+from ase.units import Bohr, Hartree
+from numpy.typing import ArrayLike
 
 from gwase import __version__
 from gwase.arrays import Array
+from gwase.calculators.annotations import AnyStructure, Energy
 from gwase.crystal.kpoints import Stars
-from gwase.errors import GwaseError
+from gwase.electrons.density_of_states import density_of_states, energy_range
 from gwase.inputs import keywords, values
 from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
 from gwase.parallel.journal import Timings
-from gwase.parallel.team import Team
-from gwase.results import BandStructure, DensityOfStates
-from gwase.storage.checkpoint import Checkpoint
-from gwase.storage.folder import locked, stage_folder
+from gwase.results import DensityOfStates
+from gwase.storage.keys import Key
+from gwase.workflow.chain import BSELink, DFTLink, GWLink
 from gwase.workflow.plan import Plan
-
-if TYPE_CHECKING:
-    from gwase.calculators.dft import DFT
+from gwase.workflow.stage import Specification
 
 share_world_with_ase()
 
 P = ParamSpec("P")
 R = TypeVar("R")
 C = TypeVar("C", bound="Chained")
-Key = dict[str, Any]
 
 
 def computes(method: Callable[Concatenate[C, P], R]) -> Callable[Concatenate[C, P], R]:
-    """Marks a public method that may run stages: it holds the folder, and BLAS leaves the cores to the tasks."""
+    """Marks a public method that works between its stages too, and holds the folder meanwhile."""
 
     @functools.wraps(method)
     def wrapper(self: C, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        with self._locked(), self._team.blas(1):
+        with self.link.runner().working():
             return method(self, *args, **kwargs)
 
     return wrapper
 
 
+def sets_keywords(init: Callable[Concatenate[C, P], None]) -> Callable[Concatenate[C, P], None]:
+    """Hands the keywords that a constructor is given to `set`.
+
+    Its signature lists them for people and editors. Those that are not given are left alone, since
+    a GW calculator must not reset the `directory` of its DFT.
+    """
+    first = list(inspect.signature(init).parameters)[1]
+    call: Callable[..., None] = init
+
+    @functools.wraps(init)
+    def wrapper(self: C, /, *args: P.args, **kwargs: P.kwargs) -> None:
+        given = {name: value for name, value in kwargs.items() if name != first}
+        self._checked(given)  # before any Atoms are bound to it
+        call(self, *args, **{name: value for name, value in kwargs.items() if name == first})
+        self.set(**given)
+
+    return wrapper
+
+
 class Chained(Calculator):
-    """A link of the chain DFT, GW, BSE. The DFT holds the structure and the run's keywords for all."""
+    """One of the chain DFT, GW, BSE. Its `link` does the work, and is not public."""
 
     implemented_properties = ["energy", "free_energy", "forces"]  # noqa: RUF012
     accepts_bandpath_keyword = True
     _keywords: ClassVar[Mapping[str, keywords.Keyword]]
     _role: ClassVar[str]
-    dft: "DFT"
+    link: DFTLink | GWLink | BSELink
 
-    def __init__(self, **kwargs: Any) -> None:
-        self._stages: dict[str, tuple[Any, Any]] = {}
+    def __init__(self) -> None:
         self._bandpath: Any = None
         self._results_key: Key | None = None
         super().__init__()
-        self.set(**kwargs)
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
-        """Change keywords. Only the stages that depend on them run again."""
-        path = kwargs.pop("bandpath", self._bandpath)
-        given = keywords.checked(kwargs, {**self._keywords, **keywords.RUN}, self._role.upper())
-        self._bandpath, changed = path, {}
+        """Change any keywords of the constructor, and return those that differ.
+
+        Only the stages that depend on them run again.
+        """
+        given = self._checked(kwargs)
+        self._bandpath = kwargs.get("bandpath", self._bandpath)
+        changed = {}
         for name, value in given.items():
-            owner = self.dft if name in keywords.RUN else self
-            if owner.parameters[name] != value:
-                owner.parameters[name] = changed[name] = value
+            parameters = self.link.dft.parameters if name in keywords.RUN else self.parameters
+            if parameters[name] != value:
+                parameters[name] = changed[name] = value
         return changed
 
-    def set_atoms(self, atoms: Any) -> None:
-        """Bind a structure to the whole chain. Later changes to these Atoms are followed."""
-        self.dft._structure = as_atoms(atoms)
+    def set_atoms(self, atoms: AnyStructure) -> None:
+        """Bind a structure to the whole chain. Later changes to these Atoms are followed.
+
+        Args:
+            atoms: ASE Atoms or a pymatgen Structure
+        """
+        self.link.dft.structure = as_atoms(atoms)
 
     def get_atoms(self) -> Atoms:
+        """A copy of the structure, with this calculator on it."""
         atoms = self._atoms.copy()
         atoms.calc = self
         return atoms
 
-    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+    def check_state(self, atoms: AnyStructure, tol: float = 1e-15) -> list[str]:
+        """What has changed since energy and forces were computed, in ASE's words.
+
+        Args:
+            atoms: ASE Atoms or a pymatgen Structure
+            tol: the change of a position or the cell, in Å, that counts as none
+        """
         changes = super().check_state(as_atoms(atoms), tol)
-        return changes or (list(all_changes) if self._results_key != self.dft._setup().key else [])
+        return changes or (
+            list(all_changes) if self._results_key != self.link.dft.stage().key else []
+        )
 
-    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
-        return super().get_property(name, self._atoms if atoms is None else as_atoms(atoms), allow_calculation)
+    def get_property(
+        self, name: str, atoms: AnyStructure | None = None, allow_calculation: bool = True
+    ) -> Any:
+        """One of ASE's properties: an energy in eV, or the forces in eV/Å.
 
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
-        """Energy and forces are those of the mean field, on every calculator."""
+        Args:
+            name: energy, free_energy or forces
+            atoms: ASE Atoms or a pymatgen Structure
+            allow_calculation: compute it if it is not known, and else return None
+        """
+        atoms = self._atoms if atoms is None else as_atoms(atoms)
+        return super().get_property(name, atoms, allow_calculation)
+
+    def calculate(
+        self,
+        atoms: AnyStructure | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] | None = None,
+    ) -> None:
+        """Fill ASE's `results`. Energy and forces are the mean field's, on every calculator.
+
+        Args:
+            atoms: ASE Atoms or a pymatgen Structure
+            properties: ASE's list of what is wanted; all are computed
+            system_changes: ASE's list of what has changed; gwase finds that itself
+        """
         if atoms is not None:
             self.set_atoms(atoms)
-        self.results = self.dft._energy_and_forces()
-        self.atoms, self._results_key = self._atoms.copy(), self.dft._setup().key
+        dft = self.link.dft
+        found = dft.runner().get(dft.energy_stage()).ground_state
+        assert found is not None
+        self.results = {
+            "energy": found.energy_without_smearing * Hartree,
+            "free_energy": found.free_energy * Hartree,
+            "forces": found.force_ac * Hartree / Bohr,
+        }
+        self.atoms = self._atoms.copy()
+        self._results_key = dft.stage().key
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """The keywords, with those of the calculators below under "gw" and "dft".
+
+        Args:
+            skip_default: leave out the keywords that have their defaults
+        """
         own = {
-            name: x for name, x in self.parameters.items() if not (skip_default and x == self.default_parameters[name])
+            name: value
+            for name, value in self.parameters.items()
+            if not (skip_default and value == self.default_parameters[name])
         }
-        source = self._source()
-        return own if source is None else {**own, source._role: source.todict(skip_default)}
+        return own | {name: source.todict(skip_default) for name, source in self._sources().items()}
 
     def get_spin_polarized(self) -> bool:
+        """False, since the crystal is not magnetic."""
         return False
 
     def get_number_of_spins(self) -> int:
+        """1: a spinor band has no spin index, and a scalar one holds both spins."""
         return 1
 
     def get_number_of_bands(self) -> int:
-        return self._levels()[1].shape[1]
+        """How many levels `get_eigenvalues` gives."""
+        return self._levels_in_ev().shape[1]
 
     def get_bz_k_points(self) -> Array:
+        """The fractional points of the grid: that of the density on DFT, and else that of GW."""
         return self._stars().point_ki.copy()
 
     def get_bz_to_ibz_map(self) -> Array:
+        """For each point of the grid, the number of its irreducible one."""
         return self._stars().star_k.copy()
 
     def get_ibz_k_points(self) -> Array:
+        """The fractional irreducible points of the grid."""
         return self._stars().irreducible_pi.copy()
 
     def get_k_point_weights(self) -> Array:
+        """The weights of the irreducible points, which add up to 1."""
         return self._stars().weight_p.copy()
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
-        """At an irreducible point, in rising order."""
-        return self._levels()[1][kpt].copy()
+        """The levels at an irreducible point in eV, in rising order. GW's are quasiparticles.
 
+        Args:
+            kpt: the number of an irreducible point
+            spin: always 0
+        """
+        return self._levels_in_ev()[kpt]
+
+    @abstractmethod
     def get_fermi_level(self) -> float:
-        """The middle of the gap in an insulator."""
-        return self._levels()[0]
+        """The Fermi level in eV. It is the middle of the gap in an insulator."""
 
-    def dos(self, energies: Any = None, width: float = 0.1) -> DensityOfStates:
-        """Gaussians of standard deviation `width` on the calculator's grid, up to where its bands end.
+    @computes
+    def dos(self, energies: ArrayLike | None = None, width: Energy = 0.1) -> DensityOfStates:
+        """The density of states from the calculator's grid, up to where its bands end.
 
         Unlike ase.dft.DOS, this counts a spinor band once.
+
+        Args:
+            energies: in eV; none: steps of a fifth of the width over all bands
+            width: the standard deviation of the Gaussians in eV
         """
         width = values.parse("width", width, values.energy(1e-4, 10))
-        fermi, energy_pn = self._levels()
+        source, energy_pn = self._levels()
+        energy_pn = energy_pn * Hartree
+        energies = energy_range(energy_pn, width) if energies is None else energies
+        energy_w = values.parse("energies", energies, values.energies)
+        warnings = self.link.runner().warnings(source)
         complete = energy_pn[:, -1].min()
-        if energies is None:
-            energies = np.arange(energy_pn.min() - 5 * width, complete, width / 5)
-        energy_w, warnings = values.parse("energies", energies, values.energies), []
         if energy_w.max() > complete:
-            warnings.append(f"The density of states lacks bands above {complete:.2f} eV.")
-        peaks = (np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2).sum(axis=1) for energy_n in energy_pn)
-        scale = self.dft._setup().filling.capacity / (np.sqrt(2 * np.pi) * width)
-        density_w = scale * sum(weight * peak_w for weight, peak_w in zip(self.get_k_point_weights(), peaks))
+            warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
+        weight_p = self.link.dft.setup.filling.capacity * self._stars().weight_p
         return DensityOfStates(
-            energies=energy_w, densities=density_w, fermi_level=fermi, **self._about(warnings, width=width)
+            energies=energy_w,
+            densities=density_of_states(energy_pn, weight_p, energy_w, width),
+            fermi_level=self.get_fermi_level(),
+            **self._about(warnings, width=width),
         )
-
-    def band_structure(self, path: Any = None, **options: Any) -> BandStructure:
-        raise NotImplementedError
 
     def plan(self) -> Plan:
         """Sizes, memory, disk and time of the calculation, without running it."""
-        raise NotImplementedError
+        return self.link.plan()
 
     def timings(self) -> Timings:
-        """Seconds, operations and peak memory by stage, for the whole chain so far. It prints as a table."""
-        return copy.deepcopy(self._team.log.costs)
-
-    def _source(self) -> "Chained | None":
-        return None
-
-    def _stars(self) -> Stars:
-        raise NotImplementedError
-
-    def _levels(self) -> tuple[float, Array]:
-        """The Fermi level, and the levels [irreducible point, band] in eV."""
-        raise NotImplementedError
-
-    def _settings(self) -> Key:
-        """The keywords of the chain up to here, with the values that were chosen for those left open."""
-        raise NotImplementedError
+        """Seconds, operations and peak bytes by stage, for the whole chain so far, as a table."""
+        return copy.deepcopy(self.link.dft.team.log.costs)
 
     @property
     def _atoms(self) -> Atoms:
-        if self.dft._structure is None:
-            raise GwaseError("The calculator has no structure. Pass one to DFT(atoms), or set atoms.calc to it.")
-        return self.dft._structure
-
-    @property
-    def _team(self) -> Team:
-        return self.dft._crew()
+        return self.link.dft.atoms
 
     def _get_name(self) -> str:
         return f"gwase-{self._role}"
 
-    def _locked(self) -> AbstractContextManager[None]:
-        return locked(self.dft.parameters["directory"], self._team)
+    def _checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """ASE's `calculate_band_structure` sets `bandpath`, which is not a keyword of ours."""
+        ours = {name: value for name, value in given.items() if name != "bandpath"}
+        return keywords.checked(ours, {**self._keywords, **keywords.RUN}, self._role.upper())
 
-    def _stage(self, name: str, key: Any, compute: Callable[[], R]) -> R:
-        """The result for this key, computed unless it is the one held."""
-        if name not in self._stages or self._stages[name][0] != key:
-            self._stages.pop(name, None)  # frees its memory before the new one takes any
-            self._stages[name] = (copy.deepcopy(key), compute())
-        return self._stages[name][1]
+    def _sources(self) -> dict[str, "Chained"]:
+        return {}
 
-    def _folder(self, stage: str, key: Key) -> Checkpoint:
-        return stage_folder(self.dft.parameters["directory"], stage, key, self._team.log)
+    @abstractmethod
+    def _stars(self) -> Stars: ...
 
-    def _about(self, warnings: list[str] | None = None, **call: Any) -> dict[str, Any]:
+    @abstractmethod
+    def _levels(self) -> tuple[Specification, Array]:
+        """The levels [irreducible point, band] in Hartree, with the stage that gives them."""
+
+    def _levels_in_ev(self) -> Array:
+        return self._levels()[1] * Hartree
+
+    def _about(
+        self, warnings: Sequence[str], settings: Key | None = None, **call: Any
+    ) -> dict[str, Any]:
         """The settings and warnings for a result."""
-        for warning in warnings or []:
-            self._team.log.warn(warning)
-        settings = {
+        for warning in warnings:
+            self.link.dft.team.log.warn(warning)
+        everything = {
             "gwase": __version__,
             "formula": self._atoms.get_chemical_formula("metal"),
-            **self._settings(),
+            **(settings or self.link.settings()),
             **call,
         }
-        return {"settings": settings, "warnings": (*self.dft._setup().warnings, *(warnings or []))}
+        return {"settings": everything, "warnings": warnings}

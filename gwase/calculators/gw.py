@@ -1,309 +1,313 @@
-"""One-shot GW."""
+"""The calculator of one-shot GW."""
 
-from dataclasses import fields
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
+from ase.dft.kpoints import BandPath
 from ase.units import Hartree
+from numpy.typing import ArrayLike
 
 from gwase.arrays import Array
-from gwase.calculators.base import Chained, Key, computes
+from gwase.calculators import gw_results
+from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
+from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
+from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
-from gwase.calculators.gw_bands import direct_corrections, fermi_level, interpolation, lost_weight_report
-from gwase.calculators.gw_stages import Basis, Stages
-from gwase.calculators.paths import along_path, band_range, path_of
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.states import States
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
-from gwase.inputs.setup import grid_settings
-from gwase.inputs.structure import as_grid
-from gwase.results import BandStructure, Convergence, Quasiparticles, SelfEnergyMatrix, SpectralFunction
-from gwase.results.bands import mid_gap
-from gwase.results.base import point_text
-from gwase.sigma.interpolation import is_reordered
-from gwase.sigma.quasiparticles import Levels, hermitian, point_name
-from gwase.workflow.plan import Plan, gw_steps
-
-_SCREENING_CUTOFF = 110 / Hartree
+from gwase.results import (
+    BandStructure,
+    Convergence,
+    Quasiparticles,
+    SelfEnergyMatrix,
+    SpectralFunction,
+)
+from gwase.sigma.dyson import Solution
+from gwase.sigma.geometry import Elements
+from gwase.sigma.scheme import Scheme
+from gwase.workflow.chain import GWLink
+from gwase.workflow.stage import Specification
+from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
+from gwase.workflow.stages.levels import LevelTable
+from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
+from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 
 class GW(Chained):
-    """G0W0 on a DFT calculator, or on a default one. docs/reference.md lists the keywords."""
+    """Quasiparticle energies in the G0W0 approximation.
+
+    Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry". The
+    last four keywords belong to the whole chain, and stay as they are unless they are given.
+
+    Args:
+        dft: a DFT calculator, or a structure for a default one
+        kpts: grid of χ and Σ; none: that of the mean field
+        ecut_screening: cutoff of the dielectric matrix in eV; none: 110
+        nbands: occupied and empty bands in χ and Σ; none: to suit ecut_screening
+        accuracy: choose the three above to converge the gaps to this, in eV
+        time_limit: seconds after which the search for that accuracy stops
+        frequency: hybertsen-louie, godby-needs, contour-deformation or cohsex
+        static_remainder: add half the static Coulomb hole of the bands beyond nbands
+        coulomb_average: average v over the cells of the q-grid: all, or the head alone
+        q0_direction: direction of q → 0 in reciprocal-lattice coordinates; none: all
+        spin_orbit: full, or the cheaper scalar-screening or perturbative
+        precision: single or double, for pair densities and their sums
+        pole_frequency: Godby-Needs: the imaginary frequency in eV
+        imaginary_frequencies: contour deformation: points on the imaginary axis
+        frequency_step: contour deformation: step and broadening on the real axis in eV
+        subspace_threshold: contour deformation: smallest static eigenvalue of ε - 1 to keep
+        subspace_size: contour deformation: or the number of eigenvectors to keep
+        directory: where stages are stored; none keeps nothing
+        memory: budget of each rank in GB; none: 80% of its share of the machine
+        threads: threads of each rank; none: its share of the cores
+        quiet: show warnings only
+    """
 
     _role = "gw"
     _keywords = keywords.GW
     default_parameters = keywords.defaults(keywords.GW)
+    link: GWLink
 
-    def __init__(self, dft: Any = None, **kwargs: Any) -> None:
-        self.dft = dft if isinstance(dft, DFT) else DFT(dft)
-        super().__init__(**kwargs)
+    @sets_keywords
+    def __init__(
+        self,
+        dft: DFT | AnyStructure | None = None,
+        *,
+        kpts: KGrid | None = None,
+        ecut_screening: Energy | None = None,
+        nbands: int | None = None,
+        accuracy: Energy | None = None,
+        time_limit: float | None = None,
+        frequency: Literal[
+            "hybertsen-louie", "godby-needs", "contour-deformation", "cohsex"
+        ] = "hybertsen-louie",
+        static_remainder: bool = True,
+        coulomb_average: Literal["all", "head"] = "all",
+        q0_direction: Sequence[float] | None = None,
+        spin_orbit: Literal["full", "scalar-screening", "perturbative"] = "full",
+        precision: Literal["single", "double"] = "single",
+        pole_frequency: Energy = 27.2114,
+        imaginary_frequencies: int = 12,
+        frequency_step: Energy = 0.25,
+        subspace_threshold: float = 0.005,
+        subspace_size: int | None = None,
+        directory: FilePath | None = None,
+        memory: float | str | None = None,
+        threads: int | None = None,
+        quiet: bool = False,
+    ) -> None:
+        super().__init__()
+        self._dft = dft if isinstance(dft, DFT) else DFT(dft)
+        self.link = GWLink(self._dft.link, self.parameters)
         if dft is not None and dft is not self.dft:
             self._atoms.calc = self
 
-    @computes
-    def quasiparticles(self, kpts: Any = None, bands: Any = None, dyson: bool = False) -> Quasiparticles:
-        """Diagonal Σ at any k-points; by default the irreducible ones, for the bands near the gap.
+    @property
+    def dft(self) -> DFT:
+        """The calculator of the mean field."""
+        return self._dft
 
-        The energies are linearised with Z or, with `dyson`, solve E = ε + Σ(E) - V_xc.
+    @dft.setter
+    def dft(self, dft: DFT) -> None:
+        self._dft = dft
+        self.link.dft = dft.link
+
+    @computes
+    def quasiparticles(
+        self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None, dyson: bool = False
+    ) -> Quasiparticles:
+        """Quasiparticle energies from the diagonal of Σ, at any k-points.
+
+        Args:
+            kpts: fractional k-points; none: the irreducible ones of the grid
+            bands: band numbers from 0; none: those near the gap
+            dyson: solve E = ε + Σ(E) - V_xc in place of linearising it with Z
         """
         point_ki = None if kpts is None else values.parse("kpts", kpts, values.points)
-        band_n, dyson = self._bands(bands), values.parse("dyson", dyson, values.flag)
-        return self._quasiparticles(self._run(), point_ki, band_n, dyson)
+        solution = Solution(values.parse("dyson", dyson, values.flag))
+        band_n = self._bands(bands)
+        run = self.link.runner()
+        sigma = self.link.graph().sigma
+        point_ki = self._stars().irreducible_pi if point_ki is None else point_ki
+        stage = QuasiparticleLevels(LevelTable(sigma, solution), point_ki, band_n)
+        return Quasiparticles(
+            **gw_results.quasiparticles(stage, run.get(stage)),
+            filled=self.link.occupations().filled,
+            **self._about(run.warnings(stage), dyson=solution.value),
+        )
 
     @computes
     def self_energy_matrix(
-        self, kpt: Any, bands: Any = None, energies: str = "hermitized", dyson: bool = False
+        self,
+        kpt: ArrayLike,
+        bands: BandNumbers | None = None,
+        energies: str = "hermitized",
+        dyson: bool = False,
     ) -> SelfEnergyMatrix:
-        """Σ_nm at the mean-field energy of the "row", of the "column", or "hermitized" as the mean of the two.
+        """Σ between the mean-field states of one k-point, in whole multiplets.
 
-        With `dyson`, it is iterated until energies and states are those that `diagonalize()` returns.
+        Args:
+            kpt: one fractional k-point
+            bands: band numbers from 0; none: those near the gap
+            energies: Σ_nm at the mean-field energy of the "row" or the "column", or "hermitized" as
+                their mean
+            dyson: iterate until energies and states are those of `diagonalize()`
         """
         energies = values.parse("energies", energies, values.choice("hermitized", "row", "column"))
         if dyson and energies != "hermitized":
             raise GwaseError('Dyson\'s equation is iterated with energies="hermitized" only.')
-        run, states = self._one_point(kpt, bands, "The self-energy matrix")
-        solver = run.solver(states.energy_n, (6.0 if dyson else 1.0) / Hartree)
-        with self._team.stage("self-energy"):
-            found = solver.dyson_matrices(states) if dyson else next(solver.levels([states], matrix=True))[2]
-        rows_nn = found.correlation_nn
+        k = _one_point(kpt, "The self-energy matrix")
+        start, stop = self._band_range(bands)
+        run = self.link.runner()
+        stage = MatrixAtPoint(self.link.graph().sigma, k, start, stop, Solution(bool(dyson)))
         return SelfEnergyMatrix(
-            kpt=states.k,
-            bands=found.band_n,
-            mean_field=found.mean_field_n * Hartree,
-            vxc=hermitian(found.vxc_nn.astype(complex)) * Hartree,
-            exchange=hermitian(found.exchange_nn) * Hartree,
-            correlation={"row": rows_nn, "column": rows_nn.conj().T, "hermitized": hermitian(rows_nn)}[energies]
-            * Hartree,
-            **self._about(energies=energies, dyson=bool(dyson)),
+            kpt=k,
+            **gw_results.self_energy_matrix(run.get(stage), energies),
+            **self._about(run.warnings(stage), energies=energies, dyson=bool(dyson)),
         )
 
     @computes
     def spectral_function(
-        self, kpt: Any, bands: Any = None, energies: Any = None, broadening: float = 0.05
+        self,
+        kpt: ArrayLike,
+        bands: BandNumbers | None = None,
+        energies: ArrayLike | None = None,
+        broadening: Energy = 0.05,
     ) -> SpectralFunction:
-        """The complex Σ(ω) and A(ω); by default from 25 eV below the Fermi level to 25 eV above."""
-        if self.parameters["frequency"] != "contour-deformation":
+        """The complex Σ(ω) and A(ω) at one k-point. It needs frequency="contour-deformation".
+
+        Args:
+            kpt: one fractional k-point
+            bands: band numbers from 0; none: those near the gap
+            energies: in eV; none: from 25 eV below the Fermi level to 25 eV above
+            broadening: added to |Im Σ|, in eV
+        """
+        if self.parameters["frequency"] != Scheme.CONTOUR_DEFORMATION:
             raise GwaseError(
-                'A spectral function needs the full frequency dependence. Use frequency="contour-deformation".'
+                "A spectral function needs the full frequency dependence. Use "
+                'frequency="contour-deformation".'
             )
         broadening = values.parse("broadening", broadening, values.energy(1e-6, 10))
-        energies = self.dft.get_fermi_level() + np.linspace(-25, 25, 1001) if energies is None else energies
+        if energies is None:
+            energies = self.dft.get_fermi_level() + np.linspace(-25, 25, 1001)
         energy_w = values.parse("energies", energies, values.energies)
-        run, states = self._one_point(kpt, bands, "A spectral function")
-        solver = run.solver(energy_w / Hartree, 0.0)
-        with self._team.stage("self-energy"):
-            static_n, correlation_nw = solver.scan(states, energy_w / Hartree)
+        k = _one_point(kpt, "A spectral function")
+        start, stop = self._band_range(bands)
+        run = self.link.runner()
+        stage = ScanAtPoint(self.link.graph().sigma, k, start, stop, energy_w / Hartree)
         return SpectralFunction(
-            kpt=states.k,
-            bands=states.band_n,
+            kpt=k,
             energies=energy_w,
-            mean_field=states.energy_n * Hartree,
-            static=static_n * Hartree,
-            correlation=correlation_nw * Hartree,
-            broadening=broadening,
-            **self._about(),
+            broadening=float(broadening),
+            **gw_results.spectral_function(run.get(stage)),
+            **self._about(run.warnings(stage)),
         )
 
     @computes
-    def band_structure(  # type: ignore[override]
+    def band_structure(
         self,
-        path: Any = None,
+        path: BandPath | str | None = None,
         off_diagonal: bool = False,
-        bands: Any = None,
+        bands: BandNumbers | None = None,
         npoints: int | None = None,
         direct: bool = False,
     ) -> BandStructure:
-        """Corrections are interpolated from the grid, or with `direct` computed at each point of the path.
+        """Quasiparticle bands along a path, with those of the mean field.
 
-        `off_diagonal` lets the bands mix, as inverted ones need.
+        Args:
+            path: a BandPath, a text like "LGX" or a path of pymatgen; none: the standard one
+            off_diagonal: let the bands mix, as inverted ones need
+            bands: the first and the last band; none: those near the gap
+            npoints: points along the path; none: 25 per 1/Å
+            direct: compute Σ at every point in place of interpolating
         """
-        band_n, path = self._bands(bands), path_of(self, path, npoints)
-        run, (start, stop), lost = self._run(), (int(band_n[0]), int(band_n[-1]) + 1), []
+        path = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
+        start, stop = self._band_range(bands)
+        run = self.link.runner()
+        sigma = self.link.graph().sigma
         if off_diagonal:
-            run.require_spinor_sigma("off_diagonal=True")
-        if direct:
-            known = direct_corrections(run, run.setup.orbits(path.kpts).irreducible_pi, start, stop, off_diagonal)
-        else:
-            carry = interpolation(run, start, stop)
-
-        def correct(states: States) -> States:
-            if direct:
-                return known[point_name(states.k)].solved(off_diagonal)
-            corrected, lost_n = carry(states.window(start, stop))
-            lost.append(lost_n[np.searchsorted(corrected.states.band_n, band_n)])
-            return corrected.solved(off_diagonal)
-
-        def report() -> list[str]:
-            if direct:
-                return []
-            warnings = lost_weight_report(run, [x for part in self._team.comm.allgather(lost) for x in part], band_n)
-            if carry.reordered and not off_diagonal:
-                warnings.append(
-                    "GW changes the order of the bands at the gap, so they mix near that point. Use off_diagonal=True."
-                )
-            return warnings
-
-        around_gap = not run.setup.filling.width and start < run.setup.filling.bands < stop
-        fermi = 0.0 if around_gap else self.get_fermi_level()  # the path's own gap gives the former
-        return along_path(
-            self,
-            path,
-            None,
-            band_n,
-            correct,
-            fermi,
-            warnings=report,
-            off_diagonal=bool(off_diagonal),
-            direct=bool(direct),
+            sigma.require_matrices("off_diagonal=True")
+        elements = Elements.MATRIX if off_diagonal else Elements.DIAGONAL
+        kind = DirectBands if direct else InterpolatedBands
+        stage = kind(sigma.dft, path.kpts, start, stop, sigma, elements)
+        found = run.get(stage)
+        filled = self.link.occupations().filled
+        middle = mid_gap_along(stage, found, filled)
+        fermi = self.get_fermi_level() if middle is None else middle
+        mean_field_fermi = (
+            self.get_fermi_level(True) if middle is None else self.dft.get_fermi_level()
+        )
+        sources: list[Specification] = [
+            stage,
+            *([self.link.grid_levels()] if middle is None else []),
+        ]
+        return BandStructure(
+            **path_fields(self._atoms, path, stage, found),
+            fermi_level=fermi,
+            mean_field=found.mean_field_kn * Hartree,
+            mean_field_fermi_level=mean_field_fermi,
+            filled=filled,
+            **self._about(
+                run.warnings(*sources), off_diagonal=bool(off_diagonal), direct=bool(direct)
+            ),
         )
 
     @computes
     def dielectric_tensor(self) -> Array:
-        """The static macroscopic tensor ε_∞ with local fields, on the GW grid; the interband part in a metal."""
-        self.dft._require_velocity(np.eye(3), "Start from DFT.from_espresso")
-        return self._run().screening().fetch(0, "tensor_wcc")[0].real.copy()
+        """The static tensor ε∞ with local fields, on the GW grid; the interband part in a metal."""
+        return self.link.graph().screening.macroscopic_tensor(self.link.runner())
 
     @computes
     def converge(self) -> Convergence:
-        """Choose the open ones of kpts, ecut_screening and nbands for `accuracy`, and extrapolate the gaps."""
-        from gwase.workflow.search import converge
-
+        """Choose the open ones of kpts, ecut_screening and nbands, and extrapolate the gaps."""
         if self.parameters["accuracy"] is None:
-            raise GwaseError("Say how well the gaps should be converged, like GW(dft, accuracy=0.05).")
-        return self._stage("convergence", (self.dft._setup().key, dict(self.parameters)), lambda: converge(self))
+            raise GwaseError(
+                "Say how well the gaps should be converged, like GW(dft, accuracy=0.05)."
+            )
+        run = self.link.runner()
+        stage = self.link.search()
+        settings = self.dft.link.settings() | {"gw": dict(self.parameters)}
+        return Convergence(
+            accuracy=self.parameters["accuracy"],
+            **gw_results.convergence(run.get(stage)),
+            **self._about(run.warnings(stage), settings),
+        )
 
     def get_fermi_level(self, mean_field: bool = False) -> float:
-        """Mid-gap, or a metal's by tetrahedra on the GW grid; with `mean_field`, found the same way before GW."""
-        return self._levels(mean_field)[0]
+        """The quasiparticles' Fermi level in eV. It is mid-gap on the grid in an insulator.
 
-    def plan(self) -> Plan:
-        run = Stages(self, self.parameters, self._basis(converged=False))
-        return self.dft.plan().then(
-            gw_steps(run.setup, run.basis, run.frequencies(), run.dtype, self._team), self._team
+        Args:
+            mean_field: that of the bands before GW, found in the same way
+        """
+        found = self.link.runner().get(self.link.grid_levels())
+        return (found.mean_field_fermi if mean_field else found.fermi) * Hartree
+
+    def _bands(self, bands: BandNumbers | None) -> Array:
+        return (
+            self.link.default_bands()
+            if bands is None
+            else values.parse("bands", bands, values.bands)
         )
 
-    def _basis(self, converged: bool = True) -> Basis:
-        setup, parameters = self.dft._setup(), dict(self.parameters)
-        if converged and parameters["accuracy"] is not None:
-            parameters |= self.converge().chosen
-        grid = self.dft._default_gw_grid() if parameters["kpts"] is None else as_grid(parameters["kpts"], self._atoms)
-        given = parameters["ecut_screening"]
-        cutoff = min(_SCREENING_CUTOFF, setup.cutoff) if given is None else values.in_hartree(given)
-        if cutoff > setup.cutoff * (1 + 1e-9):
-            raise GwaseError(
-                f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} eV. Lower it, "
-                "or raise ecut."
-            )
-        nbands = parameters["nbands"] or self.dft._default_bands(cutoff)
-        if nbands <= setup.filling.bands:
-            raise GwaseError(
-                f"nbands = {nbands} leaves no empty band: {setup.filling.bands} are occupied, and it counts those too."
-            )
-        self.dft._check_bands(grid, nbands)
-        return Basis(grid, cutoff, nbands)
+    def _band_range(self, bands: BandNumbers | None) -> tuple[int, int]:
+        band_n = self._bands(bands)
+        return int(band_n[0]), int(band_n[-1]) + 1
 
-    def _run(self) -> Stages:
-        basis = self._basis()
-        key = (
-            self.dft._setup().key,
-            dict(self.parameters),
-            basis,
-            self.dft.parameters["threads"],
-            self.dft.parameters["memory"],
-        )
-        return self._stage("run", key, lambda: Stages(self, self.parameters, basis))
-
-    def _bands(self, bands: Any) -> Array:
-        """The default range stops where the sums do."""
-        band_n = band_range(self.dft._setup(), bands)
-        return band_n[band_n < self._basis().nbands] if bands is None else band_n
-
-    def _one_point(self, kpt: Any, bands: Any, what: str) -> tuple[Stages, States]:
-        point_ki, band_n = values.parse("kpt", kpt, values.points), self._bands(bands)
-        if len(point_ki) > 1:
-            raise GwaseError(f"{what} is computed for one k-point at a time.")
-        run = self._run()
-        run.require_spinor_sigma(what)
-        (states,) = run.outer_states(point_ki, band_n[0], band_n[-1] + 1)
-        if len(states) > len(band_n):
-            self._team.log.info(
-                f"The bands are widened to {states.band_n[0]} to {states.band_n[-1]}, to cut no multiplet"
-            )
-        return run, states
-
-    def _quasiparticles(self, run: Stages, point_ki: Array | None, band_n: Array, dyson: bool) -> Quasiparticles:
-        point_ki, filling = run.stars.irreducible_pi if point_ki is None else point_ki, run.setup.filling
-        found = run.levels(point_ki, int(band_n[0]), int(band_n[-1]) + 1, dyson)
-        kn = {
-            item.name: np.array([getattr(x, item.name)[band_n - x.band_n[0]] for x in found]) for item in fields(Levels)
-        }
-        warnings = []
-        strange = np.argwhere((kn["z_n"] < 0.3) | (kn["z_n"] > 1 + 1e-6))
-        if len(strange):
-            k, n = strange[0]
-            warnings.append(
-                f"Z is outside 0.3 to 1 for {len(strange)} states, "
-                f"first band {band_n[n]} at k = {point_text(point_ki[k])} "
-                f"with {kn['z_n'][k, n]:.2f}: they lie among the poles of Σ, "
-                "and their linearised energies are unreliable."
-            )
-        if band_n[0] < filling.bands <= band_n[-1] and len(band_n) == np.ptp(band_n) + 1:
-            for k, before_n, after_n in zip(point_ki, kn["mean_field_n"], kn["energy_n"]):
-                if is_reordered(before_n, after_n, band_n[0], filling):
-                    self._team.log.info(
-                        f"  GW changes the order of the bands at the gap at k = {point_text(k)}; "
-                        "the gap follows the new order"
-                    )
-        return Quasiparticles(
-            kpts=point_ki,
-            bands=band_n,
-            mean_field=kn["mean_field_n"] * Hartree,
-            vxc=kn["vxc_n"] * Hartree,
-            exchange=kn["exchange_n"] * Hartree,
-            correlation=kn["correlation_n"].real * Hartree,
-            z=kn["z_n"],
-            energies=kn["energy_n"] * Hartree,
-            band_error=kn["tail_n"] * Hartree,
-            imaginary=kn["correlation_n"].imag * Hartree
-            if run.parameters["frequency"] == "contour-deformation"
-            else None,
-            filled=None if filling.width else filling.bands,
-            **self._about(warnings, run=run, dyson=dyson),
-        )
-
-    def _about(self, warnings: list[str] | None = None, run: Stages | None = None, **call: Any) -> dict[str, Any]:
-        if self.parameters["accuracy"] is not None:
-            warnings = [*self.converge().warnings[len(self.dft._setup().warnings) :], *(warnings or [])]
-        return self.dft._about(warnings, gw=self._resolved(run or self._run()), **call)
-
-    def _source(self) -> Chained:
-        return self.dft
+    def _sources(self) -> dict[str, Chained]:
+        return {"dft": self.dft}
 
     def _stars(self) -> Stars:
-        return self._run().stars
+        return self.link.stars()
 
-    @computes
-    def _levels(self, mean_field: bool = False) -> tuple[float, Array]:
-        run = self._run()
+    def _levels(self) -> tuple[Specification, Array]:
+        stage = self.link.grid_levels()
+        return stage, self.link.runner().get(stage).energy_pn
 
-        def compute() -> tuple[float, Array]:
-            band_n, filling = np.arange(self._bands(None)[-1] + 1), run.setup.filling
-            found = self.quasiparticles(bands=band_n)
-            energy_pn = np.sort(found.mean_field if mean_field else found.energies, axis=1)
-            return fermi_level(run, energy_pn) if filling.width else mid_gap(
-                energy_pn, band_n, filling.bands
-            ), energy_pn
 
-        return self._stage(f"eigenvalues {mean_field}", run.sigma_key(), compute)
-
-    def _resolved(self, run: Stages) -> Key:
-        basis = run.basis
-        return run.parameters | {
-            "kpts": grid_settings(basis.grid),
-            "ecut_screening": basis.cutoff * Hartree,
-            "nbands": basis.nbands,
-        }
-
-    def _settings(self) -> Key:
-        return self.dft._settings() | {"gw": self._resolved(self._run())}
+def _one_point(kpt: ArrayLike, what: str) -> Array:
+    point_ki = values.parse("kpt", kpt, values.points)
+    if len(point_ki) > 1:
+        raise GwaseError(f"{what} is computed for one k-point at a time.")
+    return point_ki[0]

@@ -6,23 +6,22 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gwase import DFT, __version__
+from gwase import DFT
 from gwase.cli import report
-from gwase.cli.input_file import Job, check_outputs, read_job, template
+from gwase.cli.compute import compute
+from gwase.cli.input_file import check_outputs, read_job
+from gwase.cli.template import template
 from gwase.errors import GwaseError
 from gwase.inputs.structure_file import read_structure
 from gwase.parallel.comm import world
-from gwase.pseudo.choice import FAMILIES
 from gwase.results.base import Result, load, write_text
-from gwase.results.gaps import find_gap
-from gwase.storage.version import FORMAT
 
 
 def run(arguments: argparse.Namespace) -> None:
     job = read_job(arguments.input)
-    folder = Path(arguments.directory or job.dft.parameters["directory"] or f"{arguments.input.stem}.gwase")
+    folder = Path(
+        arguments.directory or job.dft.parameters["directory"] or f"{arguments.input.stem}.gwase"
+    )
     job.dft.set(directory=folder, quiet=arguments.quiet or job.dft.parameters["quiet"])
     plan = (job.bse or job.gw or job.dft).plan()
     check_outputs(job)
@@ -31,13 +30,13 @@ def run(arguments: argparse.Namespace) -> None:
     plan.require_memory()
     if arguments.dry_run:
         return
-    with job.dft._locked():
-        results = _compute(job)
+    with job.dft.link.runner().working():
+        results = compute(job)
         results["summary"] = report.summarize(results)
         results["timings"] = {name: vars(cost) for name, cost in job.dft.timings().items()}
         world().on_first(lambda: _write(results, folder))
     _say(report.summary_text(results))
-    job.dft._team.log.info(f"\n{job.dft.timings()}\nResults, tables and plots are in {folder}")
+    job.dft.link.team.log.info(f"\n{job.dft.timings()}\nResults, tables and plots are in {folder}")
 
 
 def init(arguments: argparse.Namespace) -> None:
@@ -52,12 +51,13 @@ def init(arguments: argparse.Namespace) -> None:
     dft = DFT(primitive if smaller else atoms, quiet=True)
     chosen: dict[str, dict[str, Any]] = {"structure": structure, "dft": {}, "bse": {}}
     try:
-        if sum(dft._potentials()[symbol].charge for symbol in dft._atoms.symbols) % 2:
+        potentials = dft.link.potentials()
+        if sum(potentials[symbol].charge for symbol in dft.link.atoms.symbols) % 2:
             dft.set(smearing=0.1)
-        settings = dft._setup().settings
-        chosen["dft"] = {name: settings[name] for name in ("kpts", "smearing") if settings[name]} | {
-            "ecut": round(settings["ecut"])
-        }
+        settings = dft.link.setup.settings
+        chosen["dft"] = {
+            name: settings[name] for name in ("kpts", "smearing") if settings[name]
+        } | {"ecut": round(settings["ecut"])}
         chosen["bse"] = {"kpts": {"size": [2 * n for n in settings["kpts"]], "shift": [0.5] * 3}}
     except GwaseError as error:
         print(f"Note: {error}")
@@ -76,7 +76,10 @@ def plot(arguments: argparse.Namespace) -> None:
 
 def _finished(folder: Path) -> report.Results:
     if folder.is_dir() and not (folder / "results.json").exists():
-        raise GwaseError(f"{folder} holds no results.json, so its run has not finished. Resume it with gwase run.")
+        raise GwaseError(
+            f"{folder} holds no results.json, so its run has not finished. Resume it with gwase "
+            "run."
+        )
     results = load(folder)
     if not isinstance(results, dict) or "summary" not in results:
         raise GwaseError(f"{folder} is not the output of gwase run.")
@@ -88,45 +91,12 @@ def _say(text: str) -> None:
         print(text, flush=True)
 
 
-def _compute(job: Job) -> report.Results:
-    dft, gw, bse, setup = job.dft, job.gw, job.bse, job.dft._setup()
-    results: report.Results = {
-        "format": FORMAT,
-        "gwase": __version__,
-        "formula": dft._atoms.get_chemical_formula("metal"),
-    }
-    results["functional"] = FAMILIES[setup.system.functional] if setup.system else "DFT"
-    if setup.system is not None and dft._frozen_density() is None:
-        results["total_energy"] = dft.get_potential_energy()
-    if not job.quasiparticles:
-        results["dos"] = dft.dos()
-        if not setup.filling.width:
-            energy_pn = dft._levels()[1]
-            results["mean_field_gap"] = find_gap(
-                dft.get_ibz_k_points(), energy_pn, np.arange(energy_pn.shape[1]), setup.filling.bands, False
-            ).energy
-    if gw is not None and gw.parameters["accuracy"] is not None:
-        results["convergence"] = gw.converge()
-    if bse is not None:
-        options = dict(job.spectrum)
-        count, step = options.pop("excitons"), options.pop("step")
-        energy_w = step * np.arange(1 if options["drude"] else 0, round(options.pop("emax") / step) + 1)
-        results["spectrum"] = bse.spectrum(energy_w, **options)
-        results["independent"] = bse.spectrum(energy_w, interaction=False, **options)
-        if count and not setup.filling.width:
-            results["excitons"] = bse.excitons(count)
-    if job.bands is not None:
-        results["bands"] = (gw if gw is not None and job.quasiparticles else dft).band_structure(**job.bands)
-    # Last, since the stages above have often computed these on their way.
-    if gw is not None and job.quasiparticles:
-        results["quasiparticles"] = gw.quasiparticles()
-    return results | {"warnings": list(setup.warnings)}
-
-
 def _write(results: report.Results, folder: Path) -> None:
     write_text(
         folder / "results.json",
-        json.dumps({name: x.as_dict() if isinstance(x, Result) else x for name, x in results.items()}),
+        json.dumps(
+            {name: x.as_dict() if isinstance(x, Result) else x for name, x in results.items()}
+        ),
     )
     report.write_tables(results, folder)
     report.write_plots(results, folder)

@@ -1,6 +1,5 @@
-"""The input file: reading and checking it whole, and writing a commented one."""
+"""The input file: reading it, and checking it whole."""
 
-import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,61 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from gwase import BSE, DFT, GW
-from gwase.bse.lineshape import SHAPES
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
-from gwase.inputs.keywords import Keyword
-from gwase.inputs.structure import as_path
+from gwase.inputs.paths import as_path
 from gwase.inputs.structure_file import read_structure
-from gwase.inputs.values import choice, energy, flag, integer, optional
+from gwase.inputs.tables import TABLES
 from gwase.pseudo import tables
 from gwase.pseudo.choice import BUILTIN
 from gwase.text import read_text
 
 _LONGEST = 10**6
 _FILES = ("file", "espresso", "wfn", "wfnq", "rho", "vxc")
-TABLES: dict[str, dict[str, Keyword]] = {
-    "structure": {
-        "file": Keyword(None, optional(values.path), "any format that ASE reads"),
-        "format": Keyword(
-            None, optional(lambda name: str(name).lower()), "ASE's name of the format; none: from the file"
-        ),
-        "primitive": Keyword(False, flag, "reduce to the standard primitive cell, to which k-points then refer"),
-        "espresso": Keyword(None, optional(values.path), "in place of file: the .save folder of a pw.x run"),
-        "wfn": Keyword(None, optional(values.path), "in place of file: BerkeleyGW's WFN"),
-        "wfnq": Keyword(None, optional(values.path), "with wfn: the shifted grid"),
-        "rho": Keyword(None, optional(values.path), "with wfn: the density"),
-        "vxc": Keyword(None, optional(values.path), "with wfn: VXC or vxc.dat"),
-    },
-    "dft": keywords.DFT | keywords.RUN,
-    "gw": keywords.GW,
-    "bse": keywords.BSE,
-    "bands": {
-        "path": Keyword(None, optional(str), 'special points, like "LGX"; none: the standard path'),
-        "npoints": Keyword(None, optional(integer(2, 10**5)), "points along it; none: 25 per 1/Å"),
-        "bands": Keyword(
-            None, optional(lambda x: values.bands(x).tolist()), "the first and the last band; none: those near the gap"
-        ),
-        "off_diagonal": Keyword(False, flag, "let the bands mix, as inverted ones need"),
-        "direct": Keyword(False, flag, "compute Σ at every point in place of interpolating"),
-    },
-    "spectrum": {
-        "emax": Keyword(8.0, energy(0.1, 1000), "the highest photon energy in eV"),
-        "step": Keyword(0.01, energy(1e-3, 1), "the step in eV"),
-        "broadening": Keyword(
-            0.15, energy(1e-4, 10), "in eV: a Gaussian's standard deviation, or a Lorentzian's half-width"
-        ),
-        "shape": Keyword("gaussian", choice(*SHAPES), "gaussian or lorentzian"),
-        "polarization": Keyword(
-            [1, 0, 0], lambda x: values.polarization(x).tolist(), 'Cartesian; [1, "1j", 0] is circular'
-        ),
-        "tensor": Keyword(False, flag, "solve for the whole tensor"),
-        "drude": Keyword(
-            None, optional(energy(1e-6, 10)), "damping in eV of a metal's intraband term; none leaves it out"
-        ),
-        "excitons": Keyword(8, integer(0), "how many of the lowest excitons to list"),
-    },
-}
 
 
 @dataclass(frozen=True)
@@ -92,12 +47,15 @@ def _tables(path: Path) -> dict[str, dict[str, Any]]:
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise GwaseError(f"{path} is not valid TOML: {str(error)[:200]}.{_hint(text, str(error))}") from None
+        raise GwaseError(
+            f"{path} is not valid TOML: {str(error)[:200]}.{_hint(text, str(error))}"
+        ) from None
     found = {}
     for name, table in _lowercase(content).items():
         if not isinstance(table, dict):
             raise GwaseError(
-                f"{name[:100]} stands outside the tables. Put it under one of {', '.join(f'[{x}]' for x in TABLES)}."
+                f"{name[:100]} stands outside the tables. Put it under one of "
+                f"{', '.join(f'[{x}]' for x in TABLES)}."
             )
         if name not in TABLES:
             raise values.unknown("table", name, TABLES)
@@ -127,7 +85,9 @@ def _hint(text: str, error: str) -> str:
 def _lowercase(table: Mapping[str, Any]) -> dict[str, Any]:
     result = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(result) < len(table):
-        raise GwaseError(f"One of {', '.join(table)[:200]} is given twice, in different spellings. Keep one.")
+        raise GwaseError(
+            f"One of {', '.join(table)[:200]} is given twice, in different spellings. Keep one."
+        )
     return result
 
 
@@ -137,7 +97,9 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     if len(files.keys() & {"file", "espresso", "wfn"}) != 1 or (
         files.keys() & {"wfnq", "rho", "vxc"} and "wfn" not in files
     ):
-        raise GwaseError('[structure] needs one of file, espresso and wfn, like file = "crystal.cif".')
+        raise GwaseError(
+            '[structure] needs one of file, espresso and wfn, like file = "crystal.cif".'
+        )
     options = found.get("dft", {})
     if options.get("directory"):
         options["directory"] = base / options["directory"]
@@ -156,9 +118,20 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     bse = BSE(gw, **found.get("bse", {})) if optics else None
     quasiparticles = "gw" in found or (bse is not None and bse.parameters["scissor"] is None)
     bands = found.get("bands")
-    if bands is not None and not quasiparticles and (bands.pop("direct", False) | bands.pop("off_diagonal", False)):
+    if (
+        bands is not None
+        and not quasiparticles
+        and (bands.pop("direct", False) | bands.pop("off_diagonal", False))
+    ):
         raise GwaseError("direct and off_diagonal in [bands] need a [gw] table.")
-    return Job(dft, gw, bse, quasiparticles, bands, keywords.defaults(TABLES["spectrum"]) | found.get("spectrum", {}))
+    return Job(
+        dft,
+        gw,
+        bse,
+        quasiparticles,
+        bands,
+        keywords.defaults(TABLES["spectrum"]) | found.get("spectrum", {}),
+    )
 
 
 def check_outputs(job: Job) -> None:
@@ -166,40 +139,28 @@ def check_outputs(job: Job) -> None:
     if job.spectrum["drude"] and not job.dft.parameters["smearing"]:
         raise GwaseError("drude in [spectrum] needs a metal, with smearing in [dft].")
     if job.bands is not None:
-        as_path(job.bands.get("path"), job.dft._atoms)
-        if job.dft._setup().system is None:
+        as_path(job.bands.get("path"), job.dft.link.atoms.cell)
+        if job.dft.link.setup.system is None:
             raise GwaseError(
-                "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start from espresso."
+                "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start "
+                "from espresso."
             )
-        if job.gw and job.quasiparticles and max(job.bands.get("bands") or [0]) >= job.gw._basis(False).nbands:
-            raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
+        if job.gw and job.quasiparticles:
+            nbands = job.gw.link.graph_before_search().basis.nbands
+            if max(job.bands.get("bands") or [0]) >= nbands:
+                raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
 
 
 def _anchored(choice: str | dict[str, str], base: Path) -> str | dict[str, str]:
-    """Paths are relative to the input file; the names of built-in potentials and tables are no paths."""
+    """Paths are relative to the input file; the names of built-in potentials and tables are no
+    paths.
+    """
     if isinstance(choice, dict):
-        return {symbol: name if BUILTIN.fullmatch(name) else str(base / name) for symbol, name in choice.items()}
+        return {
+            symbol: name if BUILTIN.fullmatch(name) else str(base / name)
+            for symbol, name in choice.items()
+        }
     named = BUILTIN.fullmatch(choice) or (
         choice in (*tables.installed(), *tables.KNOWN) and not (base / choice).is_dir()
     )
     return choice if named else str(base / choice)
-
-
-def template(chosen: dict[str, dict[str, Any]]) -> str:
-    """Every keyword with its meaning; those not chosen are commented out, with their defaults."""
-    lines = ["# Input for `gwase run`. Energies are in eV, and paths relative to this file."]
-    for name, table in TABLES.items():
-        lines += ["", f"[{name}]"]
-        for key, keyword in table.items():
-            given = key in chosen.get(name, {})
-            value = chosen[name][key] if given else "none" if keyword.default is None else keyword.default
-            entry = f"{'' if given else '# '}{key} = {_toml(value)}"
-            lines.append(f"{entry:<36} # {keyword.meaning}")
-    return "\n".join(lines) + "\n"
-
-
-def _toml(value: Any) -> str:
-    """JSON's escapes are TOML's too, so a file name stays text whatever it holds."""
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(x)}" for key, x in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")

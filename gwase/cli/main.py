@@ -13,18 +13,29 @@ from gwase.errors import GwaseError
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
-        prog="gwase", description="Fully relativistic GW and Bethe-Salpeter calculations for crystals."
+        prog="gwase",
+        description="Fully relativistic GW and Bethe-Salpeter calculations for crystals.",
     )
     top.add_argument("--version", action="version", version=f"gwase {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="run an input file, or resume its run")
     run.add_argument("input", type=Path, help="a TOML file")
-    run.add_argument("--directory", type=Path, help="the output folder (default: NAME.gwase in the current folder)")
-    run.add_argument("--dry-run", action="store_true", help="check the input and estimate sizes, memory, disk and time")
+    run.add_argument(
+        "--directory",
+        type=Path,
+        help="the output folder (default: NAME.gwase in the current folder)",
+    )
+    run.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="check the input and estimate sizes, memory, disk and time",
+    )
     run.add_argument("--quiet", action="store_true", help="show only results and warnings")
     init = commands.add_parser("init", help="write a commented input file for a structure")
     init.add_argument("structure", type=Path, help="a file in any format that ASE reads")
-    init.add_argument("--output", type=Path, help="the file to write (default: NAME.toml in the current folder)")
+    init.add_argument(
+        "--output", type=Path, help="the file to write (default: NAME.toml in the current folder)"
+    )
     for name, text in (
         ("show", "print the results of a finished run"),
         ("plot", "draw the plots of a finished run again"),
@@ -35,7 +46,9 @@ def parser() -> argparse.ArgumentParser:
     )
     pseudo.add_parser("list", help="show the tables that are installed and those that can be")
     install = pseudo.add_parser("install", help="put a table in the user's cache")
-    install.add_argument("source", help="a name from `gwase pseudo list`, an address, or a local tar archive")
+    install.add_argument(
+        "source", help="a name from `gwase pseudo list`, an address, or a local tar archive"
+    )
     install.add_argument("--name", help="the name to install it under")
     install.add_argument("--server", help="a mirror of PseudoDojo's download folder")
     return top
@@ -45,7 +58,9 @@ def main(argv: list[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # Γ and ε must not stop a run on a narrow code page
+            stream.reconfigure(
+                errors="replace"
+            )  # Γ and ε must not stop a run on a narrow code page
     try:
         if arguments.command == "pseudo":
             from gwase.cli.pseudo import pseudo
@@ -78,13 +93,19 @@ def _calculation(arguments: argparse.Namespace) -> None:
 
 def _stop(number: int, _frame: Any) -> None:
     """Every piece is written atomically, so there is nothing to wait for."""
-    message = f"\nStopped by {signal.Signals(number).name}. Finished pieces are kept; the same command resumes.\n"
-    os.write(2, (b"\x1b[?25h" if os.isatty(2) else b"") + message.encode())  # a progress bar hides the cursor
+    name = signal.Signals(number).name
+    message = f"\nStopped by {name}. Finished pieces are kept; the same command resumes.\n"
+    os.write(
+        2, (b"\x1b[?25h" if os.isatty(2) else b"") + message.encode()
+    )  # a progress bar hides the cursor
     os._exit(128 + number)
 
 
 def _fail(error: GwaseError) -> int:
-    """Under MPI the first rank speaks and ends the job. Another does so only if that fails to happen."""
+    """Under MPI the first rank speaks and ends the job.
+
+    Another does so only if that fails to happen.
+    """
     import time
 
     from gwase.parallel.comm import Communicator, world

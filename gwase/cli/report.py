@@ -1,10 +1,12 @@
 """The results of a run as a summary, text tables and plots."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.results import Quasiparticles
 from gwase.results.base import Result, point_text, write_text
 
@@ -13,19 +15,19 @@ Results = dict[str, Any]
 
 def summarize(results: Results) -> dict[str, Any]:
     """The headline figures in eV, as plain numbers."""
-    summary: dict[str, Any] = {
-        name: results[name] for name in ("formula", "functional", "total_energy", "mean_field_gap") if name in results
-    }
-    found = [results[name] for name in ("quasiparticles", "bands") if name in results]
-    for levels in (x for x in found if x.filled is not None and x.bands[0] < x.filled <= x.bands[-1]):
-        # The path may pass nearer to the band edges than the grid does.
-        kinds = [("mean_field_gap", False, True)] + [("gap", False, False), ("direct_gap", True, False)] * (
-            "quasiparticles" in results
-        )
-        for name, direct, mean_field in kinds:
-            gap = levels.gap(direct, mean_field)
-            if gap.energy < summary.get(name, np.inf) + 1e-4:
-                summary |= {name: gap.energy, f"{name}_kpts": [gap.valence_kpt, gap.conduction_kpt]}
+    plain = ("formula", "functional", "total_energy", "mean_field_gap")
+    summary: dict[str, Any] = {name: results[name] for name in plain if name in results}
+    for source in (results[name] for name in ("quasiparticles", "bands") if name in results):
+        if source.filled is None or not source.bands[0] < source.filled <= source.bands[-1]:
+            continue
+        gaps = {"mean_field_gap": source.gap(mean_field=True)}
+        if "quasiparticles" in results:
+            gaps |= {"gap": source.gap(), "direct_gap": source.gap(direct=True)}
+        for name, gap in gaps.items():
+            # The path may pass nearer to the band edges than the grid does.
+            if gap.energy < summary.get(name, np.inf) + SAME_LEVEL_EV:
+                summary[name] = gap.energy
+                summary[f"{name}_kpts"] = [gap.valence_kpt, gap.conduction_kpt]
     if "quasiparticles" in results and results["quasiparticles"].filled is not None:
         summary |= _at_the_gap(results["quasiparticles"])
     if "excitons" in results:
@@ -36,31 +38,43 @@ def summarize(results: Results) -> dict[str, Any]:
 
 
 def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
-    """The splitting of the valence top, and the change of the gap that the missing bands in Σ would make."""
-    below, order_kn = (levels.filled or 0) - levels.bands[0], np.argsort(levels.energies, axis=1)
+    """The splitting of the valence top, and what the bands missing in Σ would add to the gap."""
+    below = (levels.filled or 0) - levels.bands[0]
+    order_kn = np.argsort(levels.energies, axis=1)
     energy_kn, mean_field_kn, tail_kn = (
-        np.take_along_axis(x, order_kn, 1) for x in (levels.energies, levels.mean_field, levels.band_error)
+        np.take_along_axis(x, order_kn, 1)
+        for x in (levels.energies, levels.mean_field, levels.band_error)
     )
-    k, c = energy_kn[:, below - 1].argmax(), energy_kn[:, below].argmin()
-    found = {"band_error": float(tail_kn[c, below] - tail_kn[k, below - 1])}
-    lower = np.flatnonzero(energy_kn[k, :below] < energy_kn[k, below - 1] - 2e-4)
-    if len(lower):
+    k = energy_kn[:, below - 1].argmax()
+    conduction_k = energy_kn[:, below].argmin()
+    found = {"band_error": float(tail_kn[conduction_k, below] - tail_kn[k, below - 1])}
+    *lower, top = members_in_ev(energy_kn[k, :below])
+    if lower:
         # Four states over two, at the top, is the pattern of a p level in a cubic crystal.
-        spin_orbit = levels.settings["dft"]["soc"] and below - 1 - lower[-1] == 4
+        spin_orbit = levels.settings["dft"]["soc"] and len(top) == 4
         name = "spin_orbit_splitting" if spin_orbit else "valence_splitting"
-        found[name] = float(energy_kn[k, below - 1] - energy_kn[k, lower[-1]])
-        found[f"mean_field_{name}"] = float(mean_field_kn[k, below - 1] - mean_field_kn[k, lower[-1]])
+        found[name] = float(energy_kn[k, top[-1]] - energy_kn[k, lower[-1][-1]])
+        found[f"mean_field_{name}"] = float(
+            mean_field_kn[k, top[-1]] - mean_field_kn[k, lower[-1][-1]]
+        )
     return found
 
 
 def summary_text(results: Results) -> str:
-    summary, functional = results["summary"], results["summary"]["functional"]
+    summary = results["summary"]
+    functional = results["summary"]["functional"]
     lines = [f"Results for {summary['formula']}"]
 
     def line(label: str, name: str, note: str = "") -> None:
         if name in summary:
             top, bottom = map(point_text, summary.get(f"{name}_kpts", [(), ()]))
-            where = "" if top == "()" else f"direct at {top}" if top == bottom else f"from {top} to {bottom}"
+            where = (
+                ""
+                if top == "()"
+                else f"direct at {top}"
+                if top == bottom
+                else f"from {top} to {bottom}"
+            )
             lines.append(f"  {label:<28}{summary[name]:10.3f} eV  {where}{note}".rstrip())
 
     line("Total energy", "total_energy")
@@ -78,9 +92,14 @@ def summary_text(results: Results) -> str:
         lines.append("  Peaks of ε₂: " + ", ".join(f"{x:.2f}" for x in summary["peaks"]) + " eV")
     for name, title in (("convergence", "Convergence"), ("excitons", "Lowest excitons")):
         if name in results:
-            lines += ["", title, results[name]._table()]
-    warnings = dict.fromkeys(warning for x in results.values() if isinstance(x, Result) for warning in x.warnings)
-    return "\n".join(lines + [f"Warning: {warning}" for warning in dict.fromkeys([*results["warnings"], *warnings])])
+            lines += ["", title, str(replace(results[name], warnings=()))]
+    warnings = dict.fromkeys(
+        warning for x in results.values() if isinstance(x, Result) for warning in x.warnings
+    )
+    return "\n".join(
+        lines
+        + [f"Warning: {warning}" for warning in dict.fromkeys([*results["warnings"], *warnings])]
+    )
 
 
 def write_tables(results: Results, folder: Path) -> None:
@@ -92,7 +111,9 @@ def write_tables(results: Results, folder: Path) -> None:
     if "bands" in results:
         results["bands"].write(folder / "bands.json")
     if "excitons" in results:
-        results["excitons"].write_eigenvalues(folder / "eigenvalues.dat")
+        results["excitons"].write_eigenvalues(
+            folder / "eigenvalues.dat", results["spectrum"].polarization
+        )
     if "spectrum" in results:
         results["spectrum"].write(folder / "spectrum.txt")
         results["spectrum"].write_absorption(folder / "absorption_eh.dat")
@@ -103,11 +124,17 @@ def write_plots(results: Results, folder: Path) -> list[Path]:
     import matplotlib.pyplot as plt
 
     written = []
-    for name in (x for x in ("dos", "convergence", "quasiparticles", "bands", "excitons", "spectrum") if x in results):
+    for name in (
+        x
+        for x in ("dos", "convergence", "quasiparticles", "bands", "excitons", "spectrum")
+        if x in results
+    ):
         written.append(folder / f"{name}.png")
         if name == "spectrum":
             ax = results[name].plot(label="with electron-hole interaction")
-            results["independent"].plot(ax, label="without", color="0.55", ls="--", lw=1.2, filename=written[-1])
+            results["independent"].plot(
+                ax, label="without", color="0.55", ls="--", lw=1.2, filename=written[-1]
+            )
         else:
             ax = results[name].plot(filename=written[-1])
         plt.close(ax.figure)

@@ -17,13 +17,16 @@ _HALF_OF_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))[14:]
 class Box:
     """The sum of exp(iG·r) over its points vanishes for every G ≠ 0 within `radius`.
 
-    The G for which it does not vanish form a lattice, so only that lattice's shortest vector must exceed the
-    radius. In an oblique cell this takes far fewer points than a box that encloses the sphere. The edges are
-    the shortest lattice vectors, whatever the crystal's cell, and the transforms run along them.
+    The G for which it does not vanish form a lattice, so only that lattice's shortest vector must
+    exceed the radius. In an oblique cell this takes far fewer points than a box that encloses the
+    sphere. The edges are the shortest lattice vectors, whatever the crystal's cell, and the
+    transforms run along them.
     """
 
     def __init__(self, crystal: Crystal, radius: float) -> None:
-        self._axes_ii, self.shape = _choose(tuple(crystal.cell.ravel().tolist()), float(radius) * (1 + 1e-6))
+        self._axes_ii, self.shape = _choose(
+            tuple(crystal.cell.ravel().tolist()), float(radius) * (1 + 1e-6)
+        )
         self._length_i = np.linalg.norm(self._axes_ii @ crystal.cell, axis=1)
         self.points = int(np.prod(self.shape))
 
@@ -66,13 +69,20 @@ def _choose(cell: tuple[float, ...], radius: float) -> tuple[Array, tuple[int, .
     edge_ic, axes_ii = (np.asarray(x) for x in minkowski_reduce(np.reshape(cell, (3, 3))))
     # The shortest edge last, where the transforms do most of their work.
     order = np.argsort(-np.linalg.norm(edge_ic, axis=1).round(6), kind="stable")
-    edge_ic, axes_ii = edge_ic[order], axes_ii[order].astype(np.int64)
+    edge_ic = edge_ic[order]
+    axes_ii = axes_ii[order].astype(np.int64)
     reciprocal_ic = 2 * np.pi * np.linalg.inv(edge_ic).T
     reach_i = radius * np.linalg.norm(edge_ic, axis=1) / (2 * np.pi)
-    # With sizes above half the reach, only the 26 neighbours of the aliasing lattice can lie in the sphere.
+    # With sizes above half the reach, only the 26 neighbours of the aliasing lattice can lie in the
+    # sphere.
     least_i = np.maximum(reach_i / 2, radius / np.linalg.norm(reciprocal_ic, axis=1))
-    sizes = [np.arange(int(least) + 1, int(max(least, reach)) + 2) for least, reach in zip(least_i, reach_i)]
+    sizes = [
+        np.arange(int(least) + 1, int(max(least, reach)) + 2)
+        for least, reach in zip(least_i, reach_i)
+    ]
     shape_xi = np.stack(np.meshgrid(*sizes, indexing="ij"), axis=-1).reshape(-1, 3)
     for neighbour_i in _HALF_OF_NEIGHBOURS:
-        shape_xi = shape_xi[np.linalg.norm((shape_xi * neighbour_i) @ reciprocal_ic, axis=1) > radius]
+        shape_xi = shape_xi[
+            np.linalg.norm((shape_xi * neighbour_i) @ reciprocal_ic, axis=1) > radius
+        ]
     return axes_ii, tuple(shape_xi[shape_xi.prod(axis=1).argmin()].tolist())

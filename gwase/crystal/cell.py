@@ -35,7 +35,10 @@ class Crystal:
     def sphere(self, k: Array, cutoff: float) -> Array:
         """Miller indices of all G with |k+G|²/2 within the cutoff, shortest first."""
         reach = self.extent(np.sqrt(2 * cutoff))
-        axes = [np.arange(np.ceil(-r - x), np.floor(r - x) + 1, dtype=np.int64) for r, x in zip(reach, k)]
+        axes = [
+            np.arange(np.ceil(-r - x), np.floor(r - x) + 1, dtype=np.int64)
+            for r, x in zip(reach, k)
+        ]
         miller_Gi = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
         energy_G = 0.5 * np.square((miller_Gi + k) @ self.reciprocal).sum(axis=1)
         inside = np.flatnonzero(energy_G < cutoff * _EDGE)

@@ -27,6 +27,9 @@ class Field:
     def digest(self) -> str:
         return hashlib.sha256(self.miller_Gi.tobytes() + self.value_G.tobytes()).hexdigest()
 
+    def as_key(self) -> str:
+        return self.digest
+
     def at(self, miller_Gi: Array) -> Array:
         """The coefficients of any G-vectors, zero outside the sphere."""
         return np.append(self.value_G, 0)[self._index(miller_Gi)]
@@ -47,16 +50,25 @@ def differences(miller_Gi: Array) -> tuple[Array, Array]:
     reach = np.ptp(miller_Gi, axis=0)
     shape = 2 * reach + 1
     flat_G = (miller_Gi @ [shape[1] * shape[2], shape[2], 1]).astype(np.int32)
-    return (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G, np.indices(shape).reshape(3, -1).T - reach
+    return (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G, np.indices(shape).reshape(
+        3, -1
+    ).T - reach
 
 
 class FieldSpace:
-    """The G-vectors within a cutoff, with a real-space grid that holds them and a symmetry projector."""
+    """The G-vectors within a cutoff, with a real-space grid that holds them and a symmetry
+    projector.
+    """
 
     def __init__(
-        self, crystal: Crystal, cutoff: float, symmetry: Symmetry, shape: tuple[int, ...] | None = None
+        self,
+        crystal: Crystal,
+        cutoff: float,
+        symmetry: Symmetry,
+        shape: tuple[int, ...] | None = None,
     ) -> None:
-        self.crystal, self.symmetry = crystal, symmetry
+        self.crystal = crystal
+        self.symmetry = symmetry
         self.miller_Gi = crystal.sphere(np.zeros(3), cutoff)
         self.vector_Gc = self.miller_Gi @ crystal.reciprocal
         self.square_G = np.square(self.vector_Gc).sum(axis=1)
@@ -64,7 +76,8 @@ class FieldSpace:
         reach = crystal.extent(np.sqrt(2 * cutoff))
         self.shape = tuple(scipy.fft.next_fast_len(int(2.3 * r) + 1) for r in reach)
         if shape is not None and all(
-            2 * g < n <= 2 * own for g, n, own in zip(abs(self.miller_Gi).max(axis=0), shape, self.shape)
+            2 * g < n <= 2 * own
+            for g, n, own in zip(abs(self.miller_Gi).max(axis=0), shape, self.shape)
         ):
             self.shape = shape
 
@@ -91,7 +104,12 @@ class FieldSpace:
     def symmetrize(self, value_G: Array) -> Array:
         shell_G, basis_G = self._shells
         product_G = basis_G.conj() * value_G
-        return basis_G * (np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag))[shell_G]
+        return (
+            basis_G
+            * (np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag))[
+                shell_G
+            ]
+        )
 
     @cached_property
     def _shells(self) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,13 @@ class Grid:
     def __str__(self) -> str:
         return "×".join(map(str, self.size)) + (" shifted" if any(self.shift) else "")
 
+    def as_keyword(self) -> list[int] | dict[str, list[Any]]:
+        """The value of `kpts` that gives this grid."""
+        size = list(self.size)
+        return {"size": size, "shift": list(self.shift)} if any(self.shift) else size
+
+    as_key = as_keyword
+
     @cached_property
     def points(self) -> Array:
         return fold((np.indices(self.size).reshape(3, -1).T + self.shift) / np.array(self.size))
@@ -46,22 +54,28 @@ class Grid:
     def subgroup(self, symmetry: Symmetry) -> Symmetry:
         """The operations that map the grid onto itself."""
         corners_ki = (np.eye(4, 3) + self.shift) / np.array(self.size)
-        return symmetry.subgroup((self.index(corners_ki @ op.matrix.T) >= 0).all() for op in symmetry)
+        return symmetry.subgroup(
+            (self.index(corners_ki @ op.matrix.T) >= 0).all() for op in symmetry
+        )
 
 
 class Stars:
     """Points grouped into classes that a group relates, up to reciprocal lattice vectors."""
 
     def __init__(self, point_ki: Array, symmetry: Symmetry) -> None:
-        self.point_ki, self.symmetry = point_ki, symmetry
+        self.point_ki = point_ki
+        self.symmetry = symmetry
         self._keys, self._first = np.unique(_keys(point_ki), return_index=True)
         lowest_k = np.full(len(point_ki), len(point_ki))
         self._operation_k = np.zeros(len(point_ki), int)
         for number, op in enumerate(symmetry):
             image_k = self.find(point_ki @ op.matrix.T)
             better = (image_k >= 0) & (image_k < lowest_k)
-            lowest_k[better], self._operation_k[better] = image_k[better], number
-        self.chosen_p, self.star_k, self.count_p = np.unique(lowest_k, return_inverse=True, return_counts=True)
+            lowest_k[better] = image_k[better]
+            self._operation_k[better] = number
+        self.chosen_p, self.star_k, self.count_p = np.unique(
+            lowest_k, return_inverse=True, return_counts=True
+        )
         self.irreducible_pi = point_ki[self.chosen_p]
         self.weight_p = self.count_p / len(point_ki)
 

@@ -6,27 +6,33 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 
 from gwase.arrays import Array
-from gwase.coulomb.average import Coulomb
+from gwase.crystal.grid_cell import GridCell
+from gwase.crystal.kpoints import Grid
 
 _REACH = {1: 1.45, 3: 2.51}  # by degree, in mean steps: about 13 and 66 points
 
 
 class Neighbours:
-    """Moving least squares: continuous, exact at grid points and for polynomials of the given degree.
+    """Moving least squares: continuous, exact at grid points and for polynomials of the given
+    degree.
 
-    Distances are measured in the shape of the grid's Wigner-Seitz cell, so the weights keep the symmetry
-    (which trilinear ones would not) and suit grids that are denser along one axis.
+    Distances are measured in the shape of the grid's Wigner-Seitz cell, so the weights keep the
+    symmetry (which trilinear ones would not) and suit grids that are denser along one axis.
     """
 
-    def __init__(self, coulomb: Coulomb, degree: int, transfers: bool = False) -> None:
-        self.grid = coulomb.grid.transfers if transfers else coulomb.grid
-        squares, axes = np.linalg.eigh(coulomb.moment_cc)
-        steps_ic = coulomb.crystal.reciprocal / np.array(self.grid.size)[:, None] @ axes / np.sqrt(squares)
+    def __init__(self, grid: Grid, cell: GridCell, degree: int) -> None:
+        self.grid = grid
+        squares, axes = np.linalg.eigh(cell.moment_cc)
+        steps_ic = (
+            cell.crystal.reciprocal / np.array(self.grid.size)[:, None] @ axes / np.sqrt(squares)
+        )
         steps_ic /= _REACH[degree] * abs(np.linalg.det(steps_ic)) ** (1 / 3)
         self._lattice, self._to_steps = (np.asarray(x) for x in minkowski_reduce(steps_ic))
         reach = np.ceil(np.linalg.norm(np.linalg.inv(self._lattice), axis=0) + 0.5).astype(int)
         self._step_ji = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        self._monomials = [list(c) for n in range(degree + 1) for c in combinations_with_replacement(range(3), n)]
+        self._monomials = [
+            list(c) for n in range(degree + 1) for c in combinations_with_replacement(range(3), n)
+        ]
 
     def __call__(self, k: Array) -> tuple[Array, Array]:
         """Grid points around k, not folded, and their weights."""

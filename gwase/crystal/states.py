@@ -1,4 +1,4 @@
-"""Bloch states at one k-point, and their multiplets."""
+"""Bloch states at one k-point, in plane waves."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,10 +7,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
-from gwase.crystal.symmetry import PAULI, Operation
-from gwase.storage.checkpoint import Piece
-
-DEGENERATE = 2e-6  # levels closer than this (0.05 meV) form a multiplet
+from gwase.crystal.multiplets import multiplets, whole_multiplets
+from gwase.crystal.symmetry import PAULI, Operation, Symmetry
+from gwase.storage.codec import Codec
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +30,26 @@ class States:
         return States(self.k, self.miller_Gi, coeff_Gsn, self.energy_n[bands], self.band_n[bands])
 
     @property
+    def spinors(self) -> int:
+        return self.coeff_Gsn.shape[1]
+
+    @property
     def columns(self) -> Array:
         """The coefficients as a matrix [(G, s), n]."""
-        return self.coeff_Gsn.reshape(self.coeff_Gsn.shape[0] * self.coeff_Gsn.shape[1], len(self))
+        return self.coeff_Gsn.reshape(len(self.coeff_Gsn) * self.spinors, len(self))
 
     def window(self, start: int, stop: int) -> "States":
-        """Of states from the lowest band up: bands start to stop - 1, widened to whole multiplets."""
+        """Bands start to stop - 1 in whole multiplets, of states that begin with the lowest."""
         return self[slice(*whole_multiplets(self.energy_n, start, stop))]
-
-    def as_piece(self) -> Piece:
-        return dict(vars(self))
 
     def astype(self, dtype: Any) -> "States":
         return replace(self, coeff_Gsn=self.coeff_Gsn.astype(dtype, copy=False))
 
     def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
         """Linear combinations of the states."""
-        coeff_Gsm = (self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)).reshape(*self.coeff_Gsn.shape[:2], -1)
+        coeff_Gsm = (self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)).reshape(
+            *self.coeff_Gsn.shape[:2], -1
+        )
         return States(self.k, self.miller_Gi, coeff_Gsm, energy_m, self.band_n[: len(energy_m)])
 
     def relabelled(self, k: Array) -> "States":
@@ -55,10 +57,15 @@ class States:
         return replace(self, k=k, miller_Gi=self.miller_Gi + integers(self.k - k))
 
     def moved(self, op: Operation, target: Array) -> "States":
-        """The image under an operation, written about `target`, which is equivalent to the image of k."""
+        """The image under an operation, written about `target`, an equivalent of the image of k.
+
+            c'(K', s) = Σ_s' U[s, s'] c(K, s') exp(-2πi K'·t),  with K' = R⁻ᵀ K and K = k + G,
+
+        and c conjugated under time reversal (Barker et al., Phys. Rev. B 106, 115127, Sec. III).
+        """
         miller_Gi, phase_G = op.move(self.k, self.miller_Gi, target)
         coeff_Gsn = self.coeff_Gsn.conj() if op.antiunitary else self.coeff_Gsn
-        if coeff_Gsn.shape[1] == 2:
+        if self.spinors == 2:
             spin = op.spin.astype(coeff_Gsn.dtype)
             coeff_Gsn = spin[:, :1] * coeff_Gsn[:, :1] + spin[:, 1:] * coeff_Gsn[:, 1:]
         coeff_Gsn = coeff_Gsn * phase_G.astype(coeff_Gsn.dtype)[:, None, None]
@@ -67,28 +74,45 @@ class States:
     def overlap(self, ket: "States") -> Array:
         """⟨u_n|u_m⟩ of the periodic parts, each about its own k."""
         position_G = MillerIndex(self.miller_Gi)(ket.miller_Gi)
-        bra_Gsn, ket_Gsm = self.coeff_Gsn[position_G[position_G >= 0]], ket.coeff_Gsn[position_G >= 0]
+        bra_Gsn = self.coeff_Gsn[position_G[position_G >= 0]]
+        ket_Gsm = ket.coeff_Gsn[position_G >= 0]
         return bra_Gsn.reshape(-1, len(self)).conj().T @ ket_Gsm.reshape(-1, len(ket))
 
     def representation(self, op: Operation) -> Array:
         """⟨n|op m⟩, for an operation that keeps k."""
         return self.overlap(self.moved(op, self.k))
 
+    def symmetrized(self, matrix_nn: Array, little_group: Symmetry) -> Array:
+        """The mean of g X g⁻¹ over a group that keeps k, for a matrix between these states."""
+        for factor in little_group.factors:
+            turned = [matrix_nn]
+            for op in factor:
+                action_nn = self.representation(op)
+                source_nn = matrix_nn.conj() if op.antiunitary else matrix_nn
+                turned.append(action_nn @ source_nn @ action_nn.conj().T)
+            matrix_nn = np.mean(turned, axis=0)
+        return matrix_nn
+
     def momentum(self, ket: "States", reciprocal: Array) -> Array:
         """⟨n|k + G|m⟩[c, n, m], for states on the same plane waves."""
-        vector_cG = np.repeat((self.miller_Gi + self.k) @ reciprocal, self.coeff_Gsn.shape[1], axis=0).T
+        vector_cG = np.repeat((self.miller_Gi + self.k) @ reciprocal, self.spinors, axis=0).T
         return np.array([(self.columns.conj().T * x_G) @ ket.columns for x_G in vector_cG])
 
     def spin(self) -> Array:
         """⟨σ⟩[n, c] of spinor states."""
-        return np.einsum("Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True).real
+        return np.einsum(
+            "Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True
+        ).real
 
     def kramers_half(self, op: Operation | None) -> Array | None:
-        """Amplitudes [n, m] of one state from each pair that `op` relates; None if there are no such pairs."""
+        """Amplitudes [n, m] of one state from each pair that `op` relates; None if there are no
+        such pairs.
+        """
         labels = multiplets(self.energy_n)
-        if op is None or self.coeff_Gsn.shape[1] == 1 or not len(self) or (np.bincount(labels) % 2).any():
+        if op is None or self.spinors == 1 or not len(self) or (np.bincount(labels) % 2).any():
             return None
-        partner_nn, amplitude_nm = self.representation(op), np.zeros((len(self), len(self) // 2), complex)
+        partner_nn = self.representation(op)
+        amplitude_nm = np.zeros((len(self), len(self) // 2), complex)
         if abs(np.linalg.norm(partner_nn, axis=0) - 1).max() > 1e-5:
             return None
         free_nn = np.eye(len(self), dtype=complex)  # projector on what no chosen pair spans
@@ -104,35 +128,11 @@ class States:
         return replace(self.mixed(amplitude_nm, self.energy_n[::2]), band_n=self.band_n[::2])
 
 
-def multiplets(energy_n: Array, tolerance: float = DEGENERATE) -> Array:
-    """A running number for each group of equal, sorted levels."""
-    return np.cumsum(np.diff(energy_n, prepend=energy_n[:1]) > tolerance)
-
-
-def whole_multiplets(energy_n: Array, start: int, stop: int) -> tuple[int, int]:
-    """A range of bands, widened until it cuts no multiplet."""
-    labels = multiplets(energy_n)
-    return int(np.searchsorted(labels, labels[start])), int(np.searchsorted(labels, labels[stop - 1], "right"))
-
-
-def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
-    """Each value replaced by the mean over its multiplet, along the first axis."""
-    labels = multiplets(energy_n)
-    same_nn = labels[:, None] == labels
-    return np.tensordot(same_nn / same_nn.sum(axis=1), value_n, 1)
-
-
-def doublet_weights(energy_n: Array) -> Array:
-    """2 for one state of each doublet and 0 for the other, and 1 in all other multiplets."""
-    labels = multiplets(energy_n)
-    start_n = np.searchsorted(labels, labels)
-    doublet_n = (np.bincount(labels)[labels] == 2) & (start_n % 2 == 0)
-    # The parity of the bits picks firsts and seconds evenly among every w-th band, for the ranks that hold those.
-    chosen_n = np.array([n.bit_count() % 2 for n in range(len(labels))], int)
-    return np.where(doublet_n, 2 * chosen_n, 1)
-
-
-def lowest_weights(energy_n: Array, count: int) -> Array:
-    """1 for the lowest `count` bands. A multiplet that the count cuts shares its part, to keep the symmetry."""
-    labels = multiplets(energy_n)
-    return (np.bincount(labels, np.arange(len(labels)) < count) / np.bincount(labels))[labels]
+STATES = Codec(
+    States,
+    k="k",
+    miller_Gi="miller_Gi",
+    coeff_Gsn="coeff_Gsn",
+    energy_n="energy_n",
+    band_n="band_n",
+)

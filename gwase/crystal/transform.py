@@ -1,8 +1,10 @@
-"""Pruned Fourier transforms between a sphere of G-vectors and a real-space box, as real matrix products.
+"""Pruned Fourier transforms between a sphere of G-vectors and a real-space box, as real matrix
+products.
 
-Along each axis exp(igθ) = cos(|g|θ) + i sign(g) sin(|g|θ). In that basis the transform matrix is real,
-which halves the work, and many functions go at once along the last, contiguous axis. A "wave box" holds
-the coefficient of cos(gθ) at index h + g and that of sin(gθ) at h - g, for the half-width h.
+Along each axis exp(igθ) = cos(|g|θ) + i sign(g) sin(|g|θ). In that basis the transform matrix is
+real, which halves the work, and many functions go at once along the last, contiguous axis. A "wave
+box" holds the coefficient of cos(gθ) at index h + g and that of sin(gθ) at h - g, for the
+half-width h.
 """
 
 import functools
@@ -27,19 +29,24 @@ def wave_matrix(points: int, half: int, dtype: np.dtype[Any]) -> Array:
 
 def wave_matrices(shape: tuple[int, ...], miller_Gi: Array, dtype: Any) -> list[Array]:
     real = np.finfo(dtype).dtype
-    return [wave_matrix(n, half, real) for n, half in zip(shape, _halves(np.ascontiguousarray(miller_Gi)))]
+    return [
+        wave_matrix(n, half, real)
+        for n, half in zip(shape, _halves(np.ascontiguousarray(miller_Gi)))
+    ]
 
 
 @compiled
 def _halves(miller_Gi: Array) -> tuple[int, int, int]:
     x = y = z = 0
     for g in miller_Gi:
-        x, y, z = max(x, abs(g[0])), max(y, abs(g[1])), max(z, abs(g[2]))
+        x = max(x, abs(g[0]))
+        y = max(y, abs(g[1]))
+        z = max(z, abs(g[2]))
     return x, y, z
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An empty array that starts on a cache line, which the small matrix products are sensitive to."""
+    """An empty array that starts on a cache line, as the small matrix products need."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -49,11 +56,13 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
 @compiled
 def corner(g: Array, number: int, shape: tuple[int, ...]) -> tuple[int, complex]:
     """The flat position in a wave box and the factor of one of the eight terms of exp(iG·r)."""
-    position, factor = 0, 1.0 + 0.0j
+    position = 0
+    factor = 1.0 + 0.0j
     for axis in range(3):
         step = abs(g[axis])
         if number >> axis & 1:
-            step, factor = -step, factor * 1j * np.sign(g[axis])
+            step = -step
+            factor = factor * 1j * np.sign(g[axis])
         position = position * shape[axis] + shape[axis] // 2 + step
     return position, factor
 
@@ -86,7 +95,12 @@ def from_waves(waves_xyzn: Array, miller_Gi: Array) -> Array:
     """Σ_r f(r) exp(+iG·r), from the sums of f with cosines and sines."""
     count = waves_xyzn.shape[3]
     value_Gn = np.zeros((len(miller_Gi), count), waves_xyzn.dtype)
-    _gather(waves_xyzn.reshape(-1, count), np.ascontiguousarray(miller_Gi), value_Gn, waves_xyzn.shape[:3])
+    _gather(
+        waves_xyzn.reshape(-1, count),
+        np.ascontiguousarray(miller_Gi),
+        value_Gn,
+        waves_xyzn.shape[:3],
+    )
     return value_Gn
 
 
@@ -108,7 +122,9 @@ def _expand(planes: Array, along_y: Array, along_z: Array, lines: Array, out_xyz
 
 
 @compiled
-def _multiply(planes: Array, along_y: Array, along_z: Array, lines: Array, line: Array, field: Array) -> None:
+def _multiply(
+    planes: Array, along_y: Array, along_z: Array, lines: Array, line: Array, field: Array
+) -> None:
     flat = lines.reshape(len(lines), -1)
     for x in range(len(planes)):
         np.dot(along_y.T, planes[x], flat)
@@ -126,8 +142,10 @@ def to_box(value_Gn: Array, miller_Gi: Array, shape: tuple[int, ...]) -> Array:
     """f[x, y, z, ...] = Σ_G value[G, ...] exp(iG·r)."""
     flat_Gn = value_Gn.reshape(len(value_Gn), -1)
     matrices = wave_matrices(shape, miller_Gi, value_Gn.dtype)
-    real, width = matrices[0].dtype, 2 * flat_Gn.shape[1]
-    out, lines = aligned((*shape, width), real), aligned((shape[1], len(matrices[2]), width), real)
+    real = matrices[0].dtype
+    width = 2 * flat_Gn.shape[1]
+    out = aligned((*shape, width), real)
+    lines = aligned((shape[1], len(matrices[2]), width), real)
     _expand(_planes(flat_Gn, miller_Gi, matrices), matrices[1], matrices[2], lines, out)
     return out.view(value_Gn.dtype).reshape(*shape, *value_Gn.shape[1:])
 
@@ -136,20 +154,25 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
     """The coefficients, on the same sphere, of a real field times each column."""
     shape = field_xyz.shape
     along_x, along_y, along_z = matrices = wave_matrices(shape, miller_Gi, value_Gn.dtype)
-    real, result = along_x.dtype, np.empty_like(value_Gn)
+    real = along_x.dtype
+    result = np.empty_like(value_Gn)
     scaled = (field_xyz / field_xyz.size).astype(real)
     for start in range(0, value_Gn.shape[1], 32):
         block = value_Gn[:, start : start + 32]
         width = 2 * block.shape[1]
         planes = _planes(block, miller_Gi, matrices)
-        lines, line = aligned((shape[1], len(along_z), width), real), aligned((shape[2], width), real)
+        lines = aligned((shape[1], len(along_z), width), real)
+        line = aligned((shape[2], width), real)
         _multiply(planes, along_y, along_z, lines, line, scaled)
         waves = (along_x @ planes.reshape(shape[0], -1)).view(value_Gn.dtype)
-        result[:, start : start + 32] = from_waves(waves.reshape(*map(len, matrices), -1), -miller_Gi)
+        result[:, start : start + 32] = from_waves(
+            waves.reshape(*map(len, matrices), -1), -miller_Gi
+        )
     return result
 
 
 def transform_flops(shape: tuple[int, ...], miller_Gi: Array) -> float:
     """Operations of one transform of one complex function, starting from the sphere along x."""
-    (x, y, z), (u, v, w) = shape, (2 * half + 1 for half in _halves(np.ascontiguousarray(miller_Gi)))
+    x, y, z = shape
+    u, v, w = (2 * half + 1 for half in _halves(np.ascontiguousarray(miller_Gi)))
     return 4.0 * float(x * u * v * w + x * y * v * w + x * y * z * w)

@@ -1,1 +1,3 @@
-"""The Kohn-Sham ground state: the terms of the energy, the eigensolvers and the self-consistent field."""
+"""The Kohn-Sham ground state: the terms of the energy, the eigensolvers and the self-consistent
+field.
+"""

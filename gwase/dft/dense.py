@@ -1,8 +1,8 @@
 """Dense diagonalisation in single precision, on the smallest matrix that will do.
 
-With an inversion centre the scalar Hamiltonian is real. Spinor states come from the scalar spectrum:
-spin-orbit coupling has low rank, so it mixes the high scalar states in only as (E_high - λ)⁻¹|β⟩, and
-a few values of λ span that for all wanted levels.
+With an inversion centre the scalar Hamiltonian is real. Spinor states come from the scalar
+spectrum: spin-orbit coupling has low rank, so it mixes the high scalar states in only as (E_high -
+λ)⁻¹|β⟩, and a few values of λ span that for all wanted levels.
 """
 
 import numpy as np
@@ -18,13 +18,19 @@ _KEPT = 1.6  # scalar states kept as they are, for each one wanted
 
 def dense_states(hamiltonian: Hamiltonian, count: int) -> Array:
     """The lowest states among all plane waves, as columns."""
-    value_Gx = diagonalize(hamiltonian, hamiltonian.scalar_matrix(), hamiltonian.gauged_projectors(), count)
+    value_Gx = diagonalize(
+        hamiltonian, hamiltonian.scalar_matrix(), hamiltonian.gauged_projectors(), count
+    )
     return (value_Gx * hamiltonian.gauge()[:, None]).reshape(-1, count)
 
 
 def diagonalize(hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, count: int) -> Array:
-    """The lowest states [b, (s, n)] in a basis, from the scalar matrix, which is lost, and the projectors."""
-    size, cost, coupling = len(scalar_bb), 1 if np.iscomplexobj(scalar_bb) else 0.25, hamiltonian.spin_orbit
+    """The lowest states [b, (s, n)] in a basis, from the scalar matrix, which is lost, and the
+    projectors.
+    """
+    size = len(scalar_bb)
+    cost = 1 if np.iscomplexobj(scalar_bb) else 0.25
+    coupling = hamiltonian.spin_orbit
     if hamiltonian.spinors == 1:
         hamiltonian.flops += cost * size**2 * (16 / 3 * size + 8 * count)
         return lowest_eigenpairs(scalar_bb, count)[1].astype(np.complex64)
@@ -33,7 +39,9 @@ def diagonalize(hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, coun
     used_p = np.flatnonzero(coupling.any(axis=1).reshape(-1, 2).any(axis=1))
     used_P = (2 * used_p[:, None] + [0, 1]).ravel()
     beta_jp = product(scalar_bj.conj().T, beta_bp[:, used_p])
-    return product(scalar_bj, _with_spin_orbit(energy_j, beta_jp, coupling[np.ix_(used_P, used_P)], count))
+    return product(
+        scalar_bj, _with_spin_orbit(energy_j, beta_jp, coupling[np.ix_(used_P, used_P)], count)
+    )
 
 
 def product(matrix: Array, columns: Array) -> Array:
@@ -57,6 +65,8 @@ def _with_spin_orbit(energy_j: Array, beta_jp: Array, coupling: Array, count: in
     beta_BP = np.kron(np.vstack([beta_jp[:kept], high_jb.conj().T @ beta_jp[kept:]]), np.eye(2))
     matrix = (beta_BP @ coupling).astype(np.complex64) @ beta_BP.conj().T.astype(np.complex64)
     matrix[np.diag_indices(2 * kept)] += np.repeat(energy_j[:kept], 2)
-    matrix[2 * kept :, 2 * kept :] += np.kron((high_jb.conj().T * energy_j[kept:]) @ high_jb, np.eye(2))
+    matrix[2 * kept :, 2 * kept :] += np.kron(
+        (high_jb.conj().T * energy_j[kept:]) @ high_jb, np.eye(2)
+    )
     mix_bn = lowest_eigenpairs(matrix, count)[1].reshape(-1, 2 * count)
     return np.vstack([mix_bn[:kept], high_jb.astype(np.complex64) @ mix_bn[kept:]])

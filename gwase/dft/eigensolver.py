@@ -35,13 +35,21 @@ def solve(hamiltonian: Hamiltonian, tolerance_n: Array, guess: Array | None = No
         return refine(np.eye(hamiltonian.order, dtype=complex), tolerance_n)
     if guess is not None and guess.shape[1] < block:
         guess = None
-    if guess is None and is_dense(hamiltonian.order, block, hamiltonian.spinors, hamiltonian.centre is not None):
-        # The error of these vectors is rounding noise, spread over all plane waves, which does no harm.
-        return refine(dense_states(hamiltonian, block).astype(complex), tolerance_n + SINGLE_RESIDUAL)
+    if guess is None and is_dense(
+        hamiltonian.order, block, hamiltonian.spinors, hamiltonian.centre is not None
+    ):
+        # The error of these vectors is rounding noise, spread over all plane waves, which does no
+        # harm.
+        return refine(
+            dense_states(hamiltonian, block).astype(complex), tolerance_n + SINGLE_RESIDUAL
+        )
     if guess is None:
         columns, converged = augmented_states(hamiltonian, block, tolerance_n)
-        # What is left of these residuals lies in short waves, where it is a tiny error of the states.
-        return refine(columns.astype(complex), tolerance_n + (np.inf if converged else SINGLE_RESIDUAL))
+        # What is left of these residuals lies in short waves, where it is a tiny error of the
+        # states.
+        return refine(
+            columns.astype(complex), tolerance_n + (np.inf if converged else SINGLE_RESIDUAL)
+        )
     if tolerance_n.min() > SINGLE_RESIDUAL:
         result = refine(guess.astype(np.complex64), tolerance_n, _ITERATIONS // 3)
         if result.converged:

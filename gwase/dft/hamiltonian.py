@@ -6,7 +6,8 @@ from gwase.arrays import Array
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
-from gwase.dft.projectors import Projectors, project
+from gwase.dft.terms.kinetic import Kinetic
+from gwase.dft.terms.projectors import Projectors, project
 
 # Below this many plane waves a matrix applies the local potential faster than transforms do.
 _SMALL_BASIS = 800
@@ -21,10 +22,13 @@ class LocalPotential:
     """A field as an operator on states."""
 
     def __init__(self, field: Field, crystal: Crystal, cutoff: float) -> None:
-        self.field, self.box = field, product_box(crystal, cutoff)
+        self.field = field
+        self.box = product_box(crystal, cutoff)
         # Longer waves connect no two states, and would alias.
         miller_Gi = crystal.sphere(np.zeros(3), 4 * cutoff)
-        self._value_xyz = Field(self.box.indices(miller_Gi), field.at(miller_Gi)).on_box(self.box.shape)
+        self._value_xyz = Field(self.box.indices(miller_Gi), field.at(miller_Gi)).on_box(
+            self.box.shape
+        )
 
     def __call__(self, value_Gn: Array, miller_Gi: Array) -> Array:
         return self.box.multiply(self._value_xyz, value_Gn, miller_Gi)
@@ -41,12 +45,24 @@ class Hamiltonian:
     """Vectors are columns over (G, s). `flops` counts the work done."""
 
     def __init__(
-        self, k: Array, cutoff: float, local: LocalPotential, projectors: Projectors, spinors: int, centre: Array | None
+        self,
+        k: Array,
+        cutoff: float,
+        kinetic: Kinetic,
+        local: LocalPotential,
+        projectors: Projectors,
+        spinors: int,
+        centre: Array | None,
     ) -> None:
-        crystal, self.spin_orbit, self.centre = projectors.crystal, projectors.spin_orbit, centre
-        self.k, self.local, self.spinors, self.coupling = k, local, spinors, projectors.coupling
+        crystal = projectors.crystal
+        self.spin_orbit = projectors.spin_orbit
+        self.centre = centre
+        self.k = k
+        self.local = local
+        self.spinors = spinors
+        self.coupling = projectors.coupling
         self.miller_Gi = crystal.sphere(k, cutoff)
-        self.kinetic_G = 0.5 * np.square((self.miller_Gi + k) @ crystal.reciprocal).sum(axis=1)
+        self.kinetic_G = kinetic.diagonal(self.miller_Gi + k)
         self.beta_Gp = projectors.at(self.miller_Gi + k)
         self.order = len(self.miller_Gi) * spinors
         self.flops = 0.0
@@ -61,12 +77,14 @@ class Hamiltonian:
         return self._apply(value_Gn, self._scalar_coupling, 1)
 
     def _apply(self, columns: Array, coupling: Array, spinors: int) -> Array:
-        dtype, size = columns.dtype, len(self.miller_Gi)
+        dtype = columns.dtype
+        size = len(self.miller_Gi)
         flat_Gn = np.ascontiguousarray(columns).reshape(size, -1)
         if size < _SMALL_BASIS:
             if self._local_GG is None or self._local_GG.dtype != dtype:
                 self._local_GG = self.local.field.matrix(self.miller_Gi, dtype.type)
-            image_Gn, each = self._local_GG @ flat_Gn, 8.0 * size**2
+            image_Gn = self._local_GG @ flat_Gn
+            each = 8.0 * size**2
         else:
             image_Gn = self.local(flat_Gn, self.miller_Gi)
             each = 2 * self.local.box.flops(self.miller_Gi)
@@ -78,10 +96,15 @@ class Hamiltonian:
         return image_Gn.reshape(columns.shape)
 
     def scalar_matrix(self, size: int | None = None) -> Array:
-        """H without spin-orbit coupling in single precision and in `gauge`, among the shortest plane waves or all."""
-        beta_Gp, phase_G = self.beta_Gp[:size], self.gauge()[:size]
+        """H without spin-orbit coupling in single precision and in `gauge`, among the shortest
+        plane waves or all.
+        """
+        beta_Gp = self.beta_Gp[:size]
+        phase_G = self.gauge()[:size]
         scalar_GG = self.local.field.matrix(self.miller_Gi[:size], np.complex64)
-        scalar_GG += (beta_Gp @ self._scalar_coupling).astype(np.complex64) @ beta_Gp.conj().T.astype(np.complex64)
+        scalar_GG += (beta_Gp @ self._scalar_coupling).astype(
+            np.complex64
+        ) @ beta_Gp.conj().T.astype(np.complex64)
         scalar_GG[np.diag_indices(len(scalar_GG))] += self.kinetic_G[:size]
         self.flops += 8.0 * scalar_GG.size * beta_Gp.shape[1]
         if self.centre is None:
@@ -91,7 +114,9 @@ class Hamiltonian:
         return np.ascontiguousarray(scalar_GG.real)
 
     def gauge(self) -> Array:
-        """Phases of the plane waves, which make the scalar matrix real if there is an inversion centre."""
+        """Phases of the plane waves, which make the scalar matrix real if there is an inversion
+        centre.
+        """
         centre = np.zeros(3) if self.centre is None else self.centre
         return np.exp(-2j * np.pi * self.miller_Gi @ centre).astype(np.complex64)
 
@@ -102,6 +127,8 @@ class Hamiltonian:
     def precondition(self, residuals: Array, columns: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
         kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)
-        x = kinetic[:, None] / (1.5 * np.maximum(kinetic @ (columns.real**2 + columns.imag**2), 0.3))
+        x = kinetic[:, None] / (
+            1.5 * np.maximum(kinetic @ (columns.real**2 + columns.imag**2), 0.3)
+        )
         series = 27 + x * (18 + x * (12 + 8 * x))
         return residuals * (series / (series + 16 * np.square(x * x)))

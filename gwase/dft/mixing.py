@@ -11,9 +11,10 @@ _SCREENING_VECTOR = 0.8  # 1/bohr
 
 
 class Mixer:
-    def __init__(self, square_G: Array, metal: bool) -> None:
+    def __init__(self, square_G: Array, smeared: bool) -> None:
+        """Long waves are damped as a metal screens them if there is smearing, else less."""
         x_G = square_G / _SCREENING_VECTOR**2
-        self._step_G = 0.8 * ((0.01 if metal else 0.15) + x_G) / (1 + x_G)
+        self._step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
         self._metric_G = np.sqrt(1 + 8 / np.maximum(x_G, 0.05))
         self._history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
 
@@ -28,5 +29,6 @@ class Mixer:
             gram_hh = change_hG @ change_hG.T * np.outer(scale_h, scale_h)
             right_h = scale_h * (change_hG @ (residual_G * self._metric_G).view(float))
             weight_h = scale_h * np.linalg.lstsq(gram_hh, right_h, rcond=1e-10)[0]
-            input_G, residual_G = input_G - weight_h @ input_hG, residual_G - weight_h @ residual_hG
+            input_G = input_G - weight_h @ input_hG
+            residual_G = residual_G - weight_h @ residual_hG
         return input_G + self._step_G * residual_G

@@ -9,10 +9,16 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import FieldSpace
 from gwase.crystal.symmetry import Symmetry
+from gwase.dft.atomic import AtomicField
 from gwase.dft.hamiltonian import Hamiltonian, LocalPotential
-from gwase.dft.projectors import Projectors
+from gwase.dft.terms.ewald import Ewald
+from gwase.dft.terms.exchange_correlation import ExchangeCorrelation
+from gwase.dft.terms.hartree import Hartree
+from gwase.dft.terms.kinetic import Kinetic
+from gwase.dft.terms.local import Local
+from gwase.dft.terms.projectors import Projectors
+from gwase.dft.terms.term import Term
 from gwase.pseudo.potential import Potential
-from gwase.xc.functionals import exchange_correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,36 +44,39 @@ class System:
         return Projectors(self.crystal, self.potentials, self.cutoff, self.spinors)
 
     @cached_property
-    def hartree_G(self) -> Array:
-        """4π/G², without G = 0."""
-        return np.append(0.0, 4 * np.pi / self.space.square_G[1:])
+    def kinetic(self) -> Kinetic:
+        return Kinetic(self.crystal)
 
     @cached_property
-    def ionic_G(self) -> Array:
-        return sum(self.atomic("local"), np.zeros(1))
+    def hartree(self) -> Hartree:
+        return Hartree(self.space)
 
     @cached_property
-    def core_G(self) -> Array:
-        return sum(self.atomic("core"), np.zeros(1))
+    def terms(self) -> tuple[Term, ...]:
+        return (
+            self.kinetic,
+            self.projectors,
+            Local(self.space, self.potentials),
+            self.hartree,
+            ExchangeCorrelation(self.functional, self.space, self.potentials),
+            Ewald(self.crystal, self.charge_a),
+        )
 
-    def atomic(self, name: str) -> list[Array]:
-        """Each atom's Fourier coefficients of its "local" potential, "core" or "valence" density."""
-        length_G, crystal = np.sqrt(self.space.square_G), self.crystal
-        shapes = {s: getattr(potential, name)(length_G) / crystal.volume for s, potential in self.potentials.items()}
-        return [
-            shapes[symbol] * np.exp(-2j * np.pi * (self.space.miller_Gi @ position))
-            for symbol, position in zip(crystal.symbols, crystal.position_ai)
-        ]
+    def atomic_density(self) -> Array:
+        """The valence densities of free atoms, as a first guess."""
+        return AtomicField(self.space, self.potentials, Potential.valence).value_G
 
     def operator(self, value_G: Array) -> LocalPotential:
         return LocalPotential(self.space.field(value_G), self.crystal, self.cutoff)
 
     def effective(self, density_G: Array) -> tuple[LocalPotential, float]:
-        """The local potential of a valence density, and the double-counting term of the total energy."""
-        energy, xc_G = exchange_correlation(self.functional, self.space, density_G + self.core_G)
-        hartree_G = self.hartree_G * density_G
-        counted = self.crystal.volume * np.vdot(density_G, hartree_G / 2 + xc_G).real
-        return self.operator(self.ionic_G + hartree_G + xc_G), float(energy - counted)
+        """The local potential of a density, and what the band energies miss of the total."""
+        parts = [term.evaluate(density_G) for term in self.terms]
+        potential_G = np.asarray(sum(part.potential_G for part in parts))
+        counted = self.crystal.volume * np.vdot(density_G, potential_G).real
+        return self.operator(potential_G), float(sum(part.energy for part in parts) - counted)
 
     def hamiltonian(self, k: Array, local: LocalPotential) -> Hamiltonian:
-        return Hamiltonian(k, self.cutoff, local, self.projectors, self.spinors, self.symmetry.centre)
+        return Hamiltonian(
+            k, self.cutoff, self.kinetic, local, self.projectors, self.spinors, self.symmetry.centre
+        )

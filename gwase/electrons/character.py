@@ -3,7 +3,8 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.states import States, multiplet_mean
+from gwase.crystal.multiplets import multiplet_mean
+from gwase.crystal.states import States
 from gwase.crystal.symmetry import Symmetry
 
 

@@ -1,14 +1,16 @@
-"""The states of a set of k-points: irreducible ones only, shared out over the ranks."""
+"""The orbitals of a set of k-points: irreducible ones only, shared out over the ranks."""
 
-import copy
+from collections.abc import Callable
 from dataclasses import replace
+from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.states import States, lowest_weights
+from gwase.crystal.states import STATES, States
 from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.parallel.array_store import ArrayStore
@@ -19,8 +21,18 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 _LOW_EMPTY = 8  # empty bands per spin that every rank holds, for the bands near the gap
 
 
-class Library:
-    """Every rank holds the few `low` bands of each irreducible point p, and its own `part` of all bands."""
+class Holding(Enum):
+    """Which bands every rank holds."""
+
+    NEAR_THE_GAP = auto()
+    ALL = auto()
+
+
+class Orbitals:
+    """Every rank holds the `low` bands of each irreducible point p, and its `part` of all bands.
+
+    `energy_pn` has the eigenvalues of the mean field, for `count` bands in whole multiplets.
+    """
 
     def __init__(
         self,
@@ -30,46 +42,41 @@ class Library:
         dtype: Any,
         team: Team,
         checkpoint: Checkpoint = NOWHERE,
-        whole: bool = False,
+        holding: Holding = Holding.NEAR_THE_GAP,
     ) -> None:
-        """With `whole`, all `count` bands are low ones."""
-        self.mean_field, self.stars, self.count, self.dtype = mean_field, stars, count, dtype
-        self._whole, self._team, self._checkpoint = whole, team, checkpoint
-        waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
-        each = waves * count * np.dtype(dtype).itemsize
-        self.layout = Layout.choose(team.comm.size, count, len(stars) ** 2, each * len(stars), team.kept.size / 2)
-        self._store = ArrayStore(team.kept)
-        self._frames: dict[tuple[str, int], States] = {}
+        self.mean_field = mean_field
+        self.stars = stars
+        self.count = count
+        self.dtype = dtype
         self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
-        step = team.workers * max(1, int(team.scratch / (3 * each)))
-        with team.log.progress("states", len(stars)) as self._advance:
-            for start in range(0, len(stars), step):
-                self._fill(range(start, min(start + step, len(stars))))
-        self.occupation_pn = [mean_field.filling.occupation(energy_n) for energy_n in self.energy_pn]
-        self.weight_pn = [lowest_weights(energy_n, count) for energy_n in self.energy_pn]
-
-    def truncated(self, count: int, below: int = 0) -> "Library":
-        """The same states with only the bands from `below` up to `count` in the sums."""
-        view = copy.copy(self)
-        view.count, view.weight_pn = (
-            count,
-            [lowest_weights(e_n, count) - lowest_weights(e_n, below) for e_n in self.energy_pn],
+        self._holding = holding
+        self._team = team
+        self._checkpoint = checkpoint
+        self._store = ArrayStore(team.kept)
+        self._frames: dict[tuple[str, int], States] = {}  # the states without their coefficients
+        waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
+        point_bytes = waves * count * np.dtype(dtype).itemsize
+        self.layout = Layout.choose(
+            team.comm.size, count, len(stars) ** 2, point_bytes * len(stars), team.kept.size / 2
         )
-        return view
+        # A point is held about three times over while it is dealt out.
+        step = team.workers * max(1, int(team.scratch / (3 * point_bytes)))
+        with team.log.progress("states", len(stars)) as advance:
+            for start in range(0, len(stars), step):
+                points = team.mine(range(start, min(start + step, len(stars))))
+                self._deal_out(team.run(partial(self._solve, advance), points))
+
+    def lowest_energies(self) -> Array:
+        """[p, n] for exactly `count` bands."""
+        return np.array([energy_n[: self.count] for energy_n in self.energy_pn])
 
     def low(self, p: int) -> States:
-        return replace(self._frames["low", p], coeff_Gsn=self._store["low", p])
+        return self._held("low", p)
 
     def part(self, p: int) -> States:
-        if self._whole:
-            states = self.low(p)[self.layout.bands(self._team.comm.rank)]
-        else:
-            states = replace(self._frames["part", p], coeff_Gsn=self._store["part", p])
-        summed_n = self.weight_pn[p][states.band_n] > 0
-        return states if summed_n.all() else states[np.flatnonzero(summed_n)]
-
-    def occupied(self, p: int) -> States:
-        return self.low(p)[: np.count_nonzero(self.occupation_pn[p])]
+        if self._holding is Holding.ALL:
+            return self.low(p)[self.layout.bands(self._team.comm.rank)]
+        return self._held("part", p)
 
     def unfolded(self, k: Array) -> States:
         """The low bands at a point of the set."""
@@ -81,50 +88,54 @@ class Library:
         (index,) = self.stars.find(k[None])
         return index >= 0 and len(self._frames["low", self.stars.star_k[index]]) >= count
 
-    def _fill(self, points: range) -> None:
-        team = self._team
-        found = team.run(self._states, team.mine(points))
-        parts = [
-            [None if self._whole else states[self.layout.bands(rank)] for _, states, _ in found]
+    def _held(self, name: str, p: int) -> States:
+        return replace(self._frames[name, p], coeff_Gsn=self._store[name, p])
+
+    def _solve(self, advance: Callable[[float], None], p: int) -> tuple[int, States, States]:
+        """All the states of a point, and the low ones."""
+        mean_field = self.mean_field
+
+        def compute() -> dict[str, Array]:
+            states = mean_field.states(self.stars.irreducible_pi[p], self.count, self._team.log)
+            return STATES.encode(states.astype(self.dtype))
+
+        states = low = STATES.decode(self._checkpoint.cached(f"k{p}", compute))
+        advance(self._team.comm.size)
+        if self._holding is Holding.NEAR_THE_GAP:
+            occupied = int(np.count_nonzero(mean_field.filling.occupation(states.energy_n)))
+            low = states.window(0, min(len(states), occupied + _LOW_EMPTY * mean_field.spinors))
+        self._check(low)
+        return p, states, low
+
+    def _deal_out(self, found: list[tuple[int, States, States]]) -> None:
+        """Send every rank the low bands of these points, and its part."""
+        comm = self._team.comm
+        sliced = self._holding is Holding.NEAR_THE_GAP
+        by_slice = [
+            [
+                (p, states.energy_n, low, states[self.layout.bands(rank)] if sliced else None)
+                for p, states, low in found
+            ]
             for rank in range(self.layout.width)
         ]
-        outgoing = [
-            [(p, states.energy_n, low, part) for (p, states, low), part in zip(found, parts[rank % len(parts)])]
-            for rank in range(team.comm.size)
-        ]
-        for message in team.comm.alltoall(outgoing):
-            for p, self.energy_pn[p], low, part in message:
+        outgoing = [by_slice[rank % self.layout.width] for rank in range(comm.size)]
+        for message in comm.alltoall(outgoing):
+            for p, energy_n, low, part in message:
+                self.energy_pn[p] = energy_n
                 for name, states in (("low", low), ("part", part)):
                     if states is not None:
                         self._store[name, p] = states.coeff_Gsn
                         self._frames[name, p] = replace(states, coeff_Gsn=np.zeros(0))
 
-    def _states(self, p: int) -> tuple[int, States, States]:
-        mean_field, k = self.mean_field, self.stars.irreducible_pi[p]
-        states = States(
-            **self._checkpoint.cached(
-                f"k{p}", lambda: mean_field.states(k, self.count, self._team.log).astype(self.dtype).as_piece()
-            )
-        )
-        self._advance(self._team.comm.size)
-        if self._whole:
-            self._check(states)
-            return p, states, states
-        occupied = int(np.count_nonzero(mean_field.filling.occupation(states.energy_n)))
-        if occupied == len(states):
-            raise GwaseError(f"nbands = {self.count} leaves no empty band. Raise it: it counts all bands.")
-        low = min(len(states), occupied + _LOW_EMPTY * mean_field.spinors)
-        low_states = states.window(0, low)
-        self._check(low_states)
-        return p, states, low_states
-
     def _check(self, states: States) -> None:
         """The states must be orthonormal, and the little group must map them onto themselves."""
-        operations = self.stars.symmetry.little_group(states.k).factors
-        matrices = [states.overlap(states)] + [states.representation(factor[0]) for factor in operations]
-        error = max(abs(matrix.conj().T @ matrix - np.eye(len(states))).max() for matrix in matrices)
+        factors = self.stars.symmetry.little_group(states.k).factors
+        matrices = [states.overlap(states)]
+        matrices += [states.representation(factor[0]) for factor in factors]
+        error = max(abs(x.conj().T @ x - np.eye(len(states))).max() for x in matrices)
         if not error < 1e-3:
             raise GwaseError(
-                f"The states at k = {states.k.round(4).tolist()} are not orthonormal, or lack the symmetry of the "
-                f"crystal (error {error:.0e}). Check the ground state, or set symmetry=False."
+                f"The states at k = {states.k.round(4).tolist()} are not orthonormal, or lack the "
+                f"symmetry of the crystal (error {error:.0e}). Check the ground state, or set "
+                "symmetry=False."
             )

@@ -7,7 +7,7 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Symmetry
-from gwase.dft.smearing import Filling
+from gwase.dft.filling import Filling
 from gwase.parallel.journal import Journal
 
 
@@ -16,15 +16,19 @@ class MeanField(Protocol):
     symmetry: Symmetry
     spinors: int
     cutoff: float
-    filling: Filling
-    density: Field  # valence electrons per volume
+    filling: Filling  # of the ground state
+
+    @property
+    def density(self) -> Field:
+        """Valence electrons per volume."""
+        ...
 
     def states(self, k: Array, count: int, log: Journal | None = None) -> States:
         """The lowest `count` bands, and those above that complete the last multiplet."""
         ...
 
-    def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
-        """⟨n|∂H/∂k|m⟩[c, n, m] between states of one k-point; the momentum alone without `commutator`."""
+    def velocity(self, bra: States, ket: States) -> Array:
+        """⟨n|∂H/∂k|m⟩[c, n, m] between states of one k-point."""
         ...
 
     def exchange_correlation(self, states: States) -> Array:

@@ -39,21 +39,39 @@ class Wavefunctions:
         with reading(path, _WFN):
             self._hdf5 = is_hdf5(path)
             self._read_hdf5_header() if self._hdf5 else self._read_binary_header()
-            for array in (self.kpt_ki, self.energy_kn, self.occupation_kn, self.shift, self.cell, self.position_ac):
+            for array in (
+                self.kpt_ki,
+                self.energy_kn,
+                self.occupation_kn,
+                self.shift,
+                self.cell,
+                self.position_ac,
+            ):
                 finite(array, 1e4)
-            if self.kpt_ki.shape != (len(self._size_k), 3) or self.energy_kn.shape != self.occupation_kn.shape:
+            if (
+                self.kpt_ki.shape != (len(self._size_k), 3)
+                or self.energy_kn.shape != self.occupation_kn.shape
+            ):
                 raise ValueError("its k-points do not match")
-            if not (0 < self.cutoff < 1e3 and 0 <= self.size.min() <= self.size.max() <= 100 and self.energy_kn.size):
+            if not (
+                0 < self.cutoff < 1e3
+                and 0 <= self.size.min() <= self.size.max() <= 100
+                and self.energy_kn.size
+            ):
                 raise ValueError("its cutoff or k-grid is out of range")
             if (np.diff(self.energy_kn) < -1e-6).any():
                 raise ValueError("its energies are not in rising order")
         self.digest = hashlib.sha256(
-            b"".join(x.tobytes() for x in (self.kpt_ki, self.energy_kn, self.cell, self.position_ac))
+            b"".join(
+                x.tobytes() for x in (self.kpt_ki, self.energy_kn, self.cell, self.position_ac)
+            )
         ).hexdigest()
 
     def states(self, k: int, start: int, stop: int) -> States:
         with reading(self.path, _WFN):
-            miller_Gi, coeff_nsG = (self._hdf5_states if self._hdf5 else self._binary_states)(k, start, stop)
+            miller_Gi, coeff_nsG = (self._hdf5_states if self._hdf5 else self._binary_states)(
+                k, start, stop
+            )
             coeff_Gsn = np.ascontiguousarray(
                 finite(coeff_nsG, 10).reshape(stop - start, self.spinors, len(miller_Gi)).T, complex
             )
@@ -62,21 +80,31 @@ class Wavefunctions:
                 raise ValueError("its plane waves exceed its cutoff")
             if abs(np.linalg.norm(coeff_Gsn, axis=(0, 1)) - 1).max() > 1e-4:
                 raise ValueError("its states are not normalised")
-        return States(self.kpt_ki[k], miller_Gi, coeff_Gsn, self.energy_kn[k, start:stop], np.arange(start, stop))
+        return States(
+            self.kpt_ki[k],
+            miller_Gi,
+            coeff_Gsn,
+            self.energy_kn[k, start:stop],
+            np.arange(start, stop),
+        )
 
     def _read_binary_header(self) -> None:
         with open(self.path, "rb") as stream:
             records = Records(stream)
             header = _header(records, "WFN", self.path)
-            self._dtype, self.spinors = header.dtype, header.spinors
-            self.cell, self.number_a, self.position_ac = header.cell, header.number_a, header.position_ac
+            self._dtype = header.dtype
+            self.spinors = header.spinors
+            self.cell = header.cell
+            self.number_a = header.number_a
+            self.position_ac = header.position_ac
             self.cutoff = float(np.frombuffer(header.counts[40:], "<f8")[0]) / 2
-            self.size, self.shift = (
-                np.frombuffer(header.grids[12:24], "<i4"),
-                np.frombuffer(header.grids[24:48], "<f8").reshape(3),
-            )
-            self._size_k, _ = records.read("<i4"), records.raw()
-            self.kpt_ki, _, _ = records.read("<f8").reshape(-1, 3), records.raw(), records.raw()
+            self.size = np.frombuffer(header.grids[12:24], "<i4")
+            self.shift = np.frombuffer(header.grids[24:48], "<f8").reshape(3)
+            self._size_k = records.read("<i4")
+            _ = records.raw()
+            self.kpt_ki = records.read("<f8").reshape(-1, 3)
+            _ = records.raw()
+            _ = records.raw()
             self.energy_kn = records.read("<f8").reshape(len(self.kpt_ki), -1) / 2
             self.occupation_kn = records.read("<f8").reshape(len(self.kpt_ki), -1)
             _block(records, skip=True)
@@ -91,7 +119,9 @@ class Wavefunctions:
             stream.seek(self._offset_k[k])
             records = Records(stream)
             miller_Gi = miller_indices(np.frombuffer(_block(records), "<i4"))
-            return miller_Gi, np.frombuffer(b"".join(_block(records, skip=n < start) for n in range(stop)), self._dtype)
+            return miller_Gi, np.frombuffer(
+                b"".join(_block(records, skip=n < start) for n in range(stop)), self._dtype
+            )
 
     def _read_hdf5_header(self) -> None:
         import h5py
@@ -105,17 +135,16 @@ class Wavefunctions:
             self.spinors = _spinors(int(read("kpoints/nspin")), self.path) * (
                 int(read("kpoints/nspinor")) if has_spinors else 1
             )
-            self.cell, self.number_a = (
-                read("crystal/avec").reshape(3, 3) * read("crystal/alat"),
-                read("crystal/atyp").ravel(),
+            self.cell = read("crystal/avec").reshape(3, 3) * read("crystal/alat")
+            self.number_a = read("crystal/atyp").ravel()
+            self.position_ac = read("crystal/apos").reshape(len(self.number_a), 3) * read(
+                "crystal/alat"
             )
-            self.position_ac = read("crystal/apos").reshape(len(self.number_a), 3) * read("crystal/alat")
-            self.cutoff, self._size_k, self.kpt_ki = (
-                float(read("kpoints/ecutwfc")) / 2,
-                read("kpoints/ngk").ravel(),
-                read("kpoints/rk"),
-            )
-            self.size, self.shift = read("kpoints/kgrid").reshape(3), read("kpoints/shift").reshape(3)
+            self.cutoff = float(read("kpoints/ecutwfc")) / 2
+            self._size_k = read("kpoints/ngk").ravel()
+            self.kpt_ki = read("kpoints/rk")
+            self.size = read("kpoints/kgrid").reshape(3)
+            self.shift = read("kpoints/shift").reshape(3)
             self.energy_kn, self.occupation_kn = (
                 read(name).reshape(len(self.kpt_ki), -1) for name in ("kpoints/el", "kpoints/occ")
             )
@@ -129,7 +158,9 @@ class Wavefunctions:
         own = slice(int(self._size_k[:k].sum()), int(self._size_k[: k + 1].sum()))
         with h5py.File(self.path) as file:
             parts = dataset(file, "wfns/coeffs")[start:stop, :, own]
-            return miller_indices(dataset(file, "wfns/gvecs")[own]), parts @ np.array([1, 1j])[: parts.shape[-1]]
+            return miller_indices(dataset(file, "wfns/gvecs")[own]), parts @ np.array([1, 1j])[
+                : parts.shape[-1]
+            ]
 
 
 def read_field(path: Path, kind: str, cell: Array) -> Field:
@@ -138,9 +169,13 @@ def read_field(path: Path, kind: str, cell: Array) -> Field:
         records = Records(stream)
         header = _header(records, kind, path)
         if not np.allclose(header.cell, cell, atol=1e-5):
-            raise GwaseError(f"{path} belongs to another cell than the wave functions. Use files of one run.")
+            raise GwaseError(
+                f"{path} belongs to another cell than the wave functions. Use files of one run."
+            )
         miller_Gi = miller_indices(np.frombuffer(_block(records), "<i4"))
-        value_G = finite(np.frombuffer(_block(records), header.dtype).reshape(-1, len(miller_Gi))[0]).astype(complex)
+        value_G = finite(
+            np.frombuffer(_block(records), header.dtype).reshape(-1, len(miller_Gi))[0]
+        ).astype(complex)
     return Field(miller_Gi, value_G / (2 if kind == "VXC" else abs(np.linalg.det(cell))))
 
 
@@ -150,15 +185,23 @@ def is_binary_potential(path: Path) -> bool:
 
 
 def read_vxc_table(path: Path) -> tuple[Array, list[dict[int, float]]]:
-    """The k-points of vxc.dat, and at each the diagonal elements in Hartree by band, counted from 0."""
+    """The k-points of vxc.dat, and at each the diagonal elements in Hartree by band, counted from
+    0.
+    """
     lines = [line for line in read_text(path).splitlines() if line.strip()]
     points: list[list[float]] = []
-    diagonals, line = [], 0
+    diagonals = []
+    line = 0
     with reading(path, "a vxc.dat of BerkeleyGW"):
         while line < len(lines) or not points:
             *k, diagonal, others = numbers(lines[line])
             rows = [numbers(row) for row in lines[line + 1 : line + 1 + int(diagonal)]]
-            if len(k) != 3 or len(rows) != diagonal or others < 0 or any(len(row) != 4 for row in rows):
+            if (
+                len(k) != 3
+                or len(rows) != diagonal
+                or others < 0
+                or any(len(row) != 4 for row in rows)
+            ):
                 raise ValueError(f"the block at line {line + 1} is incomplete")
             points.append(k)
             diagonals.append({int(row[1]) - 1: row[2] / Hartree for row in rows})
@@ -178,14 +221,14 @@ def _header(records: Records, kind: str, path: Path) -> Header:
     title = records.raw()[:32].decode("ascii").strip()
     if title not in (f"{kind}-Complex", f"{kind}-Real"):
         raise ValueError(f"its title is {title!r}")
-    counts, grids, lattice = records.raw(), records.raw(), records.read("<f8")
+    counts = records.raw()
+    grids = records.raw()
+    lattice = records.read("<f8")
     for _ in range(3):  # the reciprocal lattice and the symmetry, which is found anew
         records.raw()
     atoms = records.read([("position", "<f8", 3), ("number", "<i4")])
-    spinors, dtype = (
-        _spinors(int.from_bytes(counts[:4], "little"), path),
-        "<c16" if title.endswith("Complex") else "<f8",
-    )
+    spinors = _spinors(int.from_bytes(counts[:4], "little"), path)
+    dtype = "<c16" if title.endswith("Complex") else "<f8"
     return Header(
         dtype,
         spinors,

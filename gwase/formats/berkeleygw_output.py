@@ -7,7 +7,9 @@ def eqp_text(kpts: Array, band_n: Array, mean_field_kn: Array, energy_kn: Array)
     lines = []
     for k, mean_field_n, energy_n in zip(kpts, mean_field_kn, energy_kn):
         lines.append("".join(f"{x + 0.0:13.9f}" for x in k) + f"{len(band_n):8d}")
-        lines += [f"{1:8d}{n + 1:8d}{a:15.9f}{b:15.9f}" for n, a, b in zip(band_n, mean_field_n, energy_n)]
+        lines += [
+            f"{1:8d}{n + 1:8d}{a:15.9f}{b:15.9f}" for n, a, b in zip(band_n, mean_field_n, energy_n)
+        ]
     return "\n".join(lines) + "\n"
 
 
@@ -18,7 +20,10 @@ def eigenvalues_text(energy_s: Array, dipole_s: Array, volume: float, spinors: i
         f"# nspin, nspinor = {1:8d}{spinors:8d}",
         "#       eig (eV)   abs(dipole)^2      Re(dipole)    Im(dipole)",
     ]
-    lines += ["".join(_fortran(x, 8) for x in (e, abs(d) ** 2, d.real, d.imag)) for e, d in zip(energy_s, dipole_s)]
+    lines += [
+        "".join(_fortran(x, 8) for x in (e, abs(d) ** 2, d.real, d.imag))
+        for e, d in zip(energy_s, dipole_s)
+    ]
     return "\n".join(lines) + "\n"
 
 
@@ -33,4 +38,6 @@ def _fortran(value: float, digits: int) -> str:
     if abs(value) < 1e-99:
         return f"0.{'0' * digits}E+00".rjust(16)
     mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
-    return f"{'-' * bool(value < 0)}0.{mantissa.replace('.', '')}E{int(exponent) + 1:+03d}".rjust(16)
+    return f"{'-' * bool(value < 0)}0.{mantissa.replace('.', '')}E{int(exponent) + 1:+03d}".rjust(
+        16
+    )

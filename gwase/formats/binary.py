@@ -1,4 +1,6 @@
-"""Fortran records and HDF5 datasets, read so that a damaged file gives an error and no huge allocation."""
+"""Fortran records and HDF5 datasets, read so that a damaged file gives an error and no huge
+allocation.
+"""
 
 import os
 from collections.abc import Iterator
@@ -22,7 +24,16 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             yield
     except FileNotFoundError:
         raise GwaseError(f"The file {path} does not exist. Check the path.") from None
-    except (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, OverflowError, SyntaxError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        IndexError,
+        TypeError,
+        RuntimeError,
+        OverflowError,
+        SyntaxError,
+    ) as error:
         raise GwaseError(f"{path} is damaged, or is not {kind}: {str(error)[:200]}.") from None
 
 
@@ -30,7 +41,8 @@ class Records:
     """A Fortran sequential file with four-byte markers, little-endian."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self._size = stream, os.fstat(stream.fileno()).st_size
+        self.stream = stream
+        self._size = os.fstat(stream.fileno()).st_size
 
     def raw(self, skip: bool = False) -> bytes:
         marker = self.stream.read(4)
@@ -60,7 +72,12 @@ def dataset(file: Any, name: str) -> Any:
         if not isinstance(file.get(part, getlink=True), h5py.HardLink):
             raise ValueError(f"{name} is missing")
         file = file[part]
-    if not isinstance(file, h5py.Dataset) or file.is_virtual or file.external or file.dtype.kind not in "iufc":
+    if (
+        not isinstance(file, h5py.Dataset)
+        or file.is_virtual
+        or file.external
+        or file.dtype.kind not in "iufc"
+    ):
         raise ValueError(f"{name} is not plain data")
     if file.size * file.dtype.itemsize > 20 * os.path.getsize(file.file.filename):
         raise ValueError(f"{name} is larger than the file")

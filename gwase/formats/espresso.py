@@ -22,7 +22,10 @@ from gwase.text import read_text
 
 @dataclass(frozen=True)
 class EspressoRun:
-    """In Hartree atomic units. `sample_k` and `sample_n` are its first k-point and the filled levels there."""
+    """In Hartree atomic units.
+
+    `sample_k` and `sample_n` are its first k-point and the filled levels there.
+    """
 
     cell: Array
     symbols: list[str]
@@ -43,8 +46,8 @@ def read_espresso(folder: Path) -> EspressoRun:
     path = folder / "data-file-schema.xml"
     if not path.is_file():
         raise GwaseError(
-            f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x run, "
-            "version 6.4 or later."
+            f"{folder} holds no data-file-schema.xml. Name the .save folder of a finished pw.x "
+            "run, version 6.4 or later."
         )
     text = read_text(path)
     with reading(path, "the output of pw.x"):
@@ -71,49 +74,75 @@ def _true(element: ElementTree.Element, name: str) -> bool:
     return element.findtext(name, "").strip().lower() in ("true", "1")
 
 
-def _refuse_unsupported(root: ElementTree.Element, output: ElementTree.Element, folder: Path) -> None:
-    magnetic = float(output.findtext("magnetization/absolute", "0")) > 1e-3 or _true(output, "band_structure/lsda")
+def _refuse_unsupported(
+    root: ElementTree.Element, output: ElementTree.Element, folder: Path
+) -> None:
+    magnetic = float(output.findtext("magnetization/absolute", "0")) > 1e-3 or _true(
+        output, "band_structure/lsda"
+    )
     found = {
-        "ultrasoft or PAW potentials": _true(output, "algorithmic_info/uspp") or _true(output, "algorithmic_info/paw"),
+        "ultrasoft or PAW potentials": _true(output, "algorithmic_info/uspp")
+        or _true(output, "algorithmic_info/paw"),
         "spin polarisation": magnetic,
         "a hybrid functional": output.find("dft/hybrid") is not None,
         "DFT+U": output.find("dft/dftU") is not None,
         "a charged cell": float(root.findtext("input/bands/tot_charge", "0")) != 0,
-        "a truncated Coulomb interaction": output.findtext("boundary_conditions/assume_isolated", "none").strip()
+        "a truncated Coulomb interaction": output.findtext(
+            "boundary_conditions/assume_isolated", "none"
+        ).strip()
         != "none",
-        "occupations from its input": output.findtext("band_structure/occupations_kind", "").strip() == "from_input",
+        "occupations from its input": output.findtext("band_structure/occupations_kind", "").strip()
+        == "from_input",
     }
     for what in (what for what, present in found.items() if present):
-        raise GwaseError(f"The run in {folder} uses {what}, which gwase does not support. Run pw.x again without.")
-    self_consistent = root.findtext("input/control_variables/calculation", "scf").strip() not in ("nscf", "bands")
+        raise GwaseError(
+            f"The run in {folder} uses {what}, which gwase does not support. Run pw.x again "
+            "without."
+        )
+    self_consistent = root.findtext("input/control_variables/calculation", "scf").strip() not in (
+        "nscf",
+        "bands",
+    )
     if self_consistent and not _true(output, "convergence_info/scf_conv/convergence_achieved"):
         raise GwaseError(f"The run in {folder} did not converge. Let pw.x finish first.")
 
 
 def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
-    structure, bands = _child(output, "atomic_structure"), _child(output, "band_structure")
+    structure = _child(output, "atomic_structure")
+    bands = _child(output, "band_structure")
     cell = np.array([_numbers(structure, f"cell/a{i}") for i in (1, 2, 3)]).reshape(3, 3)
-    atoms, element = _child(structure, "atomic_positions").findall("atom"), {}
+    atoms = _child(structure, "atomic_positions").findall("atom")
+    element = {}
     potentials: dict[str, Path] = {}
     for species in _child(output, "atomic_species").findall("species"):
         label = species.attrib["name"].strip()
-        symbol = next((x for x in (label[:2].capitalize(), label[:1].upper()) if x in chemical_symbols), None)
+        symbol = next(
+            (x for x in (label[:2].capitalize(), label[:1].upper()) if x in chemical_symbols), None
+        )
         # pw.x copies the potentials into the folder, and nothing outside it is opened.
         file = folder / Path((_child(species, "pseudo_file").text or "").strip()).name
         if symbol is None or potentials.setdefault(symbol, file) != file:
-            raise ValueError(f"the species {label!r} is no element, or shares one with another potential")
+            raise ValueError(
+                f"the species {label!r} is no element, or shares one with another potential"
+            )
         element[label] = symbol
-    mesh, kind, grid = (
-        bands.find("starting_k_points/monkhorst_pack"),
-        bands.findtext("occupations_kind", "").strip(),
-        None,
-    )
+    mesh = bands.find("starting_k_points/monkhorst_pack")
+    kind = bands.findtext("occupations_kind", "").strip()
+    grid = None
     if mesh is not None:
-        grid = [int(mesh.attrib[f"nk{i}"]) for i in (1, 2, 3)], [int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)]
+        grid = (
+            [int(mesh.attrib[f"nk{i}"]) for i in (1, 2, 3)],
+            [int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)],
+        )
     smearing = (
-        None if kind == "fixed" else float(_child(bands, "smearing").attrib["degauss"]) if kind == "smearing" else 0.0
+        None
+        if kind == "fixed"
+        else float(_child(bands, "smearing").attrib["degauss"])
+        if kind == "smearing"
+        else 0.0
     )
-    sample, spin_orbit = _child(bands, "ks_energies"), _true(bands, "spinorbit")
+    sample = _child(bands, "ks_energies")
+    spin_orbit = _true(bands, "spinorbit")
     sample_n = _numbers(sample, "eigenvalues")[
         : int(_numbers(bands, "nelec")[0]) // (1 if _true(bands, "noncolin") else 2)
     ]
@@ -128,8 +157,12 @@ def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
         grid=grid,
         smearing=smearing,
         density=_density(folder),
-        fft_grid=tuple(int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)),
-        sample_k=finite(cell @ _numbers(sample, "k_point") / np.float64(structure.attrib["alat"]), 100),
+        fft_grid=tuple(
+            int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)
+        ),
+        sample_k=finite(
+            cell @ _numbers(sample, "k_point") / np.float64(structure.attrib["alat"]), 100
+        ),
         sample_n=sample_n[:: 2 if _true(bands, "noncolin") and not spin_orbit else 1],
     )
 
@@ -142,27 +175,37 @@ def _density(folder: Path) -> Field:
             import h5py
 
             with h5py.File(path) as file:
-                miller_Gi, value_G = miller_indices(dataset(file, "MillerIndices")[()]), dataset(file, "rhotot_g")[()]
+                miller_Gi = miller_indices(dataset(file, "MillerIndices")[()])
+                value_G = dataset(file, "rhotot_g")[()]
             value_G = (
-                value_G if np.iscomplexobj(value_G) else np.ascontiguousarray(value_G, float).ravel().view(complex)
+                value_G
+                if np.iscomplexobj(value_G)
+                else np.ascontiguousarray(value_G, float).ravel().view(complex)
             )
         else:
             with open(path, "rb") as stream:
                 records = Records(stream)
                 records.raw(), records.raw()
-                miller_Gi, value_G = miller_indices(records.read("<i4")), records.read("<c16")
+                miller_Gi = miller_indices(records.read("<i4"))
+                value_G = records.read("<c16")
         if len(value_G) != len(miller_Gi):
             raise ValueError("the numbers of G-vectors and coefficients differ")
-        # A run at Γ alone stores one of G and -G. The density is real, so adding the other is always right.
+        # A run at Γ alone stores one of G and -G. The density is real, so adding the other is
+        # always right.
         return Field(np.vstack([-miller_Gi, miller_Gi]), np.append(finite(value_G).conj(), value_G))
 
 
 def averaged_like_espresso(potential: Potential) -> Potential:
-    """A scalar run of pw.x merges the projectors of j = l ± 1/2 into one, where gwase averages the operator."""
+    """A scalar run of pw.x merges the projectors of j = l ± 1/2 into one, where gwase averages the
+    operator.
+    """
     channels = []
     for channel in potential.channels:
-        l, h_i, k_i = channel.l, channel.h_ij.diagonal(), channel.k_ij.diagonal()
-        upper, lower = np.flatnonzero(h_i * k_i > 0), np.flatnonzero(h_i * k_i < 0)
+        l = channel.l
+        h_i = channel.h_ij.diagonal()
+        k_i = channel.k_ij.diagonal()
+        upper = np.flatnonzero(h_i * k_i > 0)
+        lower = np.flatnonzero(h_i * k_i < 0)
         if len(upper) and len(upper) == len(lower):
             mean_i = h_i[upper] + h_i[lower]
             beta_ir = sum(

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field, FieldSpace
 from gwase.crystal.kpoints import Grid, Stars, fold
-from gwase.crystal.states import States, multiplets, whole_multiplets
+from gwase.crystal.multiplets import multiplets, whole_multiplets
+from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.hamiltonian import LocalPotential
-from gwase.dft.smearing import Filling
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field, read_vxc_table
 from gwase.parallel.journal import Journal
@@ -22,7 +24,10 @@ _OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espre
 
 
 class StoredField:
-    """Implements MeanField. `known_cc` projects on the directions in which WFNq gives the velocity."""
+    """Implements MeanField.
+
+    `known_cc` projects on the directions in which WFNq gives the velocity.
+    """
 
     def __init__(
         self,
@@ -33,10 +38,16 @@ class StoredField:
         rho: Path | None,
         vxc: Path | None,
     ) -> None:
-        self.crystal, self.symmetry, self.spinors, self.cutoff = crystal, symmetry, wfn.spinors, wfn.cutoff
-        self._wfn, self._shifted = wfn, None if wfnq is None else Wavefunctions(wfnq)
+        self.crystal = crystal
+        self.symmetry = symmetry
+        self.spinors = wfn.spinors
+        self.cutoff = wfn.cutoff
+        self._wfn = wfn
+        self._shifted = None if wfnq is None else Wavefunctions(wfnq)
         if not wfn.size.all():
-            raise GwaseError(f"{wfn.path} names no k-grid. Write it with wfng_kgrid and the grid's sizes.")
+            raise GwaseError(
+                f"{wfn.path} names no k-grid. Write it with wfng_kgrid and the grid's sizes."
+            )
         self.grid = Grid(tuple(wfn.size.tolist()), tuple((wfn.shift.round(9) % 1).tolist()))
         filled = np.count_nonzero(wfn.occupation_kn > 0.5, axis=1)
         if (
@@ -44,28 +55,40 @@ class StoredField:
             or not 0 < filled[0] < wfn.energy_kn.shape[1]
             or abs(wfn.occupation_kn - wfn.occupation_kn.round()).max() > 1e-3
         ):
-            raise GwaseError(f"{wfn.path} is that of a metal, or has no empty bands. {_OTHER_ROUTE}")
-        self.filling = Filling(float(filled[0] * 2 // wfn.spinors), 2 // wfn.spinors).fitted(wfn.energy_kn, np.zeros(0))
+            raise GwaseError(
+                f"{wfn.path} is that of a metal, or has no empty bands. {_OTHER_ROUTE}"
+            )
+        capacity = 2 // wfn.spinors
+        lowest = LowestBands(electrons=float(filled[0] * capacity), capacity=capacity)
+        self.filling: Filling = lowest.fitted(wfn.energy_kn, np.zeros(0))
+        self.energy_kn = wfn.energy_kn
         self._density = None if rho is None else read_field(rho, "RHO", wfn.cell)
-        self._potential = read_field(vxc, "VXC", wfn.cell) if vxc is not None and is_binary_potential(vxc) else None
+        self._potential = (
+            read_field(vxc, "VXC", wfn.cell)
+            if vxc is not None and is_binary_potential(vxc)
+            else None
+        )
         self._table = read_vxc_table(vxc) if vxc is not None and self._potential is None else None
         self.has_potential = self._potential is not None
         self._step_ji = self._steps()
         step_jc = self._step_ji @ crystal.reciprocal
         self._dual_cj = np.linalg.pinv(step_jc, rcond=1e-6)
         self.known_cc = self._dual_cj @ step_jc
-        parts = [wfn, self._shifted, self._density, self._potential]
-        self.digest = [part and part.digest for part in parts] + [repr(self._table and self._table[1])]  # type: ignore[attr-defined]
         self.usable: Callable[[int], int] = functools.cache(self._usable)
 
     @functools.cached_property
-    def density(self) -> Field:  # type: ignore[override]
+    def density(self) -> Field:
         if self._density is None:
             raise GwaseError(
-                'The Hybertsen-Louie model needs the density. Give rho=..., or use frequency="godby-needs".'
+                "The Hybertsen-Louie model needs the density. Give rho=..., or use "
+                'frequency="godby-needs".'
             )
         space = FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
         return space.field(space.symmetrize(self._density.at(space.miller_Gi)))
+
+    def as_key(self) -> list[str | None]:
+        files: list[Any] = [self._wfn, self._shifted, self._density, self._potential]
+        return [file and file.digest for file in files] + [repr(self._table and self._table[1])]
 
     def most_bands(self) -> int:
         return min(self.usable(k) for k in range(len(self._wfn.kpt_ki)))
@@ -74,27 +97,38 @@ class StoredField:
         ((stored, op),) = self._locate(self._wfn.kpt_ki, k[None], f"{self._wfn.path} has no states")
         if count > self.usable(stored):
             raise GwaseError(
-                f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole multiplets. "
-                "Ask for fewer."
+                f"{count} bands are needed, and {self._wfn.path} has {self.most_bands()} in whole "
+                "multiplets. Ask for fewer."
             )
-        return self._wfn.states(stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]).moved(op, k)
+        return self._wfn.states(
+            stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]
+        ).moved(op, k)
 
-    def velocity(self, bra: States, ket: States, commutator: bool = True) -> Array:
-        """With `commutator` only across the gap, from the change of the projector P on the filled states:
-        ⟨n|∂P/∂k|m⟩ = (f_n - f_m) ⟨n|∂H/∂k|m⟩ / (ε_n - ε_m)."""
-        if not commutator:
-            return bra.momentum(ket, self.crystal.reciprocal)
+    def velocity(self, bra: States, ket: States) -> Array:
+        """Only across the gap, from the change of the projector P on the filled states.
+
+        ⟨n|∂P/∂k|m⟩ = (f_n - f_m) ⟨n|∂H/∂k|m⟩ / (ε_n - ε_m)
+        """
         if self._shifted is None:
-            raise GwaseError(f"The limit q → 0 needs the states of the shifted grid. Give wfnq=... {_OTHER_ROUTE}")
-        filled, change_jnm = self.filling.bands, []
+            raise GwaseError(
+                "The limit q → 0 needs the states of the shifted grid. Give wfnq=... "
+                f"{_OTHER_ROUTE}"
+            )
+        filled = self.filling.bands
+        change_jnm = []
         point_ji = bra.k + self._step_ji
         for k, (stored, op) in zip(
-            point_ji, self._locate(self._shifted.kpt_ki, point_ji, f"{self._shifted.path} has no states")
+            point_ji,
+            self._locate(self._shifted.kpt_ki, point_ji, f"{self._shifted.path} has no states"),
         ):
             shifted = self._shifted.states(stored, 0, filled).moved(op, k)
             change_jnm.append(shifted.overlap(bra).conj().T @ shifted.overlap(ket))
         sign_nm = (bra.band_n < filled)[:, None].astype(int) - (ket.band_n < filled)
-        return np.tensordot(self._dual_cj, change_jnm, 1) * sign_nm * (bra.energy_n[:, None] - ket.energy_n)
+        return (
+            np.tensordot(self._dual_cj, change_jnm, 1)
+            * sign_nm
+            * (bra.energy_n[:, None] - ket.energy_n)
+        )
 
     def exchange_correlation(self, states: States) -> Array:
         if self._potential is not None:
@@ -104,8 +138,8 @@ class StoredField:
         ((stored, _),) = self._locate(self._table[0], states.k[None], "vxc.dat has no entry")
         for band in set(states.band_n.tolist()) - self._table[1][stored].keys():
             raise GwaseError(
-                f"vxc.dat lacks band {band + 1} (counted from 1) at k = {states.k.round(4).tolist()}. Add it, "
-                "or give VXC."
+                f"vxc.dat lacks band {band + 1} (counted from 1) at k = "
+                f"{states.k.round(4).tolist()}. Add it, or give VXC."
             )
         return np.diag([self._table[1][stored][band] for band in states.band_n])
 
@@ -113,16 +147,25 @@ class StoredField:
     def _operator(self) -> LocalPotential:
         assert self._potential is not None
         space = FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry)
-        return LocalPotential(space.field(self._potential.at(space.miller_Gi)), self.crystal, self.cutoff)
+        return LocalPotential(
+            space.field(self._potential.at(space.miller_Gi)), self.crystal, self.cutoff
+        )
 
     def _steps(self) -> Array:
         """The shift of WFNq, and its images, at which symmetry gives states too."""
         if self._shifted is None:
             return np.zeros((0, 3))
-        shifted, size = self._shifted, np.array(self.grid.size)
+        shifted = self._shifted
+        size = np.array(self.grid.size)
         step = fold(shifted.kpt_ki[0] * size - self.grid.shift) / size
-        same = shifted.spinors == self.spinors and np.allclose(shifted.cell, self._wfn.cell, atol=1e-5)
-        if not (same and 1e-5 < abs(step).max() < 0.02 and shifted.energy_kn.shape[1] >= self.filling.bands):
+        same = shifted.spinors == self.spinors and np.allclose(
+            shifted.cell, self._wfn.cell, atol=1e-5
+        )
+        if not (
+            same
+            and 1e-5 < abs(step).max() < 0.02
+            and shifted.energy_kn.shape[1] >= self.filling.bands
+        ):
             raise GwaseError(
                 f"{shifted.path} must hold the filled bands of the same crystal, "
                 "on the grid of WFN shifted by about 0.001."
@@ -138,7 +181,10 @@ class StoredField:
         ]
         for k, (stored, _) in zip(point_ki, found):
             if stored >= len(stored_ki):
-                raise GwaseError(f"{lack} at k = {k.round(4).tolist()}, and the files give no others. {_OTHER_ROUTE}")
+                raise GwaseError(
+                    f"{lack} at k = {k.round(4).tolist()}, and the files give no others. "
+                    f"{_OTHER_ROUTE}"
+                )
         return found
 
     def _usable(self, k: int) -> int:

@@ -16,26 +16,47 @@ class Keyword:
 
 
 RUN = {
-    "directory": Keyword(None, optional(values.path), "where stages are stored; none keeps nothing"),
-    "memory": Keyword(
-        None, optional(values.memory), "budget of each rank in GB; none: 80% of its share of the machine"
+    "directory": Keyword(
+        None, optional(values.path), "where stages are stored; none keeps nothing"
     ),
-    "threads": Keyword(None, optional(integer(1, 4096)), "threads of each rank; none: its share of the cores"),
+    "memory": Keyword(
+        None,
+        optional(values.memory),
+        "budget of each rank in GB; none: 80% of its share of the machine",
+    ),
+    "threads": Keyword(
+        None, optional(integer(1, 4096)), "threads of each rank; none: its share of the cores"
+    ),
     "quiet": Keyword(False, flag, "show warnings only"),
 }
 DFT = {
     "xc": Keyword(
-        None, optional(choice("LDA", "PBE", "PZ", "PW")), "LDA or PBE (or PZ, PW); none: that of the potentials"
+        None,
+        optional(choice("LDA", "PBE", "PZ", "PW")),
+        "LDA or PBE (or PZ, PW); none: that of the potentials",
     ),
     "ecut": Keyword(
-        None, optional(values.cutoff(81.0)), "wave-function cutoff in eV; none: the potentials' recommendation"
+        None,
+        optional(values.cutoff(81.0)),
+        "wave-function cutoff in eV; none: the potentials' recommendation",
     ),
-    "kpts": Keyword(None, optional(values.grid), "a Γ-centred grid, or one of ASE's dictionaries; none: from the cell"),
+    "kpts": Keyword(
+        None,
+        optional(values.grid),
+        "a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, or 0.3/Å with "
+        "smearing",
+    ),
     "soc": Keyword(True, flag, "spinor states with spin-orbit coupling, or scalar ones"),
     "pseudopotentials": Keyword(
-        None, optional(values.potentials), "a folder, an installed table, or files by element; none: built-in HGH"
+        None,
+        optional(values.potentials),
+        "a folder, an installed table, or files by element; none: built-in HGH",
     ),
-    "smearing": Keyword(None, optional(energy(0, 5)), "Gaussian width in eV, for metals"),
+    "smearing": Keyword(
+        None,
+        optional(energy(0, 5)),
+        "Gaussian width in eV, which a metal needs; none: the lowest bands are filled",
+    ),
     "symmetry": Keyword(True, flag, "reduce sums over k by symmetry"),
     "symprec": Keyword(2e-4, number(1e-10, 0.1), "tolerance of the symmetry search in Å"),
     "maxiter": Keyword(100, integer(1), "most iterations of the self-consistent field"),
@@ -43,60 +64,104 @@ DFT = {
 }
 GW = {
     "kpts": Keyword(None, optional(values.grid), "grid of χ and Σ; none: that of the mean field"),
-    "ecut_screening": Keyword(None, optional(values.cutoff(20.5)), "cutoff of the dielectric matrix in eV; none: 110"),
-    "nbands": Keyword(None, optional(integer(2)), "occupied and empty bands in χ and Σ; none: to suit ecut_screening"),
-    "accuracy": Keyword(None, optional(energy(0.005, 2)), "choose the three above to converge the gaps to this, in eV"),
-    "time_limit": Keyword(None, optional(number(1, 1e8)), "seconds after which the search for that accuracy stops"),
+    "ecut_screening": Keyword(
+        None, optional(values.cutoff(20.5)), "cutoff of the dielectric matrix in eV; none: 110"
+    ),
+    "nbands": Keyword(
+        None,
+        optional(integer(2)),
+        "occupied and empty bands in χ and Σ; none: to suit ecut_screening",
+    ),
+    "accuracy": Keyword(
+        None,
+        optional(energy(0.005, 2)),
+        "choose the three above to converge the gaps to this, in eV",
+    ),
+    "time_limit": Keyword(
+        None, optional(number(1, 1e8)), "seconds after which the search for that accuracy stops"
+    ),
     "frequency": Keyword(
         "hybertsen-louie",
         choice("hybertsen-louie", "godby-needs", "contour-deformation", "cohsex"),
         "hybertsen-louie, godby-needs, contour-deformation or cohsex",
     ),
-    "static_remainder": Keyword(True, flag, "add half the static Coulomb hole of the bands beyond nbands"),
+    "static_remainder": Keyword(
+        True, flag, "add half the static Coulomb hole of the bands beyond nbands"
+    ),
     "coulomb_average": Keyword(
-        "all", choice("all", "head"), "average v over the cells of the q-grid: all, or the head alone"
+        "all",
+        choice("all", "head"),
+        "average v over the cells of the q-grid: all, or the head alone",
     ),
     "q0_direction": Keyword(
-        None, optional(values.direction), "direction of q → 0 in reciprocal-lattice coordinates; none: all"
+        None,
+        optional(values.direction),
+        "direction of q → 0 in reciprocal-lattice coordinates; none: all",
     ),
     "spin_orbit": Keyword(
         "full",
         choice("full", "scalar-screening", "perturbative"),
         "full, or the cheaper scalar-screening or perturbative",
     ),
-    "precision": Keyword("single", choice("single", "double"), "single or double, for pair densities and their sums"),
-    "pole_frequency": Keyword(27.2114, energy(0.5, 500), "Godby-Needs: the imaginary frequency in eV"),
-    "imaginary_frequencies": Keyword(12, integer(6, 64), "contour deformation: points on the imaginary axis"),
-    "frequency_step": Keyword(0.25, energy(0.01, 2), "contour deformation: step and broadening on the real axis in eV"),
+    "precision": Keyword(
+        "single", choice("single", "double"), "single or double, for pair densities and their sums"
+    ),
+    "pole_frequency": Keyword(
+        27.2114, energy(0.5, 500), "Godby-Needs: the imaginary frequency in eV"
+    ),
+    "imaginary_frequencies": Keyword(
+        12, integer(6, 64), "contour deformation: points on the imaginary axis"
+    ),
+    "frequency_step": Keyword(
+        0.25, energy(0.01, 2), "contour deformation: step and broadening on the real axis in eV"
+    ),
     "subspace_threshold": Keyword(
         0.005, number(0, 10), "contour deformation: smallest static eigenvalue of ε - 1 to keep"
     ),
-    "subspace_size": Keyword(None, optional(integer(1)), "contour deformation: or the number of eigenvectors to keep"),
+    "subspace_size": Keyword(
+        None, optional(integer(1)), "contour deformation: or the number of eigenvectors to keep"
+    ),
 }
 BSE = {
     "valence": Keyword(
-        None, optional(integer(1, 1000)), "valence bands; none: 3 per spin, more in cells of over two atoms"
+        None,
+        optional(integer(1, 1000)),
+        "valence bands; none: 3 per spin, more in cells of over two atoms",
     ),
     "conduction": Keyword(
-        None, optional(integer(1, 1000)), "conduction bands; none: 4 per spin, more in cells of over two atoms"
+        None,
+        optional(integer(1, 1000)),
+        "conduction bands; none: 4 per spin, more in cells of over two atoms",
     ),
-    "kpts": Keyword(None, optional(values.grid), "a finer grid, which may be shifted; none: that of GW"),
-    "scissor": Keyword(None, optional(energy(-20, 20)), "a rigid shift in eV, in place of GW energies"),
+    "kpts": Keyword(
+        None, optional(values.grid), "a finer grid, which may be shifted; none: that of GW"
+    ),
+    "scissor": Keyword(
+        None, optional(energy(-20, 20)), "a rigid shift in eV, in place of GW energies"
+    ),
     "tda": Keyword(True, flag, "the Tamm-Dancoff approximation"),
     "dipoles": Keyword(
-        "commutator", choice("commutator", "momentum"), "commutator, or momentum without the non-local term"
+        "commutator",
+        choice("commutator", "momentum"),
+        "commutator, or momentum without the non-local term",
     ),
-    "spin": Keyword("singlet", choice("singlet", "triplet"), "singlet or triplet, without spin-orbit coupling"),
+    "spin": Keyword(
+        "singlet", choice("singlet", "triplet"), "singlet or triplet, without spin-orbit coupling"
+    ),
     "direct": Keyword(True, flag, "the screened attraction; without it, the RPA with local fields"),
     "kernel": Keyword("auto", choice("auto", "exact", "factorized"), "auto, exact or factorized"),
     "kernel_tolerance": Keyword(
-        0.02, number(1e-3, 0.2), "relative error of the pair densities in the factorized kernel"
+        0.02,
+        number(1e-3, 0.2),
+        "largest relative error of the pair densities in the factorized kernel",
     ),
     "solver": Keyword("auto", choice("auto", "dense", "iterative"), "auto, dense or iterative"),
 }
 
 
-def checked(given: Mapping[str, Any], keywords: Mapping[str, Keyword], where: str) -> dict[str, Any]:
+def checked(
+    given: Mapping[str, Any], keywords: Mapping[str, Keyword], where: str
+) -> dict[str, Any]:
     for name in given.keys() - keywords.keys():
         raise values.unknown(f"keyword of {where}", name, keywords)
     return {name: values.parse(name, value, keywords[name].parser) for name, value in given.items()}

@@ -1,158 +1,212 @@
-"""The keywords of DFT resolved for one structure: everything that is known before any state is computed."""
+"""A mean field as it is specified: everything that is known before any state is computed."""
 
-import functools
-from dataclasses import dataclass, field
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple
 
-import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
+from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
+from gwase.crystal.fields import Field
 from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.symmetry import Symmetry
-from gwase.dft.smearing import Filling
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.symmetry import Symmetry, point_group
+from gwase.dft.cost import Sizes
+from gwase.dft.filling import Filling, Gaussian, LowestBands
 from gwase.dft.system import System
 from gwase.errors import GwaseError
-from gwase.inputs.structure import as_crystal, as_grid, grid_with_spacing
-from gwase.inputs.values import in_hartree
-from gwase.parallel.journal import Journal
-from gwase.pseudo.choice import choose_functional
-from gwase.pseudo.ghosts import find_ghosts
+from gwase.inputs.structure import as_crystal
 from gwase.pseudo.potential import Potential
-from gwase.xc.functionals import lda_potential
+from gwase.storage.keys import Named, NotInKey, Rounded
 
-_SPACING, _METAL_SPACING = 0.5, 0.3  # of the default grid, in 1/Å
+_FEWEST_EMPTY = 12  # bands for each spin in the default sums
 
 
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """`key` holds all that the ground state depends on, and `settings` the same for people."""
+class Setup(ABC):
+    """Subclasses are frozen dataclasses, whose fields make the key of the mean field."""
 
-    crystal: Crystal
-    symmetry: Symmetry
-    reduce: bool
+    reduce: bool  # whether sums over k run over irreducible points
+    symprec: float  # in Å
     grid: Grid
     cutoff: float
     spinors: int
+    crystal: Crystal
+    space_group: Symmetry  # of the crystal
+    symmetry: Symmetry  # of the mean field
     filling: Filling
     system: System | None  # None for states read from files
-    key: dict[str, Any]
-    settings: dict[str, Any]
-    warnings: list[str] = field(default_factory=list)
+    warnings: tuple[str, ...]
 
-    def group(self, grid: Grid) -> Symmetry:
-        """What may reduce a sum over a grid."""
-        return grid.subgroup(self.symmetry) if self.reduce else self.symmetry.trivial()
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The keywords with the values that were chosen, for people."""
 
-    def orbits(self, point_ki: Any) -> Stars:
+    @property
+    def default_gw_grid(self) -> Grid:
+        return self.grid
+
+    @abstractmethod
+    def default_bands(self, screening_cutoff: float) -> int:
+        """For the sums of GW."""
+
+    @abstractmethod
+    def require_bands(self, grid: Grid, count: int) -> None:
+        """Refuse more bands than there are."""
+
+    @abstractmethod
+    def require_velocity(self, direction_jc: Array, cure: str) -> None:
+        """Refuse directions in which ∂H/∂k is not known."""
+
+    @abstractmethod
+    def require_potential(self, what: str) -> None:
+        """Refuse to go on if V_xc is known only on its diagonal."""
+
+    def sampling(self, grid: Grid) -> Sampling:
+        if grid not in self._samplings:
+            self._samplings[grid] = Sampling(self.crystal, grid, self.symmetry, self.reduce)
+        return self._samplings[grid]
+
+    def orbits(self, point_ki: Array) -> Stars:
         """Any points, reduced by all that relates their states."""
         return Stars(point_ki, self.symmetry if self.reduce else self.symmetry.trivial())
 
-    @functools.cached_property
+    @cached_property
     def stars(self) -> Stars:
         return self.orbits(self.grid.points)
 
-    def warn(self, message: str, log: Journal) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-        log.warn(message)
+    @cached_property
+    def point_group(self) -> Array:
+        """The rotations under which macroscopic tensors are unchanged."""
+        return point_group(self.crystal, self.space_group, self.symprec / Bohr)
 
-
-def resolve(
-    atoms: Atoms, parameters: dict[str, Any], potentials: dict[str, Potential], imported: bool, log: Journal
-) -> Setup:
-    """An imported density has the crystal's symmetry, whatever its grid."""
-    crystal, symmetry = as_crystal(atoms, parameters["symprec"])
-    functional, spinors = choose_functional(potentials, parameters["xc"]), 1 + parameters["soc"]
-    warnings = _check_potentials(potentials, parameters)
-    cutoff = _cutoff(potentials, parameters["ecut"], warnings)
-    electrons, width = sum(potentials[s].charge for s in crystal.symbols), (parameters["smearing"] or 0.0) / Hartree
-    if not width and abs(electrons / 2 - round(electrons / 2)) > 1e-6:
-        raise GwaseError(
-            f"The cell has an odd number of valence electrons ({electrons:g}), so it is a metal. Set smearing, "
-            "e.g. 0.1."
+    @cached_property
+    def sizes(self) -> Sizes:
+        return Sizes(
+            crystal=self.crystal,
+            cutoff=self.cutoff,
+            spinors=self.spinors,
+            filled=self.filling.bands,
+            has_inversion=self.symmetry.centre is not None,
+            has_hamiltonian=self.system is not None,
         )
-    grid = grid_with_spacing(crystal, _METAL_SPACING if width else _SPACING)
-    grid = grid if parameters["kpts"] is None else as_grid(parameters["kpts"], atoms)
-    kept = symmetry if imported else grid.subgroup(symmetry)
-    log.info(f"{atoms.get_chemical_formula('metal')}: space group {symmetry.name}, {electrons:g} valence electrons")
-    if len(kept) < len(symmetry):
-        log.info(f"  the {grid} grid keeps {len(kept) // 2} of its {len(symmetry) // 2} rotations")
-    moved = np.linalg.norm(crystal.position_ai @ crystal.cell * Bohr - atoms.positions, axis=1).max()
-    if moved > 1e-6:
-        log.info(f"  atoms are moved by up to {moved:.1e} Å to have that symmetry exactly")
-    for symbol, potential in potentials.items():
-        log.info(f"  {symbol}: {potential.source}, {potential.charge:g} electrons")
-    if any(potential.source.startswith("built-in") for potential in potentials.values()):
-        log.info("  the built-in potentials are for a first look; use PseudoDojo or your own for production")
-    settings = {
-        "xc": functional,
-        "ecut": cutoff * Hartree,
-        "kpts": grid_settings(grid),
-        "soc": parameters["soc"],
-        "smearing": parameters["smearing"] or None,
-        "symmetry": parameters["symmetry"],
-        "pseudopotentials": {symbol: potential.source for symbol, potential in potentials.items()},
-    }
-    key = settings | {
-        "pseudopotentials": {symbol: potential.digest for symbol, potential in potentials.items()},
-        "symbols": list(crystal.symbols),
-        # The user's own numbers: those after symmetrising depend on the machine's rounding.
-        "cell": (atoms.cell.array.round(10) + 0.0).tolist(),
-        "positions": (atoms.positions.round(10) + 0.0).tolist(),
-        "ecut": round(cutoff, 9),
-        "symprec": parameters["symprec"],
-        "imported": imported,
-    }
-    for warning in warnings:
-        log.warn(warning)
-    system = System(crystal, kept, potentials, functional, cutoff, spinors)
-    filling = Filling(electrons, 2 // spinors, width)
-    return Setup(crystal, kept, parameters["symmetry"], grid, cutoff, spinors, filling, system, key, settings, warnings)
+
+    @cached_property
+    def _samplings(self) -> dict[Grid, Sampling]:
+        return {}
 
 
-def grid_settings(grid: Grid) -> Any:
-    """The value of `kpts` that gives this grid."""
-    return {"size": list(grid.size), "shift": list(grid.shift)} if any(grid.shift) else list(grid.size)
+class ImportedDensity(NamedTuple):
+    density: Field
+    xc_grid: tuple[int, ...]  # on which the other code evaluated exchange and correlation
 
 
-def _cutoff(potentials: dict[str, Potential], ecut: float | str | None, warnings: list[str]) -> float:
-    hints = {symbol: potential.cutoff_hint for symbol, potential in potentials.items() if potential.cutoff_hint}
-    if ecut is None:
-        for symbol in potentials.keys() - hints.keys():
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KohnShamSetup(Setup):
+    """The structure is in the user's own numbers and in Å, since symmetrising it is not exact."""
+
+    symbols: tuple[str, ...]
+    cell: Annotated[Array, Rounded(10)]
+    positions: Annotated[Array, Rounded(10)]
+    symprec: float
+    potentials: Annotated[dict[str, Potential], Named("pseudopotentials")]
+    functional: Annotated[str, Named("xc")]
+    cutoff: Annotated[float, Named("ecut"), Rounded(9)]
+    grid: Annotated[Grid, Named("kpts")]
+    soc: bool
+    smearing: float | None  # in eV
+    reduce: Annotated[bool, Named("symmetry")]
+    imported: ImportedDensity | Literal[False] = False
+    warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
+
+    @property
+    def revision(self) -> int:
+        """1: the density of a shifted grid has the symmetry of the crystal."""
+        return int(not self.imported and self.sampling(self.grid).has_images)
+
+    @cached_property
+    def spinors(self) -> int:  # type: ignore[override]
+        return 1 + self.soc
+
+    @cached_property
+    def crystal(self) -> Crystal:  # type: ignore[override]
+        return self._symmetrized[0]
+
+    @cached_property
+    def space_group(self) -> Symmetry:  # type: ignore[override]
+        return self._symmetrized[1]
+
+    @cached_property
+    def symmetry(self) -> Symmetry:  # type: ignore[override]
+        """An imported density has the crystal's, whatever its grid."""
+        if self.imported:
+            return self.space_group
+        return Sampling(self.crystal, self.grid, self.space_group).group
+
+    @cached_property
+    def filling(self) -> Filling:  # type: ignore[override]
+        electrons = sum(self.potentials[symbol].charge for symbol in self.symbols)
+        capacity = 2 // self.spinors
+        if self.smearing is None:
+            return LowestBands(electrons=electrons, capacity=capacity)
+        return Gaussian(electrons=electrons, capacity=capacity, width=self.smearing / Hartree)
+
+    @cached_property
+    def system(self) -> System:  # type: ignore[override]
+        return System(
+            crystal=self.crystal,
+            symmetry=self.symmetry,
+            potentials=self.potentials,
+            functional=self.functional,
+            cutoff=self.cutoff,
+            spinors=self.spinors,
+            xc_grid=self.imported.xc_grid if self.imported else None,
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {
+            "xc": self.functional,
+            "ecut": self.cutoff * Hartree,
+            "kpts": self.grid.as_keyword(),
+            "soc": self.soc,
+            "smearing": self.smearing,
+            "symmetry": self.reduce,
+            "pseudopotentials": {symbol: x.source for symbol, x in self.potentials.items()},
+        }
+
+    @property
+    def default_gw_grid(self) -> Grid:
+        """An imported ground state is often on a shifted grid, which would cost GW its Γ."""
+        return self.grid.transfers if self.imported else self.grid
+
+    def default_bands(self, screening_cutoff: float) -> int:
+        """Half as many empty bands as the screening cutoff holds free-electron states."""
+        empty = max(_FEWEST_EMPTY, round(self.crystal.sphere_size(screening_cutoff) / 2))
+        return self.filling.bands + self.spinors * empty
+
+    def require_bands(self, grid: Grid, count: int) -> None:
+        if count <= 0.7 * self.sizes.order:  # the size varies a little from point to point
+            return
+        point_pi = self.orbits(grid.points).irreducible_pi
+        size = self.spinors * min(len(self.crystal.sphere(k, self.cutoff)) for k in point_pi)
+        if count > size:
             raise GwaseError(
-                f"{potentials[symbol].source} recommends no cutoff, and has no .djrepo file beside it. Set ecut, in eV."
+                f"nbands = {count} is more than the {size} states that the basis holds. Lower "
+                "nbands, or raise ecut."
             )
-        return max(hints.values())
-    cutoff = in_hartree(ecut)
-    if hints and cutoff < 0.4 * max(hints.values()):
-        hardest = max(hints, key=lambda symbol: hints[symbol])
-        warnings.append(
-            f"ecut = {cutoff * Hartree:.0f} eV is far below the {hints[hardest] * Hartree:.0f} eV that suits the "
-            "potential "
-            f'of {hardest}. If Ry or Hartree was meant, write it with its unit, like "90 Ry".'
+
+    def require_velocity(self, direction_jc: Array, cure: str) -> None:
+        """A Hamiltonian gives it in all directions."""
+
+    def require_potential(self, what: str) -> None:
+        """A Hamiltonian has all of it."""
+
+    @cached_property
+    def _symmetrized(self) -> tuple[Crystal, Symmetry]:
+        return as_crystal(
+            Atoms(self.symbols, self.positions, cell=self.cell, pbc=True), self.symprec
         )
-    return cutoff
-
-
-def _check_potentials(potentials: dict[str, Potential], parameters: dict[str, Any]) -> list[str]:
-    warnings = []
-    scalar = [potential.source for potential in potentials.values() if not potential.relativistic]
-    if parameters["soc"] and len(scalar) == len(potentials):
-        raise GwaseError(f"{scalar[0]} has no spin-orbit terms. Use fully relativistic potentials, or set soc=False.")
-    if parameters["soc"] and scalar:
-        warnings.append(f"No spin-orbit coupling comes from the scalar potentials {', '.join(scalar)}.")
-    for potential in potentials.values():
-        for l, energy in _ghosts(potential)[:1]:
-            level = f"{'spdf'[l]} level at {energy * Hartree:.0f} eV"
-            found = f"{potential.source} has a ghost state: a spurious {level} in the atom."
-            if not parameters["allow_ghosts"]:
-                raise GwaseError(f"{found} It would give a false band. Use another potential.")
-            warnings.append(found)
-    return warnings
-
-
-@functools.lru_cache(maxsize=64)
-def _ghosts(potential: Potential) -> list[tuple[int, float]]:
-    return find_ghosts(potential, lda_potential)

@@ -1,12 +1,10 @@
-"""From users' structures, grids and paths to checked ones."""
+"""From users' structures and grids to checked ones."""
 
-import re
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import kpts2sizeandoffsets
-from ase.dft.kpoints import BandPath, parse_path_string
 from ase.geometry import get_distances
 from ase.units import Bohr
 
@@ -18,8 +16,13 @@ from gwase.inputs.values import MOST_KPOINTS
 
 MOST_ATOMS = 1000
 _CLOSEST = 0.5  # Å
-_DISORDER = "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
-_MAGNETIC = "The structure has magnetic moments, which are not supported. Remove them if it is not magnetic."
+_DISORDER = (
+    "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
+)
+_MAGNETIC = (
+    "The structure has magnetic moments, which are not supported. Remove them if it is not "
+    "magnetic."
+)
 
 
 def as_atoms(structure: Any) -> Atoms:
@@ -27,41 +30,62 @@ def as_atoms(structure: Any) -> Atoms:
     if isinstance(structure, Atoms):
         return structure
     if not hasattr(structure, "is_ordered"):
-        raise GwaseError(f"Expected ASE Atoms or a pymatgen Structure, not {type(structure).__name__}.")
+        raise GwaseError(
+            f"Expected ASE Atoms or a pymatgen Structure, not {type(structure).__name__}."
+        )
     if not structure.is_ordered:
         raise GwaseError(_DISORDER)
     if getattr(structure, "_charge", None):
-        raise GwaseError("The structure is charged, and only neutral cells are supported. Remove its charge.")
+        raise GwaseError(
+            "The structure is charged, and only neutral cells are supported. Remove its charge."
+        )
     from pymatgen.io.ase import AseAtomsAdaptor
 
     return AseAtomsAdaptor.get_atoms(structure, msonable=False)
 
 
+def fingerprint(atoms: Atoms) -> list[bytes]:
+    """Changes with anything about the structure that gwase reads."""
+    moments = atoms.get_initial_magnetic_moments()
+    return [
+        x.tobytes() for x in (atoms.cell.array, atoms.positions, atoms.numbers, atoms.pbc, moments)
+    ]
+
+
 def check_atoms(atoms: Atoms) -> None:
     if not 0 < len(atoms) <= MOST_ATOMS or not atoms.numbers.all():
         raise GwaseError(
-            f"The structure must hold 1 to {MOST_ATOMS} atoms of real elements, and has {atoms.symbols or 'none'}."
+            f"The structure must hold 1 to {MOST_ATOMS} atoms of real elements, and has "
+            f"{atoms.symbols or 'none'}."
         )
     if not (np.isfinite(atoms.cell.array).all() and np.isfinite(atoms.positions).all()):
-        raise GwaseError("The cell or the positions hold NaN or infinity. Check how the structure was made.")
+        raise GwaseError(
+            "The cell or the positions hold NaN or infinity. Check how the structure was made."
+        )
     if not atoms.pbc.all() or atoms.cell.rank < 3 or atoms.cell.volume < 1e-3:
         raise GwaseError(
-            "The cell is not periodic in three directions, and slabs and molecules are not supported. "
-            "Give three independent lattice vectors and pbc=True."
+            "The cell is not periodic in three directions, and slabs and molecules are not "
+            "supported. Give three independent lattice vectors and pbc=True."
         )
     if atoms.get_initial_magnetic_moments().any():
         raise GwaseError(_MAGNETIC)
-    if any(len(site) > 1 or abs(sum(site.values()) - 1) > 1e-3 for site in atoms.info.get("occupancy", {}).values()):
+    if any(
+        len(site) > 1 or abs(sum(site.values()) - 1) > 1e-3
+        for site in atoms.info.get("occupancy", {}).values()
+    ):
         raise GwaseError(_DISORDER)
     if max(atoms.cell.lengths().max(), abs(atoms.positions).max() / 1e3) > 1e3:
-        raise GwaseError("The cell is over 1000 Å long, or atoms lie far outside it. Lengths are in Å.")
+        raise GwaseError(
+            "The cell is over 1000 Å long, or atoms lie far outside it. Lengths are in Å."
+        )
     distance_aa = get_distances(atoms.positions, cell=atoms.cell, pbc=True)[1]
     np.fill_diagonal(distance_aa, atoms.cell.minkowski_reduce()[0].lengths().min())
     a, b = np.unravel_index(distance_aa.argmin(), distance_aa.shape)
     if distance_aa[a, b] < _CLOSEST:
         raise GwaseError(
-            f"Atoms {a} ({atoms.symbols[a]}) and {b} ({atoms.symbols[b]}) overlap: they are {distance_aa[a, b]:.3f} Å "
-            "apart. Remove the duplicate, or check that lengths are in Å."
+            f"Atoms {a} ({atoms.symbols[a]}) and {b} ({atoms.symbols[b]}) overlap: they are "
+            f"{distance_aa[a, b]:.3f} Å apart. Remove the duplicate, or check that lengths are in "
+            "Å."
         )
 
 
@@ -71,13 +95,18 @@ def as_crystal(atoms: Atoms, symprec: float) -> tuple[Crystal, Symmetry]:
     position_ai = atoms.get_scaled_positions(wrap=False)
 
     def analyse(position_ai: Any) -> tuple[Crystal, Symmetry]:
-        return find_symmetry(Crystal(atoms.cell.array / Bohr, tuple(atoms.symbols), position_ai), symprec / Bohr)
+        return find_symmetry(
+            Crystal(atoms.cell.array / Bohr, tuple(atoms.symbols), position_ai), symprec / Bohr
+        )
 
     found = analyse(position_ai)
-    # Files write thirds and sixths as 0.3333 or 0.333, which no tolerance fit for forces would accept.
+    # Files write thirds and sixths as 0.3333 or 0.333, which no tolerance fit for forces would
+    # accept.
     twelfths_ai = np.rint(12 * position_ai) / 12
     rounded_ai = np.any([abs(twelfths_ai.round(n) - position_ai) < 1e-9 for n in (3, 4, 5)], axis=0)
-    rounded_ai |= abs(twelfths_ai - position_ai) < 1.01e-4 * (abs(position_ai - position_ai.round(5)) < 1e-9)
+    rounded_ai |= abs(twelfths_ai - position_ai) < 1.01e-4 * (
+        abs(position_ai - position_ai.round(5)) < 1e-9
+    )
     if (rounded_ai & (abs(twelfths_ai - position_ai) > 1e-9)).any():
         mended = analyse(np.where(rounded_ai, twelfths_ai, position_ai))
         if len(mended[1]) >= len(found[1]):
@@ -101,45 +130,3 @@ def grid_with_spacing(crystal: Crystal, spacing: float) -> Grid:
     """Γ-centred, with steps of at most `spacing` in 1/Å."""
     lengths = np.linalg.norm(crystal.reciprocal, axis=1) / Bohr
     return Grid(tuple(np.ceil(lengths / spacing - 0.05).clip(1).astype(int).tolist()))
-
-
-def as_path(path: Any, atoms: Atoms, npoints: int | None = None) -> BandPath:
-    """From a BandPath, a text like "LGX", one of pymatgen's high-symmetry paths, or None for the standard one."""
-    density = None if npoints else 25
-    if path is None or isinstance(path, str):
-        try:
-            standard = atoms.cell.bandpath(npoints=0)
-            route = standard.path if path is None else re.sub(r"[\s-]", "", path).replace("Γ", "G").replace("|", ",")
-            names = [name for section in parse_path_string(route) for name in section]
-            if not names or not set(names) <= standard.special_points.keys():
-                raise GwaseError(f"The path {path!r} must consist of the points {', '.join(standard.special_points)}.")
-            return standard.interpolate(route, npoints=npoints, density=density)
-        except (RuntimeError, ValueError) as error:
-            raise GwaseError(f"ASE finds no band path for this cell ({error}). Give a BandPath of your own.") from None
-    if hasattr(path, "kpath"):
-        return _from_pymatgen(path, atoms).interpolate(npoints=npoints, density=density)
-    if not isinstance(path, BandPath):
-        raise GwaseError('A path is a BandPath, a text like "LGX", or one of pymatgen\'s high-symmetry paths.')
-    if not np.allclose(path.cell.array @ path.cell.array.T, atoms.cell.array @ atoms.cell.array.T, atol=1e-2):
-        raise GwaseError("The band path belongs to another cell. Make it with atoms.cell.bandpath().")
-    return path.interpolate(npoints=npoints) if npoints else path
-
-
-def _from_pymatgen(path: Any, atoms: Atoms) -> BandPath:
-    """Its coordinates may refer to a standard cell, which is mapped onto the user's."""
-    from pymatgen.core import Lattice
-
-    standard = getattr(path, "prim", None)
-    theirs = path.rec_lattice.reciprocal_lattice if standard is None else standard.lattice
-    ours = Lattice(atoms.cell.array)
-    same = np.allclose(theirs.metric_tensor, ours.metric_tensor, atol=1e-3)
-    mapping = (None, None, np.eye(3)) if same else ours.find_mapping(theirs, ltol=1e-3, atol=0.1)
-    if mapping is None:
-        raise GwaseError("pymatgen's path is for the primitive cell, and this cell is another. Use the primitive one.")
-
-    def name(label: str) -> str:
-        return re.sub(r"^Gamma", "G", re.sub(r"[\\_{}]", "", label).replace("Γ", "G").replace("'", "p").capitalize())
-
-    points = {name(label): np.linalg.solve(mapping[2], k) for label, k in path.kpath["kpoints"].items()}
-    route = ",".join("".join(map(name, section)) for section in path.kpath["path"])
-    return BandPath(atoms.cell, special_points=points, path=route)

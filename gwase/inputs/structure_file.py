@@ -18,7 +18,9 @@ _TEXT_IN_BINARY_MODE = ("cif",)
 def read_structure(path: Path, form: str | None = None, primitive: bool = False) -> Atoms:
     """The last structure of the file. `primitive` asks for spglib's standard primitive cell."""
     if not path.is_file():
-        raise GwaseError(f"The structure file {path} does not exist. Paths are relative to the input file.")
+        raise GwaseError(
+            f"The structure file {path} does not exist. Paths are relative to the input file."
+        )
     if not path.stat().st_size:
         raise GwaseError(f"The structure file {path} is empty. Save it again.")
     try:
@@ -29,12 +31,16 @@ def read_structure(path: Path, form: str | None = None, primitive: bool = False)
         raise
     except Exception as error:  # ASE's readers fail in every way
         raise GwaseError(
-            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). Check it, "
-            "or set format."
+            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). "
+            "Check it, or set format."
         ) from None
     for warning in caught:
-        if "Wrong number" in str(warning.message):  # the CIF reader drops such a row, and so an atom
-            raise GwaseError(f"{path} has a broken table: {str(warning.message)[:200]}. Mend that line.")
+        if "Wrong number" in str(
+            warning.message
+        ):  # the CIF reader drops such a row, and so an atom
+            raise GwaseError(
+                f"{path} has a broken table: {str(warning.message)[:200]}. Mend that line."
+            )
     try:
         check_atoms(atoms)
     except GwaseError as error:
@@ -48,12 +54,20 @@ def _read(path: Path, form: str | None) -> Atoms:
             found = filetype(str(file))
         except UnknownFileTypeError:
             found = ""
-        return found if found in ioformats else "vasp" if file.stem.lower() in ("poscar", "contcar") else found
+        return (
+            found
+            if found in ioformats
+            else "vasp"
+            if file.stem.lower() in ("poscar", "contcar")
+            else found
+        )
 
     options = {"parallel": False, "do_not_split_by_at_sign": True}
     kind = form or guess(path)
     if kind == "bundletrajectory":
-        raise GwaseError("Bundle trajectories can hold pickles, and are not read. Convert it to a .traj file.")
+        raise GwaseError(
+            "Bundle trajectories can hold pickles, and are not read. Convert it to a .traj file."
+        )
     if (
         kind in ioformats
         and kind not in _TEXT_IN_BINARY_MODE

@@ -19,7 +19,15 @@ from gwase.errors import GwaseError
 
 Parser = Callable[[Any], Any]
 MOST_KPOINTS = 10**6
-_ENERGY_UNITS = {"": 1.0, "ev": 1.0, "mev": 1e-3, "ry": Rydberg, "rydberg": Rydberg, "ha": Hartree, "hartree": Hartree}
+_ENERGY_UNITS = {
+    "": 1.0,
+    "ev": 1.0,
+    "mev": 1e-3,
+    "ry": Rydberg,
+    "rydberg": Rydberg,
+    "ha": Hartree,
+    "hartree": Hartree,
+}
 _MEMORY_UNITS = {"": 1.0, "gb": 1.0, "mb": 1e-3, "tb": 1e3, "gib": 2**30 / 1e9, "mib": 2**20 / 1e9}
 
 
@@ -33,13 +41,16 @@ def parse(name: str, value: Any, parser: Parser) -> Any:
 def unknown(kind: str, name: str, known: Iterable[str]) -> GwaseError:
     close = difflib.get_close_matches(name.lower()[:100], list(known), n=1)
     return GwaseError(
-        f"Unknown {kind} {name[:100]!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}.")
+        f"Unknown {kind} {name[:100]!r}. "
+        + (f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}.")
     )
 
 
 def optional(parser: Parser) -> Parser:
     return lambda value: (
-        None if value is None or (isinstance(value, str) and value.lower() == "none") else parser(value)
+        None
+        if value is None or (isinstance(value, str) and value.lower() == "none")
+        else parser(value)
     )
 
 
@@ -47,12 +58,17 @@ def quantity(what: str, units: Mapping[str, float], lowest: float, highest: floa
     def parser(value: Any) -> float:
         if isinstance(value, str):
             match = re.fullmatch(
-                r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*", value.replace("−", "-")
+                r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*",
+                value.replace("−", "-"),
             )
             if not match or match[2].lower() not in units or match[1].count(".") > 1:
                 raise ValueError(what + (", with a decimal point" if "," in value else ""))
             value = float(match[1].lower().replace("d", "e")) * units[match[2].lower()]
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or not math.isfinite(value)
+        ):
             raise ValueError(what)
         if not lowest <= float(value) <= highest:
             raise ValueError(f"{what} from {lowest:g} to {highest:g}")
@@ -125,7 +141,11 @@ def items(value: Any) -> list[Any]:
     """A sequence, or a text like "4 4 4", "4x4x4" or "(1, 0, 0)"."""
     if isinstance(value, str):
         return re.split(r"\s*[,;x×]\s*|\s+", value.strip().strip("()[]").strip())
-    if isinstance(value, Mapping) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+    if (
+        isinstance(value, Mapping)
+        or not isinstance(value, Iterable)
+        or getattr(value, "ndim", 1) == 0
+    ):
         raise ValueError("a list")
     return list(value)
 
@@ -150,19 +170,29 @@ def direction(value: Any) -> list[float]:
 
 def polarization(value: Any) -> Any:
     """A unit vector, complex for circular or elliptical light."""
-    vector = np.array(triple(lambda x: complex(str(x).replace("i", "j")), "three real or complex numbers")(value))
+    vector = np.array(
+        triple(lambda x: complex(str(x).replace("i", "j")), "three real or complex numbers")(value)
+    )
     if not (np.isfinite(vector).all() and vector.any()):
         raise ValueError("a direction, not zero")
     return vector / np.linalg.norm(vector)
 
 
 def grid(value: Any) -> Any:
-    """Three sizes, or one of ASE's dictionaries, which may also hold a shift in steps of the grid."""
-    sizes = triple(integer(1, 1000), "three grid sizes, like (4, 4, 4), or a dictionary with size or density")
+    """Three sizes, or one of ASE's dictionaries, which may hold a shift in steps of the grid."""
+    sizes = triple(
+        integer(1, 1000), "three grid sizes, like (4, 4, 4), or a dictionary with size or density"
+    )
     if not isinstance(value, Mapping):
         result = {"size": sizes(value)}
     else:
-        parsers = {"size": sizes, "density": number(1e-3, 1e3), "gamma": flag, "even": flag, "shift": triple(number())}
+        parsers = {
+            "size": sizes,
+            "density": number(1e-3, 1e3),
+            "gamma": flag,
+            "even": flag,
+            "shift": triple(number()),
+        }
         given = {str(key).lower(): x for key, x in value.items() if x is not None}
         for key in given.keys() - parsers.keys():
             raise unknown("key of kpts", key, parsers)
@@ -175,7 +205,11 @@ def grid(value: Any) -> Any:
 
 
 def path(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or "\0" in str(value) or not 0 < len(str(value)) < 4000:
+    if (
+        not isinstance(value, str | os.PathLike)
+        or "\0" in str(value)
+        or not 0 < len(str(value)) < 4000
+    ):
         raise ValueError("a path")
     return os.path.expanduser(os.fspath(value))
 
@@ -201,7 +235,13 @@ def points(value: Any) -> Any:
 
 def bands(value: Any) -> Any:
     """Distinct band numbers in rising order."""
-    array = np.array([integer(0)(band) for band in ([value] if isinstance(value, numbers.Real) else items(value))], int)
+    array = np.array(
+        [
+            integer(0)(band)
+            for band in ([value] if isinstance(value, numbers.Real) else items(value))
+        ],
+        int,
+    )
     if not len(array) or (np.diff(array) <= 0).any():
         raise ValueError("band numbers in rising order, like range(2, 10)")
     return array

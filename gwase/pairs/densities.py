@@ -1,7 +1,7 @@
 """Pair densities M_nm(G) = Σ_s ⟨n, k+q, s| exp(i(q+G)·r) |m, k, s⟩ between few bras and many kets.
 
-The kets stay at their irreducible point. For an image of theirs the few bras are moved the other way,
-so the many kets are never rotated, and go to real space once for all their images.
+The kets stay at their irreducible point. For an image of theirs the few bras are moved the other
+way, so the many kets are never rotated, and go to real space once for all their images.
 """
 
 from collections.abc import Iterable, Iterator
@@ -37,14 +37,28 @@ class Probe:
 
     @classmethod
     def create(
-        cls, source: States, to_bra: Operation, op: Operation, ket_k: Array, vector_Gi: Array, tag: Any
+        cls,
+        source: States,
+        to_bra: Operation,
+        op: Operation,
+        ket_k: Array,
+        vector_Gi: Array,
+        tag: Any,
     ) -> "Probe":
-        """For M at the vectors q + G between `source` moved by `to_bra` and the kets at `ket_k` moved by `op`."""
+        """For M at the vectors q + G between `source` moved by `to_bra` and the kets at `ket_k`
+        moved by `op`.
+        """
         back = op.inverse
         whole = back.after(to_bra)
         transfer = fold(whole.matrix @ source.k - ket_k)
         miller_Gi = integers(vector_Gi @ back.matrix.T - transfer)
-        return cls(source.moved(whole, ket_k + transfer), miller_Gi, op.phase(vector_Gi).conj(), op.antiunitary, tag)
+        return cls(
+            source.moved(whole, ket_k + transfer),
+            miller_Gi,
+            op.phase(vector_Gi).conj(),
+            op.antiunitary,
+            tag,
+        )
 
 
 def pair_radius(wave_cutoff: float, cutoff: float) -> float:
@@ -55,33 +69,50 @@ def pair_radius(wave_cutoff: float, cutoff: float) -> float:
 class PairBox(Box):
     """The smallest real-space box that gives M without aliasing within a cutoff."""
 
-    def __init__(self, crystal: Crystal, wave_cutoff: float, cutoff: float, dtype: Any, team: Team) -> None:
+    def __init__(
+        self, crystal: Crystal, wave_cutoff: float, cutoff: float, dtype: Any, team: Team
+    ) -> None:
         super().__init__(crystal, pair_radius(wave_cutoff, cutoff))
-        self.dtype, self._team = dtype, team
+        self.dtype = dtype
+        self._team = team
 
     def real_space(self, states: States, chunk: int) -> list[Array]:
         """Periodic parts [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
         self._team.log.count(coeff_Gsn[0].size * self.flops(states.miller_Gi))
-        return [self.values(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi) for n in range(0, len(states), chunk)]
+        return [
+            self.values(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi)
+            for n in range(0, len(states), chunk)
+        ]
 
-    def contract(self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction) -> Array:
+    def contract(
+        self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction
+    ) -> Array:
         """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points."""
         index_Gi = self.indices(miller_Gi)
         matrices = wave_matrices(self.shape, index_Gi, self.dtype)
-        rows, columns = (np.cumsum([0] + [chunk.shape[4] for chunk in side]) for side in (bras, kets))
+        rows, columns = (
+            np.cumsum([0] + [chunk.shape[4] for chunk in side]) for side in (bras, kets)
+        )
         pair_Gnm = np.empty((len(miller_Gi), rows[-1], columns[-1]), self.dtype)
         for ket, m in zip(kets, columns):
             for bra, n in zip(bras, rows):
                 block = pair_Gnm[:, n : n + bra.shape[4], m : m + ket.shape[4]]
-                block[...] = from_waves(contraction(bra, ket, matrices), index_Gi).reshape(block.shape)
+                block[...] = from_waves(contraction(bra, ket, matrices), index_Gi).reshape(
+                    block.shape
+                )
         each = self.flops(miller_Gi) + 8 * bras[0].shape[3] * self.points
         self._team.log.count(float(rows[-1] * columns[-1]) * each)
         return pair_Gnm
 
-    def densities(self, probes: Iterable[Probe], kets: States) -> Iterator[tuple[Probe, slice, Array]]:
-        """Each probe with a block of the kets and M[G, n, m] for it, within the scratch memory of a task."""
-        contraction, pending = Contraction(), (probe for probe in probes if len(probe.bra) and len(kets))
+    def densities(
+        self, probes: Iterable[Probe], kets: States
+    ) -> Iterator[tuple[Probe, slice, Array]]:
+        """Each probe with a block of the kets and M[G, n, m] for it, within the scratch memory of a
+        task.
+        """
+        contraction = Contraction()
+        pending = (probe for probe in probes if len(probe.bra) and len(kets))
         state_bytes = self.points * kets.coeff_Gsn.shape[1] * np.dtype(self.dtype).itemsize
         room = int(self._team.scratch / 3 / state_bytes)
         # A few dozen bras amortise the transform of the kets; more would only leave the cache.

@@ -8,7 +8,8 @@ from gwase.arrays import Array
 from gwase.crystal.transform import aligned, compiled
 
 # Bras times kets of one call: the intermediate of one x-plane stays in the second-level cache.
-BRAS, KETS = 8, 16
+BRAS = 8
+KETS = 16
 
 
 @compiled
@@ -38,9 +39,17 @@ def _line(bra_zsn: Array, ket_zsm: Array, turned_sm: Array, line_znm: Array) -> 
 
 @compiled
 def _planes(
-    bra: Array, ket: Array, along_y: Array, along_z: Array, turned: Array, line: Array, lines: Array, planes: Array
+    bra: Array,
+    ket: Array,
+    along_y: Array,
+    along_z: Array,
+    turned: Array,
+    line: Array,
+    lines: Array,
+    planes: Array,
 ) -> None:
-    flat_line, flat_lines = line.reshape(len(line), -1), lines.reshape(len(lines), -1)
+    flat_line = line.reshape(len(line), -1)
+    flat_lines = lines.reshape(len(lines), -1)
     for x in range(bra.shape[0]):
         for y in range(bra.shape[1]):
             _line(bra[x, y], ket[x, y], turned, line)
@@ -57,7 +66,8 @@ class Contraction:
     def __call__(self, bra_xyzsn: Array, ket_xyzsm: Array, matrices: list[Array]) -> Array:
         """A wave box [x, y, z, (n, m)], valid until the next call."""
         nx, ny, nz, spinors, bras = bra_xyzsn.shape
-        real, width = matrices[0].dtype, 2 * ket_xyzsm.shape[4]
+        real = matrices[0].dtype
+        width = 2 * ket_xyzsm.shape[4]
         wx, wy, wz = map(len, matrices)
         planes = self._array("planes", (nx, wy, wz * bras * width), real)
         _planes(

@@ -13,10 +13,12 @@ from gwase.errors import GwaseError
 
 
 class MemoryBudget:
-    """The bytes that all shelves of a rank may hold together."""
+    """The bytes that all the stores of a rank may hold together."""
 
     def __init__(self, size: float) -> None:
-        self.size, self._taken, self._lock = size, 0, threading.RLock()
+        self.size = size
+        self._taken = 0
+        self._lock = threading.RLock()
 
     def take(self, size: int) -> bool:
         with self._lock:
@@ -30,17 +32,19 @@ class MemoryBudget:
 
 
 class ArrayStore:
-    def __init__(self, room: MemoryBudget) -> None:
-        self._room = room
+    """A dictionary of arrays. Those for which the budget has no room are read from the file."""
+
+    def __init__(self, budget: MemoryBudget) -> None:
+        self._budget = budget
         self._held: dict[Hashable, Array] = {}
         self._spilled: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
-        weakref.finalize(self, room.release, self._held)
+        weakref.finalize(self, budget.release, self._held)
 
     def __setitem__(self, key: Hashable, array: Array) -> None:
         with self._lock:
-            if self._room.take(array.nbytes):
+            if self._budget.take(array.nbytes):
                 self._held[key] = array
                 return
             try:
@@ -51,8 +55,8 @@ class ArrayStore:
                 np.ascontiguousarray(array).tofile(self._file)
             except OSError as error:
                 raise GwaseError(
-                    f"Data beyond the memory budget cannot be written to {tempfile.gettempdir()}: {error}. "
-                    "Point TMPDIR at a larger disk, or raise memory."
+                    f"Data beyond the memory budget cannot be written to {tempfile.gettempdir()}: "
+                    f"{error}. Point TMPDIR at a larger disk, or raise memory."
                 ) from None
 
     def __getitem__(self, key: Hashable) -> Array:

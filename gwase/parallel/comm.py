@@ -2,8 +2,11 @@
 
 import functools
 import os
+import pickle
 import sys
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -11,8 +14,10 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
+from gwase.parallel.output import wait_until_output_is_read
 
 R = TypeVar("R")
+_KNOWN_TO_ALL = "_raised_on_all_ranks"  # the attribute that marks such an error
 
 
 class Communicator:
@@ -38,17 +43,14 @@ class Communicator:
     def abort(self, code: int) -> None:
         raise SystemExit(code)
 
+    @contextmanager
+    def as_one(self) -> Iterator[None]:
+        """A block that all ranks enter. An error on any of them is raised on all."""
+        yield
+
     def together(self, function: Callable[[], R]) -> R:
-        """Call a function on every rank, and raise on all of them the GwaseError of any."""
-        failure = None
-        try:
-            result = function()
-        except GwaseError as error:
-            failure = error
-        for reported in self.allgather(failure):
-            if reported is not None:
-                raise failure or reported
-        return result
+        """Call a function on every rank, and wait for all to succeed."""
+        return function()
 
     def on_first(self, function: Callable[[], R]) -> R:
         """Call a function on the first rank, and give all of them its result."""
@@ -56,40 +58,102 @@ class Communicator:
 
 
 class MPICommunicator(Communicator):
+    """Every collective begins by asking whether a rank has failed.
+
+    A rank that fails answers that question in place of the collective that the others have come
+    to, wherever that is. So all raise the error, and a script can catch it and go on.
+    """
+
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
         from mpi4py.util import pkl5
 
         self._comm = pkl5.Intracomm(comm)  # lifts the 2 GB limit on messages
         self._in_place = MPI.IN_PLACE
-        self.rank, self.size = comm.rank, comm.size
+        self.rank = comm.rank
+        self.size = comm.size
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node = node.size
         node.Free()
+        self._roll_calls = 0
 
     def allgather(self, item: Any) -> list[Any]:
-        return self._comm.allgather(item)
+        with self._collective():
+            return self._comm.allgather(item)
 
     def alltoall(self, items: list[Any]) -> list[Any]:
-        return self._comm.alltoall(items)
+        with self._collective():
+            return self._comm.alltoall(items)
 
     def broadcast(self, item: Any, root: int = 0) -> Any:
-        return self._comm.bcast(item, root=root)
+        with self._collective():
+            return self._comm.bcast(item, root=root)
 
     def sum(self, array: Array, root: int | None = None) -> Array:
         array = np.require(array, requirements=("C", "W"))
-        if root is None:
-            self._comm.Allreduce(self._in_place, array)
-        elif root == self.rank:
-            self._comm.Reduce(self._in_place, array, root=root)
-        else:
-            self._comm.Reduce(array, None, root=root)
+        with self._collective():
+            if root is None:
+                self._comm.Allreduce(self._in_place, array)
+            elif root == self.rank:
+                self._comm.Reduce(self._in_place, array, root=root)
+            else:
+                self._comm.Reduce(array, None, root=root)
         return array
 
     def abort(self, code: int) -> None:
-        sys.stdout.flush()
-        sys.stderr.flush()
+        wait_until_output_is_read()
         self._comm.Abort(code)
+
+    @contextmanager
+    def as_one(self) -> Iterator[None]:
+        before = self._roll_calls
+        try:
+            yield
+        except Exception as error:
+            if not getattr(error, _KNOWN_TO_ALL, False):
+                self._roll_call(error)
+            raise
+        # A rank may have failed after the last collective. A block without any needs no others.
+        if self._roll_calls > before:
+            self._roll_call()
+
+    def together(self, function: Callable[[], R]) -> R:
+        with self.as_one():
+            self._roll_calls += 1  # so that the block ends with a roll call
+            return function()
+
+    @contextmanager
+    def _collective(self) -> Iterator[None]:
+        self._roll_call()
+        try:
+            yield
+        except Exception:
+            # The others are inside the collective, where no message reaches them.
+            traceback.print_exc()
+            self.abort(1)
+
+    def _roll_call(self, own: Exception | None = None) -> None:
+        """Report this rank's error if it has one, and otherwise raise that of another."""
+        self._roll_calls += 1
+        failures = np.array([own is not None], np.int32)
+        self._comm.Allreduce(self._in_place, failures)
+        if not failures[0]:
+            return
+        reports = self._comm.allgather(None if own is None else _portable(own, self.rank))
+        error = next(x for x in (own, *reports) if x is not None)
+        setattr(error, _KNOWN_TO_ALL, True)
+        if own is None:
+            raise error
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """A copy that can be sent, with a note of where it came from."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"Raised on rank {rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    return copy
 
 
 @functools.cache
@@ -108,8 +172,8 @@ def world() -> Communicator:
     size = MPI.COMM_WORLD.size
     if int(announced or size) != size or int(os.environ.get("PMIX_RANK", 0)) >= size:
         raise GwaseError(
-            f"The launcher belongs to another MPI than the loaded library ({MPI.get_vendor()[0]}), so each "
-            "process would do the whole job alone. Use the mpiexec of that library."
+            f"The launcher belongs to another MPI than the loaded library ({MPI.get_vendor()[0]}), "
+            "so each process would do the whole job alone. Use the mpiexec of that library."
         )
     comm = MPICommunicator(MPI.COMM_WORLD)
     _abort_on_uncaught_errors(comm)
@@ -117,7 +181,8 @@ def world() -> Communicator:
 
 
 def share_world_with_ase() -> None:
-    """Under a launcher, make ASE's own input and output parallel: one rank writes, and all get what is read.
+    """Under a launcher, make ASE's own input and output parallel: one rank writes, and all get what
+    is read.
 
     Left alone, ASE would decide this by whether it was used before or after mpi4py was loaded.
     """
@@ -131,8 +196,8 @@ def _abort_on_uncaught_errors(comm: Communicator) -> None:
     """A rank that died alone would leave the others waiting in their next collective."""
     previous = sys.excepthook
 
-    def hook(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
-        previous(kind, error, traceback)
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
         comm.abort(1)
 
     sys.excepthook = hook

@@ -30,15 +30,21 @@ class Timings(dict[str, Cost]):
 
     def __repr__(self) -> str:
         rows = [f"{'Stage':<20}{'Time (s)':>10}{'Peak memory (MB)':>18}"]
-        rows += [f"{name:<20}{cost.seconds:>10.1f}{cost.memory / 1e6:>18.0f}" for name, cost in self.items()]
-        return "\n".join([*rows, f"{'total':<20}{sum(cost.seconds for cost in self.values()):>10.1f}"])
+        rows += [
+            f"{name:<20}{cost.seconds:>10.1f}{cost.memory / 1e6:>18.0f}"
+            for name, cost in self.items()
+        ]
+        return "\n".join(
+            [*rows, f"{'total':<20}{sum(cost.seconds for cost in self.values()):>10.1f}"]
+        )
 
 
 class Journal:
     """Writes to standard error and to the logger "gwase", on the one rank that speaks."""
 
     def __init__(self, speaks: bool = True, quiet: bool = False) -> None:
-        self.speaks, self.quiet = speaks, quiet
+        self.speaks = speaks
+        self.quiet = quiet
         self.costs = Timings()
         self._warned: set[str] = set()
         self._open: list[Cost] = []
@@ -85,12 +91,16 @@ class Journal:
 
     @contextmanager
     def progress(self, label: str, total: float) -> Iterator[Callable[[float], None]]:
-        """Yields a function to call with each finished amount: a bar on a terminal, else plain lines."""
+        """Yields a function to call with each finished amount: a bar on a terminal, else plain
+        lines.
+        """
         if self.speaks and not self.quiet and sys.stderr.isatty():
             from rich.console import Console
             from rich.progress import Progress
 
-            with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            with Progress(
+                console=Console(stderr=True), transient=True, redirect_stdout=False
+            ) as bar:
                 task = bar.add_task(label, total=total)
                 yield lambda amount: bar.advance(task, amount)
             return
@@ -100,9 +110,13 @@ class Journal:
         def advance(amount: float) -> None:
             nonlocal done, last
             with self._lock:
-                done, now = done + amount, time.perf_counter()
+                done = done + amount
+                now = time.perf_counter()
                 if now - last > _SECONDS_BETWEEN_LINES and 0 < done < total:
                     last = now
-                    self.info(f"  {label}: {done / total:.0%}, {(now - start) * (total / done - 1):.0f} s left")
+                    self.info(
+                        f"  {label}: {done / total:.0%}, {(now - start) * (total / done - 1):.0f} "
+                        "s left"
+                    )
 
         yield advance

@@ -1,6 +1,7 @@
 """BLAS and LAPACK routines that NumPy lacks, called so that other threads keep running.
 
-SciPy's Python wrappers hold the interpreter lock; its exported C entry points, through ctypes, do not.
+SciPy's Python wrappers hold the interpreter lock; its exported C entry points, through ctypes, do
+not.
 """
 
 import ctypes
@@ -16,7 +17,9 @@ from gwase.arrays import Array
 @functools.cache
 def _routine(name: str) -> Any:
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
@@ -33,7 +36,9 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Arr
 
 
 def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
-    """Accumulate Σ_p conj(rows[G, p]) rows[G', p] in a C-ordered matrix; `gram_result` reads it out."""
+    """Accumulate Σ_p conj(rows[G, p]) rows[G', p] in a C-ordered matrix; `gram_result` reads it
+    out.
+    """
     rows_Gp = np.ascontiguousarray(rows_Gp, sum_GG.dtype)
     size, count = rows_Gp.shape
     if count and size:
@@ -46,15 +51,18 @@ def gram_result(sum_wGG: Array) -> Array:
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues and their vectors, as columns, of a Hermitian matrix, which is lost."""
+    """The lowest eigenvalues of a Hermitian matrix, which is lost, and their vectors as columns."""
     matrix = np.ascontiguousarray(matrix)
-    size, real = len(matrix), matrix.real.dtype
-    values, vectors = np.empty(size, real), np.empty((count, size), matrix.dtype)
-    found, info = np.zeros(1, np.intc), np.zeros(1, np.intc)
+    size = len(matrix)
+    real = matrix.real.dtype
+    values = np.empty(size, real)
+    vectors = np.empty((count, size), matrix.dtype)
+    found = np.zeros(1, np.intc)
+    info = np.zeros(1, np.intc)
     name, work = _workspace(matrix, 80 * size, 24 * size, 10 * size)
     _call(
-        name + "r", matrix.dtype, b"V", b"I", b"L", size, matrix, size, 0.0, 0.0, 1, int(count), 0.0, found, values,
-        vectors, size, np.empty(2 * size, np.intc), *work, info,
+        name + "r", matrix.dtype, b"V", b"I", b"L", size, matrix, size, 0.0, 0.0, 1, int(count),
+        0.0, found, values, vectors, size, np.empty(2 * size, np.intc), *work, info,
     )  # fmt: skip
     if info[0] or found[0] != count:
         raise np.linalg.LinAlgError(f"{name}r failed with code {info[0]}")
@@ -63,8 +71,11 @@ def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
 
 def all_eigenpairs(matrix: Array) -> tuple[Array, Array]:
     """Like numpy.linalg.eigh, but in the precision of the matrix, which is overwritten."""
-    matrix, size = np.ascontiguousarray(matrix), len(matrix)
-    values, info, large = np.empty(size, matrix.real.dtype), np.zeros(1, np.intc), 2 * size**2 + 80 * size + 5000
+    matrix = np.ascontiguousarray(matrix)
+    size = len(matrix)
+    values = np.empty(size, matrix.real.dtype)
+    info = np.zeros(1, np.intc)
+    large = 2 * size**2 + 80 * size + 5000
     name, work = _workspace(matrix, large - size**2 * np.iscomplexobj(matrix), large, 5 * size + 3)
     _call(name + "d", matrix.dtype, b"V", b"L", size, matrix, size, values, *work, info)
     if info[0]:

@@ -13,15 +13,24 @@ _FEWEST_BANDS = 16
 
 @dataclass(frozen=True)
 class Layout:
-    """Ranks form pools that share out the tasks. The `width` ranks of a pool each hold every width-th band."""
+    """Ranks form pools that share out the tasks.
+
+    The `width` ranks of a pool each hold every width-th band.
+    """
 
     width: int
     pools: int
 
     @classmethod
     def choose(cls, ranks: int, bands: int, tasks: int, total: float, room: float) -> "Layout":
-        """The narrowest pools whose ranks fit `total` bytes of states in `room`, and that get enough tasks."""
-        widths = [w for w in range(1, ranks + 1) if ranks % w == 0 and (w == 1 or bands >= _FEWEST_BANDS * w)]
+        """The narrowest pools whose ranks fit `total` bytes of states in `room`, and that get
+        enough tasks.
+        """
+        widths = [
+            w
+            for w in range(1, ranks + 1)
+            if ranks % w == 0 and (w == 1 or bands >= _FEWEST_BANDS * w)
+        ]
         for width in widths:
             if total <= room * width and tasks * width >= _TASKS_PER_POOL * ranks:
                 break

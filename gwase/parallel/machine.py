@@ -26,7 +26,9 @@ def total_memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         physical = 8 * 10**9
-    return min([physical, *_control_group("memory.max"), *_control_group("memory/memory.limit_in_bytes")])
+    return min(
+        [physical, *_control_group("memory.max"), *_control_group("memory/memory.limit_in_bytes")]
+    )
 
 
 def peak_memory() -> int:
@@ -35,7 +37,9 @@ def peak_memory() -> int:
         return 0
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def _control_group(name: str) -> list[int]:

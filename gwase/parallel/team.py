@@ -61,7 +61,9 @@ class Team:
 
     @functools.cached_property
     def kept(self) -> MemoryBudget:
-        """Half the budget is for what stages keep, a quarter for tasks, and the rest for sums in progress."""
+        """Half the budget is for what stages keep, a quarter for tasks, and the rest for sums in
+        progress.
+        """
         return MemoryBudget(0.5 * self.memory)
 
     @property
@@ -87,10 +89,14 @@ class Team:
         """Apply `function` to this rank's own items, on its threads."""
         return self.comm.together(lambda: self._run_threads(function, items))
 
-    def map(self, function: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
+    def map(
+        self, function: Callable[[T], R], items: Sequence[T], label: str | None = None
+    ) -> list[R]:
         """Share out a list that all ranks hold, and give every rank all the results."""
         mine = items[self.comm.rank :: self.comm.size]
-        shares = self.comm.allgather(self.track(function, mine, label) if label else self.run(function, mine))
+        shares = self.comm.allgather(
+            self.track(function, mine, label) if label else self.run(function, mine)
+        )
         return [shares[i % self.comm.size][i // self.comm.size] for i in range(len(items))]
 
     def track(self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:

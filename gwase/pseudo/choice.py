@@ -1,4 +1,4 @@
-"""From what the user names (nothing, a folder, a table or files) to one potential for each element."""
+"""From what the user names, be it a folder, a table or files, to a potential for each element."""
 
 import functools
 import re
@@ -14,12 +14,15 @@ BUILTIN = re.compile(r"(?i)hgh(?:-(\d{1,2}))?")
 FAMILIES = {"PZ": "LDA", "PW": "LDA", "LDA": "LDA", "PBE": "PBE"}
 
 
-def choose_potentials(symbols: Iterable[str], choice: str | dict[str, str] | None) -> dict[str, Potential]:
+def choose_potentials(
+    symbols: Iterable[str], choice: str | dict[str, str] | None
+) -> dict[str, Potential]:
     potentials = {}
     for symbol in dict.fromkeys(symbols):
         if isinstance(choice, dict) and symbol not in choice:
             raise GwaseError(
-                f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in potential."
+                f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in "
+                "potential."
             )
         name = choice[symbol] if isinstance(choice, dict) else choice or "hgh"
         if match := BUILTIN.fullmatch(name):
@@ -29,10 +32,16 @@ def choose_potentials(symbols: Iterable[str], choice: str | dict[str, str] | Non
         try:
             status = path.stat()
         except (OSError, ValueError):
-            raise GwaseError(f"The potential {path} for {symbol} does not exist. Check the path.") from None
-        potentials[symbol] = potential = _read(path, status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+            raise GwaseError(
+                f"The potential {path} for {symbol} does not exist. Check the path."
+            ) from None
+        potentials[symbol] = potential = _read(
+            path, status.st_mtime_ns, status.st_ctime_ns, status.st_size
+        )
         if potential.symbol != symbol:
-            raise GwaseError(f"{path} is a potential for {potential.symbol}, not {symbol}. Name the right file.")
+            raise GwaseError(
+                f"{path} is a potential for {potential.symbol}, not {symbol}. Name the right file."
+            )
     return potentials
 
 
@@ -48,12 +57,15 @@ def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
             )
         if made_for != family:
             raise GwaseError(
-                f"The potential for {symbol} ({potential.source}) was made for {made_for}, but the calculation uses "
-                f"{family}. Set xc='{made_for}' with such potentials throughout, or give {family} potentials."
+                f"The potential for {symbol} ({potential.source}) was made for {made_for}, but the "
+                f"calculation uses {family}. Set xc='{made_for}' with such potentials throughout, "
+                f"or give {family} potentials."
             )
     if xc not in (None, "LDA"):
         return str(xc)
-    return min((potential.functional for potential in potentials.values()), key=["PW", "PZ", "PBE"].index)
+    return min(
+        (potential.functional for potential in potentials.values()), key=["PW", "PZ", "PBE"].index
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -65,18 +77,28 @@ def _in_folder(name: str, symbol: str) -> Path:
     folder = Path(name) if Path(name).is_dir() else tables.installed().get(name)
     if folder is None:
         raise GwaseError(
-            f"pseudopotentials = {name!r} is neither a folder nor an installed table. See `gwase pseudo list`, "
-            "or name files by element."
+            f"pseudopotentials = {name!r} is neither a folder nor an installed table. See `gwase "
+            "pseudo list`, or name files by element."
         )
-    found = [p for p in tables.potential_files(folder) if re.match(rf"(?i)[\d_-]*{symbol}(?![a-z])", p.name)]
+    found = [
+        p
+        for p in tables.potential_files(folder)
+        if re.match(rf"(?i)[\d_-]*{symbol}(?![a-z])", p.name)
+    ]
     # The same potential in two formats is no ambiguity.
-    stems = {Path(p.name.removesuffix(".gz")).stem: p for p in sorted(found, key=lambda p: ".upf" in p.name.lower())}
+    stems = {
+        Path(p.name.removesuffix(".gz")).stem: p
+        for p in sorted(found, key=lambda p: ".upf" in p.name.lower())
+    }
     plain = [path for stem, path in stems.items() if stem.lower() == symbol.lower()]
     if len(plain) == 1 or len(stems) == 1:
         return (plain or list(stems.values()))[0]
     if not stems:
-        raise GwaseError(f"{folder} holds no potential for {symbol}. Add one, or name files by element.")
+        raise GwaseError(
+            f"{folder} holds no potential for {symbol}. Add one, or name files by element."
+        )
     raise GwaseError(
-        f"{folder} holds several potentials for {symbol}: {', '.join(p.name for p in stems.values())}. "
-        f"Choose with pseudopotentials={{'{symbol}': path, ...}}."
+        f"{folder} holds several potentials for {symbol}: "
+        f"{', '.join(p.name for p in stems.values())}. Choose with "
+        f"pseudopotentials={{'{symbol}': path, ...}}."
     )

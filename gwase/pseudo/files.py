@@ -21,14 +21,22 @@ _MAX_MESH = 20_000
 def read_potential(path: Path) -> Potential:
     text = read_text(path)
     code = re.match(r"[^\n]*\n[^\n]*\n[ \t]*(\d+)\s", text)
-    parser = parse_upf if "<PP_HEADER" in text else {"8": parse_psp8, "3": parse_hgh}.get(code[1] if code else "")
+    parser = (
+        parse_upf
+        if "<PP_HEADER" in text
+        else {"8": parse_psp8, "3": parse_hgh}.get(code[1] if code else "")
+    )
     if parser is None:
-        raise GwaseError(f"{path} is not a UPF, psp8 or HGH potential. Check that it is the right file.")
+        raise GwaseError(
+            f"{path} is not a UPF, psp8 or HGH potential. Check that it is the right file."
+        )
     try:
         potential = parser(text, str(path))
         _check(potential)
     except (ValueError, KeyError, IndexError, StopIteration, OverflowError) as error:
-        cause = {StopIteration: "it ends early", KeyError: f"{error} is missing"}.get(type(error), str(error)[:200])
+        cause = {StopIteration: "it ends early", KeyError: f"{error} is missing"}.get(
+            type(error), str(error)[:200]
+        )
         raise GwaseError(f"The potential {path} is damaged: {cause}. Get a fresh copy.") from None
     return replace(potential, cutoff_hint=_dojo_hint(path) or potential.cutoff_hint)
 
@@ -56,5 +64,7 @@ def _dojo_hint(path: Path) -> float | None:
         if not 0 < hint < 1000:
             raise ValueError
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise GwaseError(f"{report} holds no cutoff hint. Get a fresh copy, or remove it.") from None
+        raise GwaseError(
+            f"{report} holds no cutoff hint. Get a fresh copy, or remove it."
+        ) from None
     return hint

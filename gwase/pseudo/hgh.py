@@ -29,7 +29,9 @@ def _table() -> dict[str, dict[int, list[list[float]]]]:
         if not line.startswith("#"):
             name, *groups = line.split("|")
             symbol, charge = name.split()
-            table.setdefault(symbol, {})[int(charge)] = [[float(x) for x in group.split()] for group in groups]
+            table.setdefault(symbol, {})[int(charge)] = [
+                [float(x) for x in group.split()] for group in groups
+            ]
     return table
 
 
@@ -45,7 +47,9 @@ def builtin(symbol: str, charge: int | None = None) -> Potential:
     charge = next(iter(choices)) if charge is None else charge
     if charge not in choices:
         names = " or ".join(f"'hgh-{z}'" for z in choices)
-        raise GwaseError(f"There is no built-in {symbol} with {charge} valence electrons. Use {names}.")
+        raise GwaseError(
+            f"There is no built-in {symbol} with {charge} valence electrons. Use {names}."
+        )
     local, *channels = choices[charge]
     return _tabulate(symbol, float(charge), "PZ", "built-in HGH", local, channels)
 
@@ -57,14 +61,29 @@ def parse_hgh(text: str, source: str) -> Potential:
     _, functional, highest = leading_numbers(next(lines), 3)
     if not (1 <= number < len(chemical_symbols) and 0 <= highest <= 3):
         raise ValueError("the header is out of range")
-    local, channels = leading_numbers(next(lines), 5), []
+    local = leading_numbers(next(lines), 5)
+    channels = []
     for l in range(int(highest) + 1):
-        channels.append(leading_numbers(next(lines), 4) + (leading_numbers(next(lines), 3) if l else [0.0] * 3))
-    return _tabulate(chemical_symbols[int(number)], charge, abinit_functional(functional), source, local, channels)
+        channels.append(
+            leading_numbers(next(lines), 4) + (leading_numbers(next(lines), 3) if l else [0.0] * 3)
+        )
+    return _tabulate(
+        chemical_symbols[int(number)],
+        charge,
+        abinit_functional(functional),
+        source,
+        local,
+        channels,
+    )
 
 
 def _tabulate(
-    symbol: str, charge: float, functional: str, source: str, local: list[float], rows: list[list[float]]
+    symbol: str,
+    charge: float,
+    functional: str,
+    source: str,
+    local: list[float],
+    rows: list[list[float]],
 ) -> Potential:
     """From (r_loc, C1..C4), and (r_l, three h_ii, three k_ii) for each l."""
     used = [(l, row) for l, row in enumerate(rows) if any(row[1:])]
@@ -83,17 +102,23 @@ def _tabulate(
             raise ValueError("HGH defines one f projector only")
         x = r / row[0]
         beta_ir = [
-            sqrt(2 / row[0] / gamma(l + 2 * i + 1.5)) * x ** (l + 2 * i + 1) * np.exp(-(x**2) / 2) for i in range(count)
+            sqrt(2 / row[0] / gamma(l + 2 * i + 1.5)) * x ** (l + 2 * i + 1) * np.exp(-(x**2) / 2)
+            for i in range(count)
         ]
         h_ij, k_ij = (_matrix(l, diagonal)[:count, :count] for diagonal in (row[1:4], row[4:7]))
         channels.append(Channel(l, np.array(beta_ir), h_ij, k_ij))
     # A Gaussian of radius r_l is resolved at a cutoff that goes as 1/r_l², and higher for larger l.
-    hint = max([2.5 / local[0] ** 2] + [(2.5 + 1.5 * l) / row[0] ** 2 for l, row in used if any(row[1:4])])
+    hint = max(
+        [2.5 / local[0] ** 2] + [(2.5 + 1.5 * l) / row[0] ** 2 for l, row in used if any(row[1:4])]
+    )
     tables = r, np.full(len(r), step), local_r, tuple(channels)
     parameters = repr((charge, local, used))
-    return Potential(symbol, charge, functional, source, *tables, True, cutoff_hint=hint, parameters=parameters)
+    return Potential(
+        symbol, charge, functional, source, *tables, True, cutoff_hint=hint, parameters=parameters
+    )
 
 
 def _matrix(l: int, diagonal: list[float]) -> Array:
-    (a, b, c), (ab, ac, bc) = diagonal, _OFF_DIAGONAL[l]
+    a, b, c = diagonal
+    ab, ac, bc = _OFF_DIAGONAL[l]
     return np.array([[a, ab * b, ac * c], [ab * b, b, bc * c], [ac * c, bc * c, c]])

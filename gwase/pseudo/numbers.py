@@ -30,13 +30,28 @@ def leading_numbers(line: str, count: int) -> list[float]:
 
 
 def abinit_functional(code: float) -> str:
-    known = {1: "PZ", 2: "PZ", -1009: "PZ", -20: "PZ", 7: "PW", -1012: "PW", 11: "PBE", -101130: "PBE"}
+    known = {
+        1: "PZ",
+        2: "PZ",
+        -1009: "PZ",
+        -20: "PZ",
+        7: "PW",
+        -1012: "PW",
+        11: "PBE",
+        -101130: "PBE",
+    }
     return known.get(int(code), f"ABINIT's functional {int(code)}")
 
 
 def espresso_functional(name: str) -> str:
     words = " ".join(w for w in re.split(r"[\s+-]+", name.upper()) if w not in ("", "NOGX", "NOGC"))
-    if words in ("PBE", "SLA PW PBX PBC", "SLA PW PBE PBE", "SLA PW PBX PBC PBE", "SLA PW PBE PBE PBE"):
+    if words in (
+        "PBE",
+        "SLA PW PBX PBC",
+        "SLA PW PBE PBE",
+        "SLA PW PBX PBC PBE",
+        "SLA PW PBE PBE PBE",
+    ):
         return "PBE"
     known = {"PZ": "PZ", "LDA": "PZ", "SLA PZ": "PZ", "SLA PZ PZ": "PZ", "PW": "PW", "SLA PW": "PW"}
     return known.get(words, words)

@@ -17,7 +17,9 @@ _STEP = 0.025
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The operator Σ_ij |β_i⟩ (h_ij + k_ij L·S) ⟨β_j| of one angular momentum; `beta_ir` holds r β(r)."""
+    """The operator Σ_ij |β_i⟩ (h_ij + k_ij L·S) ⟨β_j| of one angular momentum; `beta_ir` holds r
+    β(r).
+    """
 
     l: int
     beta_ir: Array
@@ -41,7 +43,9 @@ class Potential:
     core_r: Array | None = None  # density of the core correction
     valence_r: Array | None = None  # 4πr² times the atom's valence density
     cutoff_hint: float | None = None
-    parameters: str | None = None  # of an analytic potential, whose tables depend on the machine in the last bit
+    parameters: str | None = (
+        None  # of an analytic potential, whose tables depend on the machine in the last bit
+    )
 
     @cached_property
     def digest(self) -> str:
@@ -52,13 +56,18 @@ class Potential:
         arrays += [a for c in self.channels for a in (np.array([c.l]), c.beta_ir, c.h_ij, c.k_ij)]
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a is not None)).hexdigest()
 
+    def as_key(self) -> str:
+        return self.digest
+
     def local(self, length_G: Array) -> Array:
         """∫V(r) exp(-iG·r) d³r; at G = 0 without the divergent Coulomb part."""
         r = self.radius_r
         short_r = (r * self.local_r + self.charge * erf(r)) * r * (r <= _LOCAL_RADIUS)
         square_G = np.where(length_G < 1e-9, 1, length_G**2)
         tail_G = np.where(length_G < 1e-9, -0.25, np.exp(-square_G / 4) / square_G)
-        return self._transform(short_r, 0, length_G.max())(length_G) - 4 * np.pi * self.charge * tail_G
+        return (
+            self._transform(short_r, 0, length_G.max())(length_G) - 4 * np.pi * self.charge * tail_G
+        )
 
     def core(self, length_G: Array) -> Array:
         if self.core_r is None:
@@ -81,7 +90,8 @@ class Potential:
     def _transform(self, function_ir: Array, l: int, limit: float) -> CubicSpline:
         size_r = abs(np.atleast_2d(function_ir)).max(axis=0)
         used = size_r > 1e-14 * size_r.max()
-        r, length = self.radius_r[used], np.arange(0, limit + 8 * _STEP, _STEP)
+        r = self.radius_r[used]
+        length = np.arange(0, limit + 8 * _STEP, _STEP)
         x = np.outer(length[1:], r)
         bessel = np.sinc(x / np.pi) if l == 0 else spherical_jn(l, x) / length[1:, None] ** l
         kernel = np.vstack([r**l / factorial2(2 * l + 1), bessel]) * self.weight_r[used]

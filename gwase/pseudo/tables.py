@@ -16,7 +16,8 @@ from gwase.pseudo.files import read_potential
 from gwase.text import MAX_BYTES
 
 SERVER = "https://www.pseudo-dojo.org/pseudos"
-# Fully relativistic tables of version 0.4 (van Setten et al., Comput. Phys. Commun. 226, 39 (2018); CC BY 4.0).
+# Fully relativistic tables of version 0.4 (van Setten et al., Comput. Phys. Commun. 226, 39 (2018);
+# CC BY 4.0).
 KNOWN = ("nc-fr-04_pbe_standard", "nc-fr-04_pbe_stringent")
 MAX_ARCHIVE_BYTES = 2**30  # packed or unpacked
 _MAX_MEMBERS = 5000
@@ -31,29 +32,46 @@ def cache() -> Path:
 
 def installed() -> dict[str, Path]:
     folders = sorted(cache().iterdir()) if cache().is_dir() else []
-    return {folder.name: folder for folder in folders if folder.is_dir() and re.fullmatch(_NAME, folder.name)}
+    return {
+        folder.name: folder
+        for folder in folders
+        if folder.is_dir() and re.fullmatch(_NAME, folder.name)
+    }
 
 
 def potential_files(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if re.fullmatch(_POTENTIAL, path.name) and path.name[0] != ".")
+    return sorted(
+        path
+        for path in folder.iterdir()
+        if re.fullmatch(_POTENTIAL, path.name) and path.name[0] != "."
+    )
 
 
 def install(source: str, name: str | None = None, server: str = SERVER) -> Path:
     """From the name of a public table, the address of an archive, or a local archive.
 
-    The table appears whole or not at all: it is unpacked and checked beside its place, and then renamed.
+    The table appears whole or not at all: it is unpacked and checked beside its place, and then
+    renamed.
     """
     archives = [source]
     if source in KNOWN:
         archives = [f"{server.rstrip('/')}/{source}_{kind}.tgz" for kind in ("upf", "djrepo")]
     elif not re.match("https?://", source) and not Path(source).is_file():
-        raise GwaseError(f"{source} is neither a file, an address, nor one of the tables {', '.join(KNOWN)}.")
-    name = name or re.sub(r"(_upf|_psp8)?(\.tgz|\.tar(\.\w+)?)?$", "", re.split(r"[/\\]", source)[-1], count=1)
+        raise GwaseError(
+            f"{source} is neither a file, an address, nor one of the tables {', '.join(KNOWN)}."
+        )
+    name = name or re.sub(
+        r"(_upf|_psp8)?(\.tgz|\.tar(\.\w+)?)?$", "", re.split(r"[/\\]", source)[-1], count=1
+    )
     if not re.fullmatch(_NAME, name):
-        raise GwaseError(f"{name!r} cannot name a table. Give --name with letters, digits and -_+. only.")
+        raise GwaseError(
+            f"{name!r} cannot name a table. Give --name with letters, digits and -_+. only."
+        )
     target = cache() / name
     if target.exists():
-        raise GwaseError(f"The table {name} is installed already. Delete {target} first, or give another --name.")
+        raise GwaseError(
+            f"The table {name} is installed already. Delete {target} first, or give another --name."
+        )
     try:
         cache().mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=cache()) as scratch:
@@ -61,12 +79,18 @@ def install(source: str, name: str | None = None, server: str = SERVER) -> Path:
             staged.mkdir()
             for archive in archives:
                 remote = re.match("https?://", archive)
-                _unpack(_download(archive, Path(scratch) / ".archive") if remote else Path(archive), staged, archive)
+                _unpack(
+                    _download(archive, Path(scratch) / ".archive") if remote else Path(archive),
+                    staged,
+                    archive,
+                )
             if not [read_potential(path) for path in potential_files(staged)]:
                 raise GwaseError(f"{source} holds no UPF, psp8 or HGH potential.")
             staged.rename(target)
     except OSError as error:
-        raise GwaseError(f"Cannot install into {cache()}: {error}. Set GWASE_CACHE to a writable folder.") from None
+        raise GwaseError(
+            f"Cannot install into {cache()}: {error}. Set GWASE_CACHE to a writable folder."
+        ) from None
     return target
 
 
@@ -81,19 +105,26 @@ def _download(address: str, path: Path) -> Path:
                 raise ValueError("the transfer was cut off")
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise GwaseError(
-            f"Cannot download {address}: {error}. Try again, or fetch it another way and install the file."
+            f"Cannot download {address}: {error}. Try again, or fetch it another way and install "
+            "the file."
         ) from None
     return path
 
 
 def _unpack(path: Path, folder: Path, label: str) -> None:
-    """Only regular files are taken, and only by their last name, so nothing lands outside the folder."""
+    """Only regular files are taken, and only by their last name, so nothing lands outside the
+    folder.
+    """
     try:
         with open(path, "rb") as raw:
             stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
             with tarfile.open(fileobj=stream, mode="r|*") as archive:
                 for count, member in enumerate(archive):
-                    if count > _MAX_MEMBERS or member.size > MAX_BYTES or member.offset > MAX_ARCHIVE_BYTES:
+                    if (
+                        count > _MAX_MEMBERS
+                        or member.size > MAX_BYTES
+                        or member.offset > MAX_ARCHIVE_BYTES
+                    ):
                         raise ValueError("it is too large")
                     name = PurePosixPath(member.name).name
                     wanted = re.fullmatch(_POTENTIAL, name) or name.endswith(".djrepo")
@@ -104,4 +135,6 @@ def _unpack(path: Path, folder: Path, label: str) -> None:
                             shutil.copyfileobj(archive.extractfile(member), file)  # type: ignore[arg-type,misc]
             stream.read(2**24)  # gzip checks its sum only at the end
     except (tarfile.TarError, gzip.BadGzipFile, EOFError, ValueError, zlib.error) as error:
-        raise GwaseError(f"{label} is not a sound tar archive: {error}. Get a fresh copy.") from None
+        raise GwaseError(
+            f"{label} is not a sound tar archive: {error}. Get a fresh copy."
+        ) from None

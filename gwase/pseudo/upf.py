@@ -1,6 +1,7 @@
 """UPF files, versions 1 and 2.
 
-Published files are often not valid XML, so sections are found by their tags and entities are never expanded.
+Published files are often not valid XML, so sections are found by their tags and entities are never
+expanded.
 """
 
 import re
@@ -27,7 +28,13 @@ def parse_upf(text: str, source: str) -> Potential:
         header = _first_version_header(header_text)
     kind = header.get("pseudo_type", "").upper()
     if kind not in ("NC", "SL") or _true(header.get("is_ultrasoft")) or _true(header.get("is_paw")):
-        name = "PAW" if kind == "PAW" or _true(header.get("is_paw")) else "ultrasoft" if "US" in kind else kind
+        name = (
+            "PAW"
+            if kind == "PAW" or _true(header.get("is_paw"))
+            else "ultrasoft"
+            if "US" in kind
+            else kind
+        )
         raise GwaseError(
             f"{source} is a potential of the {name} kind, and gwase needs norm-conserving ones. "
             "Use a fully relativistic PseudoDojo table (gwase pseudo install)."
@@ -43,7 +50,9 @@ def parse_upf(text: str, source: str) -> Potential:
     count = int(header["number_of_proj"])
     if not 0 <= count <= _MAX_PROJECTORS:
         raise ValueError("the number of projectors is out of range")
-    projectors, d_ij = (_first_version_projectors if first_version else _projectors)(body, count, header)
+    projectors, d_ij = (_first_version_projectors if first_version else _projectors)(
+        body, count, header
+    )
     relativistic = _true(header.get("has_so")) or any(j for _, j, _ in projectors)
     hint = numbers(header.get("wfc_cutoff") or "0")[0] * RYDBERG
     return Potential(
@@ -63,13 +72,19 @@ def parse_upf(text: str, source: str) -> Potential:
 
 
 def _sections(text: str, tag: str) -> list[Section]:
-    """Attributes and content of each <tag> or <tag.N>, in file order, since the indices can be wrong."""
+    """Attributes and content of each <tag> or <tag.N>, in file order, since the indices can be
+    wrong.
+    """
     found = []
-    for match in re.finditer(rf"""<{tag}(?:\.[\d*]+)?(\s(?:[^<>"]|"[^"]{{0,500}}"){{0,5000}}+)?>([^<]*)""", text):
+    for match in re.finditer(
+        rf"""<{tag}(?:\.[\d*]+)?(\s(?:[^<>"]|"[^"]{{0,500}}"){{0,5000}}+)?>([^<]*)""", text
+    ):
         pairs = re.findall(r"""\b(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", match[1] or "")
         if not (match[1] or "").endswith("/") and match.end() == len(text):
             raise ValueError(f"it ends inside {tag}")
-        found.append(({key.lower(): (double or single).strip() for key, double, single in pairs}, match[2]))
+        found.append(
+            ({key.lower(): (double or single).strip() for key, double, single in pairs}, match[2])
+        )
     return found
 
 
@@ -91,7 +106,10 @@ def _projectors(body: str, count: int, header: dict[str, str]) -> tuple[list[Pro
         momenta = [float(numbers(tags["jjj"])[0]) for tags, _ in _sections(body, "PP_RELBETA")]
     if len(betas) < count or len(momenta) < count:
         raise ValueError("projectors are missing")
-    projectors = [(int(tags["angular_momentum"]), j, numbers(content)) for (tags, content), j in zip(betas, momenta)]
+    projectors = [
+        (int(tags["angular_momentum"]), j, numbers(content))
+        for (tags, content), j in zip(betas, momenta)
+    ]
     return projectors, numbers(_section(body, "PP_DIJ")[1] if count else "").reshape(count, count)
 
 
@@ -110,7 +128,9 @@ def _first_version_header(text: str) -> dict[str, str]:
     }
 
 
-def _first_version_projectors(body: str, count: int, header: dict[str, str]) -> tuple[list[Projector], Array]:
+def _first_version_projectors(
+    body: str, count: int, header: dict[str, str]
+) -> tuple[list[Projector], Array]:
     momenta: list[float | None] = [None] * count
     for _, content in _sections(body, "PP_ADDINFO"):
         lines = content.strip().splitlines()[int(header["number_of_wfc"]) :]
@@ -134,13 +154,18 @@ def _channels(projectors: list[Projector], d_ij: Array, mesh: int) -> tuple[Chan
     channels = []
     for l in sorted({l for l, _, _ in projectors}):
         members = [i for i, projector in enumerate(projectors) if projector[0] == l]
-        beta_ir, scalar_i, spin_i = np.zeros((len(members), mesh)), np.ones(len(members)), np.zeros(len(members))
+        beta_ir = np.zeros((len(members), mesh))
+        scalar_i = np.ones(len(members))
+        spin_i = np.zeros(len(members))
         for row, (_, j, beta_r) in enumerate(projectors[i] for i in members):
             beta_ir[row, : len(beta_r)] = beta_r[:mesh]
             if j is not None and l > 0:
                 if abs(abs(j - l) - 0.5) > 1e-6:
                     raise ValueError(f"j = {j} does not belong to l = {l}")
-                scalar_i[row], spin_i[row] = (j + 0.5) / (2 * l + 1), 4 * (j - l) / (2 * l + 1)
+                scalar_i[row] = (j + 0.5) / (2 * l + 1)
+                spin_i[row] = 4 * (j - l) / (2 * l + 1)
         block_ij = d_ij[np.ix_(members, members)]
-        channels.append(Channel(l, beta_ir, scalar_i[:, None] * block_ij, spin_i[:, None] * block_ij))
+        channels.append(
+            Channel(l, beta_ir, scalar_i[:, None] * block_ij, spin_i[:, None] * block_ij)
+        )
     return tuple(channels)

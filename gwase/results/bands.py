@@ -14,13 +14,13 @@ from ase.spectrum import band_structure as ase_bands
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.errors import GwaseError
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, table, write_text
 from gwase.results.gaps import Gap, edges, find_gap
 
 Point = str | Sequence[float]
-_SAME_LEVEL = 2e-4
 
 
 @dataclass(frozen=True)
@@ -55,56 +55,100 @@ class BandStructure(Result, ase_bands.BandStructure):
 
     @cached_property
     def path(self) -> BandPath:
-        return BandPath(self.cell, kpts=self.kpts.copy(), special_points=dict(self.special_points), path=self.route)
+        """The k-points, as ASE's BandPath."""
+        return BandPath(
+            self.cell,
+            kpts=self.kpts.copy(),
+            special_points=dict(self.special_points),
+            path=self.route,
+        )
 
     @property
     def energies(self) -> Array:
+        """The bands as [0, k, band] in eV."""
         return self.values[None]
 
     @property
     def reference(self) -> float:
+        """The Fermi level in eV."""
         return self.fermi_level
 
     def zero(self, mean_field: bool = False) -> float:
-        """The valence top along the path, or the Fermi level of a metal."""
+        """The valence top along the path, or the Fermi level of a metal, in eV.
+
+        Args:
+            mean_field: take the energies before GW
+        """
         if self.filled is None or self.filled - 1 not in self.bands:
             return self.mean_field_fermi_level if mean_field else self.fermi_level
         return float(self._values(mean_field)[:, self.filled - 1 - self.bands[0]].max())
 
     def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
-        """The smallest gap along the path."""
+        """The smallest gap along the path, in eV.
+
+        Args:
+            direct: take the smallest gap at one k-point
+            mean_field: take the energies before GW
+        """
         return find_gap(self.kpts, self._values(mean_field), self.bands, self.filled, direct)
 
     def levels(self, point: Point) -> list[Level]:
-        """The multiplets at a special point, or at the coordinates of a point of the path."""
+        """The multiplets at a point of the path, with their energies in eV.
+
+        Args:
+            point: the name of a special point, or the fractional coordinates of a point of the path
+        """
         k = self._find(point)
-        starts = np.flatnonzero(np.diff(self.values[k], prepend=-np.inf) > _SAME_LEVEL)
         found = []
-        for group in np.split(np.arange(len(self.bands)), starts[1:]):
+        for group in members_in_ev(self.values[k]):
             parity = self.parity[k, group].mean()
             energy = float(self.values[k, group].mean() - self.zero())
             found.append(
-                Level(energy, int(self.bands[group[0]]), len(group), round(parity) if abs(parity) > 0.9 else None)
+                Level(
+                    energy,
+                    int(self.bands[group[0]]),
+                    len(group),
+                    round(parity) if abs(parity) > 0.9 else None,
+                )
             )
         return found
 
     def splitting(self, point: Point, band: int | None = None) -> float:
-        """From the multiplet of a band, by default the highest filled one, down to the next."""
+        """From the multiplet of a band down to the next, in eV.
+
+        Args:
+            point: the name of a special point, or the fractional coordinates of a point of the path
+            band: its number from 0; none: the highest filled one
+        """
         if band is None and self.filled is None:
             raise GwaseError("A metal has no valence top. Name the band.")
         top = (self.filled or 0) - 1 if band is None else band
         below = [level for level in self.levels(point) if level.band <= top]
         if len(below) < 2 or top not in self.bands:
-            raise GwaseError(f"The splitting needs band {top} and the multiplet below it. Ask for more bands.")
+            raise GwaseError(
+                f"The splitting needs band {top} and the multiplet below it. Ask for more bands."
+            )
         return below[-1].energy - below[-2].energy
 
-    def effective_mass(self, band: int, point: Point, toward: Point | None = None, points: int = 3) -> float:
+    def effective_mass(
+        self, band: int, point: Point, toward: Point | None = None, points: int = 3
+    ) -> float:
         """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path at `point`.
 
-        A parabola is fitted to that point and the next `points` - 1, on both sides where the path runs straight.
+        A parabola is fitted to that point and the next `points` - 1, on both sides where the path
+        runs straight.
+
+        Args:
+            band: its number from 0
+            point: the name of a special point, or the fractional coordinates of a point of the path
+            toward: another point, which gives the direction; none: the first that the path offers
+            points: how many points of the path to fit, on each side
         """
         if band not in self.bands or points < 3:
-            raise GwaseError(f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three points.")
+            raise GwaseError(
+                f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three "
+                "points."
+            )
         kpt_kc = self._cartesian() * Bohr
         sides = (np.arange(1 - points, points), np.arange(points), -np.arange(points))
         for start, steps in product(self._matches(point), sides):
@@ -114,25 +158,43 @@ class BandStructure(Result, ase_bands.BandStructure):
             line_kc = kpt_kc[run] - kpt_kc[start]
             axis_c = line_kc[-1] if toward is None else kpt_kc[self._find(toward)] - kpt_kc[start]
             axis_c = axis_c / max(np.linalg.norm(axis_c), 1e-12)
-            x_k, energy_k = line_kc @ axis_c, self.values[run, band - self.bands[0]] / Hartree
-            if np.allclose(np.outer(x_k, axis_c), line_kc, atol=1e-8) and (abs(np.diff(x_k)) > 1e-9).all():
+            x_k = line_kc @ axis_c
+            energy_k = self.values[run, band - self.bands[0]] / Hartree
+            if (
+                np.allclose(np.outer(x_k, axis_c), line_kc, atol=1e-8)
+                and (abs(np.diff(x_k)) > 1e-9).all()
+            ):
                 # Where k is its own negative, time reversal makes the bands even.
                 if np.allclose(2 * self.kpts[start], np.rint(2 * self.kpts[start])):
                     return float(0.5 / np.polyfit(x_k**2, energy_k, 1)[0])
                 return float(0.5 / np.polyfit(x_k, energy_k, 2)[0])
         raise GwaseError(
-            f"The path has no {points} points in a line from {point}. Use a denser path in that direction."
+            f"The path has no {points} points in a line from {point}. Use a denser path in that "
+            "direction."
         )
 
     def get_labels(self, eps: float = 1e-5) -> tuple[Array, Array, list[str]]:
-        """The distance along the path, and that and the name of each special point. The steps may be uneven."""
+        """The distance along the path, and that and the name of each special point.
+
+        The steps may be uneven.
+
+        Args:
+            eps: how near, in fractional coordinates, a point must be to a special one
+        """
         sections = [section for section in parse_path_string(self.route) if section]
         routed = {name for section in sections for name in section}
-        names = {k: x for x in sorted(self.special_points, key=routed.__contains__) for k in self._matches(x, eps)}
+        names = {
+            k: x
+            for x in sorted(self.special_points, key=routed.__contains__)
+            for k in self._matches(x, eps)
+        }
         step_k = np.linalg.norm(np.diff(self._cartesian(), axis=0), axis=1)
         for before, after in pairwise(sections):
-            step_k[[k for k in self._matches(before[-1], eps) if k + 1 in self._matches(after[0], eps)]] = 0
-        x_k, special = np.append(0, np.cumsum(step_k)), sorted(names)
+            step_k[
+                [k for k in self._matches(before[-1], eps) if k + 1 in self._matches(after[0], eps)]
+            ] = 0
+        x_k = np.append(0, np.cumsum(step_k))
+        special = sorted(names)
         return x_k, x_k[special], [names[k] for k in special]
 
     def plot(
@@ -146,32 +208,63 @@ class BandStructure(Result, ase_bands.BandStructure):
         label: str | None = None,
         **line: Any,
     ) -> Any:
-        """Quasiparticle bands over dashed mean-field ones, each from its own `zero`. Returns the axes."""
-        ax, (x_k, ticks, names) = plotting.axes(ax, (4.6, 4.0)), self.get_labels()
-        cuts = np.flatnonzero((np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)) + 1
+        """Quasiparticle bands over dashed mean-field ones, each from its own `zero`.
+
+        Returns the axes.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            emin: the lower end of the axis in eV
+            emax: the upper end of the axis in eV
+            filename: where to save the figure as well
+            show: open a window
+            mean_field: draw the bands of the mean field too
+            label: for the legend
+        """
+        ax = plotting.axes(ax, (4.6, 4.0))
+        x_k, ticks, names = self.get_labels()
+        cuts = (
+            np.flatnonzero(
+                (np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)
+            )
+            + 1
+        )
         curves = [
-            (False, label or ("" if self.mean_field is None else "GW"), {"color": plotting.BLUE, "lw": 1.4, **line})
+            (
+                False,
+                label or ("" if self.mean_field is None else "GW"),
+                {"color": plotting.BLUE, "lw": 1.4, **line},
+            )
         ]
         if mean_field and self.mean_field is not None:
             curves.insert(0, (True, "DFT", {"color": plotting.GREY, "lw": 1.0, "ls": (0, (4, 2))}))
         for which, name, style in curves:
             energy_kn = self._values(which) - self.zero(which)
             # Degenerate bands are drawn once, or their dashes would fill each other's gaps.
-            distinct_n = abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > 1e-3
+            distinct_n = (
+                abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > SAME_LEVEL_EV
+            )
             lines = ax.plot(
-                np.insert(x_k, cuts, np.nan), np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0), **style
+                np.insert(x_k, cuts, np.nan),
+                np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0),
+                **style,
             )
             lines[0].set_label(plotting.plain(name))
         labels: dict[float, str] = {}
         for tick, name in zip(ticks, map(plotting.point_label, names)):
             labels[tick] = name if labels.get(tick, name) == name else f"{labels[tick]}|{name}"
         shifted_kn = self.values - self.zero()
-        limits = shifted_kn.min() - 0.3 if emin is None else emin, shifted_kn.max() + 0.3 if emax is None else emax
+        limits = (
+            shifted_kn.min() - 0.3 if emin is None else emin,
+            shifted_kn.max() + 0.3 if emax is None else emax,
+        )
         ax.set_xticks(list(labels), list(labels.values()))
         ax.grid(axis="x", color="0.8", lw=0.6)
         ax.axhline(0, color="0.8", lw=0.6, zorder=0)
         origin = "F" if self.filled is None else "VBM"
-        ax.set(xlim=(0, max(x_k[-1], 1e-9)), ylim=limits, ylabel=rf"$E - E_\mathrm{{{origin}}}$ (eV)")
+        ax.set(
+            xlim=(0, max(x_k[-1], 1e-9)), ylim=limits, ylabel=rf"$E - E_\mathrm{{{origin}}}$ (eV)"
+        )
         if any(name for _, name, _ in curves):
             plotting.legend_above(ax)
         return plotting.finish(ax, filename, show)
@@ -182,7 +275,8 @@ class BandStructure(Result, ase_bands.BandStructure):
         from pymatgen.electronic_structure.bandstructure import BandStructureSymmLine
         from pymatgen.electronic_structure.core import Spin
 
-        order, position = list(range(len(self.kpts))), 0
+        order = list(range(len(self.kpts)))
+        position = 0
         for section in parse_path_string(self.route):
             for number, name in enumerate(section):
                 position = next((k for k in self._matches(name) if k >= position), position)
@@ -190,14 +284,20 @@ class BandStructure(Result, ase_bands.BandStructure):
                     order.append(position)
         order.sort()
         used = {name for section in parse_path_string(self.route) for name in section}
-        labels: dict[str, Any] = {_latex(name): np.array(k) for name, k in self.special_points.items() if name in used}
+        labels: dict[str, Any] = {
+            _latex(name): np.array(k) for name, k in self.special_points.items() if name in used
+        }
         lattice = Lattice(self.cell).reciprocal_lattice
         return BandStructureSymmLine(
             self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels
         )
 
     def write(self, fd: Any) -> None:
-        """ASE's JSON, which `ase band-structure` plots. `save` keeps everything."""
+        """Write ASE's JSON, which `ase band-structure` plots. `save` keeps everything.
+
+        Args:
+            fd: a path or an open file
+        """
         text = encode(ase_bands.BandStructure(self.path, self.energies, self.reference))
         if hasattr(fd, "write"):
             fd.write(text)
@@ -221,15 +321,25 @@ class BandStructure(Result, ase_bands.BandStructure):
         return self._matches(point)[0]
 
     def _table(self) -> str:
-        lines = [f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along {self.route}"]
+        lines = [
+            f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along "
+            f"{self.route}"
+        ]
         if self.filled is not None and self.bands[0] < self.filled <= self.bands[-1]:
             lines += [f"gap {self.gap()}", f"direct gap {self.gap(direct=True)}"]
         for name, k in self.special_points.items():
             if self._matches(name):
                 levels = self.levels(name)
-                columns = {"band": [x.band for x in levels], "energy (eV)": [x.energy for x in levels]}
+                columns = {
+                    "band": [x.band for x in levels],
+                    "energy (eV)": [x.energy for x in levels],
+                }
                 columns["degeneracy"] = [x.degeneracy for x in levels]
-                parities = {"parity": ["?+-"[x.parity or 0] for x in levels]} if any(x.parity for x in levels) else {}
+                parities = (
+                    {"parity": ["?+-"[x.parity or 0] for x in levels]}
+                    if any(x.parity for x in levels)
+                    else {}
+                )
                 lines += [f"{name} = {point_text(k)}", table(columns | parities, 3)]
         return "\n".join(lines)
 
@@ -241,4 +351,6 @@ def mid_gap(energy_kn: Array, band_n: Array, filled: int) -> float:
 
 def _latex(name: str) -> str:
     name = re.sub(r"^G(?=\d*$)", "Gamma", name)
-    return re.sub(r"(\d+)$", r"_\1", "\\" + name if re.match("Gamma|Sigma|Delta|Lambda", name) else name)
+    return re.sub(
+        r"(\d+)$", r"_\1", "\\" + name if re.match("Gamma|Sigma|Delta|Lambda", name) else name
+    )

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gwase.arrays import Array
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, table
@@ -11,10 +13,14 @@ from gwase.results.base import Result, point_text, table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Convergence(Result):
-    """The last axis of the gaps is (fundamental, direct). They are taken at the mean field's band edges.
+    """Gaps in eV, extrapolated in the basis and the k-grid, with the runs that they come from.
 
-    Each run varies either the basis (on the first grid) or the grid (in one basis).
+    The last axis of the gaps is (fundamental, direct), at the mean field's band edges. Each run
+    varies either the basis, on the first grid, or the grid, in one basis. `errors` cover the
+    settings that were left open, and are infinite where they are unknown.
     """
+
+    _may_be_unknown = ("errors",)
 
     accuracy: float
     gaps: Array  # extrapolated
@@ -35,35 +41,65 @@ class Convergence(Result):
 
     @property
     def gap(self) -> float:
+        """The extrapolated fundamental gap in eV."""
         return float(self.gaps[0])
 
     @property
     def direct_gap(self) -> float:
+        """The extrapolated smallest direct gap in eV."""
         return float(self.gaps[1])
 
     @property
     def error(self) -> float:
+        """The larger of the two errors in eV; infinite if unknown."""
         return float(self.errors.max())
 
     @property
     def converged(self) -> bool:
+        """Whether the error is known, and within the accuracy that was asked for."""
         return self.error <= self.accuracy
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
-        """Each series against the inverse of its size, as the distance from its own limit."""
+        """Each series against the inverse of its size, as the distance from its own limit.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+        """
         ax = plotting.axes(ax)
         series = (
             ("basis", self.basis_runs, self.basis_sizes, self.basis_limits, plotting.BLUE),
-            ("k-grid", self.grid_runs, self.run_grids[self.grid_runs].prod(axis=1), self.grid_limits, plotting.RED),
+            (
+                "k-grid",
+                self.grid_runs,
+                self.run_grids[self.grid_runs].prod(axis=1),
+                self.grid_limits,
+                plotting.RED,
+            ),
         )
         for name, runs, size_r, limit_g, color in (x for x in series if len(x[1]) > 1):
             for g, (gap, marker) in enumerate((("fundamental", "o"), ("direct", "s"))):
-                x_r, y_r = size_r[0] / size_r, self.run_gaps[runs, g] - limit_g[g]
-                ax.plot(x_r, y_r, marker=marker, color=color, mfc="w" if g else color, lw=1.2, label=f"{name}, {gap}")
+                x_r = size_r[0] / size_r
+                y_r = self.run_gaps[runs, g] - limit_g[g]
+                ax.plot(
+                    x_r,
+                    y_r,
+                    marker=marker,
+                    color=color,
+                    mfc="w" if g else color,
+                    lw=1.2,
+                    label=f"{name}, {gap}",
+                )
                 ax.plot([0, x_r[-1]], [0, y_r[-1]], ":", color=color, lw=1)
-        ax.axhspan(-self.error, self.error, color="0.92", zorder=0, label="error estimate")
-        ax.set(xlabel="Inverse size, relative to the first run", ylabel="Gap minus its limit (eV)", xlim=(0, 1.05))
-        ax.legend(frameon=False, fontsize="small")
+        if np.isfinite(self.error):
+            ax.axhspan(-self.error, self.error, color="0.92", zorder=0, label="error estimate")
+        ax.set(
+            xlabel="Inverse size, relative to the first run",
+            ylabel="Gap minus its limit (eV)",
+            xlim=(0, 1.05),
+        )
+        if ax.lines:
+            ax.legend(frameon=False, fontsize="small")
         return plotting.finish(ax, filename)
 
     def _table(self) -> str:
@@ -76,8 +112,15 @@ class Convergence(Result):
         }
         top, bottom, direct = map(point_text, self.kpts)
         chosen = ", ".join(f"{name} = {value}" for name, value in self.chosen.items())
+        gap, direct_gap = (
+            f"{gap:.3f} ± {error:.3f} eV"
+            if np.isfinite(error)
+            else f"{gap:.3f} eV with an unknown error"
+            for gap, error in zip(self.gaps, self.errors)
+        )
         return (
-            f"{table(columns, 3)}\nGap {self.gap:.3f} ± {self.errors[0]:.3f} eV, from {top} to {bottom}\n"
-            f"Direct gap {self.direct_gap:.3f} ± {self.errors[1]:.3f} eV, at {direct}\n"
-            f"Going on with {chosen}, where they should be {self.chosen_gaps[0]:.3f} and {self.chosen_gaps[1]:.3f} eV"
+            f"{table(columns, 3)}\nGap {gap}, from {top} to {bottom}\n"
+            f"Direct gap {direct_gap}, at {direct}\n"
+            f"Going on with {chosen}, where they should be {self.chosen_gaps[0]:.3f} and "
+            f"{self.chosen_gaps[1]:.3f} eV"
         )

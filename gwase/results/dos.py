@@ -10,15 +10,30 @@ from gwase.results.base import Result, table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DensityOfStates(Result):
-    """States per eV and cell, both spins included: a spinor band counts once, a scalar band twice."""
+    """`densities` in states per eV and cell, at `energies` in eV.
+
+    Both spins are included: a spinor band counts once, and a scalar band twice.
+    """
 
     energies: Array
     densities: Array
     fermi_level: float
 
     def plot(self, ax: Any = None, filename: Any = None, label: str | None = None) -> Any:
+        """The density against the energy from the Fermi level. Returns the axes.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+            label: for the legend
+        """
         ax = plotting.axes(ax)
-        ax.plot(self.energies - self.fermi_level, self.densities, lw=1.4, label=label and plotting.plain(label))
+        ax.plot(
+            self.energies - self.fermi_level,
+            self.densities,
+            lw=1.4,
+            label=label and plotting.plain(label),
+        )
         ax.set(xlabel=r"$E - E_\mathrm{F}$ (eV)", ylabel="States per eV and cell")
         ax.margins(x=0)
         ax.set_ylim(bottom=0)
@@ -27,6 +42,7 @@ class DensityOfStates(Result):
         return plotting.finish(ax, filename)
 
     def to_pymatgen(self) -> Any:
+        """As pymatgen's Dos, in eV."""
         from pymatgen.electronic_structure.core import Spin
         from pymatgen.electronic_structure.dos import Dos
 

@@ -11,7 +11,9 @@ from gwase.results.base import point_text
 
 @dataclass(frozen=True)
 class Gap:
-    """In eV, between the valence top and the conduction bottom at these k-points; negative for an overlap."""
+    """In eV, between the valence top and the conduction bottom at these k-points; negative for an
+    overlap.
+    """
 
     energy: float
     valence_kpt: tuple[float, ...]
@@ -19,14 +21,18 @@ class Gap:
 
     @property
     def direct(self) -> bool:
+        """Whether both edges lie at the same k-point."""
         return self.valence_kpt == self.conduction_kpt
 
     def __float__(self) -> float:
         return self.energy
 
     def __str__(self) -> str:
-        top, bottom = point_text(self.valence_kpt), point_text(self.conduction_kpt)
-        return f"{self.energy:.3f} eV, " + (f"direct at {top}" if self.direct else f"from {top} to {bottom}")
+        top = point_text(self.valence_kpt)
+        bottom = point_text(self.conduction_kpt)
+        return f"{self.energy:.3f} eV, " + (
+            f"direct at {top}" if self.direct else f"from {top} to {bottom}"
+        )
 
 
 def edges(energy_kn: Array, band_n: Array, filled: int | None) -> tuple[Array, Array]:
@@ -35,13 +41,15 @@ def edges(energy_kn: Array, band_n: Array, filled: int | None) -> tuple[Array, A
         raise GwaseError("A metal has no band gap.")
     if filled - 1 not in band_n or filled not in band_n:
         raise GwaseError(f"The gap lies between bands {filled - 1} and {filled}. Ask for both.")
-    below, sorted_kn = np.count_nonzero(band_n < filled), np.sort(energy_kn, axis=1)
+    below = np.count_nonzero(band_n < filled)
+    sorted_kn = np.sort(energy_kn, axis=1)
     return sorted_kn[:, below - 1], sorted_kn[:, below]
 
 
 def find_gap(kpts: Array, energy_kn: Array, band_n: Array, filled: int | None, direct: bool) -> Gap:
     top_k, bottom_k = edges(energy_kn, band_n, filled)
-    v, c = int(top_k.argmax()), int(bottom_k.argmin())
+    v = int(top_k.argmax())
+    c = int(bottom_k.argmin())
     nearest = int((bottom_k - top_k).argmin())
     if direct or bottom_k[nearest] - top_k[nearest] < bottom_k[c] - top_k[v] + 1e-6:
         v = c = nearest

@@ -6,7 +6,9 @@ from typing import Any
 from gwase.parallel.comm import world
 from gwase.storage.files import unwritable
 
-BLUE, RED, GREY = "#1f5fa8", "#c8372d", "0.55"
+BLUE = "#1f5fa8"
+RED = "#c8372d"
+GREY = "0.55"
 _GREEK = {"G": "Γ", "Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
 
 
@@ -27,11 +29,20 @@ def plain(text: str) -> str:
 
 def point_label(name: str) -> str:
     letters, digits = re.fullmatch(r"(.*?)((?<=[^\W\d])\d*|)", name, re.DOTALL).groups()  # type: ignore[union-attr]
-    return plain(_GREEK.get(letters, letters)) + digits.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+    return plain(_GREEK.get(letters, letters)) + digits.translate(
+        str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+    )
 
 
 def legend_above(ax: Any) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False, borderaxespad=0, columnspacing=1)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=4,
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1,
+    )
 
 
 def finish(ax: Any, filename: Any, show: bool = False) -> Any:

@@ -17,7 +17,10 @@ from gwase.results.gaps import Gap, find_gap
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Quasiparticles(Result):
-    """Arrays are [k, band]. Bands keep their mean-field numbers, also where GW changes their order."""
+    """Quasiparticle `energies` and their terms, as [k, band] in eV.
+
+    Bands keep their mean-field numbers, also where GW changes their order.
+    """
 
     kpts: Array
     bands: Array
@@ -40,17 +43,43 @@ class Quasiparticles(Result):
             return _hbar / _e * 1e15 / (2 * abs(self.z * self.imaginary))
 
     def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
-        """The smallest gap among these k-points."""
-        return find_gap(self.kpts, self.mean_field if mean_field else self.energies, self.bands, self.filled, direct)
+        """The smallest gap among these k-points, in eV.
+
+        Args:
+            direct: take the smallest gap at one k-point
+            mean_field: take the energies before GW
+        """
+        return find_gap(
+            self.kpts,
+            self.mean_field if mean_field else self.energies,
+            self.bands,
+            self.filled,
+            direct,
+        )
 
     def write_eqp(self, path: str | os.PathLike[str] = "eqp.dat") -> None:
-        """In BerkeleyGW's layout, where bands count from 1."""
+        """Write the energies in BerkeleyGW's layout, where bands count from 1.
+
+        Args:
+            path: of the file
+        """
         write_text(path, eqp_text(self.kpts, self.bands, self.mean_field, self.energies))
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
-        """The correction against the mean-field energy."""
+        """The correction against the mean-field energy. Returns the axes.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+        """
         ax = plotting.axes(ax)
-        ax.plot(self.mean_field.ravel(), (self.energies - self.mean_field).ravel(), "o", ms=4, color=plotting.BLUE)
+        ax.plot(
+            self.mean_field.ravel(),
+            (self.energies - self.mean_field).ravel(),
+            "o",
+            ms=4,
+            color=plotting.BLUE,
+        )
         ax.set(xlabel="Mean-field energy (eV)", ylabel="GW correction (eV)")
         return plotting.finish(ax, filename)
 

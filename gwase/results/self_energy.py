@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import members_in_ev
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuasiparticleStates(Result):
-    """`amplitudes[n, m]` is the part of mean-field band `bands[n]` in the state of energy `energies[m]`."""
+    """`amplitudes[n, m]` is the part of mean-field band `bands[n]` in the state of energy
+    `energies[m]`.
+    """
 
     kpt: Array
     bands: Array
@@ -21,8 +24,15 @@ class QuasiparticleStates(Result):
     amplitudes: Array
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
-        """How the mean-field bands mix."""
-        return _image(abs(self.amplitudes) ** 2, self.bands, "Quasiparticle state", "Weight", ax, filename)
+        """How the mean-field bands mix.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+        """
+        return _image(
+            abs(self.amplitudes) ** 2, self.bands, "Quasiparticle state", "Weight", ax, filename
+        )
 
     def _table(self) -> str:
         weight_nm = abs(self.amplitudes) ** 2
@@ -31,12 +41,14 @@ class QuasiparticleStates(Result):
             "GW": self.energies,
             "main band": self.bands[weight_nm.argmax(axis=0)],
         }
-        return f"k = {point_text(self.kpt)}, energies in eV\n" + table({"state": self.bands, **columns})
+        return f"k = {point_text(self.kpt)}, energies in eV\n" + table(
+            {"state": self.bands, **columns}
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SelfEnergyMatrix(Result):
-    """Matrices between the mean-field states `bands` of one k-point."""
+    """Matrices between the mean-field states `bands` of one k-point, in eV."""
 
     kpt: Array
     bands: Array
@@ -47,18 +59,21 @@ class SelfEnergyMatrix(Result):
 
     @property
     def matrix(self) -> Array:
-        """Σ - V_xc."""
+        """Σ - V_xc in eV."""
         return self.exchange + self.correlation - self.vxc
 
     def diagonalize(self) -> QuasiparticleStates:
-        """The eigenstates of ε + Σ - V_xc; for row or column energies, the real parts of its eigenvalues."""
+        """The eigenstates of ε + Σ - V_xc; for row or column energies, the real parts of its
+        eigenvalues.
+        """
         hamiltonian_nn = np.diag(self.mean_field) + self.matrix
         if abs(self.correlation - self.correlation.conj().T).max() < 1e-10:
             energy_m, amplitude_nm = np.linalg.eigh(hamiltonian_nn)
         else:
             value_m, vector_nm = np.linalg.eig(hamiltonian_nn)
             order = np.argsort(value_m.real)
-            energy_m, amplitude_nm = value_m.real[order], vector_nm[:, order]
+            energy_m = value_m.real[order]
+            amplitude_nm = vector_nm[:, order]
         return QuasiparticleStates(
             kpt=self.kpt,
             bands=self.bands,
@@ -70,16 +85,29 @@ class SelfEnergyMatrix(Result):
         )
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
-        return _image(abs(self.matrix), self.bands, "Band", r"$|\Sigma - V_\mathrm{xc}|$ (eV)", ax, filename)
+        """The size of each element. Returns the axes.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+        """
+        return _image(
+            abs(self.matrix), self.bands, "Band", r"$|\Sigma - V_\mathrm{xc}|$ (eV)", ax, filename
+        )
 
     def _table(self) -> str:
         columns = {str(band): column for band, column in zip(self.bands, abs(self.matrix).T)}
-        return f"|Σ - V_xc| in eV at k = {point_text(self.kpt)}\n" + table({"band": self.bands, **columns})
+        return f"|Σ - V_xc| in eV at k = {point_text(self.kpt)}\n" + table(
+            {"band": self.bands, **columns}
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SpectralFunction(Result):
-    """`correlation[band, energy]` is the complex, time-ordered Σ_c, and `static` is ε + Σ_x - V_xc."""
+    """Σ and the spectral function of one k-point over a range of `energies`, in eV.
+
+    `correlation[band, energy]` is the complex, time-ordered Σ_c, and `static` is ε + Σ_x - V_xc.
+    """
 
     kpt: Array
     bands: Array
@@ -93,12 +121,21 @@ class SpectralFunction(Result):
     def values(self) -> Array:
         """A[band, energy] = |Im G|/π in 1/eV, with `broadening` added to |Im Σ|."""
         width_nw = abs(self.correlation.imag) + self.broadening
-        return width_nw / np.pi / ((self.energies - self.static[:, None] - self.correlation.real) ** 2 + width_nw**2)
+        return (
+            width_nw
+            / np.pi
+            / ((self.energies - self.static[:, None] - self.correlation.real) ** 2 + width_nw**2)
+        )
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
-        """One curve for each multiplet."""
+        """One curve for each multiplet.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            filename: where to save the figure as well
+        """
         ax = plotting.axes(ax)
-        for n in np.flatnonzero(np.diff(self.mean_field, prepend=-np.inf) > 1e-4):
+        for n, *_ in members_in_ev(self.mean_field):
             ax.semilogy(self.energies, self.values[n], lw=1.3, label=f"band {self.bands[n]}")
         ax.set(xlabel="Energy (eV)", ylabel="Spectral function (1/eV)", xlim=self.energies[[0, -1]])
         ax.legend(frameon=False)
@@ -113,8 +150,12 @@ class SpectralFunction(Result):
 
 
 def _image(value_nm: Array, bands: Array, across: str, title: str, ax: Any, filename: Any) -> Any:
-    ax, (low, high) = plotting.axes(ax, (4.6, 3.6)), (bands[0] - 0.5, bands[-1] + 0.5)
-    ax.figure.colorbar(ax.imshow(value_nm, cmap="Blues", vmin=0, extent=(low, high, high, low)), ax=ax, label=title)
+    ax = plotting.axes(ax, (4.6, 3.6))
+    low = bands[0] - 0.5
+    high = bands[-1] + 0.5
+    ax.figure.colorbar(
+        ax.imshow(value_nm, cmap="Blues", vmin=0, extent=(low, high, high, low)), ax=ax, label=title
+    )
     ax.set(xlabel=across, ylabel="Mean-field band")
     ax.locator_params(integer=True)
     return plotting.finish(ax, filename)

@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import _c, _e, _hbar
 
 from gwase.arrays import Array
-from gwase.bse.lineshape import SHAPES, broadened
+from gwase.bse.lineshape import SHAPES, Line
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import absorption_text
 from gwase.results import plotting
@@ -28,7 +28,9 @@ QUANTITIES = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum(Result):
-    """ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, less a Drude term if there is one."""
+    """ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, less a Drude term if there
+    is one.
+    """
 
     energies: Array
     polarization: Array
@@ -47,7 +49,7 @@ class Spectrum(Result):
     @cached_property
     def eps(self) -> Array:
         """Complex ε along the polarisation."""
-        eps_w = 1 + broadened(self.poles, self.strengths, self.energies, self.broadening, self.shape)
+        eps_w = 1 + self._broadened(self.poles, self.strengths)
         eps_w += (self._drude() @ self.polarization) @ self.polarization.conj()
         eps_w.flags.writeable = False
         return eps_w
@@ -56,24 +58,30 @@ class Spectrum(Result):
     def tensor(self) -> Array:
         """Complex ε[energy, Cartesian axis, Cartesian axis]."""
         if self.tensor_poles is None or self.tensor_strengths is None:
-            raise GwaseError("This spectrum holds one polarisation. Ask for all with spectrum(..., tensor=True).")
-        interband_wcc = broadened(self.tensor_poles, self.tensor_strengths, self.energies, self.broadening, self.shape)
+            raise GwaseError(
+                "This spectrum holds one polarisation. Ask for all with spectrum(..., tensor=True)."
+            )
+        interband_wcc = self._broadened(self.tensor_poles, self.tensor_strengths)
         return np.eye(3) + interband_wcc + self._drude()
 
     @property
     def eps1(self) -> Array:
+        """The real part of ε."""
         return self.eps.real
 
     @property
     def eps2(self) -> Array:
+        """The imaginary part of ε."""
         return self.eps.imag
 
     @property
     def refractive_index(self) -> Array:
+        """The real part of √ε."""
         return np.sqrt(self.eps).real
 
     @property
     def extinction(self) -> Array:
+        """The imaginary part of √ε."""
         return abs(np.sqrt(self.eps).imag)
 
     @property
@@ -83,7 +91,7 @@ class Spectrum(Result):
 
     @property
     def reflectivity(self) -> Array:
-        """At normal incidence."""
+        """The reflected share of the intensity, at normal incidence."""
         return abs((np.sqrt(self.eps) - 1) / (np.sqrt(self.eps) + 1)) ** 2
 
     @property
@@ -100,45 +108,85 @@ class Spectrum(Result):
         return float(2 * self.poles @ self.strengths + drude) / self.valence_plasma_frequency**2
 
     def peaks(self, prominence: float = 0.02) -> Array:
-        """The energies of the maxima of ε₂ that stand out by this share of its largest value."""
+        """The energies of the maxima of ε₂, in eV.
+
+        Args:
+            prominence: the share of the largest value by which a maximum must stand out
+        """
         from scipy.signal import find_peaks
 
         found = find_peaks(self.eps2, prominence=prominence * self.eps2.max())[0]
-        fits = [np.polyfit(self.energies[i - 1 : i + 2], self.eps2[i - 1 : i + 2], 2) for i in found]
+        fits = [
+            np.polyfit(self.energies[i - 1 : i + 2], self.eps2[i - 1 : i + 2], 2) for i in found
+        ]
         return np.array([-b / (2 * a) for a, b, _ in fits])
 
     def with_broadening(self, broadening: float, shape: str | None = None) -> "Spectrum":
-        """The same solution with another line shape."""
+        """The same solution with another line shape.
+
+        Args:
+            broadening: in eV: a Gaussian's standard deviation, or a Lorentzian's half-width
+            shape: gaussian or lorentzian; none: as it is
+        """
         if not broadening > 0 or (shape or self.shape) not in SHAPES:
             raise GwaseError(f"The broadening must be positive, and the shape one of {SHAPES}.")
         if broadening < self.resolution * (1 - 1e-9):
             raise GwaseError(
-                f"This spectrum is converged down to a broadening of {self.resolution:g} eV. For a narrower one, "
-                "call spectrum() again, which continues the same recursion."
+                f"This spectrum is converged down to a broadening of {self.resolution:g} eV. For a "
+                "narrower one, call spectrum() again, which continues the same recursion."
             )
         return replace(self, broadening=float(broadening), shape=shape or self.shape)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """A text table of all the optical constants."""
+        """Write a text table of all the optical constants.
+
+        Args:
+            path: of the file
+        """
         write_text(path, "#" + self._table().replace("\n", "\n ") + "\n")
 
     def write_absorption(self, path: str | os.PathLike[str] = "absorption_eh.dat") -> None:
-        """In BerkeleyGW's layout."""
+        """Write ε and the joint density of states in BerkeleyGW's layout.
+
+        Args:
+            path: of the file
+        """
         write_text(path, absorption_text(self.energies, self.eps2, self.eps1, self.joint_density))
 
     def plot(
-        self, ax: Any = None, quantity: str = "eps2", label: str | None = None, filename: Any = None, **line: Any
+        self,
+        ax: Any = None,
+        quantity: str = "eps2",
+        label: str | None = None,
+        filename: Any = None,
+        **line: Any,
     ) -> Any:
-        """Returns the axes; pass them to the next spectrum to overlay it."""
+        """One optical constant. Returns the axes; pass them to the next spectrum to overlay it.
+
+        Args:
+            ax: Matplotlib axes to draw on; none: a new figure
+            quantity: eps1, eps2, refractive_index, extinction, absorption, reflectivity or loss
+            label: for the legend
+            filename: where to save the figure as well
+        """
         if quantity not in QUANTITIES:
             raise GwaseError(f"Cannot plot {quantity!r}. Choose one of {', '.join(QUANTITIES)}.")
-        ax, value_w = plotting.axes(ax), getattr(self, quantity)
-        style = {"lw": 1.6, "color": [plotting.BLUE, plotting.RED, plotting.GREY, None][min(len(ax.lines), 3)], **line}
+        ax = plotting.axes(ax)
+        value_w = getattr(self, quantity)
+        style = {
+            "lw": 1.6,
+            "color": [plotting.BLUE, plotting.RED, plotting.GREY, None][min(len(ax.lines), 3)],
+            **line,
+        }
         ax.plot(self.energies, value_w, label=label and plotting.plain(label), **style)
         ax.set(xlabel="Photon energy (eV)", ylabel=QUANTITIES[quantity])
         ax.margins(x=0)
         if quantity != "eps1":
-            ax.set_ylim(0, (1.25 if label else 1.05) * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1)
+            ax.set_ylim(
+                0,
+                (1.25 if label else 1.05) * max(np.max(drawn.get_ydata()) for drawn in ax.lines)
+                or 1,
+            )
         if label:
             ax.legend(frameon=False)
         return plotting.finish(ax, filename)
@@ -149,12 +197,22 @@ class Spectrum(Result):
 
         voigt_w6 = self.tensor[:, [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return DielectricAnalysis(self.energies.tolist(), voigt_w6.real.tolist(), voigt_w6.imag.tolist())
+            return DielectricAnalysis(
+                self.energies.tolist(), voigt_w6.real.tolist(), voigt_w6.imag.tolist()
+            )
+
+    def _broadened(self, pole_s: Array, strength_s: Array) -> Array:
+        return Line(self.broadening, self.shape).broadened(pole_s, strength_s, self.energies)
 
     def _drude(self) -> Array:
         if self.drude_damping is None or self.drude_plasma_squared is None:
             return np.zeros((1, 3, 3))
-        return -self.drude_plasma_squared / (self.energies * (self.energies + 1j * self.drude_damping))[:, None, None]
+        return (
+            -self.drude_plasma_squared
+            / (self.energies * (self.energies + 1j * self.drude_damping))[:, None, None]
+        )
 
     def _table(self) -> str:
-        return table({"energy_eV": self.energies} | {name: getattr(self, name) for name in QUANTITIES}, 5)
+        return table(
+            {"energy_eV": self.energies} | {name: getattr(self, name) for name in QUANTITIES}, 5
+        )

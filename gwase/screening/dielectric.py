@@ -11,33 +11,128 @@ from gwase.errors import GwaseError
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
 from gwase.screening.transitions import Transfer
+from gwase.storage.checkpoint import Piece
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """-√v χ √v at one q: static, and at the other frequencies in the columns of any basis."""
+
+    static_GG: Array
+    dynamic_wbb: Array
+    basis_Gb: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LongWave:
+    """What only q → 0 has."""
+
+    tensor_wcc: Array  # the macroscopic interband ε, at zero and the other frequencies
+    response_GG: Array  # the static -√v χ √v, with three Cartesian rows for the head
+    metal: bool  # whether free carriers screen the head
 
 
 @dataclass(frozen=True, eq=False)
 class Dielectric:
-    """I = 1 - ε⁻¹ for the symmetric ε = 1 - √v χ √v, so that W = √v (1 - I) √v.
+    """The loss matrix I = 1 - ε⁻¹ at one q, so that W = √v (1 - I) √v.
 
-    `dynamic_wbb` holds I at the other frequencies, in the columns of `basis_Gb` if it has any.
+    `dynamic_wbb` holds I at the other frequencies, in the columns of `basis_Gb` if there is one.
     """
 
     q: Array
     miller_Gi: Array
     static_GG: Array
     dynamic_wbb: Array
-    basis_Gb: Array
-    head: Array  # static ε at the shortest q + G
-    tensor_wcc: Array  # at q = 0, the macroscopic interband ε at zero and the other frequencies
-    response_GG: Array  # at q = 0, the static -√v χ √v, with three Cartesian rows for the head
-    metal: Array  # whether free carriers screen the head
+    basis_Gb: Array | None
+    head: float  # static ε at the shortest q + G
+    long_wave: LongWave | None
+
+    def encode(self) -> Piece:
+        """The format stores what is absent as an empty array."""
+        absent = np.zeros((0, 0))
+        long_wave = self.long_wave or LongWave(absent, absent, False)
+        return {
+            "q": self.q,
+            "miller_Gi": self.miller_Gi,
+            "static_GG": self.static_GG,
+            "dynamic_wbb": self.dynamic_wbb,
+            "basis_Gb": absent if self.basis_Gb is None else self.basis_Gb,
+            "head": np.array(self.head),
+            "tensor_wcc": long_wave.tensor_wcc,
+            "response_GG": long_wave.response_GG,
+            "metal": np.array(long_wave.metal),
+        }
+
+    @classmethod
+    def decode(cls, piece: Piece) -> "Dielectric":
+        long_wave = LongWave(piece["tensor_wcc"], piece["response_GG"], bool(piece["metal"]))
+        return cls(
+            q=piece["q"],
+            miller_Gi=piece["miller_Gi"],
+            static_GG=piece["static_GG"],
+            dynamic_wbb=piece["dynamic_wbb"],
+            basis_Gb=piece["basis_Gb"] if piece["basis_Gb"].size else None,
+            head=float(piece["head"]),
+            long_wave=long_wave if long_wave.tensor_wcc.size else None,
+        )
+
+
+def dielectric_matrix(
+    transfer: Transfer,
+    response: Response,
+    frequencies: Frequencies,
+    limit: OpticalLimit,
+    dtype: Any,
+) -> Dielectric:
+    """The random-phase approximation, inverted at each frequency:
+
+        ε_GG'(q, z) = δ_GG' - √v(q + G) χ_GG'(q, z) √v(q + G'),    W = √v ε⁻¹ √v.
+
+    This is the symmetric form of Hybertsen and Louie, Phys. Rev. B 35, 5585 (1987). It gives the
+    same W as ε = 1 - vχ in Barker et al., Phys. Rev. B 106, 115127, Sec. II.
+    """
+    _require_positive(transfer, response)
+    losses = []
+    tensors = []
+    matrices = [response.static_GG, *response.dynamic_wbb]
+    for response_GG, z in zip(matrices, [0, *frequencies.points]):
+        epsilon_GG = np.eye(len(response_GG), dtype=response_GG.dtype) + response_GG
+        if transfer.optical:
+            inverse_GG, tensor_cc = limit.invert(epsilon_GG, z)
+            tensors.append(tensor_cc)
+        else:
+            inverse_GG = np.linalg.inv(epsilon_GG)
+        losses.append((np.eye(len(inverse_GG)) - inverse_GG).astype(dtype))
+
+    head = response.static_GG[0, 0]
+    basis_Gb = response.basis_Gb
+    long_wave = None
+    if transfer.optical:
+        head = limit.mean(response.static_GG[:3, :3])
+        # Of the three Cartesian vectors that begin the basis, one is left to stand for the head.
+        basis_Gb = None if basis_Gb is None else basis_Gb[2:, 2:]
+        metal = limit.carriers is not None
+        long_wave = LongWave(np.array(tensors, complex), response.static_GG, metal)
+    return Dielectric(
+        q=transfer.q,
+        miller_Gi=transfer.miller_Gi,
+        static_GG=losses[0],
+        dynamic_wbb=np.array(losses[1:], dtype),
+        basis_Gb=None if basis_Gb is None else basis_Gb.astype(dtype),
+        head=1 + float(head.real),
+        long_wave=long_wave,
+    )
 
 
 def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequencies) -> Array:
-    """The eigenvectors of the static -√v χ √v that carry the frequency dependence, the weakest first."""
+    """The eigenvectors of the static response that carry its dynamics, the weakest first."""
     start = 3 * transfer.optical
     value_b, basis_Gb = np.linalg.eigh(response_GG[start:, start:])
     if not len(value_b):
         return np.eye(start, dtype=complex)
-    weakest = frequencies.threshold if frequencies.rank is None else value_b[-min(frequencies.rank, len(value_b))]
+    weakest = frequencies.threshold
+    if frequencies.rank is not None:
+        weakest = value_b[-min(frequencies.rank, len(value_b))]
     first = min(int(np.searchsorted(value_b, weakest)), len(value_b) - 1)
     # Rounding mixes close eigenvectors, so only a cut at a clear gap keeps the symmetry.
     while first > 0 and value_b[first] - value_b[first - 1] < 1e-3 * value_b[first] + 1e-6:
@@ -45,46 +140,13 @@ def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequenci
     return block_diag(np.eye(start), basis_Gb[:, first:])
 
 
-def invert(
-    transfer: Transfer,
-    static_GG: Array,
-    dynamic_wbb: Array,
-    basis_Gb: Array | None,
-    frequencies: Frequencies,
-    limit: OpticalLimit,
-    dtype: Any,
-) -> Dielectric:
-    """From -√v χ √v."""
+def _require_positive(transfer: Transfer, response: Response) -> None:
     try:
-        np.linalg.cholesky(np.eye(len(static_GG)) + static_GG)
-        if not (np.isfinite(static_GG).all() and np.isfinite(dynamic_wbb).all()):
+        np.linalg.cholesky(np.eye(len(response.static_GG)) + response.static_GG)
+        if not (np.isfinite(response.static_GG).all() and np.isfinite(response.dynamic_wbb).all()):
             raise np.linalg.LinAlgError
     except np.linalg.LinAlgError:
         raise GwaseError(
-            f"The static dielectric matrix at q = {transfer.q} is not finite and positive definite. "
-            'Check the mean-field bands near the gap, or try precision="double".'
+            f"The static dielectric matrix at q = {transfer.q} is not finite and positive "
+            'definite. Check the mean-field bands near the gap, or try precision="double".'
         ) from None
-    losses, tensors = [], []
-    for response_GG, z in zip([static_GG, *dynamic_wbb], [0, *frequencies.points]):
-        epsilon_GG = response_GG + np.eye(len(response_GG), dtype=response_GG.dtype)
-        if transfer.optical:
-            inverse_GG, tensor_cc = limit.invert(epsilon_GG, z)
-            tensors.append(tensor_cc)
-        else:
-            inverse_GG = np.linalg.inv(epsilon_GG)
-        losses.append((np.eye(len(inverse_GG)) - inverse_GG).astype(dtype))
-    head = limit.weight_j @ limit.along(static_GG[:3, :3]) if transfer.optical else static_GG[0, 0]
-    # The basis starts with the three Cartesian rows at q = 0, of which one is left to stand for the head.
-    skip = 2 * transfer.optical
-    basis_Gb = np.zeros((0, 0)) if basis_Gb is None else basis_Gb[skip:, skip:]
-    return Dielectric(
-        transfer.q,
-        transfer.miller_Gi,
-        losses[0],
-        np.array(losses[1:], dtype),
-        basis_Gb.astype(dtype),
-        np.array(1 + head.real),
-        np.array(tensors, complex),
-        static_GG if transfer.optical else np.zeros((0, 0)),
-        np.array(limit.carriers is not None),
-    )

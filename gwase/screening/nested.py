@@ -1,59 +1,57 @@
 """The screening of several nested bases for the price of the largest.
 
-χ is summed shell by shell over the bands at the largest cutoff; each smaller basis is a partial sum and
-a leading block of that.
+χ is summed shell by shell over the bands at the largest cutoff. Each smaller basis is a partial sum
+and a leading block of that.
 """
 
-import numpy as np
+from dataclasses import dataclass
+from functools import partial
 
 from gwase.arrays import Array
-from gwase.coulomb.average import Coulomb
-from gwase.electrons.orbitals import Library
+from gwase.electrons.bands import Bands
 from gwase.parallel.team import Team
-from gwase.screening.dielectric import invert
+from gwase.screening.dielectric import Response, dielectric_matrix
+from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
-from gwase.screening.stage import Screening, Stage, batches
-from gwase.screening.transitions import Transfer, Transitions
+from gwase.screening.stage import ResponseSums, transfers_of
+from gwase.screening.transitions import Transitions
 from gwase.storage.checkpoint import Checkpoint
 
 
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """One basis of the ladder, with the screening to be filled."""
+
+    count: int
+    screening: Screening
+    checkpoint: Checkpoint
+
+
 def screen_nested(
-    library: Library,
-    counts: list[int],
-    screenings: list[Screening],
-    checkpoints: list[Checkpoint],
-    coulomb: Coulomb,
-    limit: OpticalLimit,
-    team: Team,
+    rungs: list[Rung], missing: list[int], bands: Bands, limit: OpticalLimit, team: Team
 ) -> None:
-    """Fill the empty `screenings`, which like their band `counts` go from small to large."""
-    largest, crystal = screenings[-1], coulomb.crystal
-    frequencies, point_qi = largest.settings.frequencies, largest.stars.irreducible_pi
-    shells = [library.truncated(count, below) for count, below in zip(counts, [0, *counts])]
-    missing = sorted(
-        {q for screening, checkpoint in zip(screenings, checkpoints) for q in screening.restore(checkpoint)}
-    )
-    each = 32 * (1 + len(frequencies.points)) * crystal.sphere_size(largest.settings.cutoff) ** 2
-    with team.log.progress("screening", len(missing) * len(shells)) as advance:
-        for batch in batches(missing, each, team):
-            transfers = {q: Transfer(point_qi[q], largest.settings.cutoff, library.stars, crystal) for q in batch}
+    """The rungs go from small to large."""
+    largest = rungs[-1].screening
+
+    def finish(rung: Rung, totals: dict[int, Array], q: int) -> None:
+        transfer = transfers_of(rung.screening, [q], bands)[q]
+        block_wGG = totals[q][:, : transfer.size, : transfer.size].copy()
+        response = Response(block_wGG[0], block_wGG[1:])
+        found = dielectric_matrix(
+            transfer, response, largest.settings.frequencies, limit, bands.dtype
+        )
+        rung.screening.add(q, found, rung.checkpoint)
+
+    with team.log.progress("screening", len(missing) * len(rungs)) as advance:
+        for batch in largest.batches(missing, copies=2):
+            transfers = transfers_of(largest, batch, bands)
             totals: dict[int, Array] = {}
-            for shell, screening, checkpoint in zip(shells, screenings, checkpoints):
-                stage = Stage(Transitions(shell, largest.settings.cutoff, team), largest, coulomb, limit, team, advance)
-                totals = {q: part + totals.get(q, 0) for q, part in stage.responses(transfers).items()}
-
-                def finish(
-                    q: int,
-                    screening: Screening = screening,
-                    checkpoint: Checkpoint = checkpoint,
-                    totals: dict[int, Array] = totals,
-                ) -> None:
-                    transfer = Transfer(point_qi[q], screening.settings.cutoff, library.stars, crystal)
-                    static_GG, *others = totals[q][:, : transfer.size, : transfer.size]
-                    piece = vars(
-                        invert(transfer, static_GG.copy(), np.array(others), None, frequencies, limit, library.dtype)
-                    )
-                    checkpoint.save(f"q{q}", piece)
-                    screening.keep(q, piece)
-
-                team.run(finish, list(totals))
+            below = 0
+            for rung in rungs:
+                shell = Transitions(
+                    bands.truncated(rung.count, below), largest.settings.cutoff, team
+                )
+                parts = ResponseSums(shell, largest, transfers, team, advance).direct()
+                totals = {q: part + totals.get(q, 0) for q, part in parts.items()}
+                team.run(partial(finish, rung, totals), list(totals))
+                below = rung.count

@@ -1,4 +1,6 @@
-"""Sums of transitions into -χ, at a few imaginary frequencies or at many through a spectral function."""
+"""Sums of transitions into -χ, at a few imaginary frequencies or at many through a spectral
+function.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,23 +9,34 @@ import numpy as np
 import scipy.sparse
 
 from gwase.arrays import Array
+from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.parallel.lapack import add_gram, gram_result
 from gwase.parallel.team import Team
 from gwase.screening.settings import Frequencies
 from gwase.screening.transitions import Transfer
 
 Blocks = Iterable[tuple[Array, Array]]
-_NODE_RATIO = 1.04
+_NODE_RATIO = 1.04  # between neighbouring nodes of the spectral function, far above the real grid
 _BUFFERED_BYTES = 100e6
 
 
-def direct_sum(blocks: Blocks, size: int, imaginary: tuple[float, ...], dtype: Any, team: Team) -> Array:
-    """-χ at zero and each imaginary frequency: one Hermitian rank-k update each."""
+def polarizability(
+    blocks: Blocks, size: int, imaginary: tuple[float, ...], dtype: Any, team: Team
+) -> Array:
+    """-χ at zero and at each imaginary frequency z, from the blocks of `Transitions.rows`.
+
+        χ_GG'(q, z) = -2/(N_k V) Σ_k Σ_nm (f_n - f_m) conj(M_nm(G)) M_nm(G') Δ / (Δ² - z²)
+
+    over the pairs with Δ = ε_m,k - ε_n,k+q > 0 (Adler, Phys. Rev. 126, 413 (1962); for spinors,
+    Barker et al., Phys. Rev. B 106, 115127, Sec. II). The 2 folds the two time orders into one,
+    so the k-points must be closed under time reversal. Each frequency is a Hermitian rank-k update.
+    """
     sum_wGG = np.zeros((1 + len(imaginary), size, size), dtype)
     for rows_Gt, pole_t in blocks:
         add_gram(sum_wGG[0], rows_Gt)
         for sum_GG, frequency in zip(sum_wGG[1:], imaginary):
-            add_gram(sum_GG, rows_Gt * (pole_t / np.hypot(pole_t, frequency)).astype(rows_Gt.real.dtype))
+            root_t = pole_t / np.hypot(pole_t, frequency)
+            add_gram(sum_GG, rows_Gt * root_t.astype(rows_Gt.real.dtype))
         team.log.count(4.0 * sum_wGG.size * len(pole_t))
     return gram_result(sum_wGG)
 
@@ -38,9 +51,15 @@ def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:
     return np.array(nodes)
 
 
-def spectral_sum(blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node_j: Array, team: Team) -> Array:
-    """-basis† χ basis at all frequencies. Each transition is shared between two neighbouring nodes."""
-    size, dtype = basis_Gb.shape[1], basis_Gb.dtype
+def spectral_polarizability(
+    blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node_j: Array, team: Team
+) -> Array:
+    """-basis† χ basis at all frequencies.
+
+    Each transition is shared between two neighbouring nodes.
+    """
+    size = basis_Gb.shape[1]
+    dtype = basis_Gb.dtype
     node_jbb = np.zeros((len(node_j), size, size), dtype)
     buffered: list[tuple[Array, Array]] = []
 
@@ -48,7 +67,8 @@ def spectral_sum(blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node
         rows_bt, pole_t = (np.concatenate(parts, axis=-1) for parts in zip(*buffered))
         buffered.clear()
         order = np.argsort(pole_t)
-        rows_bt, position_t = rows_bt[:, order], np.interp(pole_t[order], node_j, np.arange(len(node_j)))
+        rows_bt = rows_bt[:, order]
+        position_t = np.interp(pole_t[order], node_j, np.arange(len(node_j)))
         starts = np.searchsorted(position_t, np.arange(-1, len(node_j) + 1))
         for j in np.flatnonzero(starts[2:] > starts[:-2]):
             near = slice(starts[j], starts[j + 2])
@@ -63,25 +83,39 @@ def spectral_sum(blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node
     if buffered:
         flush()
     used_j = np.flatnonzero(node_jbb[:, 0, 0].real + node_jbb[:, -1, -1].real)
-    shape_wj = (node_j[used_j] ** 2 / (node_j[used_j] ** 2 - frequencies.points[:, None] ** 2)).astype(dtype)
+    shape_wj = (
+        node_j[used_j] ** 2 / (node_j[used_j] ** 2 - frequencies.points[:, None] ** 2)
+    ).astype(dtype)
     team.log.count(8.0 * shape_wj.size * size**2)
     return np.tensordot(shape_wj, gram_result(node_jbb[used_j]), 1)
 
 
-def symmetrize(matrix_wGG: Array, transfer: Transfer, basis_Gb: Array | None = None) -> Array:
-    """Average over the little group, which completes a sum over its wedge."""
-    for factor in transfer.group.factors:
+def symmetrize(
+    matrix_wGG: Array, transfer: Transfer, group: Symmetry, basis_Gb: Array | None = None
+) -> Array:
+    """The mean over a group that keeps q. That of the wedge completes a sum over the wedge."""
+    for factor in group.factors:
         total_wGG = matrix_wGG.copy()
         for op in factor:
-            image_G, phase_G = op.permutation(transfer.q, transfer.miller_Gi)
-            action = scipy.sparse.csr_array((phase_G, (image_G, np.arange(len(image_G)))))
-            if transfer.optical:
-                action = scipy.sparse.block_diag([op.cartesian, action[1:, 1:]], format="csr")
-            if basis_Gb is not None:
-                action = basis_Gb.conj().T @ (action @ (basis_Gb.conj() if op.antiunitary else basis_Gb))
-            action = action.astype(matrix_wGG.dtype)
+            action = _action(op, transfer, basis_Gb).astype(matrix_wGG.dtype)
             for total_GG, matrix_GG in zip(total_wGG, matrix_wGG):
                 source_GG = matrix_GG.T if op.antiunitary else matrix_GG
                 total_GG += (action.conj() @ (action @ source_GG).T).T
         matrix_wGG = total_wGG / (len(factor) + 1)
     return matrix_wGG
+
+
+def scaled_response(sum_wGG: Array, transfer: Transfer, group: Symmetry) -> Array:
+    """-√v χ √v, from a sum of -χ that the mean over the group completes."""
+    return symmetrize(sum_wGG, transfer, group) * np.outer(transfer.root_G, transfer.root_G)
+
+
+def _action(op: Operation, transfer: Transfer, basis_Gb: Array | None) -> Any:
+    """The matrix by which an operation moves the rows of χ, or the vectors of a basis."""
+    image_G, phase_G = op.permutation(transfer.q, transfer.miller_Gi)
+    action = scipy.sparse.csr_array((phase_G, (image_G, np.arange(len(image_G)))))
+    if transfer.optical:
+        action = scipy.sparse.block_diag([op.cartesian, action[1:, 1:]], format="csr")
+    if basis_Gb is None:
+        return action
+    return basis_Gb.conj().T @ (action @ (basis_Gb.conj() if op.antiunitary else basis_Gb))

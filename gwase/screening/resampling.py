@@ -1,45 +1,48 @@
 """The long-wavelength screening with its lowest transitions taken from a finer grid.
 
-ε_∞ converges slowly with the k-grid, through the few bands at the gap. The BSE has those on its fine
-grid anyway, so their part of χ(q → 0) is exchanged (the double grid of Kammerlander et al., Phys. Rev. B
-86, 125203 (2012)).
+ε_∞ converges slowly with the k-grid, through the few bands at the gap. The BSE has those on its
+fine grid anyway, so their part of χ(q → 0) is exchanged (the double grid of Kammerlander et al.,
+Phys. Rev. B 86, 125203 (2012)).
 """
 
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.average import Coulomb
-from gwase.electrons.orbitals import Library
+from gwase.crystal.symmetry import Symmetry
+from gwase.electrons.bands import Bands
 from gwase.parallel.team import Team
-from gwase.screening.dielectric import Dielectric, invert
+from gwase.screening.dielectric import Dielectric, Response, dielectric_matrix
+from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
-from gwase.screening.polarizability import direct_sum, symmetrize
-from gwase.screening.settings import Frequencies
-from gwase.screening.stage import Screening
+from gwase.screening.polarizability import polarizability, scaled_response
+from gwase.screening.settings import STATIC
 from gwase.screening.transitions import Transfer, Transitions
 
 
-def resample(
-    screening: Screening, coarse: Library, fine: Library, coulomb: Coulomb, limit: OpticalLimit, team: Team
-) -> Dielectric:
-    """The two libraries hold the same few bands."""
+def resample(screening: Screening, coarse: Bands, fine: Bands, team: Team) -> Dielectric:
+    """χ = χ_all(coarse) - χ_few(coarse) + χ_few(fine), for two sets of the same few bands."""
+    sampling = screening.sampling
     cutoff = screening.settings.cutoff
+    transfer, coarse_GG = _long_wave_response(coarse, cutoff, sampling.group, team)
+    fine_GG = _long_wave_response(fine, cutoff, sampling.symmetry, team)[1]
+    static_GG = screening.long_wave().response_GG - coarse_GG + fine_GG
+    limit = OpticalLimit(sampling, screening.settings.direction)
+    response = Response(static_GG, np.zeros((0, 0, 0)))
+    return dielectric_matrix(transfer, response, STATIC, limit, fine.dtype)
 
-    def response(library: Library) -> tuple[Transfer, Array]:
-        transfer, transitions = (
-            Transfer(np.zeros(3), cutoff, library.stars, coulomb.crystal),
-            Transitions(library, cutoff, team),
-        )
-        points = library.layout.tasks(team.comm.rank, range(len(library.stars)), [1.0] * len(library.stars))
 
-        def part(first: int) -> Array:
-            blocks = (block for p in points[first :: team.threads] for block in transitions.rows(transfer, p))
-            return direct_sum(blocks, transfer.size, (), np.complex128, team)
+def _long_wave_response(
+    bands: Bands, cutoff: float, symmetry: Symmetry, team: Team
+) -> tuple[Transfer, Array]:
+    """The static -√v χ √v at q → 0, of these k-points and all their images."""
+    transfer = Transfer(np.zeros(3), cutoff, bands.stars, bands.mean_field.crystal)
+    transitions = Transitions(bands, cutoff, team)
+    stars = range(len(bands.stars))
+    points = bands.orbitals.layout.tasks(team.comm.rank, stars, [1.0] * len(stars))
 
-        root_G = transfer.roots(coulomb)
-        total_wGG = team.comm.sum(np.sum(team.run(part, range(team.threads)), axis=0))
-        return transfer, symmetrize(total_wGG, transfer)[0] * np.outer(root_G, root_G)
+    def part(thread: int) -> Array:
+        blocks = (x for p in points[thread :: team.threads] for x in transitions.rows(transfer, p))
+        return polarizability(blocks, transfer.size, (), np.complex128, team)
 
-    transfer, coarse_GG = response(coarse)
-    response_GG = screening.fetch(0, "response_GG") - coarse_GG + response(fine)[1]
-    return invert(transfer, response_GG, np.zeros((0, 0, 0)), None, Frequencies(), limit, fine.dtype)
+    total_wGG = team.comm.sum(np.sum(team.run(part, range(team.threads)), axis=0))
+    return transfer, scaled_response(total_wGG, transfer, symmetry)[0]

@@ -1,15 +1,18 @@
 """What the screening stage is asked for."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gwase.arrays import Array
 
 
-@dataclass(frozen=True)
-class Frequencies:
-    """Frequencies besides zero. With real ones, all are computed in the leading static eigenvectors."""
+class Frequencies(NamedTuple):
+    """Frequencies besides zero.
+
+    With real ones, all are computed in the leading eigenvectors of the static response.
+    """
 
     imaginary: tuple[float, ...] = ()
     step: float = 0.0  # of the real grid, and its distance from the real axis
@@ -18,17 +21,17 @@ class Frequencies:
     rank: int | None = None  # or the number of eigenvectors
 
     @property
-    def real(self) -> Array:
-        return self.step * np.arange(self.reals)
-
-    @property
     def points(self) -> Array:
         """All of them in the complex plane, in the order of storage."""
-        return np.concatenate([1j * np.array(self.imaginary), self.real + 1j * self.step])
+        real = self.step * np.arange(self.reals)
+        return np.concatenate([1j * np.array(self.imaginary), real + 1j * self.step])
+
+
+STATIC = Frequencies()
 
 
 @dataclass(frozen=True)
 class ScreeningSettings:
     cutoff: float
-    frequencies: Frequencies = Frequencies()
+    frequencies: Frequencies = STATIC
     direction: tuple[float, ...] | None = None  # of q → 0, in reciprocal-lattice coordinates

@@ -1,4 +1,4 @@
-"""The full-frequency kernel by contour deformation; `poles.py` defines K(x).
+"""The full-frequency kernel by contour deformation; `kernel.py` defines K(x).
 
 For x ≥ 0, K is an integral of A = v - W along the imaginary axis. For x < 0 the contour encloses a
 pole of the Green's function, and K(x) = A(|x|) - K(|x|) with A on the real axis.
@@ -7,45 +7,68 @@ pole of the Green's function, and K(x) = A(|x|) - K(|x|) with A on the real axis
 import functools
 
 import numpy as np
+from ase.units import Hartree
 from scipy.interpolate import CubicSpline
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.settings import Frequencies
-from gwase.sigma.poles import quadratic_forms
+from gwase.sigma.kernel import quadratic_forms
 
-_LOWEST_POLE, _HIGHEST_POLE = 0.01, 50.0
+# The range of poles of W for which the quadrature is fitted.
+_LOWEST_POLE = 0.01
+_HIGHEST_POLE = 50.0
+_SHORTEST_REAL_GRID = 8 / Hartree
 
 
 def imaginary_grid(count: int) -> tuple[float, ...]:
-    """`count` frequencies with the zero, which is left out, from 0.5 eV to 270 eV in even ratios."""
+    """From 0.5 eV to 270 eV in even ratios. `count` includes the zero, which is left out."""
     return tuple(np.geomspace(0.02, 10.0, count - 1).tolist())
+
+
+def real_points(reach: float, step: float) -> int:
+    """The length of a real grid that covers `reach`, with room for a cubic interpolation.
+
+    The ranges double, so that later requests can share the screening.
+    """
+    doublings = max(0, int(np.ceil(np.log2(reach / _SHORTEST_REAL_GRID + 1e-9))))
+    return int(_SHORTEST_REAL_GRID * 2**doublings / step) + 5
 
 
 @functools.cache
 def _quadrature(imaginary: tuple[float, ...]) -> CubicSpline:
-    """Weights a_j of log(x + lowest pole) with K(x) = Σ_j a_j A(iω_j), fitted to hold for any single pole."""
+    """Weights a_j of log(x + lowest pole) with K(x) = Σ_j a_j A(iω_j), fitted to hold for any
+    single pole.
+    """
     pole_o = np.geomspace(_LOWEST_POLE, _HIGHEST_POLE, 300)[:, None]
     log_x = np.linspace(np.log(_LOWEST_POLE), np.log(10 * _HIGHEST_POLE), 200)
     target_ox = 0.5 * pole_o / (np.exp(log_x) - _LOWEST_POLE + pole_o)
     shape_oj = pole_o**2 / (pole_o**2 + np.array([0.0, *imaginary]) ** 2)
     # Little weight lies in the lowest and the highest poles.
     weight_o = 1 / (1 + 0.3 / pole_o + (pole_o / 8) ** 2)
-    return CubicSpline(log_x, np.linalg.lstsq(weight_o * shape_oj, weight_o * target_ox, rcond=1e-6)[0].T)
+    return CubicSpline(
+        log_x, np.linalg.lstsq(weight_o * shape_oj, weight_o * target_ox, rcond=1e-6)[0].T
+    )
 
 
 class ContourKernel:
-    """What the leading eigenvectors leave out gets the mean frequency dependence of the weakest kept ones."""
+    """What the leading eigenvectors leave out gets the mean frequency dependence of the weakest
+    kept ones.
+    """
 
     def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:
-        dtype, basis_Gb, self.frequencies = dielectric.static_GG.dtype, dielectric.basis_Gb, frequencies
+        dtype = dielectric.static_GG.dtype
+        basis_Gb = dielectric.basis_Gb
+        assert basis_Gb is not None
+        self.frequencies = frequencies
         self.static_GG = (dielectric.static_GG * np.outer(root_G, root_G)).astype(dtype)
         self._basis_Gb = (root_G[:, None] * basis_Gb).astype(dtype)
         static_bb = basis_Gb.conj().T @ dielectric.static_GG @ basis_Gb
         imaginary_wbb, above_wbb = np.split(dielectric.dynamic_wbb, [len(frequencies.imaginary)])
-        # W(ω + iη) has Lorentzian tails, which would give a width to states at the gap. One Taylor step back
-        # to the real axis leaves a line shape that is still positive and causal, with tails as 1/x⁴.
+        # W(ω + iη) has Lorentzian tails, which would give a width to states at the gap. One Taylor
+        # step back to the real axis leaves a line shape that is still positive and causal, with
+        # tails as 1/x⁴.
         real_wbb = above_wbb[1:-1] - 0.5j * (above_wbb[2:] - above_wbb[:-2])
         self._loss_wbb = np.concatenate([static_bb[None], imaginary_wbb, real_wbb])
         self._complete = basis_Gb.shape[0] == basis_Gb.shape[1]
@@ -58,7 +81,11 @@ class ContourKernel:
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         reduced_bp = self._basis_Gb.T @ pair_Gp
-        rest_p = np.zeros(x_wp.shape[1]) if self._complete else quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
+        rest_p = (
+            np.zeros(x_wp.shape[1])
+            if self._complete
+            else quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
+        )
 
         def forms(frequencies: Array, pairs: Array | slice) -> Array:
             inside = quadratic_forms(self._loss_wbb[frequencies], reduced_bp[:, pairs])
@@ -70,7 +97,9 @@ class ContourKernel:
         if len(resonant):
             nodes_4wp, weight_4wp = self._real_weights(x_wp[:, resonant])
             needed, position = np.unique(nodes_4wp, return_inverse=True)
-            real_4wp = forms(needed, resonant)[position.reshape(nodes_4wp.shape), np.arange(len(resonant))]
+            real_4wp = forms(needed, resonant)[
+                position.reshape(nodes_4wp.shape), np.arange(len(resonant))
+            ]
             value_wp[:, resonant] += (weight_4wp * real_4wp).sum(axis=0)
         return value_wp, axis_jp[0]
 
@@ -82,19 +111,28 @@ class ContourKernel:
         reduced_bp = self._basis_Gb.T @ pair_Gp
         image_bp = np.zeros_like(reduced_bp)
         for w in np.flatnonzero(weight_pw.any(axis=0)):
-            pairs, loss_bb = np.flatnonzero(weight_pw[:, w]), self._loss_wbb[w]
-            image_bp[:, pairs] += (loss_bb.T + loss_bb.conj()) @ reduced_bp[:, pairs] * (weight_pw[pairs, w] / 2)
-        return self._basis_Gb.conj() @ image_bp + self._rest_GG.T @ pair_Gp * (weight_pw @ self._rest_w.real)
+            pairs = np.flatnonzero(weight_pw[:, w])
+            loss_bb = self._loss_wbb[w]
+            image_bp[:, pairs] += (
+                (loss_bb.T + loss_bb.conj()) @ reduced_bp[:, pairs] * (weight_pw[pairs, w] / 2)
+            )
+        return self._basis_Gb.conj() @ image_bp + self._rest_GG.T @ pair_Gp * (
+            weight_pw @ self._rest_w.real
+        )
 
     def flops(self, energies: int) -> float:
-        return 8.0 * (self._axis * self._loss_wbb[0].size + self._basis_Gb.size + self._rest_GG.size)
+        return 8.0 * (
+            self._axis * self._loss_wbb[0].size + self._basis_Gb.size + self._rest_GG.size
+        )
 
     def _axis_weights(self, x: Array) -> Array:
         weights = _quadrature(self.frequencies.imaginary)(np.log(abs(x) + _LOWEST_POLE))
         return np.where(x < 0, -1, 1)[..., None] * weights
 
     def _real_weights(self, x: Array) -> tuple[Array, Array]:
-        """Stored frequencies and weights of a cubic interpolation to |x|, which are zero where x ≥ 0."""
+        """Stored frequencies and weights of a cubic interpolation to |x|, which are zero where x ≥
+        0.
+        """
         steps = np.maximum(-x, 0) / self.frequencies.step
         if steps.max() > self.frequencies.reals - 2:
             raise GwaseError(
@@ -102,7 +140,13 @@ class ContourKernel:
                 "Ask for a wider range of bands."
             )
         first = np.clip(steps.astype(int) - 1, 0, self.frequencies.reals - 5)
-        t, node_4 = steps - first, np.add.outer(np.arange(4), first)
-        a, b, c, d = t, t - 1, t - 2, t - 3
-        weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]) * (x < 0)
+        t = steps - first
+        node_4 = np.add.outer(np.arange(4), first)
+        a = t
+        b = t - 1
+        c = t - 2
+        d = t - 3
+        weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]) * (
+            x < 0
+        )
         return np.where(node_4 > 0, node_4 + self._axis - 1, 0), weight_4

@@ -1,43 +1,55 @@
-"""The sum over q by symmetry: which stored states and W serve each term, and how the wedge is completed."""
+"""The sum over q by symmetry: which stored states and W serve each term, and how the wedge is
+completed.
+"""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars, fold
-from gwase.crystal.states import States, doublet_weights, multiplet_mean
+from gwase.crystal.multiplets import doublet_weights, multiplet_mean
+from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.pairs.densities import Probe
 
 
-class Target:
-    """States of one k-point, in whole multiplets, for which Σ is wanted: its diagonal, and perhaps the matrix."""
+class Elements(Enum):
+    """Which elements of Σ between the states of a k-point are wanted."""
 
-    def __init__(self, states: States, matrix: bool, symmetry: Symmetry) -> None:
-        self.states, self.matrix, self.group = states, matrix, symmetry.little_group(states.k)
-        half = None if matrix else states.kramers_half(self.group.kramers)
-        self.copies, self.outer = (1, states) if half is None else (2, states.halved(half))
+    DIAGONAL = auto()
+    MATRIX = auto()
+
+
+class Target:
+    """States of one k-point, in whole multiplets, for which Σ is wanted."""
+
+    def __init__(self, states: States, elements: Elements, symmetry: Symmetry) -> None:
+        self.states = states
+        self.matrix = elements is Elements.MATRIX
+        self.group = symmetry.little_group(states.k)
+        # Kramers partners have the same diagonal element, so one of each pair is enough.
+        half = None if self.matrix else states.kramers_half(self.group.kramers)
+        self.copies = 1 if half is None else 2
+        self.outer = states if half is None else states.halved(half)
 
     def diagonal(self, value: Array) -> Array:
         """Turn a sum over the wedge, [outer state, ...], into the sum over the whole grid."""
         return multiplet_mean(self.states.energy_n, np.repeat(value, self.copies, axis=0))
 
-    def complete(self, value: Array) -> Array:
+    def complete(self, value_nn: Array) -> Array:
         """The same for a matrix, which needs the representation of the little group."""
-        for factor in self.group.factors:
-            turned = [value]
-            for op in factor:
-                action_nn = self.states.representation(op)
-                turned.append(action_nn @ (value.conj() if op.antiunitary else value) @ action_nn.conj().T)
-            value = np.mean(turned, axis=0)
-        return value
+        return self.states.symmetrized(value_nn, self.group)
 
 
 def inner_weights(targets: list[Target], energy_n: Array) -> Array:
-    """How often each inner state counts. Where the outer states keep their Kramers partners, the inner ones
-    can drop theirs: completing the wedge restores them."""
-    if all(t.matrix and t.group.kramers is not None and t.states.coeff_Gsn.shape[1] == 2 for t in targets):
+    """How often each inner state counts.
+
+    Where the outer states keep their Kramers partners, the inner ones can drop theirs: completing
+    the wedge restores them.
+    """
+    if all(t.matrix and t.group.kramers is not None and t.states.spinors == 2 for t in targets):
         return doublet_weights(energy_n)
     return np.ones(len(energy_n), int)
 
@@ -57,26 +69,43 @@ class Term:
         ket_k = inner.irreducible_pi[inner.star_k[index]]
         return Probe.create(outer, self.back, inner.operation(index), ket_k, vector_Gi, self)
 
+    def contract(self, left_Gnm: Array, pair_Gnm: Array, target: Target) -> Array:
+        """Σ_Gm left_nm(G) conj(M_n'm(G)) with the weight of the term, turned back to its target."""
+        if target.matrix:
+            value = (left_Gnm @ pair_Gnm.conj().swapaxes(1, 2)).sum(axis=0, dtype=complex)
+        else:
+            value = (left_Gnm * pair_Gnm.conj()).real.sum(axis=(0, 2), dtype=float)
+        return self.weight * (value.conj() if self.back.antiunitary else value)
+
 
 def wedge_terms(target: int, k: Array, transfers: Stars) -> list[Term]:
-    wedge, terms = Stars(transfers.point_ki, transfers.symmetry.little_group(k)), []
+    wedge = Stars(transfers.point_ki, transfers.symmetry.little_group(k))
+    terms = []
     for index, weight in zip(wedge.chosen_p, wedge.weight_p):
-        q, back = int(transfers.star_k[index]), transfers.operation(index).inverse
-        terms.append(Term(target, float(weight), q, back, fold(back.matrix @ k - transfers.irreducible_pi[q])))
+        q = int(transfers.star_k[index])
+        back = transfers.operation(index).inverse
+        terms.append(
+            Term(
+                target, float(weight), q, back, fold(back.matrix @ k - transfers.irreducible_pi[q])
+            )
+        )
     return terms
 
 
-def inner_points(k: Array, transfers: Stars) -> Array:
-    """The points k - q at which Σ(k) needs states."""
-    return np.array([term.inner_k for term in wedge_terms(0, k, transfers)])
+def inner_points(k: Array, transfers: Stars) -> tuple[Array, Array]:
+    """The points k - q at which Σ(k) needs states, and their weights."""
+    terms = wedge_terms(0, k, transfers)
+    return np.array([term.inner_k for term in terms]), np.array([term.weight for term in terms])
 
 
-def sigma_tasks(point_ki: list[Array], transfers: Stars, inner: Stars) -> dict[tuple[int, int], list[Term]]:
+def sigma_tasks(
+    point_ki: list[Array], transfers: Stars, inner: Stars
+) -> dict[tuple[int, int], list[Term]]:
     """The terms of all the points, by irreducible q and star of inner states."""
     tasks: dict[tuple[int, int], list[Term]] = {}
     for target, k in enumerate(point_ki):
         terms = wedge_terms(target, k, transfers)
         for term, index in zip(terms, inner.find(np.array([term.inner_k for term in terms]))):
-            assert index >= 0, "the library lacks a point k - q"
+            assert index >= 0, "the bands lack a point k - q"
             tasks.setdefault((term.q, int(inner.star_k[index])), []).append(term)
     return tasks

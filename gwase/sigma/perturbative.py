@@ -4,15 +4,17 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gwase.arrays import Array
-from gwase.crystal.states import States, multiplet_mean
+from gwase.crystal.multiplets import multiplet_mean
+from gwase.crystal.states import States
 from gwase.electrons.kohn_sham import KohnSham
-from gwase.sigma.quasiparticles import Levels
+from gwase.sigma.levels import Levels
 
 
 def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count: int) -> Levels:
     """The lowest `count` spinor levels of E_QP + H_SO, in the basis of all `scalar` states.
 
-    `levels` covers the lowest of those; the rest, which matter in second order, share its last correction.
+    `levels` covers the lowest of those; the rest, which matter in second order, share its last
+    correction.
     """
 
     def doubled(value_n: Array) -> Array:
@@ -23,13 +25,23 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
     basis = States(scalar.k, scalar.miller_Gi, coeff_Gsn, energy_n, np.arange(len(energy_n)))
     hamiltonian_nn = np.diag(energy_n) + spinor_field.spin_orbit(basis)
     mean_field_m, before_nm = np.linalg.eigh(hamiltonian_nn)
-    energy_m, after_nm = np.linalg.eigh(hamiltonian_nn + np.diag(doubled(levels.energy_n - levels.mean_field_n)))
-    # Each level keeps the number of the mean-field band that it resembles most, as in the full calculation.
+    energy_m, after_nm = np.linalg.eigh(
+        hamiltonian_nn + np.diag(doubled(levels.energy_n - levels.mean_field_n))
+    )
+    # Each level keeps the number of the mean-field band that it resembles most, as in the full
+    # calculation.
     partner_m = linear_sum_assignment(abs(before_nm.conj().T @ after_nm), maximize=True)[1]
 
     def mixed(value_n: Array) -> Array:
         return multiplet_mean(mean_field_m, doubled(value_n) @ abs(before_nm) ** 2)[:count]
 
-    terms = [mixed(x) for x in (levels.vxc_n, levels.exchange_n, levels.correlation_n, levels.z_n)]
-    energy_m = multiplet_mean(mean_field_m, energy_m[partner_m])[:count]
-    return Levels(np.arange(count), mean_field_m[:count], *terms, energy_m, mixed(levels.tail_n))  # type: ignore[call-arg]
+    return Levels(
+        band_n=np.arange(count),
+        mean_field_n=mean_field_m[:count],
+        vxc_n=mixed(levels.vxc_n),
+        exchange_n=mixed(levels.exchange_n),
+        correlation_n=mixed(levels.correlation_n),
+        z_n=mixed(levels.z_n),
+        energy_n=multiplet_mean(mean_field_m, energy_m[partner_m])[:count],
+        tail_n=mixed(levels.tail_n),
+    )

@@ -23,6 +23,13 @@ def write_atomically(path: Path, data: bytes | memoryview) -> None:
 
 def unwritable(path: Path, error: OSError) -> GwaseError:
     return GwaseError(
-        f"Cannot write {path}: {error.strerror}. Whatever was finished is kept; make room or choose a "
-        "writable folder, and run again."
+        f"Cannot write {path}: {error.strerror}. Whatever was finished is kept; make room or "
+        "choose a writable folder, and run again."
     )
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(path, error) from None

@@ -7,4 +7,7 @@ FORMAT = 1
 
 def check_format(version: int, what: str) -> None:
     if version > FORMAT:
-        raise GwaseError(f"{what} has format version {version}, and this gwase reads up to {FORMAT}. Upgrade gwase.")
+        raise GwaseError(
+            f"{what} has format version {version}, and this gwase reads up to {FORMAT}. Upgrade "
+            "gwase."
+        )

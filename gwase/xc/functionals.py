@@ -1,6 +1,7 @@
 """Exchange and correlation without spin polarisation: LDA (PZ, PW) and PBE.
 
-Only energy densities are written out. Their derivatives are taken by a complex step, exact to rounding.
+Only energy densities are written out. Their derivatives are taken by a complex step, exact to
+rounding.
 """
 
 import numpy as np
@@ -9,7 +10,8 @@ from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 
 _STEP = 1e-30
-_EMPTY, _EMPTY_FOR_GRADIENTS = 1e-10, 1e-6
+_EMPTY = 1e-10
+_EMPTY_FOR_GRADIENTS = 1e-6
 
 
 def _perdew_zunger(rs: Array) -> Array:
@@ -20,7 +22,8 @@ def _perdew_zunger(rs: Array) -> Array:
 
 def _perdew_wang(rs: Array) -> Array:
     """Phys. Rev. B 45, 13244 (1992)."""
-    a, root = 0.031091, np.sqrt(rs)
+    a = 0.031091
+    root = np.sqrt(rs)
     series = root * (7.5957 + root * (3.5876 + root * (1.6382 + root * 0.49294)))
     return -2 * a * (1 + 0.21370 * rs) * np.log(1 + 1 / (2 * a * series))
 
@@ -29,13 +32,20 @@ def energy_density(functional: str, density: Array, square: Array | None = None)
     """Energy per volume. `square` is |∇n|², for PBE (Phys. Rev. Lett. 77, 3865 (1996))."""
     fermi = (3 * np.pi**2 * density) ** (1 / 3)
     exchange = -3 / (4 * np.pi) * fermi
-    correlation = (_perdew_zunger if functional == "PZ" else _perdew_wang)((9 * np.pi / 4) ** (1 / 3) / fermi)
+    correlation = (_perdew_zunger if functional == "PZ" else _perdew_wang)(
+        (9 * np.pi / 4) ** (1 / 3) / fermi
+    )
     if square is not None:
-        kappa, beta, gamma = 0.804, 0.06672455060314922, (1 - np.log(2)) / np.pi**2
-        s2, t2 = square / (2 * fermi * density) ** 2, square * np.pi / (16 * fermi * density**2)
+        kappa = 0.804
+        beta = 0.06672455060314922
+        gamma = (1 - np.log(2)) / np.pi**2
+        s2 = square / (2 * fermi * density) ** 2
+        t2 = square * np.pi / (16 * fermi * density**2)
         exchange = exchange * (1 + kappa - kappa / (1 + beta * np.pi**2 / 3 * s2 / kappa))
         at2 = beta / gamma / (np.exp(-correlation / gamma) - 1) * t2
-        correlation = correlation + gamma * np.log(1 + beta / gamma * t2 * (1 + at2) / (1 + at2 + at2**2))
+        correlation = correlation + gamma * np.log(
+            1 + beta / gamma * t2 * (1 + at2) / (1 + at2 + at2**2)
+        )
     return density * (exchange + correlation)
 
 
@@ -43,16 +53,25 @@ def lda_potential(density: Array) -> Array:
     return energy_density("PZ", density + 1j * _STEP).imag / _STEP
 
 
-def exchange_correlation(functional: str, space: FieldSpace, density_G: Array) -> tuple[float, Array]:
+def exchange_correlation(
+    functional: str, space: FieldSpace, density_G: Array
+) -> tuple[float, Array]:
     """The energy per cell and the potential."""
     signed = space.to_grid(density_G)
     density = np.maximum(abs(signed), _EMPTY)
-    gradient, square, divergence_G = [], None, 0.0
+    gradient = []
+    square = None
+    divergence_G = 0.0
     if functional == "PBE":
-        gradient = [space.to_grid(1j * x_G * density_G) * (density > _EMPTY_FOR_GRADIENTS) for x_G in space.vector_Gc.T]
+        gradient = [
+            space.to_grid(1j * x_G * density_G) * (density > _EMPTY_FOR_GRADIENTS)
+            for x_G in space.vector_Gc.T
+        ]
         square = np.square(gradient).sum(axis=0)
         slope = energy_density(functional, density, square + 1j * _STEP).imag / _STEP
-        divergence_G = sum(1j * x_G * space.from_grid(2 * slope * g) for x_G, g in zip(space.vector_Gc.T, gradient))
+        divergence_G = sum(
+            1j * x_G * space.from_grid(2 * slope * g) for x_G, g in zip(space.vector_Gc.T, gradient)
+        )
     stepped = energy_density(functional, density + 1j * _STEP, square)
     energy = float(np.mean(stepped.real * np.sign(signed)) * space.crystal.volume)
     return energy, space.symmetrize(space.from_grid(stepped.imag / _STEP) - divergence_G)

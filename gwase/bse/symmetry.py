@@ -1,0 +1,144 @@
+"""The symmetry of the crystal as it acts on electron-hole amplitudes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.bse.window import Window
+from gwase.crystal.symmetry import Operation, Symmetry, spatial_operation
+from gwase.parallel.team import Team
+
+# Of a state's weight, a symmetry operation may carry this much out of the band window.
+_LEAK = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class PairOperation:
+    """A(gk) = D_c(k) A(k) D_v(k)†, with D = ⟨n, gk|g|m, k⟩ and A conjugated by time reversal."""
+
+    window: Window
+    antiunitary: bool
+    image_k: Array
+    valence_kvv: Array
+    conduction_kcc: Array
+
+    def __call__(self, amplitude_tx: Array) -> Array:
+        moved_kcvx = self.on_matrices(self.window.padded(amplitude_tx))
+        return moved_kcvx[self.window.mask_kcv]
+
+    def on_matrices(self, matrix_kcvx: Array) -> Array:
+        source_kcvx = matrix_kcvx.conj() if self.antiunitary else matrix_kcvx
+        half_kcvx = self.conduction_kcc @ source_kcvx.reshape(*source_kcvx.shape[:2], -1)
+        moved_kcvx = np.empty_like(matrix_kcvx)
+        moved_kcvx[self.image_k] = self.valence_kvv.conj()[:, None] @ half_kcvx.reshape(
+            matrix_kcvx.shape
+        )
+        return moved_kcvx
+
+    @property
+    def keeps_the_window(self) -> bool:
+        """Each state's image has all its weight in the window. The padding has none."""
+        sides = (self.valence_kvv, self.conduction_kcc)
+        norm_kn = np.hstack([np.square(abs(side_knn)).sum(axis=1) for side_knn in sides])
+        return bool(np.minimum(norm_kn, abs(norm_kn - 1)).max() < _LEAK)
+
+
+@dataclass(frozen=True, eq=False)
+class PairSymmetry:
+    """A group of the electron-hole Hamiltonian. It maps the grid of the window onto itself."""
+
+    window: Window
+    group: Symmetry
+    team: Team
+
+    @cached_property
+    def time_reversal(self) -> PairOperation | None:
+        """T. On a pair of particles T² = 1, so all excitons can be chosen with T A = A."""
+        op = self.group.time_reversal
+        found = None if op is None else self._on_pairs(op)
+        return found if found is not None and found.keeps_the_window else None
+
+    @cached_property
+    def factors(self) -> list[list[PairOperation]]:
+        """Averaging over each list and the identity in turn averages over the group.
+
+        A supercell's pure translations come first, since the rest is a group only up to those.
+        """
+        crystal = self.window.mean_field.crystal
+        shifts = [t for t in self.group.centring_ti if abs(t - np.rint(t)).max() > 1e-6]
+        translations = [spatial_operation(crystal, np.eye(3), t) for t in shifts]
+        chain = [factor for factor in (translations, *self.group.factors) if factor]
+        found = [[self._on_pairs(op) for op in factor] for factor in chain]
+        return found if all(op.keeps_the_window for factor in found for op in factor) else []
+
+    def invariant_space(self, basis_tb: Array) -> Array:
+        """The space that symmetry maps onto itself and that lies nearest to an orthonormal basis.
+
+        It is spanned by the leading eigenvectors of the basis's projector averaged over the group.
+        So it drops what breaks the symmetry a little, and completes a multiplet that was cut.
+        """
+        for factor in self.factors:
+            images_tx = np.hstack([basis_tb, *(op(basis_tb) for op in factor)])
+            value_x, mix_xx = self.team.comm.broadcast(
+                np.linalg.eigh(images_tx.conj().T @ images_tx)
+            )
+            # The basis alone gives eigenvalues of 1 or more. The cut must not part equal ones.
+            gap_x = np.diff(np.clip(value_x, 0.2, 0.8), prepend=0.2)
+            first = int(gap_x.argmax())
+            basis_tb = images_tx @ (mix_xx[:, first:] / np.sqrt(value_x[first:]))
+        return basis_tb
+
+    def average(self, matrix_bb: Array, basis_tb: Array | None, conjugated: bool = False) -> Array:
+        """The mean of g X g⁻¹, for a matrix in an invariant basis or over all transitions.
+
+        A `conjugated` matrix acts on the complex conjugate of a vector, as the coupling block does.
+        """
+        for factor in self.factors:
+            total_bb = matrix_bb.copy()
+            for op in factor:
+                act = op if basis_tb is None else _in_basis(op, basis_tb)
+                left_bb = act(matrix_bb)
+                # From the right it is the same action, on the transposed or the adjoint matrix.
+                flipped_bb = left_bb.T if conjugated else left_bb.conj().T
+                right_bb = act(flipped_bb.conj() if op.antiunitary else flipped_bb)
+                total_bb += right_bb.T if conjugated else right_bb.conj().T
+            matrix_bb = total_bb / (len(factor) + 1)
+        return matrix_bb
+
+    def _on_pairs(self, op: Operation) -> PairOperation:
+        """The states at k are images of irreducible ones, so D is an overlap between those."""
+        window = self.window
+        stars = self.window.stars
+        image_k = window.grid.index(window.grid.points @ op.matrix.T)
+
+        def of_star(p: int) -> list[tuple[int, list[Array]]]:
+            sources = window.irreducible(p)
+            known: dict[tuple[object, ...], list[Array]] = {}
+            found = []
+            for k in np.flatnonzero(stars.star_k == p).tolist():
+                back = stars.operation(image_k[k]).inverse
+                whole = back.after(op.after(stars.operation(k)))
+                target = stars.star_k[image_k[k]]
+                # Lattice translations and the sign of the spin matrix give c and v the same phase.
+                shift = np.rint(whole.translation * 1e6) % 1e6
+                name = (whole.matrix.tobytes(), whole.antiunitary, shift.tobytes())
+                if name not in known:
+                    images = sources if target == p else window.irreducible(target)
+                    known[name] = [y.overlap(x.moved(whole, y.k)) for x, y in zip(sources, images)]
+                found.append((k, [x.conj() if back.antiunitary else x for x in known[name]]))
+            return found
+
+        by_star = self.team.map(of_star, range(len(stars)))
+        matrices = dict(pair for found in by_star for pair in found)
+        valence_kvv, conduction_kcc = map(
+            np.array, zip(*(matrices[k] for k in range(len(image_k))))
+        )
+        return PairOperation(window, op.antiunitary, image_k, valence_kvv, conduction_kcc)
+
+
+def _in_basis(op: PairOperation, basis_tb: Array) -> Callable[[Array], Array]:
+    action_bb = basis_tb.conj().T @ op(basis_tb)
+    return lambda vector_bx: action_bb @ (vector_bx.conj() if op.antiunitary else vector_bx)

@@ -1,0 +1,43 @@
+"""From a user's path to the band structure along it."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.dft.kpoints import BandPath
+from ase.units import Hartree
+
+from gwase.inputs import values
+from gwase.inputs.paths import as_path
+from gwase.results.bands import mid_gap
+from gwase.workflow.stages.band_structure import PathBands, PathLevels
+
+
+def checked_path(path: Any, npoints: int | None, atoms: Atoms) -> BandPath:
+    npoints = values.parse("npoints", npoints, values.optional(values.integer(2, 10**5)))
+    return as_path(path, atoms.cell, npoints)
+
+
+def mid_gap_along(stage: PathBands, found: PathLevels, filled: int | None) -> float | None:
+    """In eV, if the bands hold both sides of a gap."""
+    if filled is None or not stage.start < filled < stage.stop:
+        return None
+    return mid_gap(found.energy_kn * Hartree, stage.band_n, filled)
+
+
+def path_fields(
+    atoms: Atoms, path: BandPath, stage: PathBands, found: PathLevels
+) -> dict[str, Any]:
+    """What every BandStructure has."""
+    return {
+        "cell": atoms.cell.array,
+        "kpts": path.kpts,
+        "route": path.path or "",
+        "special_points": {
+            x: np.asarray(k, float).tolist() for x, k in path.special_points.items()
+        },
+        "bands": stage.band_n,
+        "values": found.energy_kn * Hartree,
+        "spin": found.spin_knc,
+        "parity": found.parity_kn,
+    }

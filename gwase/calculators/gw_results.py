@@ -1,0 +1,72 @@
+"""The outputs of GW's stages as the fields of results, in eV."""
+
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.sigma.levels import Levels, Matrices, hermitian
+from gwase.sigma.scheme import Scheme
+from gwase.workflow.search_record import SearchRecord
+from gwase.workflow.stages.one_point import Scan
+from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
+
+Fields = dict[str, Any]
+
+
+def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels]) -> Fields:
+    correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
+    has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
+    return {
+        "kpts": stage.point_ki,
+        "bands": stage.band_n,
+        "mean_field": np.array([x.mean_field_n for x in levels_k]) * Hartree,
+        "vxc": np.array([x.vxc_n for x in levels_k]) * Hartree,
+        "exchange": np.array([x.exchange_n for x in levels_k]) * Hartree,
+        "correlation": correlation_kn.real,
+        "imaginary": correlation_kn.imag if has_widths else None,
+        "z": np.array([x.z_n for x in levels_k]),
+        "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
+        "band_error": np.array([x.tail_n for x in levels_k]) * Hartree,
+    }
+
+
+def self_energy_matrix(found: Matrices, energies: str) -> Fields:
+    row_nn = found.correlation_nn
+    by_energies = {"row": row_nn, "column": row_nn.conj().T, "hermitized": hermitian(row_nn)}
+    return {
+        "bands": found.band_n,
+        "mean_field": found.mean_field_n * Hartree,
+        "vxc": hermitian(found.vxc_nn.astype(complex)) * Hartree,
+        "exchange": hermitian(found.exchange_nn) * Hartree,
+        "correlation": by_energies[energies] * Hartree,
+    }
+
+
+def spectral_function(found: Scan) -> Fields:
+    return {
+        "bands": found.band_n,
+        "mean_field": found.mean_field_n * Hartree,
+        "static": found.static_n * Hartree,
+        "correlation": found.correlation_nw * Hartree,
+    }
+
+
+def convergence(found: SearchRecord) -> Fields:
+    return {
+        "gaps": found.gap_g * Hartree,
+        "errors": found.error_g * Hartree,
+        "mean_field_gaps": found.mean_field_g * Hartree,
+        "kpts": found.point_ki,
+        "chosen": found.chosen.as_keywords(),
+        "chosen_gaps": found.chosen_gap_g * Hartree,
+        "run_cutoffs": found.cutoff_r * Hartree,
+        "run_bands": found.bands_r,
+        "run_grids": found.size_ri,
+        "run_gaps": found.gap_rg * Hartree,
+        "basis_runs": found.basis_run_j,
+        "basis_sizes": found.basis_size_j,
+        "grid_runs": found.grid_run_j,
+        "basis_limits": found.basis_limit_g * Hartree,
+        "grid_limits": found.grid_limit_g * Hartree,
+    }

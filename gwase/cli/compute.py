@@ -1,0 +1,66 @@
+"""The results that an input file asks for."""
+
+import numpy as np
+
+from gwase import BSE, DFT, __version__
+from gwase.cli.input_file import Job
+from gwase.cli.report import Results
+from gwase.inputs.setup import KohnShamSetup
+from gwase.pseudo.choice import FAMILIES
+from gwase.results.gaps import find_gap
+from gwase.storage.version import FORMAT
+
+
+def compute(job: Job) -> Results:
+    dft = job.dft
+    gw = job.gw
+    setup = dft.link.setup
+    results: Results = {
+        "format": FORMAT,
+        "gwase": __version__,
+        "formula": dft.link.atoms.get_chemical_formula("metal"),
+        "functional": FAMILIES[setup.system.functional] if setup.system else "DFT",
+    }
+    if isinstance(setup, KohnShamSetup) and not setup.imported:
+        results["total_energy"] = dft.get_potential_energy()
+    if not job.quasiparticles:
+        results |= _mean_field(dft)
+    if gw is not None and gw.parameters["accuracy"] is not None:
+        results["convergence"] = gw.converge()
+    if job.bse is not None:
+        results |= _optics(job.bse, job)
+    if job.bands is not None:
+        calculator = gw if gw is not None and job.quasiparticles else dft
+        results["bands"] = calculator.band_structure(**job.bands)
+    # Last, since the stages above have often computed these on their way.
+    if gw is not None and job.quasiparticles:
+        results["quasiparticles"] = gw.quasiparticles()
+    return results | {"warnings": list(dft.link.runner().warnings(dft.link.stage()))}
+
+
+def _mean_field(dft: DFT) -> Results:
+    results: Results = {"dos": dft.dos()}
+    filled = dft.link.runner().get(dft.link.stage()).occupations.filled
+    if filled is not None:
+        point_pi = dft.get_ibz_k_points()
+        energy_pn = dft.band_energies(point_pi)
+        band_n = np.arange(energy_pn.shape[1])
+        results["mean_field_gap"] = find_gap(
+            point_pi, energy_pn, band_n, filled, direct=False
+        ).energy
+    return results
+
+
+def _optics(bse: BSE, job: Job) -> Results:
+    options = dict(job.spectrum)
+    count = options.pop("excitons")
+    step = options.pop("step")
+    first = 1 if options["drude"] else 0  # the Drude term diverges at zero
+    energy_w = step * np.arange(first, round(options.pop("emax") / step) + 1)
+    results: Results = {
+        "spectrum": bse.spectrum(energy_w, **options),
+        "independent": bse.spectrum(energy_w, interaction=False, **options),
+    }
+    if count and not bse.link.gw.occupations().metal:
+        results["excitons"] = bse.excitons(count)
+    return results

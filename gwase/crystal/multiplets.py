@@ -1,0 +1,58 @@
+"""The one rule for when two levels are the same, for bands, quasiparticles and excitons alike."""
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+
+# Neighbouring levels closer than this form a multiplet. It lies well above the rounding of single
+# precision, and well below anything that is converged.
+SAME_LEVEL_EV = 1e-4
+SAME_LEVEL = SAME_LEVEL_EV / Hartree
+
+
+def multiplets(energy_n: Array) -> Array:
+    """A running number for each group of equal levels, which are sorted and in Hartree."""
+    return np.cumsum(np.diff(energy_n, prepend=energy_n[:1]) > SAME_LEVEL)
+
+
+def members_in_ev(energy_n: Array) -> list[Array]:
+    """The positions of each multiplet's members among sorted levels in eV."""
+    labels = multiplets(energy_n / Hartree)
+    return np.split(np.arange(len(labels)), np.flatnonzero(np.diff(labels)) + 1)
+
+
+def whole_multiplets(energy_n: Array, start: int, stop: int) -> tuple[int, int]:
+    """A range of bands, widened until it cuts no multiplet."""
+    labels = multiplets(energy_n)
+    first = np.searchsorted(labels, labels[start])
+    end = np.searchsorted(labels, labels[stop - 1], "right")
+    return int(first), int(end)
+
+
+def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
+    """Each value replaced by the mean over its multiplet, along the first axis."""
+    labels = multiplets(energy_n)
+    same_nn = labels[:, None] == labels
+    return np.tensordot(same_nn / same_nn.sum(axis=1), value_n, 1)
+
+
+def doublet_weights(energy_n: Array) -> Array:
+    """2 for one state of each doublet and 0 for the other, and 1 in all other multiplets."""
+    labels = multiplets(energy_n)
+    start_n = np.searchsorted(labels, labels)
+    doublet_n = (np.bincount(labels)[labels] == 2) & (start_n % 2 == 0)
+    # The parity of the bits picks firsts and seconds evenly among every w-th band, for the ranks
+    # that hold those.
+    chosen_n = np.array([n.bit_count() % 2 for n in range(len(labels))], int)
+    return np.where(doublet_n, 2 * chosen_n, 1)
+
+
+def lowest_weights(energy_n: Array, count: int) -> Array:
+    """1 for the lowest `count` bands and 0 above.
+
+    A multiplet that the count cuts shares its part, which keeps the symmetry.
+    """
+    labels = multiplets(energy_n)
+    below_count = np.bincount(labels, np.arange(len(labels)) < count)
+    return (below_count / np.bincount(labels))[labels]

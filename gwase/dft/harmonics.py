@@ -1,0 +1,48 @@
+"""Solid harmonics and their gradients, as polynomials that are regular at K = 0."""
+
+from math import factorial
+
+import numpy as np
+
+from gwase.arrays import Array
+
+
+def _monomials(l: int, orders: range, vector_Gc: Array) -> Array:
+    """T_lm = Σ a^p b^q z^s / (p! q! s!) over p - q = m and p + q + s = l.
+
+    Here a = (-x - iy)/2 and b = (x - iy)/2.
+    """
+    x, y, z = vector_Gc.T
+    a = (-x - 1j * y) / 2
+    b = (x - 1j * y) / 2
+    sum_Gm = np.zeros((len(x), len(orders)), complex)
+    for p in range(l + 1):
+        for q in range(l + 1 - p):
+            term = (
+                a**p
+                * b**q
+                * z ** (l - p - q)
+                / (factorial(p) * factorial(q) * factorial(l - p - q))
+            )
+            sum_Gm[:, orders.index(p - q)] += term
+    return sum_Gm
+
+
+def _norms(l: int) -> Array:
+    return np.sqrt(
+        [(2 * l + 1) / (4 * np.pi) * factorial(l + m) * factorial(l - m) for m in range(-l, l + 1)]
+    )
+
+
+def solid_harmonics(l: int, vector_Gc: Array) -> Array:
+    """K^l Y_lm(K)[G, m], with the Condon-Shortley phase."""
+    return _monomials(l, range(-l, l + 1), vector_Gc) * _norms(l)
+
+
+def solid_harmonic_gradients(l: int, vector_Gc: Array) -> Array:
+    """The derivatives of T_lm by a, z and b are T_(l-1) of order m - 1, m and m + 1."""
+    lower_Gm = _monomials(l - 1, range(-l - 1, l + 2), vector_Gc)
+    by_a = lower_Gm[:, :-2]
+    by_z = lower_Gm[:, 1:-1]
+    by_b = lower_Gm[:, 2:]
+    return np.array([(by_b - by_a) / 2, -0.5j * (by_a + by_b), by_z]) * _norms(l)

@@ -1,0 +1,22 @@
+"""The local part of the ions' potential, E = ∫ ρ(r) Σ_a V_a(r - R_a) d³r."""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.fields import FieldSpace
+from gwase.dft.atomic import AtomicField
+from gwase.dft.terms.term import Evaluated, Term
+from gwase.pseudo.potential import Potential
+
+
+class Local(Term):
+    def __init__(self, space: FieldSpace, potentials: dict[str, Potential]) -> None:
+        self._volume = space.crystal.volume
+        self._potential = AtomicField(space, potentials, Potential.local)
+
+    def evaluate(self, density_G: Array) -> Evaluated:
+        potential_G = self._potential.value_G
+        return Evaluated(self._volume * float(np.vdot(density_G, potential_G).real), potential_G)
+
+    def forces(self, density_G: Array) -> Array:
+        return self._potential.forces(density_G)

@@ -1,0 +1,112 @@
+"""The non-local and spin-orbit part of the ions' potential, E = Σ f ⟨ψ|β⟩ D ⟨β|ψ⟩.
+
+For each atom and angular momentum D = h + k L·S (Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58,
+3641 (1998)). Potentials that come by j = l ± 1/2 are brought to that form when they are read.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.states import States
+from gwase.crystal.symmetry import PAULI
+from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
+from gwase.dft.terms.term import Term
+from gwase.pseudo.potential import Channel, Potential
+
+
+class Projectors(Term):
+    """`coupling` is D over (projector, spinor).
+
+    Scalar states get its spin average: the same D without L·S.
+    """
+
+    def __init__(
+        self, crystal: Crystal, potentials: dict[str, Potential], cutoff: float, spinors: int
+    ) -> None:
+        self.crystal = crystal
+        self._shapes = {
+            symbol: [
+                (c.l, potential.form_factors(c, np.sqrt(2 * cutoff))) for c in potential.channels
+            ]
+            for symbol, potential in potentials.items()
+        }
+        channels = [
+            (a, c) for a, symbol in enumerate(crystal.symbols) for c in potentials[symbol].channels
+        ]
+        self.atom_p = np.array(
+            [a for a, c in channels for _ in range(len(c.h_ij) * (2 * c.l + 1))], int
+        )
+        empty = np.zeros((0, 0), complex)
+        self.spin_orbit = block_diag(empty, *(_spin_orbit(c, spinors) for _, c in channels))
+        scalar = block_diag(
+            empty, *(np.kron(c.h_ij, np.eye((2 * c.l + 1) * spinors)) for _, c in channels)
+        )
+        self.coupling = scalar + self.spin_orbit
+
+    def at(self, vector_Gi: Array, gradient: bool = False) -> Array:
+        """β[G, p] at the wave vectors k + G, or its gradient [c, G, p] with respect to k.
+
+        The gradient leaves out the atoms' phases, whose part cancels between |β⟩ and ⟨β|.
+        """
+        vector_Gc = vector_Gi @ self.crystal.reciprocal
+        length_G = np.linalg.norm(vector_Gc, axis=1)
+        direction_cG = vector_Gc.T / np.maximum(length_G, 1e-12)
+        harmonics = {
+            l: solid_harmonics(l, vector_Gc) for shapes in self._shapes.values() for l, _ in shapes
+        }
+        lead = (3, len(length_G)) if gradient else (len(length_G),)
+        centred = {}
+        for symbol, shapes in self._shapes.items():
+            parts = [np.zeros((*lead, 0))]
+            for l, spline in shapes:
+                radial_Gi = spline(length_G)[:, :, None]
+                part = radial_Gi * harmonics[l][:, None]
+                if gradient:
+                    part = direction_cG[..., None, None] * (
+                        spline(length_G, 1)[:, :, None] * harmonics[l][:, None]
+                    )
+                    part += radial_Gi * solid_harmonic_gradients(l, vector_Gc)[:, :, None]
+                parts.append(part.reshape(*lead, -1))
+            centred[symbol] = np.concatenate(parts, axis=-1)
+        phase_Ga = np.exp(-2j * np.pi * vector_Gi @ self.crystal.position_ai.T) / np.sqrt(
+            self.crystal.volume
+        )
+        return np.concatenate(
+            [centred[s] * phase_Ga[:, a, None] for a, s in enumerate(self.crystal.symbols)], -1
+        )
+
+    def orbital_forces(self, weighted: States) -> Array:
+        """-2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩, where moving an atom multiplies its β by -i(k + G)."""
+        vector_Gi = weighted.miller_Gi + weighted.k
+        beta_Gp = self.at(vector_Gi)
+        coupled_Pn = self.coupling @ project(beta_Gp, weighted.coeff_Gsn)
+        atom_P = np.repeat(self.atom_p, weighted.spinors)
+        force_ac = np.zeros((len(self.crystal.symbols), 3))
+        for c, component_G in enumerate((vector_Gi @ self.crystal.reciprocal).T):
+            moved_Pn = project(-1j * component_G[:, None] * beta_Gp, weighted.coeff_Gsn)
+            np.add.at(force_ac[:, c], atom_P, -2 * (moved_Pn.conj() * coupled_Pn).real.sum(axis=1))
+        return force_ac
+
+
+def project(beta_Gp: Array, coeff_Gsn: Array) -> Array:
+    """⟨β|ψ⟩[(p, s), n]."""
+    size, spinors, count = coeff_Gsn.shape
+    return (beta_Gp.conj().T @ coeff_Gsn.reshape(size, -1)).reshape(
+        beta_Gp.shape[1] * spinors, count
+    )
+
+
+def _spin_orbit(channel: Channel, spinors: int) -> Array:
+    """k_ij L·S over (i, m, spinor), and zeros for scalar states."""
+    l = channel.l
+    m = np.arange(-channel.l, channel.l + 1)
+    if spinors == 1:
+        return np.kron(channel.k_ij, np.zeros((len(m), len(m))))
+    raising = np.diag(np.sqrt(l * (l + 1) - m[:-1] * (m[:-1] + 1)), -1)
+    momentum = ((raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m))
+    return np.kron(
+        channel.k_ij,
+        sum(np.kron(component, pauli / 2) for component, pauli in zip(momentum, PAULI)),
+    )

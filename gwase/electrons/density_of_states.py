@@ -1,0 +1,20 @@
+"""The density of states of a set of levels, in any one unit of energy."""
+
+import numpy as np
+
+from gwase.arrays import Array
+
+
+def energy_range(energy_pn: Array, width: float) -> Array:
+    """From below the lowest level to where the first k-point runs out of bands."""
+    return np.arange(energy_pn.min() - 5 * width, energy_pn[:, -1].min(), width / 5)
+
+
+def density_of_states(energy_pn: Array, weight_p: Array, energy_w: Array, width: float) -> Array:
+    """D(E) = Σ_pn w_p δ(E - ε_pn), with Gaussians of standard deviation `width` for δ."""
+    density_w = np.zeros(len(energy_w))
+    for weight, energy_n in zip(weight_p, energy_pn):
+        density_w += weight * np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2).sum(
+            axis=1
+        )
+    return density_w / (np.sqrt(2 * np.pi) * width)

@@ -1,0 +1,152 @@
+"""Whether bands have a gap, judged by their energies, and how they are filled accordingly."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.crystal.multiplets import SAME_LEVEL, lowest_weights
+from gwase.dft.filling import Filling, Gaussian, LowestBands
+from gwase.errors import GwaseError
+
+# LDA inverts the bands of semiconductors like Ge, GaSb and InSb by up to about this much, and GW
+# undoes that. A larger overlap is taken for a real Fermi surface.
+_METALLIC_OVERLAP = 0.5 / Hartree
+_NEAR_LEVELS = 3  # distinct ones on each side of the Fermi level, whose widest step is the spacing
+_WIDEST = 1 / Hartree  # more would reach the d bands of a noble metal
+
+
+class Verdict(IntEnum):
+    """Further k-points can only move it up this list."""
+
+    GAPPED = 0
+    GAPLESS = 1  # the bands touch or overlap a little, and are filled like an insulator's
+    METAL = 2
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The top of the bands that the electrons would fill, and the bottom of the next one."""
+
+    top: float = -np.inf
+    bottom: float = np.inf
+
+    @classmethod
+    def of(cls, energy_kn: Array, filled: int) -> "Edges":
+        return cls(float(energy_kn[:, filled - 1].max()), float(energy_kn[:, filled].min()))
+
+    @property
+    def overlap(self) -> float:
+        return self.top - self.bottom
+
+    @property
+    def middle(self) -> float:
+        return (self.top + self.bottom) / 2
+
+    def joined(self, other: "Edges") -> "Edges":
+        return Edges(max(self.top, other.top), min(self.bottom, other.bottom))
+
+
+@dataclass(frozen=True)
+class Occupations:
+    """The `filling` is Gaussian in a metal, and that of the lowest bands otherwise."""
+
+    edges: Edges
+    verdict: Verdict
+    filling: Filling
+
+    @property
+    def metal(self) -> bool:
+        return self.verdict is Verdict.METAL
+
+    @property
+    def filled(self) -> int | None:
+        """The number of bands below the gap, and None in a metal."""
+        return None if self.metal else self.filling.bands
+
+    def in_order(self, energy_n: Array, first_band: int) -> Array:
+        """The filling of the bands from `first_band` on, which need not be sorted."""
+        if self.metal:
+            return self.filling.occupation(energy_n)
+        order = np.argsort(energy_n, kind="stable")
+        return lowest_weights(energy_n[order], self.filling.bands - first_band)[np.argsort(order)]
+
+    def is_reordered(self, before_n: Array, after_n: Array, first_band: int) -> bool:
+        """Whether a change of the energies moves a band across the gap."""
+        change_n = self.in_order(before_n, first_band) - self.in_order(after_n, first_band)
+        return not self.metal and bool(abs(change_n).max() > 1e-6)
+
+
+def judge(edges: Edges, filling: Filling) -> Verdict:
+    if filling.has_odd_count or edges.overlap > _METALLIC_OVERLAP:
+        return Verdict.METAL
+    return Verdict.GAPPED if edges.overlap < -SAME_LEVEL else Verdict.GAPLESS
+
+
+def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> Occupations:
+    """The verdict on one sampling, with the Fermi level at which that holds the electrons.
+
+    `known` are the edges found at other k-points, since a coarse grid can step over a Fermi
+    surface. The filling of the ground state lends a metal its smearing, and decides nothing.
+    """
+    edges = Edges.of(energy_kn, ground.bands).joined(known)
+    verdict = judge(edges, ground)
+    if verdict is not Verdict.METAL:
+        filling = LowestBands(
+            electrons=ground.electrons, capacity=ground.capacity, fermi=edges.middle
+        )
+        return Occupations(edges, verdict, filling)
+    if not isinstance(ground, Gaussian):
+        raise GwaseError(
+            f"Filled and empty bands overlap by {edges.overlap * Hartree:.2f} eV, so this is a "
+            "metal. Set smearing, e.g. 0.1."
+        )
+    return Occupations(edges, verdict, ground.fitted(energy_kn, weight_k))
+
+
+def resolved(found: Occupations, energy_kn: Array, weight_k: Array) -> Occupations:
+    """For sums over a coarse grid: a metal smeared by at least the spacing of its levels.
+
+    With less, whole shells of k-points are full or empty by chance, and Σ jumps from grid to grid.
+    The spacing vanishes with the step of the grid, and leaves the smearing of the ground state.
+    """
+    filling = found.filling
+    if not isinstance(filling, Gaussian):
+        return found
+    level_x = np.sort(energy_kn, axis=None)
+    level_x = level_x[np.diff(level_x, prepend=-np.inf) > SAME_LEVEL]
+    above = int(np.searchsorted(level_x, filling.fermi))
+    spacing = np.diff(level_x[max(above - _NEAR_LEVELS, 0) : above + _NEAR_LEVELS]).max(initial=0)
+    # Small pockets must not be smeared into large ones.
+    limit = _WIDEST if filling.has_odd_count else min(_WIDEST, found.edges.overlap / 2)
+    width = max(filling.width, min(float(spacing), limit))
+    return replace(found, filling=replace(filling, width=width).fitted(energy_kn, weight_k))
+
+
+def closing_warnings(edges: Edges, filling: Filling, assumed: Verdict, where: str) -> list[str]:
+    """What to tell the user if these edges show less of a gap than was assumed."""
+    verdict = judge(edges, filling)
+    if verdict <= assumed:
+        return []
+    overlap = f"overlap by {edges.overlap * Hartree:.3f} eV"
+    if verdict is Verdict.METAL:
+        return [
+            f"Filled and empty bands {overlap} {where}, so this is a metal, which the k-grid of "
+            "the density is too coarse to show. Raise its kpts, with a smearing."
+        ]
+    how = (
+        overlap if edges.overlap > SAME_LEVEL else "touch, as they do when their order is inverted"
+    )
+    return [
+        f"The mean field is gapless {where}: filled and empty bands {how}. The lowest "
+        f"{filling.bands} bands are filled at every k-point, and a multiplet at that edge shares "
+        "its electrons. There are no free carriers, and gaps follow the quasiparticle order."
+    ]
+
+
+def require_same_filling(found: Occupations, assumed: Occupations, where: str) -> None:
+    """Two samplings of one calculation cannot be a metal and an insulator."""
+    if found.metal and not assumed.metal:
+        raise GwaseError(closing_warnings(found.edges, found.filling, assumed.verdict, where)[0])

@@ -1,0 +1,85 @@
+"""The meaning of each parameter of a public function, with its unit.
+
+An entry is found under "Class.function.name", "function.name" or "name", in that order, and that of
+a constructor under "Class.name". With the keywords, this generates the docstrings' `Args` and
+docs/reference.md: `python tools/generate_reference.py`.
+"""
+
+_CALCULATORS = {
+    "DFT.atoms": "ASE Atoms or a pymatgen Structure; none: the Atoms whose `calc` it becomes",
+    "GW.dft": "a DFT calculator, or a structure for a default one",
+    "BSE.gw": "a GW calculator, or a DFT calculator or a structure for a default one",
+    "atoms": "ASE Atoms or a pymatgen Structure",
+    "tol": "the change of a position or the cell, in Å, that counts as none",
+    "name": "energy, free_energy or forces",
+    "allow_calculation": "compute it if it is not known, and else return None",
+    "properties": "ASE's list of what is wanted; all are computed",
+    "system_changes": "ASE's list of what has changed; gwase finds that itself",
+    "skip_default": "leave out the keywords that have their defaults",
+    "get_eigenvalues.kpt": "the number of an irreducible point",
+    "get_eigenvalues.spin": "always 0",
+    "dos.energies": "in eV; none: steps of a fifth of the width over all bands",
+    "width": "the standard deviation of the Gaussians in eV",
+    "from_espresso.path": "the run's .save folder",
+    "wfn": "the file WFN, binary or HDF5",
+    "wfnq": "the file WFNq, for the limit q → 0",
+    "rho": "the file RHO, for the pole of Hybertsen and Louie",
+    "vxc": "the file VXC or, for the diagonal of Σ alone, vxc.dat",
+    "kpts": "fractional k-points",
+    "nbands": "how many; none: up to the end of the bands near the gap",
+    "bands": "band numbers from 0; none: those near the gap",
+    "kpt": "one fractional k-point",
+    "band_structure.path": (
+        'a BandPath, a text like "LGX" or a path of pymatgen; none: the standard one'
+    ),
+    "band_structure.bands": "the first and the last band; none: those near the gap",
+    "npoints": "points along the path; none: 25 per 1/Å",
+    "off_diagonal": "let the bands mix, as inverted ones need",
+    "band_structure.direct": "compute Σ at every point in place of interpolating",
+    "quasiparticles.kpts": "fractional k-points; none: the irreducible ones of the grid",
+    "quasiparticles.dyson": "solve E = ε + Σ(E) - V_xc in place of linearising it with Z",
+    "self_energy_matrix.energies": (
+        'Σ_nm at the mean-field energy of the "row" or the "column", or "hermitized" as their mean'
+    ),
+    "self_energy_matrix.dyson": "iterate until energies and states are those of `diagonalize()`",
+    "spectral_function.energies": "in eV; none: from 25 eV below the Fermi level to 25 eV above",
+    "spectral_function.broadening": "added to |Im Σ|, in eV",
+    "get_fermi_level.mean_field": "that of the bands before GW, found in the same way",
+    "count": "how many; None gives all",
+    "spectrum.energies": "photon energies in eV; none: from 0.01 to 10 in steps of 0.01",
+    "broadening": "in eV: a Gaussian's standard deviation, or a Lorentzian's half-width",
+    "polarization": "Cartesian; (1, 1j, 0) is circular",
+    "interaction": "include the interaction of electron and hole",
+    "shape": "gaussian or lorentzian",
+    "tensor": "solve for the whole tensor",
+    "drude": "damping in eV of a metal's intraband term; none leaves it out",
+    "index": "the number of an exciton, from 0",
+    "hole": "its fractional position; none: near the last atom",
+    "cells": "the size of the block, at most that of the grid; none: up to 6 cells along each axis",
+}
+_RESULTS = {
+    "path": "of the file",
+    "load.path": "of a saved result, or the folder or results.json of a run",
+    "fd": "a path or an open file",
+    "data": "what `as_dict` gave",
+    "ax": "Matplotlib axes to draw on; none: a new figure",
+    "filename": "where to save the figure as well",
+    "label": "for the legend",
+    "show": "open a window",
+    "emin": "the lower end of the axis in eV",
+    "emax": "the upper end of the axis in eV",
+    "plot.mean_field": "draw the bands of the mean field too",
+    "quantity": "eps1, eps2, refractive_index, extinction, absorption, reflectivity or loss",
+    "plot_weights.bands": "a BandStructure of the same crystal",
+    "direct": "take the smallest gap at one k-point",
+    "mean_field": "take the energies before GW",
+    "point": "the name of a special point, or the fractional coordinates of a point of the path",
+    "band": "its number from 0",
+    "splitting.band": "its number from 0; none: the highest filled one",
+    "toward": "another point, which gives the direction; none: the first that the path offers",
+    "points": "how many points of the path to fit, on each side",
+    "eps": "how near, in fractional coordinates, a point must be to a special one",
+    "prominence": "the share of the largest value by which a maximum must stand out",
+    "with_broadening.shape": "gaussian or lorentzian; none: as it is",
+}
+MEANINGS = _CALCULATORS | _RESULTS

@@ -1,0 +1,64 @@
+"""The settings that GW is converged in, and the default range of bands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Grid
+from gwase.errors import GwaseError
+from gwase.inputs.setup import Setup
+from gwase.inputs.structure import as_grid
+from gwase.inputs.values import in_hartree
+
+_SCREENING_CUTOFF = 110 / Hartree
+
+
+@dataclass(frozen=True)
+class Basis:
+    grid: Grid
+    cutoff: float  # of the screening
+    nbands: int
+
+    def as_keywords(self) -> dict[str, Any]:
+        return {
+            "kpts": self.grid.as_keyword(),
+            "ecut_screening": round(self.cutoff * Hartree, 8),
+            "nbands": self.nbands,
+        }
+
+
+def resolve_basis(parameters: Mapping[str, Any], setup: Setup, atoms: Atoms) -> Basis:
+    """From the keywords of GW, with defaults for those that are open."""
+    grid = setup.default_gw_grid
+    if parameters["kpts"] is not None:
+        grid = as_grid(parameters["kpts"], atoms)
+    cutoff = min(_SCREENING_CUTOFF, setup.cutoff)
+    if parameters["ecut_screening"] is not None:
+        cutoff = in_hartree(parameters["ecut_screening"])
+    if cutoff > setup.cutoff * (1 + 1e-9):
+        raise GwaseError(
+            f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} "
+            "eV. Lower it, or raise ecut."
+        )
+    nbands = parameters["nbands"] or setup.default_bands(cutoff)
+    if nbands <= setup.filling.bands:
+        raise GwaseError(
+            f"nbands = {nbands} leaves no empty band: {setup.filling.bands} are occupied, and it "
+            "counts those too."
+        )
+    setup.require_bands(grid, nbands)
+    return Basis(grid, cutoff, nbands)
+
+
+def bands_near_the_gap(setup: Setup, metal: bool) -> Array:
+    """Four for each spin on either side, and more in larger cells. A metal has two more below."""
+    filled = setup.filling.bands
+    atoms = len(setup.crystal.symbols)
+    below = setup.spinors * (max(4, 2 * atoms) + 2 * metal)
+    above = setup.spinors * max(4, atoms)
+    return np.arange(max(0, filled - below), filled + above)

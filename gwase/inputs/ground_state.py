@@ -1,0 +1,140 @@
+"""From a structure and the keywords of DFT to a checked setup."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+from gwase.crystal.kpoints import Grid
+from gwase.errors import GwaseError
+from gwase.inputs.setup import ImportedDensity, KohnShamSetup
+from gwase.inputs.structure import as_grid, check_atoms, grid_with_spacing
+from gwase.inputs.values import in_hartree
+from gwase.parallel.journal import Journal
+from gwase.pseudo.choice import choose_functional
+from gwase.pseudo.ghosts import find_ghosts
+from gwase.pseudo.potential import Potential
+from gwase.xc.functionals import lda_potential
+
+# Of the default grid, in 1/Å. A smearing is the only sign of a metal before any band is known.
+_SPACING = 0.5
+_SMEARED_SPACING = 0.3
+_SUSPECT_CUTOFF = 0.4  # of the recommended one; Ry for eV would be 0.07
+
+
+def resolve(
+    atoms: Atoms,
+    parameters: Mapping[str, Any],
+    potentials: dict[str, Potential],
+    log: Journal,
+    imported: ImportedDensity | Literal[False] = False,
+) -> KohnShamSetup:
+    check_atoms(atoms)
+    functional = choose_functional(potentials, parameters["xc"])
+    warnings = _check_potentials(potentials, parameters)
+    cutoff = _cutoff(potentials, parameters["ecut"], warnings)
+    setup = KohnShamSetup(
+        symbols=tuple(atoms.symbols),
+        cell=atoms.cell.array.copy(),
+        positions=atoms.positions.copy(),
+        symprec=parameters["symprec"],
+        potentials=potentials,
+        functional=functional,
+        cutoff=cutoff,
+        grid=as_grid(parameters["kpts"] or (1, 1, 1), atoms),
+        soc=parameters["soc"],
+        smearing=parameters["smearing"] or None,
+        reduce=parameters["symmetry"],
+        imported=imported,
+        warnings=tuple(warnings),
+    )
+    if setup.smearing is None and setup.filling.has_odd_count:
+        raise GwaseError(
+            f"The cell has an odd number of valence electrons ({setup.filling.electrons:g}), so it "
+            "is a metal. Set smearing, e.g. 0.1."
+        )
+    if parameters["kpts"] is None:
+        setup = replace(setup, grid=_default_grid(setup))
+    _describe(setup, atoms, log)
+    return setup
+
+
+def _default_grid(setup: KohnShamSetup) -> Grid:
+    return grid_with_spacing(setup.crystal, _SMEARED_SPACING if setup.smearing else _SPACING)
+
+
+def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
+    log.info(
+        f"{atoms.get_chemical_formula('metal')}: space group {setup.space_group.name}, "
+        f"{setup.filling.electrons:g} valence electrons"
+    )
+    kept = len(setup.symmetry.rotations)
+    whole = len(setup.space_group.rotations)
+    if kept < whole:
+        log.info(f"  the {setup.grid} grid keeps {kept} of its {whole} rotations")
+    position_ac = setup.crystal.position_ai @ setup.crystal.cell * Bohr
+    moved = np.linalg.norm(position_ac - atoms.positions, axis=1).max()
+    if moved > 1e-6:
+        log.info(f"  atoms are moved by up to {moved:.1e} Å to have that symmetry exactly")
+    for symbol, potential in setup.potentials.items():
+        log.info(f"  {symbol}: {potential.source}, {potential.charge:g} electrons")
+    if any(potential.source.startswith("built-in") for potential in setup.potentials.values()):
+        log.info(
+            "  the built-in potentials are for a first look; use PseudoDojo or your own for "
+            "production"
+        )
+    for warning in setup.warnings:
+        log.warn(warning)
+
+
+def _cutoff(
+    potentials: dict[str, Potential], ecut: float | str | None, warnings: list[str]
+) -> float:
+    hints = {symbol: x.cutoff_hint for symbol, x in potentials.items() if x.cutoff_hint}
+    if ecut is None:
+        for symbol in potentials.keys() - hints.keys():
+            raise GwaseError(
+                f"{potentials[symbol].source} recommends no cutoff, and has no .djrepo file beside "
+                "it. Set ecut, in eV."
+            )
+        return max(hints.values())
+    cutoff = in_hartree(ecut)
+    if hints and cutoff < _SUSPECT_CUTOFF * max(hints.values()):
+        hardest = max(hints, key=lambda symbol: hints[symbol])
+        warnings.append(
+            f"ecut = {cutoff * Hartree:.0f} eV is far below the {hints[hardest] * Hartree:.0f} eV "
+            f"that suits the potential of {hardest}. If Ry or Hartree was meant, write it with its "
+            'unit, like "90 Ry".'
+        )
+    return cutoff
+
+
+def _check_potentials(potentials: dict[str, Potential], parameters: Mapping[str, Any]) -> list[str]:
+    warnings = []
+    scalar = [potential.source for potential in potentials.values() if not potential.relativistic]
+    if parameters["soc"] and len(scalar) == len(potentials):
+        raise GwaseError(
+            f"{scalar[0]} has no spin-orbit terms. Use fully relativistic potentials, or set "
+            "soc=False."
+        )
+    if parameters["soc"] and scalar:
+        warnings.append(
+            f"No spin-orbit coupling comes from the scalar potentials {', '.join(scalar)}."
+        )
+    for potential in potentials.values():
+        for l, energy in _ghosts(potential)[:1]:
+            level = f"{'spdf'[l]} level at {energy * Hartree:.0f} eV"
+            found = f"{potential.source} has a ghost state: a spurious {level} in the atom."
+            if not parameters["allow_ghosts"]:
+                raise GwaseError(f"{found} It would give a false band. Use another potential.")
+            warnings.append(found)
+    return warnings
+
+
+@functools.lru_cache(maxsize=64)
+def _ghosts(potential: Potential) -> list[tuple[int, float]]:
+    return find_ghosts(potential, lda_potential)

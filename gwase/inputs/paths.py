@@ -1,0 +1,87 @@
+"""From users' band paths to ASE's."""
+
+import re
+from typing import Any
+
+import numpy as np
+from ase.cell import Cell
+from ase.dft.kpoints import BandPath, parse_path_string
+
+from gwase.arrays import Array
+from gwase.errors import GwaseError
+
+_DENSITY = 25  # points for each 1/Å
+
+
+def as_path(path: Any, cell: Cell, npoints: int | None = None) -> BandPath:
+    """From a BandPath, a text like "LGX", one of pymatgen's high-symmetry paths, or None for the
+    standard one.
+    """
+    density = None if npoints else _DENSITY
+    if path is None or isinstance(path, str):
+        try:
+            standard = cell.bandpath(npoints=0)
+            route = (
+                standard.path
+                if path is None
+                else re.sub(r"[\s-]", "", path).replace("Γ", "G").replace("|", ",")
+            )
+            names = [name for section in parse_path_string(route) for name in section]
+            if not names or not set(names) <= standard.special_points.keys():
+                raise GwaseError(
+                    f"The path {path!r} must consist of the points "
+                    f"{', '.join(standard.special_points)}."
+                )
+            return standard.interpolate(route, npoints=npoints, density=density)
+        except (RuntimeError, ValueError) as error:
+            raise GwaseError(
+                f"ASE finds no band path for this cell ({error}). Give a BandPath of your own."
+            ) from None
+    if hasattr(path, "kpath"):
+        return _from_pymatgen(path, cell).interpolate(npoints=npoints, density=density)
+    if not isinstance(path, BandPath):
+        raise GwaseError(
+            'A path is a BandPath, a text like "LGX", or one of pymatgen\'s high-symmetry paths.'
+        )
+    if not np.allclose(path.cell.array @ path.cell.array.T, cell.array @ cell.array.T, atol=1e-2):
+        raise GwaseError(
+            "The band path belongs to another cell. Make it with atoms.cell.bandpath()."
+        )
+    return path.interpolate(npoints=npoints) if npoints else path
+
+
+def _from_pymatgen(path: Any, cell: Cell) -> BandPath:
+    """Its coordinates may refer to a standard cell, which is mapped onto the user's."""
+    from pymatgen.core import Lattice
+
+    standard = getattr(path, "prim", None)
+    theirs = path.rec_lattice.reciprocal_lattice if standard is None else standard.lattice
+    ours = Lattice(cell.array)
+    same = np.allclose(theirs.metric_tensor, ours.metric_tensor, atol=1e-3)
+    mapping = (None, None, np.eye(3)) if same else ours.find_mapping(theirs, ltol=1e-3, atol=0.1)
+    if mapping is None:
+        raise GwaseError(
+            "pymatgen's path is for the primitive cell, and this cell is another. Use the "
+            "primitive one."
+        )
+
+    def name(label: str) -> str:
+        return re.sub(
+            r"^Gamma",
+            "G",
+            re.sub(r"[\\_{}]", "", label).replace("Γ", "G").replace("'", "p").capitalize(),
+        )
+
+    points = {
+        name(label): np.linalg.solve(mapping[2], k) for label, k in path.kpath["kpoints"].items()
+    }
+    route = ",".join("".join(map(name, section)) for section in path.kpath["path"])
+    return BandPath(cell, special_points=points, path=route)
+
+
+def special_points(cell: Cell) -> Array:
+    """The zone's points of high symmetry or, where ASE finds none, the halves of its vectors."""
+    try:
+        return np.array(list(cell.bandpath(npoints=0).special_points.values()))
+    except (RuntimeError, ValueError):
+        return np.indices((2, 2, 2)).reshape(3, -1).T / 2

@@ -1,0 +1,64 @@
+"""The tables of the input file."""
+
+from gwase.bse.lineshape import SHAPES
+from gwase.inputs import keywords, values
+from gwase.inputs.arguments import MEANINGS
+from gwase.inputs.keywords import Keyword
+from gwase.inputs.values import choice, energy, flag, integer, optional
+
+TABLES: dict[str, dict[str, Keyword]] = {
+    "structure": {
+        "file": Keyword(None, optional(values.path), "any format that ASE reads"),
+        "format": Keyword(
+            None,
+            optional(lambda name: str(name).lower()),
+            "ASE's name of the format; none: from the file",
+        ),
+        "primitive": Keyword(
+            False, flag, "reduce to the standard primitive cell, to which k-points then refer"
+        ),
+        "espresso": Keyword(
+            None, optional(values.path), "in place of file: the .save folder of a pw.x run"
+        ),
+        "wfn": Keyword(None, optional(values.path), "in place of file: BerkeleyGW's WFN"),
+        "wfnq": Keyword(None, optional(values.path), "with wfn: the shifted grid"),
+        "rho": Keyword(None, optional(values.path), "with wfn: the density"),
+        "vxc": Keyword(None, optional(values.path), "with wfn: VXC or vxc.dat"),
+    },
+    "dft": keywords.DFT | keywords.RUN,
+    "gw": keywords.GW,
+    "bse": keywords.BSE,
+    "bands": {
+        "path": Keyword(None, optional(str), 'special points, like "LGX"; none: the standard path'),
+        "npoints": Keyword(None, optional(integer(2, 10**5)), MEANINGS["npoints"]),
+        "bands": Keyword(
+            None,
+            optional(lambda x: values.bands(x).tolist()),
+            MEANINGS["band_structure.bands"],
+        ),
+        "off_diagonal": Keyword(False, flag, MEANINGS["off_diagonal"]),
+        "direct": Keyword(False, flag, MEANINGS["band_structure.direct"]),
+    },
+    "spectrum": {
+        "emax": Keyword(8.0, energy(0.1, 1000), "the highest photon energy in eV"),
+        "step": Keyword(0.01, energy(1e-3, 1), "the step in eV"),
+        "broadening": Keyword(
+            0.15,
+            energy(1e-4, 10),
+            MEANINGS["broadening"],
+        ),
+        "shape": Keyword("gaussian", choice(*SHAPES), MEANINGS["shape"]),
+        "polarization": Keyword(
+            [1, 0, 0],
+            lambda x: values.polarization(x).tolist(),
+            'Cartesian; [1, "1j", 0] is circular',
+        ),
+        "tensor": Keyword(False, flag, MEANINGS["tensor"]),
+        "drude": Keyword(
+            None,
+            optional(energy(1e-6, 10)),
+            MEANINGS["drude"],
+        ),
+        "excitons": Keyword(8, integer(0), "how many of the lowest excitons to list"),
+    },
+}

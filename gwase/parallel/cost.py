@@ -1,0 +1,20 @@
+"""What one stage is expected to cost.
+
+Each stage has a `cost.py` that counts its operations. Their factors are of two kinds. Some are
+counts: a complex multiply-add is 8 operations, and a complex number in single precision 8 bytes.
+The others are calibrated, so that the work over the rate of a single-precision matrix product is
+the time that the stage takes. They include how far below that rate it runs.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    sizes: str
+    memory: float  # bytes per rank that cannot be cut into blocks
+    stored: float  # bytes on disk with a directory; without one, in memory within the budget
+    work: float  # operations, weighted to the rate of a single-precision matrix product
+    # What lowers the memory. {linear} is the share that would fit, and {third} its cube root.
+    cure: str

@@ -1,0 +1,55 @@
+"""The bare and the screened interaction on a q-grid: the one source of their cell averages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.coulomb.average import Average, Coulomb
+from gwase.coulomb.bare import BulkKernel
+from gwase.crystal.sampling import Sampling
+from gwase.screening.matrices import Screening
+
+
+@dataclass(frozen=True, eq=False)
+class BareInteraction:
+    """v(q + G) over the volume of the crystal's cell, as a sum over one grid needs it."""
+
+    sampling: Sampling
+    average: Average
+
+    def __call__(self, vector_Gi: Array) -> Array:
+        crystal = self.sampling.crystal
+        coulomb = Coulomb(BulkKernel(crystal), self.sampling.cell, self.average)
+        return coulomb(vector_Gi) / crystal.volume
+
+    def roots(self, vector_Gi: Array) -> Array:
+        return np.sqrt(self(vector_Gi))
+
+    def dress(self, matrix_GG: Array, vector_Gi: Array) -> Array:
+        """√v X √v. In a bulk crystal ε⁻¹ is smooth, so this is the cell average for X = ε⁻¹."""
+        root_G = self.roots(vector_Gi)
+        return matrix_GG * np.outer(root_G, root_G)
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """On the grid of the screening. `fine_interaction.py` carries it to any other."""
+
+    screening: Screening
+    average: Average
+
+    @property
+    def bare(self) -> BareInteraction:
+        return BareInteraction(self.screening.sampling, self.average)
+
+    def screened_part(self, q: int) -> tuple[Array, Array]:
+        """The vectors q + G, and the static v - W on them. On the rank that owns q."""
+        dielectric = self.screening.local(q)
+        vector_Gi = dielectric.miller_Gi + dielectric.q
+        return vector_Gi, self.bare.dress(dielectric.static_GG, vector_Gi)
+
+    def head(self) -> float:
+        """The static W at q = 0 and G = G' = 0."""
+        loss_GG = self.screening.static(0)[1]
+        return float((1 - loss_GG[0, 0].real) * self.bare(np.zeros((1, 3)))[0])

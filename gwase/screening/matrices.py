@@ -1,0 +1,84 @@
+"""The output of the screening stage: ε⁻¹ at every irreducible q, each kept by one rank."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from gwase.arrays import Array
+from gwase.crystal.sampling import Sampling
+from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.team import Team
+from gwase.screening.dielectric import Dielectric, LongWave
+from gwase.screening.settings import ScreeningSettings
+from gwase.storage.checkpoint import Checkpoint, Piece
+
+R = TypeVar("R")
+_BATCH = 8  # q-points between checkpoints, if there are no more workers than that
+_BATCH_MEMORY = 0.1  # the share of a rank's budget for the matrices of one batch
+
+
+class Screening:
+    def __init__(self, sampling: Sampling, settings: ScreeningSettings, team: Team) -> None:
+        self.sampling = sampling
+        self.stars = sampling.transfers
+        self.settings = settings
+        self._team = team
+        self._store = ArrayStore(team.kept)
+        self._datasets: tuple[str, ...] = ()
+
+    def owner(self, q: int) -> int:
+        return q % self._team.comm.size
+
+    def mine(self, points: Sequence[int] | None = None) -> list[int]:
+        points = range(len(self.stars)) if points is None else points
+        return [q for q in points if self.owner(q) == self._team.comm.rank]
+
+    def batches(self, points: list[int], copies: int = 1) -> Iterator[list[int]]:
+        """As many q-points at a time as keep all workers busy, and as fit in double precision."""
+        size = self.sampling.crystal.sphere_size(self.settings.cutoff)
+        each = 16 * copies * (1 + len(self.settings.frequencies.points)) * size**2
+        fitting = int(_BATCH_MEMORY * self._team.memory / each)
+        most = max(1, min(max(_BATCH, self._team.workers), fitting))
+        for start in range(0, len(points), most):
+            yield points[start : start + most]
+
+    def add(self, q: int, dielectric: Dielectric, checkpoint: Checkpoint) -> None:
+        """On the owner."""
+        piece = dielectric.encode()
+        checkpoint.save(f"q{q}", piece)
+        self._keep(q, piece)
+
+    def restore(self, checkpoint: Checkpoint) -> list[int]:
+        """Take what the checkpoint holds, and return the q-points that it lacks."""
+
+        def load(q: int) -> bool:
+            piece = checkpoint.load(f"q{q}")
+            if piece is not None:
+                self._keep(q, piece)
+            return piece is not None
+
+        found_q = self._team.map(load, range(len(self.stars)))
+        return [q for q, found in enumerate(found_q) if not found]
+
+    def local(self, q: int) -> Dielectric:
+        """On the owner."""
+        return Dielectric.decode({name: self._store[q, name] for name in self._datasets})
+
+    def static(self, q: int) -> tuple[Array, Array]:
+        """The sphere of q and the static 1 - ε⁻¹ on it, on all ranks."""
+        return self._fetch(q, lambda dielectric: (dielectric.miller_Gi, dielectric.static_GG))
+
+    def long_wave(self) -> LongWave:
+        """On all ranks."""
+        found = self._fetch(0, lambda dielectric: dielectric.long_wave)
+        assert found is not None
+        return found
+
+    def _keep(self, q: int, piece: Piece) -> None:
+        self._datasets = tuple(piece)
+        for name, array in piece.items():
+            self._store[q, name] = array
+
+    def _fetch(self, q: int, select: Callable[[Dielectric], R]) -> R:
+        comm = self._team.comm
+        part = select(self.local(q)) if comm.rank == self.owner(q) else None
+        return comm.broadcast(part, self.owner(q))

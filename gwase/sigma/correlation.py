@@ -1,0 +1,160 @@
+"""Σ_c for sets of states at any k-points: its sum over q, shared out over ranks and threads."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.multiplets import multiplet_mean
+from gwase.dft.hamiltonian import LocalPotential
+from gwase.electrons.bands import Bands
+from gwase.electrons.protocol import MeanField
+from gwase.pairs.densities import PairBox
+from gwase.parallel.team import Team
+from gwase.screening.interaction import Interaction
+from gwase.sigma.band_sum import BandSum
+from gwase.sigma.contour import ContourKernel
+from gwase.sigma.coulomb_hole import coulomb_hole
+from gwase.sigma.geometry import Target, Term, sigma_tasks
+from gwase.sigma.kernel import Kernel, StaticKernel
+from gwase.sigma.pole_models import godby_needs, hybertsen_louie
+from gwase.sigma.pole_sums import PoleKernel
+from gwase.sigma.scheme import Scheme
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
+
+Tasks = dict[tuple[int, int], list[Term]]
+_TRANSFORM_COST = 0.3  # of the inner states of a task, in units of one of its terms
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """`remainder` is the share of the missing static Coulomb hole that is added.
+
+    That is 0, or 1/2 (Deslippe et al., Phys. Rev. B 87, 165124 (2013)), or 1 for COHSEX. The band
+    sum takes that share of its own static hole out, and the closed form of all bands is added.
+    """
+
+    mean_field: MeanField
+    interaction: Interaction
+    scheme: Scheme
+    remainder: float
+    team: Team
+
+    def __call__(
+        self,
+        targets: list[Target],
+        energies: list[Array],
+        bands: Bands,
+        checkpoint: Checkpoint = NOWHERE,
+    ) -> list[tuple[Array, Array]]:
+        """Σ_c as [n, w, band share] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first.
+
+        Energies must be equal within a multiplet. Matrices come from the Hermitian part of Σ(E).
+        """
+        mean_field = self.mean_field
+        cutoff = self.interaction.screening.settings.cutoff
+        energies = [energy_nw[:: target.copies] for target, energy_nw in zip(targets, energies)]
+        box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, bands.dtype, self.team)
+        band_sum = BandSum(targets, energies, bands, box, self.remainder, self.team)
+        sums = band_sum.unpack(self._sum_over_q(band_sum, checkpoint))
+        hole = self._coulomb_hole if self.remainder else None
+        return self.team.map(
+            lambda k: self._finish(targets[k], *sums[k], hole), range(len(targets))
+        )
+
+    @cached_property
+    def _coulomb_hole(self) -> LocalPotential:
+        return coulomb_hole(self.interaction, self.mean_field.cutoff, self.team)
+
+    def _kernel(self, q: int) -> tuple[Kernel, Array]:
+        """With the vectors q + G that it acts on. On the rank that owns q."""
+        screening = self.interaction.screening
+        frequencies = screening.settings.frequencies
+        dielectric = screening.local(q)
+        loss_GG = dielectric.static_GG
+        if self.scheme is Scheme.CONTOUR_DEFORMATION:
+            vector_Gi = dielectric.miller_Gi + dielectric.q
+            root_G = self.interaction.bare.roots(vector_Gi)
+            return ContourKernel(dielectric, root_G, frequencies), vector_Gi
+        vector_Gi, static_GG = self.interaction.screened_part(q)
+        static_GG = static_GG.astype(loss_GG.dtype)
+        if self.scheme is Scheme.COHSEX:
+            return StaticKernel(static_GG), vector_Gi
+        if self.scheme is Scheme.GODBY_NEEDS:
+            pole_GG = godby_needs(loss_GG, dielectric.dynamic_wbb[0], frequencies.imaginary[0])
+        else:
+            density_GG = self.mean_field.density.matrix(dielectric.miller_Gi)
+            vector_Gc = vector_Gi @ self.mean_field.crystal.reciprocal
+            pole_GG = hybertsen_louie(loss_GG, vector_Gc, density_GG)
+        return PoleKernel(static_GG, pole_GG.astype(loss_GG.real.dtype)), vector_Gi
+
+    def _sum_over_q(self, band_sum: BandSum, checkpoint: Checkpoint) -> Array:
+        team = self.team
+        screening = self.interaction.screening
+        point_ki = [target.states.k for target in band_sum.targets]
+        tasks = sigma_tasks(point_ki, screening.stars, band_sum.bands.stars)
+        digest = _digest(band_sum)
+        names = [f"{digest}-q{q}" for q in range(len(screening.stars))]
+        pieces = team.map(checkpoint.load, names)
+        sums = {q: piece["sums"] for q, piece in enumerate(pieces) if piece is not None}
+        missing = [q for q in range(len(names)) if q not in sums]
+        with team.log.progress("self-energy", len(missing)) as advance:
+            for batch in screening.batches(missing):
+                sums.update(zip(batch, self._batch(batch, tasks, band_sum, advance)))
+                team.run(
+                    lambda q: checkpoint.save(names[q], {"sums": sums[q]}), screening.mine(batch)
+                )
+        return np.sum([sums[q] for q in range(len(names))], axis=0)
+
+    def _batch(
+        self, batch: list[int], tasks: Tasks, band_sum: BandSum, advance: Callable[[float], None]
+    ) -> Array:
+        team = self.team
+        keys = [key for key in tasks if key[0] in batch]
+        costs = [len(tasks[key]) + _TRANSFORM_COST for key in keys]
+        mine = band_sum.bands.orbitals.layout.tasks(team.comm.rank, keys, costs)
+        kernels = self._kernels_for(batch, {q for q, _ in mine})
+
+        def work(key: tuple[int, int]) -> Array:
+            q, p = key
+            sums = band_sum(*kernels[q], p, tasks[key])
+            advance(len(batch) / len(mine))
+            return sums
+
+        sum_qx = np.zeros((len(batch), band_sum.size), complex)
+        for (q, _), sums in zip(mine, team.run(work, mine)):
+            sum_qx[batch.index(q)] += sums
+        return team.comm.sum(sum_qx)
+
+    def _kernels_for(self, batch: list[int], needed: set[int]) -> dict[int, tuple[Kernel, Array]]:
+        """A kernel is built by the owner of its q, and goes only to the ranks that need it."""
+        comm = self.team.comm
+        owned = self.interaction.screening.mine(batch)
+        built = dict(zip(owned, self.team.run(self._kernel, owned)))
+        outgoing = [{q: built[q] for q in wish if q in built} for wish in comm.allgather(needed)]
+        return {q: kernel for message in comm.alltoall(outgoing) for q, kernel in message.items()}
+
+    def _finish(
+        self, target: Target, diagonal_nwb: Array, matrix_nn: Array, hole: LocalPotential | None
+    ) -> tuple[Array, Array]:
+        """Complete the sum over the wedge, and add the Coulomb hole in closed form."""
+        states = target.states
+        hole_nn = np.zeros((len(states), len(states)))
+        if hole is not None:
+            hole_nn = self.remainder * hole.expectation(states.miller_Gi, states.coeff_Gsn)
+        hole_n = multiplet_mean(states.energy_n, hole_nn.diagonal().real)
+        diagonal_nwb = target.diagonal(np.cumsum(diagonal_nwb, axis=2)) + hole_n[:, None, None]
+        return diagonal_nwb, target.complete(matrix_nn) + hole_nn if target.matrix else matrix_nn
+
+
+def _digest(band_sum: BandSum) -> str:
+    """Partial sums belong to these very states, phases included, and to these energies."""
+    digest = hashlib.sha256()
+    for target, energy_nw in zip(band_sum.targets, band_sum.energies):
+        digest.update(
+            target.outer.coeff_Gsn.tobytes() + energy_nw.tobytes() + bytes([target.matrix])
+        )
+    return digest.hexdigest()[:16]

@@ -1,0 +1,58 @@
+"""The exchange self-energy."""
+
+from functools import cache
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.electrons.bands import Bands
+from gwase.pairs.densities import PairBox
+from gwase.parallel.team import Team
+from gwase.screening.interaction import BareInteraction
+from gwase.sigma.geometry import Target, inner_weights, sigma_tasks
+
+
+def exchange(targets: list[Target], bands: Bands, bare: BareInteraction, team: Team) -> list[Array]:
+    """Σ_x of each target as [n] or [n, n'], with the inner states m of `bands`.
+
+        Σ_x[n, n'] = -1/(N_k V) Σ_q Σ_m f_m Σ_G M_nm(k - q, q, G) v(q + G) conj(M_n'm(k - q, q, G))
+
+    up to the cutoff of the states (Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986)). Spinors
+    change nothing but M (Barker et al., Phys. Rev. B 106, 115127, Sec. II).
+    """
+    crystal = bands.mean_field.crystal
+    cutoff = bands.mean_field.cutoff
+    transfers = bare.sampling.transfers
+    box = PairBox(crystal, cutoff, cutoff, bands.dtype, team)
+    tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
+    real = np.finfo(bands.dtype).dtype
+
+    @cache
+    def sphere(q: int) -> tuple[Array, Array]:
+        point = transfers.irreducible_pi[q]
+        vector_Gi = crystal.sphere(point, cutoff) + point
+        return vector_Gi, bare(vector_Gi).astype(real)
+
+    def work(task: tuple[int, int]) -> list[tuple[int, Array]]:
+        q, p = task
+        vector_Gi, coulomb_G = sphere(q)
+        f_n = bands.occupation_pn[p] * inner_weights(targets, bands.energy_pn[p])
+        kets = bands.orbitals.low(p)[np.flatnonzero(f_n)]
+        f_m = f_n[kets.band_n].astype(real)
+        probes = (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in tasks[task])
+        parts = []
+        for probe, block, pair_Gnm in box.densities(probes, kets):
+            term = probe.tag
+            left_Gnm = pair_Gnm * -np.outer(coulomb_G, f_m[block])[:, None]
+            parts.append((term.target, term.contract(left_Gnm, pair_Gnm, targets[term.target])))
+        return parts
+
+    mine = team.mine(list(tasks), [len(terms) for terms in tasks.values()])
+    totals = [np.zeros((len(target.outer),) * (1 + target.matrix), complex) for target in targets]
+    for parts in team.track(work, mine, "exchange"):
+        for number, part in parts:
+            totals[number] += part
+    return [
+        (target.complete if target.matrix else target.diagonal)(team.comm.sum(total))
+        for target, total in zip(targets, totals)
+    ]

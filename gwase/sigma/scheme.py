@@ -1,0 +1,10 @@
+"""The ways to treat the frequency dependence of W."""
+
+from enum import StrEnum
+
+
+class Scheme(StrEnum):
+    HYBERTSEN_LOUIE = "hybertsen-louie"
+    GODBY_NEEDS = "godby-needs"
+    CONTOUR_DEFORMATION = "contour-deformation"
+    COHSEX = "cohsex"

@@ -1,0 +1,151 @@
+"""Quasiparticle energies and states from the self-energy."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.multiplets import multiplet_mean
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.states import States
+from gwase.electrons.bands import Bands
+from gwase.errors import ConvergenceError
+from gwase.sigma import dyson
+from gwase.sigma.band_sum import BAND_SHARES
+from gwase.sigma.correlation import Correlation
+from gwase.sigma.dyson import SMALLEST_Z, STEP, Solution
+from gwase.sigma.exchange import exchange
+from gwase.sigma.geometry import Elements, Target
+from gwase.sigma.levels import Levels, Matrices, hermitian, linearized
+from gwase.storage.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiparticleSolver:
+    """`inner_bands` gives the states at k - q for a point k off the grid, and for None on it."""
+
+    correlation: Correlation
+    inner_bands: Callable[[Array | None], Bands]
+    checkpoint: Checkpoint
+
+    def levels(
+        self,
+        states_k: list[States],
+        solution: Solution = Solution.LINEARIZED,
+        elements: Elements = Elements.DIAGONAL,
+    ) -> Iterator[tuple[int, Levels, Matrices]]:
+        """As they finish: all points of the grid together, then the others one by one.
+
+        The matrices are at the mean-field energies. For the diagonal only that of V_xc is valid.
+        """
+        for members, bands in self._groups(states_k):
+            found = self._levels([states_k[k] for k in members], bands, solution, elements)
+            for k, (levels, matrices) in zip(members, found):
+                yield k, levels, matrices
+
+    def dyson_matrices(self, states: States) -> Matrices:
+        """Hermitised Σ at the eigenstates of ε + Σ - V_xc, iterated until those stay the same."""
+        ((_, bands),) = self._groups([states])
+        ((levels, first),) = self._levels([states], bands, Solution.LINEARIZED, Elements.MATRIX)
+        static_nn = np.diag(states.energy_n) + first.exchange_nn - first.vxc_nn
+        root_n = np.sqrt(np.clip(levels.z_n, SMALLEST_Z, 1))
+        hamiltonian_nn = np.diag(states.energy_n) + linearized(first, levels)
+        for _ in range(dyson.ITERATIONS):
+            energy_n, mix_nn = self.correlation.team.comm.broadcast(np.linalg.eigh(hamiltonian_nn))
+            energy_n = multiplet_mean(energy_n, energy_n)
+            targets = self._targets([states.mixed(mix_nn, energy_n)], Elements.MATRIX)
+            ((_, rows_nn),) = self.correlation(targets, [energy_n[:, None]], bands, self.checkpoint)
+            correlation_nn = mix_nn @ hermitian(rows_nn) @ mix_nn.conj().T
+            residual_nn = hermitian(static_nn + correlation_nn) - hamiltonian_nn
+            if abs(residual_nn).max() < dyson.TOLERANCE:
+                return replace(first, correlation_nn=correlation_nn)
+            newton_step_nn = np.outer(root_n, root_n) * residual_nn
+            hamiltonian_nn = hamiltonian_nn + newton_step_nn
+        raise ConvergenceError(dyson.NO_SOLUTION)
+
+    def scan(self, states: States, energy_w: Array) -> tuple[Array, Array]:
+        """ε + Σ_x - V_xc as [n], and Σ_c as [n, w]."""
+        ((_, bands),) = self._groups([states])
+        targets = self._targets([states], Elements.DIAGONAL)
+        (vxc_nn,), (exchange_n,) = self._static(targets, bands)
+        static_n = states.energy_n + exchange_n.real - _diagonal(states, vxc_nn)
+        energy_nw = np.tile(energy_w, (len(states), 1))
+        ((sum_nwb, _),) = self.correlation(targets, [energy_nw], bands, self.checkpoint)
+        return static_n, sum_nwb[..., -1]
+
+    @property
+    def _sampling(self) -> Sampling:
+        return self.correlation.interaction.screening.sampling
+
+    def _groups(self, states_k: list[States]) -> Iterator[tuple[list[int], Bands]]:
+        """The points that share their inner states, with those."""
+        on_grid_k = self._sampling.closed_stars.find(np.array([x.k for x in states_k])) >= 0
+        if on_grid_k.any():
+            yield np.flatnonzero(on_grid_k).tolist(), self.inner_bands(None)
+        for k in np.flatnonzero(~on_grid_k).tolist():
+            yield [k], self.inner_bands(states_k[k].k)
+
+    def _targets(self, states_k: list[States], elements: Elements) -> list[Target]:
+        return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
+
+    def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
+        """V_xc and Σ_x of each target."""
+        team = self.correlation.team
+        states_k = [target.states for target in targets]
+        vxc_knn = team.map(self.correlation.mean_field.exchange_correlation, states_k)
+        return vxc_knn, exchange(targets, bands, self.correlation.interaction.bare, team)
+
+    def _levels(
+        self, states_k: list[States], bands: Bands, solution: Solution, elements: Elements
+    ) -> list[tuple[Levels, Matrices]]:
+        """E = ε + Z (Σ_x + Re Σ_c(ε) - V_xc), for the states x of all points in a row.
+
+        Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986).
+        """
+        targets = self._targets(states_k, elements)
+        ends = np.cumsum([len(states) for states in states_k])[:-1]
+
+        def correlation(energy_x: Array) -> tuple[Array, tuple[Array, ...]]:
+            """At these energies and one step above."""
+            energies = [
+                multiplet_mean(states.energy_n, energy_n)[:, None] + [0, STEP]
+                for states, energy_n in zip(states_k, np.split(energy_x, ends))
+            ]
+            diagonals, matrices = zip(*self.correlation(targets, energies, bands, self.checkpoint))
+            return np.concatenate(diagonals), matrices
+
+        mean_field_x = np.concatenate([states.energy_n for states in states_k])
+        vxc_knn, exchange_knn = self._static(targets, bands)
+        vxc_x = np.concatenate(list(map(_diagonal, states_k, vxc_knn)))
+        exchange_x = np.concatenate(list(map(_diagonal, states_k, exchange_knn)))
+        sum_xwb, correlation_knn = correlation(mean_field_x)
+        z_x = dyson.renormalization(sum_xwb)
+        shift_x = exchange_x + sum_xwb[:, 0, -1].real - vxc_x
+        energy_x = mean_field_x + z_x * shift_x
+        if solution is Solution.ITERATED:
+            static_x = mean_field_x + exchange_x - vxc_x
+            start_x = mean_field_x + np.clip(z_x, SMALLEST_Z, 1) * shift_x
+            energy_x, sum_xwb = dyson.iterate(lambda x: correlation(x)[0], static_x, start_x)
+            z_x = dyson.renormalization(sum_xwb)
+        tail_x = z_x * _missing_bands(sum_xwb[:, 0].real, bands)
+
+        columns = (mean_field_x, vxc_x, exchange_x, sum_xwb[:, 0, -1], z_x, energy_x, tail_x)
+        rows = zip(*(np.split(column_x, ends) for column_x in columns))
+        terms = zip(vxc_knn, exchange_knn, correlation_knn)
+        return [
+            (Levels(states.band_n, *row), Matrices(states.band_n, states.energy_n, *matrices))
+            for states, row, matrices in zip(states_k, rows, terms)
+        ]
+
+
+def _diagonal(states: States, value: Array) -> Array:
+    """Of a matrix, or one that is given already, as the mean over each multiplet."""
+    return multiplet_mean(states.energy_n, value.diagonal() if value.ndim == 2 else value).real
+
+
+def _missing_bands(sum_xb: Array, bands: Bands) -> Array:
+    """What the bands beyond the sum would add, if that falls as 1/N from half the empty ones on."""
+    filled = bands.occupations.filling.bands
+    fewer = filled + BAND_SHARES[0] * (bands.count - filled)
+    return (sum_xb[:, -1] - sum_xb[:, 0]) * fewer / (bands.count - fewer)

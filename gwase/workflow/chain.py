@@ -1,0 +1,206 @@
+"""The state behind the calculators: the user's structure and keywords, and the outputs held.
+
+Each link turns the present keywords into stages. Nothing is ever invalidated: a changed keyword
+gives another key, which is simply not found.
+"""
+
+from collections.abc import Callable, MutableMapping
+from typing import Any, Generic, Literal, TypeVar
+
+from ase import Atoms
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
+from gwase.electrons.occupations import Occupations
+from gwase.errors import GwaseError
+from gwase.inputs import keywords
+from gwase.inputs.basis import bands_near_the_gap, resolve_basis
+from gwase.inputs.ground_state import resolve
+from gwase.inputs.setup import ImportedDensity, KohnShamSetup, Setup
+from gwase.inputs.structure import as_grid, fingerprint
+from gwase.parallel.team import Team
+from gwase.pseudo.choice import choose_potentials
+from gwase.pseudo.potential import Potential
+from gwase.sigma.cost import MATRIX_FACTOR
+from gwase.workflow.bse_graph import BSEGraph
+from gwase.workflow.gw_graph import GWGraph
+from gwase.workflow.optics import Optics
+from gwase.workflow.plan import Plan
+from gwase.workflow.stage import Cache, Holder, Runner
+from gwase.workflow.stages.convergence import SearchStage
+from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
+from gwase.workflow.stages.points import Survey
+from gwase.workflow.stages.quasiparticles import GridLevels
+
+T = TypeVar("T")
+Parameters = MutableMapping[str, Any]
+
+
+class Latest(Generic[T]):
+    """One value, made again when what it is made from has changed."""
+
+    def __init__(self) -> None:
+        self._held: tuple[Any, T] | None = None
+
+    def get(self, source: Any, make: Callable[[], T]) -> T:
+        if self._held is None or self._held[0] != source:
+            self._held = (source, make())
+        return self._held[1]
+
+
+class DFTLink:
+    """It has the structure and the keywords of the run, for the whole chain."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        self.structure: Atoms | None = None
+        self.cache: Cache = {}
+        self._team: Latest[Team] = Latest()
+        self._setups: dict[bool, Latest[KohnShamSetup]] = {False: Latest(), True: Latest()}
+
+    @property
+    def dft(self) -> "DFTLink":
+        return self
+
+    @property
+    def atoms(self) -> Atoms:
+        if self.structure is None:
+            raise GwaseError(
+                "The calculator has no structure. Pass one to DFT(atoms), or set atoms.calc to it."
+            )
+        return self.structure
+
+    @property
+    def team(self) -> Team:
+        threads = self.parameters["threads"]
+        memory = self.parameters["memory"]
+        team = self._team.get(
+            (threads, memory), lambda: Team.create(threads, memory and memory * 1e9)
+        )
+        team.log.quiet = self.parameters["quiet"]
+        return team
+
+    @property
+    def setup(self) -> Setup:
+        return self.stage().setup
+
+    def runner(self) -> Runner:
+        return Runner(self.team, self.parameters["directory"], {Holder.DFT: self.cache})
+
+    def potentials(self) -> dict[str, Potential]:
+        return choose_potentials(self.atoms.symbols, self.parameters["pseudopotentials"])
+
+    def stage(self) -> MeanFieldStage:
+        """The mean field for bands and all that is built on them."""
+        return self.energy_stage()
+
+    def energy_stage(self) -> KohnShamStage:
+        """The ground state for the total energy and the forces."""
+        return KohnShamStage(self.kohn_sham_setup(), self.parameters["maxiter"])
+
+    def kohn_sham_setup(self, imported: ImportedDensity | Literal[False] = False) -> KohnShamSetup:
+        atoms = self.atoms
+        potentials = self.potentials()
+        parameters = {name: self.parameters[name] for name in keywords.DFT}
+        source = (fingerprint(atoms), [x.digest for x in potentials.values()], repr(parameters))
+        return self._setups[bool(imported)].get(
+            source, lambda: resolve(atoms, parameters, potentials, self.team.log, imported)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords of the chain up to here, with the values chosen for those left open."""
+        return {"dft": self.setup.settings}
+
+    def default_bands(self) -> Array:
+        metal = self.runner().get(self.stage()).occupations.metal
+        return bands_near_the_gap(self.setup, metal)
+
+    def plan(self) -> Plan:
+        return Plan.of([self.stage().step(self.team)], self.team)
+
+
+class GWLink:
+    def __init__(self, dft: DFTLink, parameters: Parameters) -> None:
+        self.dft = dft
+        self.parameters = parameters
+        self.cache: Cache = {}
+
+    def runner(self) -> Runner:
+        below = self.dft.runner()
+        return Runner(below.team, below.directory, {**below.caches, Holder.GW: self.cache})
+
+    def graph(self) -> GWGraph:
+        """With the basis that a search chooses, if an accuracy is asked for."""
+        if self.parameters["accuracy"] is None:
+            return self.graph_before_search()
+        search = self.search()
+        return GWGraph(search.dft, search.parameters, self.runner().get(search).chosen, search)
+
+    def graph_before_search(self) -> GWGraph:
+        stage = self.dft.stage()
+        basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
+        return GWGraph(stage, dict(self.parameters), basis)
+
+    def search(self) -> SearchStage:
+        start = self.graph_before_search()
+        return SearchStage(start.dft, start.parameters, start.basis)
+
+    def settings(self) -> dict[str, Any]:
+        return self.dft.settings() | {"gw": self.graph().settings}
+
+    def occupations(self) -> Occupations:
+        """The verdict on the crystal."""
+        return self.runner().get(Survey(self.dft.stage()))
+
+    def default_bands(self) -> Array:
+        """They stop where the sums do."""
+        nbands = self.graph().basis.nbands
+        band_n = bands_near_the_gap(self.dft.setup, self.occupations().metal)
+        return band_n[band_n < nbands]
+
+    def stars(self) -> Stars:
+        return self.dft.setup.sampling(self.graph().basis.grid).stars
+
+    def grid_levels(self) -> GridLevels:
+        return GridLevels.of(self.graph().sigma, int(self.default_bands()[-1]) + 1)
+
+    def plan(self) -> Plan:
+        team = self.dft.team
+        return self.dft.plan().then(self.graph_before_search().steps(team), team)
+
+
+class BSELink:
+    def __init__(self, gw: GWLink, parameters: Parameters) -> None:
+        self.gw = gw
+        self.parameters = parameters
+        self.cache: Cache = {}
+
+    @property
+    def dft(self) -> DFTLink:
+        return self.gw.dft
+
+    def runner(self) -> Runner:
+        below = self.gw.runner()
+        return Runner(below.team, below.directory, {**below.caches, Holder.BSE: self.cache})
+
+    def graph(self) -> BSEGraph:
+        return self._on(self.gw.graph())
+
+    def settings(self) -> dict[str, Any]:
+        return self.gw.settings() | {"bse": self.graph().settings}
+
+    def optics(self) -> Optics:
+        return Optics(self.graph(), self.runner())
+
+    def plan(self) -> Plan:
+        graph = self._on(self.gw.graph_before_search())
+        # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
+        sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
+        if self.parameters["scissor"] is not None:
+            sigma = 0.0
+        return self.gw.plan().then(graph.steps(self.dft.team), self.dft.team, sigma)
+
+    def _on(self, gw: GWGraph) -> BSEGraph:
+        kpts = self.parameters["kpts"]
+        grid = gw.basis.grid if kpts is None else as_grid(kpts, self.dft.atoms)
+        return BSEGraph(gw, dict(self.parameters), grid)

@@ -1,0 +1,129 @@
+"""The stages of GW for one set of resolved settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ase.units import Hartree
+
+from gwase.arrays import Precision
+from gwase.coulomb.average import Average
+from gwase.dft.cost import states_step
+from gwase.errors import GwaseError
+from gwase.inputs.basis import Basis
+from gwase.parallel.cost import Step
+from gwase.parallel.team import Team
+from gwase.screening.settings import STATIC, Frequencies
+from gwase.sigma.contour import imaginary_grid, real_points
+from gwase.sigma.cost import self_energy_step
+from gwase.sigma.scheme import Scheme
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Specification
+from gwase.workflow.stages.bands import GridBands
+from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.screening import ScreeningStage
+from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+
+
+@dataclass(frozen=True, eq=False)
+class GWGraph:
+    """The bases of a `ladder` grow on one grid, and share the work of the largest."""
+
+    dft: MeanFieldStage
+    parameters: Mapping[str, Any]
+    basis: Basis
+    chosen_by: Specification | None = None
+    ladder: tuple[Basis, ...] = ()
+
+    def __post_init__(self) -> None:
+        setup = self.dft.setup
+        if self.spin_orbit is not SpinOrbit.FULL and (setup.spinors == 1 or setup.system is None):
+            raise GwaseError(
+                f"spin_orbit={self.spin_orbit.value!r} needs a mean field with soc=True and its "
+                "potentials."
+            )
+
+    @property
+    def spin_orbit(self) -> SpinOrbit:
+        return SpinOrbit(self.parameters["spin_orbit"])
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.parameters["precision"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords with the values that were chosen, for people."""
+        return {**self.parameters, **self.basis.as_keywords()}
+
+    @cached_property
+    def screening(self) -> ScreeningStage:
+        spinors = self.dft.setup.spinors if self.spin_orbit is SpinOrbit.FULL else 1
+        direction = self.parameters["q0_direction"]
+        return ScreeningStage(
+            bands=self._bands(spinors),
+            cutoff=self.basis.cutoff,
+            frequencies=self._frequencies(),
+            direction=direction and tuple(direction),
+            ladder=tuple((self._count(basis, spinors), basis.cutoff) for basis in self.ladder),
+        )
+
+    @cached_property
+    def sigma(self) -> SelfEnergy:
+        return SelfEnergy(
+            screening=self.screening,
+            scheme=Scheme(self.parameters["frequency"]),
+            static_remainder=self.parameters["static_remainder"],
+            average=Average(self.parameters["coulomb_average"]),
+            spin_orbit=self.spin_orbit,
+            own_bands=self._bands(2) if self.spin_orbit is SpinOrbit.SCALAR_SCREENING else None,
+        )
+
+    def steps(self, team: Team) -> list[Step]:
+        """The states, the screening and the self-energy."""
+        sizes = self.dft.setup.sizes
+        sampling = self.screening.bands.sampling
+        nbands = self.basis.nbands
+        item = self.precision.itemsize
+        return [
+            states_step(sizes, len(sampling.closed_stars), nbands, item, team),
+            self.screening.step(team),
+            self_energy_step(sizes, sampling, self.screening.settings, nbands, item, team),
+        ]
+
+    def require_memory(self, team: Team) -> None:
+        require_memory(self.steps(team), team)
+
+    def _count(self, basis: Basis, spinors: int) -> int:
+        return basis.nbands * spinors // self.dft.setup.spinors
+
+    def _bands(self, spinors: int) -> GridBands:
+        count = self._count(self.basis, spinors)
+        largest = self._count(self.ladder[-1], spinors) if self.ladder else count
+        return GridBands(
+            dft=self.dft,
+            grid=self.basis.grid,
+            nbands=count,
+            spinors=spinors,
+            precision=self.precision,
+            chosen_by=self.chosen_by,
+            within=largest if largest > count else None,
+            check_later_stages=self.require_memory,
+        )
+
+    def _frequencies(self) -> Frequencies:
+        parameters = self.parameters
+        scheme = Scheme(parameters["frequency"])
+        if scheme is Scheme.GODBY_NEEDS:
+            return Frequencies(imaginary=(parameters["pole_frequency"] / Hartree,))
+        if scheme is not Scheme.CONTOUR_DEFORMATION:
+            return STATIC
+        step = parameters["frequency_step"] / Hartree
+        return Frequencies(
+            imaginary=imaginary_grid(parameters["imaginary_frequencies"]),
+            step=step,
+            reals=real_points(0.0, step),
+            threshold=parameters["subspace_threshold"],
+            rank=parameters["subspace_size"],
+        )

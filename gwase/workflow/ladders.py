@@ -1,0 +1,75 @@
+"""The growing bases and grids through which the search for an accuracy climbs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Grid
+from gwase.inputs.basis import Basis
+from gwase.inputs.setup import Setup
+from gwase.inputs.structure import grid_with_spacing
+
+_FIRST_CUTOFF = 65 / Hartree
+_GROWTH = 1.55  # of the number of plane waves from one basis to the next
+_FIRST_SPACING = 0.55  # 1/Å
+_USABLE_STATES = 0.8  # of a basis of plane waves, whose highest states are not the crystal's
+
+
+@dataclass(frozen=True, eq=False)
+class Ladders:
+    """Keywords that the user has set stay at their values in `fixed`."""
+
+    setup: Setup
+    parameters: Mapping[str, Any]
+    fixed: Basis
+
+    @property
+    def set_keywords(self) -> list[str]:
+        return [x for x in ("kpts", "ecut_screening", "nbands") if self.parameters[x] is not None]
+
+    @property
+    def grid_is_fixed(self) -> bool:
+        return "kpts" in self.set_keywords
+
+    @property
+    def basis_is_fixed(self) -> bool:
+        return {"ecut_screening", "nbands"} <= set(self.set_keywords)
+
+    def grids(self) -> Iterator[Grid]:
+        """Even along the longest axis, so that the zone boundary is on all the grids."""
+        if self.grid_is_fixed:
+            yield self.fixed.grid
+            return
+        crystal = self.setup.crystal
+        longest = np.linalg.norm(crystal.reciprocal, axis=1).max() / Bohr
+        for size in count(2 * max(1, round(longest / _FIRST_SPACING / 2)), 2):
+            yield grid_with_spacing(crystal, longest / size)
+
+    def bases(self, grid: Grid) -> Iterator[Basis]:
+        """As many empty bands as the cutoff holds plane waves, so that the error goes as 1/N."""
+        setup = self.setup
+        # Low enough for three bases to fit below the cutoff of the states.
+        first = min(_FIRST_CUTOFF, 0.75 * setup.cutoff / _GROWTH ** (4 / 3))
+        for step in count():
+            cutoff = round(first * _GROWTH ** (2 * step / 3) * Hartree) / Hartree
+            empty = max(2 + step, round(setup.crystal.sphere_size(cutoff)))
+            nbands = self.parameters["nbands"] or setup.filling.bands + setup.spinors * empty
+            too_many = (
+                "nbands" not in self.set_keywords and nbands > _USABLE_STATES * setup.sizes.order
+            )
+            if step and (self.basis_is_fixed or cutoff > setup.cutoff or too_many):
+                return
+            yield Basis(
+                grid, self.fixed.cutoff if "ecut_screening" in self.set_keywords else cutoff, nbands
+            )
+
+    def basis_sizes(self, bases: list[Basis]) -> Array:
+        """The variable in whose inverse the gaps are extrapolated."""
+        if "nbands" in self.set_keywords:
+            return np.array([self.setup.crystal.sphere_size(basis.cutoff) for basis in bases])
+        return np.array([basis.nbands for basis in bases], float)

@@ -1,0 +1,158 @@
+"""What is observed of the BSE's solutions: excitons, their shape, and the dielectric function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.bse import analysis
+from gwase.bse.lineshape import Line
+from gwase.bse.oscillators import Oscillators, Probed, dipole_weight, from_dipoles, unresolved_peak
+from gwase.bse.window import Window
+from gwase.crystal.multiplets import multiplets
+from gwase.crystal.tensors import symmetrized_tensor
+from gwase.errors import GwaseError
+from gwase.workflow.bse_graph import BSEGraph
+from gwase.workflow.stage import Runner, Specification
+from gwase.workflow.stages.carriers import carriers_of
+from gwase.workflow.stages.excitons import Solver
+from gwase.workflow.stages.kernel import Spin
+
+_NOT_POSITIVE = (
+    "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal "
+    "is unstable."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ExcitonLevels:
+    window: Window
+    energy_s: Array
+    unlisted: int  # members of the last multiplet beyond these
+    dipole_sa: Array  # per √(number of k-points)
+    singlet_s: Array
+    weights: analysis.BandWeights
+    largest_strength: float
+    images: Array | None  # the crystal's rotations, if the Hamiltonian lacks some of its symmetry
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Absorption:
+    window: Window
+    polarized: Oscillators
+    tensors: Oscillators | None
+    solver: Solver | None  # None without the interaction
+    plasma_cc: Array | None  # ω_p² of a metal's free carriers
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    graph: BSEGraph
+    run: Runner
+
+    @property
+    def window(self) -> Window:
+        return self.run.get(self.graph.window(self.run)).window
+
+    def excitons(self, count: int | None) -> ExcitonLevels:
+        """The lowest `count`, or all."""
+        run = self.run
+        window = self.window
+        count = min(count or len(window), len(window))
+        table = self.graph.excitons(run, count)
+        found = table.lowest(run, count)
+        forward_ts = found.forward_ts[:, :count]
+        singlet_s = np.full(count, float(self.graph.spin is Spin.SINGLET))
+        if window.mean_field.spinors == 2:
+            singlet_s = analysis.singlet_weights(window, forward_ts, run.team)
+        group = table.hamiltonian.kernel.group
+        symmetric = group.time_reversal and len(group.rotations) == len(self._rotations)
+        return ExcitonLevels(
+            window=window,
+            energy_s=found.energy_s[:count],
+            unlisted=len(found.energy_s) - count,
+            dipole_sa=found.dipoles(self._dipoles())[:count] * np.sqrt(dipole_weight(window)),
+            singlet_s=singlet_s,
+            weights=analysis.band_weights(window, forward_ts),
+            largest_strength=analysis.largest_strength(window, run.get(self.graph.dipoles(run))),
+            images=None if symmetric else self._rotations,
+            warnings=(*run.warnings(table), *[_NOT_POSITIVE] * bool(found.energy_s[0] <= 0)),
+        )
+
+    def electron_density(self, index: int, hole: Array, cells: Array) -> Array:
+        """Around a hole, summed over the multiplet of an exciton, in arbitrary units."""
+        window = self.window
+        if (cells > window.grid.size).any() or index >= len(window):
+            raise GwaseError(
+                f"The {window.grid} grid holds {len(window)} excitons, which repeat after that "
+                "many cells. Ask for less."
+            )
+        found = self.graph.excitons(self.run, index + 1).lowest(self.run, index + 1)
+        labels = multiplets(found.energy_s)
+        members_ts = found.forward_ts[:, labels == labels[index]]
+        return analysis.electron_density(window, members_ts, hole, cells, self.run.team)
+
+    def independent(self, unit_c: Array) -> Absorption:
+        """Without the electron-hole interaction."""
+        tensors = from_dipoles(self.window.energy_t, self._dipoles(), self._rotations)
+        return self._absorption(tensors.along(unit_c), tensors, None, self.graph.window(self.run))
+
+    def interacting(self, unit_c: Array, energy_w: Array, line: Line, tensor: bool) -> Absorption:
+        """Converged for these energies and this line. A recursion gives the `tensor` on demand."""
+        run = self.run
+        graph = self.graph
+        size = len(self.window)
+        if not self._dipoles().any():
+            return self.independent(unit_c)
+        if graph.solver(run, None) is Solver.DENSE:
+            table = graph.excitons(run, size)
+            found = table.lowest(run, size)
+            tensors = from_dipoles(found.energy_s, found.dipoles(self._dipoles()), self._rotations)
+            return self._absorption(tensors.along(unit_c), tensors, Solver.DENSE, table)
+        recursions = graph.recursions(run)
+
+        def recursion(direction_c: Array) -> tuple[Array, Array]:
+            with run.team.stage("spectrum"):
+                return recursions.along(run, direction_c).poles(energy_w, line)
+
+        probed = Probed(recursion, self._rotations, recursions.hamiltonian.kernel.group.rotations)
+        polarized = probed.along(unit_c)
+        return self._absorption(
+            polarized, probed.tensors() if tensor else None, Solver.ITERATIVE, recursions
+        )
+
+    @property
+    def _rotations(self) -> Array:
+        return self.graph.setup.point_group
+
+    def _dipoles(self) -> Array:
+        """Light does not couple to triplets."""
+        return self.run.get(self.graph.dipoles(self.run)) * (self.graph.spin is Spin.SINGLET)
+
+    def _absorption(
+        self,
+        polarized: Oscillators,
+        tensors: Oscillators | None,
+        solver: Solver | None,
+        source: Specification,
+    ) -> Absorption:
+        run = self.run
+        window = self.window
+        warnings = run.warnings(source)
+        if solver is not None and (polarized.pole_s <= 0).any():
+            warnings += (_NOT_POSITIVE,)
+        peak = unresolved_peak(window, run.get(self.graph.dipoles(run)))
+        if peak is not None:
+            warnings += (
+                "The grid has a point where the mean-field gap is too small for its spacing, so "
+                f"the peak near {peak * Hartree:.1f} eV is too high. Shift it: "
+                'kpts={"size": ..., "shift": (0.5, 0.5, 0.5)}.',
+            )
+        carriers = carriers_of(run, self.graph.gw.dft, window.bands, window.sampling)
+        plasma_cc = (
+            None if carriers is None else symmetrized_tensor(carriers.plasma_cc, self._rotations)
+        )
+        return Absorption(window, polarized, tensors, solver, plasma_cc, warnings)

@@ -1,0 +1,1 @@
+"""The stages, from the mean field to the spectrum."""

@@ -1,0 +1,129 @@
+"""Bands along a path, with their spin and parity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
+from gwase.crystal.states import States
+from gwase.electrons.character import character
+from gwase.sigma.geometry import Elements
+from gwase.storage.keys import Rounded
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections, Interpolated
+from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.points import PointStates
+from gwase.workflow.stages.quasiparticles import assumed_occupations, overlap_warnings
+from gwase.workflow.stages.self_energy import SelfEnergy
+
+# From the lowest mean-field states to the final ones in rising order, and the weight that is lost.
+Correct = Callable[[States], tuple[States, Array]]
+_REORDERED = (
+    "GW changes the order of the bands at the gap, so they mix near that point. Use "
+    "off_diagonal=True."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PathLevels:
+    mean_field_kn: Array
+    energy_kn: Array
+    spin_knc: Array
+    parity_kn: Array
+    lost_pn: Array  # by an interpolation, at the distinct points
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class PathBands(Stage[PathLevels]):
+    """Those of the mean field, from start to stop - 1."""
+
+    holder = Holder.DFT
+    dft: MeanFieldStage
+    point_ki: Annotated[Array, Rounded(12)]
+    start: int
+    stop: int
+
+    @property
+    def band_n(self) -> Array:
+        return np.arange(self.start, self.stop)
+
+    @property
+    def stars(self) -> Stars:
+        return self.dft.setup.orbits(self.point_ki)
+
+    def compute(self, run: Runner) -> PathLevels:
+        found = self._along(run, lambda states: (states, np.zeros(len(states))))
+        assumed = run.get(self.dft).occupations
+        warnings = overlap_warnings(found.mean_field_kn, self.band_n, assumed, "along the path")
+        return replace(found, warnings=tuple(warnings))
+
+    def warnings(self, run: Runner) -> tuple[str, ...]:
+        return run.get(self).warnings
+
+    def _along(self, run: Runner, correct: Correct) -> PathLevels:
+        setup = self.dft.setup
+        stars = self.stars
+
+        def reduce(states: States) -> tuple[Array, ...]:
+            final, lost_n = correct(states)
+            used = self.band_n - final.band_n.min()
+            character_n4 = character(final, setup.symmetry)[used]
+            return states.energy_n[self.band_n], final.energy_n[used], character_n4, lost_n[used]
+
+        found = PointStates(self.dft, self.stop, setup.spinors).map(
+            run, reduce, stars.irreducible_pi
+        )
+        mean_field_pn, energy_pn, character_pn4, lost_pn = map(np.array, zip(*found))
+        spin_knc = [
+            stars.operation(k).turn_spin(character_pn4[p, :, :3])
+            for k, p in enumerate(stars.star_k)
+        ]
+        return PathLevels(
+            mean_field_kn=mean_field_pn[stars.star_k],
+            energy_kn=energy_pn[stars.star_k],
+            spin_knc=np.array(spin_knc),
+            parity_kn=character_pn4[stars.star_k, :, 3],
+            lost_pn=lost_pn,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolatedBands(PathBands):
+    """Quasiparticle bands. With the whole matrix of Σ they mix, as inverted ones need."""
+
+    holder = Holder.GW
+    sigma: SelfEnergy
+    elements: Elements
+
+    def compute(self, run: Runner) -> PathLevels:
+        corrections = self._corrections(run)
+
+        def correct(states: States) -> tuple[States, Array]:
+            corrected, lost_n = corrections(states.window(self.start, self.stop))
+            mixing = self.elements is Elements.MATRIX
+            return corrected.mixed_states() if mixing else corrected.sorted_states(), lost_n
+
+        found = self._along(run, correct)
+        assumed = assumed_occupations(run, self.sigma)
+        warnings = overlap_warnings(found.mean_field_kn, self.band_n, assumed, "along the path")
+        warnings += corrections.warnings(self.band_n, found.lost_pn, run.team.log)
+        reordered = isinstance(corrections, Interpolated) and corrections.interpolation.reordered
+        if reordered and self.elements is Elements.DIAGONAL:
+            warnings.append(_REORDERED)
+        return replace(found, warnings=tuple(warnings))
+
+    def _corrections(self, run: Runner) -> Corrections:
+        return run.get(GridCorrections.covering(self.sigma, self.start, self.stop))
+
+
+@dataclass(frozen=True, eq=False)
+class DirectBands(InterpolatedBands):
+    """The same with Σ computed at every point of the path."""
+
+    def _corrections(self, run: Runner) -> Corrections:
+        point_pi = self.stars.irreducible_pi
+        return Computed.at(run, self.sigma, point_pi, self.start, self.stop, self.elements)

@@ -1,0 +1,192 @@
+"""The bands that χ and Σ are summed over: on the grid of GW, and on that grid moved to any k."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array, Precision
+from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.sampling import Sampling
+from gwase.dft.filling import Gaussian
+from gwase.electrons.bands import Bands
+from gwase.electrons.occupations import (
+    Edges,
+    Occupations,
+    closing_warnings,
+    occupy,
+    require_same_filling,
+    resolved,
+)
+from gwase.electrons.orbitals import Orbitals
+from gwase.errors import GwaseError
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import Inline, Named, NotInKey, point_name
+from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.points import Survey
+
+_COARSE = 0.75 / Hartree  # a metal that its grid smears by more gets a warning
+ChosenBy = Annotated[Specification | None, NotInKey("It chose other fields, and may warn of that.")]
+
+
+@dataclass(frozen=True, eq=False)
+class GridBands(Stage[Bands]):
+    holder = Holder.GW
+    folder_name = "states"
+    dft: MeanFieldStage
+    grid: Annotated[Grid, Named("kpts")]
+    nbands: int
+    spinors: int
+    precision: Precision
+    chosen_by: ChosenBy = None
+    within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
+    check_later_stages: Annotated[
+        Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
+    ] = None
+
+    @property
+    def revision(self) -> int:
+        """1: a shifted grid stands for all its images."""
+        return int(self.sampling.has_images)
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.spinors, self.within is None
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [Survey(self.dft), *super().inputs]
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.dft.setup.sampling(self.grid)
+
+    @property
+    def where(self) -> str:
+        switched = " without spin-orbit coupling" * (self.spinors != self.dft.setup.spinors)
+        return f"on the {self.grid} grid{switched}"
+
+    def compute(self, run: Runner) -> Bands:
+        if self.within is not None:
+            return run.get(self.largest).truncated(self.nbands)
+        if self.check_later_stages is not None:
+            self.check_later_stages(run.team)
+        known = self.known_edges(run)
+        bands = self.checked(
+            run, Bands.filled(self.solve(run, self, self.sampling.closed_stars), known)
+        )
+        filling = bands.occupations.filling
+        if isinstance(filling, Gaussian):
+            run.team.log.info(
+                f"  on this grid the metal is smeared by {filling.width * Hartree:.2f} eV"
+            )
+        cut = sum(len(energy_n) > self.nbands for energy_n in bands.energy_pn)
+        if cut:
+            run.team.log.info(
+                f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, "
+                "which keeps the symmetry"
+            )
+        return bands
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = run.get(GridOccupations(self))
+        assumed = run.get(Survey(self.dft)).verdict
+        warnings = closing_warnings(found.edges, found.filling, assumed, self.where)
+        filling = found.filling
+        ground = self.dft.setup.filling
+        if filling.tail > ground.tail and isinstance(filling, Gaussian) and filling.width > _COARSE:
+            warnings.append(
+                f"The {self.grid} grid is coarse for this Fermi surface, so its levels are smeared "
+                f"by {filling.width * Hartree:.1f} eV. Check the result on a finer one."
+            )
+        return warnings
+
+    @property
+    def largest(self) -> "GridBands":
+        return replace(self, nbands=self.within or self.nbands, within=None)
+
+    def known_edges(self, run: Runner) -> Edges:
+        """Those of spinor bands say nothing about scalar ones, unless the crystal is a metal."""
+        survey = run.get(Survey(self.dft))
+        return survey.edges if survey.metal or self.spinors == self.dft.setup.spinors else Edges()
+
+    def solve(self, run: Runner, stored_as: Stage[Any], stars: Stars) -> Orbitals:
+        """So many bands at any points."""
+        mean_field = run.get(self.dft).with_spinors(self.spinors)
+        if self.nbands <= mean_field.filling.bands:
+            raise GwaseError("nbands leaves no empty scalar band. Raise it: it counts all bands.")
+        off_grid = " off the grid" * (stored_as is not self)
+        run.team.log.info(f"States: {self.nbands} bands at {len(stars)} k-points{off_grid}")
+        with run.team.stage("states"):
+            folder = run.folder(stored_as)
+            return Orbitals(mean_field, stars, self.nbands, self.precision.dtype, run.team, folder)
+
+    def checked(self, run: Runner, bands: Bands) -> Bands:
+        require_same_filling(bands.occupations, run.get(Survey(self.dft)), self.where)
+        bands.require_empty_bands()
+        return bands
+
+
+@dataclass(frozen=True, eq=False)
+class GridOccupations(Stage[Occupations]):
+    """The verdict and the Fermi level of a grid. A resumed run finds them without its orbitals."""
+
+    holder = Holder.GW
+    folder_name = "occupations"
+    bands: Annotated[GridBands, Inline()]
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.bands.spinors
+
+    def compute(self, run: Runner) -> Occupations:
+        bands = self.bands
+
+        def levels() -> Piece:
+            return {"energy_pn": run.get(bands).orbitals.lowest_energies()[:, : bands.nbands]}
+
+        energy_pn = run.folder(self).shared("levels", levels, run.team)["energy_pn"]
+        ground = run.get(bands.dft).with_spinors(bands.spinors).filling
+        weight_p = bands.sampling.closed_stars.weight_p
+        return resolved(
+            occupy(energy_pn, weight_p, ground, bands.known_edges(run)), energy_pn, weight_p
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class InnerPoints:
+    """The points k - q of the wedge of one k."""
+
+    point_ki: Array
+    weight_k: Array
+
+    def as_key(self) -> str:
+        return point_name(self.point_ki)
+
+
+@dataclass(frozen=True, eq=False)
+class OffGridBands(Stage[Bands]):
+    """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
+
+    holder = Holder.GW
+    folder_name = "states"
+    like: Annotated[GridBands, Inline()]
+    points: InnerPoints
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.like.spinors, self.like.within is None
+
+    def compute(self, run: Runner) -> Bands:
+        if self.like.within is not None:
+            return run.get(replace(self, like=self.like.largest)).truncated(self.like.nbands)
+        stars = self.like.dft.setup.orbits(self.points.point_ki)
+        weight_p = np.bincount(stars.star_k, self.points.weight_k)
+        on_grid = run.get(GridOccupations(self.like))
+        return self.like.checked(
+            run, Bands.filled_like(self.like.solve(run, self, stars), weight_p, on_grid)
+        )

@@ -1,0 +1,120 @@
+"""Quasiparticle corrections for band structures and fine grids."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.states import States
+from gwase.inputs.basis import bands_near_the_gap
+from gwase.parallel.journal import Journal
+from gwase.sigma.geometry import Elements
+from gwase.sigma.interpolation import Corrected, Interpolation
+from gwase.sigma.levels import Levels
+from gwase.storage.keys import point_name
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.levels import LevelTable
+from gwase.workflow.stages.quasiparticles import assumed_occupations, weight_warnings
+from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+
+# Bands for each spin beyond each edge of a window, for the weight that leaves it between points.
+_MARGIN = 2
+_MOST_LOST = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections(ABC):
+    """With the levels that they come from."""
+
+    point_ki: Array
+    levels_k: list[Levels]
+
+    @abstractmethod
+    def __call__(self, states: States) -> tuple[Corrected, Array]:
+        """The correction of some states, and the weight of each that is lost on the way."""
+
+    def warnings(self, band_n: Array, lost_kn: Array, log: Journal) -> list[str]:
+        """For a result that uses these bands, of which the calls have lost so much."""
+        return weight_warnings(self.point_ki, self.levels_k, band_n)
+
+
+@dataclass(frozen=True, eq=False)
+class Computed(Corrections):
+    """At given points."""
+
+    known: dict[str, Corrected]
+
+    @classmethod
+    def at(
+        cls,
+        run: Runner,
+        sigma: SelfEnergy,
+        point_ki: Array,
+        start: int,
+        stop: int,
+        elements: Elements,
+    ) -> "Computed":
+        corrected_k, levels_k = zip(
+            *LevelTable(sigma).corrections(run, point_ki, start, stop, elements)
+        )
+        return cls(point_ki, list(levels_k), {point_name(x.states.k): x for x in corrected_k})
+
+    def __call__(self, states: States) -> tuple[Corrected, Array]:
+        corrected = self.known[point_name(states.k)]
+        return corrected, np.zeros(len(corrected.states))
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated(Corrections):
+    """From the grid to any point."""
+
+    interpolation: Interpolation
+
+    def __call__(self, states: States) -> tuple[Corrected, Array]:
+        return self.interpolation(states)
+
+    def warnings(self, band_n: Array, lost_kn: Array, log: Journal) -> list[str]:
+        lost_n = lost_kn.mean(axis=0)
+        worst = int(lost_n.argmax())
+        log.info(
+            f"  interpolating the corrections loses {abs(lost_n.mean()):.1%} of the weight at the "
+            f"edge of the band window, most for band {band_n[worst]} with {abs(lost_n[worst]):.1%}"
+        )
+        found = super().warnings(band_n, lost_kn, log)
+        if lost_n[worst] >= _MOST_LOST:
+            found.append(
+                f"The interpolation misses {lost_n[worst]:.0%} of band {band_n[worst]}, so its "
+                "correction is uncertain. Use a finer GW grid."
+            )
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class GridCorrections(Stage[Interpolated]):
+    """Σ between the bands start to stop - 1 on the grid, ready to be interpolated."""
+
+    holder = Holder.GW
+    sigma: SelfEnergy
+    start: int
+    stop: int
+
+    @classmethod
+    def covering(cls, sigma: SelfEnergy, start: int, stop: int) -> "GridCorrections":
+        margin = _MARGIN * sigma.setup.spinors
+        # The lowest empty bands trade character with all near the gap, however few are wanted.
+        wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
+        return cls(sigma, max(0, start - margin), max(stop, min(wide, sigma.nbands)))
+
+    def compute(self, run: Runner) -> Interpolated:
+        sigma = self.sigma
+        sampling = sigma.bands.sampling
+        perturbative = sigma.spin_orbit is SpinOrbit.PERTURBATIVE
+        elements = Elements.DIAGONAL if perturbative else Elements.MATRIX
+        point_pi = sampling.stars.irreducible_pi
+        found = Computed.at(run, sigma, point_pi, self.start, self.stop, elements)
+        typical_z = np.median(np.concatenate([levels.z_n for levels in found.levels_k]))
+        jump = float(typical_z) * sigma.interaction(run).head() / len(sampling)
+        occupations = assumed_occupations(run, sigma)
+        interpolation = Interpolation(list(found.known.values()), sampling, occupations, jump)
+        return Interpolated(point_pi, found.levels_k, interpolation)

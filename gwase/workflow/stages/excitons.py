@@ -1,0 +1,99 @@
+"""The solutions of the BSE: the lowest excitons, and the recursions that give spectra."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Annotated
+
+from gwase.arrays import Array
+from gwase.bse import solvers
+from gwase.bse.cost import excitons_step
+from gwase.bse.dipoles import Velocity
+from gwase.bse.lanczos import Chain
+from gwase.bse.solutions import SOLUTIONS, Solutions
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import Inline, Named, point_name
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.kernel import Hamiltonian
+from gwase.workflow.stages.window import Dipoles
+
+
+class Solver(Enum):
+    DENSE = True
+    ITERATIVE = False
+
+
+@dataclass(frozen=True, eq=False)
+class ExcitonTable(Stage[list[Solutions]]):
+    """Holds the longest list of solutions that is known so far."""
+
+    holder = Holder.BSE
+    folder_name = "excitons"
+    hamiltonian: Annotated[Hamiltonian, Inline()]
+    solver: Annotated[Solver, Named("dense")]
+
+    @property
+    def revision(self) -> int:
+        """1: the solutions come in whole multiplets."""
+        return 1
+
+    def compute(self, run: Runner) -> list[Solutions]:
+        return []
+
+    def lowest(self, run: Runner, count: int) -> Solutions:
+        """At least so many, in whole multiplets."""
+        known = run.get(self)
+        if not known or len(known[0].energy_s) < count:
+            known.clear()
+            piece = run.folder(self).shared(
+                f"lowest-{count}", lambda: self._solve(run, count), run.team
+            )
+            known.append(SOLUTIONS.decode(piece))
+        return known[0].lowest(count)
+
+    def _solve(self, run: Runner, count: int) -> Piece:
+        team = run.team
+        dense = self.solver is Solver.DENSE
+        size = len(run.get(self.hamiltonian.window).window)
+        require_memory([excitons_step(size, count, self.hamiltonian.kernel.blocks, dense)], team)
+        hamiltonian = self.hamiltonian.build(run)
+        team.log.info(f"Excitons: the lowest {count} of {size}, {self.solver.name.lower()}")
+        with team.stage("excitons"):
+            return SOLUTIONS.encode(
+                (solvers.dense if dense else solvers.iterative)(hamiltonian, count)
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Recursions(Stage[dict[str, Chain]]):
+    """Holds the Lanczos chains that were begun so far, by the names of their directions."""
+
+    holder = Holder.BSE
+    folder_name = "lanczos"
+    hamiltonian: Annotated[Hamiltonian, Inline()]
+    velocity: Annotated[Velocity, Named("dipoles")]
+
+    @property
+    def revision(self) -> int:
+        """1: the exchange kernel has the right v where the grid's cell lacks some symmetry."""
+        sampling = self.hamiltonian.window.states.sampling
+        return int(len(sampling.group) < len(sampling.symmetry))
+
+    def compute(self, run: Runner) -> dict[str, Chain]:
+        return {}
+
+    def along(self, run: Runner, unit_c: Array) -> Chain:
+        chains = run.get(self)
+        name = point_name(unit_c)
+        if name not in chains:
+            start_t = run.get(Dipoles(self.hamiltonian.window, self.velocity)) @ unit_c
+            blocks = self.hamiltonian.kernel.blocks
+            chains[name] = Chain(
+                lambda: self.hamiltonian.build(run),
+                start_t,
+                blocks,
+                run.team,
+                run.folder(self),
+                name,
+            )
+        return chains[name]

@@ -1,0 +1,167 @@
+"""The two kernels of the BSE, and the Hamiltonian that they make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated
+
+import numpy as np
+
+from gwase.bse.blocks import Blocks
+from gwase.bse.exact import ExactKernel
+from gwase.bse.exchange import Exchange
+from gwase.bse.factorized import FactorizedKernel
+from gwase.bse.hamiltonian import PairHamiltonian
+from gwase.bse.symmetry import PairSymmetry
+from gwase.bse.window import Window
+from gwase.coulomb.average import Average
+from gwase.crystal.kpoints import Grid
+from gwase.crystal.symmetry import Symmetry
+from gwase.electrons.bands import Bands
+from gwase.electrons.orbitals import Holding, Orbitals
+from gwase.screening.dielectric import Dielectric
+from gwase.screening.fine_interaction import FineInteraction
+from gwase.screening.interaction import BareInteraction, Interaction
+from gwase.screening.matrices import Screening
+from gwase.screening.resampling import resample
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import Named, NotInKey
+from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stages.screening import ScreeningStage
+from gwase.workflow.stages.window import WindowStage
+
+
+class Spin(StrEnum):
+    """Of the excitons of scalar states. Spinors have no choice, and take the first."""
+
+    SINGLET = "singlet"
+    TRIPLET = "triplet"
+
+
+@dataclass(frozen=True, eq=False)
+class DirectKernel(Stage[ExactKernel | FactorizedKernel]):
+    """Factorized to a `tolerance`, or exact without one. It does not depend on the energies."""
+
+    holder = Holder.BSE
+    folder_name = "kernel"
+    static_screening: Annotated[ScreeningStage, Named("screening")]
+    average: Annotated[Average, Named("coulomb_average")]
+    digest: Annotated[str, Named("states")]
+    nbands: int
+    grid: Annotated[Grid, Named("kpts")]
+    blocks: Annotated[Blocks, Named("tda")]
+    tolerance: float | None
+    window: Annotated[WindowStage, NotInKey("The digest stands for its states.")]
+    screening: Annotated[ScreeningStage, NotInKey("Only its static part is used.")]
+
+    @property
+    def revision(self) -> int:
+        """1: a fit meets its tolerance, and χ of the fine grid is symmetric without `symmetry`."""
+        return int(self.tolerance is not None or not self.screening.bands.dft.setup.reduce)
+
+    @property
+    def group(self) -> Symmetry:
+        """What both the grid and W keep."""
+        return self.grid.subgroup(self.screening.bands.sampling.group)
+
+    def compute(self, run: Runner) -> ExactKernel | FactorizedKernel:
+        team = run.team
+        window = run.get(self.window).window
+        screening = self.screening.static(run)
+        resampled = self._resampled(run, screening, window)
+        coarse = Interaction(screening, self.average)
+        interaction = FineInteraction(coarse, window.sampling, resampled, team)
+        kind = "exact" if self.tolerance is None else "factorized"
+        team.log.info(f"Kernel: {kind}, {len(window)} transitions")
+        if self.tolerance is None:
+            return ExactKernel(window, interaction, self.blocks, team, run.folder(self))
+        kernel = FactorizedKernel(
+            window, interaction, self.blocks, self.tolerance, team, run.folder(self)
+        )
+        electron = kernel.electron
+        hole = kernel.hole
+        team.log.info(
+            f"  {len(electron.point_m)} electron and {len(hole.point_m)} hole points give the pair "
+            f"densities to {max(electron.error, hole.error):.1%}"
+        )
+        return kernel
+
+    def _resampled(self, run: Runner, screening: Screening, window: Window) -> Dielectric | None:
+        """The screening at q → 0 with the bands of the window from the fine grid, where that helps.
+
+        In a metal it does not, since free carriers screen it.
+        """
+        team = run.team
+        fine = window.bands
+        gw_bands = self.screening.bands
+        finer = len(self.grid) > len(gw_bands.grid)
+        same_bands = gw_bands.spinors == fine.mean_field.spinors and self.nbands <= gw_bands.nbands
+        if not (finer and same_bands) or fine.occupations.metal:
+            return None
+
+        def compute() -> Piece:
+            stars = gw_bands.sampling.stars
+            orbitals = Orbitals(
+                fine.mean_field, stars, self.nbands, fine.dtype, team, holding=Holding.ALL
+            )
+            return resample(
+                screening, Bands.filled(orbitals, fine.occupations.edges), fine, team
+            ).encode()
+
+        dielectric = Dielectric.decode(run.folder(self).shared("dielectric", compute, team))
+        assert dielectric.long_wave is not None
+        before, after = (
+            np.trace(x.tensor_wcc[0].real) / 3
+            for x in (screening.long_wave(), dielectric.long_wave)
+        )
+        team.log.info(
+            f"  ε∞ is {before:.1f} on the GW grid, and {after:.1f} with the lowest transitions "
+            "from the fine one"
+        )
+        return dielectric
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeKernel(Stage[Exchange]):
+    """On the states of a direct kernel, within its cutoff."""
+
+    holder = Holder.BSE
+    beside: DirectKernel
+
+    def compute(self, run: Runner) -> Exchange:
+        window = run.get(self.beside.window).window
+        bare = BareInteraction(window.sampling, self.beside.average)
+        return Exchange(window, bare, self.beside.screening.cutoff, run.team)
+
+
+@dataclass(frozen=True, eq=False)
+class PairGroup(Stage[PairSymmetry]):
+    """The symmetry of the Hamiltonian on the states of a direct kernel."""
+
+    holder = Holder.BSE
+    beside: DirectKernel
+
+    def compute(self, run: Runner) -> PairSymmetry:
+        return PairSymmetry(run.get(self.beside.window).window, self.beside.group, run.team)
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian(Specification):
+    """Without the `direct` kernel it gives the random-phase approximation with local fields."""
+
+    kernel: DirectKernel
+    window: WindowStage
+    spin: Spin
+    direct: bool
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [self.window, self.kernel] if self.direct else [self.window]
+
+    def build(self, run: Runner) -> PairHamiltonian:
+        window = run.get(self.window).window
+        with run.team.stage("kernel"):
+            direct = run.get(self.kernel) if self.direct else None
+            exchange = run.get(ExchangeKernel(self.kernel)) if self.spin is Spin.SINGLET else None
+        symmetry = run.get(PairGroup(self.kernel))
+        return PairHamiltonian(window, direct, exchange, self.kernel.blocks, symmetry, run.team)

@@ -1,0 +1,147 @@
+"""Quasiparticle levels point by point, each computed once."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars, fold
+from gwase.crystal.states import States
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.sigma.dyson import STEP, Solution
+from gwase.sigma.geometry import Elements
+from gwase.sigma.interpolation import Corrected
+from gwase.sigma.levels import LEVELS, Levels, linearized
+from gwase.sigma.perturbative import add_spin_orbit
+from gwase.storage.keys import Inline, Named, point_name
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.points import PointStates
+from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+
+_SPARE_SCALAR_BANDS = 4  # above those that the spinor bands come from, since those mix in
+
+
+@dataclass(frozen=True, eq=False)
+class LevelTable(Stage[dict[str, Levels]]):
+    """The levels that are known so far, by the names of their points. Its methods add to it."""
+
+    holder = Holder.GW
+    folder_name = "quasiparticles"
+    sigma: Annotated[SelfEnergy, Inline()]
+    solution: Annotated[Solution, Named("dyson")] = Solution.LINEARIZED
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.solution
+
+    def compute(self, run: Runner) -> dict[str, Levels]:
+        return {}
+
+    def diagonal(self, run: Runner, point_ki: Array, start: int, stop: int) -> list[Levels]:
+        """For at least these bands. Equivalent points are computed once."""
+        known = run.get(self)
+        folder = run.folder(self)
+        point_pi, position_k = self._distinct(point_ki)
+        names = [point_name(k) for k in point_pi]
+        files = [f"{name}-{start}-{stop}" for name in names]
+        lacking = [
+            p for p, x in enumerate(names) if x not in known or not known[x].covers(start, stop)
+        ]
+        missing = []
+        for p, piece in zip(lacking, run.team.map(folder.load, [files[p] for p in lacking])):
+            if piece is None:
+                missing.append(p)
+            else:
+                known[names[p]] = LEVELS.decode(piece)
+        if missing:
+            with run.team.stage("self-energy"):
+                for number, levels in self._solve(run, point_pi[missing], start, stop):
+                    p = missing[number]
+                    known[names[p]] = levels
+                    run.team.once(partial(folder.save, files[p], LEVELS.encode(levels)))
+        return [known[names[p]] for p in position_k]
+
+    def corrections(
+        self, run: Runner, point_ki: Array, start: int, stop: int, elements: Elements
+    ) -> list[tuple[Corrected, Levels]]:
+        """The linearised correction between these bands in whole multiplets, with its diagonal."""
+        states_k = self.sigma.outer_states(run, point_ki, start, stop)
+        if elements is Elements.MATRIX:
+            return self._matrices(run, states_k, start, stop)
+        found = []
+        for states, levels in zip(states_k, self.diagonal(run, point_ki, start, stop)):
+            # The perturbative route may stop inside a multiplet, whose rest shares the last shift.
+            shift_n = levels.energy_n - levels.mean_field_n
+            shift_n = shift_n.take(states.band_n - levels.band_n[0], mode="clip")
+            found.append((Corrected(states, np.diag(shift_n)), levels))
+        return found
+
+    def _distinct(self, point_ki: Array) -> tuple[Array, Array]:
+        """One of each set of equivalent points, from the grid if it can, and which each one is."""
+        grid_stars = self.sigma.bands.sampling.stars
+        stars = Stars(
+            np.concatenate([grid_stars.irreducible_pi, fold(point_ki)]), grid_stars.symmetry
+        )
+        wanted_p, position_k = np.unique(stars.star_k[len(grid_stars) :], return_inverse=True)
+        return stars.irreducible_pi[wanted_p], position_k
+
+    def _solve(
+        self, run: Runner, point_pi: Array, start: int, stop: int
+    ) -> Iterable[tuple[int, Levels]]:
+        if self.sigma.spin_orbit is not SpinOrbit.PERTURBATIVE:
+            return self._of_sigma_bands(run, point_pi, start, stop)
+        count = self.sigma.bands.nbands
+        scalar = self._of_sigma_bands(run, point_pi, 0, min(stop // 2 + _SPARE_SCALAR_BANDS, count))
+        scalar_at = {point_name(point_pi[p]): levels for p, levels in scalar}
+        spinor_field = run.get(self.sigma.dft).mean_field
+        assert isinstance(spinor_field, KohnSham)
+
+        def mix(states: States) -> Levels:
+            return add_spin_orbit(spinor_field, states, scalar_at[point_name(states.k)], stop)
+
+        return enumerate(PointStates(self.sigma.dft, count, 1).map(run, mix, point_pi))
+
+    def _of_sigma_bands(
+        self, run: Runner, point_pi: Array, start: int, stop: int
+    ) -> Iterator[tuple[int, Levels]]:
+        sigma = self.sigma
+        log = run.team.log
+        states_k = sigma.outer_states(run, point_pi, start, stop, sigma.bands.spinors)
+        energy_x = np.concatenate([states.energy_n for states in states_k])
+        solver = sigma.solver(run, energy_x, self.solution.reach)
+        plural = "s" * (len(point_pi) > 1)
+        log.info(f"Self-energy: bands {start} to {stop - 1} at {len(point_pi)} k-point{plural}")
+        if any(len(states) > stop - start for states in states_k):
+            log.info("  the window is widened where it would cut a multiplet")
+        return ((p, levels) for p, levels, _ in solver.levels(states_k, self.solution))
+
+    def _matrices(
+        self, run: Runner, states_k: list[States], start: int, stop: int
+    ) -> list[tuple[Corrected, Levels]]:
+        """Matrices belong to these very states, phases included."""
+        team = run.team
+        folder = run.folder(self)
+        files = ["matrix-" + point_name(states.coeff_Gsn) for states in states_k]
+        pieces = {k: x for k, x in enumerate(team.map(folder.load, files)) if x is not None}
+        missing = [k for k in range(len(files)) if k not in pieces]
+        if missing:
+            energy_x = np.concatenate([states.energy_n for states in states_k])
+            solver = self.sigma.solver(run, energy_x, STEP)
+            team.log.info(
+                f"Self-energy matrix: bands {start} to {stop - 1} at {len(missing)} k-points"
+            )
+            with team.stage("self-energy"):
+                wanted = [states_k[k] for k in missing]
+                for number, levels, matrices in solver.levels(wanted, elements=Elements.MATRIX):
+                    k = missing[number]
+                    pieces[k] = LEVELS.encode(levels) | {"shift_nn": linearized(matrices, levels)}
+                    team.once(partial(folder.save, files[k], pieces[k]))
+        found = [
+            (Corrected(states, pieces[k]["shift_nn"]), LEVELS.decode(pieces[k]))
+            for k, states in enumerate(states_k)
+        ]
+        run.get(self).update({point_name(x.states.k): levels for x, levels in found})
+        return found

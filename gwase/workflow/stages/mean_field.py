@@ -1,0 +1,132 @@
+"""The stages that give a mean field: our own ground state, or that of another code."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.dft.cost import ground_state_step
+from gwase.dft.occupied import starting_count
+from gwase.dft.scf import GROUND_STATE, GroundState, at_given_density, self_consistent
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.occupations import Edges, Occupations, Verdict, closing_warnings, occupy
+from gwase.electrons.protocol import MeanField
+from gwase.errors import GwaseError
+from gwase.formats.espresso import EspressoRun
+from gwase.inputs.setup import KohnShamSetup, Setup
+from gwase.inputs.stored_setup import StoredSetup
+from gwase.parallel.cost import Step
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import Inline, NotInKey
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Holder, Runner, Stage
+
+_BANDS_AGREE = 0.01 / Hartree
+
+
+@dataclass(frozen=True, eq=False)
+class StartingPoint:
+    mean_field: MeanField
+    occupations: Occupations  # on the grid of the density
+    ground_state: GroundState | None
+
+    def with_spinors(self, spinors: int) -> MeanField:
+        """With other spinors than its own, the same density with spin-orbit coupling switched."""
+        return self.mean_field if spinors == self.mean_field.spinors else self._switched
+
+    @cached_property
+    def _switched(self) -> MeanField:
+        assert isinstance(self.mean_field, KohnSham)
+        return self.mean_field.with_spinors(3 - self.mean_field.spinors)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanFieldStage(Stage[StartingPoint]):
+    holder = Holder.DFT
+    folder_name = "dft"
+    setup: Annotated[Setup, Inline()]
+
+    def step(self, team: Team) -> Step:
+        return Step("ground state", "read from files", 0, 0, 0, "")
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = run.get(self).occupations
+        gapless = closing_warnings(found.edges, found.filling, Verdict.GAPPED, "on its grid")
+        return [*self.setup.warnings, *([] if found.metal else gapless)]
+
+
+@dataclass(frozen=True, eq=False)
+class KohnShamStage(MeanFieldStage):
+    setup: Annotated[KohnShamSetup, Inline()]
+    iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
+
+    def step(self, team: Team) -> Step:
+        setup = self.setup
+        count = starting_count(setup.filling, setup.spinors)
+        return ground_state_step(setup.sizes, len(setup.stars), count, team)
+
+    def compute(self, run: Runner) -> StartingPoint:
+        setup = self.setup
+        piece = run.folder(self).shared("ground-state", lambda: self._solve(run), run.team)
+        found = GROUND_STATE.decode(piece)
+        filling = replace(setup.filling, fermi=found.fermi)
+        occupations = occupy(found.energy_pn, setup.stars.weight_p, filling, Edges())
+        return StartingPoint(KohnSham(setup.system, found.density_G, filling), occupations, found)
+
+    def _solve(self, run: Runner) -> Piece:
+        setup = self.setup
+        team = run.team
+        require_memory([self.step(team)], team)
+        team.log.info(
+            f"Ground state: {setup.functional}, {'spinor' if setup.soc else 'scalar'}, "
+            f"{setup.cutoff * Hartree:.0f} eV, {setup.grid} grid with {len(setup.stars)} "
+            "irreducible points"
+        )
+        problem = (setup.system, setup.stars, setup.filling)
+        with team.stage("ground state"):
+            if setup.imported:
+                density_G = setup.imported.density.at(setup.system.space.miller_Gi)
+                found = at_given_density(*problem, density_G, team)
+            else:
+                found = self_consistent(*problem, self.iterations, team, run.folder(self))
+        return GROUND_STATE.encode(found)
+
+
+@dataclass(frozen=True, eq=False)
+class EspressoStage(KohnShamStage):
+    """Whatever the run did that gwase does not know of shows in its rebuilt bands."""
+
+    source: Annotated[EspressoRun, NotInKey("It only checks the output.")]
+    path: Annotated[Path, NotInKey("It only names the run in a message.")]
+
+    def compute(self, run: Runner) -> StartingPoint:
+        start = super().compute(run)
+        sample_n = self.source.sample_n
+
+        def rebuilt() -> Array:
+            states = start.mean_field.states(self.source.sample_k, len(sample_n))
+            return states.energy_n[: len(sample_n)]
+
+        miss = np.ptp(run.team.once(rebuilt) - sample_n) if len(sample_n) else 0.0
+        if miss > _BANDS_AGREE:
+            raise GwaseError(
+                f"The bands rebuilt from {self.path} differ from that run's by "
+                f"{miss * Hartree:.3f} eV. Converge it better, and leave out fields, constraints "
+                "and other terms that gwase lacks."
+            )
+        return start
+
+
+@dataclass(frozen=True, eq=False)
+class StoredStage(MeanFieldStage):
+    setup: Annotated[StoredSetup, Inline()]
+
+    def compute(self, run: Runner) -> StartingPoint:
+        files = self.setup.files
+        weight_k = np.full(len(files.energy_kn), 1 / len(files.energy_kn))
+        return StartingPoint(files, occupy(files.energy_kn, weight_k, files.filling, Edges()), None)

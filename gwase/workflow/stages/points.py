@@ -1,0 +1,108 @@
+"""States at any k-points, and the verdict on the whole crystal that they help to draw."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, TypeVar
+
+import numpy as np
+from ase.cell import Cell
+
+from gwase.arrays import Array
+from gwase.crystal.states import STATES, States
+from gwase.electrons.occupations import Edges, Occupations, closing_warnings, occupy
+from gwase.electrons.protocol import MeanField
+from gwase.inputs.paths import special_points
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import Rounded, point_name
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.mean_field import MeanFieldStage
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class PointStates(Stage[MeanField]):
+    """The lowest `count` bands. They are stored point by point, and not kept in memory."""
+
+    holder = Holder.DFT
+    folder_name = "points"
+    dft: MeanFieldStage
+    count: int
+    spinors: int
+
+    def compute(self, run: Runner) -> MeanField:
+        return run.get(self.dft).with_spinors(self.spinors)
+
+    def map(self, run: Runner, reduce: Callable[[States], R], point_ki: Array) -> list[R]:
+        """Something of the states at each point, on all ranks."""
+        mean_field = run.get(self)
+        folder = run.folder(self)
+
+        def one(k: Array) -> R:
+            def solve() -> Piece:
+                return STATES.encode(mean_field.states(k, self.count, run.team.log))
+
+            return reduce(STATES.decode(folder.cached(point_name(k), solve)))
+
+        with run.team.stage("states"):
+            return run.team.map(one, list(point_ki), "states")
+
+
+@dataclass(frozen=True, eq=False)
+class BandEnergies(Stage[Array]):
+    """The lowest `count` bands of the mean field, as [k, band]."""
+
+    holder = Holder.DFT
+    dft: MeanFieldStage
+    point_ki: Annotated[Array, Rounded(12)]
+    count: int
+
+    def compute(self, run: Runner) -> Array:
+        stars = self.dft.setup.orbits(self.point_ki)
+        states = PointStates(self.dft, self.count, self.dft.setup.spinors)
+        energy_pn = states.map(run, lambda x: x.energy_n[: self.count], stars.irreducible_pi)
+        return np.array(energy_pn)[stars.star_k]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Stage[Occupations]):
+    """Whether the crystal is a metal, before any sum over states assumes that it is not.
+
+    A grid can step over a Fermi surface, so the special points of the zone are looked at too.
+    """
+
+    holder = Holder.DFT
+    folder_name = "survey"
+    dft: MeanFieldStage
+
+    def compute(self, run: Runner) -> Occupations:
+        setup = self.dft.setup
+        start = run.get(self.dft)
+        if start.occupations.metal or start.ground_state is None:
+            return start.occupations
+        point_pi = self._unseen_points()
+        if not len(point_pi):
+            return start.occupations
+        filled = setup.filling.bands
+
+        def levels(k: Array) -> Array:
+            return start.mean_field.states(k, filled + 1, run.team.log).energy_n[: filled + 1]
+
+        def solve() -> Piece:
+            with run.team.stage("states"):
+                return {"energy_pn": np.array(run.team.map(levels, list(point_pi), "states"))}
+
+        edges = Edges.of(run.folder(self).shared("levels", solve, run.team)["energy_pn"], filled)
+        energy_pn = start.ground_state.energy_pn
+        return occupy(energy_pn, setup.stars.weight_p, start.mean_field.filling, edges)
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = run.get(self)
+        assumed = run.get(self.dft).occupations.verdict
+        return closing_warnings(found.edges, found.filling, assumed, "at the special points")
+
+    def _unseen_points(self) -> Array:
+        setup = self.dft.setup
+        seen_pi = setup.stars.irreducible_pi
+        stars = setup.orbits(np.vstack([seen_pi, special_points(Cell(setup.crystal.cell))]))
+        return stars.irreducible_pi[stars.chosen_p >= len(seen_pi)]

@@ -1,0 +1,130 @@
+"""The stage that gives ε⁻¹ on the grid of GW."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.tensors import symmetrized_tensor
+from gwase.dft.filling import Gaussian
+from gwase.electrons.bands import Bands
+from gwase.parallel.cost import Step
+from gwase.parallel.team import Team
+from gwase.screening.cost import screening_step
+from gwase.screening.matrices import Screening
+from gwase.screening.nested import Rung, screen_nested
+from gwase.screening.optical_limit import OpticalLimit
+from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
+from gwase.screening.stage import screen
+from gwase.storage.keys import Inline, Named, NotInKey, Rounded
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.bands import GridBands
+from gwase.workflow.stages.carriers import carriers_of
+
+
+@dataclass(frozen=True, eq=False)
+class ScreeningStage(Stage[Screening]):
+    """Without `frequencies` it stands for the static part of any screening, as in a key."""
+
+    holder = Holder.GW
+    folder_name = "screening"
+    bands: Annotated[GridBands, Inline()]
+    cutoff: Annotated[float, Named("ecut_screening"), Rounded(9)]
+    frequencies: Annotated[Frequencies | None, Rounded(9)]
+    direction: Annotated[tuple[float, ...] | None, Named("q0_direction")]
+    ladder: Annotated[
+        tuple[tuple[int, float], ...],
+        NotInKey("These (nbands, cutoff) are computed along with it, which gives each the same."),
+    ] = ()
+
+    @property
+    def revision(self) -> int:
+        """1: a smearing no longer makes a metal, and a metal has the Fermi level of this grid."""
+        return int(isinstance(self.bands.dft.setup.filling, Gaussian))
+
+    @property
+    def settings(self) -> ScreeningSettings:
+        return ScreeningSettings(self.cutoff, self.frequencies or STATIC, self.direction)
+
+    @property
+    def static_part(self) -> "ScreeningStage":
+        return replace(self, frequencies=None)
+
+    def step(self, team: Team) -> Step:
+        bands = self.bands
+        sizes = bands.dft.setup.sizes
+        count = bands.nbands * sizes.spinors // bands.spinors
+        return screening_step(
+            sizes, bands.sampling, self.settings, count, bands.precision.itemsize, team
+        )
+
+    def compute(self, run: Runner) -> Screening:
+        # The subspace of contour deformation belongs to one basis, so it cannot be shared.
+        if self.ladder and not self.settings.frequencies.reals:
+            position = self.ladder.index((self.bands.nbands, self.cutoff))
+            return run.get(NestedScreenings(tuple(self._rung(*x) for x in self.ladder)))[position]
+        screening = Screening(self.bands.sampling, self.settings, run.team)
+        with run.team.stage("screening"):
+            missing = screening.restore(run.folder(self))
+            if missing:
+                screen(screening, missing, *self.ingredients(run), run.team, run.folder(self))
+        return screening
+
+    def static(self, run: Runner) -> Screening:
+        """Whichever screening is at hand with this static part, or else the cheapest useful one."""
+        held = run.held(self)
+        if held is not None and held.static_part.same_as(self.static_part):
+            return run.get(held)
+        return run.get(
+            replace(self, frequencies=STATIC) if self.settings.frequencies.reals else self
+        )
+
+    def macroscopic_tensor(self, run: Runner) -> Array:
+        """The static one, with the symmetry of the crystal whatever that of the grid."""
+        setup = self.bands.dft.setup
+        setup.require_velocity(np.eye(3), "Start from DFT.from_espresso")
+        tensor_cc = self.static(run).long_wave().tensor_wcc[0].real
+        run.warnings(self)  # an array has no place for them, so they go to the log alone
+        return symmetrized_tensor(tensor_cc, setup.point_group)
+
+    def ingredients(self, run: Runner) -> tuple[Bands, OpticalLimit]:
+        setup = self.bands.dft.setup
+        sampling = self.bands.sampling
+        require_memory([self.step(run.team)], run.team)
+        direction_jc = np.eye(3)
+        if self.direction is not None:
+            direction_jc = np.array([self.direction]) @ setup.crystal.reciprocal
+        setup.require_velocity(direction_jc, "Set q0_direction along its shift")
+        bands = run.get(self.bands)
+        carriers = carriers_of(run, self.bands.dft, bands, sampling)
+        size = len(setup.crystal.sphere(np.zeros(3), self.cutoff))
+        run.team.log.info(
+            f"Screening: {len(sampling.transfers)} q-points of {sampling.grid.transfers}, "
+            f"{size} G-vectors"
+        )
+        return bands, OpticalLimit(sampling, self.direction, carriers)
+
+    def _rung(self, nbands: int, cutoff: float) -> "ScreeningStage":
+        bands = replace(self.bands, nbands=nbands, within=None)
+        return replace(self, bands=bands, cutoff=cutoff, ladder=())
+
+
+@dataclass(frozen=True, eq=False)
+class NestedScreenings(Stage[list[Screening]]):
+    """Growing bases on one grid, which share the sum for χ of the largest."""
+
+    holder = Holder.GW
+    stages: tuple[ScreeningStage, ...]
+
+    def compute(self, run: Runner) -> list[Screening]:
+        rungs = [
+            Rung(x.bands.nbands, Screening(x.bands.sampling, x.settings, run.team), run.folder(x))
+            for x in self.stages
+        ]
+        with run.team.stage("screening"):
+            missing = sorted({q for rung in rungs for q in rung.screening.restore(rung.checkpoint)})
+            if missing:
+                screen_nested(rungs, missing, *self.stages[-1].ingredients(run), run.team)
+        return [rung.screening for rung in rungs]

@@ -1,0 +1,152 @@
+"""What specifies Σ, and the stage of its partial sums."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Annotated
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.coulomb.average import Average
+from gwase.crystal.states import States
+from gwase.electrons.bands import Bands
+from gwase.errors import GwaseError
+from gwase.inputs.setup import Setup
+from gwase.screening.interaction import Interaction
+from gwase.sigma.contour import real_points
+from gwase.sigma.correlation import Correlation
+from gwase.sigma.geometry import inner_points
+from gwase.sigma.scheme import Scheme
+from gwase.sigma.solver import QuasiparticleSolver
+from gwase.storage.keys import IfSet, Inline, Named
+from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
+from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.points import PointStates, Survey
+from gwase.workflow.stages.screening import ScreeningStage
+
+_EDGE_OVERLAP = 0.02  # how far the band edges of a gapless crystal may lie from the Fermi level
+_FERMI_SPREAD = 1 / Hartree  # how far a metal's may move between the grid and its shifted copies
+
+
+class SpinOrbit(StrEnum):
+    """Where spin-orbit coupling enters."""
+
+    FULL = "full"
+    SCALAR_SCREENING = "scalar-screening"  # in Σ, but not in χ
+    PERTURBATIVE = "perturbative"  # after a scalar GW calculation
+
+
+@dataclass(frozen=True, eq=False)
+class SelfEnergy(Specification):
+    """`screening` has the shortest real grid. `own_bands` are set if those of χ do not serve Σ."""
+
+    screening: ScreeningStage
+    scheme: Annotated[Scheme, Named("frequency")]
+    static_remainder: bool
+    average: Annotated[Average, Named("coulomb_average")]
+    spin_orbit: SpinOrbit
+    own_bands: Annotated[GridBands | None, IfSet()] = None
+
+    @property
+    def bands(self) -> GridBands:
+        return self.own_bands or self.screening.bands
+
+    @property
+    def dft(self) -> MeanFieldStage:
+        return self.bands.dft
+
+    @property
+    def setup(self) -> Setup:
+        return self.dft.setup
+
+    @property
+    def nbands(self) -> int:
+        """Of the mean field, that lie within the sum."""
+        return self.bands.nbands * self.setup.spinors // self.bands.spinors
+
+    @property
+    def remainder(self) -> float:
+        """The share of the static Coulomb hole of the missing bands that is added."""
+        return 1.0 if self.scheme is Scheme.COHSEX else 0.5 * self.static_remainder
+
+    def interaction(self, run: Runner) -> Interaction:
+        """For its static part."""
+        return Interaction(self.screening.static(run), self.average)
+
+    def solver(self, run: Runner, energy_x: Array, margin: float) -> QuasiparticleSolver:
+        """For Σ at energies up to `margin` from these."""
+        reals = 0
+        if self.scheme is Scheme.CONTOUR_DEFORMATION:
+            reach = self._distance_from_poles(run, energy_x) + margin
+            reals = real_points(reach, self.screening.settings.frequencies.step)
+        sums = CorrelationSums(self, reals)
+
+        def inner_bands(k: Array | None) -> Bands:
+            if k is None:
+                return run.get(self.bands)
+            points = InnerPoints(*inner_points(k, self.bands.sampling.transfers))
+            return run.get(OffGridBands(self.bands, points))
+
+        return QuasiparticleSolver(run.get(sums), inner_bands, run.folder(sums))
+
+    def outer_states(
+        self, run: Runner, point_ki: Array, start: int, stop: int, spinors: int | None = None
+    ) -> list[States]:
+        """Bands start to stop - 1 at each point, widened to whole multiplets."""
+        bands = self.bands
+        spinors = spinors or self.setup.spinors
+        if stop > bands.nbands * spinors // bands.spinors:
+            raise GwaseError(
+                f"Band {stop - 1} is asked for, but the sums end at nbands = {self.nbands}. "
+                "Raise nbands."
+            )
+        on_grid_k = (bands.sampling.closed_stars.find(point_ki) >= 0) & (spinors == bands.spinors)
+        held_k = np.array(
+            [on and run.get(bands).orbitals.covers(k, stop) for k, on in zip(point_ki, on_grid_k)]
+        )
+        elsewhere = PointStates(self.dft, int(stop), spinors)
+        solved = iter(
+            elsewhere.map(run, lambda x: x.astype(bands.precision.dtype), point_ki[~held_k])
+        )
+        return [
+            (run.get(bands).orbitals.unfolded(k) if held else next(solved)).window(start, stop)
+            for k, held in zip(point_ki, held_k)
+        ]
+
+    def require_matrices(self, what: str) -> None:
+        if self.spin_orbit is SpinOrbit.PERTURBATIVE:
+            raise GwaseError(
+                f'{what} needs Σ between spinor states. Use spin_orbit="full" or '
+                '"scalar-screening".'
+            )
+        self.setup.require_potential(what)
+
+    def _distance_from_poles(self, run: Runner, energy_x: Array) -> float:
+        """The largest real frequency of W that a pole of the Green's function calls for."""
+        if run.get(Survey(self.dft)).metal:
+            filling = run.get(GridOccupations(self.bands)).filling
+            spread = filling.tail + _FERMI_SPREAD
+        else:
+            filling = run.get(self.dft).occupations.filling
+            spread = _EDGE_OVERLAP
+        return float(abs(energy_x - filling.fermi).max()) + spread
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelationSums(Stage[Correlation]):
+    """Σ_c on a real grid of so many points. Its pieces are the sums of single q-points."""
+
+    holder = Holder.GW
+    folder_name = "sigma"
+    sigma: Annotated[SelfEnergy, Inline()]
+    reals: Annotated[int, Named("real frequencies")]
+
+    def compute(self, run: Runner) -> Correlation:
+        sigma = self.sigma
+        frequencies = sigma.screening.settings.frequencies._replace(reals=self.reals)
+        screening = run.get(replace(sigma.screening, frequencies=frequencies))
+        mean_field = run.get(sigma.dft).with_spinors(sigma.bands.spinors)
+        interaction = Interaction(screening, sigma.average)
+        return Correlation(mean_field, interaction, sigma.scheme, sigma.remainder, run.team)

@@ -1,0 +1,170 @@
+"""No setting can change without changing the keys of all that depends on it."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+import pytest
+from common import zincblende
+from numpy.testing import assert_allclose
+
+from gwase import BSE, DFT, GW
+from gwase.inputs import keywords
+from gwase.storage.codec import Codec
+from gwase.storage.keys import IfSet, Inline, Named, NotInKey, Rounded, key_of
+from gwase.workflow.search import Search
+
+START = {
+    "dft": {"ecut": 100, "kpts": (1, 1, 2), "quiet": True},
+    "gw": {"ecut_screening": 25, "nbands": 16},
+    "bse": {"valence": 2, "conduction": 2},
+}
+CONTOUR = {"gw": {"frequency": "contour-deformation"}}
+OPEN_BASIS = {"gw": {"ecut_screening": None, "nbands": None, "kpts": (1, 1, 1)}}
+# The calculator, the keyword, its new value, and the other settings under which it matters.
+CHANGES = [
+    ("dft", "xc", "PW", {}),
+    ("dft", "ecut", 110, {}),
+    ("dft", "kpts", (1, 1, 3), {}),
+    ("dft", "soc", False, {}),
+    (
+        "dft",
+        "pseudopotentials",
+        {"Ga": "hgh-13", "As": "hgh"},
+        {"dft": {"smearing": 2.0}, "gw": {"nbands": 36}},
+    ),
+    ("dft", "smearing", 1.5, {}),
+    ("dft", "symprec", 0.05, {}),
+    ("gw", "kpts", {"size": (1, 1, 2), "shift": (0, 0, 0.5)}, {}),
+    ("gw", "ecut_screening", 35, {}),
+    ("gw", "nbands", 17, {}),
+    ("gw", "nbands", 17, {"gw": {"spin_orbit": "scalar-screening"}}),
+    ("gw", "nbands", 18, {"bse": {"scissor": 1.0, "kpts": (2, 1, 2)}}),
+    ("gw", "accuracy", 1.5, OPEN_BASIS),
+    ("gw", "frequency", "cohsex", {}),
+    ("gw", "static_remainder", False, {}),
+    ("gw", "coulomb_average", "head", {"bse": {"scissor": 1.0}}),
+    ("gw", "q0_direction", (0, 0, 1), {}),
+    ("gw", "spin_orbit", "perturbative", {}),
+    ("gw", "pole_frequency", 10, {"gw": {"frequency": "godby-needs"}}),
+    ("gw", "imaginary_frequencies", 6, CONTOUR),
+    ("gw", "frequency_step", 1.0, CONTOUR),
+    ("gw", "subspace_threshold", 0.5, CONTOUR),
+    ("gw", "subspace_size", 3, CONTOUR),
+    ("bse", "valence", 4, {}),
+    ("bse", "conduction", 4, {}),
+    ("bse", "kpts", (2, 1, 2), {}),
+    ("bse", "scissor", 0.9, {"bse": {"scissor": 1.0}}),
+    ("bse", "tda", False, {}),
+    ("bse", "dipoles", "momentum", {"bse": {"solver": "iterative"}}),
+    ("bse", "spin", "triplet", {"dft": {"soc": False}}),
+    ("bse", "direct", False, {"bse": {"solver": "iterative"}}),
+    ("bse", "kernel", "factorized", {"bse": {"kernel_tolerance": 0.2}}),
+    ("bse", "kernel_tolerance", 0.05, {"bse": {"kernel": "factorized", "kernel_tolerance": 0.2}}),
+]
+# These must leave the numbers alone.
+NEUTRAL = [
+    ("dft", "symmetry", False, {}),
+    ("dft", "maxiter", 50, {}),
+    ("dft", "allow_ghosts", True, {}),
+    ("gw", "time_limit", 1e6, {}),
+    ("gw", "precision", "double", {}),
+    ("bse", "solver", "iterative", {}),
+]
+
+
+def chain(settings, **run):
+    atoms = zincblende()
+    atoms.positions[1, 0] += 0.01  # which a large symprec takes back
+    dft = DFT(atoms, **settings["dft"], **run)
+    gw = GW(dft, **settings["gw"])
+    return {"dft": dft, "gw": gw, "bse": BSE(gw, **settings["bse"])}
+
+
+def numbers(calculators):
+    dft, gw, bse = calculators.values()
+    filled = int(dft.get_number_of_electrons()) // (2 - dft.parameters["soc"])
+    levels = gw.quasiparticles([(0, 0, 0)], [0, filled - 1, filled]).energies[0]
+    spectrum = bse.spectrum([2.0, 4.0], broadening=1.0).eps2 / 100
+    return np.concatenate(
+        [[dft.get_potential_energy()], levels, bse.excitons(2).energies, spectrum]
+    )
+
+
+def test_every_keyword_is_tried():
+    tables = {"dft": keywords.DFT, "gw": keywords.GW, "bse": keywords.BSE}
+    tried = {(role, name) for role, name, _, _ in CHANGES + NEUTRAL}
+    assert tried == {(role, name) for role, table in tables.items() for name in table}
+
+
+@pytest.mark.parametrize("part", range(4))
+def test_a_changed_calculator_equals_a_fresh_one(part, tmp_path):
+    """One chain on one folder takes all the changes, so memory and disk fill with old outputs."""
+    every = CHANGES + NEUTRAL
+    used = chain(START, directory=tmp_path)
+    for number in np.random.default_rng(12).permutation(len(every))[part::4]:
+        role, name, value, context = every[number]
+        settings = {x: START[x] | context.get(x, {}) for x in START}
+        for x, calculator in used.items():
+            own = {
+                key: v
+                for key, v in calculator.default_parameters.items()
+                if key not in keywords.RUN
+            }
+            calculator.set(**own | settings[x])
+        before = numbers(used)
+        used[role].set(**{name: value})
+        settings[role][name] = value
+        after = numbers(used)
+        assert_allclose(after, numbers(chain(settings)), atol=2e-5, rtol=0, err_msg=name)
+        assert (abs(after - before).max() > 1e-4) == (number < len(CHANGES)), name
+
+
+def test_a_search_resumes_with_the_settings_that_it_chose(tmp_path, monkeypatch):
+    def search():
+        dft = DFT(zincblende(), ecut=110, kpts=(2, 2, 2), soc=False, directory=tmp_path)
+        return GW(dft, accuracy=0.005, time_limit=1, ecut_screening=25, nbands=10).converge()
+
+    first = search()
+    assert any("time limit" in warning for warning in first.warnings)
+    # With its first runs on disk, a second search would have time for more.
+    monkeypatch.setattr(Search, "climb", None)
+    assert str(search()) == str(first)
+
+
+@dataclass(frozen=True)
+class Inner:
+    size: Annotated[float, Named("length"), Rounded(3)]
+    revision: Annotated[int, NotInKey("It enters by itself.")] = 0
+
+
+@dataclass(frozen=True)
+class Outer:
+    inner: Annotated[Inner, Inline()]
+    nested: tuple[Inner, ...] = ()
+    added_later: Annotated[int, IfSet()] = 0
+
+
+def test_keys_follow_the_fields():
+    assert key_of(Outer(Inner(-1e-9))) == {"length": 0.0, "nested": []}
+    assert key_of(Outer(Inner(0.12345, 1), (Inner(1.0, 2),), 3)) == {
+        "length": 0.123,
+        "revision": 1,
+        "nested": [{"length": 1.0, "revision": 2}],
+        "added_later": 3,
+    }
+    with pytest.raises(TypeError, match="cannot be part of a key"):
+        key_of(Outer(Inner(1.0), (object(),)))
+
+
+def test_a_codec_keeps_its_datasets_when_fields_are_renamed_or_added():
+    @dataclass
+    class Renamed:
+        level: float
+        extra_n: np.ndarray = field(default_factory=lambda: np.zeros(2))
+
+    codec = Codec(Renamed, level="energy", extra_n="extra")
+    assert codec.encode(Renamed(1.0)).keys() == {"energy", "extra"}
+    assert codec.decode({"energy": np.array(2.0)}).level == 2.0
+    with pytest.raises(TypeError, match="each of its fields"):
+        Codec(Renamed, level="energy")

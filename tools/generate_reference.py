@@ -1,0 +1,163 @@
+"""Write the `Args` of the public docstrings, and docs/reference.md, from the tables of keywords.
+
+Run it after a change to a public signature, to its docstring, or to a table in `gwase/inputs`.
+"""
+
+import ast
+import inspect
+import json
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import gwase
+from gwase.inputs.arguments import MEANINGS
+from gwase.inputs.keywords import RUN, Keyword
+from gwase.inputs.tables import TABLES
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "docs/reference.md"
+MARK = "<!-- tools/generate_reference.py writes all that follows. -->\n"
+WIDTH = 100
+CALCULATORS = {
+    gwase.DFT: TABLES["dft"],
+    gwase.GW: TABLES["gw"] | RUN,
+    gwase.BSE: TABLES["bse"] | RUN,
+}
+EXPORTED = [getattr(gwase, name) for name in gwase.__all__]
+RESULTS = [x for x in EXPORTED if hasattr(x, "as_dict")]
+
+
+def own_members(cls: type) -> Iterator[tuple[str, Any]]:
+    """The public methods and properties that this very class defines, as plain functions."""
+    for name, member in vars(cls).items():
+        function = member.func if isinstance(member, cached_property) else member
+        function = getattr(function, "fget", None) or getattr(function, "__func__", function)
+        if inspect.isfunction(function) and not name.startswith("_"):
+            yield name, inspect.unwrap(function)
+
+
+def meanings(owner: Any, function: Any) -> dict[str, str]:
+    """Of the named parameters of a function, or of a calculator's constructor."""
+    keywords = CALCULATORS[owner] if function is owner else {}
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name in keywords:
+            found[name] = keywords[name].meaning
+        elif name not in ("self", "cls") and parameter.kind is not parameter.VAR_KEYWORD:
+            scope = "" if function is owner else f"{function.__name__}."
+            where = [f"{owner.__name__}.{scope}{name}", f"{scope}{name}", name]
+            found[name] = MEANINGS[next((x for x in where if x in MEANINGS), name)]
+    return found
+
+
+def documented() -> Iterator[tuple[Any, Any]]:
+    """Every public function with its class, and every calculator with itself."""
+    yield gwase, gwase.load
+    yield from ((cls, cls) for cls in CALCULATORS)
+    bases = (base for cls in [*CALCULATORS, *RESULTS] for base in cls.__mro__)
+    for cls in dict.fromkeys(base for base in bases if base.__module__.startswith("gwase")):
+        yield from ((cls, function) for _, function in own_members(cls))
+
+
+def description(thing: Any) -> str:
+    """Its docstring without the generated part."""
+    if not thing.__doc__:
+        raise SystemExit(f"{thing.__qualname__} needs a docstring.")
+    return inspect.cleandoc(thing.__doc__).split("\n\nArgs:")[0]
+
+
+def docstring(owner: Any, thing: Any, indent: str) -> list[str]:
+    lines = [(indent + line).rstrip() for line in ('"""' + description(thing)).split("\n")]
+    lines += ["", f"{indent}Args:"]
+    for name, meaning in meanings(owner, thing).items():
+        lines += textwrap.wrap(
+            f"{name}: {meaning}",
+            WIDTH,
+            initial_indent=indent + 4 * " ",
+            subsequent_indent=indent + 8 * " ",
+            break_on_hyphens=False,
+        )
+    return [*lines, f'{indent}"""']
+
+
+def sources() -> dict[Path, str]:
+    """The files with public docstrings, as they should be."""
+    texts: dict[Path, str] = {}
+    for owner, thing in documented():
+        description(thing)
+        if not meanings(owner, thing):
+            continue
+        path = ROOT.joinpath(*thing.__module__.split(".")).with_suffix(".py")
+        text = texts.get(path) or path.read_text(encoding="utf-8")
+        node: Any = ast.parse(text)
+        for name in thing.__qualname__.split("."):
+            node = next(x for x in node.body if getattr(x, "name", None) == name)
+        old, lines = node.body[0], text.split("\n")
+        lines[old.lineno - 1 : old.end_lineno] = docstring(owner, thing, old.col_offset * " ")
+        texts[path] = "\n".join(lines)
+    return texts
+
+
+def cell(text: str) -> str:
+    return re.sub(r"\s+", " ", text).replace("|", r"\|")
+
+
+def keyword_table(keywords: dict[str, Keyword]) -> list[str]:
+    rows = ["| Keyword | Default | Meaning |", "|---|---|---|"]
+    for name, keyword in keywords.items():
+        default = "none" if keyword.default is None else f"`{json.dumps(keyword.default)}`"
+        rows.append(f"| `{name}` | {default} | {cell(keyword.meaning)} |")
+    return [*rows, ""]
+
+
+def member_table(cls: type) -> list[str]:
+    rows = ["| Member | Gives | Parameters |", "|---|---|---|"]
+    for name, function in own_members(cls):
+        described = meanings(cls, function)
+        parameters = inspect.signature(function).parameters
+        shown = [
+            x
+            if parameters[x].default is inspect.Parameter.empty
+            else f"{x}={parameters[x].default!r}"
+            for x in described
+        ]
+        is_property = isinstance(vars(cls)[name], property | cached_property)
+        call = name if is_property else f"{name}({', '.join(shown)})"
+        summary = description(function).split("\n\n")[0]
+        listed = "<br>".join(f"`{x}`: {cell(meaning)}" for x, meaning in described.items())
+        rows.append(f"| `{call}` | {cell(summary)} | {listed} |")
+    return [*rows, ""]
+
+
+def reference() -> str:
+    lines = [""]
+    for cls, keywords in CALCULATORS.items():
+        first, meaning = next(iter(meanings(cls, cls).items()))
+        own = {name: keyword for name, keyword in keywords.items() if name not in RUN}
+        lines += [f"## `{cls.__name__}({first}, ...)`", "", f"`{first}` is {meaning}.", ""]
+        lines += keyword_table(own) + member_table(cls)
+    lines += ["## All three calculators", "", "These keywords belong to the whole chain.", ""]
+    lines += keyword_table(RUN) + member_table(gwase.DFT.__mro__[1])
+    base = gwase.Spectrum.__mro__[1]
+    lines += ["## Results", "", cell(description(base)), "", *member_table(base)]
+    for cls in RESULTS:
+        fields = ", ".join(f"`{name}`" for name in vars(cls)["__annotations__"])
+        lines += [f"### `{cls.__name__}`", "", cell(description(cls)), "", f"Fields: {fields}.", ""]
+        lines += member_table(cls)
+    lines += ["## The other tables of the input file", ""]
+    for name in ("structure", "bands", "spectrum"):
+        lines += [f"### `[{name}]`", "", *keyword_table(TABLES[name])]
+    return REFERENCE.read_text(encoding="utf-8").split(MARK)[0] + MARK + "\n".join(lines)
+
+
+def generated() -> dict[Path, str]:
+    return sources() | {REFERENCE: reference()}
+
+
+if __name__ == "__main__":
+    for file, content in generated().items():
+        file.write_text(content, encoding="utf-8")
