@@ -21,6 +21,7 @@ from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint, Piece
 
 _POOL = 384  # random states, enough for a fit with the first number of points
+_EDGE_SHARE = 0.25  # further ones at the band edge, in proportion to those
 _TEST_POOL = 160
 _TESTS = 200  # pairs in each region
 _SAMPLES_PER_POINT = 12  # a least-squares fit then misses its best by 4%
@@ -50,14 +51,18 @@ class Fit:
 
 def fit_densities(
     sources: list[Source],
+    edge_k: Array,
     regions: Regions,
     box: PairBox,
     tolerance: float,
     team: Team,
     checkpoint: Checkpoint,
 ) -> list[Fit]:
-    """A fit within the tolerance for each source. One that misses it gets more points."""
-    fitters = [Fitter(source, regions, box, tolerance) for source in sources]
+    """A fit within the tolerance for each source. One that misses it gets more points.
+
+    The points `edge_k` of the grid make up the lowest excitons, and count more in the fit.
+    """
+    fitters = [Fitter(source, edge_k, regions, box, tolerance) for source in sources]
     fits: dict[int, Fit] = {}
     open_sides = list(range(len(sources)))
 
@@ -91,8 +96,11 @@ def fit_densities(
 class Fitter:
     """For one source. Its random numbers are seeded, so all ranks have the same."""
 
-    def __init__(self, source: Source, regions: Regions, box: PairBox, tolerance: float) -> None:
+    def __init__(
+        self, source: Source, edge_k: Array, regions: Regions, box: PairBox, tolerance: float
+    ) -> None:
         self._source = source
+        self._edge_k = edge_k
         self._regions = regions
         self._box = box
         self._tolerance = tolerance
@@ -132,7 +140,7 @@ class Fitter:
         gram_mm += 1e-10 * np.trace(gram_mm).real / len(gram_mm) * np.eye(len(gram_mm))
         zeta_mG = np.linalg.solve(gram_mm, value_xm.conj().T @ pair_xG)
 
-        value_xm, pair_xG = self._pool(_TEST_POOL).samples(label, _TESTS, point_m)
+        value_xm, pair_xG = self._pool(_TEST_POOL, 0).samples(label, _TESTS, point_m)
         root_G = self._roots(label)
         miss = np.linalg.norm((value_xm @ zeta_mG - pair_xG) * root_G)
         error = miss / np.linalg.norm(pair_xG * root_G)
@@ -161,13 +169,15 @@ class Fitter:
 
     def _training(self, most: int) -> Pool:
         """Its pairs grow as the square of its size."""
-        return self._pool(round(_POOL * np.sqrt(most / _FIRST_MOST_POINTS)))
+        size = round(_POOL * np.sqrt(most / _FIRST_MOST_POINTS))
+        return self._pool(size, round(_EDGE_SHARE * size))
 
-    def _pool(self, size: int) -> Pool:
+    def _pool(self, size: int, at_edge: int) -> Pool:
+        """So many states from all over the grid, and further ones from the band edge."""
         with self._lock:
             if size not in self._pools:
                 point_k = np.random.default_rng(size).permutation(len(self._regions.grid))
-                point_x = np.resize(point_k, size)
+                point_x = np.append(np.resize(point_k, size), np.resize(self._edge_k, at_edge))
                 self._pools[size] = Pool(self._source, point_x, self._regions, self._box, seed=size)
             return self._pools[size]
 

@@ -54,7 +54,7 @@ class FactorizedKernel:
         sources: list[Source] = [partial(window.side, side) for side in (CONDUCTION, VALENCE)]
         if self._coupled:  # valence and conduction states pair up, so one set of points serves all
             sources = [partial(_joined, window)]
-        fits = fit_densities(sources, regions, box, tolerance, team, checkpoint)
+        fits = fit_densities(sources, window.band_edge(), regions, box, tolerance, team, checkpoint)
         self.electron = fits[0]
         self.hole = fits[-1]
         self._sample_states(sources, fits, box)

@@ -17,6 +17,7 @@ from gwase.errors import GwaseError
 VALENCE = 0
 CONDUCTION = 1
 _WEAKEST_TRANSITION = 1e-4  # difference of occupations
+_EDGE = 0.02  # the share of a grid that counts as the band edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,15 @@ class Window:
 
     def states(self, k: int) -> tuple[States, States]:
         return self.side(VALENCE, k), self.side(CONDUCTION, k)
+
+    def band_edge(self) -> Array:
+        """The points of the grid with the smallest mean-field gaps, in whole stars."""
+        gap_p = []
+        for p, (levels, (v, c)) in enumerate(zip(self.levels_p, self.sides_p)):
+            energy_n = self.bands.orbitals.energy_pn[p][levels.band_n]
+            gap_p.append(energy_n[c].min(initial=np.inf) - energy_n[v].max(initial=-np.inf))
+        gap_k = np.array(gap_p)[self.stars.star_k]
+        return np.flatnonzero(gap_k <= np.sort(gap_k)[int(_EDGE * len(gap_k))] + SAME_LEVEL)
 
     def padded(self, amplitude_tx: Array) -> Array:
         """As [k, c, v, x]."""
