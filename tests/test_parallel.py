@@ -1,5 +1,8 @@
 import json
 import os
+import select
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -59,6 +62,16 @@ DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
     done = python("-c", script, ranks=2)
     assert done.returncode != 0
     assert ("in the script" if where == "script" else "not callable") in done.stderr
+
+
+def test_an_abort_waits_until_the_launcher_has_read_the_message():
+    """The test stands in for a launcher that gets no core for a while."""
+    script = "from gwase.parallel.output import *; print('last words'); wait_until_output_is_read()"
+    process = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE)
+    select.select([process.stdout], [], [], 100)
+    with pytest.raises(subprocess.TimeoutExpired):
+        process.wait(1.5)
+    assert process.communicate()[0] == b"last words\n"
 
 
 CAUGHT = """

@@ -110,8 +110,7 @@ def electron_density(
         points = mine[start : start + 64]
         waves = team.run(one, points)
         if points:
-            total_Rx += np.exp(2j * np.pi * cell_Ri @ grid.points[points].T).astype(
-                waves[0].dtype
-            ) @ np.array(waves)
+            phase_Rk = np.exp(2j * np.pi * cell_Ri @ grid.points[points].T)
+            total_Rx += phase_Rk.astype(waves[0].dtype) @ np.array(waves)
     density = np.square(abs(team.comm.sum(total_Rx))).reshape(*cells, *shape, columns).sum(axis=-1)
     return density.transpose(0, 3, 1, 4, 2, 5).reshape(cells * shape)

@@ -43,9 +43,7 @@ def convolve(pair_kx: Array, spare_kx: Array, kernel_xyzmn: Array, repeats: int)
 
 @compiled
 def _butterflies(wave_xyzr: Array, rows_2i: Array, back: bool) -> None:
-    """Between (cosine, sine) and the frequencies (+j, -j), along each axis of the rows (±x, ±y,
-    ±z).
-    """
+    """Between (cosine, sine) and the frequencies (+j, -j), on each axis of rows (±x, ±y, ±z)."""
     for axis in range(3):
         for corner in range(8):
             paired = rows_2i[0, axis] != rows_2i[1, axis]

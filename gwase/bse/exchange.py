@@ -74,10 +74,8 @@ class Exchange:
                 (matrix_kcvx[points].reshape(-1, columns).conj().T @ self._store[number]).conj().T
             )
         charge_Gx = self._team.comm.sum(charge_Gx)
-        charge_Gx = (resonant * charge_Gx + coupling * charge_Gx[self._opposite_G].conj()).astype(
-            matrix_kcvx.dtype
-        )
+        charge_Gx = resonant * charge_Gx + coupling * charge_Gx[self._opposite_G].conj()
+        charge_Gx = charge_Gx.astype(matrix_kcvx.dtype)
         for number, points in enumerate(self._blocks):
-            out_kcvx[points] += (self._store[number] @ charge_Gx).reshape(
-                len(points), *out_kcvx.shape[1:]
-            )
+            image_tx = self._store[number] @ charge_Gx
+            out_kcvx[points] += image_tx.reshape(len(points), *out_kcvx.shape[1:])

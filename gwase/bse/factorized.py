@@ -153,9 +153,8 @@ class FactorizedKernel:
         hole_ksmn = sides[-1]
         columns = _COLUMNS // self._spinors
         for n in range(0, hole_ksmn.shape[2], columns):
-            block_kmn = hole_ksmn[:, :, n : n + columns].reshape(
-                len(hole_ksmn), -1, hole_ksmn.shape[3]
-            )
+            block_ksmn = hole_ksmn[:, :, n : n + columns]
+            block_kmn = block_ksmn.reshape(len(hole_ksmn), -1, hole_ksmn.shape[3])
             self._right[n] = (
                 np.ascontiguousarray(block_kmn[..., -self._window.valence :]),
                 np.ascontiguousarray(block_kmn.conj().swapaxes(1, 2)),

@@ -63,9 +63,7 @@ class Chain:
             self._append(start_t)
 
     def poles(self, energy_w: Array, line: Line) -> tuple[Array, Array]:
-        """Energies and squared dipoles that give a converged ε₂ at these energies and this
-        broadening.
-        """
+        """Poles and squared dipoles that give a converged ε₂ at these energies, with this line."""
         team = self._team
         width = line.width
         steps = 0

@@ -45,9 +45,8 @@ def init(arguments: argparse.Namespace) -> None:
         raise GwaseError(f"{output} exists already. Name another file with --output.")
     atoms, primitive = (read_structure(arguments.structure, primitive=x) for x in (False, True))
     smaller = len(primitive) < len(atoms)
-    structure = {"file": Path(os.path.relpath(arguments.structure, output.parent)).as_posix()} | (
-        {"primitive": True} if smaller else {}
-    )
+    file = Path(os.path.relpath(arguments.structure, output.parent)).as_posix()
+    structure = {"file": file, "primitive": True} if smaller else {"file": file}
     dft = DFT(primitive if smaller else atoms, quiet=True)
     chosen: dict[str, dict[str, Any]] = {"structure": structure, "dft": {}, "bse": {}}
     try:
@@ -55,9 +54,8 @@ def init(arguments: argparse.Namespace) -> None:
         if sum(potentials[symbol].charge for symbol in dft.link.atoms.symbols) % 2:
             dft.set(smearing=0.1)
         settings = dft.link.setup.settings
-        chosen["dft"] = {
-            name: settings[name] for name in ("kpts", "smearing") if settings[name]
-        } | {"ecut": round(settings["ecut"])}
+        chosen["dft"] = {name: settings[name] for name in ("kpts", "smearing") if settings[name]}
+        chosen["dft"]["ecut"] = round(settings["ecut"])
         chosen["bse"] = {"kpts": {"size": [2 * n for n in settings["kpts"]], "shift": [0.5] * 3}}
     except GwaseError as error:
         print(f"Note: {error}")

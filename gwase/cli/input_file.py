@@ -152,9 +152,7 @@ def check_outputs(job: Job) -> None:
 
 
 def _anchored(choice: str | dict[str, str], base: Path) -> str | dict[str, str]:
-    """Paths are relative to the input file; the names of built-in potentials and tables are no
-    paths.
-    """
+    """Paths are relative to the input file. Built-in potentials and tables are no paths."""
     if isinstance(choice, dict):
         return {
             symbol: name if BUILTIN.fullmatch(name) else str(base / name)

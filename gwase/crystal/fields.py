@@ -50,15 +50,12 @@ def differences(miller_Gi: Array) -> tuple[Array, Array]:
     reach = np.ptp(miller_Gi, axis=0)
     shape = 2 * reach + 1
     flat_G = (miller_Gi @ [shape[1] * shape[2], shape[2], 1]).astype(np.int32)
-    return (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G, np.indices(shape).reshape(
-        3, -1
-    ).T - reach
+    position_GG = (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G
+    return position_GG, np.indices(shape).reshape(3, -1).T - reach
 
 
 class FieldSpace:
-    """The G-vectors within a cutoff, with a real-space grid that holds them and a symmetry
-    projector.
-    """
+    """The G-vectors within a cutoff, a real-space grid that holds them, and their symmetry."""
 
     def __init__(
         self,
@@ -104,12 +101,8 @@ class FieldSpace:
     def symmetrize(self, value_G: Array) -> Array:
         shell_G, basis_G = self._shells
         product_G = basis_G.conj() * value_G
-        return (
-            basis_G
-            * (np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag))[
-                shell_G
-            ]
-        )
+        overlap_j = np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag)
+        return basis_G * overlap_j[shell_G]
 
     @cached_property
     def _shells(self) -> tuple[Array, Array]:

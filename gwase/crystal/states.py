@@ -47,9 +47,8 @@ class States:
 
     def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
         """Linear combinations of the states."""
-        coeff_Gsm = (self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)).reshape(
-            *self.coeff_Gsn.shape[:2], -1
-        )
+        columns = self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)
+        coeff_Gsm = columns.reshape(*self.coeff_Gsn.shape[:2], -1)
         return States(self.k, self.miller_Gi, coeff_Gsm, energy_m, self.band_n[: len(energy_m)])
 
     def relabelled(self, k: Array) -> "States":
@@ -105,9 +104,7 @@ class States:
         ).real
 
     def kramers_half(self, op: Operation | None) -> Array | None:
-        """Amplitudes [n, m] of one state from each pair that `op` relates; None if there are no
-        such pairs.
-        """
+        """Amplitudes [n, m] of one state from each pair that `op` relates, if there are pairs."""
         labels = multiplets(self.energy_n)
         if op is None or self.spinors == 1 or not len(self) or (np.bincount(labels) % 2).any():
             return None

@@ -170,9 +170,7 @@ class Symmetry:
 
 
 def find_symmetry(crystal: Crystal, tolerance: float) -> tuple[Crystal, Symmetry]:
-    """The space group with time reversal, and the crystal moved within `tolerance` to have it
-    exactly.
-    """
+    """The space group with time reversal, and the crystal moved by up to `tolerance` to have it."""
     numbers = np.unique(crystal.symbols, return_inverse=True)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)

@@ -1,5 +1,4 @@
-"""Pruned Fourier transforms between a sphere of G-vectors and a real-space box, as real matrix
-products.
+"""Pruned Fourier transforms between a sphere of G-vectors and a box, as real matrix products.
 
 Along each axis exp(igθ) = cos(|g|θ) + i sign(g) sin(|g|θ). In that basis the transform matrix is
 real, which halves the work, and many functions go at once along the last, contiguous axis. A "wave

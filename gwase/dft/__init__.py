@@ -1,3 +1,1 @@
-"""The Kohn-Sham ground state: the terms of the energy, the eigensolvers and the self-consistent
-field.
-"""
+"""The Kohn-Sham ground state: the terms of the energy, eigensolvers, and self-consistency."""

@@ -28,9 +28,7 @@ def long_waves(bands: float) -> int:
 def augmented_states(
     hamiltonian: Hamiltonian, count: int, tolerance_n: Array
 ) -> tuple[Array, bool]:
-    """The lowest states as columns, and whether the corrections to the first ones are within their
-    tolerances.
-    """
+    """The lowest states as columns, and whether the first ones are within their tolerances."""
     kinetic_G = hamiltonian.kinetic_G.astype(np.float32)
     spinors = hamiltonian.spinors
     wanted = len(tolerance_n)
@@ -65,8 +63,7 @@ def augmented_states(
 
 
 class _Basis:
-    """`size` plane waves and orthonormal functions of the others, with the scalar Hamiltonian
-    between them.
+    """`size` plane waves and orthonormal functions of the others, with their scalar Hamiltonian.
 
     With an inversion centre, all of it is kept in the gauge that makes it real.
     """
@@ -81,9 +78,7 @@ class _Basis:
         self._short_Gb = np.zeros((len(self._phase_G) - size, 0), self._matrix.dtype)
 
     def grow(self, short_Gx: Array, threshold: float) -> bool:
-        """Add the new directions with singular values above a threshold, and tell whether there
-        were any.
-        """
+        """Add the new directions with singular values above a threshold. Were there any?"""
         hamiltonian = self.hamiltonian
         size = self.size
         old = len(self._matrix)

@@ -25,8 +25,9 @@ def dense_states(hamiltonian: Hamiltonian, count: int) -> Array:
 
 
 def diagonalize(hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, count: int) -> Array:
-    """The lowest states [b, (s, n)] in a basis, from the scalar matrix, which is lost, and the
-    projectors.
+    """The lowest states [b, (s, n)] in a basis, from its projectors and its scalar matrix.
+
+    That matrix is lost.
     """
     size = len(scalar_bb)
     cost = 1 if np.iscomplexobj(scalar_bb) else 0.25

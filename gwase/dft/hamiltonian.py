@@ -26,9 +26,8 @@ class LocalPotential:
         self.box = product_box(crystal, cutoff)
         # Longer waves connect no two states, and would alias.
         miller_Gi = crystal.sphere(np.zeros(3), 4 * cutoff)
-        self._value_xyz = Field(self.box.indices(miller_Gi), field.at(miller_Gi)).on_box(
-            self.box.shape
-        )
+        along_edges = Field(self.box.indices(miller_Gi), field.at(miller_Gi))
+        self._value_xyz = along_edges.on_box(self.box.shape)
 
     def __call__(self, value_Gn: Array, miller_Gi: Array) -> Array:
         return self.box.multiply(self._value_xyz, value_Gn, miller_Gi)
@@ -96,15 +95,15 @@ class Hamiltonian:
         return image_Gn.reshape(columns.shape)
 
     def scalar_matrix(self, size: int | None = None) -> Array:
-        """H without spin-orbit coupling in single precision and in `gauge`, among the shortest
-        plane waves or all.
+        """H without spin-orbit coupling, among the shortest plane waves or all.
+
+        It is in single precision and in `gauge`.
         """
         beta_Gp = self.beta_Gp[:size]
         phase_G = self.gauge()[:size]
         scalar_GG = self.local.field.matrix(self.miller_Gi[:size], np.complex64)
-        scalar_GG += (beta_Gp @ self._scalar_coupling).astype(
-            np.complex64
-        ) @ beta_Gp.conj().T.astype(np.complex64)
+        coupled_Gp = (beta_Gp @ self._scalar_coupling).astype(np.complex64)
+        scalar_GG += coupled_Gp @ beta_Gp.conj().T.astype(np.complex64)
         scalar_GG[np.diag_indices(len(scalar_GG))] += self.kinetic_G[:size]
         self.flops += 8.0 * scalar_GG.size * beta_Gp.shape[1]
         if self.centre is None:
@@ -114,9 +113,7 @@ class Hamiltonian:
         return np.ascontiguousarray(scalar_GG.real)
 
     def gauge(self) -> Array:
-        """Phases of the plane waves, which make the scalar matrix real if there is an inversion
-        centre.
-        """
+        """Phases of the plane waves, which make the scalar matrix real if there is inversion."""
         centre = np.zeros(3) if self.centre is None else self.centre
         return np.exp(-2j * np.pi * self.miller_Gi @ centre).astype(np.complex64)
 
@@ -127,8 +124,7 @@ class Hamiltonian:
     def precondition(self, residuals: Array, columns: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
         kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)
-        x = kinetic[:, None] / (
-            1.5 * np.maximum(kinetic @ (columns.real**2 + columns.imag**2), 0.3)
-        )
+        own_n = kinetic @ (columns.real**2 + columns.imag**2)
+        x = kinetic[:, None] / (1.5 * np.maximum(own_n, 0.3))
         series = 27 + x * (18 + x * (12 + 8 * x))
         return residuals * (series / (series + 16 * np.square(x * x)))

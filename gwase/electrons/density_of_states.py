@@ -14,7 +14,6 @@ def density_of_states(energy_pn: Array, weight_p: Array, energy_w: Array, width:
     """D(E) = Σ_pn w_p δ(E - ε_pn), with Gaussians of standard deviation `width` for δ."""
     density_w = np.zeros(len(energy_w))
     for weight, energy_n in zip(weight_p, energy_pn):
-        density_w += weight * np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2).sum(
-            axis=1
-        )
+        peak_wn = np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2)
+        density_w += weight * peak_wn.sum(axis=1)
     return density_w / (np.sqrt(2 * np.pi) * width)

@@ -185,9 +185,7 @@ def is_binary_potential(path: Path) -> bool:
 
 
 def read_vxc_table(path: Path) -> tuple[Array, list[dict[int, float]]]:
-    """The k-points of vxc.dat, and at each the diagonal elements in Hartree by band, counted from
-    0.
-    """
+    """The k-points of vxc.dat, and at each the diagonal elements in Hartree, by band from 0."""
     lines = [line for line in read_text(path).splitlines() if line.strip()]
     points: list[list[float]] = []
     diagonals = []

@@ -1,6 +1,4 @@
-"""Fortran records and HDF5 datasets, read so that a damaged file gives an error and no huge
-allocation.
-"""
+"""Fortran records and HDF5 datasets. A damaged file gives an error, and no huge allocation."""
 
 import os
 from collections.abc import Iterator

@@ -196,9 +196,7 @@ def _density(folder: Path) -> Field:
 
 
 def averaged_like_espresso(potential: Potential) -> Potential:
-    """A scalar run of pw.x merges the projectors of j = l ± 1/2 into one, where gwase averages the
-    operator.
-    """
+    """A scalar pw.x merges the projectors of j = l ± 1/2, where gwase averages the operator."""
     channels = []
     for channel in potential.channels:
         l = channel.l

@@ -14,9 +14,7 @@ _DENSITY = 25  # points for each 1/Å
 
 
 def as_path(path: Any, cell: Cell, npoints: int | None = None) -> BandPath:
-    """From a BandPath, a text like "LGX", one of pymatgen's high-symmetry paths, or None for the
-    standard one.
-    """
+    """From a BandPath, a text like "LGX" or a path of pymatgen. None gives the standard one."""
     density = None if npoints else _DENSITY
     if path is None or isinstance(path, str):
         try:

@@ -104,9 +104,8 @@ def as_crystal(atoms: Atoms, symprec: float) -> tuple[Crystal, Symmetry]:
     # accept.
     twelfths_ai = np.rint(12 * position_ai) / 12
     rounded_ai = np.any([abs(twelfths_ai.round(n) - position_ai) < 1e-9 for n in (3, 4, 5)], axis=0)
-    rounded_ai |= abs(twelfths_ai - position_ai) < 1.01e-4 * (
-        abs(position_ai - position_ai.round(5)) < 1e-9
-    )
+    few_digits_ai = abs(position_ai - position_ai.round(5)) < 1e-9
+    rounded_ai |= few_digits_ai & (abs(twelfths_ai - position_ai) < 1.01e-4)
     if (rounded_ai & (abs(twelfths_ai - position_ai) > 1e-9)).any():
         mended = analyse(np.where(rounded_ai, twelfths_ai, position_ai))
         if len(mended[1]) >= len(found[1]):

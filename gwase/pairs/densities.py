@@ -45,8 +45,9 @@ class Probe:
         vector_Gi: Array,
         tag: Any,
     ) -> "Probe":
-        """For M at the vectors q + G between `source` moved by `to_bra` and the kets at `ket_k`
-        moved by `op`.
+        """For M at the vectors q + G.
+
+        The bras are `source` moved by `to_bra`, and the kets those at `ket_k` moved by `op`.
         """
         back = op.inverse
         whole = back.after(to_bra)
@@ -98,9 +99,8 @@ class PairBox(Box):
         for ket, m in zip(kets, columns):
             for bra, n in zip(bras, rows):
                 block = pair_Gnm[:, n : n + bra.shape[4], m : m + ket.shape[4]]
-                block[...] = from_waves(contraction(bra, ket, matrices), index_Gi).reshape(
-                    block.shape
-                )
+                waves = contraction(bra, ket, matrices)
+                block[...] = from_waves(waves, index_Gi).reshape(block.shape)
         each = self.flops(miller_Gi) + 8 * bras[0].shape[3] * self.points
         self._team.log.count(float(rows[-1] * columns[-1]) * each)
         return pair_Gnm
@@ -108,8 +108,12 @@ class PairBox(Box):
     def densities(
         self, probes: Iterable[Probe], kets: States
     ) -> Iterator[tuple[Probe, slice, Array]]:
-        """Each probe with a block of the kets and M[G, n, m] for it, within the scratch memory of a
-        task.
+        """Each probe with a block of the kets and M[G, n, m], within a task's scratch memory.
+
+            M_nm(k, q, G) = Σ_s ⟨n, k + q, s| exp(i(q + G)·r) |m, k, s⟩
+
+        The sum over the spinor index s is all that spinors add (Barker et al., Phys. Rev. B 106,
+        115127, Sec. II).
         """
         contraction = Contraction()
         pending = (probe for probe in probes if len(probe.bra) and len(kets))

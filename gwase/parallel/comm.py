@@ -181,8 +181,7 @@ def world() -> Communicator:
 
 
 def share_world_with_ase() -> None:
-    """Under a launcher, make ASE's own input and output parallel: one rank writes, and all get what
-    is read.
+    """Under a launcher, make ASE's files parallel: one rank writes, and all get what is read.
 
     Left alone, ASE would decide this by whether it was used before or after mpi4py was loaded.
     """

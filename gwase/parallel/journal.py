@@ -91,9 +91,7 @@ class Journal:
 
     @contextmanager
     def progress(self, label: str, total: float) -> Iterator[Callable[[float], None]]:
-        """Yields a function to call with each finished amount: a bar on a terminal, else plain
-        lines.
-        """
+        """Yields a function for each finished amount: a bar on a terminal, else plain lines."""
         if self.speaks and not self.quiet and sys.stderr.isatty():
             from rich.console import Console
             from rich.progress import Progress

@@ -36,9 +36,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Arr
 
 
 def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
-    """Accumulate Σ_p conj(rows[G, p]) rows[G', p] in a C-ordered matrix; `gram_result` reads it
-    out.
-    """
+    """Add Σ_p conj(rows[G, p]) rows[G', p] to a C-ordered matrix, which `gram_result` reads."""
     rows_Gp = np.ascontiguousarray(rows_Gp, sum_GG.dtype)
     size, count = rows_Gp.shape
     if count and size:

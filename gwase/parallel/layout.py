@@ -23,9 +23,7 @@ class Layout:
 
     @classmethod
     def choose(cls, ranks: int, bands: int, tasks: int, total: float, room: float) -> "Layout":
-        """The narrowest pools whose ranks fit `total` bytes of states in `room`, and that get
-        enough tasks.
-        """
+        """The narrowest pools that get enough tasks, and fit `total` bytes in ranks of `room`."""
         widths = [
             w
             for w in range(1, ranks + 1)

@@ -61,9 +61,7 @@ class Team:
 
     @functools.cached_property
     def kept(self) -> MemoryBudget:
-        """Half the budget is for what stages keep, a quarter for tasks, and the rest for sums in
-        progress.
-        """
+        """Half the memory is for what stages keep, a quarter for tasks, the rest for open sums."""
         return MemoryBudget(0.5 * self.memory)
 
     @property

@@ -17,9 +17,7 @@ _STEP = 0.025
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The operator Σ_ij |β_i⟩ (h_ij + k_ij L·S) ⟨β_j| of one angular momentum; `beta_ir` holds r
-    β(r).
-    """
+    """The operator Σ_ij |β_i⟩ (h_ij + k_ij L·S) ⟨β_j| of one l. `beta_ir` holds r β(r)."""
 
     l: int
     beta_ir: Array

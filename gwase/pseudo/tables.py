@@ -112,9 +112,7 @@ def _download(address: str, path: Path) -> Path:
 
 
 def _unpack(path: Path, folder: Path, label: str) -> None:
-    """Only regular files are taken, and only by their last name, so nothing lands outside the
-    folder.
-    """
+    """Only regular files are taken, by their last name, so nothing lands outside the folder."""
     try:
         with open(path, "rb") as raw:
             stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw

@@ -72,9 +72,7 @@ def parse_upf(text: str, source: str) -> Potential:
 
 
 def _sections(text: str, tag: str) -> list[Section]:
-    """Attributes and content of each <tag> or <tag.N>, in file order, since the indices can be
-    wrong.
-    """
+    """Attributes and content of each <tag> or <tag.N>, in file order: the indices can be wrong."""
     found = []
     for match in re.finditer(
         rf"""<{tag}(?:\.[\d*]+)?(\s(?:[^<>"]|"[^"]{{0,500}}"){{0,5000}}+)?>([^<]*)""", text

@@ -104,9 +104,7 @@ class Result(MSONable):
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Only the first rank writes, and none waits, so this may be called on all ranks or on that
-    one.
-    """
+    """Only the first rank writes and none waits, so call this on all ranks or on that one."""
     if world().rank == 0:
         write_atomically(Path(path), text.encode())
 

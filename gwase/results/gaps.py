@@ -11,9 +11,7 @@ from gwase.results.base import point_text
 
 @dataclass(frozen=True)
 class Gap:
-    """In eV, between the valence top and the conduction bottom at these k-points; negative for an
-    overlap.
-    """
+    """In eV, from the valence top to the conduction bottom; negative for an overlap."""
 
     energy: float
     valence_kpt: tuple[float, ...]

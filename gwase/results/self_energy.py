@@ -13,8 +13,9 @@ from gwase.results.base import Result, point_text, table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuasiparticleStates(Result):
-    """`amplitudes[n, m]` is the part of mean-field band `bands[n]` in the state of energy
-    `energies[m]`.
+    """Eigenstates of ε + Σ - V_xc, with their `energies` in eV.
+
+    `amplitudes[n, m]` is the part of mean-field band `bands[n]` in state m.
     """
 
     kpt: Array
@@ -63,8 +64,9 @@ class SelfEnergyMatrix(Result):
         return self.exchange + self.correlation - self.vxc
 
     def diagonalize(self) -> QuasiparticleStates:
-        """The eigenstates of ε + Σ - V_xc; for row or column energies, the real parts of its
-        eigenvalues.
+        """The eigenstates of ε + Σ - V_xc.
+
+        For row or column energies, the real parts of its eigenvalues are given.
         """
         hamiltonian_nn = np.diag(self.mean_field) + self.matrix
         if abs(self.correlation - self.correlation.conj().T).max() < 1e-10:

@@ -28,8 +28,9 @@ QUANTITIES = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum(Result):
-    """ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, less a Drude term if there
-    is one.
+    """The dielectric function at photon `energies` in eV, and the optical constants.
+
+    ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, and with any Drude term.
     """
 
     energies: Array

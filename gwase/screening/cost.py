@@ -34,9 +34,8 @@ def screening_step(
     per_pair = SLOWNESS * pair.work + update + _SCALING_PER_WAVE * pair.size
     one_pass = pairs * per_pair + points * count * _INVERSION * pair.size**3
     matrices = 2 * count + _SPECTRAL_NODES * spectral
-    per_thread = pair.real_space_bytes(sizes, item) + pair.size**2 * (
-        item * matrices + _INVERSION_BYTES
-    )
+    element_bytes = item * matrices + _INVERSION_BYTES
+    per_thread = pair.real_space_bytes(sizes, item) + pair.size**2 * element_bytes
     frequencies = f"{count} frequenc{'y' if count == 1 else 'ies'}"
     return Step(
         name="screening",

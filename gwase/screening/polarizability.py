@@ -1,6 +1,4 @@
-"""Sums of transitions into -χ, at a few imaginary frequencies or at many through a spectral
-function.
-"""
+"""Sums of transitions into -χ: at a few imaginary frequencies, or through a spectral function."""
 
 from collections.abc import Iterable
 from typing import Any

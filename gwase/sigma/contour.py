@@ -38,8 +38,9 @@ def real_points(reach: float, step: float) -> int:
 
 @functools.cache
 def _quadrature(imaginary: tuple[float, ...]) -> CubicSpline:
-    """Weights a_j of log(x + lowest pole) with K(x) = Σ_j a_j A(iω_j), fitted to hold for any
-    single pole.
+    """Weights a_j such that K(x) = Σ_j a_j A(iω_j) holds for any single pole.
+
+    They are functions of log(x + lowest pole).
     """
     pole_o = np.geomspace(_LOWEST_POLE, _HIGHEST_POLE, 300)[:, None]
     log_x = np.linspace(np.log(_LOWEST_POLE), np.log(10 * _HIGHEST_POLE), 200)
@@ -47,14 +48,14 @@ def _quadrature(imaginary: tuple[float, ...]) -> CubicSpline:
     shape_oj = pole_o**2 / (pole_o**2 + np.array([0.0, *imaginary]) ** 2)
     # Little weight lies in the lowest and the highest poles.
     weight_o = 1 / (1 + 0.3 / pole_o + (pole_o / 8) ** 2)
-    return CubicSpline(
-        log_x, np.linalg.lstsq(weight_o * shape_oj, weight_o * target_ox, rcond=1e-6)[0].T
-    )
+    weight_jx = np.linalg.lstsq(weight_o * shape_oj, weight_o * target_ox, rcond=1e-6)[0]
+    return CubicSpline(log_x, weight_jx.T)
 
 
 class ContourKernel:
-    """What the leading eigenvectors leave out gets the mean frequency dependence of the weakest
-    kept ones.
+    """K in the leading eigenvectors of the static response.
+
+    What those leave out gets the mean frequency dependence of the weakest kept ones.
     """
 
     def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:
@@ -81,11 +82,9 @@ class ContourKernel:
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
         reduced_bp = self._basis_Gb.T @ pair_Gp
-        rest_p = (
-            np.zeros(x_wp.shape[1])
-            if self._complete
-            else quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
-        )
+        rest_p = np.zeros(x_wp.shape[1])
+        if not self._complete:
+            rest_p = quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
 
         def forms(frequencies: Array, pairs: Array | slice) -> Array:
             inside = quadratic_forms(self._loss_wbb[frequencies], reduced_bp[:, pairs])
@@ -97,9 +96,8 @@ class ContourKernel:
         if len(resonant):
             nodes_4wp, weight_4wp = self._real_weights(x_wp[:, resonant])
             needed, position = np.unique(nodes_4wp, return_inverse=True)
-            real_4wp = forms(needed, resonant)[
-                position.reshape(nodes_4wp.shape), np.arange(len(resonant))
-            ]
+            form_jp = forms(needed, resonant)
+            real_4wp = form_jp[position.reshape(nodes_4wp.shape), np.arange(len(resonant))]
             value_wp[:, resonant] += (weight_4wp * real_4wp).sum(axis=0)
         return value_wp, axis_jp[0]
 
@@ -112,13 +110,10 @@ class ContourKernel:
         image_bp = np.zeros_like(reduced_bp)
         for w in np.flatnonzero(weight_pw.any(axis=0)):
             pairs = np.flatnonzero(weight_pw[:, w])
-            loss_bb = self._loss_wbb[w]
-            image_bp[:, pairs] += (
-                (loss_bb.T + loss_bb.conj()) @ reduced_bp[:, pairs] * (weight_pw[pairs, w] / 2)
-            )
-        return self._basis_Gb.conj() @ image_bp + self._rest_GG.T @ pair_Gp * (
-            weight_pw @ self._rest_w.real
-        )
+            hermitian_bb = (self._loss_wbb[w].T + self._loss_wbb[w].conj()) / 2
+            image_bp[:, pairs] += hermitian_bb @ reduced_bp[:, pairs] * weight_pw[pairs, w]
+        rest_p = weight_pw @ self._rest_w.real
+        return self._basis_Gb.conj() @ image_bp + self._rest_GG.T @ pair_Gp * rest_p
 
     def flops(self, energies: int) -> float:
         return 8.0 * (
@@ -130,9 +125,7 @@ class ContourKernel:
         return np.where(x < 0, -1, 1)[..., None] * weights
 
     def _real_weights(self, x: Array) -> tuple[Array, Array]:
-        """Stored frequencies and weights of a cubic interpolation to |x|, which are zero where x ≥
-        0.
-        """
+        """Stored frequencies and Lagrange's weights of a cubic at |x|. They vanish for x ≥ 0."""
         steps = np.maximum(-x, 0) / self.frequencies.step
         if steps.max() > self.frequencies.reals - 2:
             raise GwaseError(
@@ -142,11 +135,7 @@ class ContourKernel:
         first = np.clip(steps.astype(int) - 1, 0, self.frequencies.reals - 5)
         t = steps - first
         node_4 = np.add.outer(np.arange(4), first)
-        a = t
-        b = t - 1
-        c = t - 2
-        d = t - 3
-        weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]) * (
-            x < 0
-        )
+        a, b, c, d = (t - node for node in range(4))
+        weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
+        weight_4 *= x < 0
         return np.where(node_4 > 0, node_4 + self._axis - 1, 0), weight_4

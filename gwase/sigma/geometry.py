@@ -1,6 +1,4 @@
-"""The sum over q by symmetry: which stored states and W serve each term, and how the wedge is
-completed.
-"""
+"""The sum over q by symmetry: the stored states and W of each term, and completing the wedge."""
 
 from dataclasses import dataclass
 from enum import Enum, auto

@@ -22,9 +22,7 @@ _SMALLEST_NORM = 0.1  # a weaker overlap is not scaled up to 1, since it says li
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """Mean-field states of one k-point, in whole multiplets, and the correction as a matrix between
-    them.
-    """
+    """The states of one k-point in whole multiplets, and their correction as a matrix."""
 
     states: States
     shift_nn: Array

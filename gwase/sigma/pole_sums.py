@@ -140,9 +140,8 @@ def _one_energy(
                     below = min(x, real(0))
                     # The distance from the resonance in half-widths of the window, and the share of
                     # the term kept.
-                    apart = empty * d * per_window + (real(1) - empty) * (
-                        real(4) - relative * below * below
-                    )
+                    if_occupied = real(4) - relative * below * below
+                    apart = empty * d * per_window + (real(1) - empty) * if_occupied
                     kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
                     mirror = below - pole
                     square = d * d + real(1e-20)

@@ -56,9 +56,7 @@ def _open(path: Path) -> int:
 
 
 def _lock(path: Path) -> int:
-    """Without locks (Windows, some cluster file systems) the run goes on; atomic writes keep the
-    pieces whole.
-    """
+    """Without locks (Windows, some clusters) the run goes on: atomic writes keep pieces whole."""
     if sys.platform == "win32":
         return -1
     import fcntl

@@ -229,9 +229,8 @@ class Search:
 
         for basis in bases:
             graph = replace(self._start, basis=basis, ladder=tuple(bases) if len(bases) > 1 else ())
-            found = LevelTable(graph.sigma).diagonal(
-                self._run, self._point_ki, band_n[0], band_n[-1] + 1
-            )
+            table = LevelTable(graph.sigma)
+            found = table.diagonal(self._run, self._point_ki, band_n[0], band_n[-1] + 1)
             levels_k = [levels.of_bands(band_n) for levels in found]
             self._mean_field_g = gaps([levels.mean_field_n for levels in levels_k])
             self._gaps[basis] = gaps([levels.energy_n for levels in levels_k])

@@ -64,9 +64,8 @@ class Projectors(Term):
                 radial_Gi = spline(length_G)[:, :, None]
                 part = radial_Gi * harmonics[l][:, None]
                 if gradient:
-                    part = direction_cG[..., None, None] * (
-                        spline(length_G, 1)[:, :, None] * harmonics[l][:, None]
-                    )
+                    slope_Gim = spline(length_G, 1)[:, :, None] * harmonics[l][:, None]
+                    part = direction_cG[..., None, None] * slope_Gim
                     part += radial_Gi * solid_harmonic_gradients(l, vector_Gc)[:, :, None]
                 parts.append(part.reshape(*lead, -1))
             centred[symbol] = np.concatenate(parts, axis=-1)
@@ -93,9 +92,8 @@ class Projectors(Term):
 def project(beta_Gp: Array, coeff_Gsn: Array) -> Array:
     """⟨β|ψ⟩[(p, s), n]."""
     size, spinors, count = coeff_Gsn.shape
-    return (beta_Gp.conj().T @ coeff_Gsn.reshape(size, -1)).reshape(
-        beta_Gp.shape[1] * spinors, count
-    )
+    overlap_px = beta_Gp.conj().T @ coeff_Gsn.reshape(size, -1)
+    return overlap_px.reshape(beta_Gp.shape[1] * spinors, count)
 
 
 def _spin_orbit(channel: Channel, spinors: int) -> Array:

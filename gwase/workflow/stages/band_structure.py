@@ -74,9 +74,8 @@ class PathBands(Stage[PathLevels]):
             character_n4 = character(final, setup.symmetry)[used]
             return states.energy_n[self.band_n], final.energy_n[used], character_n4, lost_n[used]
 
-        found = PointStates(self.dft, self.stop, setup.spinors).map(
-            run, reduce, stars.irreducible_pi
-        )
+        lowest = PointStates(self.dft, self.stop, setup.spinors)
+        found = lowest.map(run, reduce, stars.irreducible_pi)
         mean_field_pn, energy_pn, character_pn4, lost_pn = map(np.array, zip(*found))
         spin_knc = [
             stars.operation(k).turn_spin(character_pn4[p, :, :3])

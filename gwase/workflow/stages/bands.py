@@ -31,6 +31,9 @@ from gwase.workflow.stages.points import Survey
 
 _COARSE = 0.75 / Hartree  # a metal that its grid smears by more gets a warning
 ChosenBy = Annotated[Specification | None, NotInKey("It chose other fields, and may warn of that.")]
+EarlyCheck = Annotated[
+    Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +47,7 @@ class GridBands(Stage[Bands]):
     precision: Precision
     chosen_by: ChosenBy = None
     within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
-    check_later_stages: Annotated[
-        Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
-    ] = None
+    check_later_stages: EarlyCheck = None
 
     @property
     def revision(self) -> int:

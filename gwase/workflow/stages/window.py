@@ -1,6 +1,6 @@
 """The states of the BSE's grid, and the transitions between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -18,11 +18,10 @@ from gwase.electrons.occupations import closing_warnings, require_same_filling
 from gwase.electrons.orbitals import Holding, Orbitals
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
-from gwase.parallel.team import Team
 from gwase.sigma.geometry import Elements
 from gwase.storage.keys import Named, NotInKey
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
-from gwase.workflow.stages.bands import ChosenBy, GridBands
+from gwase.workflow.stages.bands import ChosenBy, EarlyCheck, GridBands
 from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
@@ -54,9 +53,7 @@ class FineStates(Stage[GridStates]):
     reusable: Annotated[
         GridBands | None, NotInKey("They differ in phases, whose digest is in later keys.")
     ] = None
-    check_later_stages: Annotated[
-        Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
-    ] = None
+    check_later_stages: EarlyCheck = None
 
     @property
     def inputs(self) -> Sequence[Specification]:
