@@ -34,7 +34,7 @@ paper = {
 }
 fermi = gw.get_fermi_level()
 levels = gw.quasiparticles([GAMMA, L], np.arange(24))
-# The same tetrahedra on the same grid for the LDA, so that their error cancels in the correction.
+# The two Fermi levels differ by the effect of GW alone, so the error of the grid cancels.
 before, after = levels.mean_field - gw.get_fermi_level(mean_field=True), levels.energies - fermi
 print(
     "| | LDA | GW | correction | paper's LDA | paper's GW | paper's correction "
