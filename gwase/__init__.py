@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gwase.calculators.bse import BSE
     from gwase.calculators.dft import DFT
     from gwase.calculators.gw import GW
+    from gwase.inputs.structure_file import read_structure
     from gwase.results import (
         BandStructure,
         Convergence,
@@ -39,14 +40,21 @@ __all__ = [
     "SpectralFunction",
     "Spectrum",
     "load",
+    "read_structure",
 ]
+_MODULES = {
+    "BSE": "calculators.bse",
+    "DFT": "calculators.dft",
+    "GW": "calculators.gw",
+    "read_structure": "inputs.structure_file",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `gwase --help` does not wait for the numerical libraries."""
     if name not in __all__:
         raise AttributeError(f"module 'gwase' has no attribute {name!r}")
-    module = f"calculators.{name.lower()}" if name in ("DFT", "GW", "BSE") else "results"
+    module = _MODULES.get(name, "results")
     return getattr(importlib.import_module(f"gwase.{module}"), name)
 
 

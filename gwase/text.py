@@ -1,13 +1,22 @@
 """Reading users' text files: compression, encodings, line ends and the size limit."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from gwase.errors import GwaseError
 
 MAX_BYTES = 32 * 2**20
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,18 +27,19 @@ _MARKS = (
 
 
 def read_text(path: Path, *, strict: bool = False) -> str:
-    """The text of a plain or gzipped file, with Unix line ends.
+    """The text of a plain or compressed file, with Unix line ends.
 
     Bytes of a legacy code page become U+FFFD, which is harmless in comments, or an error if
     `strict`.
     """
     try:
         with open(path, "rb") as stream:
-            zipped = stream.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(MAX_BYTES + 1)
+            start = stream.peek(8)
+            unpack = next((x for mark, x in _PACKED.items() if start.startswith(mark)), None)
+            data = (stream if unpack is None else unpack(stream)).read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise GwaseError(f"The file {path} does not exist. Check the path.") from None
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise GwaseError(f"Cannot read {path}: {error}.") from None
     if len(data) > MAX_BYTES:
         raise GwaseError(

@@ -57,6 +57,7 @@ def meanings(owner: Any, function: Any) -> dict[str, str]:
 def documented() -> Iterator[tuple[Any, Any]]:
     """Every public function with its class, and every calculator with itself."""
     yield gwase, gwase.load
+    yield gwase, gwase.read_structure
     yield from ((cls, cls) for cls in CALCULATORS)
     bases = (base for cls in [*CALCULATORS, *RESULTS] for base in cls.__mro__)
     for cls in dict.fromkeys(base for base in bases if base.__module__.startswith("gwase")):

@@ -169,17 +169,15 @@ class Symmetry:
         return factors
 
 
-def find_symmetry(crystal: Crystal, tolerance: float) -> tuple[Crystal, Symmetry]:
-    """The space group with time reversal, and the crystal moved by up to `tolerance` to have it."""
-    numbers = np.unique(crystal.symbols, return_inverse=True)[1]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        cell = (crystal.cell, crystal.position_ai, numbers)
-        found = spglib.get_symmetry_dataset(cell, symprec=tolerance)  # type: ignore[arg-type]
-    if found is None:
-        raise GwaseError(
-            "spglib cannot analyse this structure. Look for overlapping atoms, or change symprec."
-        )
+def find_symmetry(
+    crystal: Crystal, tolerance: float, meant_ai: Array | None = None
+) -> tuple[Crystal, Symmetry]:
+    """The space group with time reversal, and the crystal moved as little as gives it that exactly.
+
+    The group is that of the positions `meant_ai` if they are given, and else the crystal's own.
+    """
+    meant = crystal if meant_ai is None else Crystal(crystal.cell, crystal.symbols, meant_ai)
+    found = _dataset(meant, tolerance)
     crystal, translations = _idealise(crystal, found.rotations, found.translations)
     pure = (found.rotations == np.eye(3)).all(axis=(1, 2))
     first = np.unique(found.rotations, axis=0, return_index=True)[1]
@@ -192,6 +190,11 @@ def find_symmetry(crystal: Crystal, tolerance: float) -> tuple[Crystal, Symmetry
     operations = (*spatial, *map(_time_reversed, spatial))
     name = f"{found.international} ({found.number})"
     return crystal, Symmetry(operations, translations[pure], name)
+
+
+def count_operations(crystal: Crystal, tolerance: float) -> int:
+    """Of the space group in this cell, pure translations included."""
+    return len(_dataset(crystal, tolerance).rotations)
 
 
 def point_group(crystal: Crystal, symmetry: Symmetry, tolerance: float) -> Array:
@@ -225,6 +228,19 @@ def spatial_operation(crystal: Crystal, rotation: Array, translation: Array) -> 
     cartesian = crystal.cell.T @ rotation @ np.linalg.inv(crystal.cell.T)
     matrix = integers(np.linalg.inv(rotation).T)
     return Operation(matrix, translation, False, cartesian, spinor_rotation(cartesian))
+
+
+def _dataset(crystal: Crystal, tolerance: float) -> Any:
+    numbers = np.unique(crystal.symbols, return_inverse=True)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        cell = (crystal.cell, crystal.position_ai, numbers)
+        found = spglib.get_symmetry_dataset(cell, symprec=tolerance)  # type: ignore[arg-type]
+    if found is None:
+        raise GwaseError(
+            "spglib cannot analyse this structure. Look for overlapping atoms, or change symprec."
+        )
+    return found
 
 
 def _time_reversed(op: Operation) -> Operation:

@@ -60,6 +60,8 @@ _CALCULATORS = {
 _RESULTS = {
     "path": "of the file",
     "load.path": "of a saved result, or the folder or results.json of a run",
+    "format": "ASE's name of the format; none: from the file",
+    "primitive": "reduce to the standard primitive cell, to which k-points then refer",
     "fd": "a path or an open file",
     "data": "what `as_dict` gave",
     "ax": "Matplotlib axes to draw on; none: a new figure",

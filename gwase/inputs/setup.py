@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple
 
+import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
+from gwase.crystal.fractions import as_fractions
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.symmetry import Symmetry, point_group
@@ -23,6 +25,7 @@ from gwase.pseudo.potential import Potential
 from gwase.storage.keys import Named, NotInKey, Rounded
 
 _FEWEST_EMPTY = 12  # bands for each spin in the default sums
+_SAME_COORDINATE = 1e-5  # the last digit of most files
 
 
 class Setup(ABC):
@@ -124,8 +127,17 @@ class KohnShamSetup(Setup):
 
     @property
     def revision(self) -> int:
-        """1: the density of a shifted grid has the symmetry of the crystal."""
-        return int(not self.imported and self.sampling(self.grid).has_images)
+        """One for each of these that applies.
+
+        The density of a shifted grid has the symmetry of the crystal. A free coordinate that looks
+        like a rounded fraction stays where it is.
+        """
+        shifted = not self.imported and self.sampling(self.grid).has_images
+        given_ai = self.positions @ np.linalg.inv(self.cell)
+        fraction_ai = as_fractions(given_ai)
+        looks_rounded = abs(fraction_ai - given_ai).max() > 1e-9
+        apart_i = np.ptp(self.crystal.position_ai - fraction_ai, axis=0)
+        return int(shifted) + int(looks_rounded and apart_i.max() > _SAME_COORDINATE)
 
     @cached_property
     def spinors(self) -> int:  # type: ignore[override]

@@ -1,21 +1,29 @@
 """From users' structures and grids to checked ones."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import kpts2sizeandoffsets
+from ase.data import atomic_numbers
 from ase.geometry import get_distances
 from ase.units import Bohr
 
+from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
+from gwase.crystal.fractions import most_symmetric_reading
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Symmetry, find_symmetry
 from gwase.errors import GwaseError
 from gwase.inputs.values import MOST_KPOINTS
 
 MOST_ATOMS = 1000
+DOUBTS = "gwase_warnings"  # the entry of Atoms.info with doubts about how a file was read
 _CLOSEST = 0.5  # Å
+# Databases and population analyses leave a few thousandths where there is nothing.
+_NOISE_MOMENT = 0.01  # Bohr magnetons on an atom
+_NOISE_CHARGE = 0.01  # electrons in the cell
 _DISORDER = (
     "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
 )
@@ -26,30 +34,41 @@ _MAGNETIC = (
 
 
 def as_atoms(structure: Any) -> Atoms:
-    """Atoms as they are, and a pymatgen Structure converted."""
+    """Atoms as they are, and a pymatgen Structure converted, without the calculator it may have."""
     if isinstance(structure, Atoms):
         return structure
-    if not hasattr(structure, "is_ordered"):
+    if not hasattr(structure, "is_ordered") or not hasattr(structure, "lattice"):
         raise GwaseError(
             f"Expected ASE Atoms or a pymatgen Structure, not {type(structure).__name__}."
         )
     if not structure.is_ordered:
         raise GwaseError(_DISORDER)
-    if getattr(structure, "_charge", None):
-        raise GwaseError(
-            "The structure is charged, and only neutral cells are supported. Remove its charge."
-        )
-    from pymatgen.io.ase import AseAtomsAdaptor
+    # Its public `charge` would be the sum of oxidation states, which are only labels.
+    _require_neutral(getattr(structure, "_charge", None) or 0)
+    atoms = Atoms(
+        [atomic_numbers.get(site.specie.symbol, 0) for site in structure],
+        structure.cart_coords,
+        cell=structure.lattice.matrix,
+        pbc=structure.pbc,
+    )
+    moment_ac = np.array([_moment(site) for site in structure]).reshape(-1, 3)
+    if moment_ac.any():
+        atoms.set_initial_magnetic_moments(moment_ac if moment_ac[:, :2].any() else moment_ac[:, 2])
+    if "charge" in structure.site_properties:
+        atoms.set_initial_charges([x or 0 for x in structure.site_properties["charge"]])
+    return atoms
 
-    return AseAtomsAdaptor.get_atoms(structure, msonable=False)
 
-
-def fingerprint(atoms: Atoms) -> list[bytes]:
+def fingerprint(atoms: Atoms) -> list[Any]:
     """Changes with anything about the structure that gwase reads."""
-    moments = atoms.get_initial_magnetic_moments()
-    return [
-        x.tobytes() for x in (atoms.cell.array, atoms.positions, atoms.numbers, atoms.pbc, moments)
-    ]
+    arrays = (
+        atoms.cell.array,
+        atoms.positions,
+        atoms.numbers,
+        atoms.pbc,
+        atoms.get_initial_magnetic_moments(),
+    )
+    return [*(x.tobytes() for x in arrays), _net_charge(atoms)]
 
 
 def check_atoms(atoms: Atoms) -> None:
@@ -67,12 +86,11 @@ def check_atoms(atoms: Atoms) -> None:
             "The cell is not periodic in three directions, and slabs and molecules are not "
             "supported. Give three independent lattice vectors and pbc=True."
         )
-    if atoms.get_initial_magnetic_moments().any():
+    moment_ac = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
+    if not np.linalg.norm(moment_ac, axis=1).max() <= _NOISE_MOMENT:
         raise GwaseError(_MAGNETIC)
-    if any(
-        len(site) > 1 or abs(sum(site.values()) - 1) > 1e-3
-        for site in atoms.info.get("occupancy", {}).values()
-    ):
+    _require_neutral(_net_charge(atoms))
+    if _is_disordered(atoms):
         raise GwaseError(_DISORDER)
     if max(atoms.cell.lengths().max(), abs(atoms.positions).max() / 1e3) > 1e3:
         raise GwaseError(
@@ -92,25 +110,11 @@ def check_atoms(atoms: Atoms) -> None:
 def as_crystal(atoms: Atoms, symprec: float) -> tuple[Crystal, Symmetry]:
     """The user's own cell, with its exact symmetry."""
     check_atoms(atoms)
-    position_ai = atoms.get_scaled_positions(wrap=False)
-
-    def analyse(position_ai: Any) -> tuple[Crystal, Symmetry]:
-        return find_symmetry(
-            Crystal(atoms.cell.array / Bohr, tuple(atoms.symbols), position_ai), symprec / Bohr
-        )
-
-    found = analyse(position_ai)
-    # Files write thirds and sixths as 0.3333 or 0.333, which no tolerance fit for forces would
-    # accept.
-    twelfths_ai = np.rint(12 * position_ai) / 12
-    rounded_ai = np.any([abs(twelfths_ai.round(n) - position_ai) < 1e-9 for n in (3, 4, 5)], axis=0)
-    few_digits_ai = abs(position_ai - position_ai.round(5)) < 1e-9
-    rounded_ai |= few_digits_ai & (abs(twelfths_ai - position_ai) < 1.01e-4)
-    if (rounded_ai & (abs(twelfths_ai - position_ai) > 1e-9)).any():
-        mended = analyse(np.where(rounded_ai, twelfths_ai, position_ai))
-        if len(mended[1]) >= len(found[1]):
-            return mended
-    return found
+    given = Crystal(
+        atoms.cell.array / Bohr, tuple(atoms.symbols), atoms.get_scaled_positions(wrap=False)
+    )
+    tolerance = symprec / Bohr
+    return find_symmetry(given, tolerance, most_symmetric_reading(given, tolerance))
 
 
 def as_grid(kpts: Any, atoms: Atoms) -> Grid:
@@ -129,3 +133,36 @@ def grid_with_spacing(crystal: Crystal, spacing: float) -> Grid:
     """Γ-centred, with steps of at most `spacing` in 1/Å."""
     lengths = np.linalg.norm(crystal.reciprocal, axis=1) / Bohr
     return Grid(tuple(np.ceil(lengths / spacing - 0.05).clip(1).astype(int).tolist()))
+
+
+def _moment(site: Any) -> Array:
+    """The vector of a site of pymatgen: from its properties, or else the spin of its species."""
+    moment = site.properties.get("magmom")
+    if moment is None:
+        moment = getattr(site.specie, "spin", None) or 0
+    moment_c = np.array(getattr(moment, "global_moment", moment), float)
+    return moment_c if moment_c.ndim else np.array([0, 0, moment_c])
+
+
+def _net_charge(atoms: Atoms) -> float:
+    """ASE's calculators take it from the initial charges, or from `info`."""
+    noted = atoms.info.get("charge")
+    if isinstance(noted, Real) and noted:
+        return float(noted)
+    return float(atoms.get_initial_charges().sum())
+
+
+def _require_neutral(charge: float) -> None:
+    if not abs(charge) <= _NOISE_CHARGE:
+        raise GwaseError(
+            f"The structure is charged ({charge:+.3g} e), and only neutral cells are supported. "
+            "Remove its charges if they are only labels."
+        )
+
+
+def _is_disordered(atoms: Atoms) -> bool:
+    """By the occupancies that ASE's readers keep. A CIF's placeholder stands for 1."""
+    sites = list(atoms.info.get("occupancy", {}).values())
+    shares = [x for site in sites for x in site.values() if x not in (".", "?")]
+    shares += list(atoms.arrays.get("occupancy", ()))
+    return any(len(site) > 1 for site in sites) or any(abs(float(x) - 1) > 1e-3 for x in shares)

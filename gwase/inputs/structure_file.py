@@ -1,5 +1,7 @@
-"""Reading a structure with ASE, from a file as people save it."""
+"""Reading a structure from a file as people save it: a CIF ourselves, and all else with ASE."""
 
+import os
+import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -8,86 +10,154 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
+from gwase.crystal.cell import Crystal
+from gwase.crystal.fractions import most_symmetric_reading
 from gwase.errors import GwaseError
-from gwase.inputs.structure import check_atoms
+from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
-_TEXT_IN_BINARY_MODE = ("cif",)
+_PRIMITIVE_TOLERANCE = 1e-3  # Å
+_WITH_SPECIES = [name + end for name in ("POTCAR", "OUTCAR") for end in ("", ".gz", ".bz2")]
+# Lines that give a symmetry which ASE's reader of that format does not apply.
+_IGNORED_SYMMETRY = {
+    "res": r"(?im)^(SYMM\b|LATT\s+(?!-1\b)).*",
+    "proteindatabank": r"(?m)^CRYST1.{49}(?!\s*P ?1(\s{2}|\s*$))\s*[A-Z].*",
+}
 
 
-def read_structure(path: Path, form: str | None = None, primitive: bool = False) -> Atoms:
-    """The last structure of the file. `primitive` asks for spglib's standard primitive cell."""
-    if not path.is_file():
+def read_structure(
+    path: str | os.PathLike[str], format: str | None = None, primitive: bool = False
+) -> Atoms:
+    """The last structure of a file, checked against all that the file says of itself.
+
+    Use it in place of `ase.io.read` for a CIF, which ASE may expand to another crystal.
+
+    Args:
+        path: of the file
+        format: ASE's name of the format; none: from the file
+        primitive: reduce to the standard primitive cell, to which k-points then refer
+    """
+    file = Path(path)
+    if not file.is_file():
         raise GwaseError(
-            f"The structure file {path} does not exist. Paths are relative to the input file."
+            f"The structure file {file} does not exist. In an input file, paths are relative to it."
         )
-    if not path.stat().st_size:
-        raise GwaseError(f"The structure file {path} is empty. Save it again.")
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            atoms = _read(path, form)
-    except GwaseError:
-        raise
-    except Exception as error:  # ASE's readers fail in every way
-        raise GwaseError(
-            f"ASE cannot read {path} as a structure ({type(error).__name__}: {str(error)[:200]}). "
-            "Check it, or set format."
-        ) from None
-    for warning in caught:
-        if "Wrong number" in str(
-            warning.message
-        ):  # the CIF reader drops such a row, and so an atom
-            raise GwaseError(
-                f"{path} has a broken table: {str(warning.message)[:200]}. Mend that line."
-            )
+    if not file.stat().st_size:
+        raise GwaseError(f"The structure file {file} is empty. Save it again.")
+    kind = format or _guess(file)
+    atoms = _read_cif(file) if _is_cif(file, kind) else _read_with_ase(file, kind, format)
     try:
         check_atoms(atoms)
     except GwaseError as error:
-        raise GwaseError(f"{path}: {error}") from None
+        raise GwaseError(f"{file}: {error}") from None
     return _primitive(atoms) if primitive else atoms
 
 
-def _read(path: Path, form: str | None) -> Atoms:
-    def guess(file: Path) -> str:
-        try:
-            found = filetype(str(file))
-        except UnknownFileTypeError:
-            found = ""
-        return (
-            found
-            if found in ioformats
-            else "vasp"
-            if file.stem.lower() in ("poscar", "contcar")
-            else found
-        )
+def _guess(file: Path) -> str:
+    try:
+        found = filetype(str(file))
+    except (UnknownFileTypeError, OSError, EOFError):
+        found = ""
+    if found not in ioformats and file.stem.lower() in ("poscar", "contcar"):
+        return "vasp"
+    return found
 
-    options = {"parallel": False, "do_not_split_by_at_sign": True}
-    kind = form or guess(path)
+
+def _is_cif(file: Path, kind: str) -> bool:
+    """A download may have any name."""
+    if kind in ioformats:
+        return kind == "cif"
+    return bool(re.search(r"(?im)^\s*_cell[._]length_a\b", _plain_text(file)))
+
+
+def _read_cif(file: Path) -> Atoms:
+    from gwase.formats.cif.block import Contradiction
+    from gwase.formats.cif.crystal import read_cif
+
+    try:
+        atoms, doubts = read_cif(_plain_text(file), MOST_ATOMS)
+    except Contradiction as fault:
+        raise GwaseError(
+            f"Cannot use {file}: {fault}. Correct the file, or take another entry of the crystal."
+        ) from None
+    if doubts:
+        atoms.info[DOUBTS] = " ".join(f"{file.name} {doubt}." for doubt in doubts)
+    return atoms
+
+
+def _read_with_ase(file: Path, kind: str, format: str | None) -> Atoms:
     if kind == "bundletrajectory":
         raise GwaseError(
             "Bundle trajectories can hold pickles, and are not read. Convert it to a .traj file."
         )
-    if (
-        kind in ioformats
-        and kind not in _TEXT_IN_BINARY_MODE
-        and (ioformats[kind].isbinary or not ioformats[kind].acceptsfd)
-    ):
-        return ase.io.read(path, format=kind, **options)  # type: ignore[arg-type,return-value]
-    text = read_text(path).replace("\u00a0", " ").replace("\u2212", "-")
-    with tempfile.TemporaryDirectory() as scratch:  # ASE expects plain ASCII with Unix line ends
-        clean = Path(scratch) / path.name.removesuffix(".gz")
+    if kind in _IGNORED_SYMMETRY and (line := re.search(_IGNORED_SYMMETRY[kind], read_text(file))):
+        raise GwaseError(
+            f"{file} gives a symmetry ({line[0].strip()[:80]}) that ASE would not apply to its "
+            "atoms. Convert it to a CIF."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if kind in ioformats and (ioformats[kind].isbinary or not ioformats[kind].acceptsfd):
+                return _ase_read(file, kind)
+            return _read_text_with_ase(file, format)
+    except GwaseError:
+        raise
+    except Exception as error:  # ASE's readers fail in every way
+        raise GwaseError(
+            f"ASE cannot read {file} as a structure ({type(error).__name__}: {str(error)[:200]}). "
+            "Check it, or set format."
+        ) from None
+
+
+def _read_text_with_ase(file: Path, format: str | None) -> Atoms:
+    """From a copy, since ASE expects plain ASCII with Unix line ends."""
+    text = _plain_text(file)
+    with tempfile.TemporaryDirectory() as scratch:
+        clean = Path(scratch) / re.sub(r"\.(gz|bz2|xz)$", "", file.name)
         clean.write_text(text, encoding="ascii", errors="replace")
-        return ase.io.read(clean, format=form or guess(clean), **options)  # type: ignore[arg-type,return-value]
+        kind = format or _guess(clean)
+        if kind == "vasp":
+            clean.write_text(_with_species(text, file), encoding="ascii", errors="replace")
+        return _ase_read(clean, kind)
+
+
+def _ase_read(file: Path, kind: str) -> Atoms:
+    atoms = ase.io.read(file, format=kind, parallel=False, do_not_split_by_at_sign=True)
+    assert isinstance(atoms, Atoms)
+    return atoms
+
+
+def _plain_text(file: Path) -> str:
+    return read_text(file).replace("\u00a0", " ").replace("\u2212", "-")
+
+
+def _with_species(poscar: str, file: Path) -> str:
+    """VASP 4 has no line of species, and takes them from POTCAR whatever the comment says."""
+    lines = poscar.split("\n")
+    counts = re.match(r"(\s*\d+\b)+", lines[5]) if len(lines) > 5 else None
+    beside = [x for x in map(file.with_name, _WITH_SPECIES) if x.is_file()]
+    if counts is None or not beside:
+        return poscar
+    species = re.findall(r"TITEL\s*=\s*\S+\s+([A-Z][a-z]?)", read_text(beside[0]))
+    if len(species) != len(counts[0].split()):
+        raise GwaseError(
+            f"{file} has {len(counts[0].split())} species and does not name them, but "
+            f"{beside[0].name} beside it has {len(species)}. Name them above their counts."
+        )
+    return "\n".join([*lines[:5], " ".join(species), *lines[5:]])
 
 
 def _primitive(atoms: Atoms) -> Atoms:
+    """spglib's standard primitive cell."""
     import spglib
 
+    given = Crystal(atoms.cell.array, tuple(atoms.symbols), atoms.get_scaled_positions())
+    cell = (given.cell, most_symmetric_reading(given, _PRIMITIVE_TOLERANCE), atoms.numbers)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        cell = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
-        found = spglib.standardize_cell(cell, to_primitive=True, symprec=1e-3)  # type: ignore[arg-type]
+        found = spglib.standardize_cell(cell, to_primitive=True, symprec=_PRIMITIVE_TOLERANCE)  # type: ignore[arg-type]
     if found is None:
         raise GwaseError("spglib finds no primitive cell for this structure. Leave out primitive.")
-    return Atoms(found[2], scaled_positions=found[1], cell=found[0], pbc=True)
+    doubts = {key: value for key, value in atoms.info.items() if key == DOUBTS}
+    return Atoms(found[2], scaled_positions=found[1], cell=found[0], pbc=True, info=doubts)

@@ -8,15 +8,9 @@ from gwase.inputs.values import choice, energy, flag, integer, optional
 
 TABLES: dict[str, dict[str, Keyword]] = {
     "structure": {
-        "file": Keyword(None, optional(values.path), "any format that ASE reads"),
-        "format": Keyword(
-            None,
-            optional(lambda name: str(name).lower()),
-            "ASE's name of the format; none: from the file",
-        ),
-        "primitive": Keyword(
-            False, flag, "reduce to the standard primitive cell, to which k-points then refer"
-        ),
+        "file": Keyword(None, optional(values.path), "a CIF, or any format that ASE reads"),
+        "format": Keyword(None, optional(lambda name: str(name).lower()), MEANINGS["format"]),
+        "primitive": Keyword(False, flag, MEANINGS["primitive"]),
         "espresso": Keyword(
             None, optional(values.path), "in place of file: the .save folder of a pw.x run"
         ),
