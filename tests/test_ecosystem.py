@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.bandgap import bandgap
+from ase.dft.dos import DOS, linear_tetrahedron_integration
+from ase.dft.kpoints import monkhorst_pack, parse_path_string
 from ase.eos import calculate_eos
+from ase.lattice import BCT, FCC, ORCI, RHL
 from ase.optimize import BFGS
 from ase.spectrum.band_structure import BandStructure, calculate_band_structure
 from common import python, small_gaas, zincblende
@@ -68,16 +71,71 @@ def test_gap_dos_and_database(gaas, tmp_path):
         assert dos.densities[dos.energies < dos.fermi_level].sum() * 0.01 == pytest.approx(
             8, abs=1e-3
         )
-    assert gaas.dos(width=0.03).to_pymatgen().get_gap() == pytest.approx(
-        levels.gap().energy, abs=0.3
-    )
     atoms = gaas.get_atoms()
     atoms.get_forces()
     database = ase.db.connect(tmp_path / "a.db")
     row = database.get(database.write(atoms))
     assert (row.calculator, row.energy) == ("gwase-gw", atoms.get_potential_energy())
     assert row.calculator_parameters["dft"]["ecut"] == 140
-    gaas.set_atoms(zincblende())
+
+
+@pytest.mark.parametrize("width", [0.03, 0.1, 0.4])
+def test_pymatgen_finds_the_gap_at_any_broadening(gaas, width):
+    dos = gaas.dos(width=width)
+    theirs = dos.to_pymatgen()
+    assert theirs.get_gap() == pytest.approx(gaas.quasiparticles().gap().energy, abs=0.005)
+    below = theirs.energies < dos.fermi_level
+    electrons = np.trapezoid(theirs.get_densities()[below], theirs.energies[below])
+    assert electrons == pytest.approx(8, abs=0.05)
+
+
+def test_tetrahedra_of_ase_before_any_energy():
+    """On the same bands, listed at the points of ASE's own grid."""
+    dft = DFT(bulk("Si"), ecut=100, kpts=(3, 3, 3), soc=False)
+    dos = DOS(dft, width=0.0, npts=40)
+    levels = dft.band_energies(monkhorst_pack((3, 3, 3)), dft.get_number_of_bands())
+    expected = linear_tetrahedron_integration(
+        bulk("Si").cell, levels.reshape(3, 3, 3, -1) - dft.get_fermi_level(), dos.energies
+    )
+    assert_allclose(dos.get_dos(spin=0)[1:-1], expected[1:-1], atol=1e-3)
+
+
+def test_band_structures_take_the_calls_of_ase(gaas, tmp_path):
+    bands = gaas.dft.band_structure("GX", npoints=4)
+    bands.write(tmp_path / "bands.json")
+    assert_allclose(gwase.BandStructure.read(tmp_path / "bands.json").energies, bands.energies)
+    ax = bands.plot(ylabel="E", colors="r", label="ours", loc="lower left", spin=0, linewidth=3)
+    assert (ax.get_ylabel(), ax.lines[0].get_color(), ax.lines[0].get_linewidth()) == ("E", "r", 3)
+    assert bands.plot(point_colors=bands.spin[None, :, :, 2], cmap="coolwarm").collections
+    bands.save(tmp_path / "saved.json")
+    with pytest.raises(GwaseError, match=r"gwase\.load"):
+        gwase.BandStructure.read(tmp_path / "saved.json")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["setyawan_curtarolo", "latimer_munro", "hinuma"])
+@pytest.mark.parametrize(
+    "lattice", [FCC(4), BCT(3.8, 5.2), RHL(4, 54), ORCI(3, 4, 5)], ids=lambda x: x.name
+)
+def test_labels_of_pymatgen_map_one_to_one(kind, lattice):
+    structure = Structure(lattice.tocell().array, ["He"], [(0, 0, 0)])
+    path = HighSymmKpath(structure, path_type=kind)
+    route = [label for section in path.kpath["path"] for label in section]
+    theirs = getattr(path, "prim", None) or structure
+    dft = DFT(structure, ecut=82, kpts=(1, 1, 1), soc=False)
+    bands = dft.band_structure(path, bands=[0, 1], npoints=2)
+    names = [name for section in parse_path_string(bands.route) for name in section]
+    assert [bands.labels[name] for name in names] == route
+    assert not np.any(bands.special_points["G"])
+    converted = bands.to_pymatgen().labels_dict
+    assert converted.keys() == set(route)
+    for label, point in converted.items():
+        expected = theirs.lattice.reciprocal_lattice.get_cartesian_coords(
+            path.kpath["kpoints"][label]
+        )
+        assert np.linalg.norm(point.cart_coords) == pytest.approx(np.linalg.norm(expected))
+    ticks = {x for text in bands.plot().get_xticklabels() for x in text.get_text().split("|")}
+    assert len(ticks) == len(set(route))
 
 
 def test_band_structures(tmp_path):
@@ -154,6 +212,7 @@ def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):
         ):
             assert type(copy) is type(result)
             assert str(copy) == str(result)
+        assert "<table>" in result._repr_html_()
         assert result.settings["gw"]["nbands"] in (16, 24)
         ax = plt.subplots()[1]
         assert result.plot(ax=ax) is ax

@@ -8,7 +8,7 @@ from ase.build import bulk
 from common import zincblende
 
 import gwase
-from gwase import BSE, DFT, GW
+from gwase import BSE, DFT, GW, DensityOfStates
 
 
 def results_of(gw):
@@ -70,3 +70,10 @@ def test_an_error_names_the_settings_that_it_leaves_out():
     found = GW(dft, accuracy=1, kpts=(1, 1, 1)).converge()
     assert 0 < found.error < 1
     assert "leaves out what the set kpts" in found.warnings[-1]
+
+
+def test_a_notebook_shows_warnings_as_text():
+    dos = DensityOfStates(
+        energies=np.arange(100.0), densities=np.ones(100), fermi_level=0, warnings=["<b>x</b>.cif"]
+    )
+    assert "<p>Warning: &lt;b&gt;x&lt;/b&gt;.cif</p>" in dos._repr_html_()

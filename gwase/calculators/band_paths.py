@@ -1,5 +1,6 @@
 """From a user's path to the band structure along it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,28 @@ from ase import Atoms
 from ase.dft.kpoints import BandPath
 from ase.units import Hartree
 
+from gwase.arrays import Array
 from gwase.inputs import values
-from gwase.inputs.paths import as_path
+from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
 from gwase.workflow.stages.band_structure import PathBands, PathLevels
 
 
-def checked_path(path: Any, npoints: int | None, atoms: Atoms) -> BandPath:
+@dataclass(frozen=True)
+class CheckedPath:
+    """`labels` are pymatgen's own, if the path is one of its."""
+
+    ase: BandPath
+    labels: dict[str, str]
+
+    @property
+    def kpts(self) -> Array:
+        return self.ase.kpts
+
+
+def checked_path(path: Any, npoints: int | None, atoms: Atoms) -> CheckedPath:
     npoints = values.parse("npoints", npoints, values.optional(values.integer(2, 10**5)))
-    return as_path(path, atoms.cell, npoints)
+    return CheckedPath(as_path(path, atoms.cell, npoints), pymatgen_labels(path))
 
 
 def mid_gap_along(stage: PathBands, found: PathLevels, filled: int | None) -> float | None:
@@ -26,16 +40,17 @@ def mid_gap_along(stage: PathBands, found: PathLevels, filled: int | None) -> fl
 
 
 def path_fields(
-    atoms: Atoms, path: BandPath, stage: PathBands, found: PathLevels
+    atoms: Atoms, path: CheckedPath, stage: PathBands, found: PathLevels
 ) -> dict[str, Any]:
     """What every BandStructure has."""
     return {
         "cell": atoms.cell.array,
         "kpts": path.kpts,
-        "route": path.path or "",
+        "route": path.ase.path or "",
         "special_points": {
-            x: np.asarray(k, float).tolist() for x, k in path.special_points.items()
+            x: np.asarray(k, float).tolist() for x, k in path.ase.special_points.items()
         },
+        "labels": path.labels,
         "bands": stage.band_n,
         "values": found.energy_kn * Hartree,
         "spin": found.spin_knc,

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.units import Bohr, Hartree
@@ -14,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from gwase import __version__
 from gwase.arrays import Array
-from gwase.calculators.annotations import AnyStructure, Energy
+from gwase.calculators.annotations import AnyStructure, Energy, FilePath
+from gwase.calculators.binding import is_handed_on
 from gwase.crystal.kpoints import Stars
-from gwase.electrons.density_of_states import density_of_states, energy_range
+from gwase.electrons.density_of_states import band_edges, density_of_states, energy_range
 from gwase.inputs import keywords, values
 from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
@@ -76,7 +78,30 @@ class Chained(Calculator):
     def __init__(self) -> None:
         self._bandpath: Any = None
         self._results_key: Key | None = None
+        self._results_atoms: Atoms | None = None
         super().__init__()
+
+    @property
+    def directory(self) -> str:
+        """The keyword as ASE's attribute, which is "." while nothing is stored."""
+        given = self.link.dft.parameters["directory"] if hasattr(self, "link") else None
+        return given or "."
+
+    @directory.setter
+    def directory(self, directory: FilePath | None) -> None:
+        if hasattr(self, "link"):  # ASE's constructor sets its default before there is one
+            self.set(directory=directory)
+
+    @property
+    def atoms(self) -> Atoms | None:
+        """A copy of the structure of the last energy or, before any, of the one that is bound."""
+        if self._results_atoms is not None or self.link.dft.structure is None:
+            return self._results_atoms
+        return self._atoms.copy()
+
+    @atoms.setter
+    def atoms(self, atoms: Atoms | None) -> None:
+        self._results_atoms = atoms
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
         """Change any keywords of the constructor, and return those that differ.
@@ -93,17 +118,21 @@ class Chained(Calculator):
         return changed
 
     def set_atoms(self, atoms: AnyStructure) -> None:
-        """Bind a structure to the whole chain. Later changes to these Atoms are followed.
+        """Bind a structure to the whole chain. Later changes to it are followed.
 
         Args:
             atoms: ASE Atoms or a pymatgen Structure
         """
-        self.link.dft.structure = as_atoms(atoms)
+        as_atoms(atoms)  # so that what is no structure is refused at once
+        if not is_handed_on(self, atoms):
+            self.link.dft.structure = atoms
 
     def get_atoms(self) -> Atoms:
-        """A copy of the structure, with this calculator on it."""
+        """A copy of the structure, with this calculator on it, which still follows the original."""
+        bound = self.link.dft.structure
         atoms = self._atoms.copy()
         atoms.calc = self
+        self.link.dft.structure = bound
         return atoms
 
     def check_state(self, atoms: AnyStructure, tol: float = 1e-15) -> list[str]:
@@ -128,8 +157,9 @@ class Chained(Calculator):
             atoms: ASE Atoms or a pymatgen Structure
             allow_calculation: compute it if it is not known, and else return None
         """
-        atoms = self._atoms if atoms is None else as_atoms(atoms)
-        return super().get_property(name, atoms, allow_calculation)
+        return super().get_property(
+            name, self._atoms if atoms is None else atoms, allow_calculation
+        )
 
     def calculate(
         self,
@@ -144,9 +174,9 @@ class Chained(Calculator):
             properties: ASE's list of what is wanted; all are computed
             system_changes: ASE's list of what has changed; gwase finds that itself
         """
-        if atoms is not None:
-            self.set_atoms(atoms)
         dft = self.link.dft
+        if atoms is not None and not dft.has_structure(atoms):
+            self.set_atoms(atoms)  # as in ASE, later results are those of the last structure
         found = dft.runner().get(dft.energy_stage()).ground_state
         assert found is not None
         self.results = {
@@ -184,11 +214,11 @@ class Chained(Calculator):
 
     def get_bz_k_points(self) -> Array:
         """The fractional points of the grid: that of the density on DFT, and else that of GW."""
-        return self._stars().point_ki.copy()
+        return self._stars().point_ki[self._order_of_ase()]
 
     def get_bz_to_ibz_map(self) -> Array:
         """For each point of the grid, the number of its irreducible one."""
-        return self._stars().star_k.copy()
+        return self._stars().star_k[self._order_of_ase()]
 
     def get_ibz_k_points(self) -> Array:
         """The fractional irreducible points of the grid."""
@@ -235,6 +265,7 @@ class Chained(Calculator):
             energies=energy_w,
             densities=density_of_states(energy_pn, weight_p, energy_w, width),
             fermi_level=self.get_fermi_level(),
+            band_edges=band_edges(energy_pn, self.link.occupations().filled),
             **self._about(warnings, width=width),
         )
 
@@ -249,6 +280,11 @@ class Chained(Calculator):
     @property
     def _atoms(self) -> Atoms:
         return self.link.dft.atoms
+
+    def _attach(self) -> None:
+        """Become the calculator of the Atoms that are bound. A Structure is left as it is."""
+        if isinstance(self.link.dft.structure, Atoms):
+            self.link.dft.structure.calc = self
 
     def _get_name(self) -> str:
         return f"gwase-{self._role}"
@@ -267,6 +303,10 @@ class Chained(Calculator):
     @abstractmethod
     def _levels(self) -> tuple[Specification, Array]:
         """The levels [irreducible point, band] in Hartree, with the stage that gives them."""
+
+    def _order_of_ase(self) -> Array:
+        """ASE recognises a grid only if its coordinates rise, the last one fastest."""
+        return np.lexsort(self._stars().point_ki.round(9).T[::-1])
 
     def _levels_in_ev(self) -> Array:
         return self._levels()[1] * Hartree

@@ -86,7 +86,7 @@ class BSE(Chained):
         self._gw = gw if isinstance(gw, GW) else GW(gw)
         self.link = BSELink(self._gw.link, self.parameters)
         if gw is not None and not isinstance(gw, Chained):
-            self._atoms.calc = self
+            self._attach()
 
     @property
     def gw(self) -> GW:

@@ -76,7 +76,7 @@ class DFT(Chained):
         self.link = DFTLink(self.parameters)
         if atoms is not None:
             self.set_atoms(atoms)
-            self._atoms.calc = self
+            self._attach()
 
     @classmethod
     def from_espresso(cls, path: FilePath, **kwargs: Any) -> "DFT":
@@ -160,16 +160,16 @@ class DFT(Chained):
         """
         link = self.link
         run = self.link.runner()
-        path = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
+        route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
         band_n = (
             link.default_bands() if bands is None else values.parse("bands", bands, values.bands)
         )
-        stage = PathBands(link.stage(), path.kpts, int(band_n[0]), int(band_n[-1]) + 1)
+        stage = PathBands(link.stage(), route.kpts, int(band_n[0]), int(band_n[-1]) + 1)
         found = run.get(stage)
         filled = run.get(link.stage()).occupations.filled
         middle = mid_gap_along(stage, found, filled)
         return BandStructure(
-            **path_fields(self._atoms, path, stage, found),
+            **path_fields(self._atoms, route, stage, found),
             fermi_level=self.get_fermi_level() if middle is None else middle,
             mean_field=None,
             mean_field_fermi_level=self.get_fermi_level(),

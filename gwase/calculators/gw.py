@@ -102,7 +102,7 @@ class GW(Chained):
         self._dft = dft if isinstance(dft, DFT) else DFT(dft)
         self.link = GWLink(self._dft.link, self.parameters)
         if dft is not None and dft is not self.dft:
-            self._atoms.calc = self
+            self._attach()
 
     @property
     def dft(self) -> DFT:
@@ -223,7 +223,7 @@ class GW(Chained):
             npoints: points along the path; none: 25 per 1/Å
             direct: compute Σ at every point in place of interpolating
         """
-        path = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
+        route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
         start, stop = self._band_range(bands)
         run = self.link.runner()
         sigma = self.link.graph().sigma
@@ -231,7 +231,7 @@ class GW(Chained):
             sigma.require_matrices("off_diagonal=True")
         elements = Elements.MATRIX if off_diagonal else Elements.DIAGONAL
         kind = DirectBands if direct else InterpolatedBands
-        stage = kind(sigma.dft, path.kpts, start, stop, sigma, elements)
+        stage = kind(sigma.dft, route.kpts, start, stop, sigma, elements)
         found = run.get(stage)
         filled = self.link.occupations().filled
         middle = mid_gap_along(stage, found, filled)
@@ -244,7 +244,7 @@ class GW(Chained):
             *([self.link.grid_levels()] if middle is None else []),
         ]
         return BandStructure(
-            **path_fields(self._atoms, path, stage, found),
+            **path_fields(self._atoms, route, stage, found),
             fermi_level=fermi,
             mean_field=found.mean_field_kn * Hartree,
             mean_field_fermi_level=mean_field_fermi,

@@ -17,3 +17,12 @@ def density_of_states(energy_pn: Array, weight_p: Array, energy_w: Array, width:
         peak_wn = np.exp(-0.5 * ((energy_w[:, None] - energy_n) / width) ** 2)
         density_w += weight * peak_wn.sum(axis=1)
     return density_w / (np.sqrt(2 * np.pi) * width)
+
+
+def band_edges(energy_pn: Array, filled: int | None) -> tuple[float, float] | None:
+    """The highest filled and the lowest empty level, if a gap lies between them."""
+    if filled is None or filled >= energy_pn.shape[1]:
+        return None
+    top = float(energy_pn[:, :filled].max())
+    bottom = float(energy_pn[:, filled:].min())
+    return (top, bottom) if top < bottom else None

@@ -63,18 +63,35 @@ def _from_pymatgen(path: Any, cell: Cell) -> BandPath:
             "primitive one."
         )
 
-    def name(label: str) -> str:
-        return re.sub(
-            r"^Gamma",
-            "G",
-            re.sub(r"[\\_{}]", "", label).replace("Γ", "G").replace("'", "p").capitalize(),
-        )
-
+    name = {label: name for name, label in pymatgen_labels(path).items()}
     points = {
-        name(label): np.linalg.solve(mapping[2], k) for label, k in path.kpath["kpoints"].items()
+        name[label]: np.linalg.solve(mapping[2], k) for label, k in path.kpath["kpoints"].items()
     }
-    route = ",".join("".join(map(name, section)) for section in path.kpath["path"])
+    route = ",".join("".join(name[x] for x in section) for section in path.kpath["path"])
     return BandPath(cell, special_points=points, path=route)
+
+
+def pymatgen_labels(path: Any) -> dict[str, str]:
+    """The labels of a path of pymatgen, each under a name of its own that ASE can read.
+
+    ASE's names are a capital, then small letters and digits, and G is Γ. Where two labels would
+    share one, Γ keeps it, or else the one that is written so, and the other gets an x appended.
+    """
+    if not hasattr(path, "kpath"):
+        return {}
+
+    def plain(label: str) -> str:
+        letters = re.sub(r"[^A-Za-z0-9Γ]", "", label.replace("'", "p")).replace("Γ", "Gamma")
+        return letters.capitalize() if letters[:1].isalpha() else f"K{letters.lower()}"
+
+    labels = sorted(path.kpath["kpoints"], key=lambda x: (plain(x) != "Gamma", plain(x) != x))
+    names: dict[str, str] = {}
+    for label in labels:
+        name = re.sub("^Gamma", "G", plain(label))
+        while name in names or (name == "G" and plain(label) != "Gamma"):
+            name += "x"
+        names[name] = label
+    return names
 
 
 def special_points(cell: Cell) -> Array:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from gwase.parallel.machine import peak_memory
+from gwase.tabulation import Block, Table, Tabulated
 
 logger = logging.getLogger("gwase")
 logger.setLevel(logging.INFO)
@@ -25,18 +26,17 @@ class Cost:
     memory: int = 0
 
 
-class Timings(dict[str, Cost]):
+class Timings(Tabulated, dict[str, Cost]):
     """The cost of each stage by its name; prints as a table."""
 
-    def __repr__(self) -> str:
-        rows = [f"{'Stage':<20}{'Time (s)':>10}{'Peak memory (MB)':>18}"]
-        rows += [
-            f"{name:<20}{cost.seconds:>10.1f}{cost.memory / 1e6:>18.0f}"
-            for name, cost in self.items()
-        ]
-        return "\n".join(
-            [*rows, f"{'total':<20}{sum(cost.seconds for cost in self.values()):>10.1f}"]
-        )
+    def _blocks(self) -> list[Block]:
+        seconds = [cost.seconds for cost in self.values()]
+        columns = {
+            "Stage": [*self, "total"],
+            "Time (s)": [*seconds, float(sum(seconds))],
+            "Peak memory (MB)": [*(round(cost.memory / 1e6) for cost in self.values()), ""],
+        }
+        return [Table(columns, 1)]
 
 
 class Journal:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
@@ -14,11 +14,12 @@ from ase.spectrum import band_structure as ase_bands
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
+from gwase.crystal.multiplets import members_in_ev
 from gwase.errors import GwaseError
-from gwase.results import plotting
-from gwase.results.base import Result, point_text, table, write_text
+from gwase.results import band_plot, plotting
+from gwase.results.base import Result, point_text, write_text
 from gwase.results.gaps import Gap, edges, find_gap
+from gwase.tabulation import Block, Table
 
 Point = str | Sequence[float]
 
@@ -37,7 +38,8 @@ class Level:
 class BandStructure(Result, ase_bands.BandStructure):
     """ASE's BandStructure, with energies[0, k, band] in rising order at each k, and more.
 
-    `reference` is the Fermi level, or the middle of the gap. `spin[k, band]` is ⟨σ⟩.
+    `reference` is the Fermi level, or the middle of the gap. `spin[k, band]` is ⟨σ⟩. `labels` has
+    pymatgen's own name for each point of one of its paths.
     """
 
     cell: Array
@@ -52,6 +54,7 @@ class BandStructure(Result, ase_bands.BandStructure):
     spin: Array
     parity: Array
     filled: int | None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def path(self) -> BandPath:
@@ -210,7 +213,7 @@ class BandStructure(Result, ase_bands.BandStructure):
     ) -> Any:
         """Quasiparticle bands over dashed mean-field ones, each from its own `zero`.
 
-        Returns the axes.
+        Returns the axes. Further keywords are those of ASE's plot, or of Matplotlib's lines.
 
         Args:
             ax: Matplotlib axes to draw on; none: a new figure
@@ -223,50 +226,25 @@ class BandStructure(Result, ase_bands.BandStructure):
         """
         ax = plotting.axes(ax, (4.6, 4.0))
         x_k, ticks, names = self.get_labels()
-        cuts = (
-            np.flatnonzero(
-                (np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)
-            )
-            + 1
+        jump_k = (np.diff(x_k) < 1e-9) & (abs(np.diff(self.kpts, axis=0)).max(axis=1) > 1e-9)
+        axis = band_plot.PathAxis(
+            x_k, np.flatnonzero(jump_k) + 1, ticks, list(map(self._label, names))
         )
-        curves = [
-            (
-                False,
-                label or ("" if self.mean_field is None else "GW"),
-                {"color": plotting.BLUE, "lw": 1.4, **line},
-            )
-        ]
-        if mean_field and self.mean_field is not None:
-            curves.insert(0, (True, "DFT", {"color": plotting.GREY, "lw": 1.0, "ls": (0, (4, 2))}))
-        for which, name, style in curves:
-            energy_kn = self._values(which) - self.zero(which)
-            # Degenerate bands are drawn once, or their dashes would fill each other's gaps.
-            distinct_n = (
-                abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > SAME_LEVEL_EV
-            )
-            lines = ax.plot(
-                np.insert(x_k, cuts, np.nan),
-                np.insert(energy_kn[:, distinct_n], cuts, np.nan, axis=0),
-                **style,
-            )
-            lines[0].set_label(plotting.plain(name))
-        labels: dict[float, str] = {}
-        for tick, name in zip(ticks, map(plotting.point_label, names)):
-            labels[tick] = name if labels.get(tick, name) == name else f"{labels[tick]}|{name}"
-        shifted_kn = self.values - self.zero()
+        energy_kn = self.values - self.zero()
         limits = (
-            shifted_kn.min() - 0.3 if emin is None else emin,
-            shifted_kn.max() + 0.3 if emax is None else emax,
+            energy_kn.min() - 0.3 if emin is None else emin,
+            energy_kn.max() + 0.3 if emax is None else emax,
         )
-        ax.set_xticks(list(labels), list(labels.values()))
-        ax.grid(axis="x", color="0.8", lw=0.6)
-        ax.axhline(0, color="0.8", lw=0.6, zorder=0)
         origin = "F" if self.filled is None else "VBM"
-        ax.set(
-            xlim=(0, max(x_k[-1], 1e-9)), ylim=limits, ylabel=rf"$E - E_\mathrm{{{origin}}}$ (eV)"
-        )
-        if any(name for _, name, _ in curves):
-            plotting.legend_above(ax)
+        style = {"ylabel": rf"$E - E_\mathrm{{{origin}}}$ (eV)", **line}
+        if band_plot.needs_ase(style):
+            shifted = ase_bands.BandStructure(self.path, energy_kn[None])
+            shifted.plot(ax=ax, emin=limits[0], emax=limits[1], label=label, **style)
+            return plotting.finish(ax, filename, show)
+        if mean_field and self.mean_field is not None:
+            band_plot.draw_mean_field(ax, axis, self.mean_field - self.zero(mean_field=True))
+        label = label or ("" if self.mean_field is None else "GW")
+        band_plot.draw(ax, axis, energy_kn, limits, label, **style)
         return plotting.finish(ax, filename, show)
 
     def to_pymatgen(self) -> Any:
@@ -285,7 +263,9 @@ class BandStructure(Result, ase_bands.BandStructure):
         order.sort()
         used = {name for section in parse_path_string(self.route) for name in section}
         labels: dict[str, Any] = {
-            _latex(name): np.array(k) for name, k in self.special_points.items() if name in used
+            self._latex(name): np.array(k)
+            for name, k in self.special_points.items()
+            if name in used
         }
         lattice = Lattice(self.cell).reciprocal_lattice
         return BandStructureSymmLine(
@@ -304,6 +284,35 @@ class BandStructure(Result, ase_bands.BandStructure):
         else:
             write_text(fd, text)
 
+    @classmethod
+    def read(cls, fd: Any) -> ase_bands.BandStructure:
+        """ASE's BandStructure, from a file that `write` made. `load` reads what `save` made.
+
+        Args:
+            fd: a path or an open file
+        """
+        try:
+            return ase_bands.BandStructure.read(fd)  # type: ignore[attr-defined]
+        except (AssertionError, ValueError):
+            raise GwaseError(
+                f"{fd} is not one of ASE's band structures. Read what save wrote with gwase.load."
+            ) from None
+
+    def _label(self, name: str) -> str:
+        """For an axis."""
+        own = self.labels.get(name)
+        if own is None or name == "G":
+            return plotting.point_label(name)
+        return plotting.pymatgen_label(own)
+
+    def _latex(self, name: str) -> str:
+        """For pymatgen."""
+        if name in self.labels:
+            return self.labels[name]
+        name = re.sub(r"^G(?=\d*$)", "Gamma", name)
+        greek = re.match("Gamma|Sigma|Delta|Lambda", name)
+        return re.sub(r"(\d+)$", r"_\1", "\\" + name if greek else name)
+
     def _cartesian(self) -> Array:
         """The k-points in 1/Å."""
         return self.kpts @ np.linalg.inv(self.cell).T * 2 * np.pi
@@ -312,7 +321,10 @@ class BandStructure(Result, ase_bands.BandStructure):
         return self.mean_field if mean_field and self.mean_field is not None else self.values
 
     def _matches(self, point: Point, eps: float = 1e-6) -> list[int]:
-        k = self.special_points.get(point, [np.inf] * 3) if isinstance(point, str) else point
+        k: Any = point
+        if isinstance(point, str):
+            theirs = {label: self.special_points[name] for name, label in self.labels.items()}
+            k = {**theirs, **self.special_points}.get(point, [np.inf] * 3)
         return np.flatnonzero(abs(self.kpts - np.array(k)).max(axis=1) < eps).tolist()
 
     def _find(self, point: Point) -> int:
@@ -320,8 +332,8 @@ class BandStructure(Result, ase_bands.BandStructure):
             raise GwaseError(f"The point {point} is not on the path {self.route}.")
         return self._matches(point)[0]
 
-    def _table(self) -> str:
-        lines = [
+    def _blocks(self) -> list[Block]:
+        lines: list[Block] = [
             f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along "
             f"{self.route}"
         ]
@@ -340,17 +352,10 @@ class BandStructure(Result, ase_bands.BandStructure):
                     if any(x.parity for x in levels)
                     else {}
                 )
-                lines += [f"{name} = {point_text(k)}", table(columns | parities, 3)]
-        return "\n".join(lines)
+                lines += [f"{name} = {point_text(k)}", Table(columns | parities, 3)]
+        return lines
 
 
 def mid_gap(energy_kn: Array, band_n: Array, filled: int) -> float:
     top_k, bottom_k = edges(energy_kn, band_n, filled)
     return float(top_k.max() + bottom_k.min()) / 2
-
-
-def _latex(name: str) -> str:
-    name = re.sub(r"^G(?=\d*$)", "Gamma", name)
-    return re.sub(
-        r"(\d+)$", r"_\1", "\\" + name if re.match("Gamma|Sigma|Delta|Lambda", name) else name
-    )

@@ -17,12 +17,13 @@ from gwase.parallel.comm import world
 from gwase.results.encoding import decode, encode
 from gwase.storage.files import write_atomically
 from gwase.storage.version import FORMAT, check_format
+from gwase.tabulation import Tabulated
 
 _KINDS: dict[str, type["Result"]] = {}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(MSONable):
+class Result(Tabulated, MSONable):
     """Energies are in eV, lengths in Å, and k-points fractional.
 
     `settings` has the keywords that it was computed with. `warnings` has the doubts about it, and
@@ -54,14 +55,11 @@ class Result(MSONable):
                 frozen.flags.writeable = False
                 object.__setattr__(self, name, frozen)
 
-    def __repr__(self) -> str:
-        return "\n".join([self._table(), *(f"Warning: {warning}" for warning in self.warnings)])
-
     def __reduce__(self) -> tuple[Any, ...]:
         return from_dict, (self.as_dict(),)
 
-    def _table(self) -> str:
-        raise NotImplementedError
+    def _notes(self) -> list[str]:
+        return [f"Warning: {warning}" for warning in self.warnings]
 
     def _fields(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -133,24 +131,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise GwaseError(f"Cannot read {file}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, RecursionError, zlib.error):
         raise GwaseError(f"{file} is not a result of gwase, or is damaged.") from None
-
-
-def table(columns: Mapping[str, Any], digits: int = 4) -> str:
-    """Right-aligned columns under their titles."""
-    cells = [
-        [
-            title,
-            *(
-                f"{x + 0.0:.{digits}f}" if isinstance(x, float | np.floating) else str(x)
-                for x in values
-            ),
-        ]
-        for title, values in columns.items()
-    ]
-    widths = [max(map(len, column)) for column in cells]
-    return "\n".join(
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in zip(*cells)
-    )
 
 
 def point_text(k: Any) -> str:

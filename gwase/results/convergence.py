@@ -8,7 +8,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.results import plotting
-from gwase.results.base import Result, point_text, table
+from gwase.results.base import Result, point_text
+from gwase.tabulation import Block, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -102,7 +103,7 @@ class Convergence(Result):
             ax.legend(frameon=False, fontsize="small")
         return plotting.finish(ax, filename)
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {
             "kpts": ["×".join(map(str, size)) for size in self.run_grids],
             "ecut_screening": [f"{x:.0f}" for x in self.run_cutoffs],
@@ -118,9 +119,10 @@ class Convergence(Result):
             else f"{gap:.3f} eV with an unknown error"
             for gap, error in zip(self.gaps, self.errors)
         )
-        return (
-            f"{table(columns, 3)}\nGap {gap}, from {top} to {bottom}\n"
-            f"Direct gap {direct_gap}, at {direct}\n"
+        return [
+            Table(columns, 3),
+            f"Gap {gap}, from {top} to {bottom}",
+            f"Direct gap {direct_gap}, at {direct}",
             f"Going on with {chosen}, where they should be {self.chosen_gaps[0]:.3f} and "
-            f"{self.chosen_gaps[1]:.3f} eV"
-        )
+            f"{self.chosen_gaps[1]:.3f} eV",
+        ]

@@ -3,21 +3,26 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gwase.arrays import Array
 from gwase.results import plotting
-from gwase.results.base import Result, table
+from gwase.results.base import Result
+from gwase.tabulation import Block, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DensityOfStates(Result):
     """`densities` in states per eV and cell, at `energies` in eV.
 
-    Both spins are included: a spinor band counts once, and a scalar band twice.
+    Both spins are included: a spinor band counts once, and a scalar band twice. `band_edges` are
+    the two ends of the gap on the grid, and None without one.
     """
 
     energies: Array
     densities: Array
     fermi_level: float
+    band_edges: tuple[float, float] | None = None
 
     def plot(self, ax: Any = None, filename: Any = None, label: str | None = None) -> Any:
         """The density against the energy from the Fermi level. Returns the axes.
@@ -42,11 +47,35 @@ class DensityOfStates(Result):
         return plotting.finish(ax, filename)
 
     def to_pymatgen(self) -> Any:
-        """As pymatgen's Dos, in eV."""
+        """As pymatgen's Dos, in eV, with the tails that broadening leaves in the gap folded back.
+
+        pymatgen finds a gap only where there are no states.
+        """
         from pymatgen.electronic_structure.core import Spin
         from pymatgen.electronic_structure.dos import Dos
 
-        return Dos(self.fermi_level, self.energies.copy(), {Spin.up: self.densities.copy()})
+        energy_w = self.energies.copy()
+        density_w = self.densities.copy()
+        if self.band_edges is not None and (np.diff(energy_w) > 0).all():
+            _clear_the_gap(energy_w, density_w, *self.band_edges)
+        return Dos(self.fermi_level, energy_w, {Spin.up: density_w})
 
-    def _table(self) -> str:
-        return table({"energy (eV)": self.energies, "states/eV": self.densities})
+    def _blocks(self) -> list[Block]:
+        return [Table({"energy (eV)": self.energies, "states/eV": self.densities})]
+
+
+def _clear_the_gap(energy_w: Array, density_w: Array, top: float, bottom: float) -> None:
+    """In place: D(E) + D(2 E_edge - E) outside the gap, which keeps the number of states.
+
+    The first and the last point inside it move onto its edges.
+    """
+    middle = (top + bottom) / 2
+    mirror_w = np.where(energy_w < middle, 2 * top - energy_w, 2 * bottom - energy_w)
+    own_half_w = (mirror_w < middle) == (energy_w < middle)
+    density_w += own_half_w * np.interp(mirror_w, energy_w, density_w, left=0, right=0)
+    inside = np.flatnonzero((top <= energy_w) & (energy_w <= bottom))
+    density_w[inside] = 0
+    if len(inside) > 1 and inside[0] > 0:
+        energy_w[inside[0]] = top
+    if len(inside) > 1 and inside[-1] < len(energy_w) - 1:
+        energy_w[inside[-1]] = bottom

@@ -15,7 +15,8 @@ from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import eigenvalues_text
 from gwase.results import plotting
 from gwase.results.bands import BandStructure
-from gwase.results.base import Result, table, write_text
+from gwase.results.base import Result, write_text
+from gwase.tabulation import Block, Table
 
 _DARK = 1e-2
 
@@ -193,7 +194,7 @@ class Excitons(Result):
         plotting.legend_above(ax)
         return plotting.finish(ax, filename)
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {
             "exciton": range(len(self)),
             "energy (eV)": self.energies,
@@ -203,7 +204,5 @@ class Excitons(Result):
             "singlet": [f"{abs(x):.2f}" for x in self.singlet_weights],
             "": np.where(self.bright, "bright", "dark"),
         }
-        return (
-            f"Binding is against the smallest direct gap on the grid, {self.gap:.4f} eV\n"
-            + table(columns)
-        )
+        title = f"Binding is against the smallest direct gap on the grid, {self.gap:.4f} eV"
+        return [title, Table(columns)]

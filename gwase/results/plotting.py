@@ -9,7 +9,7 @@ from gwase.storage.files import unwritable
 BLUE = "#1f5fa8"
 RED = "#c8372d"
 GREY = "0.55"
-_GREEK = {"G": "Γ", "Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
+_GREEK = {"Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
 
 
 def axes(ax: Any, size: tuple[float, float] = (5.0, 3.6)) -> Any:
@@ -28,10 +28,20 @@ def plain(text: str) -> str:
 
 
 def point_label(name: str) -> str:
+    """From ASE's name of a point, in which G is Γ."""
+    return _with_subscript(name, _GREEK | {"G": "Γ"})
+
+
+def pymatgen_label(label: str) -> str:
+    """From one like X_1, \\Sigma or SIGMA_0. Here G and g are points of their own."""
+    greek = _GREEK | {name.upper(): letter for name, letter in _GREEK.items()}
+    return _with_subscript(re.sub(r"[\\_{}]", "", label), greek)
+
+
+def _with_subscript(name: str, greek: dict[str, str]) -> str:
     letters, digits = re.fullmatch(r"(.*?)((?<=[^\W\d])\d*|)", name, re.DOTALL).groups()  # type: ignore[union-attr]
-    return plain(_GREEK.get(letters, letters)) + digits.translate(
-        str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-    )
+    subscript = digits.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+    return plain(greek.get(letters, letters)) + subscript
 
 
 def legend_above(ax: Any) -> None:

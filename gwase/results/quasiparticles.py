@@ -11,8 +11,9 @@ from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import eqp_text
 from gwase.results import plotting
-from gwase.results.base import Result, point_text, table, write_text
+from gwase.results.base import Result, point_text, write_text
 from gwase.results.gaps import Gap, find_gap
+from gwase.tabulation import Block, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,7 +84,7 @@ class Quasiparticles(Result):
         ax.set(xlabel="Mean-field energy (eV)", ylabel="GW correction (eV)")
         return plotting.finish(ax, filename)
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {
             "mean field": self.mean_field,
             "V_xc": self.vxc,
@@ -94,8 +95,11 @@ class Quasiparticles(Result):
             "GW": self.energies,
             "band error": self.band_error,
         }
-        return "\n".join(
-            f"k = {point_text(k)}, energies in eV\n"
-            + table({"band": self.bands} | {n: x[i] for n, x in columns.items()})
-            for i, k in enumerate(self.kpts)
-        )
+        blocks: list[Block] = []
+        for i, k in enumerate(self.kpts):
+            at_point = {title: column[i] for title, column in columns.items()}
+            blocks += [
+                f"k = {point_text(k)}, energies in eV",
+                Table({"band": self.bands} | at_point),
+            ]
+        return blocks

@@ -8,7 +8,8 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.multiplets import members_in_ev
 from gwase.results import plotting
-from gwase.results.base import Result, point_text, table
+from gwase.results.base import Result, point_text
+from gwase.tabulation import Block, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,16 +36,15 @@ class QuasiparticleStates(Result):
             abs(self.amplitudes) ** 2, self.bands, "Quasiparticle state", "Weight", ax, filename
         )
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         weight_nm = abs(self.amplitudes) ** 2
         columns = {
             "mean field": self.mean_field,
             "GW": self.energies,
             "main band": self.bands[weight_nm.argmax(axis=0)],
         }
-        return f"k = {point_text(self.kpt)}, energies in eV\n" + table(
-            {"state": self.bands, **columns}
-        )
+        title = f"k = {point_text(self.kpt)}, energies in eV"
+        return [title, Table({"state": self.bands, **columns})]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -97,11 +97,10 @@ class SelfEnergyMatrix(Result):
             abs(self.matrix), self.bands, "Band", r"$|\Sigma - V_\mathrm{xc}|$ (eV)", ax, filename
         )
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {str(band): column for band, column in zip(self.bands, abs(self.matrix).T)}
-        return f"|Σ - V_xc| in eV at k = {point_text(self.kpt)}\n" + table(
-            {"band": self.bands, **columns}
-        )
+        title = f"|Σ - V_xc| in eV at k = {point_text(self.kpt)}"
+        return [title, Table({"band": self.bands, **columns})]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -143,12 +142,11 @@ class SpectralFunction(Result):
         ax.legend(frameon=False)
         return plotting.finish(ax, filename)
 
-    def _table(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {"mean field": self.mean_field, "peak": self.energies[self.values.argmax(axis=1)]}
         columns["weight in range"] = np.trapezoid(self.values, self.energies, axis=1)
-        return f"Spectral function at k = {point_text(self.kpt)}, energies in eV\n" + table(
-            {"band": self.bands, **columns}
-        )
+        title = f"Spectral function at k = {point_text(self.kpt)}, energies in eV"
+        return [title, Table({"band": self.bands, **columns})]
 
 
 def _image(value_nm: Array, bands: Array, across: str, title: str, ax: Any, filename: Any) -> Any:

@@ -13,7 +13,8 @@ from gwase.bse.lineshape import SHAPES, Line
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import absorption_text
 from gwase.results import plotting
-from gwase.results.base import Result, table, write_text
+from gwase.results.base import Result, write_text
+from gwase.tabulation import Block, Table
 
 QUANTITIES = {
     "eps1": r"$\varepsilon_1$",
@@ -144,7 +145,7 @@ class Spectrum(Result):
         Args:
             path: of the file
         """
-        write_text(path, "#" + self._table().replace("\n", "\n ") + "\n")
+        write_text(path, "#" + str(self._blocks()[0]).replace("\n", "\n ") + "\n")
 
     def write_absorption(self, path: str | os.PathLike[str] = "absorption_eh.dat") -> None:
         """Write ε and the joint density of states in BerkeleyGW's layout.
@@ -213,7 +214,6 @@ class Spectrum(Result):
             / (self.energies * (self.energies + 1j * self.drude_damping))[:, None, None]
         )
 
-    def _table(self) -> str:
-        return table(
-            {"energy_eV": self.energies} | {name: getattr(self, name) for name in QUANTITIES}, 5
-        )
+    def _blocks(self) -> list[Block]:
+        quantities = {name: getattr(self, name) for name in QUANTITIES}
+        return [Table({"energy_eV": self.energies} | quantities, 5)]

@@ -17,7 +17,7 @@ from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
 from gwase.inputs.ground_state import resolve
 from gwase.inputs.setup import ImportedDensity, KohnShamSetup, Setup
-from gwase.inputs.structure import as_grid, fingerprint
+from gwase.inputs.structure import as_atoms, as_grid, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
@@ -47,14 +47,18 @@ class Latest(Generic[T]):
             self._held = (source, make())
         return self._held[1]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty."""
+        return type(self), ()
+
 
 class DFTLink:
     """It has the structure and the keywords of the run, for the whole chain."""
 
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
-        self.structure: Atoms | None = None
-        self.cache: Cache = {}
+        self.structure: Any = None  # the very Atoms or Structure that the user gave
+        self.cache = Cache()
         self._team: Latest[Team] = Latest()
         self._setups: dict[bool, Latest[KohnShamSetup]] = {False: Latest(), True: Latest()}
 
@@ -68,7 +72,13 @@ class DFTLink:
             raise GwaseError(
                 "The calculator has no structure. Pass one to DFT(atoms), or set atoms.calc to it."
             )
-        return self.structure
+        return as_atoms(self.structure)
+
+    def has_structure(self, structure: Any) -> bool:
+        """Whether the one that is bound is the same in all that gwase reads."""
+        if self.structure is None:
+            return False
+        return fingerprint(self.atoms) == fingerprint(as_atoms(structure))
 
     @property
     def team(self) -> Team:
@@ -111,9 +121,12 @@ class DFTLink:
         """The keywords of the chain up to here, with the values chosen for those left open."""
         return {"dft": self.setup.settings}
 
+    def occupations(self) -> Occupations:
+        """The verdict on the grid of the density."""
+        return self.runner().get(self.stage()).occupations
+
     def default_bands(self) -> Array:
-        metal = self.runner().get(self.stage()).occupations.metal
-        return bands_near_the_gap(self.setup, metal)
+        return bands_near_the_gap(self.setup, self.occupations().metal)
 
     def plan(self) -> Plan:
         return Plan.of([self.stage().step(self.team)], self.team)
@@ -123,7 +136,7 @@ class GWLink:
     def __init__(self, dft: DFTLink, parameters: Parameters) -> None:
         self.dft = dft
         self.parameters = parameters
-        self.cache: Cache = {}
+        self.cache = Cache()
 
     def runner(self) -> Runner:
         below = self.dft.runner()
@@ -173,7 +186,7 @@ class BSELink:
     def __init__(self, gw: GWLink, parameters: Parameters) -> None:
         self.gw = gw
         self.parameters = parameters
-        self.cache: Cache = {}
+        self.cache = Cache()
 
     @property
     def dft(self) -> DFTLink:
@@ -188,6 +201,9 @@ class BSELink:
 
     def settings(self) -> dict[str, Any]:
         return self.gw.settings() | {"bse": self.graph().settings}
+
+    def occupations(self) -> Occupations:
+        return self.gw.occupations()
 
     def optics(self) -> Optics:
         return Optics(self.graph(), self.runner())

@@ -14,11 +14,11 @@ import numpy as np
 from gwase.errors import GwaseError
 from gwase.parallel.cost import Step
 from gwase.parallel.team import INTERPRETER, Team
-from gwase.results.base import table
+from gwase.tabulation import Block, Table, Tabulated
 
 
-@dataclass(frozen=True)
-class Plan:
+@dataclass(frozen=True, repr=False)
+class Plan(Tabulated):
     """The estimate of a dry run, which prints as a table.
 
     `seconds` is its time. `memory` is the peak of each rank and `disk` the size of the directory,
@@ -72,7 +72,7 @@ class Plan:
                 f"{cure if share else ''}."
             )
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         columns = {
             "stage": [step.name for step in self.steps],
             "sizes": [step.sizes for step in self.steps],
@@ -80,10 +80,11 @@ class Plan:
             "disk (MB)": [f"{step.stored / 1e6:.0f}" for step in self.steps],
             "time (s)": [f"{step.work / self.rate:.1f}" for step in self.steps],
         }
-        return table(columns) + (
-            f"\nAbout {self.seconds:.0f} s, {self.memory / 1e9:.2f} GB on each rank (budget "
+        total = (
+            f"About {self.seconds:.0f} s, {self.memory / 1e9:.2f} GB on each rank (budget "
             f"{self.budget / 1e9:.1f}), and {self.disk / 1e9:.2f} GB on disk with a directory"
         )
+        return [Table(columns), total]
 
     def _needed(self, step: Step) -> float:
         return INTERPRETER + step.memory

@@ -72,7 +72,16 @@ class Stage(Specification, ABC, Generic[T]):
         """Called on all ranks."""
 
 
-Cache = dict[Hashable, tuple[Stage[Any], Any]]
+class Cache(dict[Hashable, tuple[Stage[Any], Any]]):
+    """The outputs that a calculator holds, with their stages, by slot."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Cache":
+        """An output depends on its key alone, so copies can share it."""
+        return Cache(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Outputs may be gigabytes, spread over ranks and files. A pickle leaves them behind."""
+        return Cache, ()
 
 
 @dataclass(frozen=True, eq=False)

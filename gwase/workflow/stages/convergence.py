@@ -15,7 +15,7 @@ from gwase.inputs.paths import as_path
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.search import Search
 from gwase.workflow.search_record import SEARCH_RECORD, SearchRecord
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Cache, Holder, Runner, Specification, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import BandEnergies, Survey
 
@@ -52,7 +52,7 @@ class SearchStage(Stage[SearchRecord]):
             if team.memory < _MORE_MEMORY * stored.memory_in_the_way:
                 return stored
         # The outputs of its runs are dropped when it ends.
-        own = replace(run, caches={**run.caches, Holder.GW: {}})
+        own = replace(run, caches={**run.caches, Holder.GW: Cache()})
         search = Search(
             own, GWGraph(self.dft, self.parameters, self.defaults), self._band_edges(run)
         )

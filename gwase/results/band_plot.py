@@ -1,0 +1,78 @@
+"""Drawing bands along a path."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.multiplets import SAME_LEVEL_EV
+from gwase.errors import GwaseError
+from gwase.results import plotting
+
+# The keywords of ASE's plot for bands that are coloured point by point.
+_COLOUR_MAP = {"point_colors", "cmap", "cmin", "cmax", "sortcolors", "colorbar", "clabel", "cax"}
+
+
+@dataclass(frozen=True)
+class PathAxis:
+    """The distance along the path, the points at which it jumps, and its ticks."""
+
+    x_k: Array
+    jumps: Array
+    ticks: Array
+    labels: Sequence[str]
+
+
+def needs_ase(keywords: Mapping[str, Any]) -> bool:
+    return bool(keywords.keys() & _COLOUR_MAP) or np.ndim(keywords.get("colors")) == 3  # type: ignore[arg-type]
+
+
+def draw_mean_field(ax: Any, axis: PathAxis, energy_kn: Array) -> None:
+    _curves(ax, axis, energy_kn, "DFT", {"color": plotting.GREY, "lw": 1.0, "ls": (0, (4, 2))})
+
+
+def draw(
+    ax: Any,
+    axis: PathAxis,
+    energy_kn: Array,
+    limits: tuple[float, float],
+    label: str,
+    *,
+    ylabel: str,
+    colors: Sequence[Any] | None = None,
+    loc: str | None = None,
+    spin: int | None = None,
+    **line: Any,
+) -> None:
+    """The keywords are ASE's, where `colors` has one entry for each spin."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    if spin:
+        raise GwaseError("The crystal is not magnetic, so its bands have only spin=0.")
+    style = {"color": plotting.BLUE if colors is None else colors[0], "linewidth": 1.4}
+    _curves(ax, axis, energy_kn, label, style | normalize_kwargs(line, Line2D))
+    names: dict[float, str] = {}
+    for tick, name in zip(axis.ticks, axis.labels):
+        names[tick] = name if names.get(tick, name) == name else f"{names[tick]}|{name}"
+    ax.set_xticks(list(names), list(names.values()))
+    ax.grid(axis="x", color="0.8", lw=0.6)
+    ax.axhline(0, color="0.8", lw=0.6, zorder=0)
+    ax.set(xlim=(0, max(axis.x_k[-1], 1e-9)), ylim=limits, ylabel=ylabel)
+    if label and loc:
+        ax.legend(loc=loc)
+    elif label:
+        plotting.legend_above(ax)
+
+
+def _curves(ax: Any, axis: PathAxis, energy_kn: Array, label: str, style: dict[str, Any]) -> None:
+    # Degenerate bands are drawn once, or their dashes would fill each other's gaps.
+    distinct_n = abs(np.diff(energy_kn, axis=1, prepend=-np.inf)).max(axis=0) > SAME_LEVEL_EV
+    lines = ax.plot(
+        np.insert(axis.x_k, axis.jumps, np.nan),
+        np.insert(energy_kn[:, distinct_n], axis.jumps, np.nan, axis=0),
+        **style,
+    )
+    lines[0].set_label(plotting.plain(label))
