@@ -2,6 +2,8 @@ import gzip
 import http.server
 import io
 import re
+import ssl
+import subprocess
 import tarfile
 import threading
 from pathlib import Path
@@ -9,16 +11,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase.data import chemical_symbols
-from ase.units import Hartree
-from common import require, shared, zincblende
+from ase.units import Bohr, Hartree
+from common import program, require, shared, zincblende
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GwaseError
+from gwase import DFT, GW, GwaseError
 from gwase.cli.main import main
 from gwase.pseudo import tables
 from gwase.pseudo.files import read_potential
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.hgh import builtin
+from gwase.pseudo.numbers import espresso_functional
+from gwase.pseudo.semicore import split_shell_warning
 from gwase.xc.functionals import lda_potential
 
 SILICON_HGH = """Silicon, Phys. Rev. B 58, 3641
@@ -36,6 +40,106 @@ def silicon(potentials, **options):
         zincblende("SiSi", 5.43),
         **{"ecut": 200, "kpts": (2, 2, 2), "pseudopotentials": potentials, **options},
     )
+
+
+def with_functional(code):
+    return SILICON_HGH.replace("3 1 1 0", f"3 {code} 1 0")
+
+
+@pytest.mark.parametrize(
+    ("code", "name", "energy", "gap"),
+    [
+        (1, "Teter", -7.8305629773, 0.08892),
+        (11, "PBE", -7.8515763635, 0.09171),
+        (-116133, "PBEsol", -7.8312199974, 0.08890),
+    ],
+)
+def test_functionals_against_abinit(tmp_path, code, name, energy, gap):
+    """ABINIT 9.6.2 with this file, in Hartree. The gap is that at Γ."""
+    (tmp_path / "Si.hgh").write_text(with_functional(code))
+    atoms = zincblende("SiSi", 10.26 * Bohr)
+    dft = DFT(atoms, pseudopotentials=tmp_path, ecut="10 Ha", kpts=(2, 2, 2), soc=False)
+    assert dft.link.setup.settings["xc"] == name
+    assert dft.get_potential_energy() / Hartree == pytest.approx(energy, abs=2e-6)
+    levels = dft.band_energies([(0, 0, 0)], 5)[0] / Hartree
+    assert levels[4] - levels[3] == pytest.approx(gap, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (" SLA  PW   NOGX NOGC   PW ", "PW"),
+        (" SLA  PZ   NOGX NOGC   LDA", "PZ"),
+        ("SLA PW PBE PBE PBE", "PBE"),
+        ("SLA-PW-PSX-PSC", "PBEsol"),
+        (" SLA  PW   PSX  PSC    PBEsol", "PBEsol"),
+        ("XC-000I-000I-116L-133L-000I-000I", "PBEsol"),
+        ("SLA PW PBE", "SLA PW PBE"),  # exchange of PBE without its correlation
+        ("SLA PW RPB PBC REVPBE", "SLA PW RPB PBC REVPBE"),
+    ],
+)
+def test_names_of_functionals(text, name):
+    assert espresso_functional(text) == name
+
+
+def test_a_scalar_file_never_passes_as_relativistic(tmp_path):
+    upf = shared("pseudopotentials/lda/Si_r.upf").read_text()
+    only_s = re.sub(r'number_of_proj="\s*\d+"', 'number_of_proj="1"', upf)
+    only_s = re.sub(r"(?s)(<PP_DIJ[^>]*>\s*\S+)[^<]*", r"\1\n", only_s)
+    for text in (SILICON_HGH.replace("0.000373 0.014437", "0 0"), only_s):
+        file = tmp_path / str(len(text))
+        file.write_text(text)
+        with pytest.raises(GwaseError, match="no spin-orbit terms"):
+            silicon({"Si": file}).plan()
+        assert silicon({"Si": file}, soc=False).get_number_of_electrons() == 8
+
+
+@pytest.mark.parametrize(
+    ("report", "hint"),
+    [('{"ppgen_hints": {"high": {"ecut": 18}}}', 18), ("{}", None), ("[", None), ("", None)],
+)
+def test_a_report_without_hints_blocks_nothing(tmp_path, report, hint):
+    upf = shared("pseudopotentials/pbe/Si_r.upf").read_text()
+    (tmp_path / "t_upf.tgz").write_bytes(archive({"Si.upf": upf}))
+    (tmp_path / "t_djrepo.tgz").write_bytes(archive({"Si.djrepo": report + " "}))
+    assert (
+        read_potential(tables.install(str(tmp_path / "t_upf.tgz")) / "Si.upf").cutoff_hint == hint
+    )
+    assert silicon("t").get_number_of_electrons() == 8
+
+
+def test_a_table_that_is_not_installed_gets_its_command():
+    for name in ("nc-fr-04_pbesol_standard", "NC-FR-04_pbesol_standard_upf"):
+        with pytest.raises(GwaseError, match="gwase pseudo install nc-fr-04_pbesol_standard$"):
+            silicon(name).plan()
+
+
+def test_a_d_shell_without_s_and_p_is_named_in_the_results():
+    dft = DFT(zincblende("ZnS"), ecut=300, kpts=(1, 1, 1), soc=False)
+    levels = GW(dft, ecut_screening=25, nbands=14).quasiparticles([0, 0, 0], [8, 9])
+    (warning,) = (x for x in levels.warnings if "shell" in x)
+    assert "Zn has the 3d shell without 3s and 3p" in warning
+    assert not [x for x in dft.dos().warnings if "shell" in x]
+    assert "'hgh-14'" in split_shell_warning(builtin("Mo"))
+
+
+def test_the_table_that_a_warning_names_has_the_full_shell():
+    folder = shared("pseudopotentials/pseudodojo")
+    warned = set()
+    for file in folder.glob("standard/*.upf.gz"):
+        if chemical_symbols.index(file.name.split(".")[0]) in (
+            *range(30, 36),
+            *range(48, 54),
+            *range(80, 85),
+        ):
+            potential = read_potential(file)
+            if warning := split_shell_warning(potential):
+                warned.add(potential.symbol)
+                assert "nc-fr-04_pbe_stringent" in warning
+                assert (
+                    read_potential(folder / "stringent" / file.name).charge == potential.charge + 8
+                )
+    assert warned == {"Ga", "Ge", "As", "Se", "In", "Sn", "Sb", "Te", "Tl", "Pb", "Bi", "Po"}
 
 
 def test_the_table_covers_hydrogen_to_radon(tmp_path):
@@ -157,7 +261,8 @@ def server():
                 hints if "djrepo" in self.path else archive({"table/Si.upf": SILICON_HGH})
             )
             data[-6] ^= self.path.startswith("/corrupt")
-            self.send_response(404 if self.path.startswith("/missing") else 200)
+            missing = re.match("/missing|/unhinted.*djrepo", self.path)
+            self.send_response(404 if missing else 200)
             self.send_header("Content-Length", str(len(data)))
             self.end_headers()
             self.wfile.write(data[:100] if self.path.startswith("/cut") else data)
@@ -177,12 +282,31 @@ def test_installing_from_a_server(server, capsys, monkeypatch):
         ("missing", "404"),
     ):
         assert main(["pseudo", "install", name, "--server", f"{server}/{fault}"]) == 1
-        assert message in capsys.readouterr().err
+        said = capsys.readouterr().err
+        assert message in said
+        assert f"{server}/{fault}/{name}_djrepo.tgz" in said
+        assert f"gwase pseudo install {name}_upf.tgz" in said
         assert not list(tables.cache().iterdir())
     assert main(["pseudo", "install", name, "--server", f"{server}/good"]) == 0
+    assert main(["pseudo", "install", tables.KNOWN[1], "--server", f"{server}/unhinted"]) == 0
     assert main(["pseudo", "list"]) == 0
     assert re.search(f"{name} +1 potentials", capsys.readouterr().out)
     assert silicon(name, ecut=None).link.setup.cutoff == 7.0
+
+
+def test_a_certificate_of_an_unknown_authority_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=127.0.0.1"]
+    command = [program("openssl"), *request, "-keyout", key, "-out", certificate]
+    subprocess.run(command, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    with http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as running:
+        running.socket = context.wrap_socket(running.socket, server_side=True)
+        threading.Thread(target=running.handle_request, daemon=True).start()
+        with pytest.raises(GwaseError, match=r"VERIFY_FAILED.*SSL_CERT_FILE.*pseudo install"):
+            tables.install(tables.KNOWN[0], server=f"https://127.0.0.1:{running.server_port}")
 
 
 def test_archive_paths_cannot_reach_outside(tmp_path):

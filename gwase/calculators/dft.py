@@ -29,7 +29,7 @@ class DFT(Chained):
 
     Args:
         atoms: ASE Atoms or a pymatgen Structure; none: the Atoms whose `calc` it becomes
-        xc: LDA or PBE (or PZ, PW); none: that of the potentials
+        xc: LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); none: that of the potentials
         ecut: wave-function cutoff in eV; none: the potentials' recommendation
         kpts: a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, or 0.3/Å with
             smearing
@@ -56,7 +56,7 @@ class DFT(Chained):
         self,
         atoms: AnyStructure | None = None,
         *,
-        xc: Literal["LDA", "PBE", "PZ", "PW"] | None = None,
+        xc: Literal["LDA", "PBE", "PBEsol", "PZ", "PW", "Teter"] | None = None,
         ecut: Energy | None = None,
         kpts: KGrid | None = None,
         soc: bool = True,

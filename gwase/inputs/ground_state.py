@@ -99,8 +99,8 @@ def _cutoff(
     if ecut is None:
         for symbol in potentials.keys() - hints.keys():
             raise GwaseError(
-                f"{potentials[symbol].source} recommends no cutoff, and has no .djrepo file beside "
-                "it. Set ecut, in eV."
+                f"{potentials[symbol].source} recommends no cutoff, and no .djrepo file beside it "
+                "does. Set ecut, in eV."
             )
         return max(hints.values())
     cutoff = in_hartree(ecut)

@@ -32,8 +32,8 @@ RUN = {
 DFT = {
     "xc": Keyword(
         None,
-        optional(choice("LDA", "PBE", "PZ", "PW")),
-        "LDA or PBE (or PZ, PW); none: that of the potentials",
+        optional(choice("LDA", "PBE", "PBEsol", "PZ", "PW", "Teter")),
+        "LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); none: that of the potentials",
     ),
     "ecut": Keyword(
         None,

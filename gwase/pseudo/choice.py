@@ -1,5 +1,6 @@
 """From what the user names, be it a folder, a table or files, to a potential for each element."""
 
+import difflib
 import functools
 import re
 from collections.abc import Iterable
@@ -9,9 +10,9 @@ from gwase.errors import GwaseError
 from gwase.pseudo import hgh, tables
 from gwase.pseudo.files import read_potential
 from gwase.pseudo.potential import Potential
+from gwase.xc.functionals import FAMILIES
 
 BUILTIN = re.compile(r"(?i)hgh(?:-(\d{1,2}))?")
-FAMILIES = {"PZ": "LDA", "PW": "LDA", "LDA": "LDA", "PBE": "PBE"}
 
 
 def choose_potentials(
@@ -46,14 +47,14 @@ def choose_potentials(
 
 
 def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
-    """ "PZ", "PW" or "PBE". Plain "LDA", or no choice, follows the potentials."""
+    """Plain "LDA", or no choice, follows the potentials: of several LDAs, the first listed."""
     family = FAMILIES[xc] if xc else FAMILIES.get(next(iter(potentials.values())).functional)
     for symbol, potential in potentials.items():
         made_for = FAMILIES.get(potential.functional)
         if made_for is None:
             raise GwaseError(
-                f"{potential.source} was made for {potential.functional}. gwase has LDA and PBE: "
-                "use potentials for those."
+                f"{potential.source} was made for {potential.functional}. gwase has LDA, PBE and "
+                "PBEsol: use potentials for those."
             )
         if made_for != family:
             raise GwaseError(
@@ -64,7 +65,7 @@ def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:
     if xc not in (None, "LDA"):
         return str(xc)
     return min(
-        (potential.functional for potential in potentials.values()), key=["PW", "PZ", "PBE"].index
+        (potential.functional for potential in potentials.values()), key=list(FAMILIES).index
     )
 
 
@@ -76,10 +77,7 @@ def _read(path: Path, *_changes_with_the_file: int) -> Potential:
 def _in_folder(name: str, symbol: str) -> Path:
     folder = Path(name) if Path(name).is_dir() else tables.installed().get(name)
     if folder is None:
-        raise GwaseError(
-            f"pseudopotentials = {name!r} is neither a folder nor an installed table. See `gwase "
-            "pseudo list`, or name files by element."
-        )
+        raise GwaseError(_not_found(name))
     found = [
         p
         for p in tables.potential_files(folder)
@@ -102,3 +100,14 @@ def _in_folder(name: str, symbol: str) -> Path:
         f"{', '.join(p.name for p in stems.values())}. Choose with "
         f"pseudopotentials={{'{symbol}': path, ...}}."
     )
+
+
+def _not_found(name: str) -> str:
+    if name in tables.KNOWN:
+        return f"The table {name} is not installed. Install it with: gwase pseudo install {name}"
+    message = f"pseudopotentials = {name!r} is neither a folder nor an installed table."
+    installed = tables.installed()
+    for near in difflib.get_close_matches(Path(name).name.lower(), [*installed, *tables.KNOWN], 1):
+        command = "" if near in installed else f" Install it with: gwase pseudo install {near}"
+        return f"{message} Did you mean {near!r}?{command}"
+    return f"{message} See `gwase pseudo list`, or name files by element."

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,9 @@ from gwase.pseudo.upf import parse_upf
 from gwase.text import read_text
 
 _MAX_MESH = 20_000
+# The first is tested in solids. The generator's own come from the atom, and lie lower: its "high"
+# is about the tested "normal".
+_HINTS = (("hints", "normal"), ("ppgen_hints", "high"))
 
 
 def read_potential(path: Path) -> Potential:
@@ -38,7 +42,17 @@ def read_potential(path: Path) -> Potential:
             type(error), str(error)[:200]
         )
         raise GwaseError(f"The potential {path} is damaged: {cause}. Get a fresh copy.") from None
-    return replace(potential, cutoff_hint=_dojo_hint(path) or potential.cutoff_hint)
+    return replace(
+        potential,
+        relativistic=potential.relativistic and _has_its_spin_orbit_terms(potential),
+        cutoff_hint=_dojo_hint(path) or potential.cutoff_hint,
+    )
+
+
+def _has_its_spin_orbit_terms(potential: Potential) -> bool:
+    """Whatever its header says. The lightest atoms need none, since they have no p electrons."""
+    has_terms = any(channel.k_ij.any() for channel in potential.channels)
+    return has_terms or atomic_numbers[potential.symbol] < atomic_numbers["B"]
 
 
 def _check(potential: Potential) -> None:
@@ -55,16 +69,11 @@ def _check(potential: Potential) -> None:
 
 
 def _dojo_hint(path: Path) -> float | None:
-    """PseudoDojo's "normal" cutoff, from the report beside the potential."""
-    report = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".djrepo")
-    if not report.is_file():
-        return None
-    try:
-        hint = float(json.loads(read_text(report))["hints"]["normal"]["ecut"])
-        if not 0 < hint < 1000:
-            raise ValueError
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise GwaseError(
-            f"{report} holds no cutoff hint. Get a fresh copy, or remove it."
-        ) from None
-    return hint
+    """From PseudoDojo's report beside the potential. One that is missing or useless gives none."""
+    file = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".djrepo")
+    for kind, level in _HINTS:
+        with suppress(GwaseError, ValueError, KeyError, TypeError, RecursionError):
+            hint = float(json.loads(read_text(file))[kind][level]["ecut"])
+            if 0 < hint < 1000:
+                return hint
+    return None

@@ -35,6 +35,11 @@ def _table() -> dict[str, dict[int, list[list[float]]]]:
     return table
 
 
+def valences(symbol: str) -> list[int]:
+    """The numbers of electrons with which the table has an element."""
+    return list(_table().get(symbol, {}))
+
+
 @functools.cache
 def builtin(symbol: str, charge: int | None = None) -> Potential:
     """A potential of the table: by default the first listed for the element."""

@@ -31,7 +31,7 @@ class Potential:
 
     symbol: str
     charge: float
-    functional: str  # "PZ", "PW", "PBE", or the file's own name for another
+    functional: str  # gwase's name for it, or the file's own for one that gwase lacks
     source: str
     radius_r: Array
     weight_r: Array

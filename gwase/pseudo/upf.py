@@ -37,7 +37,7 @@ def parse_upf(text: str, source: str) -> Potential:
         )
         raise GwaseError(
             f"{source} is a potential of the {name} kind, and gwase needs norm-conserving ones. "
-            "Use a fully relativistic PseudoDojo table (gwase pseudo install)."
+            "Use a fully relativistic PseudoDojo table (gwase pseudo list)."
         )
     radius_r = numbers(_section(body, "PP_R")[1])
 
@@ -64,7 +64,7 @@ def parse_upf(text: str, source: str) -> Potential:
         weight_r=simpson_weights(on_mesh("PP_RAB")),
         local_r=on_mesh("PP_LOCAL") * RYDBERG,
         channels=_channels(projectors, d_ij * RYDBERG, len(radius_r)),
-        relativistic=relativistic or not any(l for l, _, _ in projectors),
+        relativistic=relativistic,
         core_r=on_mesh("PP_NLCC") if _true(header.get("core_correction")) else None,
         valence_r=on_mesh("PP_RHOATOM"),
         cutoff_hint=float(hint) or None,

@@ -16,7 +16,6 @@ from gwase.inputs import keywords
 from gwase.inputs.setup import ImportedDensity
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.inputs.structure import as_crystal, fingerprint
-from gwase.pseudo.choice import FAMILIES
 from gwase.pseudo.potential import Potential
 from gwase.workflow.chain import DFTLink, Latest, Parameters
 from gwase.workflow.stages.mean_field import (
@@ -25,6 +24,7 @@ from gwase.workflow.stages.mean_field import (
     MeanFieldStage,
     StoredStage,
 )
+from gwase.xc.functionals import FAMILIES
 
 _TETRAHEDRA_SMEARING = 0.1  # eV
 # A change of any other keyword asks for another density than the imported one. The potentials

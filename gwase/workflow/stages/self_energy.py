@@ -13,6 +13,7 @@ from gwase.crystal.states import States
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
+from gwase.pseudo.semicore import split_shell_warning
 from gwase.screening.interaction import Interaction
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
@@ -70,6 +71,11 @@ class SelfEnergy(Specification):
     def remainder(self) -> float:
         """The share of the static Coulomb hole of the missing bands that is added."""
         return 1.0 if self.scheme is Scheme.COHSEX else 0.5 * self.static_remainder
+
+    def warnings(self, run: Runner) -> list[str]:
+        system = self.setup.system
+        found = map(split_shell_warning, system.potentials.values() if system else ())
+        return [warning for warning in found if warning]
 
     def interaction(self, run: Runner) -> Interaction:
         """For its static part."""
