@@ -11,7 +11,8 @@ from test_pseudo import SILICON_HGH
 
 from gwase import GwaseError
 from gwase.cli.input_file import read_job
-from gwase.formats.berkeleygw import Wavefunctions, read_field, read_vxc_table
+from gwase.formats.berkeleygw import Wavefunctions, read_field
+from gwase.formats.vxc_table import read_vxc_table
 from gwase.pseudo.files import read_potential
 
 JUNK = [

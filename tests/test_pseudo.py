@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 from common import program, require, shared, zincblende
@@ -110,15 +111,15 @@ def test_a_report_without_hints_blocks_nothing(tmp_path, report, hint):
 
 def test_a_table_that_is_not_installed_gets_its_command():
     for name in ("nc-fr-04_pbesol_standard", "NC-FR-04_pbesol_standard_upf"):
-        with pytest.raises(GwaseError, match="gwase pseudo install nc-fr-04_pbesol_standard$"):
+        with pytest.raises(GwaseError, match=r"gwase pseudo install nc-fr-04_pbesol_standard$"):
             silicon(name).plan()
 
 
 def test_a_d_shell_without_s_and_p_is_named_in_the_results():
-    dft = DFT(zincblende("ZnS"), ecut=300, kpts=(1, 1, 1), soc=False)
-    levels = GW(dft, ecut_screening=25, nbands=14).quasiparticles([0, 0, 0], [8, 9])
+    dft = DFT(bulk("CdF2", "fluorite", 5.4), ecut=600, kpts=(1, 1, 1), soc=False)
+    levels = GW(dft, ecut_screening=25, nbands=18).quasiparticles([0, 0, 0], [12, 13])
     (warning,) = (x for x in levels.warnings if "shell" in x)
-    assert "Zn has the 3d shell without 3s and 3p" in warning
+    assert "Cd has the 4d shell without 4s and 4p" in warning
     assert not [x for x in dft.dos().warnings if "shell" in x]
     assert "'hgh-14'" in split_shell_warning(builtin("Mo"))
 

@@ -87,7 +87,7 @@ class DFT(Chained):
         """
         folder = Path(values.parse("path", path, values.path))
         dft = DFT()
-        dft.link = EspressoLink(dft.parameters, folder)
+        dft.link = EspressoLink(dft.parameters, folder, kwargs.get("pseudopotentials"))
         dft.link.atoms.calc = dft
         dft.set(**kwargs)
         return dft
@@ -109,7 +109,7 @@ class DFT(Chained):
             wfn: the file WFN, binary or HDF5
             wfnq: the file WFNq, for the limit q → 0
             rho: the file RHO, for the pole of Hybertsen and Louie
-            vxc: the file VXC or, for the diagonal of Σ alone, vxc.dat
+            vxc: the file VXC or vxc.dat; Σ as a matrix needs the rows off its diagonal
         """
         given = {"wfnq": wfnq, "rho": rho, "vxc": vxc}
         others = [

@@ -51,6 +51,14 @@ class Grid:
         position = np.ravel_multi_index(tuple(np.moveaxis(whole, -1, 0)), self.size, mode="wrap")
         return np.where(abs(steps - whole).max(axis=-1) < 1e-6, position, -1)
 
+    def images(self, symmetry: Symmetry) -> list[Array]:
+        """The points of each different grid that the operations make of it, its own first."""
+        found: dict[bytes, Array] = {}
+        for op in symmetry:
+            point_ki = fold(self.points @ op.matrix.T)
+            found.setdefault(np.sort(_keys(point_ki)).tobytes(), point_ki)
+        return list(found.values())
+
     def subgroup(self, symmetry: Symmetry) -> Symmetry:
         """The operations that map the grid onto itself."""
         corners_ki = (np.eye(4, 3) + self.shift) / np.array(self.size)

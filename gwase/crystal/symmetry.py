@@ -192,6 +192,11 @@ def find_symmetry(
     return crystal, Symmetry(operations, translations[pure], name)
 
 
+def lattice_symmetry(crystal: Crystal, tolerance: float) -> Symmetry:
+    """That of its cell without the atoms."""
+    return find_symmetry(Crystal(crystal.cell, ("X",), np.zeros((1, 3))), tolerance)[1]
+
+
 def count_operations(crystal: Crystal, tolerance: float) -> int:
     """Of the space group in this cell, pure translations included."""
     return len(_dataset(crystal, tolerance).rotations)

@@ -82,6 +82,9 @@ class KohnSham:
     def exchange_correlation(self, states: States) -> Array:
         return self._valence_xc.expectation(states.miller_Gi, states.coeff_Gsn)
 
+    def diagonal_exchange_correlation(self, states: States) -> Array:
+        return self.exchange_correlation(states).diagonal()
+
     def spin_orbit(self, states: States) -> Array:
         """The spin-orbit operator between spinor states."""
         projectors = self.system.projectors

@@ -34,3 +34,7 @@ class MeanField(Protocol):
     def exchange_correlation(self, states: States) -> Array:
         """⟨n|V_xc|m⟩ for the valence density."""
         ...
+
+    def diagonal_exchange_correlation(self, states: States) -> Array:
+        """⟨n|V_xc|n⟩, which some files give without the rest."""
+        ...

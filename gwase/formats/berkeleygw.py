@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.fields import Field
 from gwase.crystal.states import States
 from gwase.errors import GwaseError
 from gwase.formats.binary import Records, dataset, finite, is_hdf5, miller_indices, reading
-from gwase.pseudo.numbers import numbers
-from gwase.text import read_text
 
 _WFN = "a WFN file of BerkeleyGW"
 
@@ -182,29 +179,6 @@ def read_field(path: Path, kind: str, cell: Array) -> Field:
 def is_binary_potential(path: Path) -> bool:
     with reading(path, "VXC or vxc.dat"), open(path, "rb") as stream:
         return stream.read(4) == (96).to_bytes(4, "little")
-
-
-def read_vxc_table(path: Path) -> tuple[Array, list[dict[int, float]]]:
-    """The k-points of vxc.dat, and at each the diagonal elements in Hartree, by band from 0."""
-    lines = [line for line in read_text(path).splitlines() if line.strip()]
-    points: list[list[float]] = []
-    diagonals = []
-    line = 0
-    with reading(path, "a vxc.dat of BerkeleyGW"):
-        while line < len(lines) or not points:
-            *k, diagonal, others = numbers(lines[line])
-            rows = [numbers(row) for row in lines[line + 1 : line + 1 + int(diagonal)]]
-            if (
-                len(k) != 3
-                or len(rows) != diagonal
-                or others < 0
-                or any(len(row) != 4 for row in rows)
-            ):
-                raise ValueError(f"the block at line {line + 1} is incomplete")
-            points.append(k)
-            diagonals.append({int(row[1]) - 1: row[2] / Hartree for row in rows})
-            line += 1 + int(diagonal) + int(others)
-    return np.array(points), diagonals
 
 
 def _spinors(spins: int, path: Path) -> int:

@@ -13,7 +13,9 @@ from ase.data import chemical_symbols
 
 from gwase.arrays import Array
 from gwase.crystal.fields import Field
+from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
+from gwase.formats import espresso_features
 from gwase.formats.binary import Records, dataset, finite, miller_indices, reading
 from gwase.pseudo.numbers import espresso_functional, numbers
 from gwase.pseudo.potential import Channel, Potential
@@ -24,7 +26,8 @@ from gwase.text import read_text
 class EspressoRun:
     """In Hartree atomic units.
 
-    `sample_k` and `sample_n` are its first k-point and the filled levels there.
+    `energy_kn` are the lowest levels at `point_ki`, as many as the electrons fill. `weight_k` is
+    None where the density does not come from these points.
     """
 
     cell: Array
@@ -34,12 +37,16 @@ class EspressoRun:
     functional: str
     cutoff: float
     spin_orbit: bool
-    grid: tuple[list[int], list[float]] | None  # size, and shift in steps
-    smearing: float | None  # 0 for tetrahedra
+    grid: Grid | None  # None for a list of points
+    uses_symmetry: bool
+    occupations: str  # fixed, a kind of smearing, or one of tetrahedra
+    smearing: float | None
     density: Field
     fft_grid: tuple[int, ...]
-    sample_k: Array
-    sample_n: Array
+    point_ki: Array
+    weight_k: Array | None
+    energy_kn: Array
+    left_out: list[str]  # what it uses and gwase does not
 
 
 def read_espresso(folder: Path) -> EspressoRun:
@@ -54,9 +61,8 @@ def read_espresso(folder: Path) -> EspressoRun:
         if re.search("<!(DOCTYPE|ENTITY)", text):
             raise ValueError("it declares XML entities")
         root = ElementTree.fromstring(text)
-        output = _child(root, "output")
-        _refuse_unsupported(root, output, folder)
-        return _describe(output, folder)
+        _refuse_unsupported(root, folder)
+        return _describe(root, folder)
 
 
 def _child(element: ElementTree.Element, name: str) -> ElementTree.Element:
@@ -74,44 +80,61 @@ def _true(element: ElementTree.Element, name: str) -> bool:
     return element.findtext(name, "").strip().lower() in ("true", "1")
 
 
-def _refuse_unsupported(
-    root: ElementTree.Element, output: ElementTree.Element, folder: Path
-) -> None:
-    magnetic = float(output.findtext("magnetization/absolute", "0")) > 1e-3 or _true(
-        output, "band_structure/lsda"
-    )
-    found = {
-        "ultrasoft or PAW potentials": _true(output, "algorithmic_info/uspp")
-        or _true(output, "algorithmic_info/paw"),
-        "spin polarisation": magnetic,
-        "a hybrid functional": output.find("dft/hybrid") is not None,
-        "DFT+U": output.find("dft/dftU") is not None,
-        "a charged cell": float(root.findtext("input/bands/tot_charge", "0")) != 0,
-        "a truncated Coulomb interaction": output.findtext(
-            "boundary_conditions/assume_isolated", "none"
-        ).strip()
-        != "none",
-        "occupations from its input": output.findtext("band_structure/occupations_kind", "").strip()
-        == "from_input",
-    }
-    for what in (what for what, present in found.items() if present):
+def _is_self_consistent(root: ElementTree.Element) -> bool:
+    calculation = root.findtext("input/control_variables/calculation", "scf")
+    return calculation.strip() not in ("nscf", "bands")
+
+
+def _refuse_unsupported(root: ElementTree.Element, folder: Path) -> None:
+    found = espresso_features.unsupported(root)
+    if root.findtext("output/band_structure/occupations_kind", "").strip() == "from_input":
+        found.append("occupations from its input")
+    if found:
         raise GwaseError(
-            f"The run in {folder} uses {what}, which gwase does not support. Run pw.x again "
+            f"The run in {folder} uses {found[0]}, which gwase does not support. Run pw.x again "
             "without."
         )
-    self_consistent = root.findtext("input/control_variables/calculation", "scf").strip() not in (
-        "nscf",
-        "bands",
-    )
-    if self_consistent and not _true(output, "convergence_info/scf_conv/convergence_achieved"):
+    converged = _true(root, "output/convergence_info/scf_conv/convergence_achieved")
+    if _is_self_consistent(root) and not converged:
         raise GwaseError(f"The run in {folder} did not converge. Let pw.x finish first.")
 
 
-def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
+def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
+    output = _child(root, "output")
     structure = _child(output, "atomic_structure")
     bands = _child(output, "band_structure")
     cell = np.array([_numbers(structure, f"cell/a{i}") for i in (1, 2, 3)]).reshape(3, 3)
     atoms = _child(structure, "atomic_positions").findall("atom")
+    element, potentials = _species(output, folder)
+    points = [_child(x, "k_point") for x in bands.findall("ks_energies")]
+    point_kc = np.array([_numbers(x) for x in points]) / np.float64(structure.attrib["alat"])
+    weight_k = finite(np.array([float(x.attrib["weight"]) for x in points]))
+    occupations, smearing = _occupations(root, bands)
+    return EspressoRun(
+        cell=cell,
+        symbols=[element[atom.attrib["name"].strip()] for atom in atoms],
+        position_ac=np.array([_numbers(atom) for atom in atoms]).reshape(len(atoms), 3),
+        potentials=potentials,
+        functional=espresso_functional(output.findtext("dft/functional", "")),
+        cutoff=float(_numbers(output, "basis_set/ecutwfc")[0]),
+        spin_orbit=_true(bands, "spinorbit"),
+        grid=_grid(bands),
+        uses_symmetry=not _true(root, "input/symmetry_flags/nosym"),
+        occupations=occupations,
+        smearing=smearing,
+        density=_density(folder),
+        fft_grid=tuple(
+            int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)
+        ),
+        point_ki=finite(point_kc @ cell.T, 100),
+        weight_k=weight_k if _is_self_consistent(root) else None,
+        energy_kn=_lowest_levels(bands),
+        left_out=espresso_features.left_out(root),
+    )
+
+
+def _species(output: ElementTree.Element, folder: Path) -> tuple[dict[str, str], dict[str, Path]]:
+    """The element of each label, and the potential of each element."""
     element = {}
     potentials: dict[str, Path] = {}
     for species in _child(output, "atomic_species").findall("species"):
@@ -126,45 +149,38 @@ def _describe(output: ElementTree.Element, folder: Path) -> EspressoRun:
                 f"the species {label!r} is no element, or shares one with another potential"
             )
         element[label] = symbol
+    return element, potentials
+
+
+def _grid(bands: ElementTree.Element) -> Grid | None:
     mesh = bands.find("starting_k_points/monkhorst_pack")
+    if mesh is None:
+        return None
+    size = tuple(int(mesh.attrib[f"nk{i}"]) for i in (1, 2, 3))
+    return Grid(size, tuple(int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)))
+
+
+def _occupations(root: ElementTree.Element, bands: ElementTree.Element) -> tuple[str, float | None]:
+    """Their kind, and the width of a smearing, which versions before 6.5 write in Ry."""
     kind = bands.findtext("occupations_kind", "").strip()
-    grid = None
-    if mesh is not None:
-        grid = (
-            [int(mesh.attrib[f"nk{i}"]) for i in (1, 2, 3)],
-            [int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)],
-        )
-    smearing = (
-        None
-        if kind == "fixed"
-        else float(_child(bands, "smearing").attrib["degauss"])
-        if kind == "smearing"
-        else 0.0
-    )
-    sample = _child(bands, "ks_energies")
-    spin_orbit = _true(bands, "spinorbit")
-    sample_n = _numbers(sample, "eigenvalues")[
-        : int(_numbers(bands, "nelec")[0]) // (1 if _true(bands, "noncolin") else 2)
-    ]
-    return EspressoRun(
-        cell=cell,
-        symbols=[element[atom.attrib["name"].strip()] for atom in atoms],
-        position_ac=np.array([_numbers(atom) for atom in atoms]).reshape(len(atoms), 3),
-        potentials=potentials,
-        functional=espresso_functional(output.findtext("dft/functional", "")),
-        cutoff=float(_numbers(output, "basis_set/ecutwfc")[0]),
-        spin_orbit=spin_orbit,
-        grid=grid,
-        smearing=smearing,
-        density=_density(folder),
-        fft_grid=tuple(
-            int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)
-        ),
-        sample_k=finite(
-            cell @ _numbers(sample, "k_point") / np.float64(structure.attrib["alat"]), 100
-        ),
-        sample_n=sample_n[:: 2 if _true(bands, "noncolin") and not spin_orbit else 1],
-    )
+    if kind != "smearing":
+        return kind, None
+    smearing = _child(bands, "smearing")
+    version = re.findall(r"\d+", _child(root, "general_info/creator").attrib["VERSION"])
+    unit = 0.5 if (0,) < tuple(map(int, version[:2])) < (6, 5) else 1.0
+    return (smearing.text or "").strip(), unit * float(smearing.attrib["degauss"])
+
+
+def _lowest_levels(bands: ElementTree.Element) -> Array:
+    """Those above are converged only loosely. Without spin-orbit coupling, one of each pair."""
+    energy_kn = np.array([_numbers(x, "eigenvalues") for x in bands.findall("ks_energies")])
+    spinors = 2 if _true(bands, "spinorbit") else 1
+    if _true(bands, "noncolin") and spinors == 1:
+        energy_kn = energy_kn[:, ::2]
+    energy_kn = energy_kn[:, : int(np.ceil(_numbers(bands, "nelec")[0] * spinors / 2 - 1e-6))]
+    if not energy_kn.size:
+        raise ValueError("it holds no levels")
+    return energy_kn
 
 
 def _density(folder: Path) -> Field:

@@ -17,9 +17,11 @@ from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.hamiltonian import LocalPotential
 from gwase.errors import GwaseError
-from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field, read_vxc_table
+from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field
+from gwase.formats.vxc_table import read_vxc_table
 from gwase.parallel.journal import Journal
 
+_NO_VXC = "Quasiparticle energies need V_xc. Give vxc=... as VXC or vxc.dat."
 _OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espresso."
 
 
@@ -69,7 +71,9 @@ class StoredField:
             else None
         )
         self._table = read_vxc_table(vxc) if vxc is not None and self._potential is None else None
-        self.has_potential = self._potential is not None
+        self.has_potential = self._potential is not None or (
+            self._table is not None and any(self._table.others)
+        )
         self._step_ji = self._steps()
         step_jc = self._step_ji @ crystal.reciprocal
         self._dual_cj = np.linalg.pinv(step_jc, rcond=1e-6)
@@ -88,7 +92,9 @@ class StoredField:
 
     def as_key(self) -> list[str | None]:
         files: list[Any] = [self._wfn, self._shifted, self._density, self._potential]
-        return [file and file.digest for file in files] + [repr(self._table and self._table[1])]
+        return [file and file.digest for file in files] + [
+            self._table.as_key() if self._table else "None"
+        ]
 
     def most_bands(self) -> int:
         return min(self.usable(k) for k in range(len(self._wfn.kpt_ki)))
@@ -134,14 +140,29 @@ class StoredField:
         if self._potential is not None:
             return self._operator.expectation(states.miller_Gi, states.coeff_Gsn)
         if self._table is None:
-            raise GwaseError("Quasiparticle energies need V_xc. Give vxc=... as VXC or vxc.dat.")
-        ((stored, _),) = self._locate(self._table[0], states.k[None], "vxc.dat has no entry")
-        for band in set(states.band_n.tolist()) - self._table[1][stored].keys():
+            raise GwaseError(_NO_VXC)
+        ((stored, op),) = self._locate(self._wfn.kpt_ki, states.k[None], "WFN has no states")
+        k = self._wfn.kpt_ki[stored]
+        rows = np.flatnonzero(abs(fold(self._table.point_ki - k)).max(axis=1) < 1e-5)
+        if not len(rows):
             raise GwaseError(
-                f"vxc.dat lacks band {band + 1} (counted from 1) at k = "
-                f"{states.k.round(4).tolist()}. Add it, or give VXC."
+                f"vxc.dat lacks k = {k.round(4).tolist()}, and its elements off the diagonal hold "
+                "only for the very states of WFN. Write both from one run."
             )
-        return np.diag([self._table[1][stored][band] for band in states.band_n])
+        # The elements go with the stored states, conjugated where those are reversed in time.
+        matrix_nn = self._table.matrix(rows[0], states.band_n)
+        matrix_nn = matrix_nn.conj() if op.antiunitary else matrix_nn
+        start, stop = states.band_n[0], states.band_n[-1] + 1
+        overlap_nm = self._wfn.states(stored, start, stop).moved(op, states.k).overlap(states)
+        return overlap_nm.conj().T @ matrix_nn @ overlap_nm
+
+    def diagonal_exchange_correlation(self, states: States) -> Array:
+        if self._potential is not None:
+            return self.exchange_correlation(states).diagonal()
+        if self._table is None:
+            raise GwaseError(_NO_VXC)
+        ((row, _),) = self._locate(self._table.point_ki, states.k[None], "vxc.dat has no entry")
+        return self._table.diagonal(row, states.band_n)
 
     @functools.cached_property
     def _operator(self) -> LocalPotential:

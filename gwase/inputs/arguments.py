@@ -24,7 +24,7 @@ _CALCULATORS = {
     "wfn": "the file WFN, binary or HDF5",
     "wfnq": "the file WFNq, for the limit q → 0",
     "rho": "the file RHO, for the pole of Hybertsen and Louie",
-    "vxc": "the file VXC or, for the diagonal of Σ alone, vxc.dat",
+    "vxc": "the file VXC or vxc.dat; Σ as a matrix needs the rows off its diagonal",
     "kpts": "fractional k-points",
     "nbands": "how many; none: up to the end of the bands near the gap",
     "bands": "band numbers from 0; none: those near the gap",

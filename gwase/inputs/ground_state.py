@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.setup import ImportedDensity, KohnShamSetup
-from gwase.inputs.structure import DOUBTS, as_grid, check_atoms, grid_with_spacing
+from gwase.inputs.structure import as_grid, check_atoms, grid_with_spacing
 from gwase.inputs.values import in_hartree
 from gwase.parallel.journal import Journal
 from gwase.pseudo.choice import choose_functional
@@ -30,13 +30,13 @@ def resolve(
     atoms: Atoms,
     parameters: Mapping[str, Any],
     potentials: dict[str, Potential],
+    doubts: list[str],
     log: Journal,
     imported: ImportedDensity | Literal[False] = False,
 ) -> KohnShamSetup:
     check_atoms(atoms)
     functional = choose_functional(potentials, parameters["xc"])
-    warnings = [str(atoms.info[DOUBTS])] if DOUBTS in atoms.info else []
-    warnings += _check_potentials(potentials, parameters)
+    warnings = doubts + _check_potentials(potentials, parameters)
     cutoff = _cutoff(potentials, parameters["ecut"], warnings)
     setup = KohnShamSetup(
         symbols=tuple(atoms.symbols),

@@ -1,7 +1,7 @@
 """A mean field as it is specified: everything that is known before any state is computed."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -15,14 +15,14 @@ from gwase.crystal.fields import Field
 from gwase.crystal.fractions import as_fractions
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.symmetry import Symmetry, point_group
+from gwase.crystal.symmetry import Symmetry, lattice_symmetry, point_group
 from gwase.dft.cost import Sizes
 from gwase.dft.filling import Filling, Gaussian, LowestBands
 from gwase.dft.system import System
 from gwase.errors import GwaseError
 from gwase.inputs.structure import as_crystal
 from gwase.pseudo.potential import Potential
-from gwase.storage.keys import Named, NotInKey, Rounded
+from gwase.storage.keys import IfSet, Named, NotInKey, Rounded
 
 _FEWEST_EMPTY = 12  # bands for each spin in the default sums
 _SAME_COORDINATE = 1e-5  # the last digit of most files
@@ -82,6 +82,11 @@ class Setup(ABC):
         return self.orbits(self.grid.points)
 
     @cached_property
+    def density_stars(self) -> Stars:
+        """The points whose states make up the density."""
+        return self.stars
+
+    @cached_property
     def point_group(self) -> Array:
         """The rotations under which macroscopic tensors are unchanged."""
         return point_group(self.crystal, self.space_group, self.symprec / Bohr)
@@ -123,6 +128,8 @@ class KohnShamSetup(Setup):
     smearing: float | None  # in eV
     reduce: Annotated[bool, Named("symmetry")]
     imported: ImportedDensity | Literal[False] = False
+    # The density sums over the grid's images under the symmetry of the bare lattice, as in pw.x.
+    lattice_images: Annotated[bool, IfSet()] = False
     warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
 
     @property
@@ -154,9 +161,19 @@ class KohnShamSetup(Setup):
     @cached_property
     def symmetry(self) -> Symmetry:  # type: ignore[override]
         """An imported density has the crystal's, whatever its grid."""
-        if self.imported:
+        if self.imported or self.lattice_images:
             return self.space_group
         return Sampling(self.crystal, self.grid, self.space_group).group
+
+    @cached_property
+    def density_stars(self) -> Stars:
+        return self.orbits(np.vstack(self._images)) if self.lattice_images else self.stars
+
+    def with_lattice_images(self) -> "KohnShamSetup":
+        """Itself if the crystal's own symmetry gives all of them."""
+        if len(self._images) == len(self.grid.images(self.symmetry)):
+            return self
+        return replace(self, lattice_images=True)
 
     @cached_property
     def filling(self) -> Filling:  # type: ignore[override]
@@ -222,3 +239,7 @@ class KohnShamSetup(Setup):
         return as_crystal(
             Atoms(self.symbols, self.positions, cell=self.cell, pbc=True), self.symprec
         )
+
+    @cached_property
+    def _images(self) -> list[Array]:
+        return self.grid.images(lattice_symmetry(self.crystal, self.symprec / Bohr))

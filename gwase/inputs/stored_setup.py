@@ -66,5 +66,5 @@ class StoredSetup(Setup):
     def require_potential(self, what: str) -> None:
         if not self.files.has_potential:
             raise GwaseError(
-                f"{what} needs V_xc off the diagonal. Give the file VXC in place of vxc.dat."
+                f"{what} needs V_xc off the diagonal. Give VXC, or a vxc.dat with those rows."
             )

@@ -37,7 +37,7 @@ class QuasiparticleSolver:
     ) -> Iterator[tuple[int, Levels, Matrices]]:
         """As they finish: all points of the grid together, then the others one by one.
 
-        The matrices are at the mean-field energies. For the diagonal only that of V_xc is valid.
+        The matrices are at the mean-field energies. They are valid only if they are asked for.
         """
         for members, bands in self._groups(states_k):
             found = self._levels([states_k[k] for k in members], bands, solution, elements)
@@ -68,8 +68,8 @@ class QuasiparticleSolver:
         """ε + Σ_x - V_xc as [n], and Σ_c as [n, w]."""
         ((_, bands),) = self._groups([states])
         targets = self._targets([states], Elements.DIAGONAL)
-        (vxc_nn,), (exchange_n,) = self._static(targets, bands)
-        static_n = states.energy_n + exchange_n.real - _diagonal(states, vxc_nn)
+        (vxc_n,), (exchange_n,) = self._static(targets, bands)
+        static_n = states.energy_n + exchange_n.real - _diagonal(states, vxc_n)
         energy_nw = np.tile(energy_w, (len(states), 1))
         ((sum_nwb, _),) = self.correlation(targets, [energy_nw], bands, self.checkpoint)
         return static_n, sum_nwb[..., -1]
@@ -90,10 +90,16 @@ class QuasiparticleSolver:
         return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
 
     def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
-        """V_xc and Σ_x of each target."""
+        """V_xc and Σ_x of each target, as matrices or their diagonals."""
         team = self.correlation.team
-        states_k = [target.states for target in targets]
-        vxc_knn = team.map(self.correlation.mean_field.exchange_correlation, states_k)
+        mean_field = self.correlation.mean_field
+
+        def potential(target: Target) -> Array:
+            if target.matrix:
+                return mean_field.exchange_correlation(target.states)
+            return mean_field.diagonal_exchange_correlation(target.states)
+
+        vxc_knn = team.map(potential, targets)
         return vxc_knn, exchange(targets, bands, self.correlation.interaction.bare, team)
 
     def _levels(

@@ -17,7 +17,7 @@ from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
 from gwase.inputs.ground_state import resolve
 from gwase.inputs.setup import ImportedDensity, KohnShamSetup, Setup
-from gwase.inputs.structure import as_atoms, as_grid, fingerprint
+from gwase.inputs.structure import DOUBTS, as_atoms, as_grid, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
@@ -100,6 +100,11 @@ class DFTLink:
     def potentials(self) -> dict[str, Potential]:
         return choose_potentials(self.atoms.symbols, self.parameters["pseudopotentials"])
 
+    def doubts(self) -> list[str]:
+        """About the files that the structure or the ground state came from."""
+        info = self.atoms.info
+        return [str(info[DOUBTS])] if DOUBTS in info else []
+
     def stage(self) -> MeanFieldStage:
         """The mean field for bands and all that is built on them."""
         return self.energy_stage()
@@ -112,9 +117,11 @@ class DFTLink:
         atoms = self.atoms
         potentials = self.potentials()
         parameters = {name: self.parameters[name] for name in keywords.DFT}
-        source = (fingerprint(atoms), [x.digest for x in potentials.values()], repr(parameters))
+        doubts = self.doubts()
+        digests = [potential.digest for potential in potentials.values()]
         return self._setups[bool(imported)].get(
-            source, lambda: resolve(atoms, parameters, potentials, self.team.log, imported)
+            (fingerprint(atoms), digests, repr(parameters), doubts),
+            lambda: resolve(atoms, parameters, potentials, doubts, self.team.log, imported),
         )
 
     def settings(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The first link of a chain whose ground state another code has made."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ from ase.calculators.calculator import compare_atoms
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 
+from gwase.crystal.kpoints import Grid
+from gwase.crystal.listed_grid import grid_behind
+from gwase.crystal.symmetry import lattice_symmetry
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions
 from gwase.formats.espresso import averaged_like_espresso, read_espresso
 from gwase.formats.stored_field import StoredField
 from gwase.inputs import keywords
-from gwase.inputs.setup import ImportedDensity
+from gwase.inputs.setup import ImportedDensity, KohnShamSetup
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.inputs.structure import as_crystal, fingerprint
 from gwase.pseudo.potential import Potential
@@ -39,7 +43,8 @@ class EspressoLink(DFTLink):
     any other structure.
     """
 
-    def __init__(self, parameters: Parameters, folder: Path) -> None:
+    def __init__(self, parameters: Parameters, folder: Path, named_potentials: Any) -> None:
+        """`named_potentials` stand for the run's own if its folder has no copies of those."""
         super().__init__(parameters)
         self._folder = folder
         self._source = source = read_espresso(folder)
@@ -47,22 +52,49 @@ class EspressoLink(DFTLink):
         if source.functional not in FAMILIES:
             raise GwaseError(
                 f"The run in {folder} uses the functional {source.functional}, and gwase has only "
-                "LDA and PBE."
+                "LDA, PBE and PBEsol."
             )
-        smearing = source.smearing
-        of_the_run = {
-            "xc": source.functional,
-            "ecut": f"{source.cutoff!r} Ha",
-            "kpts": source.grid and {"size": source.grid[0], "shift": source.grid[1]},
-            "soc": source.spin_orbit,
-            "smearing": None if smearing is None else smearing * Hartree or _TETRAHEDRA_SMEARING,
-            "pseudopotentials": source.potentials,
-        }
-        parameters.update(keywords.checked(of_the_run, keywords.DFT, "DFT"))
+        missing = [file.name for file in source.potentials.values() if not file.is_file()]
+        if missing and named_potentials is None:
+            raise GwaseError(
+                f"{folder} holds no copy of {', '.join(missing)}, as after disk_io='nowf'. Name "
+                "the run's files or their folder with pseudopotentials."
+            )
         self.structure = Atoms(
             source.symbols, source.position_ac * Bohr, cell=source.cell * Bohr, pbc=True
         )
+        grid = source.grid or self._listed_grid()
+        width = _TETRAHEDRA_SMEARING if source.smearing is None else source.smearing * Hartree
+        of_the_run = {
+            "xc": source.functional,
+            "ecut": f"{source.cutoff!r} Ha",
+            "kpts": grid and {"size": list(grid.size), "shift": list(grid.shift)},
+            "soc": source.spin_orbit,
+            "smearing": None if source.occupations == "fixed" else width,
+            "pseudopotentials": named_potentials if missing else source.potentials,
+        }
+        parameters.update(keywords.checked(of_the_run, keywords.DFT, "DFT"))
+        self._smearing = parameters["smearing"]
+        self._kpts = parameters["kpts"]
+        self._with_images: Latest[KohnShamSetup] = Latest()
         self._of_the_run = self._density_inputs()
+
+    def doubts(self) -> list[str]:
+        source = self._source
+        found = [f"The pw.x run uses {what}." for what in source.left_out]
+        inherited = self.parameters["smearing"] == self._smearing
+        if inherited and source.occupations not in ("fixed", "gaussian"):
+            found.append(
+                f"The pw.x run has the occupations {source.occupations[:40]!r}. Here they are a "
+                f"Gaussian smearing of {self._smearing:.3g} eV, so a metal's Fermi level and "
+                "energy differ a little."
+            )
+        if self.parameters["kpts"] is None:
+            found.append(
+                "The k-points of the pw.x run are no regular grid, so one is chosen from the cell. "
+                "Give GW its kpts."
+            )
+        return [*super().doubts(), *found]
 
     def potentials(self) -> dict[str, Potential]:
         found = super().potentials()
@@ -77,6 +109,23 @@ class EspressoLink(DFTLink):
             return self.energy_stage()
         setup = self.kohn_sham_setup(ImportedDensity(self._source.density, self._source.fft_grid))
         return EspressoStage(setup, self.parameters["maxiter"], self._source, self._folder)
+
+    def energy_stage(self) -> KohnShamStage:
+        """On the k-points that pw.x would take, without which a shifted grid biases the forces."""
+        stage = super().energy_stage()
+        if not self._source.uses_symmetry or self.parameters["kpts"] != self._kpts:
+            return stage
+        return replace(
+            stage, setup=self._with_images.get(stage.setup, stage.setup.with_lattice_images)
+        )
+
+    def _listed_grid(self) -> Grid | None:
+        """pw.x takes a list for an irreducible part under the symmetry of the bare lattice."""
+        symprec = self.parameters["symprec"]
+        crystal, symmetry = as_crystal(self.atoms, symprec)
+        groups = (symmetry, lattice_symmetry(crystal, symprec / Bohr))
+        found = (grid_behind(self._source.point_ki, self._source.weight_k, x) for x in groups)
+        return next((grid for grid in found if grid is not None), None)
 
     def _density_inputs(self) -> tuple[Any, ...]:
         digests = [potential.digest for potential in self.potentials().values()]

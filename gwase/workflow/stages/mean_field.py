@@ -8,7 +8,6 @@ from typing import Annotated
 import numpy as np
 from ase.units import Hartree
 
-from gwase.arrays import Array
 from gwase.dft.cost import ground_state_step
 from gwase.dft.occupied import starting_count
 from gwase.dft.scf import GROUND_STATE, GroundState, at_given_density, self_consistent
@@ -68,14 +67,14 @@ class KohnShamStage(MeanFieldStage):
     def step(self, team: Team) -> Step:
         setup = self.setup
         count = starting_count(setup.filling, setup.spinors)
-        return ground_state_step(setup.sizes, len(setup.stars), count, team)
+        return ground_state_step(setup.sizes, len(setup.density_stars), count, team)
 
     def compute(self, run: Runner) -> StartingPoint:
         setup = self.setup
         piece = run.folder(self).shared("ground-state", lambda: self._solve(run), run.team)
         found = GROUND_STATE.decode(piece)
         filling = replace(setup.filling, fermi=found.fermi)
-        occupations = occupy(found.energy_pn, setup.stars.weight_p, filling, Edges())
+        occupations = occupy(found.energy_pn, setup.density_stars.weight_p, filling, Edges())
         return StartingPoint(KohnSham(setup.system, found.density_G, filling), occupations, found)
 
     def _solve(self, run: Runner) -> Piece:
@@ -84,10 +83,10 @@ class KohnShamStage(MeanFieldStage):
         require_memory([self.step(team)], team)
         team.log.info(
             f"Ground state: {setup.functional}, {'spinor' if setup.soc else 'scalar'}, "
-            f"{setup.cutoff * Hartree:.0f} eV, {setup.grid} grid with {len(setup.stars)} "
+            f"{setup.cutoff * Hartree:.0f} eV, {setup.grid} grid with {len(setup.density_stars)} "
             "irreducible points"
         )
-        problem = (setup.system, setup.stars, setup.filling)
+        problem = (setup.system, setup.density_stars, setup.filling)
         with team.stage("ground state"):
             if setup.imported:
                 density_G = setup.imported.density.at(setup.system.space.miller_Gi)
@@ -106,13 +105,16 @@ class EspressoStage(KohnShamStage):
 
     def compute(self, run: Runner) -> StartingPoint:
         start = super().compute(run)
-        sample_n = self.source.sample_n
+        source = self.source
 
-        def rebuilt() -> Array:
-            states = start.mean_field.states(self.source.sample_k, len(sample_n))
-            return states.energy_n[: len(sample_n)]
+        def error_at(k: int) -> float:
+            """Both codes have the same zero of energy, so a single level can show one too."""
+            energy_n = source.energy_kn[k]
+            states = start.mean_field.states(source.point_ki[k], len(energy_n))
+            return float(abs(states.energy_n[: len(energy_n)] - energy_n).max())
 
-        miss = np.ptp(run.team.once(rebuilt) - sample_n) if len(sample_n) else 0.0
+        last = len(source.point_ki) - 1
+        miss = max(run.team.map(error_at, sorted({0, last // 2, last})))
         if miss > _BANDS_AGREE:
             raise GwaseError(
                 f"The bands rebuilt from {self.path} differ from that run's by "

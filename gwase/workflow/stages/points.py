@@ -94,7 +94,7 @@ class Survey(Stage[Occupations]):
 
         edges = Edges.of(run.folder(self).shared("levels", solve, run.team)["energy_pn"], filled)
         energy_pn = start.ground_state.energy_pn
-        return occupy(energy_pn, setup.stars.weight_p, start.mean_field.filling, edges)
+        return occupy(energy_pn, setup.density_stars.weight_p, start.mean_field.filling, edges)
 
     def warnings(self, run: Runner) -> list[str]:
         found = run.get(self)
@@ -103,6 +103,6 @@ class Survey(Stage[Occupations]):
 
     def _unseen_points(self) -> Array:
         setup = self.dft.setup
-        seen_pi = setup.stars.irreducible_pi
+        seen_pi = setup.density_stars.irreducible_pi
         stars = setup.orbits(np.vstack([seen_pi, special_points(Cell(setup.crystal.cell))]))
         return stars.irreducible_pi[stars.chosen_p >= len(seen_pi)]
