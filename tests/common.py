@@ -82,8 +82,8 @@ def write_input(folder, text=SMALL_INPUT):
     return folder / "input.toml"
 
 
-def python(*arguments, ranks=None, **options):
-    launcher = [] if ranks is None else [program("mpiexec"), "-n", str(ranks)]
+def python(*arguments, ranks=None, flags=(), **options):
+    launcher = [] if ranks is None else [program("mpiexec"), *flags, "-n", str(ranks)]
     command = [*launcher, sys.executable, *map(str, arguments)]
     return subprocess.run(
         command, capture_output=True, text=True, timeout=400, check=False, **options

@@ -5,7 +5,7 @@ import os
 import pickle
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, TypeVar
@@ -14,10 +14,14 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
+from gwase.parallel.launcher import find_launch
+from gwase.parallel.machine import allowed_cores
 from gwase.parallel.output import wait_until_output_is_read
 
 R = TypeVar("R")
 _KNOWN_TO_ALL = "_raised_on_all_ranks"  # the attribute that marks such an error
+_APART = "If the processes are meant to be separate jobs, set GWASE_SERIAL=1."
+_LARGEST_MESSAGE = 2**30  # bytes; before version 4, MPI counts in 32 bits
 
 
 class Communicator:
@@ -26,6 +30,7 @@ class Communicator:
     rank = 0
     size = 1
     ranks_on_node = 1
+    cores_of_ranks: Sequence[set[int]] = ()  # that each rank of this node may use
 
     def allgather(self, item: Any) -> list[Any]:
         return [item]
@@ -74,6 +79,7 @@ class MPICommunicator(Communicator):
         self.size = comm.size
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node = node.size
+        self.cores_of_ranks = node.allgather(allowed_cores())
         node.Free()
         self._roll_calls = 0
 
@@ -91,13 +97,16 @@ class MPICommunicator(Communicator):
 
     def sum(self, array: Array, root: int | None = None) -> Array:
         array = np.require(array, requirements=("C", "W"))
+        flat = array.reshape(-1)
+        step = _LARGEST_MESSAGE // array.itemsize
         with self._collective():
-            if root is None:
-                self._comm.Allreduce(self._in_place, array)
-            elif root == self.rank:
-                self._comm.Reduce(self._in_place, array, root=root)
-            else:
-                self._comm.Reduce(array, None, root=root)
+            for part in (flat[start : start + step] for start in range(0, len(flat), step)):
+                if root is None:
+                    self._comm.Allreduce(self._in_place, part)
+                elif root == self.rank:
+                    self._comm.Reduce(self._in_place, part, root=root)
+                else:
+                    self._comm.Reduce(part, None, root=root)
         return array
 
     def abort(self, code: int) -> None:
@@ -159,21 +168,21 @@ def _portable(error: Exception, rank: int) -> Exception:
 @functools.cache
 def world() -> Communicator:
     """All ranks under a launcher, else the serial twin."""
-    announced = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
-    if announced == "1" or (announced is None and "PMIX_RANK" not in os.environ):
+    launch = find_launch(os.environ)
+    if launch is None:
         return Communicator()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise GwaseError(
-            "Started by an MPI launcher, but mpi4py finds no MPI library. "
-            "Load your cluster's MPI module, or run: pip install mpich"
+            f"Started by {launch.name}, but mpi4py finds no MPI library. Load your cluster's MPI "
+            f"module, or run: pip install mpich. {_APART}"
         ) from None
-    size = MPI.COMM_WORLD.size
-    if int(announced or size) != size or int(os.environ.get("PMIX_RANK", 0)) >= size:
+    if not launch.agrees_with(MPI.COMM_WORLD.size):
         raise GwaseError(
-            f"The launcher belongs to another MPI than the loaded library ({MPI.get_vendor()[0]}), "
-            "so each process would do the whole job alone. Use the mpiexec of that library."
+            f"Started by {launch.name}, which belongs to another MPI than the loaded library "
+            f"({MPI.get_vendor()[0]}), so each process would do the whole job alone. "
+            f"{launch.cure} {_APART}"
         )
     comm = MPICommunicator(MPI.COMM_WORLD)
     _abort_on_uncaught_errors(comm)

@@ -2,22 +2,31 @@
 
 import os
 import sys
-from pathlib import Path
+from collections.abc import Sequence
+
+from gwase.parallel.control_groups import core_limits, memory_limits
 
 
-def default_threads(ranks_on_node: int) -> int:
-    """This rank's share of the cores, capped by OMP_NUM_THREADS."""
-    total = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
-    quota = _control_group("cpu.max")
-    if len(quota) == 2:
-        total = min(total, max(1, quota[0] // quota[1]))
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    # Unbound ranks of one job all see the same set of cores.
-    share = min(allowed, total) // ranks_on_node
-    if asked.isdigit() and int(asked) > 0:
-        share = min(int(asked), allowed, total // ranks_on_node)
-    return max(1, share)
+def allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def default_threads(ranks_on_node: int, cores_of_ranks: Sequence[set[int]] = ()) -> int:
+    """This rank's share of the cores, or as many as OMP_NUM_THREADS says and the node has.
+
+    A core counts as divided among the ranks that may use it: all of them if they are not bound,
+    and one if the launcher has given each its own.
+    """
+    own = allowed_cores()
+    cores_of_ranks = cores_of_ranks or [own] * ranks_on_node
+    share = sum(1 / max(1, sum(core in cores for cores in cores_of_ranks)) for core in own)
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if asked.isdecimal() and int(asked) > 0:
+        share = min(int(asked), len(own), (os.cpu_count() or 1) / ranks_on_node)
+    share = min([share, *(limit / ranks_on_node for limit in core_limits())])
+    return max(1, int(share + 1e-6))
 
 
 def total_memory() -> int:
@@ -26,9 +35,7 @@ def total_memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         physical = 8 * 10**9
-    return min(
-        [physical, *_control_group("memory.max"), *_control_group("memory/memory.limit_in_bytes")]
-    )
+    return min([physical, *memory_limits()])
 
 
 def peak_memory() -> int:
@@ -40,10 +47,3 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-
-
-def _control_group(name: str) -> list[int]:
-    try:
-        return [int(word) for word in (Path("/sys/fs/cgroup") / name).read_text().split()]
-    except (OSError, ValueError):
-        return []

@@ -49,7 +49,7 @@ class Team:
     @classmethod
     def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
         comm = world()
-        threads = threads or default_threads(comm.ranks_on_node)
+        threads = threads or default_threads(comm.ranks_on_node, comm.cores_of_ranks)
         memory = (memory or 0.8 * total_memory() / comm.ranks_on_node) - INTERPRETER
         # Ranks must agree, since both decide how work is cut up.
         threads, memory = (min(values) for values in zip(*comm.allgather((threads, memory))))

@@ -34,8 +34,7 @@ _POTENTIAL = r"(?i).*\.(upf|psp8|hgh)(\.gz)?"
 
 
 def cache() -> Path:
-    """Without a home folder, `~` stays in the path, and no table is found there."""
-    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "gwase"
+    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gwase"
     return Path(os.environ.get("GWASE_CACHE") or base) / "pseudopotentials"
 
 
@@ -66,8 +65,6 @@ def install(source: str, name: str | None = None, server: str = SERVER) -> Path:
         raise GwaseError(
             f"{source} is neither a file, an address, nor one of the tables {', '.join(KNOWN)}."
         )
-    if cache().parts[0] == "~":
-        raise GwaseError("There is no home folder. Set GWASE_CACHE to a writable folder.")
     name = name or re.sub(
         r"(_upf|_psp8)?(\.tgz|\.tar(\.\w+)?)?$", "", re.split(r"[/\\]", source)[-1], count=1
     )

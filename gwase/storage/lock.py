@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gwase.errors import GwaseError
+from gwase.parallel.journal import Journal
 from gwase.parallel.team import Team
 from gwase.storage.files import UNFINISHED, make_folder, write_atomically
 from gwase.storage.version import FORMAT, check_format
@@ -25,7 +26,7 @@ def locked(directory: str | None, team: Team) -> Iterator[None]:
     if path is None or path in _locks:
         yield
         return
-    _locks[path] = team.comm.on_first(lambda: _open(path))
+    _locks[path] = team.comm.on_first(lambda: _open(path, team.log))
     try:
         yield
     finally:
@@ -34,15 +35,14 @@ def locked(directory: str | None, team: Team) -> Iterator[None]:
             os.close(descriptor)
 
 
-def _open(path: Path) -> int:
-    make_folder(path)
-    descriptor = _lock(path)
+def _open(path: Path, log: Journal) -> int:
+    make_folder(path / "stages")
+    descriptor = _lock(path, log)
     try:
         marker = path / "stages" / "format.json"
         try:
             check_format(json.loads(marker.read_bytes())["format"], f"The folder {path}")
         except (OSError, ValueError, KeyError, TypeError):
-            make_folder(marker.parent)
             write_atomically(marker, json.dumps({"format": FORMAT}).encode())
         for pattern in (f".*{UNFINISHED}", f"stages/**/.*{UNFINISHED}"):
             for leftover in path.glob(pattern):
@@ -55,15 +55,21 @@ def _open(path: Path) -> int:
     return descriptor
 
 
-def _lock(path: Path) -> int:
-    """Without locks (Windows, some clusters) the run goes on: atomic writes keep pieces whole."""
+def _lock(path: Path, log: Journal) -> int:
+    """On a regular file that is open for writing: other locks hold for one node of NFS or Lustre.
+
+    Without locks the run goes on, since atomic writes keep pieces whole. The file is never
+    removed, or two processes could each lock one of their own.
+    """
     if sys.platform == "win32":
         return -1
     import fcntl
 
-    descriptor = -1
     try:
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = os.open(path / "stages" / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError:  # a finished run may be read from a folder that is not ours to write
+        return -1
+    try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         os.close(descriptor)
@@ -71,5 +77,5 @@ def _lock(path: Path) -> int:
             f"Another run is using {path}. Wait for it to end, or choose another directory."
         ) from None
     except OSError:
-        pass
+        log.warn(f"The file system of {path} has no locks. Let only one run use it at a time.")
     return descriptor

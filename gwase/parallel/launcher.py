@@ -1,0 +1,53 @@
+"""Whether a launcher has started this process as one of several, from its environment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+_OWN_MPIEXEC = "Use the mpiexec of that library."
+_SRUN = "Give srun the --mpi option that suits that library (see srun --mpi=list), or use mpiexec."
+
+
+@dataclass(frozen=True)
+class Launch:
+    """Not every launcher tells the `size` of the job, but each shows that it is `at_least` this."""
+
+    name: str
+    size: int | None
+    at_least: int
+    cure: str = _OWN_MPIEXEC
+
+    def agrees_with(self, size: int) -> bool:
+        return self.size in (None, size) and size >= self.at_least
+
+
+def find_launch(environment: Mapping[str, str]) -> Launch | None:
+    """None for a process on its own."""
+    if environment.get("GWASE_SERIAL", "0") not in ("", "0"):
+        return None
+    launch = _innermost(environment)
+    return None if launch is None or launch.size == 1 else launch
+
+
+def _innermost(environment: Mapping[str, str]) -> Launch | None:
+    """An mpiexec within a Slurm job starts its helpers with srun, so it is looked for first."""
+
+    def number(name: str) -> int:
+        value = environment.get(name, "")
+        return int(value) if value.isdecimal() else 0
+
+    in_step = "SLURM_STEP_NUM_TASKS" in environment
+    for name in ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE"):
+        if number(name):
+            return Launch("an MPI launcher", number(name), 1, _SRUN if in_step else _OWN_MPIEXEC)
+    if "PALS_RANKID" in environment:
+        return Launch("PALS", None, max(number("PALS_RANKID") + 1, number("PALS_LOCAL_SIZE")))
+    if "PMI_PORT" in environment and "PMI_ID" in environment:
+        return Launch("MPICH's mpiexec", None, max(number("PMI_ID") + 1, number("MPI_LOCALNRANKS")))
+    if in_step:
+        # `srun --pty` gives a shell, and what is typed there runs once.
+        tasks = 1 if "SLURM_PTY_PORT" in environment else number("SLURM_STEP_NUM_TASKS")
+        if tasks > 1 or not number("PMIX_RANK"):
+            return Launch("srun", tasks or 1, 1, _SRUN)
+    if "PMIX_RANK" in environment:
+        return Launch("a PMIx launcher", None, number("PMIX_RANK") + 1)
+    return None
