@@ -3,9 +3,11 @@
 import fcntl
 import os
 import shutil
+import sys
 
 import pytest
 from common import ROOT, python, write_input
+from threadpoolctl import threadpool_info
 
 from gwase import GwaseError
 from gwase.parallel import control_groups, machine
@@ -153,3 +155,10 @@ def test_a_read_only_install_without_a_home(tmp_path):
     done = python("-c", WITHOUT_A_HOME, cwd=tmp_path, env=environment)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "input.gwase/bands.png").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Apple's BLAS has no pool of threads to limit")
+def test_the_threads_of_blas_can_be_limited():
+    with Team().blas(3):
+        pools = [x for x in threadpool_info() if x["user_api"] == "blas"]
+    assert {pool["num_threads"] for pool in pools} == {3}
