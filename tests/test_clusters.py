@@ -87,7 +87,8 @@ def step(tasks, **more):
         ({"PMI_ID": "1", "PMI_PORT": "x"}, 2),
         ({"PMIX_RANK": "3"}, 4),
         (step(1, PMIX_RANK="0"), 1),
-        (step(4, SLURM_PTY_PORT="1"), 1),
+        (step(4, SLURM_PTY_PORT="1"), 4),
+        (step(1, PMIX_RANK="1", PMIX_NAMESPACE="prterun-1"), 2),
         (step(4, GWASE_SERIAL="1"), 1),
         ({"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}, 1),
     ],
@@ -99,6 +100,10 @@ def test_launchers(environment, size):
     else:
         assert launch.agrees_with(size)
         assert not launch.agrees_with(1)
+
+
+def test_a_shell_of_srun_is_one_process():
+    assert find_launch(step(4, SLURM_PTY_PORT="1"), terminals=3) is None
 
 
 SUMS = """

@@ -175,6 +175,10 @@ REFUSED = {
         )
         for kind in ("0.5Ga + 0.5Al", "Ga/Al", "GaAl", "GA0.5AL0.5")
     },
+    "mixed label": (
+        cif(5.64, named("Fm-3m"), ["Na/K Na 0 0 0", "Cl Cl .5 .5 .5"], TYPED),
+        "mixture",
+    ),
     "two on a site": (cif(5.64, named("Fm-3m"), [*SALT_SITES, "K1 0.5 0.5 0"]), "Na1 and K1"),
     "vacancies": (
         cif(5.64, named("Fm-3m"), ["Na 0 0 0 0.9(1)", "Cl .5 .5 .5 1"], f"{LABELLED} occupancy"),
@@ -195,7 +199,10 @@ REFUSED = {
     "no centring": (cif(5.64, named("Fm-3m", listed("Pm-3m")), SALT_SITES), "names the space"),
     "open origin": (cif(12.0, named("Fd-3m"), ["Cs 0 0 0"]), "Cs8 as .*:1.* and Cs16 as"),
     "no position": (cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "Cl1 ? ? ?"]), "Cl1 has no position"),
-    "short row": (cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "Cl1 0.5 0.5"]), "broken table"),
+    "short row": (
+        cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "Cl1 0.5 0.5"]),
+        r"broken table or line \(line 10: ",
+    ),
     "no element": (cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "X1 .5 .5 .5"]), "names no element"),
     "two elements": (cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "SI .5 .5 .5"]), "may be Si or S"),
     "magnetic": (cif(5.64, "_space_group_magn.number_BNS 2.4", SALT_SITES), "magnetic"),

@@ -168,7 +168,7 @@ def _portable(error: Exception, rank: int) -> Exception:
 @functools.cache
 def world() -> Communicator:
     """All ranks under a launcher, else the serial twin."""
-    launch = find_launch(os.environ)
+    launch = find_launch(os.environ, sum(map(os.isatty, range(3))))
     if launch is None:
         return Communicator()
     try:

@@ -20,10 +20,14 @@ class Launch:
         return self.size in (None, size) and size >= self.at_least
 
 
-def find_launch(environment: Mapping[str, str]) -> Launch | None:
-    """None for a process on its own."""
+def find_launch(environment: Mapping[str, str], terminals: int = 0) -> Launch | None:
+    """None for a process on its own. `terminals` counts its standard streams that are one."""
     if environment.get("GWASE_SERIAL", "0") not in ("", "0"):
         return None
+    if terminals and "SLURM_PTY_PORT" in environment:
+        # `srun --pty` gives a shell, and what is typed there runs once. The tasks of a further srun
+        # inherit that variable, but no terminal.
+        environment = {**environment, "SLURM_STEP_NUM_TASKS": "1"}
     launch = _innermost(environment)
     return None if launch is None or launch.size == 1 else launch
 
@@ -43,11 +47,8 @@ def _innermost(environment: Mapping[str, str]) -> Launch | None:
         return Launch("PALS", None, max(number("PALS_RANKID") + 1, number("PALS_LOCAL_SIZE")))
     if "PMI_PORT" in environment and "PMI_ID" in environment:
         return Launch("MPICH's mpiexec", None, max(number("PMI_ID") + 1, number("MPI_LOCALNRANKS")))
-    if in_step:
-        # `srun --pty` gives a shell, and what is typed there runs once.
-        tasks = 1 if "SLURM_PTY_PORT" in environment else number("SLURM_STEP_NUM_TASKS")
-        if tasks > 1 or not number("PMIX_RANK"):
-            return Launch("srun", tasks or 1, 1, _SRUN)
+    if in_step and environment.get("PMIX_NAMESPACE", "slurm").startswith("slurm"):
+        return Launch("srun", number("SLURM_STEP_NUM_TASKS") or 1, 1, _SRUN)
     if "PMIX_RANK" in environment:
         return Launch("a PMIx launcher", None, number("PMIX_RANK") + 1)
     return None

@@ -63,7 +63,7 @@ def read_blocks(text: str) -> list[Block]:
     try:
         document = gemmi.cif.read_string(text)
     except (ValueError, RuntimeError) as error:
-        return _read_leniently(text, str(error).removeprefix("string:"))
+        return _read_leniently(text, re.sub(r"^\D*(\d+)\S*", r"line \1:", str(error)))
     return [Block(dict(_columns(block))) for block in document]
 
 

@@ -48,6 +48,13 @@ def element_of_label(label: str, expected: Collection[str], labels: Collection[s
     return readings[0]
 
 
+def lists_elements(name: str) -> bool:
+    """Whether it has several, set apart like 0.5Ga + 0.5Al, Ga0.5Al0.5 or Ga/Al."""
+    parts = re.split(r"[+/,;&\s]+|\d*\.\d+", name)
+    words = {re.sub(r"[^A-Za-z]", "", part).capitalize() for part in parts}
+    return len(words & _ELEMENTS.keys()) > 1
+
+
 def compositions(formula: str | None) -> list[Composition]:
     """Each way to read a formula: "CO" is cobalt in a file that is all in capitals."""
     if formula is None:
@@ -66,11 +73,9 @@ def _as_one_element(word: str) -> str:
 
 
 def _is_mixture(name: str) -> bool:
-    """Like 0.5Ga + 0.5Al, Ga0.5Al0.5, Ga/Al or GaAl. The B of SiB is taken for a serial letter."""
-    separated = re.split(r"[+/,;&\s]+|\d*\.\d+", name)
-    words = [re.sub(r"[^A-Za-z]", "", part).capitalize() for part in separated]
-    joined = re.findall("[A-Z][a-z]", name)
-    return any(len(set(found) & _ELEMENTS.keys()) > 1 for found in (words, joined))
+    """Also if joined, like GaAl. The B of SiB is taken for a serial letter."""
+    joined = set(re.findall("[A-Z][a-z]", name))
+    return lists_elements(name) or len(joined & _ELEMENTS.keys()) > 1
 
 
 def _composition(formula: str) -> Composition | None:

@@ -51,6 +51,8 @@ def read_sites(block: Block, cell: Array) -> list[Site]:
                 f"it has partial occupancies ({share:g} on the site {label[:60]}), and gwase "
                 "needs one atom on every site"
             )
+        if elements.lists_elements(label):
+            raise Contradiction(f"the site {label[:60]!r} is a mixture")
         if None in coordinates:
             raise Contradiction(f"the site {label[:60]} has no position")
         position = np.array(list(map(to_number, coordinates, axes)))
