@@ -106,6 +106,18 @@ RIGHT = {
         ),
         SALT,
     ),
+    "decimal operations": (
+        cif(HEXAGONAL, listed("R-3m:H").replace("1/3", "0.333").replace("2/3", ".6667"), BI6SE9),
+        ("Bi6Se9", "(166)"),
+    ),
+    "a supercell's operations": (
+        cif(
+            (3, 3, 15, 90, 90, 90),
+            "loop_\n_symmetry_equiv_pos_as_xyz\n" + "\n".join(f"X,Y,{n}/5+Z" for n in range(5)),
+            ["Po 0 0 0"],
+        ),
+        ("Po5", "(221)"),
+    ),
     "unquoted name": (cif(5.64, "_symmetry_space_group_name_H-M F m -3 m", SALT_SITES), SALT),
     "Pbnm": (cif(PBNM, named("P b n m"), SNS), ("S4Sn4", "(62)")),
     "Pbnm by its code": (
@@ -196,6 +208,7 @@ REFUSED = {
     "axes": (cif(HEXAGONAL, named("R-3m:R"), BI6SE9), "cell lacks the symmetry"),
     "unknown name": (cif(5.64, named("Fm-3q"), SALT_SITES), "no known space group"),
     "an operation short": (cif(5.64, listed("Fm-3m", keep=slice(-1)), SALT_SITES), "whole group"),
+    "no operation": (cif(5.64, listed("P1", "x,x,z"), SALT_SITES), "not a symmetry operation"),
     "no centring": (cif(5.64, named("Fm-3m", listed("Pm-3m")), SALT_SITES), "names the space"),
     "open origin": (cif(12.0, named("Fd-3m"), ["Cs 0 0 0"]), "Cs8 as .*:1.* and Cs16 as"),
     "no position": (cif(5.64, named("Fm-3m"), ["Na1 0 0 0", "Cl1 ? ? ?"]), "Cl1 has no position"),

@@ -9,6 +9,7 @@ from ase.spacegroup import Spacegroup
 from gwase.arrays import Array
 from gwase.formats.cif import names
 from gwase.formats.cif.block import Block, Contradiction
+from gwase.formats.cif.triplets import parse_operation
 
 _LISTED = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _SYMBOL = (
@@ -22,6 +23,7 @@ _HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 _NUMBER = ("_space_group_it_number", "_symmetry_int_tables_number")
 _CHOICE = ("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
 _MOST_OPERATIONS = 2000
+_STEPS = 63 * 10**6  # of which fractions up to tenths, and six decimals, are whole multiples
 _SAME_METRIC = 0.005  # relative; measured cells are not always constrained to their symmetry
 
 
@@ -76,13 +78,8 @@ def stated_group(block: Block) -> gemmi.SpaceGroup | None:
 def _from_list(texts: list[str]) -> Setting:
     if len(texts) > _MOST_OPERATIONS:
         raise Contradiction(f"it lists more than {_MOST_OPERATIONS} operations")
-    operations = []
-    for text in texts:
-        try:
-            operations.append(gemmi.Op(text.lower().replace(" ", "")))
-        except (RuntimeError, ValueError):
-            raise Contradiction(f"{text[:60]!r} is not a symmetry operation") from None
-    setting = _setting("its listed operations", operations)
+    operation_oij = np.array([parse_operation(text) for text in texts])
+    setting = Setting("its listed operations", operation_oij[:, :, :3], operation_oij[:, :, 3])
     members = setting.as_set()
     for text, rotation, translation in zip(texts, setting.rotation_oij, setting.translation_oi):
         products = _as_set(
@@ -162,6 +159,8 @@ def _setting(name: str, operations: list[gemmi.Op], doubt: str | None = None) ->
 
 
 def _as_set(rotation_oij: Array, translation_oi: Array) -> set[tuple[int, ...]]:
-    steps = gemmi.Op.DEN
-    rows = [np.rint(steps * rotation_oij).reshape(-1, 9), np.rint(steps * translation_oi) % steps]
+    rows = [
+        np.rint(_STEPS * rotation_oij).reshape(-1, 9),
+        np.rint(_STEPS * translation_oi) % _STEPS,
+    ]
     return set(map(tuple, np.hstack(rows).astype(int).tolist()))
