@@ -32,7 +32,7 @@ def test_silicon(off_diagonal):
     gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(3, 3, 3)), ecut_screening=40, nbands=28)
     bands = gw.band_structure("LGX", npoints=21, bands=range(2, 14), off_diagonal=off_diagonal)
     assert_allclose(bands.values[:, ::2], bands.values[:, 1::2], atol=1e-4)
-    assert abs(bands.spin).max() < 1e-3
+    assert abs(bands.spin).max() < 1e-5
     gap = bands.gap()
     assert gap.valence_kpt == (0, 0, 0)
     assert 0.38 < gap.conduction_kpt[0] < 0.47

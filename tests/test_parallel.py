@@ -125,15 +125,17 @@ def test_no_launcher_loads_no_mpi_and_a_foreign_launcher_is_refused():
     )
 
 
-def test_threads_and_spilling_change_nothing(gaas, monkeypatch):
-    expected = BSE(gaas, valence=4, conduction=2).excitons(None).energies
+def test_threads_and_spilling_change_nothing(monkeypatch):
+    """In double precision, where the order of a sum does not show."""
+
+    def energies(threads):
+        gw = small_gaas({"threads": threads}, precision="double")
+        return BSE(gw, valence=4, conduction=2).excitons(None).energies
+
+    expected = energies(1)
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
-    assert_allclose(
-        BSE(small_gaas({"threads": 3}), valence=4, conduction=2).excitons(None).energies,
-        expected,
-        atol=1e-5,
-    )
+    assert_allclose(energies(3), expected, rtol=0, atol=1e-8)
 
 
 def test_stores_share_their_budget():

@@ -46,7 +46,7 @@ class Fit:
     position_mi: Array
     zeta: dict[int, Array]
     errors: dict[int, float]  # by region
-    error: float  # their root mean square over q
+    error: float  # over all q, where a region counts by the size of its pair densities
 
 
 def fit_densities(
@@ -132,7 +132,7 @@ class Fitter:
         )
 
     def fit(self, label: int, point_m: Array) -> Piece:
-        """ζ[μ, G] of one region by least squares, and its error."""
+        """ζ[μ, G] of one region by least squares, its error, and the mean square of its M."""
         count = max(len(point_m), 40) * _SAMPLES_PER_POINT
         value_xm, pair_xG = self._training(_room_for(len(point_m))).samples(label, count, point_m)
         value_xm = value_xm.astype(complex)
@@ -143,12 +143,17 @@ class Fitter:
         value_xm, pair_xG = self._pool(_TEST_POOL, 0).samples(label, _TESTS, point_m)
         root_G = self._roots(label)
         miss = np.linalg.norm((value_xm @ zeta_mG - pair_xG) * root_G)
-        error = miss / np.linalg.norm(pair_xG * root_G)
-        return {"zeta": zeta_mG.astype(self._box.dtype), "error": np.array(error)}
+        size = np.linalg.norm(pair_xG * root_G)
+        return {
+            "zeta": zeta_mG.astype(self._box.dtype),
+            "error": np.array(miss / size),
+            "square": np.array(size**2 / len(pair_xG)),
+        }
 
     def assemble(self, point_m: Array, pieces: dict[int, Piece]) -> Fit:
         errors = {label: float(piece["error"]) for label, piece in pieces.items()}
-        square = sum(share * errors[label] ** 2 for label, share in self._regions.shares.items())
+        weights = [self._regions.shares[label] * piece["square"] for label, piece in pieces.items()]
+        square = np.average(np.square(list(errors.values())), weights=weights)
         zeta = {label: piece["zeta"] for label, piece in pieces.items()}
         return Fit(point_m, self._box.positions(point_m), zeta, errors, float(np.sqrt(square)))
 

@@ -103,8 +103,12 @@ class InterpolatedBands(PathBands):
 
         def correct(states: States) -> tuple[States, Array]:
             corrected, lost_n = corrections(states.window(self.start, self.stop))
-            mixing = self.elements is Elements.MATRIX
-            return corrected.mixed_states() if mixing else corrected.sorted_states(), lost_n
+            if self.elements is Elements.DIAGONAL:
+                return corrected.sorted_states(), lost_n
+            # Rounding errors without the symmetry of k would mix levels that lie close together.
+            group = self.sigma.bands.sampling.group.little_group(states.k)
+            shift_nn = corrected.states.symmetrized(corrected.shift_nn, group)
+            return replace(corrected, shift_nn=shift_nn).mixed_states(), lost_n
 
         found = self._along(run, correct)
         assumed = assumed_occupations(run, self.sigma)
