@@ -11,7 +11,7 @@ from gwase.crystal.transform import from_waves, transform_flops, wave_matrices
 from gwase.errors import GwaseError
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import KETS, Contraction
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.storage.checkpoint import NOWHERE, Checkpoint

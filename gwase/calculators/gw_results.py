@@ -5,17 +5,24 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from gwase.sigma.levels import Levels, Matrices, hermitian
+from gwase.sigma.levels import Matrices, hermitian
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.search_record import SearchRecord
+from gwase.workflow.stage import Runner
 from gwase.workflow.stages.one_point import Scan
 from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 Fields = dict[str, Any]
 
+# In eV: what the shortcuts do through χ, which Σ cannot probe (docs/shortcuts.md).
+_UNPROBED = 0.003
 
-def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels]) -> Fields:
+
+def quasiparticles(stage: QuasiparticleLevels, run: Runner) -> Fields:
+    levels_k = run.get(stage)
+    has_shortcuts = stage.table.sigma.bands.takes_shortcuts(run)
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
+    probe_kn = np.array([x.probe_n for x in levels_k]) * Hartree
     has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
     return {
         "kpts": stage.point_ki,
@@ -28,6 +35,8 @@ def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels]) -> Fields
         "z": np.array([x.z_n for x in levels_k]),
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
         "band_error": np.array([x.tail_n for x in levels_k]) * Hartree,
+        "cutoff_error": np.array([x.beyond_n for x in levels_k]) * Hartree,
+        "shortcut_error": np.hypot(probe_kn, _UNPROBED) if has_shortcuts else None,
     }
 
 

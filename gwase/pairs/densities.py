@@ -4,7 +4,7 @@ The kets stay at their irreducible point. For an image of theirs the few bras ar
 way, so the many kets are never rotated, and go to real space once for all their images.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -18,6 +18,7 @@ from gwase.crystal.kpoints import fold
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation
 from gwase.crystal.transform import from_waves, wave_matrices
+from gwase.electrons.bands import Bands
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.team import Team
 
@@ -77,6 +78,13 @@ class PairBox(Box):
         self.dtype = dtype
         self._team = team
 
+    @classmethod
+    def for_bands(cls, bands: Bands, cutoff: float, team: Team) -> "PairBox":
+        """No larger than the products of these bands need, if their `reach` is known."""
+        mean_field = bands.mean_field
+        wave_cutoff = mean_field.cutoff if bands.reach is None else (bands.reach / 2) ** 2 / 2
+        return cls(mean_field.crystal, wave_cutoff, cutoff, bands.dtype, team)
+
     def real_space(self, states: States, chunk: int) -> list[Array]:
         """Periodic parts [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
@@ -104,6 +112,14 @@ class PairBox(Box):
         each = self.flops(miller_Gi) + 8 * bras[0].shape[3] * self.points
         self._team.log.count(float(rows[-1] * columns[-1]) * each)
         return pair_Gnm
+
+    def with_blocks(
+        self, probes: Callable[[], Iterable[Probe]], blocks: Iterable[States]
+    ) -> Iterator[tuple[Probe, States, slice, Array]]:
+        """`densities` for kets that come in blocks, each of which gets the probes anew."""
+        for kets in blocks:
+            for probe, part, pair_Gnm in self.densities(probes(), kets):
+                yield probe, kets, part, pair_Gnm
 
     def densities(
         self, probes: Iterable[Probe], kets: States

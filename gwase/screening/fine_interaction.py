@@ -10,7 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.sampling import Sampling
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.interaction import BareInteraction, Interaction
@@ -38,7 +38,7 @@ class FineInteraction:
             self._miller_qGi.append(miller_Gi)
             self._loss[q] = resampled.static_GG if q == 0 and resampled else loss_GG
         long_wave = (resampled and resampled.long_wave) or screening.long_wave()
-        self._model = ModelScreening.fitted(long_wave, *self._known_diagonals())
+        self._model = ModelScreening.fitted(long_wave, *screening.diagonals())
 
     def __call__(self, q: Array) -> tuple[Array, Array]:
         """The sphere of G-vectors about q, and W on it over the volume of the crystal's cell."""
@@ -61,14 +61,6 @@ class FineInteraction:
         held_G = position_G >= 0
         loss_GG = self._loss[p][np.ix_(position_G, position_G)]
         return op.turn(loss_GG, phase_G[position_G] * held_G), held_G
-
-    def _known_diagonals(self) -> tuple[Array, Array]:
-        """Every vector q + G ≠ 0 of the coarse grid, and 1 - ε⁻¹ on the diagonal there."""
-        vectors = [
-            miller_Gi + q for miller_Gi, q in zip(self._miller_qGi, self.stars.irreducible_pi)
-        ]
-        losses = [self._loss[q].diagonal().real for q in range(len(self.stars))]
-        return np.concatenate(vectors)[1:] @ self._crystal.reciprocal, np.concatenate(losses)[1:]
 
     def _interpolated(self, q: Array, miller_Gi: Array) -> Array:
         """Off the diagonal |K| ε⁻¹ |K'| is smooth through K = 0, and on it ε⁻¹ over the model."""

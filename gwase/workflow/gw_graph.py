@@ -10,8 +10,10 @@ from ase.units import Hartree
 from gwase.arrays import Precision
 from gwase.coulomb.average import Average
 from gwase.dft.cost import states_step
+from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
+from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies
@@ -53,6 +55,29 @@ class GWGraph:
         return Precision(self.parameters["precision"])
 
     @property
+    def plain_sums(self) -> bool:
+        """Whether χ and Σ are sums over the grid as other codes form them, and nothing more.
+
+        Stored states have no Hamiltonian, from which more could be had. A metal has plain sums
+        too, but only an odd number of electrons shows it this early.
+        """
+        return (
+            Average(self.parameters["coulomb_average"]) is Average.HEAD
+            or self.parameters["q0_direction"] is not None
+            or self.dft.setup.system is None
+            or self.dft.setup.filling.has_odd_count
+        )
+
+    @property
+    def takes_shortcuts(self) -> bool:
+        """If they are allowed, and any of them applies."""
+        setup = self.dft.setup
+        sampling = setup.sampling(self.basis.grid)
+        if self.plain_sums or not self.parameters["shortcuts"]:
+            return False
+        return has_long_tails(setup.crystal, setup.cutoff) or can_be_thinned(sampling)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
         return {**self.parameters, **self.basis.as_keywords()}
@@ -66,6 +91,7 @@ class GWGraph:
             cutoff=self.basis.cutoff,
             frequencies=self._frequencies(),
             direction=direction and tuple(direction),
+            refined=not self.plain_sums,
             ladder=tuple((self._count(basis, spinors), basis.cutoff) for basis in self.ladder),
         )
 
@@ -107,6 +133,7 @@ class GWGraph:
             nbands=count,
             spinors=spinors,
             precision=self.precision,
+            shortcuts=self.takes_shortcuts,
             chosen_by=self.chosen_by,
             within=largest if largest > count else None,
             check_later_stages=self.require_memory,
