@@ -96,7 +96,7 @@ def test_kernel_is_hermitian_before_any_symmetrising(gaas, coupling):
     window = BSE(gaas, valence=4, conduction=2, scissor=1.0, kpts=(3, 3, 2)).link.optics().window
     team, points = gaas.link.dft.team, len(window.grid)
     interaction = FineInteraction(interaction_of(gaas), window.sampling, None, team)
-    elements = DirectElements(window, interaction, team)
+    elements = DirectElements(window, interaction, [len(window.grid) - 1], team)
     matrix = np.vstack([elements.row(k, points, coupling) for k in range(points)])
     assert (
         abs(matrix - (matrix.T if coupling else matrix.conj().T)).max() < 1e-5 * abs(matrix).max()

@@ -24,10 +24,12 @@ from gwase.results import (
     SelfEnergyMatrix,
     SpectralFunction,
 )
+from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.chain import GWLink
+from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
 from gwase.workflow.stages.levels import LevelTable
@@ -278,6 +280,17 @@ class GW(Chained):
             **gw_results.convergence(run.get(stage)),
             **self._about(run.warnings(stage), settings),
         )
+
+    def plan(self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None) -> Plan:
+        """Sizes, memory, disk and time of `quasiparticles`, without running it.
+
+        Args:
+            kpts: fractional k-points; none: the irreducible ones of the grid
+            bands: band numbers from 0; none: those near the gap
+        """
+        point_ki = None if kpts is None else values.parse("kpts", kpts, values.points)
+        band_n = None if bands is None else values.parse("bands", bands, values.bands)
+        return self.link.plan(Request(point_ki, band_n))
 
     def get_fermi_level(self, mean_field: bool = False) -> float:
         """The quasiparticles' Fermi level in eV. It is mid-gap on the grid in an insulator.

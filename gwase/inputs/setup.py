@@ -98,6 +98,7 @@ class Setup(ABC):
             cutoff=self.cutoff,
             spinors=self.spinors,
             filled=self.filling.bands,
+            projectors=self.system.projector_count if self.system else 0,
             has_inversion=self.symmetry.centre is not None,
             has_hamiltonian=self.system is not None,
         )

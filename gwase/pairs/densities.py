@@ -24,6 +24,7 @@ from gwase.parallel.team import Team
 
 _PAIRS_PER_BLOCK = 1024
 _CACHED_BYTES = 100e6
+_COPIES = 3  # of a block of pair densities, while it is being used
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,9 @@ class PairBox(Box):
         for first in pending:
             group = [first, *islice(pending, max(0, batch // len(first.bra) - 1))]
             bras = [self.real_space(probe.bra, BRAS) for probe in group]
-            step = KETS * max(1, min(_PAIRS_PER_BLOCK // len(first.bra), batch) // KETS)
+            pair_bytes = _COPIES * len(first.miller_Gi) * np.dtype(self.dtype).itemsize
+            pairs = min(_PAIRS_PER_BLOCK, int(self._team.scratch / 3 / pair_bytes))
+            step = KETS * max(1, min(pairs // len(first.bra), batch) // KETS)
             for start in range(0, len(kets), step):
                 block = slice(start, start + step)
                 waves = self.real_space(kets[block], KETS)

@@ -70,9 +70,13 @@ class Team:
         """The bytes that one task may hold."""
         return 0.25 * self.memory / self.threads
 
+    @property
+    def solver_bytes(self) -> float:
+        """For the states that one task solves for. No sums are open then, so it has more."""
+        return 1.5 * self.scratch
+
     def room(self) -> Room:
-        """For the states that one task solves for. No sums are open then, so it has their share."""
-        return Room.within(1.5 * self.scratch)
+        return Room.within(self.solver_bytes)
 
     def blas(self, threads: int) -> AbstractContextManager[Any]:
         return _pools().limit(limits=threads, user_api="blas")

@@ -56,5 +56,4 @@ class Interaction:
 
     def head(self) -> float:
         """The static W at q = 0 and G = G' = 0."""
-        loss_GG = self.screening.static(0)[1]
-        return float((1 - loss_GG[0, 0].real) * self.bare(np.zeros((1, 3)))[0])
+        return self.screening.inverse_head() * float(self.bare(np.zeros((1, 3)))[0])

@@ -65,10 +65,6 @@ class Screening:
         """On the owner."""
         return Dielectric.decode({name: self._store[q, name] for name in self._datasets[q]})
 
-    def static(self, q: int) -> tuple[Array, Array]:
-        """The sphere of q and the static 1 - ε⁻¹ on it, on all ranks."""
-        return self._fetch(q, lambda dielectric: (dielectric.miller_Gi, dielectric.static_GG))
-
     def diagonals(self) -> tuple[Array, Array, Array]:
         """Every Cartesian q + G ≠ 0, the static 1 - ε⁻¹ on the diagonal there, and q's weight."""
 
@@ -80,6 +76,10 @@ class Screening:
         vector_Gc = np.concatenate(vectors) @ self.sampling.crystal.reciprocal
         weight_G = np.repeat(self.stars.weight_p, list(map(len, losses)))
         return vector_Gc[1:], np.concatenate(losses)[1:], weight_G[1:]
+
+    def inverse_head(self) -> float:
+        """The static ε⁻¹ at q = 0 and G = G' = 0, on all ranks."""
+        return self._fetch(0, lambda dielectric: float(1 - dielectric.static_GG[0, 0].real))
 
     def long_wave(self) -> LongWave:
         """On all ranks."""

@@ -25,9 +25,10 @@ from gwase.parallel.team import Team
 SMALLEST_TRANSITION = 4e-4
 
 # A cell is divided while its edge times the longest dipole |v|/Δ exceeds this. That product is
-# the angle by which the filled states turn into empty ones across the cell.
-_LARGEST_ANGLE = 0.4
-_DEEPEST = 4  # divisions, which take the edge down 81 times
+# the angle by which the filled states turn into empty ones across the cell. Twice as much leaves
+# ε∞ of PbTe 18% too low.
+_LARGEST_ANGLE = 0.2
+_DEEPEST = 5  # divisions, which take the edge down 243 times
 _SMALLER_GAP = 0.6  # of the gap at the centre of a k·p model, below which a new one is made
 _NO_HEAD = 1e-9  # stands for it in a direction without transitions
 
@@ -173,11 +174,13 @@ def _binned(velocity_anm: Array, gap_nm: Array) -> Array:
     """Re conj(v_c) v_d / Δ³, with each transition shared between two poles."""
     velocity_at = velocity_anm.reshape(3, -1)
     gap_t = gap_nm.ravel()
-    strength_tcd = np.einsum("ct,dt->tcd", velocity_at.conj(), velocity_at / gap_t**3).real
+    strength_tx = np.einsum("ct,dt->tcd", velocity_at.conj(), velocity_at / gap_t**3).real.reshape(
+        -1, 9
+    )
     position_t = np.interp(gap_t, POLE_B[:-1], np.arange(len(POLE_B) - 1))
     lower_t = position_t.astype(int)
-    upper_share_t = (position_t - lower_t)[:, None, None]
-    strength_bcc = np.zeros((len(POLE_B), 3, 3))
-    np.add.at(strength_bcc, lower_t, (1 - upper_share_t) * strength_tcd)
-    np.add.at(strength_bcc, lower_t + 1, upper_share_t * strength_tcd)
-    return strength_bcc
+    upper_tx = (position_t - lower_t)[:, None] * strength_tx
+    place_tx = 9 * lower_t[:, None] + np.arange(9)
+    strength_x = np.bincount(place_tx.ravel(), (strength_tx - upper_tx).ravel(), 9 * len(POLE_B))
+    strength_x += np.bincount(place_tx.ravel() + 9, upper_tx.ravel(), 9 * len(POLE_B))
+    return strength_x.reshape(-1, 3, 3)

@@ -22,7 +22,7 @@ from gwase.inputs.structure import DOUBTS, as_atoms, as_grid, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
-from gwase.sigma.cost import MATRIX_FACTOR
+from gwase.sigma.cost import MATRIX_FACTOR, NEAR_THE_GAP, Request
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.optics import Optics
@@ -206,9 +206,9 @@ class GWLink:
     def grid_levels(self) -> GridLevels:
         return GridLevels.of(self.graph().sigma, int(self.default_bands()[-1]) + 1)
 
-    def plan(self) -> Plan:
+    def plan(self, request: Request = NEAR_THE_GAP) -> Plan:
         team = self.dft.team
-        return self.dft.plan().then(self.expected_graph().steps(team), team)
+        return self.dft.plan().then(self.expected_graph().steps(team, request), team)
 
     def _on(self, stage: MeanFieldStage) -> GWGraph:
         basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)

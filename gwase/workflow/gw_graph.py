@@ -9,7 +9,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Precision
 from gwase.coulomb.average import Average
-from gwase.dft.cost import states_step
+from gwase.electrons.cost import states_step
 from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
@@ -18,7 +18,7 @@ from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies
 from gwase.sigma.contour import imaginary_grid, real_points
-from gwase.sigma.cost import self_energy_step
+from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Specification
@@ -106,16 +106,15 @@ class GWGraph:
             own_bands=self._bands(2) if self.spin_orbit is SpinOrbit.SCALAR_SCREENING else None,
         )
 
-    def steps(self, team: Team) -> list[Step]:
+    def steps(self, team: Team, request: Request = NEAR_THE_GAP) -> list[Step]:
         """The states, the screening and the self-energy."""
         sizes = self.dft.setup.sizes
-        sampling = self.screening.bands.sampling
-        nbands = self.basis.nbands
+        sums = self.screening.sums
         item = self.precision.itemsize
         return [
-            states_step(sizes, len(sampling.closed_stars), nbands, item, team),
+            states_step(sizes, sums, item, team),
             self.screening.step(team),
-            self_energy_step(sizes, sampling, self.screening.settings, nbands, item, team),
+            self_energy_step(sizes, sums, self.screening.settings, request, item, team),
         ]
 
     def require_memory(self, team: Team) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.dft.filling import Gaussian
+from gwase.electrons.cost import BandSums
 from gwase.electrons.occupations import has_small_gap
 from gwase.electrons.one_point import low_empty_bands
 from gwase.parallel.cost import Step
@@ -60,13 +61,18 @@ class ScreeningStage(Stage[Screening]):
     def static_part(self) -> "ScreeningStage":
         return replace(self, frequencies=None)
 
-    def step(self, team: Team) -> Step:
+    @property
+    def sums(self) -> BandSums:
+        """As the cost models see them."""
         bands = self.bands
         sizes = bands.dft.setup.sizes
         count = bands.nbands * sizes.spinors // bands.spinors
-        return screening_step(
-            sizes, bands.sampling, self.settings, count, bands.precision.itemsize, team
-        )
+        copies = interleaving_of(bands.sampling) if self.refined else None
+        return BandSums.of(sizes, bands.sampling, count, bands.shortcuts, copies)
+
+    def step(self, team: Team) -> Step:
+        sizes = self.bands.dft.setup.sizes
+        return screening_step(sizes, self.sums, self.settings, self.bands.precision.itemsize, team)
 
     def compute(self, run: Runner) -> Screening:
         # The subspace of contour deformation belongs to one basis, so it cannot be shared.
