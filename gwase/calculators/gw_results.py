@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
+from gwase.arrays import Array
 from gwase.sigma.levels import Matrices, hermitian
 from gwase.sigma.scheme import Scheme
+from gwase.sigma.truncation import shortcut_error
 from gwase.workflow.search_record import SearchRecord
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.one_point import Scan
@@ -14,15 +16,10 @@ from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 Fields = dict[str, Any]
 
-# In eV: what the shortcuts do through χ, which Σ cannot probe (docs/shortcuts.md).
-_UNPROBED = 0.003
-
 
 def quasiparticles(stage: QuasiparticleLevels, run: Runner) -> Fields:
     levels_k = run.get(stage)
-    has_shortcuts = stage.table.sigma.bands.takes_shortcuts(run)
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
-    probe_kn = np.array([x.probe_n for x in levels_k]) * Hartree
     has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
     return {
         "kpts": stage.point_ki,
@@ -36,8 +33,16 @@ def quasiparticles(stage: QuasiparticleLevels, run: Runner) -> Fields:
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
         "band_error": np.array([x.tail_n for x in levels_k]) * Hartree,
         "cutoff_error": np.array([x.beyond_n for x in levels_k]) * Hartree,
-        "shortcut_error": np.hypot(probe_kn, _UNPROBED) if has_shortcuts else None,
+        "shortcut_error": _shortcut_error(stage, run),
     }
+
+
+def _shortcut_error(stage: QuasiparticleLevels, run: Runner) -> Array | None:
+    bands = stage.table.sigma.bands
+    if not bands.takes_shortcuts(run):
+        return None
+    bottom = bands.bottom(run)
+    return np.array([shortcut_error(levels, bottom) for levels in run.get(stage)]) * Hartree
 
 
 def self_energy_matrix(found: Matrices, energies: str) -> Fields:

@@ -61,4 +61,5 @@ def interleaved(sampling: Sampling) -> Interleaving:
             reach = range_of(chosen_j[copy_k] / chosen_j.mean(), doubled, length_xyz)
             options.append(Interleaving(sampling, shift_ji[1:][chosen_j[1:]], chosen[0], reach))
     enough = [x for x in options if x.range >= _GAIN * grid_range(sampling)]
-    return min(enough, key=lambda x: (len(x.shift_ji), -round(x.range, 6), x.is_kept))
+    # Of two that are alike, the one without Γ has errors of both signs, which partly cancel.
+    return min(enough, key=lambda x: (len(x.shift_ji) + x.is_kept, -round(x.range, 6), x.is_kept))

@@ -11,7 +11,7 @@ from gwase.crystal.kpoints import Stars
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.symmetry import Symmetry
 
-# Thirds leave no point on a face of the cell, where it would be farthest from the centre.
+# Thirds keep most points off the surface of the cell, where they are farthest from the centre.
 PARTS = 3
 
 

@@ -1,13 +1,20 @@
-"""Estimates of what Σ_c lacks, because its sums over bands and G-vectors end."""
+"""Estimates of what Σ_c lacks, because its sums end or are thinned out."""
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
 from gwase.dft.hamiltonian import LocalPotential
 from gwase.electrons.bands import Bands
+from gwase.electrons.windows import EDGES
 from gwase.sigma.band_sum import BAND_SHARES
+from gwase.sigma.levels import Levels
+
+# From the crystals of docs/shortcuts.md. High levels have their neighbours on the fewer points.
+_ERROR_OF_CHI = 0.003 / Hartree
+_ERROR_PER_HEIGHT = 0.002
 
 
 def missing_bands(sum_xb: Array, bands: Bands) -> Array:
@@ -25,3 +32,12 @@ def missing_waves(states: States, density: LocalPotential, cutoff: float) -> Arr
     """
     mean_n = density.expectation(states.miller_Gi, states.coeff_Gsn).diagonal().real
     return -8 / 3 * multiplet_mean(states.energy_n, mean_n) / np.sqrt(2 * cutoff) ** 3
+
+
+def shortcut_error(levels: Levels, bottom: float) -> Array:
+    """A standard error: the probe of Σ, and what was measured of the parts that it does not see.
+
+    `bottom` is that of the empty bands.
+    """
+    high_n = _ERROR_PER_HEIGHT * np.maximum(levels.mean_field_n - bottom - EDGES[0].start / 2, 0)
+    return np.sqrt(np.square(levels.probe_n) + _ERROR_OF_CHI**2 + np.square(high_n))
