@@ -75,7 +75,8 @@ def test_copies_lengthen_the_range(name):
 @pytest.mark.parametrize("name", CRYSTALS)
 def test_the_parts_of_a_cell_fill_it(name):
     sampling = sampled(name)
-    delta_ji, share_j, _ = zip(*Division(sampling)(sampling.group.trivial(), 0))
+    parts = Division(sampling)(sampling.group.trivial(), 0)
+    delta_ji, share_j = parts.delta_ji, parts.weight_j
     # Each point of the finer grid once, in whichever of its equivalent places.
     place_j = np.rint(3 * np.array(delta_ji) * sampling.grid.size).astype(int) % 3 @ [9, 3, 1]
     assert_allclose(np.bincount(place_j, share_j), np.full(27, 1 / 27))

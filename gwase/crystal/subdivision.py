@@ -1,6 +1,5 @@
 """Ever finer points within the cell of one point of a grid."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,15 +46,13 @@ class Division:
         """Of a cube with the volume of a cell that has been divided so often."""
         return self._sampling.spacing / PARTS**depth
 
-    def __call__(self, group: Symmetry, depth: int) -> Iterator[tuple[Array, float, Symmetry]]:
-        """The distinct parts of such a cell: the offset, the share and the symmetry of each."""
+    def __call__(self, group: Symmetry, depth: int) -> Offsets:
+        """The parts of such a cell that its group leaves distinct."""
         name = group.matrices.tobytes()
         if name not in self._by_group:
             self._by_group[name] = self._parts.reduced(group)
         parts = self._by_group[name]
-        for delta_i, share in zip(parts.delta_ji, parts.weight_j):
-            keeps_g = abs(group.matrices @ delta_i - delta_i).max(axis=1) < 1e-9
-            yield delta_i / PARTS**depth, share, group.subgroup(keeps_g)
+        return Offsets(parts.delta_ji / PARTS**depth, parts.weight_j)
 
 
 def grid_steps(sampling: Sampling, reach: int, metric_cc: Array | None = None) -> Array:

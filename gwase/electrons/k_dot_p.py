@@ -11,6 +11,8 @@ from gwase.electrons.bands import Bands
 from gwase.electrons.protocol import MeanField
 from gwase.parallel.team import Team
 
+_AT_ONCE = 16  # points, whose matrices are held together
+
 
 @dataclass(frozen=True, eq=False)
 class KDotP:
@@ -49,12 +51,16 @@ class KDotP:
         """At the point itself."""
         return float(self.states.energy_n[self.filled] - self.states.energy_n[self.filled - 1])
 
-    def __call__(self, delta_c: Array) -> tuple[Array, Array]:
-        """The levels at k + δ, and their states as columns."""
-        slope_nm = np.tensordot(delta_c, self.velocity_cnm, 1)
-        return np.linalg.eigh(np.diag(self.states.energy_n) + slope_nm)
+    def __call__(self, delta_jc: Array) -> tuple[Array, Array]:
+        """The levels [j, n] at each k + δ, and their states as columns."""
+        slope_jnm = np.tensordot(delta_jc, self.velocity_cnm, 1)
+        return np.linalg.eigh(np.diag(self.states.energy_n) + slope_jnm)
 
-    def projector(self, delta_c: Array) -> Array:
-        """⟨u_n|P(k + δ)|u_m⟩ for the projector P on the filled bands."""
-        filled_nv = self(delta_c)[1][:, : self.filled]
-        return filled_nv @ filled_nv.conj().T
+    def projectors(self, delta_jc: Array, weight_j: Array) -> Array:
+        """Σ_j w_j ⟨u_n|P(k + δ_j)|u_m⟩, for the projector P on the filled bands."""
+        sum_nm = np.zeros(self.velocity_cnm.shape[1:], complex)
+        for start in range(0, len(weight_j), _AT_ONCE):
+            part = slice(start, start + _AT_ONCE)
+            filled_jnv = self(delta_jc[part])[1][:, :, : self.filled]
+            sum_nm += np.tensordot(weight_j[part], filled_jnv @ filled_jnv.conj().swapaxes(1, 2), 1)
+        return sum_nm

@@ -1,39 +1,23 @@
 """χ at q → 0 with its lowest transitions integrated over the cells of the grid.
 
 The head sums |v|²/Δ³, which peaks wherever the gap Δ is small, so one point can be far from
-typical of its cell. Such cells are divided again and again, with the bands of k·p theory. Where
-those lead toward a much smaller gap between the points of the grid, true states take over.
+typical of its cell.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from gwase.arrays import Array
-from gwase.crystal.multiplets import SAME_LEVEL, multiplet_mean
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.subdivision import Division
-from gwase.crystal.symmetry import Symmetry
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.electrons.bands import Bands
-from gwase.electrons.k_dot_p import KDotP
 from gwase.parallel.team import Team
+from gwase.screening.cell_mean import POLE_B, cell_mean
 
-# Where bands touch or overlap without being a metal's, transitions are kept above this (10 meV).
-SMALLEST_TRANSITION = 4e-4
-
-# A cell is divided while its edge times the longest dipole |v|/Δ exceeds this. That product is
-# the angle by which the filled states turn into empty ones across the cell. Twice as much leaves
-# ε∞ of PbTe 18% too low.
-_LARGEST_ANGLE = 0.2
-_DEEPEST = 5  # divisions, which take the edge down 243 times
-_SMALLER_GAP = 0.6  # of the gap at the centre of a k·p model, below which a new one is made
 _NO_HEAD = 1e-9  # stands for it in a direction without transitions
-
-# Transitions are collected at these energies, 4% apart.
-POLE_B = SMALLEST_TRANSITION * 1.04 ** np.arange(250)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +68,7 @@ def refine(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
     """ε_cd(z) - 1 = (8π/V) ∫ d³k/V_BZ Σ_vc conj(v_c) v_d / (Δ (Δ² - z²)), for the low bands."""
     stars = bands.stars
     division = Division(sampling)
-    cell_p = team.map(lambda p: _CellSum(bands, p, division, team).mean(), range(len(stars)))
+    cell_p = team.map(lambda p: cell_mean(bands, p, division, team), range(len(stars)))
     scale = 8 * np.pi * bands.occupations.filling.capacity / sampling.crystal.volume
 
     def total(strength_pbcc: list[Array]) -> Array:
@@ -96,91 +80,3 @@ def refine(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
         strength_bcc=total([cell.strength_bcc for cell in cell_p]),
         summed_bcc=total([cell.summed_bcc for cell in cell_p]),
     )
-
-
-class _CellMean(NamedTuple):
-    gap_nm: Array | None  # None if the centre stands for the whole cell
-    strength_bcc: Array
-    summed_bcc: Array
-
-
-class _CellSum:
-    """The sum over the parts of the cell of one irreducible point."""
-
-    def __init__(self, bands: Bands, p: int, division: Division, team: Team) -> None:
-        self._mean_field = bands.mean_field
-        self._division = division
-        self._team = team
-        self._centre = KDotP.of(bands, p)
-        self._group = bands.stars.symmetry.little_group(self._centre.states.k)
-        self._count = len(self._centre.states)
-        self._weight_n = bands.weight_pn[p][: self._count]  # that the sum over the grid gives them
-        self._strength_bcc = np.zeros((len(POLE_B), 3, 3))
-        self._inverse_nm = np.zeros((self._count, self._count))
-
-    def mean(self) -> _CellMean:
-        centre = self._centre
-        has_gap = self._count > centre.filled  # unless nbands cuts the first empty multiplet
-        if not (has_gap and self._add(centre, centre.states.k, self._group, 1.0, 0)):
-            return _CellMean(None, self._strength_bcc, self._strength_bcc)
-        energy_n = centre.states.energy_n
-        gap_nm = _mean_gaps(self._inverse_nm, energy_n, centre.filled)
-        share_nm = np.outer(centre.occupation_n, (1 - centre.occupation_n) * self._weight_n)
-        share_nm[abs(energy_n - energy_n[:, None]) < SAME_LEVEL] = 0
-        summed_bcc = _binned(centre.velocity_cnm * np.sqrt(share_nm), gap_nm)
-        return _CellMean(gap_nm, self._strength_bcc, summed_bcc)
-
-    def _add(self, model: KDotP, k: Array, group: Symmetry, weight: float, depth: int) -> bool:
-        """Add the part around k, and say whether it had to be divided."""
-        filled = model.filled
-        level_n, mix_nn = model((k - model.states.k) @ self._mean_field.crystal.reciprocal)
-        empty = slice(filled, self._count)
-        gap_vc = np.maximum(level_n[empty] - level_n[:filled, None], SMALLEST_TRANSITION)
-        velocity_avc = mix_nn[:, :filled].conj().T @ model.velocity_cnm @ mix_nn[:, empty]
-        gap = level_n[filled] - level_n[filled - 1]
-        angle = self._division.edge(depth) * longest_dipole(velocity_avc / gap_vc)
-        if depth < _DEEPEST and (gap < SAME_LEVEL or angle > _LARGEST_ANGLE):
-            if gap < _SMALLER_GAP * model.gap - SMALLEST_TRANSITION:
-                model = KDotP.solved(self._mean_field, k, self._count, self._team)
-            for delta_i, share, subgroup in self._division(group, depth):
-                self._add(model, k + delta_i, subgroup, weight * share, depth + 1)
-            return True
-        if gap >= SAME_LEVEL:
-            weighted_avc = velocity_avc * np.sqrt(self._weight_n[empty])
-            self._strength_bcc += weight * _binned(weighted_avc, gap_vc)
-            self._inverse_nm[:filled, filled:] += weight / gap_vc
-        return False
-
-
-def longest_dipole(dipole_avc: Array) -> float:
-    """The root of the largest eigenvalue of Σ_a r_a r_a†/3, which no choice of states changes."""
-    square_vv = np.einsum("avc,awc->vw", dipole_avc, dipole_avc.conj()) / 3
-    return float(np.sqrt(max(np.linalg.eigvalsh(square_vv)[-1], 0)))
-
-
-def _mean_gaps(inverse_nm: Array, energy_n: Array, filled: int) -> Array:
-    """Equal within the multiplets of the centre, whose members may be mixed in any way."""
-
-    def over_multiplets(value_nm: Array) -> Array:
-        return multiplet_mean(energy_n, multiplet_mean(energy_n, value_nm).T).T
-
-    pairs_nm = np.zeros_like(inverse_nm)
-    pairs_nm[:filled, filled:] = 1
-    ratio_nm = over_multiplets(pairs_nm) / np.maximum(over_multiplets(inverse_nm), 1e-30)
-    return np.maximum(ratio_nm, SMALLEST_TRANSITION)
-
-
-def _binned(velocity_anm: Array, gap_nm: Array) -> Array:
-    """Re conj(v_c) v_d / Δ³, with each transition shared between two poles."""
-    velocity_at = velocity_anm.reshape(3, -1)
-    gap_t = gap_nm.ravel()
-    strength_tx = np.einsum("ct,dt->tcd", velocity_at.conj(), velocity_at / gap_t**3).real.reshape(
-        -1, 9
-    )
-    position_t = np.interp(gap_t, POLE_B[:-1], np.arange(len(POLE_B) - 1))
-    lower_t = position_t.astype(int)
-    upper_tx = (position_t - lower_t)[:, None] * strength_tx
-    place_tx = 9 * lower_t[:, None] + np.arange(9)
-    strength_x = np.bincount(place_tx.ravel(), (strength_tx - upper_tx).ravel(), 9 * len(POLE_B))
-    strength_x += np.bincount(place_tx.ravel() + 9, upper_tx.ravel(), 9 * len(POLE_B))
-    return strength_x.reshape(-1, 3, 3)

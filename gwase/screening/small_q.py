@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 
 from gwase.arrays import Array
 from gwase.crystal.grid_cell import GridCell
+from gwase.screening.cell_mean import POLE_B
 from gwase.screening.dielectric import LongWave
-from gwase.screening.refinement import POLE_B
 
 _RADIAL_STEPS = 8
 

@@ -20,7 +20,8 @@ from gwase.electrons.bands import Bands
 from gwase.electrons.held_states import HeldStates
 from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
-from gwase.screening.refinement import SMALLEST_TRANSITION, Refinement
+from gwase.screening.cell_mean import SMALLEST_TRANSITION
+from gwase.screening.refinement import Refinement
 
 
 class Transfer:

@@ -112,8 +112,7 @@ class GridRefinement:
         delta_jc = rule.delta_ji @ self._sampling.crystal.reciprocal
 
         sum_mm = self.head / len(self._sampling) * np.diag(around.occupation_n + 0j)
-        for delta_c, weight in zip(delta_jc, rule.weight_j * self._inverse(rule.delta_ji)):
-            sum_mm -= weight * around.projector(-delta_c)
+        sum_mm -= around.projectors(-delta_jc, rule.weight_j * self._inverse(rule.delta_ji))
 
         to_k = stars.operation(index)
         overlap_nm = states.overlap(around.states.moved(to_k, states.k))
