@@ -23,6 +23,7 @@ class Interleaving:
     shift_ji: Array
     is_kept: bool
     range: float
+    roughness: float  # the sum of 1/R³ over the lattice vectors that it misses, with their weights
 
     @property
     def own_share(self) -> float:
@@ -58,8 +59,15 @@ def interleaved(sampling: Sampling) -> Interleaving:
     for chosen in product((False, True), repeat=8):
         chosen_j = np.array(chosen)
         if chosen_j[1:].any() and (chosen_j == chosen_j[first_j]).all():
-            reach = range_of(chosen_j[copy_k] / chosen_j.mean(), doubled, length_xyz)
-            options.append(Interleaving(sampling, shift_ji[1:][chosen_j[1:]], chosen[0], reach))
+            factor_k = chosen_j[copy_k] / chosen_j.mean()
+            reach = range_of(factor_k, doubled, length_xyz)
+            miss_x = abs(np.fft.fftn(factor_k.reshape(doubled.grid.size))).ravel() / len(doubled)
+            roughness = float(miss_x[1:] @ (reach / length_xyz.ravel()[1:]) ** 3)
+            shifts = shift_ji[1:][chosen_j[1:]]
+            options.append(Interleaving(sampling, shifts, chosen[0], reach, roughness))
     enough = [x for x in options if x.range >= _GAIN * grid_range(sampling)]
     # Of two that are alike, the one without Γ has errors of both signs, which partly cancel.
-    return min(enough, key=lambda x: (len(x.shift_ji) + x.is_kept, -round(x.range, 6), x.is_kept))
+    return min(
+        enough,
+        key=lambda x: (len(x.shift_ji) + x.is_kept, -round(x.range, 6), x.is_kept, x.roughness),
+    )

@@ -24,9 +24,8 @@ POLE_B = SMALLEST_TRANSITION * 1.04 ** np.arange(250)
 
 # A part is divided while its edge times the longest dipole |v|/Δ exceeds this. That product is the
 # angle by which the filled states turn into empty ones across it. Twice as much leaves ε∞ of PbTe
-# 18% too low, but is enough where the gap is wide and the peak is broad.
+# 18% too low.
 _LARGEST_ANGLE = 0.2
-_WIDE_GAP = 0.12
 _DEEPEST = 5  # divisions, which take the edge down 243 times
 # Of one size. A small gap at a point takes 40 to 200, and bands that cross in a line ever more.
 _MOST_DIVIDED = 200
@@ -120,7 +119,6 @@ def _sample(parts: _Parts, count: int, reciprocal: Array, edge: float) -> _Sampl
     angle_j = edge * np.sqrt(abs(np.linalg.eigvalsh(square_jvv)[:, -1]))
     # In a part that stays too large, the bands are this far apart on the whole.
     gap_jvc = np.maximum(gap_jvc, (gap_jvc[:, -1, 0] * angle_j)[:, None, None])
-    angle_j = angle_j / np.clip(2 * gap_j / _WIDE_GAP, 1, 2)
 
     touching_j = gap_j < SAME_LEVEL  # where the filled states are any of a multiplet
     velocity_javc[touching_j] = 0
