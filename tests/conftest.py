@@ -18,3 +18,8 @@ def gaas():
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("GWASE_CACHE", str(tmp_path / "cache"))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no worker waits for it at the end."""
+    items.sort(key=lambda item: item.name != "test_thirty_kills")

@@ -16,6 +16,7 @@ from gwase.crystal.multiplets import multiplet_mean
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
+from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
 
 
@@ -77,7 +78,7 @@ def test_screening_follows_the_current_energies(pair):
     shifted = [e_n + (1 - f_n) / Hartree for e_n, f_n in zip(bands.energy_pn, bands.occupation_pn)]
     screening = Screening(stage.bands.sampling, stage.settings, team)
     limit = OpticalLimit(screening.sampling, stage.direction)
-    screen(screening, [0], replace(bands, energy_pn=shifted), limit, team)
+    screen(screening, [0], Sources(replace(bands, energy_pn=shifted)), limit, team)
     bse = BSE(gw, valence=4 * spinors, conduction=6 * spinors, scissor=1.0)
     spectrum = bse.spectrum([0.0], 1e-3, polarization=plain.direction, interaction=False)
     assert screening.local(0).head == pytest.approx(spectrum.eps1[0], rel=1e-4)
@@ -95,7 +96,7 @@ def test_kernel_is_hermitian_before_any_symmetrising(gaas, coupling):
     window = BSE(gaas, valence=4, conduction=2, scissor=1.0, kpts=(3, 3, 2)).link.optics().window
     team, points = gaas.link.dft.team, len(window.grid)
     interaction = FineInteraction(interaction_of(gaas), window.sampling, None, team)
-    elements = DirectElements(window, interaction, team)
+    elements = DirectElements(window, interaction, [len(window.grid) - 1], team)
     matrix = np.vstack([elements.row(k, points, coupling) for k in range(points)])
     assert (
         abs(matrix - (matrix.T if coupling else matrix.conj().T)).max() < 1e-5 * abs(matrix).max()

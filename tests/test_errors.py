@@ -91,7 +91,12 @@ def test_bad_requests(gaas, call, message):
 
 
 def test_doubts_are_kept_in_the_results():
-    gw = GW(DFT(zincblende(), ecut=100, kpts=(1, 1, 1)), ecut_screening=40, nbands=60)
+    gw = GW(
+        DFT(zincblende(), ecut=100, kpts=(1, 1, 1)),
+        ecut_screening=40,
+        nbands=60,
+        coulomb_average="head",
+    )
     warnings = gw.quasiparticles(bands=range(50)).warnings
     assert "far below" in warnings[0]
-    assert "Z is outside" in warnings[1]
+    assert "Z is outside" in warnings[-1]

@@ -343,9 +343,9 @@ def test_damaged_runs(silicon, tmp_path, name):
 def test_scalar_files_of_pw2bgw(silicon, tmp_path, flavor):
     save, atoms, potentials = silicon
     shutil.copytree(save, tmp_path / "x.save")
-    expected = GW(DFT.from_espresso(save), ecut_screening=50, nbands=14).quasiparticles(
-        [(0, 0, 0), (0.5, 0, 0)], range(1, 7)
-    )
+    expected = GW(
+        DFT.from_espresso(save), ecut_screening=50, nbands=14, coulomb_average="head"
+    ).quasiparticles([(0, 0, 0), (0.5, 0, 0)], range(1, 7))
     for name, bands, shift in (("WFN", 18, 0.0), ("WFNq", 4, 0.001)):
         points = "\n".join(f"{x / 2} {y / 2} {z / 2 + shift} 1" for x, y, z in np.ndindex(2, 2, 2))
         pw(tmp_path, atoms, potentials, f"nbnd={bands}", f"crystal\n8\n{points}", "bands")
@@ -361,7 +361,9 @@ def test_scalar_files_of_pw2bgw(silicon, tmp_path, flavor):
             tmp_path,
         )
     dft = DFT.from_berkeleygw(*(tmp_path / name for name in ("WFN", "WFNq", "RHO", "VXC")))
-    found = GW(dft, ecut_screening=50, nbands=14).quasiparticles(expected.kpts, expected.bands)
+    found = GW(dft, ecut_screening=50, nbands=14, coulomb_average="head").quasiparticles(
+        expected.kpts, expected.bands
+    )
     assert_allclose(
         found.energies - found.mean_field, expected.energies - expected.mean_field, atol=0.003
     )

@@ -75,7 +75,7 @@ def test_supercell_with_the_matching_grid(system):
     found, conduction = [], None
     for cells in (1, 2):
         dft = DFT(crystal(system).repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 2 // cells))
-        gw = GW(dft, ecut_screening="12 eV", nbands=170 * cells)
+        gw = GW(dft, ecut_screening="12 eV", nbands=170 * cells, coulomb_average="head")
         levels = gw.quasiparticles(dft.get_bz_k_points(), range(17 * cells)).energies
         if conduction is None:  # a window that holds the same states in both cells
             empty = dft.band_energies(dft.get_bz_k_points(), 90)[:, 16:]

@@ -51,6 +51,7 @@ CHANGES = [
     ("gw", "frequency_step", 1.0, CONTOUR),
     ("gw", "subspace_threshold", 0.5, CONTOUR),
     ("gw", "subspace_size", 3, CONTOUR),
+    ("gw", "shortcuts", False, {"gw": {"kpts": (4, 4, 4), "nbands": 40}, "bse": {"scissor": 1.0}}),
     ("bse", "valence", 4, {}),
     ("bse", "conduction", 4, {}),
     ("bse", "kpts", (2, 1, 2), {}),

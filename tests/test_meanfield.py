@@ -11,6 +11,7 @@ from gwase.dft.filling import Gaussian
 from gwase.dft.system import System
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.inputs.structure import as_crystal
+from gwase.parallel.columns import AMPLE
 from gwase.pseudo.hgh import builtin
 
 K = np.array([0.11, -0.23, 0.37])
@@ -92,7 +93,9 @@ def test_augmented_basis_gives_the_states_of_the_whole_one(
     )
     monkeypatch.setattr(augmented, "_STEPS", steps)
     hamiltonian = system.hamiltonian(np.array(k), field._local)
-    assert augmented.augmented_states(hamiltonian, 44, np.full(40, 1e-5))[1] == (steps > 1)
+    assert augmented.augmented_states(hamiltonian, np.full(44, 1e-5), 40, AMPLE).converged == (
+        steps > 1
+    )
     for dense in (True, False):
         monkeypatch.setattr(eigensolver, "is_dense", lambda *_, dense=dense: dense)
         found.append(field.states(np.array(k), 40))

@@ -14,11 +14,13 @@ from gwase.electrons.bands import Bands
 from gwase.electrons.fermi_surface import free_carriers_of
 from gwase.electrons.occupations import Edges
 from gwase.electrons.orbitals import Orbitals
+from gwase.electrons.protocol import AtHand
 from gwase.inputs.structure import as_crystal
 from gwase.parallel.team import Team
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies, ScreeningSettings
+from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
 
 
@@ -32,11 +34,11 @@ class ElectronGas:
         self.fermi_vector = (3 * np.pi**2 / self.crystal.volume) ** (1 / 3)
         self.filling = Gaussian(electrons=1, capacity=2, width=0.015)
 
-    def states(self, k, count, log=None):
+    def solve(self, k, count, precise, team):
         miller_Gi = self.crystal.sphere(k, self.cutoff)
         energy_n = 0.5 * np.square((miller_Gi + k) @ self.crystal.reciprocal).sum(axis=1)
         waves = np.eye(len(energy_n), dtype=complex)[:, None]
-        return States(k, miller_Gi, waves, energy_n, np.arange(len(energy_n))).window(0, count)
+        return AtHand(States(k, miller_Gi, waves, energy_n, np.arange(len(energy_n))))
 
     def velocity(self, bra, ket):
         return bra.momentum(ket, self.crystal.reciprocal)
@@ -54,7 +56,7 @@ def test_electron_gas():
     points = np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12
     chosen = sampling.transfers.star_k[grid.index(points)].tolist()
     screening = Screening(sampling, ScreeningSettings(0.3, Frequencies((frequency,))), team)
-    screen(screening, chosen, bands, OpticalLimit(sampling, None, carriers), team)
+    screen(screening, chosen, Sources(bands), OpticalLimit(sampling, None, carriers), team)
     for q in chosen[1:]:
         found = screening.local(q)
         z = np.linalg.norm(found.q @ gas.crystal.reciprocal) / (2 * gas.fermi_vector)

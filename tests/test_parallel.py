@@ -10,7 +10,8 @@ from common import python, small_gaas
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GwaseError
-from gwase.parallel.array_store import ArrayStore, MemoryBudget
+from gwase.parallel.budget import ArrayStore, MemoryBudget
+from gwase.parallel.columns import AMPLE, Room
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team
 
@@ -135,6 +136,7 @@ def test_threads_and_spilling_change_nothing(monkeypatch):
     expected = energies(1)
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
+    monkeypatch.setattr(Team, "room", lambda _: Room(MemoryBudget(0), AMPLE.block_bytes))
     assert_allclose(energies(3), expected, rtol=0, atol=1e-8)
 
 
@@ -142,11 +144,13 @@ def test_stores_share_their_budget():
     budget = MemoryBudget(1000)
     first, second = ArrayStore(budget), ArrayStore(budget)
     first["a"], second["b"] = np.arange(100.0), np.arange(100.0).reshape(10, 10).T
-    assert first._file is None
-    assert second._file is not None
+    assert (budget.taken, budget.spilled) == (800, 800)
     assert_allclose(second["b"], np.arange(100.0).reshape(10, 10).T)
+    for number in range(5):  # what is dropped leaves its place in the file to the next
+        second["b"] = np.full(100, float(number))
+    assert (budget.spilled, second["b"][99]) == (1600, 4)
     del first
-    assert budget.take(1000)
+    assert budget.taken == 0
 
 
 def test_pools_widen_until_the_states_fit():

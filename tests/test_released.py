@@ -14,11 +14,10 @@ from common import ROOT
 RELEASED = ROOT / "tests/data/released"
 FOLDERS = json.loads((RELEASED / "format-1-folders.json").read_text())
 SUMS = {"sigma", "quasiparticles"}
+REFINED = {"screening", *SUMS}
 CORRECTED = {
-    "smeared insulator": {"screening", *SUMS},
-    "metal": {"screening", *SUMS},
-    "scalar screening": SUMS,
-    "shifted GW grid": {"states", "screening", *SUMS},
+    "godby-needs": set(),  # with plain sums
+    "shifted GW grid": {"states", *REFINED},
     "shifted density": {"dft"},
 }
 
@@ -66,4 +65,4 @@ def test_only_corrected_stages_leave_the_folders_of_format_1(case):
         return {name.rsplit("-", 1)[0] for name in folders}
 
     then, now = set(FOLDERS[case]), set(stored_cases.folders(case))
-    assert stages(now - then) == stages(then - now) == CORRECTED.get(case, set())
+    assert stages(now - then) == stages(then - now) == CORRECTED.get(case, REFINED)

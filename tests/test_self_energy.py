@@ -110,7 +110,8 @@ def test_static_subspace_and_precision_stay_within_a_mev(gaas, full):
 
 def test_spectral_function(full):
     energies = np.arange(-110, 110, 0.1)
-    full = GW(full.dft, **full.parameters | {"frequency_step": 0.5})
+    # The plain sum damps the plasmon at q = 0 enough for this coarse step to resolve it.
+    full = GW(full.dft, **full.parameters | {"frequency_step": 0.5, "coulomb_average": "head"})
     spectral = full.spectral_function(GAMMA, range(4, 10), energies, broadening=0.15)
     sigma, fermi = spectral.correlation, full.dft.get_fermi_level()
     assert_allclose(np.trapezoid(spectral.values, energies), 1, atol=0.02)
@@ -135,7 +136,11 @@ def test_only_states_far_from_the_gap_decay(gaas, full):
 
 def test_cheap_routes_are_near_the_full_result(gaas):
     def levels(route):
-        energies = small_gaas(spin_orbit=route).quasiparticles([GAMMA], range(2, 10)).energies[0]
+        energies = (
+            small_gaas(spin_orbit=route, coulomb_average="head")
+            .quasiparticles([GAMMA], range(2, 10))
+            .energies[0]
+        )
         return energies - energies[5]
 
     for route in ("scalar-screening", "perturbative"):

@@ -347,4 +347,4 @@ def test_coordinates_move_only_where_that_gains_symmetry():
     sites = [(0, 0, 0), (0, 0, 0.333), (0, 0, 0.667), (0.5, 0.5, 0), (0.5, 0.5, 0.333)]
     chain = Atoms("Mg3S3", scaled_positions=[*sites, (0.5, 0.5, 0.667)], cell=[4, 4, 9], pbc=True)
     assert fractional(chain)[0][1, 2] == pytest.approx(1 / 3, abs=1e-12)
-    assert DFT(chain, ecut=100).link.setup.revision == 0
+    assert DFT(chain, ecut=100, kpts=(2, 2, 1)).link.setup.revision == 0

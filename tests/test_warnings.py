@@ -42,7 +42,7 @@ def test_those_of_the_setup_and_the_search_reach_every_result(tmp_path):
 def test_those_of_the_levels_reach_what_uses_these_bands(tmp_path):
     for _ in ("computed", "resumed"):
         dft = DFT(zincblende(), ecut=100, kpts=(1, 1, 1), soc=False, directory=tmp_path)
-        gw = GW(dft, ecut_screening=40, nbands=36)
+        gw = GW(dft, ecut_screening=40, nbands=36, coulomb_average="head")
         (doubt,) = (x for x in gw.quasiparticles(bands=range(26)).warnings if "Z is outside" in x)
         wide = [
             gw.band_structure("GX", npoints=2, bands=[0, 25]),

@@ -1,9 +1,13 @@
 """The cases of the benchmark, and how one is run and reported."""
 
+import atexit
+import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -13,6 +17,19 @@ from ase.units import Hartree
 Case = dict[str, Any]
 GAAS = {"name": "GaAs", "crystalstructure": "zincblende", "a": 5.61}
 SILICON = {"name": "Si", "crystalstructure": "diamond", "a": 5.43}
+CUBIC_CSPBI3 = {
+    "symbols": ["Cs", "Pb", "I"],
+    "basis": [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)],
+    "spacegroup": 221,
+    "cellpar": [6.29, 6.29, 6.29, 90, 90, 90],
+}
+ORTHORHOMBIC_CSPBI3 = {
+    "symbols": ["Cs", "Pb", "I", "I"],
+    "basis": [(0.46, 0.25, 0.01), (0, 0, 0), (0.5, 0.25, 0.56), (0.2, 0.03, 0.3)],
+    "spacegroup": 62,
+    "cellpar": [8.86, 12.48, 8.58, 90, 90, 90],
+}
+RELEASE = "42e9077"
 GAMMA_L_X = [(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0)]
 
 
@@ -47,14 +64,21 @@ def changed(case: Case, **tables: Any) -> Case:
     }
 
 
-def measure(case: Case, ranks: int = 1, threads: int = 2) -> dict[str, Any]:
-    """Run a case in a fresh process; "wall" includes starting Python."""
+def measure(
+    case: Case, ranks: int = 1, threads: int = 2, source: Path | None = None
+) -> dict[str, Any]:
+    """Run a case in a fresh process, with the gwase in `source` if that is given.
+
+    "wall" includes starting Python.
+    """
     launcher = (
         [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     )
     command = [*launcher, sys.executable, str(Path(__file__).with_name("worker.py"))]
     start = time.perf_counter()
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
+    if source is not None:
+        environment["PYTHONPATH"] = str(source)
     argument = json.dumps(changed(case, dft={"threads": threads}))
     done = subprocess.run(
         [*command, argument], stdout=subprocess.PIPE, text=True, check=True, env=environment
@@ -62,7 +86,21 @@ def measure(case: Case, ranks: int = 1, threads: int = 2) -> dict[str, Any]:
     return json.loads(done.stdout) | {"wall": time.perf_counter() - start, "cores": ranks * threads}
 
 
-def warm_up() -> None:
+@functools.cache
+def release() -> Path:
+    """The first release, from the history of this checkout, with its kernels compiled."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    root = Path(__file__).parents[2]
+    archive = subprocess.run(
+        ["git", "-C", root, "archive", RELEASE, "gwase"], capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    warm_up(folder)
+    return folder
+
+
+def warm_up(source: Path | None = None) -> None:
     """Compile the kernels, which later runs find in the cache."""
     for soc in (True, False):
         case = changed(
@@ -72,7 +110,8 @@ def warm_up() -> None:
         )
         measure(
             case
-            | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}}
+            | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}},
+            source=source,
         )
 
 
@@ -87,3 +126,6 @@ def report_stages(run: dict[str, Any], rate: float) -> None:
         planned = f"   planned {run['planned'][name]:.1f} s" if name in run["planned"] else ""
         print(f"    {name:<14}{time_taken:8.1f} s {share:6.0%}{planned}")
     print(f"    whole process {run['wall']:8.1f} s, peak {run['memory'] / 1e6:.0f} MB")
+    if run["planned"]:
+        planned = sum(run["planned"].values())
+        print(f"    planned       {planned:8.1f} s, peak {run['planned memory'] / 1e6:.0f} MB")

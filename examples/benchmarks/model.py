@@ -7,28 +7,26 @@ import time
 from pathlib import Path
 
 import numpy as np
-from ase.build import bulk
-from ase.units import Rydberg
-from cases import GAAS
+from ase.spacegroup import crystal
+from cases import ORTHORHOMBIC_CSPBI3
+from large import STANDARD_TABLE
 
-from gwase.crystal.kpoints import Grid, Stars
+from gwase import DFT, GW
 from gwase.crystal.states import States
-from gwase.dft.cost import SOLVER_BYTES
-from gwase.dft.eigensolver import block_size
-from gwase.inputs.structure import as_crystal
+from gwase.dft.cost import Sizes, ground_state_step, solver_cost
+from gwase.electrons.cost import BandSums
+from gwase.electrons.one_point import low_empty_bands
+from gwase.pairs.cost import TYPICAL_REACH
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.lapack import add_gram
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team, assign
-from gwase.screening.stage import polarizability_tasks
-from gwase.screening.transitions import Transfer
 from gwase.sigma.geometry import sigma_tasks
 from gwase.sigma.pole_sums import PoleKernel
 
-# The paper's GaAs, with a full Ga shell; Σ for 16 bands at every irreducible point, and 4 GB for
-# each rank.
-CUTOFF, SCREENING, FILLED, BANDS, OUTER, BUDGET = 175.0, 10.0, 26, 1028, 16, 4e9
+OUTER = 20  # Kramers pairs for which Σ is wanted, at every irreducible point
+BUDGET = 16e9  # of each rank
 
 
 def _timed(function) -> float:
@@ -38,83 +36,95 @@ def _timed(function) -> float:
     return time.perf_counter() - start
 
 
-def task_costs(crystal) -> dict[str, float]:
+def task_costs(sizes: Sizes, cutoff: float, reach: float) -> dict[str, float]:
     """Seconds for one transform, and for a pair in χ and in Σ, on random states of real size."""
-    random, box = (
-        np.random.default_rng(0),
-        PairBox(crystal, CUTOFF, SCREENING, np.complex64, Team()),
-    )
-    miller_Gi, small_Gi = (crystal.sphere(np.zeros(3), cutoff) for cutoff in (CUTOFF, SCREENING))
-    coeff_Gsn = random.standard_normal((len(miller_Gi), 2, 2 * KETS), np.float32).view(np.complex64)
-    states, contraction = (
-        States(np.zeros(3), miller_Gi, coeff_Gsn, np.zeros(KETS), np.arange(KETS)),
-        Contraction(),
-    )
-    bras, kets = box.real_space(states, BRAS), box.real_space(states, KETS)
+    box = PairBox(sizes.crystal, reach**2 * sizes.cutoff, cutoff, np.complex64, Team())
+    miller_Gi, small_Gi = (sizes.crystal.sphere(np.zeros(3), x) for x in (sizes.cutoff, cutoff))
+    parts = np.random.default_rng(0).standard_normal((len(miller_Gi), 2, 2 * KETS), np.float32)
+    coeff_Gsn = parts.view(np.complex64)
+    states = States(np.zeros(3), miller_Gi, coeff_Gsn, np.zeros(KETS), np.arange(KETS))
+    bras = box.real_space(states, BRAS)
+    kets = box.real_space(states, KETS)
+    contraction = Contraction()
     pair_Gp = box.contract(bras, kets, small_Gi, contraction).reshape(len(small_Gi), -1) / 1e9
-    matrix_GG, count = np.ones((len(small_Gi),) * 2, np.complex64), pair_Gp.shape[1]
-    kernel = PoleKernel(matrix_GG, matrix_GG.real.copy())
-    pair = _timed(lambda: box.contract(bras, kets, small_Gi, contraction)) / count
+    count = pair_Gp.shape[1]
+    matrix_GG = np.ones((len(small_Gi),) * 2, np.float32)
+    kernel = PoleKernel(matrix_GG.astype(np.complex64), matrix_GG.copy())
+    pair = _timed(lambda: box.contract(bras, kets, small_Gi, contraction))
+    update = _timed(lambda: add_gram(matrix_GG, pair_Gp.view(np.float32)))
+    poles = _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count)))
     return {
         "transform": _timed(lambda: box.real_space(states, KETS)) / KETS,
-        "χ": pair + _timed(lambda: add_gram(matrix_GG.copy(), pair_Gp)) / count,
-        "Σ": pair
-        + _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count))) / count,
+        "χ": (pair + update) / count,
+        "Σ": (pair + poles) / count,
+        "inversion": _timed(
+            lambda: np.linalg.inv(matrix_GG + np.eye(len(matrix_GG), dtype=complex))
+        ),
     }
+
+
+def band_tasks(sums: BandSums, sizes: Sizes) -> dict[str, np.ndarray]:
+    """The images, bras and kets of each task (q, star of k) of χ and of Σ."""
+    transfers = sums.sampling.transfers
+    chi = [
+        (images / len(transfers), sizes.filled / 2, empty)
+        for part in (sums.in_chi, sums.between)
+        for images, empty in zip(part.images(transfers), part.empty_p)
+        for _ in range(len(transfers) * (empty > 0))
+    ]
+    stars = sums.in_sigma.stars
+    tasks = sigma_tasks(list(stars.irreducible_pi), transfers, stars)
+    sigma = [
+        (len(x), OUTER, sizes.filled + sums.in_sigma.empty_p[p]) for (_, p), x in tasks.items()
+    ]
+    return {"χ": np.array(chi).T, "Σ": np.array(sigma).T}
 
 
 def model(shared: Path, rate: float) -> None:
-    """A model, not a measurement: the paper's GaAs on 64 and 1,024 ranks."""
-    crystal, symmetry = as_crystal(bulk(**GAAS), 1e-4)
-    stars, cost = Stars(Grid((8, 8, 8)).points, symmetry), task_costs(crystal)
-    print(
-        f"  measured at {2 * CUTOFF:.0f} Ry ({2 * CUTOFF * Rydberg:.0f} eV):",
-        {k: f"{1e3 * t:.2f} ms" for k, t in cost.items()},
+    """A model, not a measurement: the 20-atom perovskite on 64 and 1,024 ranks of one core."""
+    table = str(shared / STANDARD_TABLE)
+    dft = DFT(
+        crystal(**ORTHORHOMBIC_CSPBI3), ecut=680, kpts=(2, 2, 2), pseudopotentials=table, quiet=True
     )
-    transfers = {
-        q: Transfer(point, SCREENING, stars, crystal)
-        for q, point in enumerate(stars.irreducible_pi)
+    screening = GW(dft, ecut_screening=110, nbands=2600).link.graph().screening
+    sizes = dft.link.setup.sizes
+    sums = screening.sums
+    costs = {
+        "χ": task_costs(sizes, screening.cutoff, TYPICAL_REACH),
+        "Σ": task_costs(sizes, screening.cutoff, 1.0),
     }
-    tasks, estimates = polarizability_tasks(transfers, len(stars), len(stars))
-    images = np.array([len(transfers[q].images(points[0])) for q, points in tasks])
-    terms = np.array(
-        [len(x) for x in sigma_tasks(list(stars.irreducible_pi), stars, stars).values()]
-    )
-    work = {
-        "χ": (images, estimates, FILLED, BANDS - FILLED),
-        "Σ": (terms, terms + 0.3, OUTER, BANDS),
-    }
-    state, matrix = 16 * crystal.sphere_size(CUTOFF), crystal.sphere_size(SCREENING) ** 2
+    one_core = Team(memory=BUDGET)
+    points = len(sums.in_sigma.stars)
+    low = sizes.filled + low_empty_bands(sizes.crystal, sizes.spinors)
+    count_p = np.append(sums.in_sigma.solved_p, sums.between.solved_p)
+    # These two come from the cost models of the plan. Each k-point is the task of one rank.
+    ground_state = ground_state_step(sizes, 1, sizes.filled + 2, one_core).work / rate
+    states_p = [solver_cost(sizes, count, low, one_core).work / rate for count in count_p]
+    total_bytes = 8 * sizes.order * count_p.sum()
 
-    def times(name: str, width: int) -> np.ndarray:
-        count, _, bras, bands = work[name]
+    def task_seconds(name: str, width: int) -> np.ndarray:
+        images, bras, bands = band_tasks(sums, sizes)[name]
         kets = np.ceil(bands / width)
-        # The kets go to real space again for each batch of 64 bras.
-        transforms = count * bras + np.ceil(count / max(1, 64 // bras)) * kets
-        return count * bras * kets * cost[name] + transforms * cost["transform"]
+        return (
+            images * bras * kets * costs[name][name]
+            + (images * bras + kets) * costs[name]["transform"]
+        )
 
     for ranks in (64, 1024):
-        layout = Layout.choose(ranks, BANDS, len(tasks), state * BANDS * len(stars), BUDGET / 4)
+        layout = Layout.choose(ranks, int(count_p.min()), points**2, total_bytes, BUDGET / 4)
         print(f"  {ranks} ranks: {layout.pools} pools of {layout.width}")
-        for name, (_, estimate, _, _) in work.items():
-            loads = np.bincount(assign(list(estimate), layout.pools), times(name, layout.width))
-            efficiency = times(name, 1).sum() / (ranks * loads.max())
-            print(
-                f"    {name}: {len(estimate)} tasks, {loads.max():.0f} s, "
-                f"balance {loads.mean() / loads.max():.0%}, efficiency {efficiency:.0%}"
-            )
-        held = state * len(stars) * (np.ceil(BANDS / layout.width) + FILLED + 16)
-        print(
-            f"    a rank receives and holds {held / 1e9:.2f} GB of states, "
-            f"sends {16 * matrix * len(stars) / 1e6:.0f} MB of χ,"
-        )
-        print(
-            "    and receives at most "
-            f"{12 * matrix * min(len(stars), np.ceil(len(terms) / layout.pools) + 2) / 1e6:.0f} MB "
-            "of W"
-        )
-    block = block_size(BANDS, 10**9)
-    print(
-        f"  the states take one rank for each of the {len(stars)} k-points, "
-        f"with {state / 8 * SOLVER_BYTES * block / 1e9:.0f} GB and all its threads"
-    )
+        rows = {
+            "ground state": (ground_state, points * ground_state),
+            "states": (max(states_p), sum(states_p)),
+        }
+        for name in costs:
+            seconds_t = task_seconds(name, layout.width)
+            loads = np.bincount(assign(list(seconds_t), layout.pools), seconds_t)
+            rows[name] = (loads.max(), task_seconds(name, 1).sum())
+        inversion = costs["χ"]["inversion"]  # by the owner of each q
+        rows["inversion"] = (inversion, points * inversion)
+        rows["all"] = tuple(np.sum(list(rows.values()), axis=0))
+        for name, (wall, alone) in rows.items():
+            print(f"    {name}: {wall:.0f} s, efficiency {alone / (ranks * wall):.0%}")
+        held = total_bytes / layout.width + 8 * sizes.order * low * len(count_p)
+        print(f"    a rank holds {held / 1e9:.2f} GB of states")

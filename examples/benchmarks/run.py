@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from against_abinit import compare
 from ase.units import Rydberg
-from cases import CASES, GAAS, GAMMA_L_X, SILICON, changed, measure, report_stages, seconds, warm_up
+from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
+from large import grids, orthorhombic, perovskite, silicon, streaming
 from model import model
 from threadpoolctl import threadpool_limits
 
@@ -112,24 +113,6 @@ def spinors(shared: Path, rate: float) -> None:
         )
 
 
-def silicon(shared: Path, rate: float) -> None:
-    """Silicon at the paper's settings: 8×8×8, 20 Ry screening, 800 empty bands."""
-    potentials = {"Si": str(shared / "pseudopotentials/lda/Si_r.upf")}
-    run = measure(
-        {
-            "crystal": SILICON,
-            "dft": {"ecut": 40 * Rydberg, "kpts": (8, 8, 8), "pseudopotentials": potentials},
-            "gw": {"ecut_screening": 20 * Rydberg, "nbands": 808},
-            "sigma": {"kpts": GAMMA_L_X, "bands": list(range(16))},
-        }
-    )
-    report_stages(run, rate)
-    print(
-        "  conduction bottom at Γ, L, X from the valence top:",
-        (np.array(run["energies"])[:, 8] - run["energies"][0][7]).round(3),
-    )
-
-
 def growth(shared: Path, rate: float) -> None:
     """Ten times the bands, ten times the k-points, and eight times the atoms."""
     base = {
@@ -188,7 +171,21 @@ def spectra(shared: Path, rate: float) -> None:
 
 
 SECTIONS = {
-    f.__name__: f for f in (abinit, berkeleygw, cores, spinors, silicon, growth, spectra, model)
+    f.__name__: f
+    for f in (
+        abinit,
+        berkeleygw,
+        cores,
+        spinors,
+        silicon,
+        perovskite,
+        orthorhombic,
+        grids,
+        growth,
+        spectra,
+        streaming,
+        model,
+    )
 }
 
 if __name__ == "__main__":

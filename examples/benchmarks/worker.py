@@ -1,6 +1,6 @@
 """One measured gwase run in a process of its own: `python worker.py JSON`.
 
-Prints its figures as JSON.
+Prints its figures as JSON. It runs with the first release too.
 """
 
 import json
@@ -8,27 +8,35 @@ import sys
 import time
 from typing import Any
 
+import numba
 import numpy as np
 from ase.build import bulk
+from ase.parallel import parprint
+from ase.spacegroup import crystal
 
 from gwase import BSE, DFT, GW
-from gwase.crystal.transform import to_box
-from gwase.parallel.comm import world
-from gwase.parallel.machine import peak_memory
+
+
+def on_all_ranks(item: Any) -> list[Any]:
+    mpi = sys.modules.get("mpi4py.MPI")  # which gwase loads under a launcher
+    return mpi.COMM_WORLD.allgather(item) if mpi else [item]
 
 
 def main(case: dict[str, Any]) -> None:
-    to_box(
-        np.ones((1, 1), np.complex64), np.zeros((1, 3), int), (1, 1, 1)
-    )  # numba's start-up is no stage's work
+    numba.njit(lambda: 0)()  # numba's start-up is no stage's work
     start = time.perf_counter()
-    atoms = bulk(**case["crystal"]).repeat(case.get("repeat", 1))
-    gw = GW(DFT(atoms, quiet=True, **case["dft"]), **case["gw"])
+    atoms = (crystal if "spacegroup" in case["crystal"] else bulk)(**case["crystal"]).repeat(
+        case.get("repeat", 1)
+    )
+    gw = GW(DFT(atoms, **{"quiet": True, **case["dft"]}), **case["gw"])
     found: dict[str, Any] = {}
     if "sigma" in case:
         levels = gw.quasiparticles(**case["sigma"])
+        if getattr(levels, "shortcut_error", None) is not None:
+            found["shortcut_error"] = levels.shortcut_error.tolist()
+        found["epsilon"] = np.trace(gw.dielectric_tensor()) / 3
         found |= {"mean_field": levels.mean_field.tolist(), "energies": levels.energies.tolist()}
-    plan = gw.plan() if case.get("plan") else None
+    plan = gw.plan(**case.get("sigma", {})) if case.get("plan") else None
     if "bse" in case:
         bse = BSE(gw, **case["bse"])
         spectrum = bse.spectrum(np.linspace(0, 8, 401), **case.get("spectrum", {}))
@@ -39,13 +47,14 @@ def main(case: dict[str, Any]) -> None:
         }
         plan = bse.plan() if case.get("plan") else None
     found["seconds"] = time.perf_counter() - start
-    timings = world().allgather(gw.timings())
+    timings = on_all_ranks(gw.timings())
     found["stages"] = {name: cost.seconds for name, cost in timings[0].items()}
     found["flops"] = {name: sum(rank[name].flops for rank in timings) for name in timings[0]}
-    found["memory"] = max(world().allgather(peak_memory()))
+    found["peaks by rank"] = [max(cost.memory for cost in rank.values()) for rank in timings]
+    found["memory"] = max(found["peaks by rank"])
+    found["planned memory"] = plan.memory if plan else 0
     found["planned"] = {step.name: step.work / plan.rate for step in plan.steps} if plan else {}
-    if world().rank == 0:
-        print(json.dumps(found))
+    parprint(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -69,13 +69,14 @@ class PairProblem:
 
     def states_step(self) -> Step:
         count = self.sizes.filled + self.conduction
-        memory, work = solver_cost(self.sizes, count)
+        each = solver_cost(self.sizes, count, count, self.team)
         return Step(
             name="fine states",
             sizes=f"{count} bands at {self.irreducible} k-points",
-            memory=self.team.threads * memory,
+            memory=self.team.threads * each.memory,
+            flexible=self.team.threads * each.flexible,
             stored=8 * self.irreducible * self.sizes.order * count,
-            work=2 * self.irreducible * work,  # the corrections and dipoles take as long again
+            work=2 * self.irreducible * each.work,  # the corrections and dipoles take as long again
             cure="fewer threads",
         )
 

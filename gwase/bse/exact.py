@@ -11,16 +11,18 @@ from gwase.crystal.transform import from_waves, transform_flops, wave_matrices
 from gwase.errors import GwaseError
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import KETS, Contraction
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 class DirectElements:
-    """Holds the window's states in real space, and W at every q."""
+    """Holds the window's states in real space, and W at the q that the given `rows` need."""
 
-    def __init__(self, window: Window, interaction: FineInteraction, team: Team) -> None:
+    def __init__(
+        self, window: Window, interaction: FineInteraction, rows: list[int], team: Team
+    ) -> None:
         mean_field = window.mean_field
         grid = window.grid
         self._grid = grid
@@ -50,7 +52,10 @@ class DirectElements:
             return miller_Gi
 
         team.run(transform, range(0, len(grid), self._group))
-        self._miller_qGi = team.run(tabulate, range(len(grid)))
+        apart = [grid.points[k] - grid.points[: k + 1] for k in rows]
+        needed = np.unique(grid.transfers.index(np.vstack([np.zeros((1, 3)), *apart]))).tolist()
+        interaction.prepare(grid.transfers.points[needed])
+        self._miller_qGi = dict(zip(needed, team.run(tabulate, needed)))
 
     def row(self, k: int, stop: int, coupling: bool) -> Array:
         """The direct kernel between k and the k' below `stop`, with q = k - k' and the static W:
@@ -144,7 +149,7 @@ class ExactKernel:
         missing = [key for key, found in zip(wanted, team.run(restore, wanted)) if not found]
         if not any(team.comm.allgather(len(missing))):
             return
-        elements = DirectElements(window, interaction, team)
+        elements = DirectElements(window, interaction, [k for k, _ in missing], team)
 
         def compute(key: tuple[int, bool]) -> None:
             row = elements.row(key[0], key[0] + 1, key[1])

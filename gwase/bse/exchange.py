@@ -9,7 +9,7 @@ from gwase.bse.window import Window
 from gwase.crystal.cell import MillerIndex
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.interaction import BareInteraction
 

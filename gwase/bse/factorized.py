@@ -21,7 +21,7 @@ from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.states import States
 from gwase.crystal.transform import aligned
 from gwase.pairs.densities import PairBox
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team, assign
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.storage.checkpoint import NOWHERE, Checkpoint

@@ -23,6 +23,7 @@ from gwase.storage.checkpoint import Checkpoint
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
 _STRIDE = 16  # the fewest steps between two checks
+_STEPS_PER_WIDTH = 1.0  # for each broadening in the range of the poles
 _MOST_STEPS = 6000
 _SECONDS_BETWEEN_SAVES = 10.0
 
@@ -95,6 +96,9 @@ class Chain:
                     )
                     return energy_s, square_s
                 done = float(np.log(change + TOLERANCE) / np.log(TOLERANCE))
+                # The change is slow to fall at first, while the steps count down from about this.
+                usual = _STEPS_PER_WIDTH * np.ptp(energy_s) / width
+                done = max(done, min(steps / (usual + 1), 0.8))
                 advance(max(done - shown, 0))
                 previous_w = spectrum_w
                 shown = max(done, shown)

@@ -55,7 +55,10 @@ def _at_transfers(
     dtype = next(iter(electron.zeta.values())).dtype
     stars = Stars(transfers.points, transfers.subgroup(interaction.stars.symmetry))
     indices = {label: MillerIndex(miller_Gi) for label, miller_Gi in regions.spheres.items()}
-    mine = team.mine(np.unique(stars.star_k[regions.half_q]).tolist())
+    # Neighbouring q go to one rank, which then needs W of only a few points of the GW grid.
+    star_j = np.unique(stars.star_k[regions.half_q])
+    mine = np.array_split(star_j, team.comm.size)[team.comm.rank].tolist()
+    interaction.prepare(stars.irreducible_pi[mine])
     q_j = regions.half_q[np.isin(stars.star_k[regions.half_q], mine)]
     parts = [
         np.empty((len(q_j), len(electron.point_m[m]), len(hole.point_m[n])), dtype)

@@ -6,7 +6,7 @@ from gwase.arrays import Array
 from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.solutions import Solutions, diagonalize
 from gwase.crystal.multiplets import whole_multiplets
-from gwase.dft.lobpcg import orthonormal
+from gwase.dft.algebra import orthonormal
 from gwase.errors import ConvergenceError
 
 _RESIDUAL = 1e-5  # the error of an energy is its square over the spacing of the levels

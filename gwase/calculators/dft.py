@@ -31,8 +31,8 @@ class DFT(Chained):
         atoms: ASE Atoms or a pymatgen Structure; none: the Atoms whose `calc` it becomes
         xc: LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); none: that of the potentials
         ecut: wave-function cutoff in eV; none: the potentials' recommendation
-        kpts: a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, or 0.3/Å with
-            smearing
+        kpts: a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, and less if a
+            gap is small; 0.3/Å with smearing
         soc: spinor states with spin-orbit coupling, or scalar ones
         pseudopotentials: a folder, an installed table, or files by element; none: built-in HGH
         smearing: Gaussian width in eV, which a metal needs; none: the lowest bands are filled
@@ -126,7 +126,7 @@ class DFT(Chained):
 
     def get_number_of_electrons(self) -> float:
         """The valence electrons of the cell."""
-        return self.link.setup.filling.electrons
+        return self.link.expected_stage().setup.filling.electrons
 
     def get_fermi_level(self) -> float:
         """The Fermi level in eV. It is the middle of the gap in an insulator."""

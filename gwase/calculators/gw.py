@@ -24,10 +24,12 @@ from gwase.results import (
     SelfEnergyMatrix,
     SpectralFunction,
 )
+from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.chain import GWLink
+from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
 from gwase.workflow.stages.levels import LevelTable
@@ -39,19 +41,21 @@ class GW(Chained):
     """Quasiparticle energies in the G0W0 approximation.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry". The
-    last four keywords belong to the whole chain, and stay as they are unless they are given.
+    keywords from directory to quiet belong to the whole chain, and stay unless they are given.
 
     Args:
         dft: a DFT calculator, or a structure for a default one
-        kpts: grid of χ and Σ; none: that of the mean field
+        kpts: grid of χ and Σ; none: that of the mean field, or a coarser default
         ecut_screening: cutoff of the dielectric matrix in eV; none: 110
         nbands: occupied and empty bands in χ and Σ; none: to suit ecut_screening
         accuracy: choose the three above to converge the gaps to this, in eV
         time_limit: seconds after which the search for that accuracy stops
         frequency: hybertsen-louie, godby-needs, contour-deformation or cohsex
         static_remainder: add half the static Coulomb hole of the bands beyond nbands
-        coulomb_average: average v over the cells of the q-grid: all, or the head alone
-        q0_direction: direction of q → 0 in reciprocal-lattice coordinates; none: all
+        coulomb_average: all: integrate over the cells of the grid; head: the plain sums of other
+            codes
+        q0_direction: direction of q → 0 in reciprocal-lattice coordinates, with plain sums; none:
+            all
         spin_orbit: full, or the cheaper scalar-screening or perturbative
         precision: single or double, for pair densities and their sums
         pole_frequency: Godby-Needs: the imaginary frequency in eV
@@ -63,6 +67,7 @@ class GW(Chained):
         memory: budget of each rank in GB; none: 80% of its share of the machine
         threads: threads of each rank; none: its share of the cores
         quiet: show warnings only
+        shortcuts: sum high bands on fewer k-points, which moves gaps by a few meV
     """
 
     _role = "gw"
@@ -97,6 +102,7 @@ class GW(Chained):
         memory: float | str | None = None,
         threads: int | None = None,
         quiet: bool = False,
+        shortcuts: bool = True,
     ) -> None:
         super().__init__()
         self._dft = dft if isinstance(dft, DFT) else DFT(dft)
@@ -133,7 +139,7 @@ class GW(Chained):
         point_ki = self._stars().irreducible_pi if point_ki is None else point_ki
         stage = QuasiparticleLevels(LevelTable(sigma, solution), point_ki, band_n)
         return Quasiparticles(
-            **gw_results.quasiparticles(stage, run.get(stage)),
+            **gw_results.quasiparticles(stage, run),
             filled=self.link.occupations().filled,
             **self._about(run.warnings(stage), dyson=solution.value),
         )
@@ -274,6 +280,17 @@ class GW(Chained):
             **gw_results.convergence(run.get(stage)),
             **self._about(run.warnings(stage), settings),
         )
+
+    def plan(self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None) -> Plan:
+        """Sizes, memory, disk and time of `quasiparticles`, without running it.
+
+        Args:
+            kpts: fractional k-points; none: the irreducible ones of the grid
+            bands: band numbers from 0; none: those near the gap
+        """
+        point_ki = None if kpts is None else values.parse("kpts", kpts, values.points)
+        band_n = None if bands is None else values.parse("bands", bands, values.bands)
+        return self.link.plan(Request(point_ki, band_n))
 
     def get_fermi_level(self, mean_field: bool = False) -> float:
         """The quasiparticles' Fermi level in eV. It is mid-gap on the grid in an insulator.

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from gwase.sigma.levels import Levels, Matrices, hermitian
+from gwase.arrays import Array
+from gwase.sigma.levels import Matrices, hermitian
 from gwase.sigma.scheme import Scheme
+from gwase.sigma.truncation import shortcut_error
 from gwase.workflow.search_record import SearchRecord
+from gwase.workflow.stage import Runner
 from gwase.workflow.stages.one_point import Scan
 from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 Fields = dict[str, Any]
 
 
-def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels]) -> Fields:
+def quasiparticles(stage: QuasiparticleLevels, run: Runner) -> Fields:
+    levels_k = run.get(stage)
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
     has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
     return {
@@ -28,7 +32,17 @@ def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels]) -> Fields
         "z": np.array([x.z_n for x in levels_k]),
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
         "band_error": np.array([x.tail_n for x in levels_k]) * Hartree,
+        "cutoff_error": np.array([x.beyond_n for x in levels_k]) * Hartree,
+        "shortcut_error": _shortcut_error(stage, run),
     }
+
+
+def _shortcut_error(stage: QuasiparticleLevels, run: Runner) -> Array | None:
+    bands = stage.table.sigma.bands
+    if not bands.takes_shortcuts(run):
+        return None
+    bottom = bands.bottom(run)
+    return np.array([shortcut_error(levels, bottom) for levels in run.get(stage)]) * Hartree
 
 
 def self_energy_matrix(found: Matrices, energies: str) -> Fields:

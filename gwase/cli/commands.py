@@ -16,6 +16,8 @@ from gwase.inputs.structure_file import read_structure
 from gwase.parallel.comm import world
 from gwase.results.base import Result, load, write_text
 
+_ACCURACY = 0.1  # eV, which a new input asks for
+
 
 def run(arguments: argparse.Namespace) -> None:
     job = read_job(arguments.input)
@@ -48,14 +50,21 @@ def init(arguments: argparse.Namespace) -> None:
     file = Path(os.path.relpath(arguments.structure, output.parent)).as_posix()
     structure = {"file": file, "primitive": True} if smaller else {"file": file}
     dft = DFT(primitive if smaller else atoms, quiet=True)
-    chosen: dict[str, dict[str, Any]] = {"structure": structure, "dft": {}, "bse": {}}
+    chosen: dict[str, dict[str, Any]] = {
+        "structure": structure,
+        "dft": {},
+        "gw": {"accuracy": _ACCURACY},
+        "bse": {},
+    }
     try:
         potentials = dft.link.potentials()
         if sum(potentials[symbol].charge for symbol in dft.link.atoms.symbols) % 2:
             dft.set(smearing=0.1)
-        settings = dft.link.setup.settings
-        chosen["dft"] = {name: settings[name] for name in ("kpts", "smearing") if settings[name]}
-        chosen["dft"]["ecut"] = round(settings["ecut"])
+            chosen["gw"] = {}  # a metal has no gap to converge
+        settings = dft.link.expected_stage().setup.settings
+        chosen["dft"] = {"ecut": round(settings["ecut"])}
+        if settings["smearing"]:  # with a gap the grid stays open, to follow the bands
+            chosen["dft"] |= {name: settings[name] for name in ("kpts", "smearing")}
         chosen["bse"] = {"kpts": {"size": [2 * n for n in settings["kpts"]], "shift": [0.5] * 3}}
     except GwaseError as error:
         print(f"Note: {error}")

@@ -140,13 +140,13 @@ def check_outputs(job: Job) -> None:
         raise GwaseError("drude in [spectrum] needs a metal, with smearing in [dft].")
     if job.bands is not None:
         as_path(job.bands.get("path"), job.dft.link.atoms.cell)
-        if job.dft.link.setup.system is None:
+        if job.dft.link.expected_stage().setup.system is None:
             raise GwaseError(
                 "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start "
                 "from espresso."
             )
         if job.gw and job.quasiparticles:
-            nbands = job.gw.link.graph_before_search().basis.nbands
+            nbands = job.gw.link.expected_graph().basis.nbands
             if max(job.bands.get("bands") or [0]) >= nbands:
                 raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
 

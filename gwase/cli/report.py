@@ -8,7 +8,7 @@ import numpy as np
 
 from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.results import Quasiparticles
-from gwase.results.base import Result, point_text, write_text
+from gwase.results.base import FIXED_SETTINGS, Result, point_text, write_text
 
 Results = dict[str, Any]
 
@@ -30,6 +30,9 @@ def summarize(results: Results) -> dict[str, Any]:
                 summary[f"{name}_kpts"] = [gap.valence_kpt, gap.conduction_kpt]
     if "quasiparticles" in results and results["quasiparticles"].filled is not None:
         summary |= _at_the_gap(results["quasiparticles"])
+    if "quasiparticles" in results and "convergence" not in results:
+        used = results["quasiparticles"].settings["gw"]
+        summary["not_converged"] = {x: used[x] for x in ("ecut_screening", "nbands", "kpts")}
     if "excitons" in results:
         summary["excitons"] = results["excitons"].energies.tolist()
     if "spectrum" in results:
@@ -38,16 +41,20 @@ def summarize(results: Results) -> dict[str, Any]:
 
 
 def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
-    """The splitting of the valence top, and what the bands missing in Σ would add to the gap."""
+    """The splitting of the valence top, and the estimated errors of the gap."""
     below = (levels.filled or 0) - levels.bands[0]
     order_kn = np.argsort(levels.energies, axis=1)
-    energy_kn, mean_field_kn, tail_kn = (
-        np.take_along_axis(x, order_kn, 1)
-        for x in (levels.energies, levels.mean_field, levels.band_error)
+    energy_kn, mean_field_kn = (
+        np.take_along_axis(x, order_kn, 1) for x in (levels.energies, levels.mean_field)
     )
     k = energy_kn[:, below - 1].argmax()
     conduction_k = energy_kn[:, below].argmin()
-    found = {"band_error": float(tail_kn[conduction_k, below] - tail_kn[k, below - 1])}
+    edges = ([k, conduction_k], [order_kn[k, below - 1], order_kn[conduction_k, below]])
+    found = {"band_error": float(np.diff(levels.band_error[edges])[0])}
+    if levels.cutoff_error is not None and np.isfinite(levels.cutoff_error).all():
+        found["cutoff_error"] = float(np.diff(levels.cutoff_error[edges])[0])
+    if levels.shortcut_error is not None:
+        found["shortcut_error"] = float(np.hypot(*levels.shortcut_error[edges]))
     *lower, top = members_in_ev(energy_kn[k, :below])
     if lower:
         # Four states over two, at the top, is the pattern of a p level in a cubic crystal.
@@ -88,11 +95,18 @@ def summary_text(results: Results) -> str:
     ):
         line(label, name, f"GW; {summary.get(f'mean_field_{name}', 0):.3f} eV in {functional}")
     line("Band error of the GW gap", "band_error", "estimated for the sum in Σ, not added")
+    line("Error from the shortcuts", "shortcut_error", "estimated, of either sign")
     if summary.get("peaks"):
         lines.append("  Peaks of ε₂: " + ", ".join(f"{x:.2f}" for x in summary["peaks"]) + " eV")
+    if "not_converged" in summary:
+        lines += ["", *_not_converged(summary)]
     for name, title in (("convergence", "Convergence"), ("excitons", "Lowest excitons")):
         if name in results:
-            lines += ["", title, str(replace(results[name], warnings=()))]
+            lines += [
+                "",
+                title,
+                str(replace(results[name], warnings=())).replace("\n" + FIXED_SETTINGS, ""),
+            ]
     warnings = dict.fromkeys(
         warning for x in results.values() if isinstance(x, Result) for warning in x.warnings
     )
@@ -100,6 +114,24 @@ def summary_text(results: Results) -> str:
         lines
         + [f"Warning: {warning}" for warning in dict.fromkeys([*results["warnings"], *warnings])]
     )
+
+
+def _not_converged(summary: dict[str, Any]) -> list[str]:
+    used = summary["not_converged"]
+    size = used["kpts"]["size"] if isinstance(used["kpts"], dict) else used["kpts"]
+
+    def effect(name: str) -> str:
+        if name not in summary:
+            return "its effect is not estimated"
+        return f"more would change the gap by roughly {round(summary[name], 2) + 0.0:+.2f} eV"
+
+    return [
+        "The GW energies are not converged in these fixed settings:",
+        f"  ecut_screening = {used['ecut_screening']:g} eV: {effect('cutoff_error')}",
+        f"  nbands = {used['nbands']}: {effect('band_error')}",
+        f"  kpts = {'×'.join(map(str, size))}: its effect is not estimated",
+        "  Set accuracy under [gw], in eV, to converge them." * ("gap" in summary),
+    ]
 
 
 def write_tables(results: Results, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Bloch states at one k-point, in plane waves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,19 @@ class States:
     def columns(self) -> Array:
         """The coefficients as a matrix [(G, s), n]."""
         return self.coeff_Gsn.reshape(len(self.coeff_Gsn) * self.spinors, len(self))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["States"]) -> "States":
+        """Of one k-point, side by side."""
+        if len(blocks) == 1:
+            return blocks[0]
+        return cls(
+            blocks[0].k,
+            blocks[0].miller_Gi,
+            np.concatenate([block.coeff_Gsn for block in blocks], axis=2),
+            np.concatenate([block.energy_n for block in blocks]),
+            np.concatenate([block.band_n for block in blocks]),
+        )
 
     def window(self, start: int, stop: int) -> "States":
         """Bands start to stop - 1 in whole multiplets, of states that begin with the lowest."""

@@ -1,6 +1,7 @@
 """The cost of the ground state and of the states at one k-point. See `parallel/cost.py`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,27 +12,30 @@ from gwase.dft.hamiltonian import product_box
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 
-# Bytes for each coefficient of a block of states: the block, its image, residuals and directions.
-SOLVER_BYTES = 110
-_SCF_SOLVER_BYTES = 300  # in the ground state, where all of it is in double precision
-_SCF_KEPT_BYTES = 32  # for the states that the ground state keeps between iterations
-_DENSE_BYTES = 32  # for each element of a dense Hamiltonian, with the eigensolver's work space
+# Bytes for each coefficient of the stored states of a block: with its image, residuals and
+# directions, in double precision. What the budget has no room for goes to disk.
+_SOLVER_BYTES = 200
+_SCF_KEPT_BYTES = 16  # for the states that the ground state keeps between iterations
+_DENSE_BYTES = 45  # for each element of a scalar matrix: with its eigenvectors, and the spinor one
 # The density has 8 times the plane waves of a state. For each, the mixer's history and the fields
-# of exchange and correlation are about 40 complex numbers, and the atoms' shapes 1000 bytes.
-_FIELD_BYTES = 8 * (16 * 40 + 1000)
+# of exchange and correlation are about 40 complex numbers, and the atoms' shapes 400 bytes.
+_FIELD_BYTES = 8 * (16 * 40 + 400)
 _DENSITY_FILE_BYTES = 260  # per plane wave of a state: two stored densities
 
-_PROJECTORS_PER_ATOM = 25  # typical of s, p and d channels with two or three projectors each
+_PROJECTOR_BYTES = 24  # for each coefficient, in both precisions
 _SHORT_WAVES_PER_ATOM = 100  # the combinations that the augmented basis grows to
-_AUGMENTED_STEPS = 4
-_SCF_SOLVER_STEPS = 45  # of the block solver, over all iterations of the density
+_SCALAR_STEPS = 2  # of the augmented basis
+_SPINOR_STEPS = 2
+_POLISHING_STEPS = 3  # of the block solver, on the precise states
+_SCF_SOLVER_STEPS = 60  # the same over all iterations of the density, with double precision twice
 # Calibrated: diagonalising a matrix of order n costs this times n³, by the number of spinors.
-_DIAGONALIZATION = {1: 11, 2: 26}
-_REAL_SHARE = 0.3  # of that, where inversion makes the matrix real
+_DIAGONALIZATION = {1: 11, 2: 32}
+_REAL_SHARE = {1: 0.3, 2: 0.6}  # of that, where inversion makes the scalar matrix real
 # Calibrated: the work that the interpreter's own time amounts to.
 _STEP_OVERHEAD = 1e8
 _DIAGONALIZATION_OVERHEAD = 1e9
-_SCF_OVERHEAD = 7e10
+_SCF_OVERHEAD = 5e10
+_FIELD_WORK = 3e7  # for each plane wave of a state: the potential in all iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,7 @@ class Sizes:
     cutoff: float
     spinors: int
     filled: int
+    projectors: int
     has_inversion: bool
     has_hamiltonian: bool  # otherwise its states are read from files
 
@@ -55,55 +60,69 @@ class Sizes:
         return self.waves * self.spinors
 
     @property
+    def copies(self) -> int:
+        """2 where the solvers work on one state of each Kramers pair."""
+        return self.spinors if self.has_inversion else 1
+
+    @property
     def atoms(self) -> int:
         return len(self.crystal.symbols)
 
 
-def solver_cost(sizes: Sizes, count: int) -> tuple[float, float]:
-    """Bytes and work for the lowest states at one k-point."""
+class SolverCost(NamedTuple):
+    """Of the states at one k-point. The fields are those of `Step`."""
+
+    memory: float
+    flexible: float
+    work: float
+
+
+def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCost:
+    """For the lowest `count` states, of which those beyond the `precise` ones are for sums only."""
     if not sizes.has_hamiltonian:
-        return 0.0, 0.0
-    block = block_size(count + 2 * sizes.spinors + 1, int(sizes.order) + 1)
-    # Both solvers diagonalise a scalar matrix, and end with about one step of the block solver.
-    if is_dense(int(sizes.order), block, sizes.spinors, sizes.has_inversion):
-        matrix_order = sizes.waves
-        steps = 1
-        finish = 1.2 * _block_step(sizes, block)
+        return SolverCost(0.0, 0.0, 0.0)
+    spinors = sizes.spinors
+    block = block_size(count + 2 * spinors + 1, int(sizes.order) + 1)
+    near = min(block, block_size(precise + 2 * spinors + 1, int(sizes.order) + 1))
+
+    def diagonalization(order: float, spinors: int) -> float:
+        share = _REAL_SHARE[spinors] if sizes.has_inversion else 1
+        return share * _DIAGONALIZATION[spinors] * order**3 + _DIAGONALIZATION_OVERHEAD
+
+    short = 0
+    if is_dense(int(sizes.order), block, spinors, sizes.has_inversion):
+        order = sizes.waves
+        work = diagonalization(order, spinors) + block * _operator(sizes) + _block_step(sizes, near)
     else:
-        matrix_order = long_waves(block / sizes.spinors) + _SHORT_WAVES_PER_ATOM * sizes.atoms
-        steps = _AUGMENTED_STEPS
-        finish = 0.8 * _block_step(sizes, block) + 5 * steps * block * _operator(sizes)
-    cubic = _DIAGONALIZATION[sizes.spinors] * (_REAL_SHARE if sizes.has_inversion else 1)
-    memory = _DENSE_BYTES * matrix_order**2 + SOLVER_BYTES * sizes.order * block
-    return memory, steps * (cubic * matrix_order**3 + _DIAGONALIZATION_OVERHEAD) + finish
+        short = _SHORT_WAVES_PER_ATOM * sizes.atoms
+        order = long_waves(block / spinors) + short
+        each = 4 if sizes.has_inversion else 8
+        residuals = block * (_operator(sizes) + 4 * each * sizes.order * short)
+        work = _SPINOR_STEPS * (diagonalization(order, spinors) + residuals)
+        work += _SCALAR_STEPS * (diagonalization(order, 1) + residuals / spinors**2 * each / 8)
+        work += short * each / 8 * (_operator(sizes) / spinors + 2 * each * sizes.waves * short)
+        work += _POLISHING_STEPS * _block_step(sizes, near)
+    memory = _DENSE_BYTES * order**2 + _PROJECTOR_BYTES * sizes.waves * sizes.projectors
+    in_blocks = _SOLVER_BYTES * sizes.order * near / sizes.copies + 8 * sizes.waves * short
+    return SolverCost(memory, min(in_blocks, team.solver_bytes), work)
 
 
 def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step:
     """For `count` bands at so many irreducible points."""
     block = block_size(count, int(sizes.order) + 1)
-    solving = min(team.threads, points) * _SCF_SOLVER_BYTES
-    kept = np.ceil(points / team.comm.size) * _SCF_KEPT_BYTES
-    work = _SCF_SOLVER_STEPS * max(points, team.workers) * _block_step(sizes, block)
+    first = solver_cost(sizes, count, count, team)
+    at_once = min(team.threads, points)
+    kept = np.ceil(points / team.comm.size) * _SCF_KEPT_BYTES * sizes.order * block / sizes.copies
+    rounds = np.ceil(points / team.workers)
+    work = rounds * (_SCF_SOLVER_STEPS * _block_step(sizes, block) + first.work / 2)
     return Step(
         name="ground state",
         sizes=f"{points} k-points, {sizes.waves:.0f} plane waves, {sizes.filled} bands",
-        memory=(solving + kept) * sizes.order * block + _FIELD_BYTES * sizes.waves,
+        memory=at_once * first.memory + _FIELD_BYTES * sizes.waves,
+        flexible=at_once * first.flexible + min(kept, team.kept.size),
         stored=_DENSITY_FILE_BYTES * sizes.waves,
-        work=work + _SCF_OVERHEAD * team.workers,
+        work=team.workers * (work + _SCF_OVERHEAD + _FIELD_WORK * sizes.waves),
         cure="{third:.0%} of this ecut, or more ranks with fewer threads",
-    )
-
-
-def states_step(sizes: Sizes, points: int, count: int, item: int, team: Team) -> Step:
-    """For the bands of GW, with `item` bytes for each coefficient."""
-    memory, work = solver_cost(sizes, count)
-    return Step(
-        name="states",
-        sizes=f"{count} bands at {points} k-points",
-        memory=min(team.threads, points) * memory,
-        stored=points * sizes.order * count * item,
-        work=work * max(points, team.workers),
-        cure="{linear:.0%} of nbands with {third:.0%} of ecut, or fewer threads",
     )
 
 
@@ -111,13 +130,13 @@ def _operator(sizes: Sizes) -> float:
     """The work of applying the Hamiltonian to one state."""
     as_matrix = 8 * sizes.waves**2
     # There and back along three axes, each a real matrix on a partly filled box.
-    by_transforms = 14 * product_box(sizes.crystal, sizes.cutoff).points ** (4 / 3)
-    projectors = 2 * 8 * sizes.waves * _PROJECTORS_PER_ATOM * sizes.atoms
+    by_transforms = 22 * product_box(sizes.crystal, sizes.cutoff).points ** (4 / 3)
+    projectors = (8 if sizes.has_inversion else 16) * sizes.waves * sizes.projectors
     return sizes.spinors * (min(as_matrix, by_transforms) + projectors)
 
 
 def _block_step(sizes: Sizes, block: int) -> float:
     """The work of one step of the block solver."""
     products = 20 * 8 * sizes.order * block**2  # overlaps and rotations among its three blocks
-    projected_problem = 3e3 * block**3  # calibrated, for a matrix of order 3 × block
-    return block * _operator(sizes) + products + projected_problem + _STEP_OVERHEAD
+    projected_problem = 1e3 * block**3  # calibrated, for a matrix of order 3 × block
+    return (block * _operator(sizes) + products) / sizes.copies + projected_problem + _STEP_OVERHEAD

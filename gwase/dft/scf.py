@@ -7,6 +7,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.dft.crossing import CrossingWatch
 from gwase.dft.filling import Filling, Gaussian
 from gwase.dft.forces import symmetrize_forces
 from gwase.dft.mixing import Mixer
@@ -62,6 +63,7 @@ def self_consistent(
     smeared = isinstance(filling, Gaussian)
     mixer = Mixer(system.space.square_G, smeared)
     occupied = OccupiedStates(system, stars, filling, team)
+    crossings = CrossingWatch(stars.irreducible_pi, filling.bands)
     fewest_left = _digits_left(residual)
     with team.log.progress("ground state", fewest_left) as advance:
         for step in range(1, iterations + 1):
@@ -73,6 +75,7 @@ def self_consistent(
             fewest_left = min(fewest_left, _digits_left(residual))
             if residual < TOLERANCE and accuracy < 1e-6:
                 break
+            crossings.check(occupied.swapped_p, residual)
             if step == iterations:
                 cure = "more smearing or k-points" if smeared else "smearing=0.1 if this is a metal"
                 raise ConvergenceError(

@@ -35,6 +35,11 @@ class System:
     def charge_a(self) -> Array:
         return np.array([self.potentials[symbol].charge for symbol in self.crystal.symbols])
 
+    @property
+    def projector_count(self) -> int:
+        channels = (c for symbol in self.crystal.symbols for c in self.potentials[symbol].channels)
+        return sum(len(channel.h_ij) * (2 * channel.l + 1) for channel in channels)
+
     @cached_property
     def space(self) -> FieldSpace:
         return FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry, self.xc_grid)

@@ -13,6 +13,7 @@ from gwase.crystal.states import States
 from gwase.electrons.occupations import Edges, Occupations, occupy, resolved
 from gwase.electrons.orbitals import Orbitals
 from gwase.electrons.protocol import MeanField
+from gwase.electrons.windows import Windows
 from gwase.errors import GwaseError
 
 
@@ -29,6 +30,8 @@ class Bands:
     occupations: Occupations
     count: int  # sums over states end here
     below: int = 0  # and start here
+    windows: Windows | None = None  # if bands of different energies are summed on different points
+    reach: float | None = None  # the longest wave vector that counts in their products
 
     @classmethod
     def filled(cls, orbitals: Orbitals, known: Edges) -> "Bands":
@@ -64,22 +67,26 @@ class Bands:
         return [self.occupations.filling.occupation(energy_n) for energy_n in self.energy_pn]
 
     @cached_property
-    def weight_pn(self) -> list[Array]:
-        """The share of each band in a sum over states."""
+    def share_pn(self) -> list[Array]:
+        """How much of each band lies within the sums over states."""
         return [
             lowest_weights(energy_n, self.count) - lowest_weights(energy_n, self.below)
             for energy_n in self.orbitals.energy_pn
         ]
 
+    @cached_property
+    def weight_pn(self) -> list[Array]:
+        """The factor of each band in a sum over states and k-points."""
+        if self.windows is None:
+            return self.share_pn
+        return [
+            share_n * self.windows.factor(p, energy_n)
+            for p, (share_n, energy_n) in enumerate(zip(self.share_pn, self.orbitals.energy_pn))
+        ]
+
     def truncated(self, count: int, below: int = 0) -> "Bands":
         """With only the bands from `below` up to `count` in the sums."""
         return replace(self, count=count, below=below)
-
-    def part(self, p: int) -> States:
-        """This rank's share of the bands in the sums."""
-        states = self.orbitals.part(p)
-        summed_n = self.weight_pn[p][states.band_n] > 0
-        return states if summed_n.all() else states[np.flatnonzero(summed_n)]
 
     def occupied(self, p: int) -> States:
         return self.orbitals.low(p)[: np.count_nonzero(self.occupation_pn[p])]

@@ -8,13 +8,12 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.multiplets import whole_multiplets
 from gwase.crystal.states import States
-from gwase.dft.eigensolver import SINGLE_RESIDUAL, solve
+from gwase.dft.eigensolver import SINGLE_RESIDUAL, Spectrum, solve_many
 from gwase.dft.filling import Filling
 from gwase.dft.hamiltonian import LocalPotential
 from gwase.dft.system import System
-from gwase.dft.terms.projectors import project
 from gwase.errors import ConvergenceError, GwaseError
-from gwase.parallel.journal import Journal
+from gwase.parallel.team import Team
 from gwase.xc.functionals import exchange_correlation
 
 # Errors of states near the gap enter results directly; those of high ones are diluted in the band
@@ -25,6 +24,8 @@ _NEAR_GAP_RESIDUAL = 2e-6
 
 class KohnSham:
     """Implements MeanField."""
+
+    has_density = True
 
     def __init__(self, system: System, density_G: Array, filling: Filling) -> None:
         self.system = system
@@ -41,7 +42,11 @@ class KohnSham:
         filling = replace(self.filling, capacity=2 // spinors)
         return KohnSham(replace(self.system, spinors=spinors), self.density.value_G, filling)
 
-    def states(self, k: Array, count: int, log: Journal | None = None) -> States:
+    def states(self, k: Array, count: int, team: Team | None = None) -> States:
+        found = self.solve(k, count, count, team or Team())
+        return States.joined(list(found.blocks(whole_multiplets(found.energy_n, 0, count)[1])))
+
+    def solve(self, k: Array, count: int, precise: int, team: Team) -> Spectrum:
         hamiltonian = self.system.hamiltonian(k, self._local)
         if count > hamiltonian.order:
             raise GwaseError(
@@ -51,33 +56,30 @@ class KohnSham:
         spare = 2 * self.spinors + 1
         while True:  # until the last multiplet is seen to end
             wanted = min(count + spare, hamiltonian.order)
-            near_n = np.arange(wanted) < min(count, self.filling.bands + _NEAR_GAP)
-            found = solve(hamiltonian, np.where(near_n, _NEAR_GAP_RESIDUAL, SINGLE_RESIDUAL))
-            if not found.converged:
+            near_n = np.arange(min(precise + spare, wanted)) < min(
+                count, self.filling.bands + _NEAR_GAP
+            )
+            tolerance_n = np.where(near_n, _NEAR_GAP_RESIDUAL, SINGLE_RESIDUAL)
+            found = solve_many(hamiltonian, tolerance_n, wanted, team.room())
+            if not found.near.converged:
                 raise ConvergenceError(
                     f"The states at k = {k} did not converge. Check the potentials and ecut."
                 )
-            stop = whole_multiplets(found.value_n[:wanted], 0, count)[1]
+            stop = whole_multiplets(found.energy_n[:wanted], 0, count)[1]
             if stop < wanted or wanted == hamiltonian.order:
-                break
+                team.log.count(hamiltonian.algebra.flops)
+                return found
             spare *= 3
-        if log is not None:
-            log.count(hamiltonian.flops)
-        coeff_Gsn = np.ascontiguousarray(found.columns[:, :stop]).reshape(-1, self.spinors, stop)
-        return States(k, hamiltonian.miller_Gi, coeff_Gsn, found.value_n[:stop], np.arange(stop))
 
     def velocity(self, bra: States, ket: States) -> Array:
         """∂H/∂k = k + G + Σ (|∂β/∂k⟩ D ⟨β| + |β⟩ D ⟨∂β/∂k|)."""
-        vector_Gi = bra.miller_Gi + bra.k
-        velocity_cnm = bra.momentum(ket, self.crystal.reciprocal)
         projectors = self.system.projectors
-        beta_Gp = projectors.at(vector_Gi)
-        left_Pn = projectors.coupling @ project(beta_Gp, bra.coeff_Gsn)
-        right_Pm = projectors.coupling @ project(beta_Gp, ket.coeff_Gsn)
-        for c, slope_Gp in enumerate(projectors.at(vector_Gi, gradient=True)):
-            velocity_cnm[c] += project(slope_Gp, bra.coeff_Gsn).conj().T @ right_Pm
-            velocity_cnm[c] += left_Pn.conj().T @ project(slope_Gp, ket.coeff_Gsn)
-        return velocity_cnm
+        left_Pn = projectors.coupling @ projectors.overlaps(bra)
+        left_cPn = projectors.slopes(bra)
+        right_Pm = left_Pn if ket is bra else projectors.coupling @ projectors.overlaps(ket)
+        right_cPm = left_cPn if ket is bra else projectors.slopes(ket)
+        nonlocal_cnm = left_cPn.conj().swapaxes(1, 2) @ right_Pm + left_Pn.conj().T @ right_cPm
+        return bra.momentum(ket, self.crystal.reciprocal) + nonlocal_cnm
 
     def exchange_correlation(self, states: States) -> Array:
         return self._valence_xc.expectation(states.miller_Gi, states.coeff_Gsn)
@@ -88,7 +90,7 @@ class KohnSham:
     def spin_orbit(self, states: States) -> Array:
         """The spin-orbit operator between spinor states."""
         projectors = self.system.projectors
-        overlap_Pn = project(projectors.at(states.miller_Gi + states.k), states.coeff_Gsn)
+        overlap_Pn = projectors.overlaps(states)
         return overlap_Pn.conj().T @ projectors.spin_orbit @ overlap_Pn
 
     @cached_property

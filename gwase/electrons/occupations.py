@@ -16,6 +16,9 @@ from gwase.errors import GwaseError
 _METALLIC_OVERLAP = 0.5 / Hartree
 _NEAR_LEVELS = 3  # distinct ones on each side of the Fermi level, whose widest step is the spacing
 _WIDEST = 1 / Hartree  # more would reach the d bands of a noble metal
+# Bands of s and p orbitals move at about 0.3 atomic units. A direct gap is small if it is below a
+# third of what that gives over one step of the grid.
+_SMALL_GAP_PER_STEP = 0.1
 
 
 class Verdict(IntEnum):
@@ -77,6 +80,11 @@ class Occupations:
         """Whether a change of the energies moves a band across the gap."""
         change_n = self.in_order(before_n, first_band) - self.in_order(after_n, first_band)
         return not self.metal and bool(abs(change_n).max() > 1e-6)
+
+
+def has_small_gap(energy_pn: Array, filled: int, spacing: float) -> Array:
+    """Whether the states of each point of a grid are unlike those in the rest of its cell."""
+    return energy_pn[:, filled] - energy_pn[:, filled - 1] < _SMALL_GAP_PER_STEP * spacing
 
 
 def judge(edges: Edges, filling: Filling) -> Verdict:

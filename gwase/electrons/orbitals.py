@@ -1,24 +1,24 @@
 """The orbitals of a set of k-points: irreducible ones only, shared out over the ranks."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
 from enum import Enum, auto
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.states import STATES, States
+from gwase.crystal.multiplets import whole_multiplets
+from gwase.crystal.states import States
+from gwase.electrons.held_states import HeldStates
+from gwase.electrons.one_point import PointSolver, low_empty_bands
 from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
-from gwase.parallel.array_store import ArrayStore
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
-_LOW_EMPTY = 8  # empty bands per spin that every rank holds, for the bands near the gap
+_METAL_SPARE = 4  # precise bands for each spin, since a metal fills more of them at some points
 
 
 class Holding(Enum):
@@ -29,9 +29,10 @@ class Holding(Enum):
 
 
 class Orbitals:
-    """Every rank holds the `low` bands of each irreducible point p, and its `part` of all bands.
+    """Every rank holds the `low` bands of each irreducible point p, and its `parts` of all bands.
 
-    `energy_pn` has the eigenvalues of the mean field, for `count` bands in whole multiplets.
+    `energy_pn` has the eigenvalues of the mean field, for `count` bands in whole multiplets. A
+    point with a finite `ceiling_p` has only its low bands and those below that energy.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Orbitals:
         team: Team,
         checkpoint: Checkpoint = NOWHERE,
         holding: Holding = Holding.NEAR_THE_GAP,
+        ceiling_p: Array | None = None,
     ) -> None:
         self.mean_field = mean_field
         self.stars = stars
@@ -51,32 +53,58 @@ class Orbitals:
         self.energy_pn: list[Array] = [np.zeros(0)] * len(stars)
         self._holding = holding
         self._team = team
-        self._checkpoint = checkpoint
-        self._store = ArrayStore(team.kept)
-        self._frames: dict[tuple[str, int], States] = {}  # the states without their coefficients
+        self._low: dict[int, HeldStates] = {}
+        self._parts: list[list[HeldStates]] = [[] for _ in range(len(stars))]
+
+        precise = count
+        if holding is Holding.NEAR_THE_GAP:
+            spare = _METAL_SPARE * mean_field.spinors * bool(mean_field.filling.tail)
+            precise = min(count, mean_field.filling.bands + self._low_empty + spare)
+        solver = PointSolver(mean_field, count, precise, dtype, team, checkpoint)
+        ceiling_p = np.full(len(stars), np.inf) if ceiling_p is None else ceiling_p
+        count_p = np.array([solver.expected(ceiling) for ceiling in ceiling_p])
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors
-        point_bytes = waves * count * np.dtype(dtype).itemsize
+        total = waves * count_p.sum() * np.dtype(dtype).itemsize
+        bands = int(count_p.min())
         self.layout = Layout.choose(
-            team.comm.size, count, len(stars) ** 2, point_bytes * len(stars), team.kept.size / 2
+            team.comm.size, bands, len(stars) ** 2, total, team.kept.size / 2
         )
-        # A point is held about three times over while it is dealt out.
-        step = team.workers * max(1, int(team.scratch / (3 * point_bytes)))
-        with team.log.progress("states", len(stars)) as advance:
-            for start in range(0, len(stars), step):
-                points = team.mine(range(start, min(start + step, len(stars))))
-                self._deal_out(team.run(partial(self._solve, advance), points))
+
+        cost_p = count_p**1.5
+        points = team.mine(range(len(stars)), list(cost_p))
+        points.sort(key=lambda p: -cost_p[p])
+        with team.log.progress("states", cost_p[points].sum()) as advance:
+
+            def solve(p: int) -> tuple[int, list[HeldStates]]:
+                blocks = solver(f"k{p}", stars.irreducible_pi[p], ceiling_p[p])
+                advance(cost_p[p])
+                return p, blocks
+
+            solved = team.run(solve, points)
+        self._deal_out(solved, precise)
 
     def lowest_energies(self) -> Array:
-        """[p, n] for exactly `count` bands."""
-        return np.array([energy_n[: self.count] for energy_n in self.energy_pn])
+        """[p, n] for exactly `count` bands, or as many as all points have."""
+        count = min(self.count, *map(len, self.energy_pn))
+        return np.array([energy_n[:count] for energy_n in self.energy_pn])
 
     def low(self, p: int) -> States:
-        return self._held("low", p)
+        return self._low[p].get()
 
-    def part(self, p: int) -> States:
-        if self._holding is Holding.ALL:
-            return self.low(p)[self.layout.bands(self._team.comm.rank)]
-        return self._held("part", p)
+    def parts(self, p: int, wanted_n: Array) -> Iterator[States]:
+        """This rank's share of the bands for which `wanted_n` is not zero, in blocks."""
+        held = self._parts[p] if self._holding is Holding.NEAR_THE_GAP else [self._low[p]]
+        for block in held:
+            chosen_n = (wanted_n[block.band_n] != 0) & self.layout.holds(
+                self._team.comm.rank, block.band_n
+            )
+            if chosen_n.any():
+                yield block.get() if chosen_n.all() else block.get()[np.flatnonzero(chosen_n)]
+
+    @property
+    def has_first_part(self) -> bool:
+        """True on one of the ranks that share the bands."""
+        return bool(self.layout.holds(self._team.comm.rank, np.array(0)))
 
     def unfolded(self, k: Array) -> States:
         """The low bands at a point of the set."""
@@ -86,46 +114,51 @@ class Orbitals:
     def covers(self, k: Array, count: int) -> bool:
         """Whether `unfolded` gives that many bands at k."""
         (index,) = self.stars.find(k[None])
-        return index >= 0 and len(self._frames["low", self.stars.star_k[index]]) >= count
+        return index >= 0 and len(self._low[self.stars.star_k[index]].band_n) >= count
 
-    def _held(self, name: str, p: int) -> States:
-        return replace(self._frames[name, p], coeff_Gsn=self._store[name, p])
+    @property
+    def _low_empty(self) -> int:
+        return low_empty_bands(self.mean_field.crystal, self.mean_field.spinors)
 
-    def _solve(self, advance: Callable[[float], None], p: int) -> tuple[int, States, States]:
-        """All the states of a point, and the low ones."""
-        mean_field = self.mean_field
-
-        def compute() -> dict[str, Array]:
-            states = mean_field.states(self.stars.irreducible_pi[p], self.count, self._team.log)
-            return STATES.encode(states.astype(self.dtype))
-
-        states = low = STATES.decode(self._checkpoint.cached(f"k{p}", compute))
-        advance(self._team.comm.size)
+    def _low_bands(self, blocks: list[HeldStates], energy_n: Array, precise: int) -> States:
+        stop = len(energy_n)
         if self._holding is Holding.NEAR_THE_GAP:
-            occupied = int(np.count_nonzero(mean_field.filling.occupation(states.energy_n)))
-            low = states.window(0, min(len(states), occupied + _LOW_EMPTY * mean_field.spinors))
+            occupied = int(np.count_nonzero(self.mean_field.filling.occupation(energy_n)))
+            stop = whole_multiplets(energy_n, 0, min(precise, occupied + self._low_empty))[1]
+        needed = [block for block in blocks if block.band_n[0] < stop]
+        low = States.joined([block.get()[: stop - block.band_n[0]] for block in needed])
         self._check(low)
-        return p, states, low
+        return low
 
-    def _deal_out(self, found: list[tuple[int, States, States]]) -> None:
-        """Send every rank the low bands of these points, and its part."""
-        comm = self._team.comm
-        sliced = self._holding is Holding.NEAR_THE_GAP
-        by_slice = [
-            [
-                (p, states.energy_n, low, states[self.layout.bands(rank)] if sliced else None)
-                for p, states, low in found
-            ]
-            for rank in range(self.layout.width)
-        ]
-        outgoing = [by_slice[rank % self.layout.width] for rank in range(comm.size)]
-        for message in comm.alltoall(outgoing):
-            for p, energy_n, low, part in message:
+    def _deal_out(self, solved: list[tuple[int, list[HeldStates]]], precise: int) -> None:
+        """Send every rank the low bands of each point and its parts, one block at a time."""
+        team = self._team
+        comm = team.comm
+        energies = {p: np.concatenate([x.energy_n for x in blocks]) for p, blocks in solved}
+        lows = team.run(
+            lambda x: HeldStates(self._low_bands(x[1], energies[x[0]], precise), team.kept), solved
+        )
+        for root, theirs in enumerate(comm.allgather(energies)):
+            for number, (p, energy_n) in enumerate(theirs.items()):
                 self.energy_pn[p] = energy_n
-                for name, states in (("low", low), ("part", part)):
-                    if states is not None:
-                        self._store[name, p] = states.coeff_Gsn
-                        self._frames[name, p] = replace(states, coeff_Gsn=np.zeros(0))
+                if root == comm.rank:
+                    self._low[p] = lows[number]
+                low = comm.broadcast(lows[number].get() if root == comm.rank else None, root)
+                if root != comm.rank:
+                    self._low[p] = HeldStates(low, team.kept)
+        if self._holding is Holding.ALL:
+            return
+        if comm.size == 1:
+            self._parts = [blocks for _, blocks in sorted(solved, key=lambda x: x[0])]
+            return
+        pending = [(p, block) for p, blocks in solved for block in blocks]
+        solved.clear()
+        for root, count in enumerate(comm.allgather(len(pending))):
+            for _ in range(count):
+                p, held = pending.pop(0) if root == comm.rank else (None, None)
+                p, block = comm.broadcast((p, held and held.get()), root)
+                mine_n = np.flatnonzero(self.layout.holds(comm.rank, block.band_n))
+                self._parts[p].append(HeldStates(block[mine_n], team.kept))
 
     def _check(self, states: States) -> None:
         """The states must be orthonormal, and the little group must map them onto themselves."""

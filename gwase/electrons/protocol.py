@@ -1,5 +1,7 @@
 """All that the many-body stages know about a ground state."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
 from gwase.arrays import Array
@@ -8,7 +10,32 @@ from gwase.crystal.fields import Field
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Symmetry
 from gwase.dft.filling import Filling
-from gwase.parallel.journal import Journal
+from gwase.parallel.team import Team
+
+
+class Solved(Protocol):
+    """The levels of one k-point, whose states may be too large to be held at once."""
+
+    @property
+    def energy_n(self) -> Array: ...
+
+    def blocks(self, count: int) -> Iterator[States]:
+        """The lowest `count` states, some at a time."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class AtHand:
+    """Implements Solved."""
+
+    states: States
+
+    @property
+    def energy_n(self) -> Array:
+        return self.states.energy_n
+
+    def blocks(self, count: int) -> Iterator[States]:
+        yield self.states[:count]
 
 
 class MeanField(Protocol):
@@ -17,14 +44,19 @@ class MeanField(Protocol):
     spinors: int
     cutoff: float
     filling: Filling  # of the ground state
+    has_density: bool
 
     @property
     def density(self) -> Field:
         """Valence electrons per volume."""
         ...
 
-    def states(self, k: Array, count: int, log: Journal | None = None) -> States:
+    def states(self, k: Array, count: int, team: Team | None = None) -> States:
         """The lowest `count` bands, and those above that complete the last multiplet."""
+        ...
+
+    def solve(self, k: Array, count: int, precise: int, team: Team) -> Solved:
+        """At least as many. Those beyond the `precise` ones need only be good for sums."""
         ...
 
     def velocity(self, bra: States, ket: States) -> Array:

@@ -16,10 +16,11 @@ from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.hamiltonian import LocalPotential
+from gwase.electrons.protocol import AtHand, Solved
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field
 from gwase.formats.vxc_table import read_vxc_table
-from gwase.parallel.journal import Journal
+from gwase.parallel.team import Team
 
 _NO_VXC = "Quasiparticle energies need V_xc. Give vxc=... as VXC or vxc.dat."
 _OTHER_ROUTE = "For states at any k, start from the pw.x run with DFT.from_espresso."
@@ -71,6 +72,7 @@ class StoredField:
             else None
         )
         self._table = read_vxc_table(vxc) if vxc is not None and self._potential is None else None
+        self.has_density = rho is not None
         self.has_potential = self._potential is not None or (
             self._table is not None and any(self._table.others)
         )
@@ -99,7 +101,7 @@ class StoredField:
     def most_bands(self) -> int:
         return min(self.usable(k) for k in range(len(self._wfn.kpt_ki)))
 
-    def states(self, k: Array, count: int, log: Journal | None = None) -> States:
+    def states(self, k: Array, count: int, team: Team | None = None) -> States:
         ((stored, op),) = self._locate(self._wfn.kpt_ki, k[None], f"{self._wfn.path} has no states")
         if count > self.usable(stored):
             raise GwaseError(
@@ -109,6 +111,9 @@ class StoredField:
         return self._wfn.states(
             stored, 0, whole_multiplets(self._wfn.energy_kn[stored], 0, count)[1]
         ).moved(op, k)
+
+    def solve(self, k: Array, count: int, precise: int, team: Team) -> Solved:
+        return AtHand(self.states(k, count))
 
     def velocity(self, bra: States, ket: States) -> Array:
         """Only across the gap, from the change of the projector P on the filled states.

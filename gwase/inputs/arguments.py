@@ -36,6 +36,7 @@ _CALCULATORS = {
     "npoints": "points along the path; none: 25 per 1/Å",
     "off_diagonal": "let the bands mix, as inverted ones need",
     "band_structure.direct": "compute Σ at every point in place of interpolating",
+    "plan.kpts": "fractional k-points; none: the irreducible ones of the grid",
     "quasiparticles.kpts": "fractional k-points; none: the irreducible ones of the grid",
     "quasiparticles.dyson": "solve E = ε + Σ(E) - V_xc in place of linearising it with Z",
     "self_energy_matrix.energies": (

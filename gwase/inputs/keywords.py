@@ -43,8 +43,8 @@ DFT = {
     "kpts": Keyword(
         None,
         optional(values.grid),
-        "a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, or 0.3/Å with "
-        "smearing",
+        "a Γ-centred grid, or one of ASE's dictionaries; none: steps of 0.5/Å, and less if a "
+        "gap is small; 0.3/Å with smearing",
     ),
     "soc": Keyword(True, flag, "spinor states with spin-orbit coupling, or scalar ones"),
     "pseudopotentials": Keyword(
@@ -63,7 +63,11 @@ DFT = {
     "allow_ghosts": Keyword(False, flag, "go on although a potential has a ghost state"),
 }
 GW = {
-    "kpts": Keyword(None, optional(values.grid), "grid of χ and Σ; none: that of the mean field"),
+    "kpts": Keyword(
+        None,
+        optional(values.grid),
+        "grid of χ and Σ; none: that of the mean field, or a coarser default",
+    ),
     "ecut_screening": Keyword(
         None, optional(values.cutoff(20.5)), "cutoff of the dielectric matrix in eV; none: 110"
     ),
@@ -91,12 +95,12 @@ GW = {
     "coulomb_average": Keyword(
         "all",
         choice("all", "head"),
-        "average v over the cells of the q-grid: all, or the head alone",
+        "all: integrate over the cells of the grid; head: the plain sums of other codes",
     ),
     "q0_direction": Keyword(
         None,
         optional(values.direction),
-        "direction of q → 0 in reciprocal-lattice coordinates; none: all",
+        "direction of q → 0 in reciprocal-lattice coordinates, with plain sums; none: all",
     ),
     "spin_orbit": Keyword(
         "full",
@@ -120,6 +124,9 @@ GW = {
     ),
     "subspace_size": Keyword(
         None, optional(integer(1)), "contour deformation: or the number of eigenvectors to keep"
+    ),
+    "shortcuts": Keyword(
+        True, flag, "sum high bands on fewer k-points, which moves gaps by a few meV"
     ),
 }
 BSE = {

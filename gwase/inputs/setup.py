@@ -98,6 +98,7 @@ class Setup(ABC):
             cutoff=self.cutoff,
             spinors=self.spinors,
             filled=self.filling.bands,
+            projectors=self.system.projector_count if self.system else 0,
             has_inversion=self.symmetry.centre is not None,
             has_hamiltonian=self.system is not None,
         )
@@ -130,6 +131,7 @@ class KohnShamSetup(Setup):
     imported: ImportedDensity | Literal[False] = False
     # The density sums over the grid's images under the symmetry of the bare lattice, as in pw.x.
     lattice_images: Annotated[bool, IfSet()] = False
+    gw_grid: Annotated[Grid | None, NotInKey("It is only a default of a later stage.")] = None
     warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
 
     @property
@@ -210,7 +212,7 @@ class KohnShamSetup(Setup):
     @property
     def default_gw_grid(self) -> Grid:
         """An imported ground state is often on a shifted grid, which would cost GW its Γ."""
-        return self.grid.transfers if self.imported else self.grid
+        return self.gw_grid or (self.grid.transfers if self.imported else self.grid)
 
     def default_bands(self, screening_cutoff: float) -> int:
         """Half as many empty bands as the screening cutoff holds free-electron states."""

@@ -4,7 +4,7 @@ The kets stay at their irreducible point. For an image of theirs the few bras ar
 way, so the many kets are never rotated, and go to real space once for all their images.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -18,11 +18,13 @@ from gwase.crystal.kpoints import fold
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation
 from gwase.crystal.transform import from_waves, wave_matrices
+from gwase.electrons.bands import Bands
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.team import Team
 
 _PAIRS_PER_BLOCK = 1024
 _CACHED_BYTES = 100e6
+_COPIES = 3  # of a block of pair densities, while it is being used
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,13 @@ class PairBox(Box):
         self.dtype = dtype
         self._team = team
 
+    @classmethod
+    def for_bands(cls, bands: Bands, cutoff: float, team: Team) -> "PairBox":
+        """No larger than the products of these bands need, if their `reach` is known."""
+        mean_field = bands.mean_field
+        wave_cutoff = mean_field.cutoff if bands.reach is None else (bands.reach / 2) ** 2 / 2
+        return cls(mean_field.crystal, wave_cutoff, cutoff, bands.dtype, team)
+
     def real_space(self, states: States, chunk: int) -> list[Array]:
         """Periodic parts [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
@@ -105,6 +114,14 @@ class PairBox(Box):
         self._team.log.count(float(rows[-1] * columns[-1]) * each)
         return pair_Gnm
 
+    def with_blocks(
+        self, probes: Callable[[], Iterable[Probe]], blocks: Iterable[States]
+    ) -> Iterator[tuple[Probe, States, slice, Array]]:
+        """`densities` for kets that come in blocks, each of which gets the probes anew."""
+        for kets in blocks:
+            for probe, part, pair_Gnm in self.densities(probes(), kets):
+                yield probe, kets, part, pair_Gnm
+
     def densities(
         self, probes: Iterable[Probe], kets: States
     ) -> Iterator[tuple[Probe, slice, Array]]:
@@ -124,7 +141,9 @@ class PairBox(Box):
         for first in pending:
             group = [first, *islice(pending, max(0, batch // len(first.bra) - 1))]
             bras = [self.real_space(probe.bra, BRAS) for probe in group]
-            step = KETS * max(1, min(_PAIRS_PER_BLOCK // len(first.bra), batch) // KETS)
+            pair_bytes = _COPIES * len(first.miller_Gi) * np.dtype(self.dtype).itemsize
+            pairs = min(_PAIRS_PER_BLOCK, int(self._team.scratch / 3 / pair_bytes))
+            step = KETS * max(1, min(pairs // len(first.bra), batch) // KETS)
             for start in range(0, len(kets), step):
                 block = slice(start, start + step)
                 waves = self.real_space(kets[block], KETS)

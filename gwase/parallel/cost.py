@@ -16,5 +16,7 @@ class Step:
     memory: float  # bytes per rank that cannot be cut into blocks
     stored: float  # bytes on disk with a directory; without one, in memory within the budget
     work: float  # operations, weighted to the rate of a single-precision matrix product
-    # What lowers the memory. {linear} is the share that would fit, and {third} its cube root.
+    # What lowers the memory. {linear} is the share that would fit, {root} its square root
+    # and {third} its cube root.
     cure: str
+    flexible: float = 0.0  # more bytes that it takes if the budget has them

@@ -1,6 +1,7 @@
 """What a run tells its user: messages, warnings, progress, and the cost of each stage."""
 
 import logging
+import math
 import sys
 import threading
 import time
@@ -37,6 +38,34 @@ class Timings(Tabulated, dict[str, Cost]):
             "Peak memory (MB)": [*(round(cost.memory / 1e6) for cost in self.values()), ""],
         }
         return [Table(columns, 1)]
+
+
+class ProgressLines:
+    """The share that is done and the time left, now and then.
+
+    An iteration that stalls has no time left that could be known. Its estimate would only grow, so
+    it is given up once it has grown twice, until it is below the last one shown.
+    """
+
+    def __init__(self, total: float, start: float) -> None:
+        self._total = total
+        self._start = self._last = start
+        self._done = 0.0
+        self._shown = math.inf
+        self._rises = 0
+
+    def after(self, amount: float, now: float) -> str | None:
+        self._done += amount
+        share = self._done / self._total if self._total else 1
+        if now - self._last <= _SECONDS_BETWEEN_LINES or not 0 < share < 1:
+            return None
+        self._last = now
+        left = (now - self._start) * (1 / share - 1)
+        self._rises += left > self._shown
+        if left > self._shown and self._rises > 1:
+            return f"{share:.0%}, and slower than expected"
+        self._shown = left
+        return f"{share:.0%}, {left:.0f} s left"
 
 
 class Journal:
@@ -102,19 +131,11 @@ class Journal:
                 task = bar.add_task(label, total=total)
                 yield lambda amount: bar.advance(task, amount)
             return
-        start = last = time.perf_counter()
-        done = 0.0
+        lines = ProgressLines(total, time.perf_counter())
 
         def advance(amount: float) -> None:
-            nonlocal done, last
             with self._lock:
-                done = done + amount
-                now = time.perf_counter()
-                if now - last > _SECONDS_BETWEEN_LINES and 0 < done < total:
-                    last = now
-                    self.info(
-                        f"  {label}: {done / total:.0%}, {(now - start) * (total / done - 1):.0f} "
-                        "s left"
-                    )
+                if text := lines.after(amount, time.perf_counter()):
+                    self.info(f"  {label}: {text}")
 
         yield advance

@@ -40,7 +40,8 @@ def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
     rows_Gp = np.ascontiguousarray(rows_Gp, sum_GG.dtype)
     size, count = rows_Gp.shape
     if count and size:
-        _call("herk", sum_GG.dtype, b"L", b"C", size, count, 1.0, rows_Gp, count, 1.0, sum_GG, size)
+        name = "herk" if np.iscomplexobj(sum_GG) else "syrk"
+        _call(name, sum_GG.dtype, b"L", b"C", size, count, 1.0, rows_Gp, count, 1.0, sum_GG, size)
 
 
 def gram_result(sum_wGG: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from gwase.arrays import Array
 from gwase.parallel.team import assign
 
 T = TypeVar("T")
@@ -34,8 +35,8 @@ class Layout:
                 break
         return cls(width, ranks // width)
 
-    def bands(self, rank: int) -> slice:
-        return slice(rank % self.width, None, self.width)
+    def holds(self, rank: int, band_n: Array) -> Array:
+        return band_n % self.width == rank % self.width
 
     def tasks(self, rank: int, tasks: Sequence[T], costs: Sequence[float]) -> list[T]:
         """The tasks of a rank's pool, the dearest first."""

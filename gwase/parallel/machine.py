@@ -1,8 +1,11 @@
 """The cores and memory that this process may use."""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from gwase.parallel.control_groups import core_limits, memory_limits
 
@@ -42,6 +45,10 @@ def peak_memory() -> int:
     """The most bytes that this process has held, or 0 where the system does not tell."""
     if sys.platform == "win32":
         return 0
+    # On Linux getrusage would count the peak of the parent process too.
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return 1024 * int(found[1])
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
-from gwase.parallel.array_store import MemoryBudget
+from gwase.parallel.budget import MemoryBudget
+from gwase.parallel.columns import Room
 from gwase.parallel.comm import Communicator, world
 from gwase.parallel.journal import Journal
 from gwase.parallel.machine import default_threads, total_memory
@@ -68,6 +69,14 @@ class Team:
     def scratch(self) -> float:
         """The bytes that one task may hold."""
         return 0.25 * self.memory / self.threads
+
+    @property
+    def solver_bytes(self) -> float:
+        """For the states that one task solves for. No sums are open then, so it has more."""
+        return 1.5 * self.scratch
+
+    def room(self) -> Room:
+        return Room.within(self.solver_bytes)
 
     def blas(self, threads: int) -> AbstractContextManager[Any]:
         return _pools().limit(limits=threads, user_api="blas")

@@ -21,6 +21,10 @@ from gwase.tabulation import Tabulated
 
 _KINDS: dict[str, type["Result"]] = {}
 
+FIXED_SETTINGS = (
+    "Not converged in kpts, ecut_screening and nbands of GW, which accuracy can choose."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Tabulated, MSONable):
@@ -59,7 +63,13 @@ class Result(Tabulated, MSONable):
         return from_dict, (self.as_dict(),)
 
     def _notes(self) -> list[str]:
-        return [f"Warning: {warning}" for warning in self.warnings]
+        unconverged = [FIXED_SETTINGS] if self._has_fixed_settings else []
+        return [*unconverged, *(f"Warning: {warning}" for warning in self.warnings)]
+
+    @property
+    def _has_fixed_settings(self) -> bool:
+        """Whether it comes from GW without a search for an accuracy."""
+        return "gw" in self.settings and self.settings["gw"].get("accuracy") is None
 
     def _fields(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

@@ -34,6 +34,10 @@ class Quasiparticles(Result):
     band_error: Array  # the estimated change of `energies` if the sum in Σ went over all bands
     imaginary: Array | None  # Im Σ, from contour deformation only
     filled: int | None  # the number of occupied bands; None for a metal
+    cutoff_error: Array | None = None  # the same change if ecut_screening were infinite, roughly
+    shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
+
+    _may_be_unknown = ("cutoff_error",)
 
     @property
     def lifetimes(self) -> Array:
@@ -94,6 +98,8 @@ class Quasiparticles(Result):
             "Z": self.z,
             "GW": self.energies,
             "band error": self.band_error,
+            **({} if self.cutoff_error is None else {"cutoff error": self.cutoff_error}),
+            **({} if self.shortcut_error is None else {"± shortcuts": self.shortcut_error}),
         }
         blocks: list[Block] = []
         for i, k in enumerate(self.kpts):

@@ -30,6 +30,7 @@ class LongWave:
     tensor_wcc: Array  # the macroscopic interband ε, at zero and the other frequencies
     response_GG: Array  # the static -√v χ √v, with three Cartesian rows for the head
     metal: bool  # whether free carriers screen the head
+    spectrum_b: Array | None = None  # of a refined head: `Refinement.spectrum_b`
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +62,14 @@ class Dielectric:
             "tensor_wcc": long_wave.tensor_wcc,
             "response_GG": long_wave.response_GG,
             "metal": np.array(long_wave.metal),
+            **({} if long_wave.spectrum_b is None else {"spectrum_b": long_wave.spectrum_b}),
         }
 
     @classmethod
     def decode(cls, piece: Piece) -> "Dielectric":
-        long_wave = LongWave(piece["tensor_wcc"], piece["response_GG"], bool(piece["metal"]))
+        long_wave = LongWave(
+            piece["tensor_wcc"], piece["response_GG"], bool(piece["metal"]), piece.get("spectrum_b")
+        )
         return cls(
             q=piece["q"],
             miller_Gi=piece["miller_Gi"],
@@ -91,6 +95,10 @@ def dielectric_matrix(
     This is the symmetric form of Hybertsen and Louie, Phys. Rev. B 35, 5585 (1987). It gives the
     same W as ε = 1 - vχ in Barker et al., Phys. Rev. B 106, 115127, Sec. II.
     """
+    refinement = limit.refinement if transfer.optical else None
+    if refinement is not None:
+        parts = refinement.corrected(response.static_GG, response.dynamic_wbb, frequencies.points)
+        response = Response(*parts, response.basis_Gb)
     _require_positive(transfer, response)
     losses = []
     tensors = []
@@ -112,7 +120,8 @@ def dielectric_matrix(
         # Of the three Cartesian vectors that begin the basis, one is left to stand for the head.
         basis_Gb = None if basis_Gb is None else basis_Gb[2:, 2:]
         metal = limit.carriers is not None
-        long_wave = LongWave(np.array(tensors, complex), response.static_GG, metal)
+        spectrum_b = refinement.spectrum_b if refinement else None
+        long_wave = LongWave(np.array(tensors, complex), response.static_GG, metal, spectrum_b)
     return Dielectric(
         q=transfer.q,
         miller_Gi=transfer.miller_Gi,

@@ -10,7 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.sampling import Sampling
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.interaction import BareInteraction, Interaction
@@ -18,7 +18,10 @@ from gwase.screening.small_q import ModelScreening
 
 
 class FineInteraction:
-    """W on the grid of the BSE. `resampled` replaces the dielectric matrix at q → 0."""
+    """W on the grid of the BSE. `resampled` replaces the dielectric matrix at q → 0.
+
+    A rank holds only the dielectric matrices that it owns, and those that `prepare` has fetched.
+    """
 
     def __init__(
         self, coarse: Interaction, sampling: Sampling, resampled: Dielectric | None, team: Team
@@ -31,14 +34,30 @@ class FineInteraction:
         self._crystal = sampling.crystal
         self._same_grid = screening.sampling.grid.size == sampling.grid.size
         self._neighbours = Neighbours(screening.sampling.grid.transfers, screening.sampling.cell, 1)
-        self._loss = ArrayStore(team.kept)
-        self._miller_qGi = []
-        for q in range(len(self.stars)):
-            miller_Gi, loss_GG = screening.static(q)
-            self._miller_qGi.append(miller_Gi)
-            self._loss[q] = resampled.static_GG if q == 0 and resampled else loss_GG
+        self._screening = screening
+        self._resampled = resampled
+        self._team = team
+        self._fetched = ArrayStore(team.kept)
         long_wave = (resampled and resampled.long_wave) or screening.long_wave()
-        self._model = ModelScreening.fitted(long_wave, *self._known_diagonals())
+        self._model = ModelScreening.fitted(long_wave, *screening.diagonals())
+
+    def prepare(self, point_qi: Array) -> None:
+        """Fetch what W at these points is made from. Each rank calls it with its own points."""
+        comm = self._team.comm
+        near = [self._neighbours(q)[0] for q in point_qi]
+        needed = set(
+            self.stars.star_k[self.stars.find(np.vstack([np.zeros((0, 3)), *near]))].tolist()
+        )
+        wishes = comm.allgather(needed)
+        for q in sorted(set().union(*wishes)):
+            owner = self._screening.owner(q)
+            own = self._screening.local(q) if owner == comm.rank else None
+            outgoing = [
+                (own.miller_Gi, own.static_GG) if own and q in wish and rank != owner else None
+                for rank, wish in enumerate(wishes)
+            ]
+            if (incoming := comm.alltoall(outgoing)[owner]) is not None:
+                self._fetched[q, "sphere"], self._fetched[q, "loss"] = incoming
 
     def __call__(self, q: Array) -> tuple[Array, Array]:
         """The sphere of G-vectors about q, and W on it over the volume of the crystal's cell."""
@@ -56,19 +75,21 @@ class FineInteraction:
         (index,) = self.stars.find(q[None])
         op = self.stars.operation(index)
         p = self.stars.star_k[index]
-        image_Gi, phase_G = op.move(self.stars.irreducible_pi[p], self._miller_qGi[p], q)
+        sphere_Gi, loss_GG = self._static(p)
+        image_Gi, phase_G = op.move(self.stars.irreducible_pi[p], sphere_Gi, q)
         position_G = MillerIndex(image_Gi)(miller_Gi)
         held_G = position_G >= 0
-        loss_GG = self._loss[p][np.ix_(position_G, position_G)]
+        loss_GG = loss_GG[np.ix_(position_G, position_G)]
         return op.turn(loss_GG, phase_G[position_G] * held_G), held_G
 
-    def _known_diagonals(self) -> tuple[Array, Array]:
-        """Every vector q + G ≠ 0 of the coarse grid, and 1 - ε⁻¹ on the diagonal there."""
-        vectors = [
-            miller_Gi + q for miller_Gi, q in zip(self._miller_qGi, self.stars.irreducible_pi)
-        ]
-        losses = [self._loss[q].diagonal().real for q in range(len(self.stars))]
-        return np.concatenate(vectors)[1:] @ self._crystal.reciprocal, np.concatenate(losses)[1:]
+    def _static(self, p: int) -> tuple[Array, Array]:
+        """The sphere of an irreducible q, and 1 - ε⁻¹ on it."""
+        if p == 0 and self._resampled:
+            return self._resampled.miller_Gi, self._resampled.static_GG
+        if self._screening.owner(p) == self._team.comm.rank:
+            own = self._screening.local(p)
+            return own.miller_Gi, own.static_GG
+        return self._fetched[p, "sphere"], self._fetched[p, "loss"]
 
     def _interpolated(self, q: Array, miller_Gi: Array) -> Array:
         """Off the diagonal |K| ε⁻¹ |K'| is smooth through K = 0, and on it ε⁻¹ over the model."""

@@ -9,6 +9,7 @@ from gwase.coulomb.average import Average, Coulomb
 from gwase.coulomb.bare import BulkKernel
 from gwase.crystal.sampling import Sampling
 from gwase.screening.matrices import Screening
+from gwase.screening.small_q import ModelScreening
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,10 @@ class Interaction:
         vector_Gi = dielectric.miller_Gi + dielectric.q
         return vector_Gi, self.bare.dress(dielectric.static_GG, vector_Gi)
 
+    def model(self) -> ModelScreening:
+        """A smooth function of q + G that fits the diagonal of the static ε⁻¹."""
+        return ModelScreening.fitted(self.screening.long_wave(), *self.screening.diagonals())
+
     def head(self) -> float:
         """The static W at q = 0 and G = G' = 0."""
-        loss_GG = self.screening.static(0)[1]
-        return float((1 - loss_GG[0, 0].real) * self.bare(np.zeros((1, 3)))[0])
+        return self.screening.inverse_head() * float(self.bare(np.zeros((1, 3)))[0])

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from gwase.arrays import Array
 from gwase.crystal.sampling import Sampling
-from gwase.parallel.array_store import ArrayStore
+from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, LongWave
 from gwase.screening.settings import ScreeningSettings
@@ -23,7 +25,7 @@ class Screening:
         self.settings = settings
         self._team = team
         self._store = ArrayStore(team.kept)
-        self._datasets: tuple[str, ...] = ()
+        self._datasets: dict[int, tuple[str, ...]] = {}
 
     def owner(self, q: int) -> int:
         return q % self._team.comm.size
@@ -61,11 +63,23 @@ class Screening:
 
     def local(self, q: int) -> Dielectric:
         """On the owner."""
-        return Dielectric.decode({name: self._store[q, name] for name in self._datasets})
+        return Dielectric.decode({name: self._store[q, name] for name in self._datasets[q]})
 
-    def static(self, q: int) -> tuple[Array, Array]:
-        """The sphere of q and the static 1 - ε⁻¹ on it, on all ranks."""
-        return self._fetch(q, lambda dielectric: (dielectric.miller_Gi, dielectric.static_GG))
+    def diagonals(self) -> tuple[Array, Array, Array]:
+        """Every Cartesian q + G ≠ 0, the static 1 - ε⁻¹ on the diagonal there, and q's weight."""
+
+        def one(q: int) -> tuple[Array, Array]:
+            dielectric = self.local(q)
+            return dielectric.miller_Gi + dielectric.q, dielectric.static_GG.diagonal().real.copy()
+
+        vectors, losses = zip(*self._team.map(one, range(len(self.stars))))
+        vector_Gc = np.concatenate(vectors) @ self.sampling.crystal.reciprocal
+        weight_G = np.repeat(self.stars.weight_p, list(map(len, losses)))
+        return vector_Gc[1:], np.concatenate(losses)[1:], weight_G[1:]
+
+    def inverse_head(self) -> float:
+        """The static ε⁻¹ at q = 0 and G = G' = 0, on all ranks."""
+        return self._fetch(0, lambda dielectric: float(1 - dielectric.static_GG[0, 0].real))
 
     def long_wave(self) -> LongWave:
         """On all ranks."""
@@ -74,7 +88,7 @@ class Screening:
         return found
 
     def _keep(self, q: int, piece: Piece) -> None:
-        self._datasets = tuple(piece)
+        self._datasets[q] = tuple(piece)
         for name, array in piece.items():
             self._store[q, name] = array
 

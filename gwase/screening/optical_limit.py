@@ -5,6 +5,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.sampling import Sampling
 from gwase.electrons.fermi_surface import FreeCarriers
+from gwase.screening.refinement import Refinement
 
 _RADIAL_POINTS = 16
 
@@ -20,7 +21,9 @@ class OpticalLimit:
         sampling: Sampling,
         direction: tuple[float, ...] | None,
         carriers: FreeCarriers | None = None,
+        refinement: Refinement | None = None,
     ) -> None:
+        self.refinement = refinement
         self.carriers = carriers
         cell = sampling.cell
         self._length_j = np.linalg.norm(cell.surface_jc, axis=1)

@@ -19,7 +19,7 @@ _BUFFERED_BYTES = 100e6
 
 
 def polarizability(
-    blocks: Blocks, size: int, imaginary: tuple[float, ...], dtype: Any, team: Team
+    blocks: Blocks, transfer: Transfer, imaginary: tuple[float, ...], dtype: Any, team: Team
 ) -> Array:
     """-χ at zero and at each imaginary frequency z, from the blocks of `Transitions.rows`.
 
@@ -28,15 +28,25 @@ def polarizability(
     over the pairs with Δ = ε_m,k - ε_n,k+q > 0 (Adler, Phys. Rev. 126, 413 (1962); for spinors,
     Barker et al., Phys. Rev. B 106, 115127, Sec. II). The 2 folds the two time orders into one,
     so the k-points must be closed under time reversal. Each frequency is a Hermitian rank-k update.
+    With a centre of inversion only the real part in a gauge is summed, which is half the work: the
+    mean over the group would remove the rest.
     """
-    sum_wGG = np.zeros((1 + len(imaginary), size, size), dtype)
+    real = np.finfo(dtype).dtype
+    gauge_G = transfer.gauge_G
+    shape = (1 + len(imaginary), transfer.size, transfer.size)
+    sum_wGG = np.zeros(shape, dtype if gauge_G is None else real)
     for rows_Gt, pole_t in blocks:
-        add_gram(sum_wGG[0], rows_Gt)
+        rows_Gt = rows_Gt.astype(dtype, copy=False)
+        if gauge_G is not None:
+            rows_Gt *= gauge_G.astype(dtype)[:, None]
+        add_gram(sum_wGG[0], rows_Gt.view(sum_wGG.dtype))
         for sum_GG, frequency in zip(sum_wGG[1:], imaginary):
-            root_t = pole_t / np.hypot(pole_t, frequency)
-            add_gram(sum_GG, rows_Gt * root_t.astype(rows_Gt.real.dtype))
-        team.log.count(4.0 * sum_wGG.size * len(pole_t))
-    return gram_result(sum_wGG)
+            root_t = (pole_t / np.hypot(pole_t, frequency)).astype(real)
+            add_gram(sum_GG, (rows_Gt * root_t).view(sum_wGG.dtype))
+        team.log.count((4.0 if gauge_G is None else 2.0) * sum_wGG.size * len(pole_t))
+    if gauge_G is None:
+        return gram_result(sum_wGG)
+    return gram_result(sum_wGG) * np.outer(gauge_G, gauge_G.conj()).astype(dtype)
 
 
 def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:

@@ -35,14 +35,14 @@ def _long_wave_response(
     bands: Bands, cutoff: float, symmetry: Symmetry, team: Team
 ) -> tuple[Transfer, Array]:
     """The static -√v χ √v at q → 0, of these k-points and all their images."""
-    transfer = Transfer(np.zeros(3), cutoff, bands.stars, bands.mean_field.crystal)
+    transfer = Transfer(np.zeros(3), cutoff, bands.stars.symmetry, bands.mean_field.crystal)
     transitions = Transitions(bands, cutoff, team)
     stars = range(len(bands.stars))
     points = bands.orbitals.layout.tasks(team.comm.rank, stars, [1.0] * len(stars))
 
     def part(thread: int) -> Array:
         blocks = (x for p in points[thread :: team.threads] for x in transitions.rows(transfer, p))
-        return polarizability(blocks, transfer.size, (), np.complex128, team)
+        return polarizability(blocks, transfer, (), np.complex128, team)
 
     total_wGG = team.comm.sum(np.sum(team.run(part, range(team.threads)), axis=0))
     return transfer, scaled_response(total_wGG, transfer, symmetry)[0]

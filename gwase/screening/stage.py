@@ -8,8 +8,7 @@ from itertools import chain
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.electrons.bands import Bands
-from gwase.parallel.team import Team
+from gwase.parallel.team import Team, assign
 from gwase.screening.dielectric import Response, dielectric_matrix, leading_basis
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
@@ -21,32 +20,35 @@ from gwase.screening.polarizability import (
     spectral_polarizability,
     symmetrize,
 )
+from gwase.screening.sources import Sources, TransitionSets
 from gwase.screening.transitions import Transfer, Transitions
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
-_TASKS_PER_THREAD = 3  # of a spectral sum, each of which ends in a dear transform to frequencies
+# Tasks for each thread and batch. One of a spectral sum ends in a dear transform to frequencies.
+_DIRECT_TASKS = 16
+_SPECTRAL_TASKS = 3
 
 
 def screen(
     screening: Screening,
     missing: list[int],
-    bands: Bands,
+    sources: Sources,
     limit: OpticalLimit,
     team: Team,
     checkpoint: Checkpoint = NOWHERE,
 ) -> None:
-    """Add the `missing` q-points to a screening. The bands lie on its `sampling.closed_stars`."""
+    """Add the `missing` q-points to a screening."""
     frequencies = screening.settings.frequencies
-    transitions = Transitions(bands, screening.settings.cutoff, team)
+    transitions = TransitionSets(sources, screening.settings.cutoff, team)
     with team.log.progress("screening", len(missing)) as advance:
 
         def one_batch(batch: list[int]) -> None:
-            transfers = transfers_of(screening, batch, bands)
+            transfers = transfers_of(screening, batch)
             responses = ResponseSums(transitions, screening, transfers, team, advance).responses()
 
             def finish(q: int) -> None:
                 found = dielectric_matrix(
-                    transfers[q], responses.pop(q), frequencies, limit, bands.dtype
+                    transfers[q], responses.pop(q), frequencies, limit, sources.bands.dtype
                 )
                 screening.add(q, found, checkpoint)
 
@@ -56,31 +58,32 @@ def screen(
             one_batch(batch)
 
 
-def transfers_of(screening: Screening, points: list[int], bands: Bands) -> dict[int, Transfer]:
+def transfers_of(screening: Screening, points: list[int]) -> dict[int, Transfer]:
     crystal = screening.sampling.crystal
-    point_qi = screening.stars.irreducible_pi
-    return {
-        q: Transfer(point_qi[q], screening.settings.cutoff, bands.stars, crystal) for q in points
-    }
+    stars = screening.stars
+    cutoff = screening.settings.cutoff
+    return {q: Transfer(stars.irreducible_pi[q], cutoff, stars.symmetry, crystal) for q in points}
 
 
 def polarizability_tasks(
-    transfers: dict[int, Transfer], stars: int, cuts: int
-) -> tuple[list[tuple[int, range]], list[float]]:
-    """Tasks (q, stars of k), with the stars of each q in `cuts` parts, and their relative costs.
-
-    A star costs 1 for each of its images in the wedge, and 1/2 for the transform of its kets.
-    """
-    tasks = [(q, range(first, stars, cuts)) for q in transfers for first in range(min(cuts, stars))]
-    counts = {q: np.bincount(transfer.star_j, minlength=stars) for q, transfer in transfers.items()}
-    return tasks, [float((counts[q][points] + 0.5).sum()) for q, points in tasks]
+    cost_qp: dict[int, Array], count: int
+) -> tuple[list[tuple[int, Array]], list[float]]:
+    """About so many tasks (q, stars of k) of like cost, and those costs."""
+    total = sum(cost_p.sum() for cost_p in cost_qp.values())
+    tasks = []
+    for q, cost_p in cost_qp.items():
+        star_j = np.flatnonzero(cost_p)
+        if len(star_j):
+            owner_j = np.array(assign(list(cost_p[star_j]), int(count * cost_p.sum() / total) + 1))
+            tasks += [(q, star_j[owner_j == owner]) for owner in np.unique(owner_j)]
+    return tasks, [float(cost_qp[q][star_j].sum()) for q, star_j in tasks]
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseSums:
     """-√v χ √v of a batch of q-points. Each result goes to the rank that owns its q."""
 
-    transitions: Transitions
+    transitions: TransitionSets
     screening: Screening
     transfers: dict[int, Transfer]
     team: Team
@@ -94,15 +97,15 @@ class ResponseSums:
 
     def direct(self) -> dict[int, Array]:
         """Static, and at the imaginary frequencies if those are all there are."""
-        bands = self.transitions.bands
+        dtype = self.transitions.all[0].bands.dtype
         frequencies = self.screening.settings.frequencies
         imaginary = () if frequencies.reals else frequencies.imaginary
 
         def add_up(q: int, blocks: Blocks) -> Array:
-            return polarizability(blocks, self.transfers[q].size, imaginary, bands.dtype, self.team)
+            return polarizability(blocks, self.transfers[q], imaginary, dtype, self.team)
 
         shapes = {q: (1 + len(imaginary), x.size, x.size) for q, x in self.transfers.items()}
-        sums = self._sum(add_up, shapes, cuts=len(bands.stars))
+        sums = self._sum(add_up, shapes, _DIRECT_TASKS)
 
         def complete(q: int) -> tuple[int, Array]:
             transfer = self.transfers[q]
@@ -112,7 +115,8 @@ class ResponseSums:
 
     def _in_subspace(self, static: dict[int, Array]) -> dict[int, Response]:
         """A second pass over the transitions, in the leading static eigenvectors."""
-        bands = self.transitions.bands
+        every_bands = [x.bands for x in self.transitions.all]
+        dtype = every_bands[0].dtype
         team = self.team
         frequencies = self.screening.settings.frequencies
         found = team.run(
@@ -120,21 +124,21 @@ class ResponseSums:
         )
         bases = dict(chain(*team.comm.allgather(found)))
         scaled = {
-            q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(bands.dtype)
+            q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(dtype)
             for q, basis_Gb in bases.items()
         }
-        node_j = spectral_nodes(frequencies, np.ptp(np.concatenate(bands.energy_pn)) + 1e-3)
+        energy_x = np.concatenate([x_n for bands in every_bands for x_n in bands.energy_pn])
+        node_j = spectral_nodes(frequencies, np.ptp(energy_x) + 1e-3)
 
         def add_up(q: int, blocks: Blocks) -> Array:
             return spectral_polarizability(blocks, scaled[q], frequencies, node_j, team)
 
         shapes = {q: (len(frequencies.points), x.shape[1], x.shape[1]) for q, x in bases.items()}
-        tasks = _TASKS_PER_THREAD * bands.orbitals.layout.pools * team.threads
-        sums = self._sum(add_up, shapes, cuts=-(-tasks // len(self.transfers)))
+        sums = self._sum(add_up, shapes, _SPECTRAL_TASKS)
 
         def complete(q: int) -> tuple[int, Response]:
             transfer = self.transfers[q]
-            wedge_wbb = sums.pop(q).astype(bands.dtype)
+            wedge_wbb = sums.pop(q).astype(dtype)
             dynamic_wbb = symmetrize(wedge_wbb, transfer, transfer.group, bases[q])
             return q, Response(static[q], dynamic_wbb, bases[q])
 
@@ -144,26 +148,40 @@ class ResponseSums:
         self,
         add_up: Callable[[int, Blocks], Array],
         shapes: dict[int, tuple[int, int, int]],
-        cuts: int,
+        per_thread: int,
     ) -> dict[int, Array]:
         """Sum over the wedge of each q, in double precision between tasks."""
-        bands = self.transitions.bands
-        comm = self.team.comm
-        every_task = polarizability_tasks(self.transfers, len(bands.stars), cuts)
-        tasks = bands.orbitals.layout.tasks(comm.rank, *every_task)
-        totals = {q: np.zeros(shapes[q], complex) for q in self.transfers}
+        team = self.team
+        tasks = [
+            (transitions, *task)
+            for transitions in self.transitions.all
+            for task in self._tasks(transitions, per_thread)
+        ]
+        tasks.sort(key=lambda task: -task[3])
         passes = 2 if self.screening.settings.frequencies.reals else 1
+        progress_per_cost = len(self.transfers) / passes / (sum(task[3] for task in tasks) or 1)
+        totals = {q: np.zeros(shapes[q], complex) for q in self.transfers}
         lock = threading.Lock()
 
-        def work(task: tuple[int, range]) -> None:
-            q, points = task
-            part = add_up(
-                q, (x for p in points for x in self.transitions.rows(self.transfers[q], p))
-            )
+        def work(task: tuple[Transitions, int, Array, float]) -> None:
+            transitions, q, star_j, cost = task
+            part = add_up(q, (x for p in star_j for x in transitions.rows(self.transfers[q], p)))
             with lock:
                 totals[q] += part
-            self.advance(len(self.transfers) / len(tasks) / passes)
+            self.advance(progress_per_cost * cost)
 
-        self.team.run(work, tasks)
-        summed = {q: comm.sum(totals.pop(q), self.screening.owner(q)) for q in self.transfers}
+        team.run(work, tasks)
+        summed = {q: team.comm.sum(totals.pop(q), self.screening.owner(q)) for q in self.transfers}
         return {q: summed[q] for q in self.screening.mine(list(self.transfers))}
+
+    def _tasks(self, transitions: Transitions, per_thread: int) -> list[tuple[int, Array, float]]:
+        """This rank's q-points and stars of one set of transitions, with their costs."""
+        layout = transitions.bands.orbitals.layout
+        cost_qp = {
+            q: transitions.pairs(transfer)
+            for q, transfer in self.transfers.items()
+            if transitions in self.transitions.at(transfer)
+        }
+        tasks, costs = polarizability_tasks(cost_qp, per_thread * layout.pools * self.team.threads)
+        with_costs = [(*task, cost) for task, cost in zip(tasks, costs)]
+        return layout.tasks(self.team.comm.rank, with_costs, costs)

@@ -1,7 +1,10 @@
 """The transitions that make up χ(q), as rows √weight·M(G) with their energies."""
 
+import threading
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,38 +14,50 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.states import States
+from gwase.crystal.symmetry import Symmetry
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
+from gwase.electrons.held_states import HeldStates
 from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
-
-# Where bands touch or overlap without being a metal's, transitions are kept above this (10 meV).
-SMALLEST_TRANSITION = 4e-4
+from gwase.screening.cell_mean import SMALLEST_TRANSITION
+from gwase.screening.refinement import Refinement
 
 
 class Transfer:
-    """One irreducible q: its sphere, and the wedge of its little group, by the stars of the grid.
+    """One irreducible q, with its sphere and its little group.
 
     At q = 0 three Cartesian rows, the derivatives of M by q, replace the row G = 0.
     """
 
-    def __init__(self, q: Array, cutoff: float, grid_stars: Stars, crystal: Crystal) -> None:
+    def __init__(self, q: Array, cutoff: float, symmetry: Symmetry, crystal: Crystal) -> None:
         self.q = q
         self.optical = not q.any()
         self.miller_Gi = crystal.sphere(q, cutoff)
         self.size = len(self.miller_Gi) + 2 * self.optical
-        self.group = grid_stars.symmetry.little_group(q)
-        self.wedge = Stars(grid_stars.point_ki, self.group)
-        self.star_j = grid_stars.star_k[self.wedge.chosen_p]
-        self.partner_j = grid_stars.find(self.wedge.irreducible_pi + q)
+        self.group = symmetry.little_group(q)
         # √v for each row, less the 1/q that the Cartesian ones cancel.
         self.root_G = BulkKernel(crystal).roots(self.miller_Gi + q)
         if self.optical:
             self.root_G = np.append(np.full(3, np.sqrt(4 * np.pi)), self.root_G[1:])
 
-    def images(self, p: int) -> Array:
-        """The points of the wedge that lie in star p of the grid."""
-        return np.flatnonzero(self.star_j == p)
+    @cached_property
+    def gauge_G(self) -> Array | None:
+        """Phases of the rows that make χ real, if the crystal has a centre of inversion."""
+        kramers = self.group.kramers
+        if kramers is None:
+            return None
+        gauge_G = kramers.phase((self.miller_Gi + self.q) / 2)
+        return np.append(np.ones(2 * self.optical), gauge_G)
+
+
+class Wedge:
+    """The k-points that the little group of q leaves, by the stars that they lie in."""
+
+    def __init__(self, transfer: Transfer, stars: Stars) -> None:
+        self.points = Stars(stars.point_ki, transfer.group)
+        self.star_j = stars.star_k[self.points.chosen_p]
+        self.partner_j = stars.find(self.points.irreducible_pi + transfer.q)
 
 
 class _Holes(NamedTuple):
@@ -54,11 +69,24 @@ class _Holes(NamedTuple):
 
 
 class Transitions:
-    def __init__(self, bands: Bands, cutoff: float, team: Team) -> None:
+    def __init__(
+        self, bands: Bands, cutoff: float, team: Team, refinement: Refinement | None = None
+    ) -> None:
         self.bands = bands
-        mean_field = bands.mean_field
-        self._box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, bands.dtype, team)
-        self._kramers_halves: dict[int, Array | None] = {}
+        self._refinement = refinement
+        self._box = PairBox.for_bands(bands, cutoff, team)
+        self._budget = team.kept
+        self._holes: dict[int, tuple[HeldStates, int]] = {}
+        self._wedges: WeakKeyDictionary[Transfer, Wedge] = WeakKeyDictionary()
+        self._lock = threading.Lock()
+        self._weight_pn = [
+            weight_n * (f_n < 1) for weight_n, f_n in zip(bands.weight_pn, bands.occupation_pn)
+        ]
+
+    def pairs(self, transfer: Transfer) -> Array:
+        """The relative cost of each star. The transform of its kets counts as half an image."""
+        images_p = np.bincount(self._wedge(transfer).star_j, minlength=len(self._weight_pn))
+        return (images_p + 0.5) * [np.count_nonzero(weight_n) for weight_n in self._weight_pn]
 
     def rows(self, transfer: Transfer, p: int) -> Iterator[tuple[Array, Array]]:
         """Blocks of rows[G, t] and energies Δ[t], of the transitions into star p of the grid.
@@ -68,22 +96,42 @@ class Transitions:
         Without spin-orbit coupling a band holds two electrons, which doubles w_k.
         """
         bands = self.bands
-        kets = bands.part(p)
-        kets = kets[np.flatnonzero(bands.occupation_pn[p][kets.band_n] < 1)]
-        probes = (self._probe(transfer, j, kets.k) for j in transfer.images(p))
-        for probe, block, pair_Gnm in self._box.densities(probes, kets):
+        wedge = self._wedge(transfer)
+        images = np.flatnonzero(wedge.star_j == p).tolist()
+        blocks = bands.orbitals.parts(p, self._weight_pn[p] * len(images))
+
+        def probes() -> Iterator[Probe]:
+            return (self._probe(transfer, wedge, j, bands.stars.irreducible_pi[p]) for j in images)
+
+        for probe, kets, block, pair_Gnm in self._box.with_blocks(probes, blocks):
             holes = probe.tag
             band_m = kets.band_n[block]
             energy_nm = bands.energy_pn[p][band_m] - holes.energy_n[:, None]
-            static_nm, pole_nm = self._strength(holes, bands.occupation_pn[p][band_m], energy_nm)
+            stretch_nm = np.ones_like(energy_nm)
+            if transfer.optical:
+                stretch_nm = self._stretch(p, probe.bra.band_n, band_m, energy_nm)
+            f_m = bands.occupation_pn[p][band_m]
+            static_nm, pole_nm = self._strength(holes, f_m, energy_nm)
+            static_nm = static_nm / stretch_nm
+            pole_nm = pole_nm * stretch_nm
             if transfer.optical:
                 # Free carriers are added to the head alone, by `OpticalLimit`.
                 static_nm[abs(energy_nm) < SAME_LEVEL] = 0
-                slope_cnm = self._slope(probe.bra, kets[block]).astype(pair_Gnm.dtype)
-                pair_Gnm = np.concatenate([slope_cnm, pair_Gnm[1:]])
+                slope_cnm = self._slope(probe.bra, kets[block]) / stretch_nm
+                pair_Gnm = np.concatenate([slope_cnm.astype(pair_Gnm.dtype), pair_Gnm[1:]])
             weight_nm = holes.weight * bands.weight_pn[p][band_m] * static_nm
             pair_Gnm *= np.sqrt(weight_nm).astype(pair_Gnm.real.dtype)
             yield pair_Gnm.reshape(len(pair_Gnm), -1), pole_nm.ravel()
+
+    def _stretch(self, p: int, band_n: Array, band_m: Array, energy_nm: Array) -> Array:
+        """The mean energy of each vertical transition in its cell, over that at the centre."""
+        stretch_nm = np.ones_like(energy_nm)
+        gap_nm = self._refinement.gap_pnm[p] if self._refinement else None
+        if gap_nm is not None:
+            low_m = band_m < len(gap_nm)
+            centre_nm = np.maximum(abs(energy_nm[:, low_m]), SMALLEST_TRANSITION)
+            stretch_nm[:, low_m] = gap_nm[np.ix_(band_n, band_m[low_m])] / centre_nm
+        return stretch_nm
 
     def _slope(self, bra: States, ket: States) -> Array:
         """∂M_nm(G = 0)/∂q = ⟨n|∂H/∂k|m⟩ / (ε_n - ε_m), with the reference energies."""
@@ -105,26 +153,34 @@ class Transitions:
         level_nm = filling.slope(holes.energy_n)[:, None] / 2
         return np.where(abs(energy_nm) < SAME_LEVEL, level_nm, upward_nm), abs(energy_nm)
 
-    def _probe(self, transfer: Transfer, j: int, ket_k: Array) -> Probe:
+    def _wedge(self, transfer: Transfer) -> Wedge:
+        if transfer not in self._wedges:
+            self._wedges[transfer] = Wedge(transfer, self.bands.stars)
+        return self._wedges[transfer]
+
+    def _probe(self, transfer: Transfer, wedge: Wedge, j: int, ket_k: Array) -> Probe:
         """The occupied states at k + q, for point j of the wedge."""
         bands = self.bands
         stars = self.bands.stars
-        source = stars.star_k[transfer.partner_j[j]]
+        source = stars.star_k[wedge.partner_j[j]]
         occupied, copies = self._occupied(source)
         electrons = copies * bands.occupations.filling.capacity
         holes = _Holes(
-            2 * electrons * transfer.wedge.weight_p[j] / bands.mean_field.crystal.volume,
+            2 * electrons * wedge.points.weight_p[j] / bands.mean_field.crystal.volume,
             bands.occupation_pn[source][occupied.band_n],
             bands.energy_pn[source][occupied.band_n],
         )
-        to_bra = stars.operation(transfer.partner_j[j])
-        to_ket = stars.operation(transfer.wedge.chosen_p[j])
+        to_bra = stars.operation(wedge.partner_j[j])
+        to_ket = stars.operation(wedge.points.chosen_p[j])
         return Probe.create(occupied, to_bra, to_ket, ket_k, transfer.miller_Gi + transfer.q, holes)
 
     def _occupied(self, p: int) -> tuple[States, int]:
         """One state of each Kramers pair, if there are pairs: symmetrising χ supplies the other."""
-        occupied = self.bands.occupied(p)
-        if p not in self._kramers_halves:
-            self._kramers_halves[p] = occupied.kramers_half(self.bands.stars.symmetry.kramers)
-        half = self._kramers_halves[p]
-        return (occupied, 1) if half is None else (occupied.halved(half), 2)
+        with self._lock:
+            if p not in self._holes:
+                holes = self.bands.occupied(p)
+                half = holes.kramers_half(self.bands.stars.symmetry.kramers)
+                holes, copies = (holes, 1) if half is None else (holes.halved(half), 2)
+                self._holes[p] = (HeldStates(holes, self._budget), copies)
+        held, copies = self._holes[p]
+        return held.get(), copies

@@ -1,5 +1,6 @@
 """The sum over inner bands of the correlation self-energy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.electrons.bands import Bands
-from gwase.pairs.densities import PairBox
+from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
+from gwase.sigma.closure import Closure, long_wave_hole
 from gwase.sigma.geometry import Target, Term, inner_weights
 from gwase.sigma.kernel import Kernel
 
@@ -21,6 +23,7 @@ class _Inner(NamedTuple):
 
     band_m: Array
     weight_m: Array
+    column_mb: Array  # the weights in `BandSum._columns`
     empty_m: Array  # 1 or 0
 
 
@@ -52,25 +55,54 @@ class BandSum:
     def __call__(self, kernel: Kernel, vector_Gi: Array, p: int, terms: list[Term]) -> Array:
         """The terms of one q whose inner states lie in star p of the grid."""
         bands = self.bands
-        weight_n = bands.weight_pn[p] * inner_weights(self.targets, bands.energy_pn[p])
+        copies_n = inner_weights(self.targets, bands.energy_pn[p])
         if self.remainder == 1:  # in COHSEX the empty bands cancel
-            weight_n = weight_n * (bands.occupation_pn[p] > 0)
-        kets = bands.part(p)
-        if not weight_n[kets.band_n].all():
-            kets = kets[np.flatnonzero(weight_n[kets.band_n])]
+            copies_n = copies_n * (bands.occupation_pn[p] > 0)
+        weight_n = bands.weight_pn[p] * copies_n
+        column_nb = self._columns(p) * copies_n[:, None]
+        closure = self._closure(kernel, vector_Gi, p, copies_n, column_nb)
         flat = np.zeros(self.size, complex)
         sums = self.unpack(flat)
-        probes = (x.probe(self.targets[x.target].outer, bands.stars, vector_Gi) for x in terms)
-        for probe, block, pair_Gnm in self.box.densities(probes, kets):
+        needed_n = weight_n != 0 if closure is None else (weight_n != 0) | closure.column_nb.any(1)
+
+        def probes() -> Iterator[Probe]:
+            return (x.probe(self.targets[x.target].outer, bands.stars, vector_Gi) for x in terms)
+
+        blocks = bands.orbitals.parts(p, needed_n)
+        for probe, kets, block, pair_Gnm in self.box.with_blocks(probes, blocks):
+            term = probe.tag
+            if closure is not None:
+                target = self.targets[term.target]
+                closure.add(term, target, pair_Gnm, kets.band_n[block], sums[term.target])
             f_m = bands.occupation_pn[p][kets.band_n[block]]
             column_m, empty_m = np.nonzero(np.column_stack([f_m > 0, f_m < 1]))
             if len(column_m) > len(f_m):
                 pair_Gnm = pair_Gnm[:, :, column_m]
             band_m = kets.band_n[block][column_m]
             share_m = np.where(empty_m, 1 - f_m[column_m], f_m[column_m])
-            inner = _Inner(band_m, weight_n[band_m] * share_m, empty_m)
-            self._add_correlation(kernel, probe.tag, pair_Gnm, p, inner, *sums[probe.tag.target])
+            column_mb = column_nb[band_m] * share_m[:, None]
+            inner = _Inner(band_m, weight_n[band_m] * share_m, column_mb, empty_m)
+            self._add_correlation(kernel, term, pair_Gnm, p, inner, *sums[term.target])
+        if closure is not None and bands.orbitals.has_first_part:
+            for term in terms:
+                closure.add_constant(term, sums[term.target])
         return flat
+
+    def _closure(
+        self, kernel: Kernel, vector_Gi: Array, p: int, copies_n: Array, column_nb: Array
+    ) -> Closure | None:
+        bands = self.bands
+        if bands.windows is None or self.remainder == 1:
+            return None
+        highest = bands.windows.factor_lp[-1, p]
+        missing_nb = np.zeros_like(column_nb)
+        missing_nb[:, 0] = (highest * bands.share_pn[p] - bands.weight_pn[p]) * copies_n
+        missing_nb[:, -1] = -column_nb[:, -1]
+        if highest == 1 and not missing_nb.any():
+            return None
+        vector_Gc = vector_Gi @ bands.mean_field.crystal.reciprocal
+        hole_G = (1 - self.remainder) * long_wave_hole(kernel.static_GG, vector_Gc)
+        return Closure(hole_G, missing_nb, (1 - highest) * hole_G.sum())
 
     def _add_correlation(
         self,
@@ -102,8 +134,7 @@ class BandSum:
         value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
         value_wnm = sign_m * value_wp.reshape(x_wnm.shape)
         value_wnm = value_wnm + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
-        weight_mb = term.weight * inner.weight_m[:, None] * self._shares(inner.band_m)
-        diagonal_nwb += (value_wnm @ weight_mb).swapaxes(0, 1)
+        diagonal_nwb += term.weight * (value_wnm @ inner.column_mb).swapaxes(0, 1)
         self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))
 
         if matrix_nn.size:
@@ -120,13 +151,23 @@ class BandSum:
 
     def _shapes(self) -> list[tuple[int, ...]]:
         shapes: list[tuple[int, ...]] = []
+        columns = len(BAND_SHARES) + (self.bands.windows is not None)
         for target, energy_nw in zip(self.targets, self.energies):
             rows = len(energy_nw) if target.matrix else 0
-            shapes += [(*energy_nw.shape, len(BAND_SHARES)), (rows, rows)]
+            shapes += [(*energy_nw.shape, columns), (rows, rows)]
         return shapes
 
-    def _shares(self, band_m: Array) -> Array:
-        """[m, b]: 1 for the first of the `BAND_SHARES` that includes a band."""
-        filled = self.bands.occupations.filling.bands
-        edges = filled + np.array(BAND_SHARES[:-1]) * (self.bands.count - filled)
-        return np.eye(len(BAND_SHARES))[np.searchsorted(edges, band_m, "right")]
+    def _columns(self, p: int) -> Array:
+        """[n, b]: each band's weight under the first of the `BAND_SHARES` that includes it.
+
+        With windows, a last column probes their error.
+        """
+        bands = self.bands
+        energy_n = bands.orbitals.energy_pn[p]
+        filled = bands.occupations.filling.bands
+        edges = filled + np.array(BAND_SHARES[:-1]) * (bands.count - filled)
+        first_nb = np.eye(len(BAND_SHARES))[np.searchsorted(edges, range(len(energy_n)), "right")]
+        column_nb = first_nb * bands.weight_pn[p][:, None]
+        if bands.windows is None:
+            return column_nb
+        return np.column_stack([column_nb, bands.share_pn[p] * bands.windows.probe(p, energy_n)])

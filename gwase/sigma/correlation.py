@@ -15,7 +15,7 @@ from gwase.electrons.protocol import MeanField
 from gwase.pairs.densities import PairBox
 from gwase.parallel.team import Team
 from gwase.screening.interaction import Interaction
-from gwase.sigma.band_sum import BandSum
+from gwase.sigma.band_sum import BAND_SHARES, BandSum
 from gwase.sigma.contour import ContourKernel
 from gwase.sigma.coulomb_hole import coulomb_hole
 from gwase.sigma.geometry import Target, Term, sigma_tasks
@@ -50,14 +50,16 @@ class Correlation:
         bands: Bands,
         checkpoint: Checkpoint = NOWHERE,
     ) -> list[tuple[Array, Array]]:
-        """Σ_c as [n, w, band share] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first.
+        """Σ_c as [n, w, b] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first.
 
+        Along b come the sum with `Windows.probe` added, and then those up to the `BAND_SHARES`.
         Energies must be equal within a multiplet. Matrices come from the Hermitian part of Σ(E).
         """
-        mean_field = self.mean_field
         cutoff = self.interaction.screening.settings.cutoff
         energies = [energy_nw[:: target.copies] for target, energy_nw in zip(targets, energies)]
-        box = PairBox(mean_field.crystal, mean_field.cutoff, cutoff, bands.dtype, self.team)
+        box = PairBox(
+            bands.mean_field.crystal, bands.mean_field.cutoff, cutoff, bands.dtype, self.team
+        )
         band_sum = BandSum(targets, energies, bands, box, self.remainder, self.team)
         sums = band_sum.unpack(self._sum_over_q(band_sum, checkpoint))
         hole = self._coulomb_hole if self.remainder else None
@@ -146,7 +148,11 @@ class Correlation:
         if hole is not None:
             hole_nn = self.remainder * hole.expectation(states.miller_Gi, states.coeff_Gsn)
         hole_n = multiplet_mean(states.energy_n, hole_nn.diagonal().real)
-        diagonal_nwb = target.diagonal(np.cumsum(diagonal_nwb, axis=2)) + hole_n[:, None, None]
+        shares_nwb, probe_nwb = np.split(diagonal_nwb, [len(BAND_SHARES)], axis=2)
+        partial_nwb = np.cumsum(shares_nwb, axis=2)
+        probed_nwb = partial_nwb[..., -1:] + probe_nwb.sum(axis=2, keepdims=True)
+        diagonal_nwb = np.concatenate([probed_nwb, partial_nwb], axis=2)
+        diagonal_nwb = target.diagonal(diagonal_nwb) + hole_n[:, None, None]
         return diagonal_nwb, target.complete(matrix_nn) + hole_nn if target.matrix else matrix_nn
 
 

@@ -1,8 +1,13 @@
 """The cost of the self-energy. See `parallel/cost.py`."""
 
-from gwase.crystal.sampling import Sampling
+from typing import NamedTuple
+
+import numpy as np
+
+from gwase.arrays import Array
 from gwase.dft.cost import Sizes
-from gwase.pairs.cost import SLOWNESS, PairCost, distinct_pairs, kramers_gain
+from gwase.electrons.cost import BandSums, distinct_transfers
+from gwase.pairs.cost import SLOWNESS, PairCost, kramers_gain
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.cost import CURE
@@ -14,30 +19,68 @@ MATRIX_FACTOR = 2.4
 _POLE_SUM = 16  # for each pair and element of W
 _CONTOUR_SUM = 60
 _EXCHANGE_SLOWNESS = 3.5  # of its pair densities, whose box does not fit the cache
-_KET_TRANSFORM = 2  # the transform of an inner state, in pairs
+_KET_TRANSFORM = 12  # of a state to real space, in units of the operations of a pair
+_KERNEL_WORK = 2e4  # for each element of W
 _TASK_OVERHEAD = 3e8
 _KERNEL_BYTES = 100  # for each element of W, while its poles are found in double precision
 _STORED_BYTES = 1e4  # for each k-point
 
 
+class Request(NamedTuple):
+    """The points and bands for which Σ is wanted. None is the default of each."""
+
+    point_ki: Array | None = None
+    band_n: Array | None = None
+
+
+NEAR_THE_GAP = Request()
+
+
 def self_energy_step(
-    sizes: Sizes, sampling: Sampling, settings: ScreeningSettings, bands: int, item: int, team: Team
+    sizes: Sizes,
+    sums: BandSums,
+    settings: ScreeningSettings,
+    request: Request,
+    item: int,
+    team: Team,
 ) -> Step:
-    """Of the bands near the gap at all irreducible points. `item` is the size of a number."""
+    """`item` is the size of a number. States for a point off the grid are not counted."""
+    sampling = sums.sampling
+    transfers = sampling.transfers
     pair = PairCost.of(sizes, settings.cutoff)
-    points = len(sampling.stars)
-    # The default window has four empty bands for each spin, and whole multiplets add about two.
-    filled = min(sizes.filled / sizes.spinors, max(4, 2 * sizes.atoms))
-    outer = sizes.spinors * (filled + 4 + 2) / kramers_gain(sizes, sampling)
+    point_ki = sampling.stars.irreducible_pi if request.point_ki is None else request.point_ki
+    terms = distinct_transfers(point_ki, transfers).sum()
+    outer = _outer_bands(sizes, request) / kramers_gain(sizes, sampling)
+
+    image_p = sums.in_sigma.images(transfers)
+    bands = sizes.filled + np.average(sums.in_sigma.empty_p, weights=image_p)
     per_element = _CONTOUR_SUM if settings.frequencies.reals else _POLE_SUM
-    correlation = bands * (SLOWNESS * pair.work + per_element * pair.size**2)
-    exchange = sizes.filled * _EXCHANGE_SLOWNESS * PairCost.of(sizes, sizes.cutoff).work
-    per_task = (outer + _KET_TRANSFORM) * (correlation + exchange) + _TASK_OVERHEAD
+    correlation = outer * bands * (SLOWNESS * pair.work + per_element * pair.size**2)
+    exchange = outer * sizes.filled * _EXCHANGE_SLOWNESS * PairCost.of(sizes, sizes.cutoff).work
+    work = terms * (correlation + exchange + _TASK_OVERHEAD)
+    # The inner states go to real space once for each q and star that some term needs.
+    transforms = min(terms, len(transfers) * len(image_p)) * (bands + 3 * sizes.filled)
+    work += transforms * _KET_TRANSFORM * pair.work
+    if sums.between is not None:
+        more = terms + distinct_transfers(point_ki, sums.between.stars).sum()
+        work += more * (outer * sizes.filled * SLOWNESS * pair.work + _TASK_OVERHEAD)
+    work += len(transfers) * _KERNEL_WORK * pair.size**2
+
+    which = "the bands near the gap" if request.band_n is None else f"{len(request.band_n)} bands"
+    per_thread = pair.real_space_bytes(sizes, item) + _KERNEL_BYTES * pair.size**2
     return Step(
         name="self-energy",
-        sizes=f"the bands near the gap at {points} k-points",
-        memory=team.threads * (pair.real_space_bytes(sizes, item) + _KERNEL_BYTES * pair.size**2),
-        stored=_STORED_BYTES * points,
-        work=item / 8 * distinct_pairs(sampling) * per_task,
+        sizes=f"{which} at {len(point_ki)} k-points",
+        memory=team.threads * per_thread,
+        stored=_STORED_BYTES * len(point_ki),
+        work=item / 8 * work,
         cure=CURE,
     )
+
+
+def _outer_bands(sizes: Sizes, request: Request) -> float:
+    """Whole multiplets add about one for each spin."""
+    if request.band_n is not None:
+        return float(np.ptp(request.band_n) + 1 + sizes.spinors)
+    filled = min(sizes.filled / sizes.spinors, max(4, 2 * sizes.atoms))
+    return sizes.spinors * (filled + max(4, sizes.atoms) + 1)

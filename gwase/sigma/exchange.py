@@ -1,10 +1,13 @@
 """The exchange self-energy."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
 from gwase.electrons.bands import Bands
 from gwase.pairs.densities import PairBox
 from gwase.parallel.team import Team
@@ -20,10 +23,23 @@ def exchange(targets: list[Target], bands: Bands, bare: BareInteraction, team: T
     up to the cutoff of the states (Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986)). Spinors
     change nothing but M (Barker et al., Phys. Rev. B 106, 115127, Sec. II).
     """
-    crystal = bands.mean_field.crystal
     cutoff = bands.mean_field.cutoff
     transfers = bare.sampling.transfers
-    box = PairBox(crystal, cutoff, cutoff, bands.dtype, team)
+    # No small box here: tails reach the sphere itself, and would move a semicore level by 0.1 eV.
+    return exchange_sums(targets, replace(bands, reach=None), transfers, bare, cutoff, team)
+
+
+def exchange_sums(
+    targets: list[Target],
+    bands: Bands,
+    transfers: Stars,
+    interaction: Callable[[Array], Array],
+    cutoff: float,
+    team: Team,
+) -> list[Array]:
+    """The same sum over any q-points, with any function of q + G in place of v/V."""
+    crystal = bands.mean_field.crystal
+    box = PairBox.for_bands(bands, cutoff, team)
     tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
     real = np.finfo(bands.dtype).dtype
 
@@ -31,7 +47,7 @@ def exchange(targets: list[Target], bands: Bands, bare: BareInteraction, team: T
     def sphere(q: int) -> tuple[Array, Array]:
         point = transfers.irreducible_pi[q]
         vector_Gi = crystal.sphere(point, cutoff) + point
-        return vector_Gi, bare(vector_Gi).astype(real)
+        return vector_Gi, interaction(vector_Gi).astype(real)
 
     def work(task: tuple[int, int]) -> list[tuple[int, Array]]:
         q, p = task

@@ -1,6 +1,6 @@
 """What the self-energy gives at one k-point: its diagonal with the energies, or its matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,14 @@ class Levels:
     z_n: Array
     energy_n: Array
     tail_n: Array  # an estimate of what the bands beyond the sum in Σ would add to the energy
+    # The same for the G-vectors beyond the screening, and a sample of the error of the shortcuts.
+    # Older pieces have neither.
+    beyond_n: Array = field(default_factory=lambda: np.array(np.inf))
+    probe_n: Array = field(default_factory=lambda: np.array(0.0))
+
+    def __post_init__(self) -> None:
+        for name in ("beyond_n", "probe_n"):
+            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), len(self.band_n)))
 
     def covers(self, start: int, stop: int) -> bool:
         return bool(self.band_n[0] <= start and stop - 1 <= self.band_n[-1])
@@ -40,6 +48,8 @@ LEVELS = Codec(
     z_n="z_n",
     energy_n="energy_n",
     tail_n="tail_n",
+    beyond_n="beyond_n",
+    probe_n="probe_n",
 )
 
 

@@ -44,4 +44,6 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
         z_n=mixed(levels.z_n),
         energy_n=multiplet_mean(mean_field_m, energy_m[partner_m])[:count],
         tail_n=mixed(levels.tail_n),
+        beyond_n=mixed(levels.beyond_n) if np.isfinite(levels.beyond_n).all() else np.array(np.inf),
+        probe_n=mixed(levels.probe_n),
     )

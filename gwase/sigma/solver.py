@@ -9,15 +9,17 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
+from gwase.dft.hamiltonian import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.errors import ConvergenceError
 from gwase.sigma import dyson
-from gwase.sigma.band_sum import BAND_SHARES
 from gwase.sigma.correlation import Correlation
 from gwase.sigma.dyson import SMALLEST_Z, STEP, Solution
 from gwase.sigma.exchange import exchange
 from gwase.sigma.geometry import Elements, Target
 from gwase.sigma.levels import Levels, Matrices, hermitian, linearized
+from gwase.sigma.refinement import GridRefinement
+from gwase.sigma.truncation import missing_bands, missing_waves
 from gwase.storage.checkpoint import Checkpoint
 
 
@@ -27,6 +29,7 @@ class QuasiparticleSolver:
 
     correlation: Correlation
     inner_bands: Callable[[Array | None], Bands]
+    refinement: GridRefinement | None
     checkpoint: Checkpoint
 
     def levels(
@@ -90,7 +93,10 @@ class QuasiparticleSolver:
         return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
 
     def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
-        """V_xc and Σ_x of each target, as matrices or their diagonals."""
+        """V_xc and Σ_x of each target, as matrices or their diagonals.
+
+        Σ_x takes up the refinement, which is static, so that Σ_c keeps its dispersion relation.
+        """
         team = self.correlation.team
         mean_field = self.correlation.mean_field
 
@@ -100,7 +106,22 @@ class QuasiparticleSolver:
             return mean_field.diagonal_exchange_correlation(target.states)
 
         vxc_knn = team.map(potential, targets)
-        return vxc_knn, exchange(targets, bands, self.correlation.interaction.bare, team)
+        exchange_knn = exchange(targets, bands, self.correlation.interaction.bare, team)
+        if self.refinement is None:
+            return vxc_knn, exchange_knn
+        k = targets[0].states.k
+        on_grid = self._sampling.closed_stars.find(k[None])[0] >= 0
+        change_knn = self.refinement(targets, bands, None if on_grid else k)
+        return vxc_knn, [plain + change for plain, change in zip(exchange_knn, change_knn)]
+
+    def _missing_waves(self, states_k: list[States]) -> list[Array]:
+        """Unknown without the density."""
+        mean_field = self.correlation.mean_field
+        cutoff = self.correlation.interaction.screening.settings.cutoff
+        if not mean_field.has_density:
+            return [np.full(len(states), np.inf) for states in states_k]
+        density = LocalPotential(mean_field.density, mean_field.crystal, mean_field.cutoff)
+        return self.correlation.team.map(lambda x: missing_waves(x, density, cutoff), states_k)
 
     def _levels(
         self, states_k: list[States], bands: Bands, solution: Solution, elements: Elements
@@ -134,9 +155,12 @@ class QuasiparticleSolver:
             start_x = mean_field_x + np.clip(z_x, SMALLEST_Z, 1) * shift_x
             energy_x, sum_xwb = dyson.iterate(lambda x: correlation(x)[0], static_x, start_x)
             z_x = dyson.renormalization(sum_xwb)
-        tail_x = z_x * _missing_bands(sum_xwb[:, 0].real, bands)
+        tail_x = z_x * missing_bands(sum_xwb[:, 0].real, bands)
 
-        columns = (mean_field_x, vxc_x, exchange_x, sum_xwb[:, 0, -1], z_x, energy_x, tail_x)
+        beyond_x = z_x * np.concatenate(self._missing_waves(states_k))
+        probe_x = z_x * (sum_xwb[:, 0, 0] - sum_xwb[:, 0, -1]).real
+        sum_x = sum_xwb[:, 0, -1]
+        columns = (mean_field_x, vxc_x, exchange_x, sum_x, z_x, energy_x, tail_x, beyond_x, probe_x)
         rows = zip(*(np.split(column_x, ends) for column_x in columns))
         terms = zip(vxc_knn, exchange_knn, correlation_knn)
         return [
@@ -148,10 +172,3 @@ class QuasiparticleSolver:
 def _diagonal(states: States, value: Array) -> Array:
     """Of a matrix, or one that is given already, as the mean over each multiplet."""
     return multiplet_mean(states.energy_n, value.diagonal() if value.ndim == 2 else value).real
-
-
-def _missing_bands(sum_xb: Array, bands: Bands) -> Array:
-    """What the bands beyond the sum would add, if that falls as 1/N from half the empty ones on."""
-    filled = bands.occupations.filling.bands
-    fewer = filled + BAND_SHARES[0] * (bands.count - filled)
-    return (sum_xb[:, -1] - sum_xb[:, 0]) * fewer / (bands.count - fewer)

@@ -5,6 +5,7 @@ gives another key, which is simply not found.
 """
 
 from collections.abc import Callable, MutableMapping
+from dataclasses import replace
 from typing import Any, Generic, Literal, TypeVar
 
 from ase import Atoms
@@ -21,13 +22,14 @@ from gwase.inputs.structure import DOUBTS, as_atoms, as_grid, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
-from gwase.sigma.cost import MATRIX_FACTOR
+from gwase.sigma.cost import MATRIX_FACTOR, NEAR_THE_GAP, Request
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.optics import Optics
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Cache, Holder, Runner
 from gwase.workflow.stages.convergence import SearchStage
+from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.quasiparticles import GridLevels
@@ -111,7 +113,25 @@ class DFTLink:
 
     def energy_stage(self) -> KohnShamStage:
         """The ground state for the total energy and the forces."""
+        first = self._on_the_first_grid()
+        if not self._chooses_its_grid():
+            return first
+        chosen = self.runner().get(DensityGrid(first))
+        return first if chosen.same_as(first) else replace(chosen, iterations=first.iterations)
+
+    def expected_stage(self) -> MeanFieldStage:
+        """`stage` without computing anything, so its grid may yet grow."""
+        if not self._chooses_its_grid():
+            return self.stage()
+        choice = DensityGrid(self._on_the_first_grid())
+        held = self.runner().held(choice)
+        return self.stage() if held is not None and held.same_as(choice) else choice.first
+
+    def _on_the_first_grid(self) -> KohnShamStage:
         return KohnShamStage(self.kohn_sham_setup(), self.parameters["maxiter"])
+
+    def _chooses_its_grid(self) -> bool:
+        return self.parameters["kpts"] is None and not self.parameters["smearing"]
 
     def kohn_sham_setup(self, imported: ImportedDensity | Literal[False] = False) -> KohnShamSetup:
         atoms = self.atoms
@@ -136,7 +156,7 @@ class DFTLink:
         return bands_near_the_gap(self.setup, self.occupations().metal)
 
     def plan(self) -> Plan:
-        return Plan.of([self.stage().step(self.team)], self.team)
+        return Plan.of([self.expected_stage().step(self.team)], self.team)
 
 
 class GWLink:
@@ -157,9 +177,11 @@ class GWLink:
         return GWGraph(search.dft, search.parameters, self.runner().get(search).chosen, search)
 
     def graph_before_search(self) -> GWGraph:
-        stage = self.dft.stage()
-        basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
-        return GWGraph(stage, dict(self.parameters), basis)
+        return self._on(self.dft.stage())
+
+    def expected_graph(self) -> GWGraph:
+        """Without computing anything."""
+        return self._on(self.dft.expected_stage())
 
     def search(self) -> SearchStage:
         start = self.graph_before_search()
@@ -184,9 +206,13 @@ class GWLink:
     def grid_levels(self) -> GridLevels:
         return GridLevels.of(self.graph().sigma, int(self.default_bands()[-1]) + 1)
 
-    def plan(self) -> Plan:
+    def plan(self, request: Request = NEAR_THE_GAP) -> Plan:
         team = self.dft.team
-        return self.dft.plan().then(self.graph_before_search().steps(team), team)
+        return self.dft.plan().then(self.expected_graph().steps(team, request), team)
+
+    def _on(self, stage: MeanFieldStage) -> GWGraph:
+        basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
+        return GWGraph(stage, dict(self.parameters), basis)
 
 
 class BSELink:
@@ -216,7 +242,7 @@ class BSELink:
         return Optics(self.graph(), self.runner())
 
     def plan(self) -> Plan:
-        graph = self._on(self.gw.graph_before_search())
+        graph = self._on(self.gw.expected_graph())
         # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
         sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
         if self.parameters["scissor"] is not None:

@@ -9,14 +9,16 @@ from ase.units import Hartree
 
 from gwase.arrays import Precision
 from gwase.coulomb.average import Average
-from gwase.dft.cost import states_step
+from gwase.electrons.cost import states_step
+from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
+from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies
 from gwase.sigma.contour import imaginary_grid, real_points
-from gwase.sigma.cost import self_energy_step
+from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Specification
@@ -53,6 +55,29 @@ class GWGraph:
         return Precision(self.parameters["precision"])
 
     @property
+    def plain_sums(self) -> bool:
+        """Whether χ and Σ are sums over the grid as other codes form them, and nothing more.
+
+        Stored states have no Hamiltonian, from which more could be had. A metal has plain sums
+        too, but only an odd number of electrons shows it this early.
+        """
+        return (
+            Average(self.parameters["coulomb_average"]) is Average.HEAD
+            or self.parameters["q0_direction"] is not None
+            or self.dft.setup.system is None
+            or self.dft.setup.filling.has_odd_count
+        )
+
+    @property
+    def takes_shortcuts(self) -> bool:
+        """If they are allowed, and any of them applies."""
+        setup = self.dft.setup
+        sampling = setup.sampling(self.basis.grid)
+        if self.plain_sums or not self.parameters["shortcuts"]:
+            return False
+        return has_long_tails(setup.crystal, setup.cutoff) or can_be_thinned(sampling)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
         return {**self.parameters, **self.basis.as_keywords()}
@@ -66,6 +91,7 @@ class GWGraph:
             cutoff=self.basis.cutoff,
             frequencies=self._frequencies(),
             direction=direction and tuple(direction),
+            refined=not self.plain_sums,
             ladder=tuple((self._count(basis, spinors), basis.cutoff) for basis in self.ladder),
         )
 
@@ -80,16 +106,15 @@ class GWGraph:
             own_bands=self._bands(2) if self.spin_orbit is SpinOrbit.SCALAR_SCREENING else None,
         )
 
-    def steps(self, team: Team) -> list[Step]:
+    def steps(self, team: Team, request: Request = NEAR_THE_GAP) -> list[Step]:
         """The states, the screening and the self-energy."""
         sizes = self.dft.setup.sizes
-        sampling = self.screening.bands.sampling
-        nbands = self.basis.nbands
+        sums = self.screening.sums
         item = self.precision.itemsize
         return [
-            states_step(sizes, len(sampling.closed_stars), nbands, item, team),
+            states_step(sizes, sums, item, team),
             self.screening.step(team),
-            self_energy_step(sizes, sampling, self.screening.settings, nbands, item, team),
+            self_energy_step(sizes, sums, self.screening.settings, request, item, team),
         ]
 
     def require_memory(self, team: Team) -> None:
@@ -107,6 +132,7 @@ class GWGraph:
             nbands=count,
             spinors=spinors,
             precision=self.precision,
+            shortcuts=self.takes_shortcuts,
             chosen_by=self.chosen_by,
             within=largest if largest > count else None,
             check_later_stages=self.require_memory,

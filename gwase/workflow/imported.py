@@ -182,6 +182,9 @@ class BerkeleyGWLink(DFTLink):
             "BerkeleyGW's files hold no total energy or forces. Use DFT.from_espresso for those."
         )
 
+    def _chooses_its_grid(self) -> bool:
+        return False
+
     def _open(self) -> StoredField:
         try:
             crystal, symmetry = as_crystal(self._of_file, self.parameters["symprec"])

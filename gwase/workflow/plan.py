@@ -51,8 +51,11 @@ class Plan(Tabulated):
 
     @property
     def memory(self) -> float:
-        kept = min(self.disk / self.ranks, (self.budget - INTERPRETER) / 2)
-        return max(self._needed(step) for step in self.steps) + kept
+        """A step runs beside what the earlier ones have kept, and half of its own."""
+        most_kept = (self.budget - INTERPRETER) / 2
+        stored_j = np.array([step.stored for step in self.steps]) / self.ranks
+        kept_j = np.minimum(np.cumsum(stored_j) - stored_j / 2, most_kept)
+        return float(min(max(kept_j + [self._needed(step) for step in self.steps]), self.budget))
 
     @property
     def seconds(self) -> float:
@@ -65,7 +68,9 @@ class Plan(Tabulated):
             if needed <= self.budget:
                 continue
             share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
-            cure = ", or use " + step.cure.format(third=share ** (1 / 3), linear=share)
+            cure = ", or use " + step.cure.format(
+                third=share ** (1 / 3), root=share**0.5, linear=share
+            )
             raise GwaseError(
                 f"The stage '{step.name}' ({step.sizes}) needs about {needed / 1e9:.2f} GB on each "
                 f"rank, and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
@@ -87,7 +92,7 @@ class Plan(Tabulated):
         return [Table(columns), total]
 
     def _needed(self, step: Step) -> float:
-        return INTERPRETER + step.memory
+        return INTERPRETER + step.memory + step.flexible
 
 
 @functools.cache

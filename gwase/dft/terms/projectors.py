@@ -4,6 +4,8 @@ For each atom and angular momentum D = h + k L·S (Hartwigsen, Goedecker and Hut
 3641 (1998)). Potentials that come by j = l ± 1/2 are brought to that form when they are read.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -11,6 +13,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import PAULI
+from gwase.dft.algebra import adjoint_product
 from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
 from gwase.dft.terms.term import Term
 from gwase.pseudo.potential import Channel, Potential
@@ -26,6 +29,7 @@ class Projectors(Term):
         self, crystal: Crystal, potentials: dict[str, Potential], cutoff: float, spinors: int
     ) -> None:
         self.crystal = crystal
+        self.spinors = spinors
         self._shapes = {
             symbol: [
                 (c.l, potential.form_factors(c, np.sqrt(2 * cutoff))) for c in potential.channels
@@ -45,10 +49,14 @@ class Projectors(Term):
         )
         self.coupling = scalar + self.spin_orbit
 
-    def at(self, vector_Gi: Array, gradient: bool = False) -> Array:
-        """β[G, p] at the wave vectors k + G, or its gradient [c, G, p] with respect to k.
+    def at(self, vector_Gi: Array) -> Array:
+        """β[G, p] at the wave vectors k + G."""
+        return np.hstack(list(map(self.by_atom(vector_Gi), range(len(self.crystal.symbols)))))
 
-        The gradient leaves out the atoms' phases, whose part cancels between |β⟩ and ⟨β|.
+    def by_atom(self, vector_Gi: Array, gradient: bool = False) -> Callable[[int], Array]:
+        """The same for one atom at a time, or its gradient [c, G, p] with respect to k.
+
+        The gradient leaves out the atom's phase, whose part cancels between |β⟩ and ⟨β|.
         """
         vector_Gc = vector_Gi @ self.crystal.reciprocal
         length_G = np.linalg.norm(vector_Gc, axis=1)
@@ -69,30 +77,47 @@ class Projectors(Term):
                     part += radial_Gi * solid_harmonic_gradients(l, vector_Gc)[:, :, None]
                 parts.append(part.reshape(*lead, -1))
             centred[symbol] = np.concatenate(parts, axis=-1)
-        phase_Ga = np.exp(-2j * np.pi * vector_Gi @ self.crystal.position_ai.T) / np.sqrt(
-            self.crystal.volume
-        )
-        return np.concatenate(
-            [centred[s] * phase_Ga[:, a, None] for a, s in enumerate(self.crystal.symbols)], -1
-        )
+
+        def of_atom(a: int) -> Array:
+            phase_G = np.exp(-2j * np.pi * vector_Gi @ self.crystal.position_ai[a])
+            phase_G /= np.sqrt(self.crystal.volume)
+            return centred[self.crystal.symbols[a]] * phase_G[:, None]
+
+        return of_atom
+
+    def overlaps(self, states: States) -> Array:
+        """⟨β|ψ⟩[(p, s), n]."""
+        of_atom = self.by_atom(states.miller_Gi + states.k)
+        atoms = range(len(self.crystal.symbols))
+        return np.vstack([project(of_atom(a), states.coeff_Gsn) for a in atoms])
+
+    def slopes(self, states: States) -> Array:
+        """⟨∂β/∂k|ψ⟩[c, (p, s), n]."""
+        of_atom = self.by_atom(states.miller_Gi + states.k, gradient=True)
+        atoms = range(len(self.crystal.symbols))
+        return np.hstack([[project(x_Gp, states.coeff_Gsn) for x_Gp in of_atom(a)] for a in atoms])
 
     def orbital_forces(self, weighted: States) -> Array:
         """-2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩, where moving an atom multiplies its β by -i(k + G)."""
-        vector_Gi = weighted.miller_Gi + weighted.k
-        beta_Gp = self.at(vector_Gi)
-        coupled_Pn = self.coupling @ project(beta_Gp, weighted.coeff_Gsn)
+        vector_Gc = (weighted.miller_Gi + weighted.k) @ self.crystal.reciprocal
+        of_atom = self.by_atom(weighted.miller_Gi + weighted.k)
         atom_P = np.repeat(self.atom_p, weighted.spinors)
         force_ac = np.zeros((len(self.crystal.symbols), 3))
-        for c, component_G in enumerate((vector_Gi @ self.crystal.reciprocal).T):
-            moved_Pn = project(-1j * component_G[:, None] * beta_Gp, weighted.coeff_Gsn)
-            np.add.at(force_ac[:, c], atom_P, -2 * (moved_Pn.conj() * coupled_Pn).real.sum(axis=1))
+        for a in range(len(force_ac)):
+            beta_Gp = of_atom(a)
+            coupling = self.coupling[np.ix_(atom_P == a, atom_P == a)]
+            coupled_Pn = coupling @ project(beta_Gp, weighted.coeff_Gsn)
+            for c, component_G in enumerate(vector_Gc.T):
+                moved_Pn = project(-1j * component_G[:, None] * beta_Gp, weighted.coeff_Gsn)
+                force_ac[a, c] = -2 * np.vdot(moved_Pn, coupled_Pn).real
         return force_ac
 
 
 def project(beta_Gp: Array, coeff_Gsn: Array) -> Array:
-    """⟨β|ψ⟩[(p, s), n]."""
+    """⟨β|ψ⟩[(p, s), n], in the precision of the states."""
     size, spinors, count = coeff_Gsn.shape
-    overlap_px = beta_Gp.conj().T @ coeff_Gsn.reshape(size, -1)
+    dtype = coeff_Gsn.dtype if np.iscomplexobj(beta_Gp) else coeff_Gsn.real.dtype
+    overlap_px = adjoint_product(beta_Gp.astype(dtype, copy=False), coeff_Gsn.reshape(size, -1))
     return overlap_px.reshape(beta_Gp.shape[1] * spinors, count)
 
 

@@ -21,10 +21,12 @@ from gwase.electrons.occupations import (
     resolved,
 )
 from gwase.electrons.orbitals import Orbitals
+from gwase.electrons.windows import Windows, can_be_thinned
 from gwase.errors import GwaseError
+from gwase.pairs.reach import has_long_tails, product_reach
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import Inline, Named, NotInKey, point_name
+from gwase.storage.keys import IfSet, Inline, Named, NotInKey, point_name
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
@@ -45,6 +47,7 @@ class GridBands(Stage[Bands]):
     nbands: int
     spinors: int
     precision: Precision
+    shortcuts: Annotated[bool, IfSet()] = False  # unless the crystal is a metal
     chosen_by: ChosenBy = None
     within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
     check_later_stages: EarlyCheck = None
@@ -77,9 +80,10 @@ class GridBands(Stage[Bands]):
         if self.check_later_stages is not None:
             self.check_later_stages(run.team)
         known = self.known_edges(run)
-        bands = self.checked(
-            run, Bands.filled(self.solve(run, self, self.sampling.closed_stars), known)
-        )
+        stars = self.sampling.closed_stars
+        windows = self.windows(run, self.sampling, stars)
+        orbitals = self.solve(run, self, stars, windows)
+        bands = self.checked(run, replace(Bands.filled(orbitals, known), windows=windows))
         filling = bands.occupations.filling
         if isinstance(filling, Gaussian):
             run.team.log.info(
@@ -115,29 +119,80 @@ class GridBands(Stage[Bands]):
         survey = run.get(Survey(self.dft))
         return survey.edges if survey.metal or self.spinors == self.dft.setup.spinors else Edges()
 
-    def solve(self, run: Runner, stored_as: Stage[Any], stars: Stars) -> Orbitals:
-        """So many bands at any points."""
+    def takes_shortcuts(self, run: Runner) -> bool:
+        return self.shortcuts and not run.get(Survey(self.dft)).metal
+
+    def bottom(self, run: Runner) -> float:
+        """Of the empty bands, from which the windows of energy count."""
+        return run.get(Survey(self.dft)).edges.bottom
+
+    def windows(self, run: Runner, sampling: Sampling, stars: Stars) -> Windows | None:
+        """For the points of a grid of this size."""
+        if not (self.takes_shortcuts(run) and can_be_thinned(sampling)):
+            return None
+        return Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
+
+    def solve(
+        self, run: Runner, stored_as: Stage[Any], stars: Stars, windows: Windows | None
+    ) -> Orbitals:
+        """So many bands at any points, or as many as their windows need."""
         mean_field = run.get(self.dft).with_spinors(self.spinors)
         if self.nbands <= mean_field.filling.bands:
             raise GwaseError("nbands leaves no empty scalar band. Raise it: it counts all bands.")
+        ceiling_p = np.full(len(stars), np.inf) if windows is None else windows.ceiling_p
+        with_all = int(np.count_nonzero(np.isinf(ceiling_p)))
+        parts = [f"{self.nbands} bands at {with_all}"] * (with_all > 0)
+        parts += [f"the lower bands at {len(stars) - with_all}"] * (with_all < len(stars))
         off_grid = " off the grid" * (stored_as is not self)
-        run.team.log.info(f"States: {self.nbands} bands at {len(stars)} k-points{off_grid}")
+        run.team.log.info(f"States: {' and '.join(parts)} k-points{off_grid}")
         with run.team.stage("states"):
-            folder = run.folder(stored_as)
-            return Orbitals(mean_field, stars, self.nbands, self.precision.dtype, run.team, folder)
+            return Orbitals(
+                mean_field,
+                stars,
+                self.nbands,
+                self.precision.dtype,
+                run.team,
+                run.folder(stored_as),
+                ceiling_p=ceiling_p,
+            )
 
     def checked(self, run: Runner, bands: Bands) -> Bands:
         require_same_filling(bands.occupations, run.get(Survey(self.dft)), self.where)
         bands.require_empty_bands()
+        setup = self.dft.setup
+        if self.takes_shortcuts(run) and has_long_tails(setup.crystal, setup.cutoff):
+            return replace(bands, reach=product_reach(bands))
         return bands
 
 
 @dataclass(frozen=True, eq=False)
-class GridOccupations(Stage[Occupations]):
-    """The verdict and the Fermi level of a grid. A resumed run finds them without its orbitals."""
+class GridEnergies(Stage[Array]):
+    """The levels [p, n] of a grid. A resumed run finds them without its orbitals."""
 
     holder = Holder.GW
     folder_name = "occupations"
+
+    bands: Annotated[GridBands, Inline()]
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.bands.spinors
+
+    def compute(self, run: Runner) -> Array:
+        bands = self.bands
+
+        def levels() -> Piece:
+            return {"energy_pn": run.get(bands).orbitals.lowest_energies()[:, : bands.nbands]}
+
+        return run.folder(self).shared("levels", levels, run.team)["energy_pn"]
+
+
+@dataclass(frozen=True, eq=False)
+class GridOccupations(Stage[Occupations]):
+    """The verdict and the Fermi level of a grid."""
+
+    holder = Holder.GW
+
     bands: Annotated[GridBands, Inline()]
 
     @property
@@ -146,11 +201,7 @@ class GridOccupations(Stage[Occupations]):
 
     def compute(self, run: Runner) -> Occupations:
         bands = self.bands
-
-        def levels() -> Piece:
-            return {"energy_pn": run.get(bands).orbitals.lowest_energies()[:, : bands.nbands]}
-
-        energy_pn = run.folder(self).shared("levels", levels, run.team)["energy_pn"]
+        energy_pn = run.get(GridEnergies(bands))
         ground = run.get(bands.dft).with_spinors(bands.spinors).filling
         weight_p = bands.sampling.closed_stars.weight_p
         return resolved(
@@ -177,6 +228,7 @@ class OffGridBands(Stage[Bands]):
     folder_name = "states"
     like: Annotated[GridBands, Inline()]
     points: InnerPoints
+    shift: Annotated[tuple[float, ...], NotInKey("Of the grid that the points are part of.")]
 
     @property
     def slot(self) -> Hashable:
@@ -188,6 +240,9 @@ class OffGridBands(Stage[Bands]):
         stars = self.like.dft.setup.orbits(self.points.point_ki)
         weight_p = np.bincount(stars.star_k, self.points.weight_k)
         on_grid = run.get(GridOccupations(self.like))
-        return self.like.checked(
-            run, Bands.filled_like(self.like.solve(run, self, stars), weight_p, on_grid)
-        )
+        setup = self.like.dft.setup
+        sampling = Sampling(setup.crystal, Grid(self.like.grid.size, self.shift), setup.symmetry)
+        windows = self.like.windows(run, sampling, stars)
+        orbitals = self.like.solve(run, self, stars, windows)
+        bands = Bands.filled_like(orbitals, weight_p, on_grid)
+        return self.like.checked(run, replace(bands, windows=windows))

@@ -52,7 +52,7 @@ class DensityCarriers(Stage[FreeCarriers]):
         per_spin = -(-start.ground_state.energy_pn.shape[1] // setup.spinors) + _SPARE_BANDS
 
         def one(k: Array) -> Velocities:
-            states = mean_field.states(k, per_spin * self.spinors, run.team.log)
+            states = mean_field.states(k, per_spin * self.spinors, run.team)
             return Velocities.of(mean_field, states)
 
         run.team.log.info(f"Fermi surface: {len(setup.stars)} k-points of {setup.grid}")

@@ -56,8 +56,10 @@ class DirectKernel(Stage[ExactKernel | FactorizedKernel]):
 
     @property
     def revision(self) -> int:
-        """1: a fit meets its tolerance, and χ of the fine grid is symmetric without `symmetry`."""
-        return int(self.tolerance is not None or not self.screening.bands.dft.setup.reduce)
+        """1: a fit meets its tolerance, and W on another grid does not depend on `symmetry`."""
+        bands = self.screening.bands
+        interpolated = self.grid.size != bands.grid.size
+        return int(self.tolerance is not None or interpolated or not bands.dft.setup.reduce)
 
     @property
     def group(self) -> Symmetry:
@@ -89,14 +91,14 @@ class DirectKernel(Stage[ExactKernel | FactorizedKernel]):
     def _resampled(self, run: Runner, screening: Screening, window: Window) -> Dielectric | None:
         """The screening at q → 0 with the bands of the window from the fine grid, where that helps.
 
-        In a metal it does not, since free carriers screen it.
+        In a metal it does not, since free carriers screen it. A refined one is better already.
         """
         team = run.team
         fine = window.bands
         gw_bands = self.screening.bands
         finer = len(self.grid) > len(gw_bands.grid)
         same_bands = gw_bands.spinors == fine.mean_field.spinors and self.nbands <= gw_bands.nbands
-        if not (finer and same_bands) or fine.occupations.metal:
+        if not (finer and same_bands) or fine.occupations.metal or self.screening.refined:
             return None
 
         def compute() -> Piece:

@@ -40,7 +40,7 @@ class PointStates(Stage[MeanField]):
 
         def one(k: Array) -> R:
             def solve() -> Piece:
-                return STATES.encode(mean_field.states(k, self.count, run.team.log))
+                return STATES.encode(mean_field.states(k, self.count, run.team))
 
             return reduce(STATES.decode(folder.cached(point_name(k), solve)))
 
@@ -86,7 +86,7 @@ class Survey(Stage[Occupations]):
         filled = setup.filling.bands
 
         def levels(k: Array) -> Array:
-            return start.mean_field.states(k, filled + 1, run.team.log).energy_n[: filled + 1]
+            return start.mean_field.states(k, filled + 1, run.team).energy_n[: filled + 1]
 
         def solve() -> Piece:
             with run.team.stage("states"):

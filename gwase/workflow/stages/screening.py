@@ -8,20 +8,28 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.dft.filling import Gaussian
-from gwase.electrons.bands import Bands
+from gwase.electrons.cost import BandSums
+from gwase.electrons.occupations import has_small_gap
+from gwase.electrons.one_point import low_empty_bands
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
+from gwase.results.base import point_text
 from gwase.screening.cost import screening_step
 from gwase.screening.matrices import Screening
 from gwase.screening.nested import Rung, screen_nested
 from gwase.screening.optical_limit import OpticalLimit
+from gwase.screening.refinement import refine
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
+from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
-from gwase.storage.keys import Inline, Named, NotInKey, Rounded
+from gwase.storage.keys import IfSet, Inline, Named, NotInKey, Rounded
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Holder, Runner, Stage
-from gwase.workflow.stages.bands import GridBands
+from gwase.workflow.stages.bands import GridBands, GridEnergies, GridOccupations
+from gwase.workflow.stages.between import LowestWindow, interleaving_of
 from gwase.workflow.stages.carriers import carriers_of
+
+_LARGEST_MULTIPLET = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,7 @@ class ScreeningStage(Stage[Screening]):
     cutoff: Annotated[float, Named("ecut_screening"), Rounded(9)]
     frequencies: Annotated[Frequencies | None, Rounded(9)]
     direction: Annotated[tuple[float, ...] | None, Named("q0_direction")]
+    refined: Annotated[bool, IfSet()] = False  # near small gaps, unless the crystal is a metal
     ladder: Annotated[
         tuple[tuple[int, float], ...],
         NotInKey("These (nbands, cutoff) are computed along with it, which gives each the same."),
@@ -52,17 +61,22 @@ class ScreeningStage(Stage[Screening]):
     def static_part(self) -> "ScreeningStage":
         return replace(self, frequencies=None)
 
-    def step(self, team: Team) -> Step:
+    @property
+    def sums(self) -> BandSums:
+        """As the cost models see them."""
         bands = self.bands
         sizes = bands.dft.setup.sizes
         count = bands.nbands * sizes.spinors // bands.spinors
-        return screening_step(
-            sizes, bands.sampling, self.settings, count, bands.precision.itemsize, team
-        )
+        copies = interleaving_of(bands.sampling) if self.refined else None
+        return BandSums.of(sizes, bands.sampling, count, bands.shortcuts, copies)
+
+    def step(self, team: Team) -> Step:
+        sizes = self.bands.dft.setup.sizes
+        return screening_step(sizes, self.sums, self.settings, self.bands.precision.itemsize, team)
 
     def compute(self, run: Runner) -> Screening:
         # The subspace of contour deformation belongs to one basis, so it cannot be shared.
-        if self.ladder and not self.settings.frequencies.reals:
+        if self.ladder and not self.settings.frequencies.reals and self._rungs_share_low_bands:
             position = self.ladder.index((self.bands.nbands, self.cutoff))
             return run.get(NestedScreenings(tuple(self._rung(*x) for x in self.ladder)))[position]
         screening = Screening(self.bands.sampling, self.settings, run.team)
@@ -71,6 +85,21 @@ class ScreeningStage(Stage[Screening]):
             if missing:
                 screen(screening, missing, *self.ingredients(run), run.team, run.folder(self))
         return screening
+
+    def warnings(self, run: Runner) -> list[str]:
+        bands = self.bands
+        filled = run.get(GridOccupations(bands)).filled
+        if self.refined or filled is None:
+            return []
+        small_p = has_small_gap(run.get(GridEnergies(bands)), filled, bands.sampling.spacing)
+        if not small_p.any():
+            return []
+        k = point_text(bands.sampling.closed_stars.irreducible_pi[small_p.argmax()])
+        return [
+            f"The gap at k = {k} is small for the {bands.grid} grid, so its plain sum makes ε∞ far "
+            "too large. The default coulomb_average mends that, without q0_direction and with "
+            "states from a Hamiltonian."
+        ]
 
     def static(self, run: Runner) -> Screening:
         """Whichever screening is at hand with this static part, or else the cheapest useful one."""
@@ -89,7 +118,7 @@ class ScreeningStage(Stage[Screening]):
         run.warnings(self)  # an array has no place for them, so they go to the log alone
         return symmetrized_tensor(tensor_cc, setup.point_group)
 
-    def ingredients(self, run: Runner) -> tuple[Bands, OpticalLimit]:
+    def ingredients(self, run: Runner) -> tuple[Sources, OpticalLimit]:
         setup = self.bands.dft.setup
         sampling = self.bands.sampling
         require_memory([self.step(run.team)], run.team)
@@ -104,7 +133,22 @@ class ScreeningStage(Stage[Screening]):
             f"Screening: {len(sampling.transfers)} q-points of {sampling.grid.transfers}, "
             f"{size} G-vectors"
         )
-        return bands, OpticalLimit(sampling, self.direction, carriers)
+        sources = Sources(bands)
+        if self.refined and carriers is None:
+            sources = Sources(bands, refine(bands, sampling, run.team))
+            if copies := interleaving_of(sampling):
+                between = run.get(LowestWindow(self.bands))
+                sources = replace(sources, between=between, own_share=copies.own_share)
+        return sources, OpticalLimit(sampling, self.direction, carriers, sources.refinement)
+
+    @property
+    def _rungs_share_low_bands(self) -> bool:
+        """The refinement is made of those, and would otherwise differ from rung to rung."""
+        bands = self.bands
+        setup = bands.dft.setup
+        filled = setup.filling.bands * bands.spinors // setup.spinors
+        low = filled + low_empty_bands(setup.crystal, bands.spinors)
+        return not self.refined or self.ladder[0][0] >= low + _LARGEST_MULTIPLET
 
     def _rung(self, nbands: int, cutoff: float) -> "ScreeningStage":
         bands = replace(self.bands, nbands=nbands, within=None)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -9,6 +10,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.coulomb.average import Average
+from gwase.crystal.interleaving import interleaved
 from gwase.crystal.states import States
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
@@ -18,11 +20,13 @@ from gwase.screening.interaction import Interaction
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
 from gwase.sigma.geometry import inner_points
+from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.scheme import Scheme
 from gwase.sigma.solver import QuasiparticleSolver
 from gwase.storage.keys import IfSet, Inline, Named
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
+from gwase.workflow.stages.between import FilledBetween, LowestWindow, interleaving_of
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates, Survey
 from gwase.workflow.stages.screening import ScreeningStage
@@ -77,9 +81,16 @@ class SelfEnergy(Specification):
         found = map(split_shell_warning, system.potentials.values() if system else ())
         return [warning for warning in found if warning]
 
+    def is_refined(self, run: Runner) -> bool:
+        return self.screening.refined and not run.get(Survey(self.dft)).metal
+
+    def average_of_sums(self, run: Runner) -> Average:
+        """A refined Σ integrates the singularity itself, after which plain values converge best."""
+        return Average.HEAD if self.is_refined(run) else self.average
+
     def interaction(self, run: Runner) -> Interaction:
         """For its static part."""
-        return Interaction(self.screening.static(run), self.average)
+        return Interaction(self.screening.static(run), self.average_of_sums(run))
 
     def solver(self, run: Runner, energy_x: Array, margin: float) -> QuasiparticleSolver:
         """For Σ at energies up to `margin` from these."""
@@ -93,9 +104,12 @@ class SelfEnergy(Specification):
             if k is None:
                 return run.get(self.bands)
             points = InnerPoints(*inner_points(k, self.bands.sampling.transfers))
-            return run.get(OffGridBands(self.bands, points))
+            shift = tuple((k * self.bands.grid.size % 1).tolist())
+            return run.get(OffGridBands(self.bands, points, shift))
 
-        return QuasiparticleSolver(run.get(sums), inner_bands, run.folder(sums))
+        correlation = run.get(sums)
+        refinement = self._refinement(run, correlation.interaction)
+        return QuasiparticleSolver(correlation, inner_bands, refinement, run.folder(sums))
 
     def outer_states(
         self, run: Runner, point_ki: Array, start: int, stop: int, spinors: int | None = None
@@ -129,6 +143,30 @@ class SelfEnergy(Specification):
             )
         self.setup.require_potential(what)
 
+    def _refinement(self, run: Runner, interaction: Interaction) -> GridRefinement | None:
+        if not self.is_refined(run):
+            return None
+        return GridRefinement(
+            interaction=interaction,
+            model=interaction.model(),
+            head=interaction.head(),
+            copies=interleaving_of(self.bands.sampling),
+            filled_between=partial(self._filled_between, run),
+            team=run.team,
+        )
+
+    def _filled_between(self, run: Runner, k: Array | None) -> Bands:
+        """At k - q for the q between those of the grid; None stands for all k of the grid."""
+        bands = self.bands
+        copies = interleaved(bands.sampling)
+        if k is not None:
+            return run.get(FilledBetween.at(bands, *inner_points(k, copies.transfers)))
+        if self.own_bands is None and not any(bands.grid.shift):
+            return run.get(LowestWindow(bands))
+        stars = copies.around(bands.sampling.closed_stars.point_ki)
+        weight_k = np.full(len(stars.point_ki), 1 / len(stars.point_ki))
+        return run.get(FilledBetween.at(bands, stars.point_ki, weight_k))
+
     def _distance_from_poles(self, run: Runner, energy_x: Array) -> float:
         """The largest real frequency of W that a pole of the Green's function calls for."""
         if run.get(Survey(self.dft)).metal:
@@ -154,5 +192,5 @@ class CorrelationSums(Stage[Correlation]):
         frequencies = sigma.screening.settings.frequencies._replace(reals=self.reals)
         screening = run.get(replace(sigma.screening, frequencies=frequencies))
         mean_field = run.get(sigma.dft).with_spinors(sigma.bands.spinors)
-        interaction = Interaction(screening, sigma.average)
+        interaction = Interaction(screening, sigma.average_of_sums(run))
         return Correlation(mean_field, interaction, sigma.scheme, sigma.remainder, run.team)

@@ -1,0 +1,73 @@
+"""Copies of a grid, shifted by half steps, that together make a finer sampling."""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Grid, Stars, fold
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.thinning import alias_lengths, grid_range, range_of
+
+_GAIN = 1.4  # of the range: a face-centred or body-centred lattice in place of a simple one
+
+
+@dataclass(frozen=True, eq=False)
+class Interleaving:
+    """Equal weights on the grids shifted by `shift_ji`, and on the grid itself if it `is_kept`."""
+
+    sampling: Sampling
+    shift_ji: Array
+    is_kept: bool
+    range: float
+    roughness: float  # the sum of 1/R³ over the lattice vectors that it misses, with their weights
+
+    @property
+    def own_share(self) -> float:
+        """Of the grid itself."""
+        return self.is_kept / (len(self.shift_ji) + self.is_kept)
+
+    def around(self, point_ki: Array) -> Stars:
+        """The copies of the points of a grid of this size."""
+        copy_jki = fold(point_ki + self.shift_ji[:, None])
+        return Stars(copy_jki.reshape(-1, 3), self.sampling.transfers.symmetry)
+
+    @cached_property
+    def transfers(self) -> Stars:
+        """The copies of the grid through Γ."""
+        return self.around(self.sampling.transfers.point_ki)
+
+
+@functools.lru_cache(16)
+def interleaved(sampling: Sampling) -> Interleaving:
+    """The fewest copies that keep the symmetry and lengthen the range (see `thinning.py`)."""
+    size_i = np.array(sampling.grid.size)
+    doubled = Sampling(sampling.crystal, Grid(tuple((2 * size_i).tolist())), sampling.group)
+    copy_k = [4, 2, 1] @ (np.indices(doubled.grid.size).reshape(3, -1) % 2)
+    stars = Stars(doubled.points, sampling.group)
+    # The first of the copies that the group relates to each one.
+    first_j = np.array(
+        [copy_k[np.isin(stars.star_k, stars.star_k[copy_k == j])].min() for j in range(8)]
+    )
+    length_xyz = alias_lengths(doubled)
+    shift_ji = np.array(list(product((0, 0.5), repeat=3))) / size_i
+
+    options = []
+    for chosen in product((False, True), repeat=8):
+        chosen_j = np.array(chosen)
+        if chosen_j[1:].any() and (chosen_j == chosen_j[first_j]).all():
+            factor_k = chosen_j[copy_k] / chosen_j.mean()
+            reach = range_of(factor_k, doubled, length_xyz)
+            miss_x = abs(np.fft.fftn(factor_k.reshape(doubled.grid.size))).ravel() / len(doubled)
+            roughness = float(miss_x[1:] @ (reach / length_xyz.ravel()[1:]) ** 3)
+            shifts = shift_ji[1:][chosen_j[1:]]
+            options.append(Interleaving(sampling, shifts, chosen[0], reach, roughness))
+    enough = [x for x in options if x.range >= _GAIN * grid_range(sampling)]
+    # Of two that are alike, the one without Γ has errors of both signs, which partly cancel.
+    return min(
+        enough,
+        key=lambda x: (len(x.shift_ji) + x.is_kept, -round(x.range, 6), x.is_kept, x.roughness),
+    )

@@ -1,0 +1,78 @@
+"""Ever finer points within the cell of one point of a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.geometry import minkowski_reduce
+
+from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.symmetry import Symmetry
+
+# Thirds keep most points off the surface of the cell, where they are farthest from the centre.
+PARTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Fractional wave vectors with weights."""
+
+    delta_ji: Array
+    weight_j: Array
+
+    def __len__(self) -> int:
+        return len(self.weight_j)
+
+    def __getitem__(self, chosen_j: Array) -> "Offsets":
+        return Offsets(self.delta_ji[chosen_j], self.weight_j[chosen_j])
+
+    def reduced(self, group: Symmetry) -> "Offsets":
+        """One of each set that the group relates, with the weight of all."""
+        # So short that no two differ by a vector of the reciprocal lattice.
+        stars = Stars(self.delta_ji / (4 * abs(self.delta_ji).max() + 1e-9), group)
+        return Offsets(self.delta_ji[stars.chosen_p], np.bincount(stars.star_k, self.weight_j))
+
+
+class Division:
+    """Divides the cell of a point of the grid, and then any of the parts again."""
+
+    def __init__(self, sampling: Sampling) -> None:
+        self._sampling = sampling
+        self._parts = _parts(sampling)
+        self._by_group: dict[bytes, Offsets] = {}
+
+    def edge(self, depth: int) -> float:
+        """Of a cube with the volume of a cell that has been divided so often."""
+        return self._sampling.spacing / PARTS**depth
+
+    def __call__(self, group: Symmetry, depth: int) -> Offsets:
+        """The parts of such a cell that its group leaves distinct."""
+        name = group.matrices.tobytes()
+        if name not in self._by_group:
+            self._by_group[name] = self._parts.reduced(group)
+        parts = self._by_group[name]
+        return Offsets(parts.delta_ji / PARTS**depth, parts.weight_j)
+
+
+def grid_steps(sampling: Sampling, reach: int, metric_cc: Array | None = None) -> Array:
+    """The vectors of up to `reach` of the grid's shortest steps along each of three axes."""
+    step_ii = np.diag(1 / np.array(sampling.grid.size))
+    step_ic = step_ii @ sampling.crystal.reciprocal
+    to_shortest = minkowski_reduce(step_ic if metric_cc is None else step_ic @ metric_cc)[1]
+    count_ji = np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
+    return count_ji @ np.asarray(to_shortest) @ step_ii
+
+
+def _parts(sampling: Sampling) -> Offsets:
+    """The points of a grid `PARTS` times as fine that lie in the Wigner-Seitz cell of the origin.
+
+    One on its surface is shared with the neighbours, which keeps the symmetry.
+    """
+    fine_ji = grid_steps(sampling, PARTS) / PARTS
+    apart_jxi = fine_ji[:, None] - grid_steps(sampling, 2)
+    distance_jx = np.linalg.norm(apart_jxi @ sampling.crystal.reciprocal, axis=2)
+    nearest_j = distance_jx.min(axis=1) + 1e-7 * sampling.spacing
+    inside_j = np.linalg.norm(fine_ji @ sampling.crystal.reciprocal, axis=1) < nearest_j
+    sharers_j = np.count_nonzero(distance_jx < nearest_j[:, None], axis=1)
+    return Offsets(fine_ji, 1 / (sharers_j * PARTS**3))[inside_j]

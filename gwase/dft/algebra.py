@@ -1,0 +1,175 @@
+"""Overlaps and linear combinations of states, alone or in Kramers pairs.
+
+With a centre of inversion, and in the gauge that makes the scalar Hamiltonian real, every spinor
+(a, b) has the partner K(a, b) = (-b*, a*) at the same energy. Only one of each pair is then stored
+and worked on. The small matrices have both, each state followed by its partner.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.parallel.columns import Columns
+
+_CLOSE = 1e-7  # eigenvalues nearer than this, relative to the largest, have mixed vectors
+
+
+class Algebra:
+    """Of columns that stand for themselves alone. `flops` counts the work done."""
+
+    copies = 1
+
+    def __init__(self) -> None:
+        self.flops = 0.0
+
+    def inner(self, left: Columns, right: Columns) -> Array:
+        """⟨left|right⟩."""
+        copies = self.copies
+        matrix = np.zeros((copies * len(left), copies * len(right)), complex)
+        for row, bra in left:
+            for column, ket in right:
+                matrix[_scaled(row, copies), _scaled(column, copies)] = self._inner(bra, ket)
+        self.flops += 8.0 * copies * left.rows * len(left) * len(right)
+        return matrix
+
+    def combined(self, basis: Columns, mix: Array, onto: Columns | None = None) -> Columns:
+        """basis @ mix, added to other columns if they are given."""
+        copies = self.copies
+        mix = mix[:, ::copies]
+
+        def block(part: slice) -> Array:
+            total = None if onto is None else onto.take(part)
+            for row, columns in basis:
+                term = self._product(columns, mix[_scaled(row, copies), part])
+                total = term if total is None else np.add(term, total, out=term)
+            assert total is not None
+            return total
+
+        self.flops += 8.0 * basis.rows * mix.size
+        return basis.like(map(block, basis.slices(mix.shape[1])))
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """Of the lower triangle of a small matrix."""
+        return np.linalg.eigh(matrix)
+
+    def orthonormalizer(self, gram: Array, dtype: np.dtype) -> Array:
+        """Combinations that span the same, without directions that only rounding tells apart."""
+        scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-60))
+        weights, axes = self.eigh(gram * np.outer(scale, scale))
+        keep = np.flatnonzero(weights > 30 * np.finfo(dtype).eps * weights.max(initial=0))
+        keep = keep.reshape(-1, self.copies)[::-1].ravel()
+        return scale[:, None] * axes[:, keep] / np.sqrt(weights[keep])
+
+    def orthonormal(self, columns: Columns) -> Columns:
+        return self.combined(
+            columns, self.orthonormalizer(self.inner(columns, columns), columns.dtype)
+        )
+
+    def without(self, basis: Columns, columns: Columns) -> Columns:
+        """The columns less their parts in an orthonormal basis."""
+        return self.combined(basis, -self.inner(basis, columns), onto=columns)
+
+    def with_partners(self, columns: Array) -> Array:
+        return columns
+
+    def _inner(self, bra: Array, ket: Array) -> Array:
+        return adjoint_product(bra, ket)
+
+    def _product(self, columns: Array, mix: Array) -> Array:
+        return columns @ mix.astype(columns.dtype)
+
+
+class PairedAlgebra(Algebra):
+    """Of columns over (G, s) that stand for their partners too. It is real algebra, four wide."""
+
+    copies = 2
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        # Between partners an element is zero but for rounding, which would split the pairs.
+        matrix = matrix.copy()
+        matrix[range(1, len(matrix), 2), range(0, len(matrix), 2)] = 0
+        values, vectors = np.linalg.eigh(matrix)
+        values = np.repeat(values.reshape(-1, 2).mean(axis=1), 2)
+        chosen = vectors[:, ::2].copy()
+        apart = np.diff(values[::2]) > _CLOSE * abs(values).max(initial=0)
+        for cluster in np.split(np.arange(len(values) // 2), np.flatnonzero(apart) + 1):
+            if len(cluster) > 1:
+                chosen[:, cluster] = self._one_of_each(
+                    vectors[:, 2 * cluster[0] : 2 * cluster[-1] + 2]
+                )
+        return values, self.with_partners(chosen)
+
+    def with_partners(self, columns: Array) -> Array:
+        both = np.empty((len(columns), 2 * columns.shape[1]), columns.dtype)
+        both[:, ::2] = columns
+        both[::2, 1::2] = -columns[1::2].conj()
+        both[1::2, 1::2] = columns[::2].conj()
+        return both
+
+    def _one_of_each(self, vectors: Array) -> Array:
+        """Half as many vectors that span the same with their partners, and in the same order."""
+        chosen = []
+        for _ in range(vectors.shape[1] // 2):
+            norms = np.linalg.norm(vectors, axis=0)
+            first = int(np.argmax(norms > 0.5 * norms.max()))
+            pair = self.with_partners(vectors[:, first, None] / norms[first])
+            vectors = vectors - pair @ (pair.conj().T @ vectors)
+            chosen.append(pair[:, 0])
+        return np.column_stack(chosen)
+
+    def _inner(self, bra: Array, ket: Array) -> Array:
+        parts = (_as_real(bra).T @ _as_real(ket)).reshape(2, bra.shape[1], 2, 2, -1, 2)
+        # The sums of bra_s ket_t, with the bra's real or imaginary part.
+        real_sntm, imaginary_sntm = (
+            parts[:, :, x, ..., 0] + 1j * parts[:, :, x, ..., 1] for x in (0, 1)
+        )
+        adjoint_sntm = real_sntm - 1j * imaginary_sntm
+        plain_sntm = real_sntm + 1j * imaginary_sntm
+        half = np.empty((2 * bra.shape[1], ket.shape[1]), complex)
+        half[::2] = adjoint_sntm[0, :, 0] + adjoint_sntm[1, :, 1]
+        half[1::2] = plain_sntm[0, :, 1] - plain_sntm[1, :, 0]
+        return self.with_partners(half)
+
+    def _product(self, columns: Array, mix: Array) -> Array:
+        """(a, b) α + (-b*, a*) β, where α and β are the even and the odd rows of `mix`."""
+        alpha = mix[::2]
+        beta = mix[1::2]
+        # What the real and the imaginary part of each component s adds to each component t.
+        factor_snxtm = np.empty((2, len(alpha), 2, 2, mix.shape[1]), columns.dtype)
+        for s in (0, 1):
+            factor_snxtm[s, :, 0, s] = alpha
+            factor_snxtm[s, :, 1, s] = 1j * alpha
+            factor_snxtm[s, :, 0, 1 - s] = (1 - 2 * s) * beta
+            factor_snxtm[s, :, 1, 1 - s] = (2 * s - 1) * 1j * beta
+        factors = factor_snxtm.reshape(4 * len(alpha), -1).view(columns.real.dtype)
+        return (_as_real(columns) @ factors).view(columns.dtype).reshape(len(columns), -1)
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    """A matrix product that does not widen a real matrix to a complex one."""
+    return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
+
+
+def adjoint_product(matrix: Array, columns: Array) -> Array:
+    """matrix† @ columns, with no copy of the larger one."""
+    if not np.iscomplexobj(matrix):
+        return product(matrix.T, columns)
+    if matrix.size < columns.size:
+        return matrix.conj().T @ columns
+    return (matrix.T @ columns.conj()).conj()
+
+
+def orthonormal(columns: Array, inner: Callable[[Array, Array], Array] = adjoint_product) -> Array:
+    """`Algebra.orthonormal` for a plain array."""
+    gram = inner(columns, columns).astype(np.promote_types(columns.dtype, float))
+    return columns @ Algebra().orthonormalizer(gram, columns.dtype).astype(columns.dtype)
+
+
+def _as_real(columns: Array) -> Array:
+    """[G, (s, n, real or imaginary)]."""
+    return columns.reshape(len(columns) // 2, -1).view(columns.real.dtype)
+
+
+def _scaled(part: slice, factor: int) -> slice:
+    return slice(factor * part.start, factor * part.stop)

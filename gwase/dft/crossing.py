@@ -1,0 +1,53 @@
+"""Filled and empty levels that trade places again and again, so that no density can settle."""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.errors import ConvergenceError
+
+_SWAPS = 4  # at one k-point
+_SETTLED = 1e-3  # the residual above which a healthy run has swaps too
+_STALLED = 0.1  # the residual has not fallen below this share of its best before those swaps
+
+
+class LevelsCross(ConvergenceError):
+    """At the irreducible point number `point`."""
+
+    point: int
+
+
+def swapped(before_n: Array, after_m: Array, overlap_nm: Array) -> bool:
+    """Whether the density matrices Σ f |ψ⟩⟨ψ| of two iterations differ by about a whole state."""
+    shared = before_n @ np.square(abs(overlap_nm)) @ after_m
+    return bool(before_n @ before_n + after_m @ after_m - 2 * shared > 1)
+
+
+class CrossingWatch:
+    def __init__(self, point_pi: Array, filled: int) -> None:
+        self._point_pi = point_pi
+        self._filled = filled
+        self._residuals: list[float] = []
+        self._swaps_p: list[list[int]] = [[] for _ in point_pi]
+
+    def check(self, swapped_p: Array, residual: float) -> None:
+        """After each iteration."""
+        self._residuals.append(residual)
+        for p in np.flatnonzero(swapped_p * (residual < _SETTLED)).tolist():
+            swaps = self._swaps_p[p]
+            swaps.append(len(self._residuals) - 1)
+            if len(swaps) >= _SWAPS and self._has_stalled(swaps[-_SWAPS]):
+                raise self._error(p)
+
+    def _has_stalled(self, since: int) -> bool:
+        return min(self._residuals[since + 1 :]) > _STALLED * min(self._residuals[: since + 1])
+
+    def _error(self, p: int) -> LevelsCross:
+        k = ", ".join(f"{x + 0.0:g}" for x in self._point_pi[p].round(4))
+        error = LevelsCross(
+            f"The density cannot converge on this grid: bands {self._filled - 1} and "
+            f"{self._filled} cross at the gap at k = ({k}), and trade their electrons from one "
+            "iteration to the next. Give that point less weight with a finer or a shifted grid, "
+            "leave kpts open, or use smearing=0.1 if this is a metal."
+        )
+        error.point = p
+        return error

@@ -1,0 +1,89 @@
+"""The states of one k-point: how many it needs, and how they are solved for and stored."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.multiplets import whole_multiplets
+from gwase.crystal.states import STATES, States
+from gwase.electrons.held_states import HeldStates
+from gwase.electrons.protocol import MeanField, Solved
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Checkpoint
+
+# Calibrated: counting from this far below the Fermi level allows for empty d bands.
+_FREE_BOTTOM = 0.2
+
+
+def low_empty_bands(crystal: Crystal, spinors: int) -> int:
+    """How many of the empty bands count as near the gap."""
+    return spinors * max(8, 2 * len(crystal.symbols))
+
+
+def empty_bands_within(crystal: Crystal, spinors: int, energy: float) -> int:
+    """About the most that lie within this energy of the Fermi level, as free electrons would."""
+    return spinors * int(crystal.sphere_size(energy + _FREE_BOTTOM) + 3)
+
+
+@dataclass(frozen=True, eq=False)
+class PointSolver:
+    """Up to `count` bands in whole multiplets. Beyond the `precise` ones they are for sums only."""
+
+    mean_field: MeanField
+    count: int
+    precise: int
+    dtype: Any
+    team: Team
+    checkpoint: Checkpoint
+
+    def __call__(self, name: str, k: Array, ceiling: float) -> list[HeldStates]:
+        """In blocks. With a finite `ceiling`, only the precise bands and those below it."""
+        blocks = self._restored(name)
+        return self._stored(name, self._solved(k, ceiling)) if blocks is None else blocks
+
+    def expected(self, ceiling: float) -> int:
+        """The number of bands to solve for."""
+        mean_field = self.mean_field
+        if np.isinf(ceiling):
+            return self.count
+        above = ceiling - mean_field.filling.fermi
+        empty = empty_bands_within(mean_field.crystal, mean_field.spinors, above)
+        return min(self.count, max(self.precise, mean_field.filling.bands + empty))
+
+    def _solved(self, k: Array, ceiling: float) -> Iterator[States]:
+        count = self.expected(ceiling)
+        found = self._at_least(k, count)
+        while count < self.count and found.energy_n[count - 1] < ceiling:
+            count = min(self.count, count + 1 + (count - self.mean_field.filling.bands) // 3)
+            found = self._at_least(k, count)
+        below = int(np.searchsorted(found.energy_n, ceiling))
+        stop = whole_multiplets(found.energy_n, 0, min(count, max(self.precise, below)))[1]
+        return (block.astype(self.dtype) for block in found.blocks(stop))
+
+    def _at_least(self, k: Array, count: int) -> Solved:
+        return self.mean_field.solve(k, count, min(count, self.precise), self.team)
+
+    def _stored(self, name: str, blocks: Iterable[States]) -> list[HeldStates]:
+        """One piece if there is one block. Otherwise a piece for each, and last their number."""
+        held = [HeldStates(block, self.team.kept) for block in blocks]
+        if len(held) == 1:
+            self.checkpoint.save(name, STATES.encode(held[0].get()))
+        else:
+            for number, block in enumerate(held):
+                self.checkpoint.save(f"{name}-block{number}", STATES.encode(block.get()))
+            self.checkpoint.save(f"{name}-blocks", {"count": np.array(len(held))})
+        return held
+
+    def _restored(self, name: str) -> list[HeldStates] | None:
+        index = self.checkpoint.load(f"{name}-blocks")
+        names = [name] if index is None else [f"{name}-block{x}" for x in range(index["count"])]
+        held = []
+        for piece in map(self.checkpoint.load, names):
+            if piece is None:
+                return None
+            held.append(HeldStates(STATES.decode(piece), self.team.kept))
+        return held

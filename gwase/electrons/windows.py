@@ -1,0 +1,100 @@
+"""Windows of energy, whose bands are summed on different k-points.
+
+The bands of a window with soft edges add up to a smooth function of k. The higher and the wider it
+is, the fewer points that function needs. docs/shortcuts.md has the measured errors.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from gwase.arrays import Array
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.thinning import Subset, thinned, whole
+
+
+class Edge(NamedTuple):
+    """From `start` to `end` above the lowest empty level, one window fades into the next."""
+
+    start: float
+    end: float
+    range: float  # that the k-points of the upper window need
+
+    def rise(self, above_n: Array) -> Array:
+        return (
+            np.sin(np.pi / 2 * np.clip((above_n - self.start) / (self.end - self.start), 0, 1)) ** 2
+        )
+
+
+# Lower or narrower edges moved the gaps of ZnS and NaCl by more than 7 meV.
+EDGES = (
+    Edge(6 / Hartree, 16 / Hartree, 10.5 / Bohr),
+    Edge(25 / Hartree, 50 / Hartree, 7.5 / Bohr),
+)
+
+
+@functools.lru_cache(16)
+def upper_subsets(sampling: Sampling) -> list[Subset]:
+    """The points for the window above each edge."""
+    subsets = [whole(sampling)]
+    for edge in EDGES:
+        subsets.append(thinned(sampling, edge.range, subsets[-1]))
+    return subsets[1:]
+
+
+def can_be_thinned(sampling: Sampling) -> bool:
+    return upper_subsets(sampling)[-1].size < len(sampling)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """`factor_lp` multiplies the weight of each irreducible point, from the lowest window up."""
+
+    bottom: float  # of the empty bands
+    factor_lp: Array
+
+    @classmethod
+    def everywhere(cls, bottom: float, points: int) -> "Windows":
+        return cls(bottom, np.ones((1 + len(EDGES), points)))
+
+    @classmethod
+    def thinned(cls, bottom: float, sampling: Sampling, point_pi: Array) -> "Windows":
+        """For irreducible points of this grid."""
+        upper_lp = [subset.at(point_pi) for subset in upper_subsets(sampling)]
+        return cls(bottom, np.array([np.ones(len(point_pi)), *upper_lp]))
+
+    @classmethod
+    def lowest(cls, bottom: float, points: int, factor: float) -> "Windows":
+        """With no other window."""
+        return cls(bottom, np.outer([factor] + [0] * len(EDGES), np.ones(points)))
+
+    def with_lowest(self, factor: float) -> "Windows":
+        """If other points supply the rest of the lowest window."""
+        return replace(self, factor_lp=np.vstack([factor * self.factor_lp[0], self.factor_lp[1:]]))
+
+    @property
+    def ceiling_p(self) -> Array:
+        """The energy up to which each point needs bands."""
+        end_l = np.array([*(edge.end for edge in EDGES), np.inf])
+        return self.bottom + np.where(self.factor_lp > 0, end_l[:, None], 0).max(axis=0)
+
+    def factor(self, p: int, energy_n: Array) -> Array:
+        """Of each band."""
+        rise_ln = self._rises(energy_n)
+        window_ln = -np.diff(rise_ln, axis=0, prepend=1, append=0)
+        return self.factor_lp[:, p] @ window_ln
+
+    def probe(self, p: int, energy_n: Array) -> Array:
+        """Weights that give the error of the fewer points, for the bands within the edges.
+
+        Those are known on the points of both windows. They are no smoother than what lies above.
+        """
+        rise_ln = self._rises(energy_n)
+        return np.diff(self.factor_lp[:, p]) @ (4 * rise_ln * (1 - rise_ln))
+
+    def _rises(self, energy_n: Array) -> Array:
+        above_n = energy_n - self.bottom
+        return np.array([edge.rise(above_n) for edge in EDGES])

@@ -1,0 +1,57 @@
+"""How far in reciprocal space the products of states really reach.
+
+Two states with the cutoff G_max can reach 2 G_max, but only through the product of their tails. A
+box for less is much smaller, and aliases only that product.
+"""
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
+from gwase.crystal.states import States
+from gwase.electrons.bands import Bands
+
+# The share of a product's norm that may lie beyond the reach. In χ it moves gaps by 1 to 4 meV.
+_LEFT_OUT = 1e-3
+_HIGHEST_SHARE = 0.02  # the weight of the highest bands in a sum, as if they were all at its end
+_SHELLS = 48
+_FEWEST_WAVES = 500
+
+
+def has_long_tails(crystal: Crystal, cutoff: float) -> bool:
+    """In a smaller basis the full box costs little, and keeps every symmetry to the last digit."""
+    return crystal.sphere_size(cutoff) > _FEWEST_WAVES
+
+
+def product_reach(bands: Bands) -> float:
+    """Of a filled state with any band of the sums, whose highest are like plane waves."""
+    crystal = bands.mean_field.crystal
+    longest = np.sqrt(2 * bands.mean_field.cutoff)
+    filled_g = _radial_weights(bands.occupied(0), crystal.reciprocal, longest)
+    length_g = (np.arange(_SHELLS) + 0.5) / _SHELLS * longest
+    highest = max(energy_n[: bands.count][-1] for energy_n in bands.energy_pn)
+    highest -= bands.occupations.filling.fermi
+    electrons = bands.occupations.filling.electrons
+    fermi_square = (3 * np.pi**2 * electrons / crystal.volume) ** (2 / 3)
+    free = min(np.sqrt(2 * highest + fermi_square), longest)
+    return max(
+        _reach(length_g, filled_g, length_g, filled_g, 2 * longest),
+        _reach(length_g, filled_g, np.array([free]), np.array([_HIGHEST_SHARE]), 2 * longest),
+    )
+
+
+def _radial_weights(states: States, reciprocal: Array, longest: float) -> Array:
+    length_G = np.linalg.norm((states.miller_Gi + states.k) @ reciprocal, axis=1)
+    shell_G = np.minimum((length_G / longest * _SHELLS).astype(int), _SHELLS - 1)
+    weight_G = np.square(abs(states.coeff_Gsn)).sum(axis=(1, 2), dtype=float) / len(states)
+    return np.bincount(shell_G, weight_G, _SHELLS)
+
+
+def _reach(a_g: Array, weight_g: Array, b_h: Array, weight_h: Array, most: float) -> float:
+    """The shortest length that |a - b| exceeds that rarely, for vectors in any directions."""
+    trial_x = np.linspace(0, most, _SHELLS + 1)
+    beyond_xgh = (np.add.outer(a_g, b_h) ** 2 - trial_x[:, None, None] ** 2) / np.outer(
+        4 * a_g, b_h
+    )
+    share_x = weight_g @ np.clip(beyond_xgh, 0, 1) @ weight_h
+    return float(trial_x[np.argmax(share_x < _LEFT_OUT)])

@@ -1,0 +1,48 @@
+"""The bands that χ is summed over, on one or two sets of k-points."""
+
+from dataclasses import dataclass, replace
+
+from gwase.electrons.bands import Bands
+from gwase.electrons.windows import Windows
+from gwase.parallel.team import Team
+from gwase.screening.refinement import Refinement
+from gwase.screening.transitions import Transfer, Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """The lowest window of energy may be shared with `between`, on points between the grid's.
+
+    The grid then keeps `own_share` of it. At q → 0 it keeps all, and the `refinement` mends that.
+    """
+
+    bands: Bands
+    refinement: Refinement | None = None
+    between: Bands | None = None
+    own_share: float = 1.0
+
+    def truncated(self, count: int, below: int) -> "Sources":
+        between = self.between and self.between.truncated(count, below)
+        return replace(self, bands=self.bands.truncated(count, below), between=between)
+
+
+class TransitionSets:
+    """The transitions of all the sources."""
+
+    def __init__(self, sources: Sources, cutoff: float, team: Team) -> None:
+        bands = sources.bands
+        self._optical = [Transitions(bands, cutoff, team, sources.refinement)]
+        self._finite = self._optical
+        if sources.between is not None:
+            assert sources.between.windows is not None
+            bottom = sources.between.windows.bottom
+            windows = bands.windows or Windows.everywhere(bottom, len(bands.stars))
+            on_grid = replace(bands, windows=windows.with_lowest(sources.own_share))
+            self._finite = [Transitions(x, cutoff, team) for x in (on_grid, sources.between)]
+
+    def at(self, transfer: Transfer) -> list[Transitions]:
+        return self._optical if transfer.optical else self._finite
+
+    @property
+    def all(self) -> list[Transitions]:
+        return list(dict.fromkeys([*self._optical, *self._finite]))

@@ -1,0 +1,122 @@
+"""What the sum over the q-grid misses of Σ, in a crystal with a gap.
+
+The parts that vary fast with q come from bands that lie far below the plasmon. So they have the
+static form, with the projector P on the filled bands:
+
+    Σ = -∫ W P(k - q) + ∫ (W - v)/2.
+
+That is summed better than the grid can, and the grid's own sum of it is taken away. Only that
+difference counts, so a smooth model of the diagonal of W is enough.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.coulomb.bare import BulkKernel
+from gwase.coulomb.near_zero import near_zero
+from gwase.crystal.interleaving import Interleaving
+from gwase.crystal.kpoints import Stars
+from gwase.crystal.multiplets import multiplet_mean
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.subdivision import Offsets
+from gwase.electrons.bands import Bands
+from gwase.electrons.k_dot_p import KDotP
+from gwase.parallel.team import Team
+from gwase.screening.interaction import Interaction
+from gwase.screening.small_q import ModelScreening
+from gwase.sigma.exchange import exchange_sums
+from gwase.sigma.geometry import Target
+
+# The interaction fades out toward this cutoff, so that no G-vector enters with a jump.
+_CUTOFF = 150 / Hartree
+
+
+@dataclass(frozen=True, eq=False)
+class GridRefinement:
+    """`filled_between` gives the bands at k - q for the q of the `copies`; None is the grid."""
+
+    interaction: Interaction
+    model: ModelScreening
+    head: float  # W at q = 0, as the sum over the grid has it
+    copies: Interleaving | None
+    filled_between: Callable[[Array | None], Bands]
+    team: Team
+
+    def __call__(self, targets: list[Target], bands: Bands, k: Array | None) -> list[Array]:
+        """The change of Σ as [n] or [n, n'], for inner `bands` at k - q."""
+        change_k = self.team.map(lambda target: self._exchange_near_zero(target, bands), targets)
+        hole = self._hole_near_zero()
+        if self.copies is not None:
+            share = 1 - self.copies.own_share
+            finer = (share, self.filled_between(k), self.copies.transfers)
+            coarse = (-share, bands, self.interaction.screening.stars)
+            for weight, inner, transfers in (finer, coarse):
+                sums = exchange_sums(targets, inner, transfers, self._screened, _CUTOFF, self.team)
+                change_k = [change + weight * part for change, part in zip(change_k, sums)]
+                hole += weight * self._hole(transfers)
+        return [x + hole * (np.eye(len(x)) if x.ndim == 2 else 1) for x in change_k]
+
+    @property
+    def _sampling(self) -> Sampling:
+        return self.interaction.screening.sampling
+
+    @cached_property
+    def _rule(self) -> Offsets:
+        return near_zero(self._sampling, self.copies)
+
+    def _inverse(self, vector_Gi: Array) -> Array:
+        """ε⁻¹ away from q + G = 0."""
+        return self.model(vector_Gi @ self._sampling.crystal.reciprocal)
+
+    def _bare(self, vector_Gi: Array) -> Array:
+        """v/V, which fades out toward the cutoff, and is zero at q + G = 0."""
+        crystal = self._sampling.crystal
+        share_G = np.square(vector_Gi @ crystal.reciprocal).sum(axis=1) / (2 * _CUTOFF)
+        return BulkKernel(crystal)(vector_Gi) / crystal.volume * (1 - share_G**2) ** 2
+
+    def _screened(self, vector_Gi: Array) -> Array:
+        """The same for W."""
+        value_G = self._bare(vector_Gi)
+        value_G[value_G > 0] *= self._inverse(vector_Gi[value_G > 0])
+        return value_G
+
+    def _hole(self, transfers: Stars) -> float:
+        """Σ_q w_q Σ_G (W - v)/2."""
+        crystal = self._sampling.crystal
+        spheres = (crystal.sphere(q, _CUTOFF) + q for q in transfers.irreducible_pi)
+        trace_q = [(self._screened(x_Gi) - self._bare(x_Gi)).sum() for x_Gi in spheres]
+        return float(transfers.weight_p @ trace_q) / 2
+
+    def _hole_near_zero(self) -> float:
+        """The integral of the head of (W - v)/2, less its sum with the term at q = 0."""
+        rule = self._rule
+        at_zero = self.head - self.interaction.bare(np.zeros((1, 3)))[0]
+        integral = rule.weight_j @ (self._inverse(rule.delta_ji) - 1)
+        return float(integral - at_zero / len(self._sampling)) / 2
+
+    def _exchange_near_zero(self, target: Target, bands: Bands) -> Array:
+        """The same for the head of -W P(k - q), with P from k·p theory.
+
+        Near a small gap P changes within a fraction of a cell, and so does ε⁻¹.
+        """
+        states = target.states
+        stars = bands.stars
+        (index,) = stars.find(states.k[None])
+        around = KDotP.of(bands, stars.star_k[index])
+        rule = self._rule.reduced(self._sampling.transfers.symmetry.little_group(around.states.k))
+        delta_jc = rule.delta_ji @ self._sampling.crystal.reciprocal
+
+        sum_mm = self.head / len(self._sampling) * np.diag(around.occupation_n + 0j)
+        sum_mm -= around.projectors(-delta_jc, rule.weight_j * self._inverse(rule.delta_ji))
+
+        to_k = stars.operation(index)
+        overlap_nm = states.overlap(around.states.moved(to_k, states.k))
+        sum_nn = overlap_nm @ (sum_mm.conj() if to_k.antiunitary else sum_mm) @ overlap_nm.conj().T
+        if target.matrix:
+            return target.complete(sum_nn)
+        return multiplet_mean(states.energy_n, sum_nn.diagonal().real)

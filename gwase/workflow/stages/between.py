@@ -1,0 +1,72 @@
+"""The low bands between the points of the grid, which a coarse grid needs in χ and in Σ."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+from ase.units import Bohr
+
+from gwase.arrays import Array
+from gwase.crystal.interleaving import Interleaving, interleaved
+from gwase.crystal.sampling import Sampling
+from gwase.crystal.thinning import grid_range
+from gwase.electrons.bands import Bands
+from gwase.electrons.windows import Windows
+from gwase.storage.keys import Inline
+from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints
+
+# A grid with this range needs no points between its own: GaAs is then within 20 meV of its limit.
+_FINE_ENOUGH = 30 / Bohr
+
+
+def interleaving_of(sampling: Sampling) -> Interleaving | None:
+    return interleaved(sampling) if grid_range(sampling) < _FINE_ENOUGH else None
+
+
+@dataclass(frozen=True, eq=False)
+class LowestWindow(Stage[Bands]):
+    """Its bands on the copies of the grid through Γ."""
+
+    holder = Holder.GW
+    folder_name = "states-between"
+
+    like: Annotated[GridBands, Inline()]
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.like.spinors, self.like.within is None
+
+    def compute(self, run: Runner) -> Bands:
+        like = self.like
+        if like.within is not None:
+            return run.get(LowestWindow(like.largest)).truncated(like.nbands)
+        copies = interleaved(like.sampling)
+        stars = copies.transfers
+        windows = Windows.lowest(like.bottom(run), len(stars), 1 - copies.own_share)
+        orbitals = like.solve(run, self, stars, windows)
+        bands = Bands.filled_like(orbitals, stars.weight_p, run.get(GridOccupations(like)))
+        return like.checked(run, replace(bands, windows=windows))
+
+
+@dataclass(frozen=True, eq=False)
+class FilledBetween(Stage[Bands]):
+    """The filled bands at other points."""
+
+    holder = Holder.GW
+    folder_name = "states-between"
+
+    like: Annotated[GridBands, Inline()]
+    points: InnerPoints
+
+    @classmethod
+    def at(cls, like: GridBands, point_ki: Array, weight_k: Array) -> "FilledBetween":
+        """They do not depend on how many bands the sums have."""
+        count = like.dft.setup.filling.bands * like.spinors // like.dft.setup.spinors + 1
+        return cls(replace(like, nbands=count, within=None), InnerPoints(point_ki, weight_k))
+
+    def compute(self, run: Runner) -> Bands:
+        like = self.like
+        stars = like.dft.setup.orbits(self.points.point_ki)
+        orbitals = like.solve(run, self, stars, None)
+        return Bands.filled(orbitals, like.known_edges(run))
