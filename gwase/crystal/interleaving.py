@@ -23,7 +23,7 @@ class Interleaving:
     shift_ji: Array
     is_kept: bool
     range: float
-    roughness: float  # the sum of 1/R³ over the lattice vectors that it misses, with their weights
+    roughness: float  # its error for Fourier components that fall as 1/R³, as those of a cusp do
 
     @property
     def own_share(self) -> float:
@@ -43,7 +43,11 @@ class Interleaving:
 
 @functools.lru_cache(16)
 def interleaved(sampling: Sampling) -> Interleaving:
-    """The fewest copies that keep the symmetry and lengthen the range (see `thinning.py`)."""
+    """The fewest copies that keep the symmetry and lengthen the range (see `thinning.py`).
+
+    If they can, they replace the grid through Γ. That one holds all the points and lines of high
+    symmetry, where gaps are smallest, so its errors have one sign. Those of the others cancel.
+    """
     size_i = np.array(sampling.grid.size)
     doubled = Sampling(sampling.crystal, Grid(tuple((2 * size_i).tolist())), sampling.group)
     copy_k = [4, 2, 1] @ (np.indices(doubled.grid.size).reshape(3, -1) % 2)
@@ -61,13 +65,9 @@ def interleaved(sampling: Sampling) -> Interleaving:
         if chosen_j[1:].any() and (chosen_j == chosen_j[first_j]).all():
             factor_k = chosen_j[copy_k] / chosen_j.mean()
             reach = range_of(factor_k, doubled, length_xyz)
-            miss_x = abs(np.fft.fftn(factor_k.reshape(doubled.grid.size))).ravel() / len(doubled)
-            roughness = float(miss_x[1:] @ (reach / length_xyz.ravel()[1:]) ** 3)
+            miss_x = np.fft.fftn(factor_k.reshape(doubled.grid.size)).real.ravel() / len(doubled)
+            roughness = abs(float(miss_x[1:] @ (reach / length_xyz.ravel()[1:]) ** 3))
             shifts = shift_ji[1:][chosen_j[1:]]
             options.append(Interleaving(sampling, shifts, chosen[0], reach, roughness))
     enough = [x for x in options if x.range >= _GAIN * grid_range(sampling)]
-    # Of two that are alike, the one without Γ has errors of both signs, which partly cancel.
-    return min(
-        enough,
-        key=lambda x: (len(x.shift_ji) + x.is_kept, -round(x.range, 6), x.is_kept, x.roughness),
-    )
+    return min(enough, key=lambda x: (x.is_kept, len(x.shift_ji), -round(x.range, 6), x.roughness))

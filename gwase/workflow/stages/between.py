@@ -16,12 +16,16 @@ from gwase.storage.keys import Inline
 from gwase.workflow.stage import Holder, Runner, Stage
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints
 
-# A grid with this range needs no points between its own: GaAs is then within 20 meV of its limit.
-_FINE_ENOUGH = 30 / Bohr
+# A grid with such a range and so many points needs none between its own. The gaps of GaAs and
+# CsPbI3 are then within about 20 meV of their limits.
+_FINE_ENOUGH = ((30 / Bohr, 400), (45 / Bohr, 1))
 
 
 def interleaving_of(sampling: Sampling) -> Interleaving | None:
-    return interleaved(sampling) if grid_range(sampling) < _FINE_ENOUGH else None
+    reach = grid_range(sampling)
+    if any(reach >= length and len(sampling) >= points for length, points in _FINE_ENOUGH):
+        return None
+    return interleaved(sampling)
 
 
 @dataclass(frozen=True, eq=False)
