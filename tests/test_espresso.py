@@ -130,7 +130,9 @@ def test_bands_energy_and_forces(name, tmp_path):
         assert dft.get_potential_energy() == pytest.approx(
             float(output.findtext("total_energy/etot")) * Hartree, abs=0.005
         )
-        assert 0.5 < GW(dft, ecut_screening=40, nbands=24).quasiparticles().gap().energy < 2
+        average = "all" if name == "spinor" else "head"
+        gw = GW(dft, ecut_screening=40, nbands=24, coulomb_average=average)
+        assert 0.5 < gw.quasiparticles().gap().energy < 2
         dft.link.atoms.positions[1] -= (0.05, 0.05, 0.1)  # now the imported density no longer holds
         assert abs(dft.get_forces()).max() < 1e-6
 

@@ -40,7 +40,7 @@ def physics(atoms):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_other_descriptions(system):
+def test_other_descriptions(system, few_parts):
     random, atoms = np.random.default_rng(list(system.encode())), crystal(system)
     assert f"({SYSTEMS[system][2]})" in DFT(atoms.copy()).link.setup.symmetry.name
     expected = physics(atoms.copy())

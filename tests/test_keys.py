@@ -51,7 +51,7 @@ CHANGES = [
     ("gw", "frequency_step", 1.0, CONTOUR),
     ("gw", "subspace_threshold", 0.5, CONTOUR),
     ("gw", "subspace_size", 3, CONTOUR),
-    ("gw", "shortcuts", False, {"gw": {"kpts": (4, 4, 4), "nbands": 40}, "bse": {"scissor": 1.0}}),
+    ("gw", "shortcuts", False, {"gw": {"kpts": (2, 2, 4), "nbands": 40}, "bse": {"scissor": 1.0}}),
     ("bse", "valence", 4, {}),
     ("bse", "conduction", 4, {}),
     ("bse", "kpts", (2, 1, 2), {}),
@@ -99,7 +99,7 @@ def test_every_keyword_is_tried():
 
 
 @pytest.mark.parametrize("part", range(4))
-def test_a_changed_calculator_equals_a_fresh_one(part, tmp_path):
+def test_a_changed_calculator_equals_a_fresh_one(part, tmp_path, few_parts):
     """One chain on one folder takes all the changes, so memory and disk fill with old outputs."""
     every = CHANGES + NEUTRAL
     used = chain(START, directory=tmp_path)

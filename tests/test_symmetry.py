@@ -49,7 +49,7 @@ def energies(atoms, kpts, **options):
         "one point",
     ],
 )
-def test_symmetry_on_equals_off(atoms, kpts):
+def test_symmetry_on_equals_off(atoms, kpts, few_parts):
     assert_allclose(energies(atoms, kpts), energies(atoms, kpts, symmetry=False), atol=1e-4)
 
 
