@@ -10,6 +10,7 @@ from cases import (
     GAMMA_L_X,
     ORTHORHOMBIC_CSPBI3,
     SILICON,
+    STANDARD_TABLE,
     Case,
     changed,
     measure,
@@ -17,8 +18,6 @@ from cases import (
     report_stages,
     seconds,
 )
-
-STANDARD_TABLE = "pseudopotentials/pseudodojo/standard"
 
 
 def _gaps(run: dict, below: int) -> np.ndarray:

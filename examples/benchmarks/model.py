@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from ase.spacegroup import crystal
-from cases import ORTHORHOMBIC_CSPBI3
-from large import STANDARD_TABLE
+from cases import ORTHORHOMBIC_CSPBI3, STANDARD_TABLE
 
 from gwase import DFT, GW
 from gwase.crystal.states import States

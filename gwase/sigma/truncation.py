@@ -12,7 +12,7 @@ from gwase.electrons.windows import EDGES
 from gwase.sigma.band_sum import BAND_SHARES
 from gwase.sigma.levels import Levels
 
-# From the crystals of docs/shortcuts.md. High levels have their neighbours on the fewer points.
+# From six semiconductors and salts. High levels have their neighbours on the fewer points.
 _ERROR_OF_CHI = 0.003 / Hartree
 _ERROR_PER_HEIGHT = 0.002
 
