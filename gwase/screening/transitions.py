@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -103,6 +103,8 @@ class Transitions:
         def probes() -> Iterator[Probe]:
             return (self._probe(transfer, wedge, j, bands.stars.irreducible_pi[p]) for j in images)
 
+        # For all the kets at hand, since the projectors cost far more than a few bands do.
+        slopes = lru_cache(1)(self._slope)
         for probe, kets, block, pair_Gnm in self._box.with_blocks(probes, blocks):
             holes = probe.tag
             band_m = kets.band_n[block]
@@ -117,7 +119,7 @@ class Transitions:
             if transfer.optical:
                 # Free carriers are added to the head alone, by `OpticalLimit`.
                 static_nm[abs(energy_nm) < SAME_LEVEL] = 0
-                slope_cnm = self._slope(probe.bra, kets[block]) / stretch_nm
+                slope_cnm = slopes(probe.bra, kets)[:, :, block] / stretch_nm
                 pair_Gnm = np.concatenate([slope_cnm.astype(pair_Gnm.dtype), pair_Gnm[1:]])
             weight_nm = holes.weight * bands.weight_pn[p][band_m] * static_nm
             pair_Gnm *= np.sqrt(weight_nm).astype(pair_Gnm.real.dtype)
