@@ -45,7 +45,7 @@ def shortcuts(shared: Path, rate: float) -> None:
         (bulk("Si", a=5.43), 330, False, GAMMA, X),
         (bulk("C", a=3.567), 800, False, GAMMA, X),
         (bulk(**GAAS), 330, True, GAMMA, GAMMA),
-        (bulk("ZnSe", "zincblende", a=5.67), 330, False, GAMMA, GAMMA),
+        (bulk("AlP", "zincblende", a=5.46), 330, False, GAMMA, X),
         (bulk("NaCl", "rocksalt", a=5.64), 400, False, GAMMA, GAMMA),
         (bulk("PbTe", "rocksalt", a=6.46), 250, True, L, L),
     ):
