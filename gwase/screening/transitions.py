@@ -103,7 +103,8 @@ class Transitions:
         def probes() -> Iterator[Probe]:
             return (self._probe(transfer, wedge, j, bands.stars.irreducible_pi[p]) for j in images)
 
-        # For all the kets at hand, since the projectors cost far more than a few bands do.
+        # For all the kets at hand, since the projectors cost far more than a few bands do. At q = 0
+        # a star has one probe, so one entry is enough.
         slopes = lru_cache(1)(self._slope)
         for probe, kets, block, pair_Gnm in self._box.with_blocks(probes, blocks):
             holes = probe.tag
