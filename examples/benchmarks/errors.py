@@ -77,3 +77,18 @@ def interpolation(shared: Path, rate: float) -> None:
             bse = BSE(gw, valence=3, conduction=4, scissor=0.7, kpts=fine)
             peaks = bse.spectrum(np.linspace(0, 7, 701)).peaks(0.05)
             print(f"  {atoms.symbols}, W from {size}³: peaks on 8³ at {peaks.round(3)} eV")
+
+
+def shifts(shared: Path, rate: float) -> None:
+    """The peaks of spinor spectra below 3.5 eV, as the fine grid is shifted."""
+    for atoms in (bulk(**GAAS), bulk("GaSb", "zincblende", a=6.09)):
+        gw = GW(DFT(atoms, ecut=200, kpts=(4, 4, 4), quiet=True), ecut_screening=50, nbands=50)
+        for shift in ((0, 0, 0), (0.5, 0.5, 0.5)):
+            fine = {"size": (10, 10, 10), "shift": shift}
+            bse = BSE(gw, valence=6, conduction=2, kpts=fine, kernel_tolerance=0.05)
+            for integrate in (True, False):
+                spectrum = bse.spectrum(np.linspace(0, 3.5, 701), 0.12, integrate=integrate)
+                print(
+                    f"  {atoms.symbols}, shift {shift}, integrate={integrate}: peaks at "
+                    f"{spectrum.peaks(0.003).round(3)} eV"
+                )

@@ -10,7 +10,7 @@ import numpy as np
 from against_abinit import compare
 from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
-from errors import interpolation, sampling, shortcuts
+from errors import interpolation, sampling, shifts, shortcuts
 from large import grids, orthorhombic, perovskite, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
 from model import model
@@ -190,6 +190,7 @@ SECTIONS = {
         sampling,
         shortcuts,
         interpolation,
+        shifts,
         layers,
         plain_layers,
         janus,

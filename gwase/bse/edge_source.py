@@ -1,6 +1,5 @@
 """The bands next to the gap at any k-points, solved when they are first asked for."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,8 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.electrons.atlas import Atlas
 from gwase.electrons.held_states import HeldStates
 from gwase.electrons.occupations import Occupations
-from gwase.electrons.protocol import MeanField
+from gwase.electrons.protocol import Correct, MeanField
 from gwase.parallel.team import Team
-
-# From mean-field states to quasiparticles in rising order, and the weight of each that is lost.
-Correct = Callable[[States], tuple[States, Array]]
 
 
 class EdgeSource:

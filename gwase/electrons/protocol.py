@@ -1,6 +1,6 @@
 """All that the many-body stages know about a ground state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +11,9 @@ from gwase.crystal.states import States
 from gwase.crystal.symmetry import Symmetry
 from gwase.dft.filling import Filling
 from gwase.parallel.team import Team
+
+# From mean-field states to quasiparticles in rising order, and the weight of each that is lost.
+Correct = Callable[[States], tuple[States, Array]]
 
 
 class Solved(Protocol):

@@ -8,33 +8,57 @@ from ase.units import Hartree, alpha, kB
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL_EV
+from gwase.errors import GwaseError
 from gwase.results.base import Result
 from gwase.tabulation import Block, Table
 
 _LIGHT = 1 / alpha  # its speed in atomic units
 
 
-def rate_at_rest(energy_s: Array, square_s: Array, area: float) -> Array:
-    """γ = 4π Ω |d∥|²/(S c) of a free layer, in atomic units, with the dipole and area of one cell.
+@dataclass(frozen=True, eq=False)
+class Emitters:
+    """Excitons with the dipoles of one cell, in a medium of this `index`, in atomic units."""
 
-    That is twice the damping of the pole of its absorbance (Palummo, Bernardi and Grossman, Nano
-    Lett. 15, 2794 (2015)).
-    """
-    return 4 * np.pi * energy_s * square_s / (area * _LIGHT)
+    energy_s: Array
+    dipole_sa: Array
+    cell: Array
+    open_axis: int | None
+    index: float
 
+    def rates_at_rest(self) -> Array:
+        """γ = 4π Ω |d∥|²/(S c n) of a layer whose cell has the area S.
 
-def thermal_rate(energy_s: Array, square_s: Array, cells: float, index: float) -> Array:
-    """γ = 4 n Ω³ |d|²/(3c³) of a molecule, times the `cells` over which an exciton is coherent.
+        That is twice the damping of the pole of its absorbance (Palummo, Bernardi and Grossman,
+        Nano Lett. 15, 2794 (2015)).
+        """
+        if self.open_axis is None:
+            raise GwaseError(
+                "In a bulk crystal an exciton at rest is a polariton, and does not decay. Give a "
+                "temperature."
+            )
+        normal_c = self.cell[self.open_axis] / np.linalg.norm(self.cell[self.open_axis])
+        along_s = self._square_s - np.square(abs(self.dipole_sa @ normal_c))
+        return 4 * np.pi * self.energy_s * along_s / (self._measure * _LIGHT * self.index)
 
-    Only the excitons within the light cone decay, and that is their share of a thermal gas (Chen,
-    Jhalani, Palummo and Bernardi, Phys. Rev. B 100, 075135 (2019)).
-    """
-    return 4 * index * energy_s**3 * square_s * cells / (3 * _LIGHT**3)
+    def thermal_rates(self, mass: float, thermal_energy: float) -> Array:
+        """γ = 4 n Ω³ |d|²/(3c³) of a molecule, times the cells over which an exciton is coherent.
 
+        Only the excitons within the light cone decay, and that is their share of a thermal gas
+        (Chen, Jhalani, Palummo and Bernardi, Phys. Rev. B 100, 075135 (2019)).
+        """
+        dimension = 3 if self.open_axis is None else 2
+        cells = (2 * np.pi / (mass * thermal_energy)) ** (dimension / 2) / self._measure
+        return 4 * self.index * self.energy_s**3 * self._square_s * cells / (3 * _LIGHT**3)
 
-def coherent_cells(mass: float, thermal_energy: float, measure: float, dimension: int) -> float:
-    """(2π/(M kT))^(d/2) over the volume or area of a cell."""
-    return float((2 * np.pi / (mass * thermal_energy)) ** (dimension / 2) / measure)
+    @property
+    def _square_s(self) -> Array:
+        return np.square(abs(self.dipole_sa)).sum(axis=1)
+
+    @property
+    def _measure(self) -> float:
+        """The volume of a cell, or its area."""
+        height = 1.0 if self.open_axis is None else np.linalg.norm(self.cell[self.open_axis])
+        return float(abs(np.linalg.det(self.cell)) / height)
 
 
 def phonon_shift(binding: float, phonon: float, ratio: float) -> float:

@@ -145,27 +145,17 @@ class Excitons(Result):
             raise GwaseError(
                 "The temperature and the mass must be positive, and the index 1 or more."
             )
-        energy_s = self.energies / Hartree
-        square_s = np.square(abs(self.dipoles) / Bohr).sum(axis=1)
-        measure = self.volume / Bohr**3
-        index = refractive_index or np.sqrt(self.dielectric_constant or 1.0)
-        if self.open_axis is not None:
-            normal_c = self.cell[self.open_axis] / Bohr
-            measure /= float(np.linalg.norm(normal_c))
+        emitters = models.Emitters(
+            energy_s=self.energies / Hartree,
+            dipole_sa=self.dipoles / Bohr,
+            cell=self.cell / Bohr,
+            open_axis=self.open_axis,
+            index=refractive_index or np.sqrt(self.dielectric_constant or 1.0),
+        )
         if temperature:
-            dimension = 3 if self.open_axis is None else 2
-            cells = models.coherent_cells(
-                self._mass(mass), kB * temperature / Hartree, measure, dimension
-            )
-            rate_s = models.thermal_rate(energy_s, square_s, cells, index)
-        elif self.open_axis is not None:
-            across_s = np.square(abs(self.dipoles @ normal_c) / Bohr) / (normal_c @ normal_c)
-            rate_s = models.rate_at_rest(energy_s, square_s - across_s, measure) / index
+            rate_s = emitters.thermal_rates(self._mass(mass), kB * temperature / Hartree)
         else:
-            raise GwaseError(
-                "In a bulk crystal an exciton at rest is a polariton, and does not decay. Give a "
-                "temperature."
-            )
+            rate_s = emitters.rates_at_rest()
         radiates_s = rate_s > _SILENT * rate_s.max()
         radiates_s &= self.oscillator_strengths > _SILENT * self.typical_strength
         time_s = _PICOSECONDS / np.where(radiates_s, rate_s, 1.0)

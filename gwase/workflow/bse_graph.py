@@ -169,12 +169,15 @@ class BSEGraph:
     @property
     def _corrections(self) -> GridCorrections:
         """The same as for a whole fine grid."""
-        filled = self.setup.filling.bands
         spare = spare_bands(self.setup, metal=False, scissor=False)
-        stop = max(
-            filled + self.conduction, min(filled + self.conduction + spare, self.gw.basis.nbands)
-        )
-        return GridCorrections.covering(self.gw.sigma, max(0, filled - self.valence - spare), stop)
+        start = max(0, self.setup.filling.bands - self.valence - spare)
+        return GridCorrections.covering(self.gw.sigma, start, self._fine_bands(metal=False))
+
+    def _fine_bands(self, metal: bool) -> int:
+        """The window and its spare bands, of which an insulator has those within the sums."""
+        needed = self.setup.filling.bands + self.conduction
+        count = needed + spare_bands(self.setup, metal, self.parameters["scissor"] is not None)
+        return count if metal else max(needed, min(count, self.gw.basis.nbands))
 
     @property
     def _scan(self) -> ScanStage:
@@ -193,14 +196,12 @@ class BSEGraph:
         gw = self.gw
         scissor = self.parameters["scissor"]
         metal = run.get(Survey(gw.dft)).metal
-        needed = self.setup.filling.bands + self.conduction
-        count = needed + spare_bands(self.setup, metal, scissor is not None)
         gw_bands = gw.screening.bands
         same_states = self.grid == gw_bands.grid and gw_bands.spinors == self.setup.spinors
         states = FineStates(
             dft=gw.dft,
             grid=self.grid,
-            nbands=count if metal else max(needed, min(count, gw.basis.nbands)),
+            nbands=self._fine_bands(metal),
             precision=gw.precision,
             chosen_by=gw.chosen_by,
             reusable=gw_bands if same_states else None,

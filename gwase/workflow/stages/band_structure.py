@@ -1,6 +1,5 @@
 """Bands along a path, with their spin and parity."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -10,6 +9,7 @@ from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.states import States
 from gwase.electrons.character import character
+from gwase.electrons.protocol import Correct
 from gwase.sigma.geometry import Elements
 from gwase.storage.keys import Rounded
 from gwase.workflow.stage import Holder, Runner, Stage
@@ -19,8 +19,6 @@ from gwase.workflow.stages.points import PointStates
 from gwase.workflow.stages.quasiparticles import assumed_occupations, overlap_warnings
 from gwase.workflow.stages.self_energy import SelfEnergy
 
-# From the lowest mean-field states to the final ones in rising order, and the weight that is lost.
-Correct = Callable[[States], tuple[States, Array]]
 _REORDERED = (
     "GW changes the order of the bands at the gap, so they mix near that point. Use "
     "off_diagonal=True."

@@ -9,7 +9,7 @@ import numpy as np
 
 from gwase.arrays import Array, Precision
 from gwase.bse.dipoles import Velocity, turning_dipoles
-from gwase.bse.edge_source import Correct, EdgeSource
+from gwase.bse.edge_source import EdgeSource
 from gwase.bse.window import Pairing, Window
 from gwase.coulomb.near_zero import integral_near_zero
 from gwase.crystal.kpoints import Grid, Stars
@@ -20,6 +20,7 @@ from gwase.crystal.subdivision import Offsets
 from gwase.electrons.atlas import Atlas
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Verdict
+from gwase.electrons.protocol import Correct
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
