@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, mx2
+from ase.units import Bohr, Hartree
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import struve, y0
 
 from gwase import BSE, DFT, GW
 
@@ -38,6 +41,21 @@ CASES = {
     "MoS2": Case(SULPHIDE, (6, 6, 1), (2, 2), 60, 0.008, POLE | {"ecut_screening": 87}),
     "Si": Case(bulk("Si", a=5.431), (6, 6, 6), (6, 2), 8, 0.0007, {}),
 }
+
+
+def keldysh(mass: float, alpha: float) -> np.ndarray:
+    """The binding of 1s, 2s and 3s in eV, for a reduced mass and a sheet's polarizability in Å.
+
+    V(r) = -π/(2r₀) [H₀(r/r₀) - Y₀(r/r₀)] with r₀ = 2πα, by finite volumes along r.
+    """
+    length = 2 * np.pi * alpha / Bohr
+    step = 0.1
+    radius = step * (np.arange(6000) + 0.5)
+    potential = -np.pi / (2 * length) * (struve(0, radius / length) - y0(radius / length))
+    hopping = (radius[1:] - step / 2) / np.sqrt(radius[1:] * radius[:-1]) / (2 * mass * step**2)
+    diagonal = potential + 1 / (mass * step**2)
+    return -eigvalsh_tridiagonal(diagonal, -hopping, "i", (0, 2)) * Hartree
+
 
 name = sys.argv[1]
 table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_standard"
@@ -67,6 +85,8 @@ excitons.plot_convergence(filename=f"{name}-convergence.png")
 if case.atoms.pbc.all():
     print(f"ε∞ = {excitons.dielectric_constant:.2f}; Wannier-Mott: {excitons.wannier_mott:.4f} eV")
 else:
-    print("Polarizability in Å:", gw.polarizability().diagonal().round(3))
+    alpha = gw.polarizability()[0, 0]
+    reduced = 1 / (1 / excitons.electron_mass + 1 / excitons.hole_mass)
+    print(f"α = {alpha:.2f} Å; Keldysh's 1s, 2s and 3s: {keldysh(reduced, alpha).round(3)} eV")
 if momentum is None:
     print(excitons.radiative_lifetimes(temperature=10 * case.atoms.pbc.all()))
