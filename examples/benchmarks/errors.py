@@ -1,5 +1,6 @@
 """What a coarse grid, the shortcuts and the interpolation cost in accuracy."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -83,12 +84,12 @@ def shifts(shared: Path, rate: float) -> None:
     """The peaks of spinor spectra below 3.5 eV, as the fine grid is shifted."""
     for atoms in (bulk(**GAAS), bulk("GaSb", "zincblende", a=6.09)):
         gw = GW(DFT(atoms, ecut=200, kpts=(4, 4, 4), quiet=True), ecut_screening=50, nbands=50)
-        for shift in ((0, 0, 0), (0.5, 0.5, 0.5)):
-            fine = {"size": (10, 10, 10), "shift": shift}
+        for size, shift in product((10, 12), (0, 0.5)):
+            fine = {"size": (size,) * 3, "shift": (shift,) * 3}
             bse = BSE(gw, valence=6, conduction=2, kpts=fine, kernel_tolerance=0.05)
             for integrate in (True, False):
                 spectrum = bse.spectrum(np.linspace(0, 3.5, 701), 0.12, integrate=integrate)
                 print(
-                    f"  {atoms.symbols}, shift {shift}, integrate={integrate}: peaks at "
+                    f"  {atoms.symbols}, {size}³, shift {shift}, integrate={integrate}: peaks at "
                     f"{spectrum.peaks(0.003).round(3)} eV"
                 )
