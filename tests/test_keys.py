@@ -20,6 +20,7 @@ START = {
     "bse": {"valence": 2, "conduction": 2},
 }
 CONTOUR = {"gw": {"frequency": "contour-deformation"}}
+ITERATED = {"gw": {"self_consistency": "evgw0", "tolerance": 1, "coulomb_average": "head"}}
 OPEN_BASIS = {"gw": {"ecut_screening": None, "nbands": None, "kpts": (1, 1, 1)}}
 # The calculator, the keyword, its new value, and the other settings under which it matters.
 CHANGES = [
@@ -52,6 +53,9 @@ CHANGES = [
     ("gw", "subspace_threshold", 0.5, CONTOUR),
     ("gw", "subspace_size", 3, CONTOUR),
     ("gw", "shortcuts", False, {"gw": {"kpts": (2, 2, 4), "nbands": 40}, "bse": {"scissor": 1.0}}),
+    ("gw", "self_consistency", "evgw", {"gw": {"tolerance": 1}}),
+    ("gw", "updated_bands", 12, ITERATED),
+    ("gw", "tolerance", 0.05, ITERATED),
     ("bse", "valence", 4, {}),
     ("bse", "conduction", 4, {}),
     ("bse", "kpts", (2, 1, 2), {}),
@@ -70,6 +74,7 @@ NEUTRAL = [
     ("dft", "maxiter", 50, {}),
     ("dft", "allow_ghosts", True, {}),
     ("gw", "time_limit", 1e6, {}),
+    ("gw", "maxiter", 5, ITERATED),
     ("gw", "precision", "double", {}),
     ("bse", "solver", "iterative", {}),
 ]

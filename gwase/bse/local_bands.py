@@ -31,9 +31,8 @@ class LocalBands:
         levels = source.levels(k)
         first = int(levels.band_n.min())
         states = source.states(k, np.arange(int(levels.band_n.max()) + 1))
-        velocity_cnm = mean_field.velocity(states, states)
-        around = KDotP(states, velocity_cnm, mean_field.filling.bands).without_waves()
-        correction_n = levels.energy_n - states.energy_n[first:]
+        around = KDotP.between(states, mean_field).without_waves()
+        correction_n = levels.energy_n - around.states.energy_n[first:]
 
         step_ji = nearest_steps(window.sampling)
         step_jc = step_ji @ mean_field.crystal.reciprocal

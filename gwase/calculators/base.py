@@ -302,8 +302,7 @@ class Chained(Calculator):
         return point_ki
 
     def _vacuum_levels(self) -> tuple[float, float] | None:
-        dft = self.link.dft
-        levels = dft.runner().get(dft.stage()).vacuum_levels
+        levels = self.link.runner().get(self.link.final_field()).vacuum_levels
         return None if levels is None else (levels[0] * Hartree, levels[1] * Hartree)
 
     def _attach(self) -> None:

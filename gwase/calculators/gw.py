@@ -1,4 +1,4 @@
-"""The calculator of one-shot GW."""
+"""The calculator of GW."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -20,25 +20,29 @@ from gwase.inputs import keywords, values
 from gwase.results import (
     BandStructure,
     Convergence,
+    History,
     Quasiparticles,
     SelfEnergyMatrix,
     SpectralFunction,
 )
+from gwase.results.history import history_of
 from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.chain import GWLink
+from gwase.workflow.consistent_gaps import magnified
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
+from gwase.workflow.stages.consistent_levels import ConsistentLevels
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
 from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 
 class GW(Chained):
-    """Quasiparticle energies in the G0W0 approximation.
+    """Quasiparticle energies from GW, in one shot or self-consistently.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry". The
     keywords from directory to quiet belong to the whole chain, and stay unless they are given.
@@ -68,6 +72,12 @@ class GW(Chained):
         threads: threads of each rank; none: its share of the cores
         quiet: show warnings only
         shortcuts: sum high bands on fewer k-points, which moves gaps by a few meV
+        self_consistency: none; or update the energies in G (evgw0), in W too (evgw), or the
+            orbitals too (qsgw)
+        updated_bands: self-consistency: the bands below this number are updated; none: 12 empty
+            ones per spin, or 6 per atom
+        tolerance: self-consistency: stop when no level within 2 eV of the gap moves by more, in eV
+        maxiter: self-consistency: the most iterations
     """
 
     _role = "gw"
@@ -103,6 +113,10 @@ class GW(Chained):
         threads: int | None = None,
         quiet: bool = False,
         shortcuts: bool = True,
+        self_consistency: Literal["none", "evgw0", "evgw", "qsgw"] = "none",
+        updated_bands: int | None = None,
+        tolerance: Energy = 0.01,
+        maxiter: int = 25,
     ) -> None:
         super().__init__()
         self._dft = dft if isinstance(dft, DFT) else DFT(dft)
@@ -135,11 +149,13 @@ class GW(Chained):
         solution = Solution(values.parse("dyson", dyson, values.flag))
         band_n = self._bands(bands)
         run = self.link.runner()
-        sigma = self.link.graph().sigma
+        graph = self.link.graph()
         point_ki = self._stars().irreducible_pi if point_ki is None else point_ki
-        stage = QuasiparticleLevels(LevelTable(sigma, solution), point_ki, band_n)
+        asked = QuasiparticleLevels(LevelTable(graph.sigma, solution), point_ki, band_n)
+        stage = asked if graph.fixed_point is None else ConsistentLevels(graph.fixed_point, asked)
         return Quasiparticles(
-            **gw_results.quasiparticles(stage, run),
+            **gw_results.quasiparticles(asked, run.get(stage), run),
+            iterations=gw_results.iterations(graph.fixed_point, run) if graph.fixed_point else None,
             filled=self.link.occupations().filled,
             vacuum_levels=self._vacuum_levels(),
             **self._about(run.warnings(stage), dyson=solution.value),
@@ -233,12 +249,12 @@ class GW(Chained):
         route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
         start, stop = self._band_range(bands)
         run = self.link.runner()
-        sigma = self.link.graph().sigma
+        graph = self.link.graph()
         if off_diagonal:
-            sigma.require_matrices("off_diagonal=True")
+            graph.sigma.require_matrices("off_diagonal=True")
         elements = Elements.MATRIX if off_diagonal else Elements.DIAGONAL
         kind = DirectBands if direct else InterpolatedBands
-        stage = kind(sigma.dft, route.kpts, start, stop, sigma, elements)
+        stage = graph.along(kind(graph.field, route.kpts, start, stop, graph.sigma, elements))
         found = run.get(stage)
         filled = self.link.occupations().filled
         middle = mid_gap_along(stage, found, filled)
@@ -290,10 +306,27 @@ class GW(Chained):
         run = self.link.runner()
         stage = self.link.search()
         settings = self.dft.link.settings() | {"gw": dict(self.parameters)}
+        graph = self.link.graph()
+        record = run.get(stage)
+        if graph.fixed_point is not None:
+            record = magnified(record, graph, run)
         return Convergence(
             accuracy=self.parameters["accuracy"],
-            **gw_results.convergence(run.get(stage)),
+            **gw_results.convergence(record),
             **self._about(run.warnings(stage), settings),
+        )
+
+    @computes
+    def history(self) -> History:
+        """The gaps and the residual of each iteration of a self-consistent scheme."""
+        fixed_point = self.link.graph().fixed_point
+        if fixed_point is None:
+            raise GwaseError('One-shot GW has no iterations. Set self_consistency, like "qsgw".')
+        run = self.link.runner()
+        return history_of(
+            gw_results.iterations(fixed_point, run),
+            self.link.occupations().filled,
+            **self._about(run.warnings(fixed_point)),
         )
 
     def plan(self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None) -> Plan:

@@ -6,19 +6,19 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.sigma.levels import Matrices, hermitian
+from gwase.sigma.levels import Levels, Matrices, hermitian
 from gwase.sigma.scheme import Scheme
 from gwase.sigma.truncation import shortcut_error
 from gwase.workflow.search_record import SearchRecord
 from gwase.workflow.stage import Runner
+from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.one_point import Scan
 from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 Fields = dict[str, Any]
 
 
-def quasiparticles(stage: QuasiparticleLevels, run: Runner) -> Fields:
-    levels_k = run.get(stage)
+def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels], run: Runner) -> Fields:
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
     has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
     return {
@@ -43,6 +43,10 @@ def _shortcut_error(stage: QuasiparticleLevels, run: Runner) -> Array | None:
         return None
     bottom = bands.bottom(run)
     return np.array([shortcut_error(levels, bottom) for levels in run.get(stage)]) * Hartree
+
+
+def iterations(stage: FixedPoint, run: Runner) -> Array:
+    return stage.point(run).history_t3 * Hartree
 
 
 def self_energy_matrix(found: Matrices, energies: str) -> Fields:

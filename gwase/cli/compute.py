@@ -38,6 +38,8 @@ def compute(job: Job) -> Results:
     # Last, since the stages above have often computed these on their way.
     if gw is not None and job.quasiparticles:
         results["quasiparticles"] = gw.quasiparticles()
+    if gw is not None and gw.parameters["self_consistency"] != "none":
+        results["history"] = gw.history()
     return results | {"warnings": list(dft.link.runner().warnings(dft.link.stage()))}
 
 

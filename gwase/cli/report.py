@@ -13,7 +13,21 @@ from gwase.results import Quasiparticles, Spectrum
 from gwase.results.base import FIXED_SETTINGS, Result, point_text, write_text
 
 Results = dict[str, Any]
-_SHOWN = ("dos", "convergence", "quasiparticles", "bands", "excitons", "exciton_bands", "spectrum")
+_SHOWN = (
+    "dos",
+    "convergence",
+    "history",
+    "quasiparticles",
+    "bands",
+    "excitons",
+    "exciton_bands",
+    "spectrum",
+)
+_IN_THE_SUMMARY = {
+    "convergence": "Convergence",
+    "history": "Self-consistency",
+    "excitons": "Lowest excitons",
+}
 
 
 def summarize(results: Results) -> dict[str, Any]:
@@ -107,7 +121,7 @@ def summary_text(results: Results) -> str:
         lines.append(_peaks(summary["peaks"], results["spectrum"]))
     if "not_converged" in summary:
         lines += ["", *_not_converged(summary)]
-    for name, title in (("convergence", "Convergence"), ("excitons", "Lowest excitons")):
+    for name, title in _IN_THE_SUMMARY.items():
         if name in results:
             lines += [
                 "",

@@ -1,6 +1,6 @@
 """The occupied states during the self-consistent field, and the density that they give."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.box import Box
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.states import States
 from gwase.dft.crossing import swapped
@@ -29,6 +30,18 @@ def starting_count(filling: Filling, spinors: int) -> int:
     """The filled bands, and enough others to see where they end."""
     spare = max(3, filling.bands // 10) if isinstance(filling, Gaussian) else 1
     return filling.bands + spinors * spare
+
+
+def summed_squares(box: Box, blocks: Iterable[States]) -> Array:
+    """Σ_n |u_n(r)|² on the points of a box."""
+    density_r = np.zeros(box.points)
+    for states in blocks:
+        flat_Gn = states.coeff_Gsn.reshape(len(states.miller_Gi), -1)
+        for start in range(0, flat_Gn.shape[1], _DENSITY_COLUMNS):
+            wave = box.values(flat_Gn[:, start : start + _DENSITY_COLUMNS], states.miller_Gi)
+            parts_rn = wave.view(wave.real.dtype).reshape(len(density_r), -1)
+            density_r += np.einsum("rn,rn->r", parts_rn, parts_rn)
+    return density_r
 
 
 class _Solved(NamedTuple):
@@ -126,15 +139,7 @@ class OccupiedStates:
         quantum = 2.0 ** np.ceil(np.log2(self.filling.electrons) - 42)
 
         def one(p: int) -> Array:
-            density_r = np.zeros(box.points)
-            for states in self._weighted(p):
-                flat_Gn = states.coeff_Gsn.reshape(len(states.miller_Gi), -1)
-                for start in range(0, flat_Gn.shape[1], _DENSITY_COLUMNS):
-                    wave = box.values(
-                        flat_Gn[:, start : start + _DENSITY_COLUMNS], states.miller_Gi
-                    )
-                    parts_rn = wave.view(wave.real.dtype).reshape(len(density_r), -1)
-                    density_r += np.einsum("rn,rn->r", parts_rn, parts_rn)
+            density_r = summed_squares(box, self._weighted(p))
             # On a common binary grid sums are exact, so the order of the ranks leaves no trace.
             return np.rint(density_r / quantum) * quantum
 

@@ -61,7 +61,7 @@ def self_consistent(
     density_G = saved["density_G"] if saved else system.space.symmetrize(system.atomic_density())
     residual = float(saved["residual"]) if saved else 1.0
     smeared = isinstance(filling, Gaussian)
-    mixer = Mixer(system.space.square_G, smeared)
+    mixer = Mixer.of_densities(system.space.square_G, smeared)
     occupied = OccupiedStates(system, stars, filling, team)
     crossings = CrossingWatch(stars.irreducible_pi, filling.bands)
     fewest_left = _digits_left(residual)

@@ -69,7 +69,6 @@ class System:
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        isolated = self.crystal.layer is not None and not self.stacked
         return (
             self.kinetic,
             self.projectors,
@@ -77,8 +76,18 @@ class System:
             self.hartree,
             ExchangeCorrelation(self.functional, self.space, self.potentials),
             Ewald(self.crystal, self.charge_a),
-            *([self.boundary] if isolated else []),
+            *self._boundaries,
         )
+
+    @property
+    def _boundaries(self) -> list[Term]:
+        isolated = self.crystal.layer is not None and not self.stacked
+        return [self.boundary] if isolated else []
+
+    def electrostatic(self, density_G: Array) -> Array:
+        """The part of the potential that is the field of the electrons, up to that of the ions."""
+        terms = (self.hartree, *self._boundaries)
+        return np.asarray(sum(term.evaluate(density_G).potential_G for term in terms))
 
     def vacuum_levels(self, density_G: Array) -> tuple[float, float]:
         """Of a layer: the potential far below it and far above."""

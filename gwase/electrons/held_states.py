@@ -4,16 +4,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.parallel.budget import MemoryBudget
 
 
 class HeldStates:
     def __init__(self, states: States, budget: MemoryBudget) -> None:
-        self.band_n = states.band_n
-        self.energy_n = states.energy_n
         self._frame = replace(states, coeff_Gsn=np.zeros(0))
         self._coefficients = budget.hold(states.coeff_Gsn)
+        self._skipped = 0
+
+    @property
+    def band_n(self) -> Array:
+        return self._frame.band_n
+
+    @property
+    def energy_n(self) -> Array:
+        return self._frame.energy_n
 
     def get(self) -> States:
-        return replace(self._frame, coeff_Gsn=self._coefficients.get())
+        coeff_Gsn = self._coefficients.get()
+        if self._skipped:
+            coeff_Gsn = np.ascontiguousarray(coeff_Gsn[:, :, self._skipped :])
+        return replace(self._frame, coeff_Gsn=coeff_Gsn)
+
+    def drop_below(self, first: int, level_m: Array) -> None:
+        """And take other energies, which are given for all bands. Copies share coefficients."""
+        band_n = self.band_n[self.band_n >= first]
+        self._skipped += len(self.band_n) - len(band_n)
+        self._frame = replace(self._frame, band_n=band_n, energy_n=level_m[band_n])

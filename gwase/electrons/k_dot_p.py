@@ -25,22 +25,32 @@ class KDotP:
     states: States
     velocity_cnm: Array
     filled: int
+    shift_n: Array | float = 0.0  # of the levels alone, which leaves the states as they are
 
     @classmethod
     def of(cls, bands: Bands, p: int) -> "KDotP":
         """At an irreducible point, with the low bands that are wholly within the sums."""
         low = bands.orbitals.low(p)
         states = low[np.flatnonzero(bands.share_pn[p][low.band_n] == 1)]
-        return cls._between(states, bands.mean_field)
+        return cls.between(states, bands.mean_field)
 
     @classmethod
     def solved(cls, mean_field: MeanField, k: Array, count: int, team: Team) -> "KDotP":
         """At any point."""
-        return cls._between(mean_field.states(k, count, team), mean_field)
+        return cls.between(mean_field.states(k, count, team), mean_field)
 
     @classmethod
-    def _between(cls, states: States, mean_field: MeanField) -> "KDotP":
-        return cls(states, mean_field.velocity(states, states), mean_field.filling.bands)
+    def between(cls, states: States, mean_field: MeanField) -> "KDotP":
+        """For the lowest states of any point."""
+        plain, field = mean_field.unshifted(states)
+        shift_n = states.energy_n - plain.energy_n
+        return cls(plain, field.velocity(plain, plain), field.filling.bands, shift_n)
+
+    @property
+    def opening_nm(self) -> Array:
+        """What the shift adds to each transition from n to m."""
+        shift_n = np.broadcast_to(self.shift_n, len(self.states))
+        return shift_n - shift_n[:, None]
 
     def without_waves(self) -> "KDotP":
         """With the levels alone of its states, to be kept for many points."""

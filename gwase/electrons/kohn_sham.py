@@ -89,6 +89,19 @@ class KohnSham:
         nonlocal_cnm = left_cPn.conj().swapaxes(1, 2) @ right_Pm + left_Pn.conj().T @ right_cPm
         return bra.momentum(ket, self.crystal.reciprocal) + nonlocal_cnm
 
+    def unshifted(self, states: States) -> tuple[States, "KohnSham"]:
+        return states, self
+
+    def hamiltonian(self, states: States) -> Array:
+        """⟨n|H|m⟩ between any states of one k-point."""
+        projectors = self.system.projectors
+        overlap_Pn = projectors.overlaps(states.astype(complex))
+        kinetic_G = self.system.kinetic.diagonal(states.miller_Gi + states.k)
+        columns = states.columns.astype(complex)
+        kinetic_nn = (columns.conj().T * np.repeat(kinetic_G, states.spinors)) @ columns
+        local_nn = self._local.expectation(states.miller_Gi, states.coeff_Gsn)
+        return kinetic_nn + local_nn + overlap_Pn.conj().T @ projectors.coupling @ overlap_Pn
+
     def exchange_correlation(self, states: States) -> Array:
         return self._valence_xc.expectation(states.miller_Gi, states.coeff_Gsn)
 

@@ -66,6 +66,10 @@ class MeanField(Protocol):
         """⟨n|∂H/∂k|m⟩[c, n, m] between states of one k-point."""
         ...
 
+    def unshifted(self, states: States) -> tuple[States, "MeanField"]:
+        """With the levels and the Hamiltonian that decide how these states change with k."""
+        ...
+
     def exchange_correlation(self, states: States) -> Array:
         """⟨n|V_xc|m⟩ for the valence density."""
         ...

@@ -141,6 +141,9 @@ class StoredField:
             * (bra.energy_n[:, None] - ket.energy_n)
         )
 
+    def unshifted(self, states: States) -> tuple[States, "StoredField"]:
+        return states, self
+
     def exchange_correlation(self, states: States) -> Array:
         if self._potential is not None:
             return self._operator.expectation(states.miller_Gi, states.coeff_Gsn)

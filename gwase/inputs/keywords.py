@@ -128,7 +128,25 @@ GW = {
     "shortcuts": Keyword(
         True, flag, "sum high bands on fewer k-points, which moves gaps by a few meV"
     ),
+    "self_consistency": Keyword(
+        "none",
+        choice("none", "evgw0", "evgw", "qsgw"),
+        "none; or update the energies in G (evgw0), in W too (evgw), or the orbitals too (qsgw)",
+    ),
+    "updated_bands": Keyword(
+        None,
+        optional(integer(2)),
+        "self-consistency: the bands below this number are updated; none: 12 empty ones per spin, "
+        "or 6 per atom",
+    ),
+    "tolerance": Keyword(
+        0.01,
+        energy(1e-4, 1),
+        "self-consistency: stop when no level within 2 eV of the gap moves by more, in eV",
+    ),
+    "maxiter": Keyword(25, integer(1), "self-consistency: the most iterations"),
 }
+SELF_CONSISTENCY = ("self_consistency", "updated_bands", "tolerance", "maxiter")
 BSE = {
     "valence": Keyword(
         None,

@@ -7,6 +7,7 @@ from gwase.results.dos import DensityOfStates
 from gwase.results.exciton_bands import ExcitonBands
 from gwase.results.exciton_models import PhononScreening, RadiativeLifetimes
 from gwase.results.excitons import Excitons
+from gwase.results.history import History
 from gwase.results.quasiparticles import Quasiparticles
 from gwase.results.self_energy import QuasiparticleStates, SelfEnergyMatrix, SpectralFunction
 from gwase.results.spectrum import Spectrum
@@ -17,6 +18,7 @@ __all__ = [
     "DensityOfStates",
     "ExcitonBands",
     "Excitons",
+    "History",
     "PhononScreening",
     "QuasiparticleStates",
     "Quasiparticles",

@@ -13,6 +13,7 @@ from gwase.formats.berkeleygw_output import eqp_text
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, write_text
 from gwase.results.gaps import Gap, against_vacuum, find_gap
+from gwase.results.history import History, history_of
 from gwase.tabulation import Block, Table
 
 
@@ -20,7 +21,8 @@ from gwase.tabulation import Block, Table
 class Quasiparticles(Result):
     """Quasiparticle `energies` and their terms, as [k, band] in eV.
 
-    Bands keep their mean-field numbers, also where GW changes their order.
+    Bands keep their mean-field numbers, also where one-shot GW changes their order.
+    Self-consistent ones are numbered in rising order, and so is `mean_field` beside them.
     """
 
     kpts: Array
@@ -37,8 +39,18 @@ class Quasiparticles(Result):
     cutoff_error: Array | None = None  # the same change if ecut_screening were infinite, roughly
     shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
+    iterations: Array | None = None  # what `history` shows
 
-    _may_be_unknown = ("cutoff_error",)
+    _may_be_unknown = ("cutoff_error", "iterations")
+
+    @property
+    def history(self) -> History:
+        """The iterations of a self-consistent scheme."""
+        if self.iterations is None:
+            raise GwaseError('One-shot GW has no iterations. Set self_consistency, like "qsgw".')
+        return history_of(
+            self.iterations, self.filled, settings=self.settings, warnings=self.warnings
+        )
 
     @property
     def lifetimes(self) -> Array:

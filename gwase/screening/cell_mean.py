@@ -31,6 +31,7 @@ _DEEPEST = 5  # divisions, which take the edge down 243 times
 _MOST_DIVIDED = 200
 _SMALLER_GAP = 0.6  # of the gap at the centre of a k·p model, below which a new one is made
 _DEEPEST_MODEL = 2
+_LEAST_GROWTH = 0.01  # of a transition that a shift closes
 
 
 class CellMean(NamedTuple):
@@ -100,7 +101,9 @@ def cell_mean(bands: Bands, p: int, division: Division, team: Team) -> CellMean:
     gap_nm = _mean_gaps(inverse_nm, energy_n, filled)
     share_nm = np.outer(centre.occupation_n, (1 - centre.occupation_n) * weight_n)
     share_nm[abs(energy_n - energy_n[:, None]) < SAME_LEVEL] = 0
-    return CellMean(gap_nm, strength_bcc, _binned(centre.velocity_cnm, gap_nm, share_nm))
+    plain_nm = np.maximum(abs(energy_n - energy_n[:, None]), SMALLEST_TRANSITION)
+    velocity_cnm = centre.velocity_cnm * (1 + centre.opening_nm / plain_nm)
+    return CellMean(gap_nm, strength_bcc, _binned(velocity_cnm, gap_nm, share_nm))
 
 
 def centre_of_cell(bands: Bands, p: int, division: Division) -> tuple[CellMean, float]:
@@ -133,6 +136,11 @@ def _sample(parts: _Parts, count: int, reciprocal: Array, edge: float) -> _Sampl
     angle_j = edge * np.sqrt(abs(np.linalg.eigvalsh(square_jvv)[:, -1]))
     # In a part that stays too large, the bands are this far apart on the whole.
     gap_jvc = np.maximum(gap_jvc, (gap_jvc[:, -1, 0] * angle_j)[:, None, None])
+
+    # A shift of the levels keeps the dipoles.
+    growth_jvc = np.maximum(1 + model.opening_nm[:filled, filled:count] / gap_jvc, _LEAST_GROWTH)
+    velocity_javc *= growth_jvc[:, None]
+    gap_jvc = gap_jvc * growth_jvc
 
     touching_j = gap_j < SAME_LEVEL  # where the filled states are any of a multiplet
     velocity_javc[touching_j] = 0

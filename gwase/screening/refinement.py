@@ -72,17 +72,23 @@ def refine(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
     return _of_cells(cell_p, bands, sampling)
 
 
-def unrefined(bands: Bands, sampling: Sampling, finer: float, team: Team) -> Refinement | None:
-    """One that changes nothing, if a plain sum on a grid so many times `finer` is enough.
+def is_smooth(bands: Bands, sampling: Sampling, finer: float, team: Team) -> bool:
+    """Whether a plain sum on a grid so many times `finer` is enough.
 
     A plain sum of a smooth function gains accuracy exponentially, and one with divided cells does
     not. The grids of layers are often fine enough for that.
     """
+    return max(angle for _, angle in _centres(bands, sampling, team)) <= _SMOOTH_ANGLE * finer
+
+
+def unrefined(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
+    """One that changes nothing."""
+    return _of_cells([cell for cell, _ in _centres(bands, sampling, team)], bands, sampling)
+
+
+def _centres(bands: Bands, sampling: Sampling, team: Team) -> list[tuple[CellMean, float]]:
     division = Division(sampling)
-    found_p = team.map(lambda p: centre_of_cell(bands, p, division), range(len(bands.stars)))
-    if max(angle for _, angle in found_p) > _SMOOTH_ANGLE * finer:
-        return None
-    return _of_cells([cell for cell, _ in found_p], bands, sampling)
+    return team.map(lambda p: centre_of_cell(bands, p, division), range(len(bands.stars)))
 
 
 def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> Refinement:

@@ -13,6 +13,7 @@ from gwase.parallel.team import Team
 from gwase.sigma.closure import Closure, long_wave_hole
 from gwase.sigma.geometry import Target, Term, inner_weights
 from gwase.sigma.kernel import Kernel
+from gwase.sigma.pair_values import PairValues
 
 # Σ_c is also given with the band sum stopped at these shares of the empty bands.
 BAND_SHARES = (0.5, 0.75, 1.0)
@@ -40,6 +41,7 @@ class BandSum:
     box: PairBox
     remainder: float
     team: Team
+    pairs: PairValues | None = None  # keeps the terms of each inner level apart
 
     @property
     def size(self) -> int:
@@ -133,6 +135,8 @@ class BandSum:
 
         value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
         value_wnm = sign_m * value_wp.reshape(x_wnm.shape)
+        if self.pairs is not None:
+            self.pairs.add(term.target, p, inner.band_m, term.weight * value_wnm * inner.weight_m)
         value_wnm = value_wnm + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
         diagonal_nwb += term.weight * (value_wnm @ inner.column_mb).swapaxes(0, 1)
         self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))

@@ -20,6 +20,7 @@ from gwase.sigma.contour import ContourKernel
 from gwase.sigma.coulomb_hole import coulomb_hole
 from gwase.sigma.geometry import Target, Term, sigma_tasks
 from gwase.sigma.kernel import Kernel, StaticKernel
+from gwase.sigma.pair_values import PairValues
 from gwase.sigma.pole_models import godby_needs, hybertsen_louie
 from gwase.sigma.pole_sums import PoleKernel
 from gwase.sigma.scheme import Scheme
@@ -49,18 +50,20 @@ class Correlation:
         energies: list[Array],
         bands: Bands,
         checkpoint: Checkpoint = NOWHERE,
+        pairs: PairValues | None = None,
     ) -> list[tuple[Array, Array]]:
         """Σ_c as [n, w, b] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first.
 
         Along b come the sum with `Windows.probe` added, and then those up to the `BAND_SHARES`.
         Energies must be equal within a multiplet. Matrices come from the Hermitian part of Σ(E).
+        `pairs` get the terms that are computed now, and so none of those that the checkpoint has.
         """
         cutoff = self.interaction.screening.settings.cutoff
         energies = [energy_nw[:: target.copies] for target, energy_nw in zip(targets, energies)]
         box = PairBox(
             bands.mean_field.crystal, bands.mean_field.cutoff, cutoff, bands.dtype, self.team
         )
-        band_sum = BandSum(targets, energies, bands, box, self.remainder, self.team)
+        band_sum = BandSum(targets, energies, bands, box, self.remainder, self.team, pairs)
         sums = band_sum.unpack(self._sum_over_q(band_sum, checkpoint))
         hole = self._coulomb_hole if self.remainder else None
         return self.team.map(

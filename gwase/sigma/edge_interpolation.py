@@ -9,8 +9,6 @@ That integral takes the place of the term with q = 0 in `interpolation.py`, with
 Diagonalising ε + Σ - V_xc then gives the masses that belong to the quasiparticle gap.
 """
 
-import numpy as np
-
 from gwase.arrays import Array
 from gwase.crystal.multiplets import whole_multiplets
 from gwase.crystal.sampling import Sampling
@@ -19,7 +17,8 @@ from gwase.crystal.subdivision import Offsets
 from gwase.electrons.k_dot_p import KDotP
 from gwase.electrons.occupations import Occupations
 from gwase.electrons.protocol import MeanField
-from gwase.sigma.interpolation import SMALLEST_NORM, Corrected, Interpolation
+from gwase.sigma.interpolation import Corrected, Interpolation
+from gwase.sigma.transport import nearest_isometry
 
 
 class EdgeInterpolation(Interpolation):
@@ -48,10 +47,7 @@ class EdgeInterpolation(Interpolation):
         return Corrected(states, shift_nn).mixed_states(), lost_n
 
     def _normalized(self, overlap_mn: Array, norm_n: Array) -> Array:
-        """S (S†S)^(-1/2), which unlike single columns is smooth where two bands meet."""
-        value_x, axes_nx = np.linalg.eigh(overlap_mn.conj().T @ overlap_mn)
-        root_x = np.sqrt(np.maximum(value_x, SMALLEST_NORM))
-        return overlap_mn @ (axes_nx / root_x) @ axes_nx.conj().T
+        return nearest_isometry(overlap_mn)
 
     def _singular_part(self, states: States) -> Array:
         part_nn = super()._singular_part(states).astype(complex)

@@ -53,6 +53,9 @@ def exchange_sums(
         q, p = task
         vector_Gi, coulomb_G = sphere(q)
         f_n = bands.occupation_pn[p] * inner_weights(targets, bands.energy_pn[p])
+        f_n = f_n * (bands.share_pn[p] > 0)
+        if not f_n.any():
+            return []
         kets = bands.orbitals.low(p)[np.flatnonzero(f_n)]
         f_m = f_n[kets.band_n].astype(real)
         probes = (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in tasks[task])

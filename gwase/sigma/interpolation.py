@@ -12,12 +12,10 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
-from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
 from gwase.electrons.occupations import Occupations
-
-SMALLEST_NORM = 0.1  # a weaker overlap is not scaled up to 1, since it says little about the state
+from gwase.sigma.transport import SMALLEST_NORM, Transport
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,8 @@ class Interpolation:
     def __init__(
         self, known_p: list[Corrected], sampling: Sampling, occupations: Occupations, jump: float
     ) -> None:
-        self._known_p = known_p
         self._sampling = sampling
-        self._neighbours = Neighbours(sampling.grid, sampling.cell, 3)
+        self._transport = Transport([known.states for known in known_p], sampling)
         self._occupations = occupations
         self._jump = jump
         smooth = [known.shift_nn + self._singular_part(known.states) for known in known_p]
@@ -66,22 +63,15 @@ class Interpolation:
 
         Δ(k) = Σ_j w_j S_j† Δ(k_j) S_j, with the overlaps S_j = ⟨u(k_j)|u(k)⟩ in unit columns.
         """
-        stars = self._sampling.stars
-        point_ji, weight_j = self._neighbours(states.k)
         shift_nn = self._mean * np.eye(len(states), dtype=complex) - self._singular_part(states)
         kept_n = np.zeros(len(states))
-        compact = states.astype(self._known_p[0].states.coeff_Gsn.dtype)
-        for k, weight, index in zip(point_ji, weight_j, stars.find(point_ji)):
-            # The states at hand go to the neighbour's irreducible point, and the matrix comes back.
-            back = stars.operation(index).inverse
-            p = stars.star_k[index]
-            known = self._known_p[p].states
-            overlap_mn = known.overlap(compact.moved(back, known.k + back.matrix @ (states.k - k)))
-            norm_n = multiplet_mean(states.energy_n, np.square(abs(overlap_mn)).sum(axis=0))
-            overlap_mn = self._normalized(overlap_mn, norm_n)
-            part_nn = overlap_mn.conj().T @ self._smooth_pnn[p] @ overlap_mn
-            shift_nn += weight * (part_nn.conj() if back.antiunitary else part_nn)
-            kept_n += abs(weight) * norm_n / abs(weight_j).sum()
+        links = self._transport(states)
+        total = sum(abs(link.weight) for link in links)
+        for link in links:
+            norm_n = multiplet_mean(states.energy_n, np.square(abs(link.overlap_mn)).sum(axis=0))
+            link = link._replace(overlap_mn=self._normalized(link.overlap_mn, norm_n))
+            shift_nn += link.carry(self._smooth_pnn[link.star])
+            kept_n += abs(link.weight) * norm_n / total
         if self._sampling.has_images:  # the neighbours on a shifted grid lack the symmetry of k
             shift_nn = states.symmetrized(shift_nn, self._sampling.group.little_group(states.k))
         return Corrected(states, shift_nn), 1 - kept_n

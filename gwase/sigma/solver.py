@@ -31,6 +31,7 @@ class QuasiparticleSolver:
     inner_bands: Callable[[Array | None], Bands]
     refinement: GridRefinement | None
     checkpoint: Checkpoint
+    core: int = 0  # bands whose exchange is left out
 
     def levels(
         self,
@@ -57,7 +58,7 @@ class QuasiparticleSolver:
         for _ in range(dyson.ITERATIONS):
             energy_n, mix_nn = self.correlation.team.comm.broadcast(np.linalg.eigh(hamiltonian_nn))
             energy_n = multiplet_mean(energy_n, energy_n)
-            targets = self._targets([states.mixed(mix_nn, energy_n)], Elements.MATRIX)
+            targets = self.targets([states.mixed(mix_nn, energy_n)], Elements.MATRIX)
             ((_, rows_nn),) = self.correlation(targets, [energy_n[:, None]], bands, self.checkpoint)
             correlation_nn = mix_nn @ hermitian(rows_nn) @ mix_nn.conj().T
             residual_nn = hermitian(static_nn + correlation_nn) - hamiltonian_nn
@@ -70,12 +71,43 @@ class QuasiparticleSolver:
     def scan(self, states: States, energy_w: Array) -> tuple[Array, Array]:
         """ε + Σ_x - V_xc as [n], and Σ_c as [n, w]."""
         ((_, bands),) = self._groups([states])
-        targets = self._targets([states], Elements.DIAGONAL)
+        targets = self.targets([states], Elements.DIAGONAL)
         (vxc_n,), (exchange_n,) = self._static(targets, bands)
         static_n = states.energy_n + exchange_n.real - _diagonal(states, vxc_n)
         energy_nw = np.tile(energy_w, (len(states), 1))
         ((sum_nwb, _),) = self.correlation(targets, [energy_nw], bands, self.checkpoint)
         return static_n, sum_nwb[..., -1]
+
+    def targets(self, states_k: list[States], elements: Elements) -> list[Target]:
+        return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
+
+    def exchange(self, targets: list[Target], bands: Bands) -> list[Array]:
+        bands = bands.truncated(bands.count, self.core)
+        return exchange(targets, bands, self.correlation.interaction.bare, self.correlation.team)
+
+    def refined(self, targets: list[Target], bands: Bands) -> list[Array]:
+        """What the sums over the grid miss of Σ."""
+        if self.refinement is None:
+            return [np.zeros(())] * len(targets)
+        k = targets[0].states.k
+        on_grid = self._sampling.closed_stars.find(k[None])[0] >= 0
+        return self.refinement(targets, bands, None if on_grid else k)
+
+    def tabulated(
+        self, states_k: list[States], bands: Bands, terms_3x: Array, sum_xwb: Array
+    ) -> list[Levels]:
+        """From V_xc, Σ_x and the final energy of all states in a row, and from Σ_c."""
+        vxc_x, exchange_x, energy_x = terms_3x
+        mean_field_x = np.concatenate([states.energy_n for states in states_k])
+        z_x = dyson.renormalization(sum_xwb)
+        tail_x = z_x * missing_bands(sum_xwb[:, 0].real, bands)
+        beyond_x = z_x * np.concatenate(self._missing_waves(states_k))
+        probe_x = z_x * (sum_xwb[:, 0, 0] - sum_xwb[:, 0, -1]).real
+        sum_x = sum_xwb[:, 0, -1]
+        columns = (mean_field_x, vxc_x, exchange_x, sum_x, z_x, energy_x, tail_x, beyond_x, probe_x)
+        ends = np.cumsum([len(states) for states in states_k])[:-1]
+        rows = zip(*(np.split(column_x, ends) for column_x in columns))
+        return [Levels(states.band_n, *row) for states, row in zip(states_k, rows)]
 
     @property
     def _sampling(self) -> Sampling:
@@ -88,9 +120,6 @@ class QuasiparticleSolver:
             yield np.flatnonzero(on_grid_k).tolist(), self.inner_bands(None)
         for k in np.flatnonzero(~on_grid_k).tolist():
             yield [k], self.inner_bands(states_k[k].k)
-
-    def _targets(self, states_k: list[States], elements: Elements) -> list[Target]:
-        return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
 
     def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
         """V_xc and Σ_x of each target, as matrices or their diagonals.
@@ -105,14 +134,8 @@ class QuasiparticleSolver:
                 return mean_field.exchange_correlation(target.states)
             return mean_field.diagonal_exchange_correlation(target.states)
 
-        vxc_knn = team.map(potential, targets)
-        exchange_knn = exchange(targets, bands, self.correlation.interaction.bare, team)
-        if self.refinement is None:
-            return vxc_knn, exchange_knn
-        k = targets[0].states.k
-        on_grid = self._sampling.closed_stars.find(k[None])[0] >= 0
-        change_knn = self.refinement(targets, bands, None if on_grid else k)
-        return vxc_knn, [plain + change for plain, change in zip(exchange_knn, change_knn)]
+        exchange_knn = zip(self.exchange(targets, bands), self.refined(targets, bands))
+        return team.map(potential, targets), [plain + change for plain, change in exchange_knn]
 
     def _missing_waves(self, states_k: list[States]) -> list[Array]:
         """Unknown without the density."""
@@ -130,7 +153,7 @@ class QuasiparticleSolver:
 
         Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986).
         """
-        targets = self._targets(states_k, elements)
+        targets = self.targets(states_k, elements)
         ends = np.cumsum([len(states) for states in states_k])[:-1]
 
         def correlation(energy_x: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -154,18 +177,11 @@ class QuasiparticleSolver:
             static_x = mean_field_x + exchange_x - vxc_x
             start_x = mean_field_x + np.clip(z_x, SMALLEST_Z, 1) * shift_x
             energy_x, sum_xwb = dyson.iterate(lambda x: correlation(x)[0], static_x, start_x)
-            z_x = dyson.renormalization(sum_xwb)
-        tail_x = z_x * missing_bands(sum_xwb[:, 0].real, bands)
-
-        beyond_x = z_x * np.concatenate(self._missing_waves(states_k))
-        probe_x = z_x * (sum_xwb[:, 0, 0] - sum_xwb[:, 0, -1]).real
-        sum_x = sum_xwb[:, 0, -1]
-        columns = (mean_field_x, vxc_x, exchange_x, sum_x, z_x, energy_x, tail_x, beyond_x, probe_x)
-        rows = zip(*(np.split(column_x, ends) for column_x in columns))
+        levels_k = self.tabulated(states_k, bands, np.array([vxc_x, exchange_x, energy_x]), sum_xwb)
         terms = zip(vxc_knn, exchange_knn, correlation_knn)
         return [
-            (Levels(states.band_n, *row), Matrices(states.band_n, states.energy_n, *matrices))
-            for states, row, matrices in zip(states_k, rows, terms)
+            (levels, Matrices(states.band_n, states.energy_n, *matrices))
+            for states, levels, matrices in zip(states_k, levels_k, terms)
         ]
 
 

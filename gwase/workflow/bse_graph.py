@@ -27,6 +27,7 @@ from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.excitons import ExcitonTable, Recursions, Solver
 from gwase.workflow.stages.fine_levels import FineStates, spare_bands
 from gwase.workflow.stages.kernel import DirectKernel, Hamiltonian, Spin
+from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.patch import EdgeBands, PatchWindow
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.scan import ScanStage
@@ -67,10 +68,24 @@ class BSEGraph:
                 'spin="triplet" needs soc=False. With spinors, see the singlet_weights of the '
                 "excitons."
             )
+        if self.field is self.gw.fixed_point and self.parameters["dipoles"] == Velocity.MOMENTUM:
+            raise GwaseError(
+                'Self-consistent quasiparticles have no dipoles="momentum". Leave that out.'
+            )
 
     @property
     def setup(self) -> Setup:
         return self.gw.dft.setup
+
+    @property
+    def field(self) -> MeanFieldStage:
+        """Whose states the pairs are made of. A scissor is put on those of the mean field."""
+        return self.gw.field if self.parameters["scissor"] is None else self.gw.dft
+
+    @property
+    def scissor(self) -> float | None:
+        """In eV, or None for corrections from Σ. Self-consistent states need neither."""
+        return 0.0 if self.field is self.gw.fixed_point else self.parameters["scissor"]
 
     @property
     def valence(self) -> int:
@@ -144,7 +159,7 @@ class BSEGraph:
 
     def edge_bands(self, run: Runner) -> EdgeBands:
         """Those within 1 eV of the edges. A patch that the user sets may ask for more."""
-        scissor = self.parameters["scissor"]
+        scissor = self.scissor
         if self.blocks.coupled:
             raise GwaseError(_PATCH_NEEDS_TDA)
         if scissor is None and Velocity(self.parameters["dipoles"]) is Velocity.MOMENTUM:
@@ -160,7 +175,7 @@ class BSEGraph:
         return EdgeBands(self._scan, levels, valence, conduction, self.gw.precision)
 
     def require_an_insulator(self, run: Runner) -> None:
-        if run.get(Survey(self.gw.dft)).metal:
+        if run.get(Survey(self.field)).metal:
             raise GwaseError(
                 "A metal has no bound excitons. Leave out accuracy, momentum and the window of "
                 "kpts."
@@ -176,7 +191,7 @@ class BSEGraph:
     def _fine_bands(self, metal: bool) -> int:
         """The window and its spare bands, of which an insulator has those within the sums."""
         needed = self.setup.filling.bands + self.conduction
-        count = needed + spare_bands(self.setup, metal, self.parameters["scissor"] is not None)
+        count = needed + spare_bands(self.setup, metal, self.scissor is not None)
         return count if metal else max(needed, min(count, self.gw.basis.nbands))
 
     @property
@@ -186,7 +201,7 @@ class BSEGraph:
                 "Patches need states at any k-point, which BerkeleyGW's files do not give. Start "
                 "from DFT or DFT.from_espresso."
             )
-        return ScanStage(self.gw.dft, self._corrections.stop + 1)
+        return ScanStage(self.field, self._corrections.stop + 1)
 
     def _on_the_whole_grid(self, run: Runner, selection: Selection | None) -> WindowStage:
         if len(self.grid) > MOST_KPOINTS:
@@ -194,12 +209,12 @@ class BSEGraph:
                 f"The window of kpts covers the whole {self.grid} grid. Lower it: it is in eV."
             )
         gw = self.gw
-        scissor = self.parameters["scissor"]
-        metal = run.get(Survey(gw.dft)).metal
-        gw_bands = gw.screening.bands
+        scissor = self.scissor
+        metal = run.get(Survey(self.field)).metal
+        gw_bands = gw.one_shot.screening.bands.on(self.field)
         same_states = self.grid == gw_bands.grid and gw_bands.spinors == self.setup.spinors
         states = FineStates(
-            dft=gw.dft,
+            dft=self.field,
             grid=self.grid,
             nbands=self._fine_bands(metal),
             precision=gw.precision,
@@ -252,9 +267,7 @@ class BSEGraph:
         window = self.window(run)
         sampling = self.setup.sampling(self.grid)
         whole = isinstance(window, WindowStage) and window.selection is None
-        possible = (
-            whole and self.setup.system is not None and not run.get(Survey(self.gw.dft)).metal
-        )
+        possible = whole and self.setup.system is not None and not run.get(Survey(self.field)).metal
         possible = possible and sampling.spacing <= COARSEST
         if integrate and not possible:
             raise GwaseError(

@@ -25,18 +25,21 @@ from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
 from gwase.sigma.cost import MATRIX_FACTOR, NEAR_THE_GAP, Request
+from gwase.sigma.iterated.updates import Consistency
 from gwase.workflow.bse_graph import BSEGraph
+from gwase.workflow.consistent_gaps import MAGNIFICATION
 from gwase.workflow.exciton_report import ExcitonReport, report
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.optics import Optics
 from gwase.workflow.plan import Plan
-from gwase.workflow.stage import Cache, Holder, Runner
+from gwase.workflow.stage import Cache, Holder, Runner, Stage
+from gwase.workflow.stages.consistent_levels import ConsistentGridLevels
 from gwase.workflow.stages.convergence import SearchStage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.quasiparticles import GridLevels, assumed_occupations
+from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels, assumed_occupations
 from gwase.workflow.stages.self_energy import SpinOrbit
 
 T = TypeVar("T")
@@ -103,6 +106,10 @@ class DFTLink:
 
     def runner(self) -> Runner:
         return Runner(self.team, self.parameters["directory"], {Holder.DFT: self.cache})
+
+    def final_field(self) -> MeanFieldStage:
+        """Whose density the crystal has in the end."""
+        return self.stage()
 
     def potentials(self) -> dict[str, Potential]:
         return choose_potentials(self.atoms.symbols, self.parameters["pseudopotentials"])
@@ -181,7 +188,12 @@ class GWLink:
         if self.parameters["accuracy"] is None:
             return self.graph_before_search()
         search = self.search()
-        return GWGraph(search.dft, search.parameters, self.runner().get(search).chosen, search)
+        parameters = {**self.parameters, **search.parameters}
+        return GWGraph(search.dft, parameters, self.runner().get(search).chosen, search)
+
+    def final_field(self) -> MeanFieldStage:
+        one_shot = self.parameters["self_consistency"] == Consistency.NONE
+        return self.dft.stage() if one_shot else self.graph().field
 
     def graph_before_search(self) -> GWGraph:
         return self._on(self.dft.stage())
@@ -191,15 +203,21 @@ class GWLink:
         return self._on(self.dft.expected_stage())
 
     def search(self) -> SearchStage:
+        """It is always one of one-shot GW, whose errors self-consistency magnifies."""
         start = self.graph_before_search()
-        return SearchStage(start.dft, start.parameters, start.basis)
+        parameters = {
+            name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
+        }
+        parameters["accuracy"] /= MAGNIFICATION[start.consistency]
+        return SearchStage(start.dft, parameters, start.basis)
 
     def settings(self) -> dict[str, Any]:
-        return self.dft.settings() | {"gw": self.graph().settings}
+        asked = {"accuracy": self.parameters["accuracy"]}
+        return self.dft.settings() | {"gw": self.graph().settings | asked}
 
     def occupations(self) -> Occupations:
         """The verdict on the crystal."""
-        return self.runner().get(Survey(self.dft.stage()))
+        return self.runner().get(Survey(self.final_field()))
 
     def default_bands(self) -> Array:
         """They stop where the sums do."""
@@ -210,13 +228,17 @@ class GWLink:
     def stars(self) -> Stars:
         return self.dft.setup.sampling(self.graph().basis.grid).stars
 
-    def grid_levels(self) -> GridLevels:
-        return GridLevels.of(self.graph().sigma, int(self.default_bands()[-1]) + 1)
+    def grid_levels(self) -> Stage[FilledLevels]:
+        graph = self.graph()
+        count = int(self.default_bands()[-1]) + 1
+        if graph.fixed_point is not None:
+            return ConsistentGridLevels(graph.fixed_point, count)
+        return GridLevels.of(graph.sigma, count)
 
     def reorders_the_gap(self, band_n: Sequence[int] | None) -> bool:
         """Whether Σ as a matrix, which these bands are interpolated from, moves one across it."""
         sigma = self.graph().sigma
-        if sigma.spin_orbit is SpinOrbit.PERTURBATIVE:
+        if sigma.spin_orbit is SpinOrbit.PERTURBATIVE or self.graph().fixed_point:
             return False
         wanted_n = self.default_bands() if band_n is None else np.array(band_n)
         stage = GridCorrections.covering(sigma, int(wanted_n[0]), int(wanted_n[-1]) + 1)
@@ -253,6 +275,9 @@ class BSELink:
     def settings(self) -> dict[str, Any]:
         return self.gw.settings() | {"bse": self.graph().settings}
 
+    def final_field(self) -> MeanFieldStage:
+        return self.gw.final_field()
+
     def occupations(self) -> Occupations:
         return self.gw.occupations()
 
@@ -270,6 +295,8 @@ class BSELink:
         sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
         if self.parameters["scissor"] is not None:
             sigma = 0.0
+        if graph.gw.fixed_point is not None:  # which has all of it, in any case
+            sigma = 1.0
         return self.gw.plan().then(graph.steps(self.dft.team), self.dft.team, sigma)
 
     def _on(self, gw: GWGraph) -> BSEGraph:

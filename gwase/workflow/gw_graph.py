@@ -1,7 +1,7 @@
 """The stages of GW for one set of resolved settings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,23 @@ from gwase.coulomb.average import Average
 from gwase.electrons.cost import states_step
 from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
-from gwase.inputs.basis import Basis
+from gwase.inputs.basis import Basis, updated_bands
 from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies
 from gwase.sigma.contour import imaginary_grid, real_points
 from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
+from gwase.sigma.geometry import Elements
+from gwase.sigma.iterated.updates import Consistency
 from gwase.sigma.scheme import Scheme
+from gwase.workflow.iteration import Recipe
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Specification
+from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands, PathBands
 from gwase.workflow.stages.bands import GridBands
+from gwase.workflow.stages.consistent_levels import ConsistentBands, DirectConsistentBands
+from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.screening import ScreeningStage
 from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
@@ -33,6 +39,13 @@ _ACCURACY_OF_SHORTCUTS = 0.03
 # Shortcuts need as many empty bands as there are plane waves below this energy, in Hartree. A sum
 # that ends lower is rough in k: with 6 empty bands they would move the gap of Si by 66 meV.
 _FEWEST_EMPTY = 1.1
+# The work for the states, χ and Σ in units of one shot, for a usual number of iterations.
+_REPEATS = {
+    Consistency.NONE: (1, 1, 1),
+    Consistency.EVGW0: (1.5, 1, 2),
+    Consistency.EVGW: (1.5, 4, 4),
+    Consistency.QSGW: (1.5, 5, 10),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +65,17 @@ class GWGraph:
                 f"spin_orbit={self.spin_orbit.value!r} needs a mean field with soc=True and its "
                 "potentials."
             )
+        if self.consistency is not Consistency.NONE and setup.system is None:
+            raise GwaseError(
+                "self_consistency needs states at any k-point, which BerkeleyGW's files do not "
+                "give. Start from DFT or DFT.from_espresso."
+            )
+        if self.consistency is not Consistency.NONE and self.spin_orbit is not SpinOrbit.FULL:
+            raise GwaseError('self_consistency needs spin_orbit="full". Leave that keyword out.')
+
+    @property
+    def consistency(self) -> Consistency:
+        return Consistency(self.parameters.get("self_consistency", "none"))
 
     @property
     def spin_orbit(self) -> SpinOrbit:
@@ -92,10 +116,45 @@ class GWGraph:
     @property
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
-        return {**self.parameters, **self.basis.as_keywords()}
+        updated = {"updated_bands": self.fixed_point.recipe.stop} if self.fixed_point else {}
+        return {**self.parameters, **self.basis.as_keywords(), **updated}
 
     @cached_property
+    def fixed_point(self) -> FixedPoint | None:
+        if self.consistency is Consistency.NONE:
+            return None
+        parameters = self.parameters
+        stop = updated_bands(parameters["updated_bands"], self.dft.setup, self.basis.nbands)
+        tolerance = min(parameters["tolerance"], (parameters["accuracy"] or np.inf) / 4)
+        recipe = Recipe(self.one_shot, self.consistency, stop)
+        return FixedPoint(
+            self.dft.setup, self.dft, recipe, tolerance / Hartree, parameters["maxiter"]
+        )
+
+    @property
+    def field(self) -> MeanFieldStage:
+        """Whose eigenstates make up G in the end."""
+        return self.fixed_point or self.dft
+
+    @cached_property
+    def sigma(self) -> SelfEnergy:
+        return self.fixed_point.sigma if self.fixed_point else self.one_shot
+
+    @property
     def screening(self) -> ScreeningStage:
+        return self.sigma.screening
+
+    def along(self, asked: InterpolatedBands) -> PathBands:
+        """A fixed point is its own interpolation, unless more is asked for than it holds."""
+        if self.fixed_point is None:
+            return asked
+        path = (self.dft, asked.point_ki, asked.start, asked.stop)
+        if isinstance(asked, DirectBands):
+            return DirectConsistentBands(*path, asked)
+        complete = self.consistency is Consistency.QSGW or asked.elements is Elements.DIAGONAL
+        return ConsistentBands(*path, self.fixed_point, None if complete else asked)
+
+    def _first_screening(self) -> ScreeningStage:
         spinors = self.dft.setup.spinors if self.spin_orbit is SpinOrbit.FULL else 1
         direction = self.parameters["q0_direction"]
         return ScreeningStage(
@@ -108,9 +167,9 @@ class GWGraph:
         )
 
     @cached_property
-    def sigma(self) -> SelfEnergy:
+    def one_shot(self) -> SelfEnergy:
         return SelfEnergy(
-            screening=self.screening,
+            screening=self._first_screening(),
             scheme=Scheme(self.parameters["frequency"]),
             static_remainder=self.parameters["static_remainder"],
             average=Average(self.parameters["coulomb_average"]),
@@ -121,13 +180,17 @@ class GWGraph:
     def steps(self, team: Team, request: Request = NEAR_THE_GAP) -> list[Step]:
         """The states, the screening and the self-energy."""
         sizes = self.dft.setup.sizes
-        sums = self.screening.sums
+        screening = self.one_shot.screening
+        sums = screening.sums
         item = self.precision.itemsize
-        return [
+        if self.fixed_point is not None:
+            request = Request(None, np.arange(self.fixed_point.recipe.stop))
+        steps = [
             states_step(sizes, sums, item, team),
-            self.screening.step(team),
-            self_energy_step(sizes, sums, self.screening.settings, request, item, team),
+            screening.step(team),
+            self_energy_step(sizes, sums, screening.settings, request, item, team),
         ]
+        return [replace(x, work=n * x.work) for x, n in zip(steps, _REPEATS[self.consistency])]
 
     def require_memory(self, team: Team) -> None:
         require_memory(self.steps(team), team)

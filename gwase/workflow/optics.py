@@ -159,7 +159,7 @@ class Optics:
         holes = window.sources[VALENCE]
         carriers = None
         if isinstance(holes, GridSource):
-            carriers = carriers_of(run, self.graph.gw.dft, holes.bands, window.sampling)
+            carriers = carriers_of(run, self.graph.field, holes.bands, window.sampling)
         plasma_cc = (
             None if carriers is None else symmetrized_tensor(carriers.plasma_cc, self._rotations)
         )

@@ -22,10 +22,26 @@ from gwase.workflow.ladders import Ladders
 from gwase.workflow.search_record import SearchRecord, encode_text
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.levels import LevelTable
+from gwase.workflow.stages.self_energy import SelfEnergy
 
 _FIRST_RUNS = 3  # of each series: the fewest that test its law
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
+
+
+def gaps_between(run: Runner, sigma: SelfEnergy, point_ki: Array) -> tuple[Array, Array]:
+    """Before GW and after: from the first point to the second, and at the third."""
+    setup = sigma.setup
+    filled = setup.filling.bands
+    band_n = np.arange(max(0, filled - 2 * setup.spinors), filled + setup.spinors)
+
+    def gaps(energy_kn: list[Array]) -> Array:
+        top_k, bottom_k = edges(np.array(energy_kn), band_n, filled)
+        return np.array([bottom_k[1] - top_k[0], bottom_k[2] - top_k[2]])
+
+    found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
+    levels_k = [levels.of_bands(band_n) for levels in found]
+    return gaps([x.mean_field_n for x in levels_k]), gaps([x.energy_n for x in levels_k])
 
 
 @dataclass
@@ -219,21 +235,10 @@ class Search:
 
     def _compute(self, bases: list[Basis]) -> None:
         """Bases on one grid share the states and the sum for χ of the largest."""
-        setup = self._start.dft.setup
-        filled = setup.filling.bands
-        band_n = np.arange(max(0, filled - 2 * setup.spinors), filled + setup.spinors)
-
-        def gaps(energy_kn: list[Array]) -> Array:
-            top_k, bottom_k = edges(np.array(energy_kn), band_n, filled)
-            return np.array([bottom_k[1] - top_k[0], bottom_k[2] - top_k[2]])
-
         for basis in bases:
             graph = replace(self._start, basis=basis, ladder=tuple(bases) if len(bases) > 1 else ())
-            table = LevelTable(graph.sigma)
-            found = table.diagonal(self._run, self._point_ki, band_n[0], band_n[-1] + 1)
-            levels_k = [levels.of_bands(band_n) for levels in found]
-            self._mean_field_g = gaps([levels.mean_field_n for levels in levels_k])
-            self._gaps[basis] = gaps([levels.energy_n for levels in levels_k])
+            found = gaps_between(self._run, graph.sigma, self._point_ki)
+            self._mean_field_g, self._gaps[basis] = found
             self._run.team.log.info(
                 f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: "
                 f"gaps {(self._gaps[basis] * Hartree).round(3)} eV"

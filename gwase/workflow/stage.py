@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -30,6 +30,14 @@ class Holder(Enum):
     BSE = auto()
 
 
+class Origin(IntEnum):
+    """Whose eigenstates a stage is built on."""
+
+    MEAN_FIELD = 0
+    SELF_CONSISTENT = 1
+    ITERATE = 2  # a step toward those, of which nothing is stored or reported
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """Settings that several stages share."""
@@ -49,6 +57,10 @@ class Specification:
         values = (getattr(self, field.name) for field in fields(self))
         return [value for value in values if isinstance(value, Specification)]
 
+    @property
+    def origin(self) -> Origin:
+        return max((x.origin for x in self.inputs), default=Origin.MEAN_FIELD)
+
     def warnings(self, run: "Runner") -> Sequence[str]:
         """Its own. They must be as cheap to find again as its output is in a resumed run."""
         return ()
@@ -64,7 +76,7 @@ class Stage(Specification, ABC, Generic[T]):
 
     @property
     def slot(self) -> Hashable:
-        """A calculator holds one output for each slot."""
+        """A calculator holds one output for each slot, and a second if it is self-consistent."""
         return type(self)
 
     @abstractmethod
@@ -93,23 +105,31 @@ class Runner:
     def get(self, stage: Stage[T]) -> T:
         """The output of a stage, computed unless it is the one held."""
         cache = self.caches[stage.holder]
-        if stage.slot in cache and cache[stage.slot][0].same_as(stage):
-            return cache[stage.slot][1]
-        cache.pop(stage.slot, None)  # frees its memory before the new one takes any
+        slot = _slot(stage)
+        if slot in cache and cache[slot][0].same_as(stage):
+            return cache[slot][1]
+        cache.pop(slot, None)  # frees its memory before the new one takes any
         with self.working():
             output = stage.compute(self)
-            cache[stage.slot] = (stage, output)
-            for warning in stage.warnings(self):
-                self.team.log.warn(warning)
+            cache[slot] = (stage, output)
+            if stage.origin is not Origin.ITERATE:
+                for warning in stage.warnings(self):
+                    self.team.log.warn(warning)
         return output
 
     def held(self, like: S) -> S | None:
         """The stage whose output is in the same slot."""
-        found: Any = self.caches[like.holder].get(like.slot, [None])[0]
+        found: Any = self.caches[like.holder].get(_slot(like), [None])[0]
         return found
 
+    def drop_iterates(self) -> None:
+        for cache in self.caches.values():
+            for slot in [x for x, (stage, _) in cache.items() if stage.origin is Origin.ITERATE]:
+                del cache[slot]
+
     def folder(self, stage: Stage[Any]) -> Checkpoint:
-        return stage_folder(self.directory, stage.folder_name, stage.key, self.team.log)
+        directory = None if stage.origin is Origin.ITERATE else self.directory
+        return stage_folder(directory, stage.folder_name, stage.key, self.team.log)
 
     def warnings(self, *specifications: Specification) -> tuple[str, ...]:
         """Of these and of all that they are built on, the earliest first."""
@@ -126,3 +146,8 @@ class Runner:
         """All ranks fail together and hold the folder, and BLAS leaves the cores to the tasks."""
         with self.team.comm.as_one(), locked(self.directory, self.team), self.team.blas(1):
             yield
+
+
+def _slot(stage: Stage[Any]) -> Hashable:
+    """Self-consistent states are made from those of the mean field, so both are held."""
+    return stage.slot if stage.origin is Origin.MEAN_FIELD else (stage.slot, Origin.SELF_CONSISTENT)

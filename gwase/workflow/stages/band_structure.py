@@ -1,6 +1,7 @@
 """Bands along a path, with their spin and parity."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -62,6 +63,11 @@ class PathBands(Stage[PathLevels]):
     def warnings(self, run: Runner) -> tuple[str, ...]:
         return run.get(self).warnings
 
+    @property
+    def _count(self) -> int:
+        """Of the lowest bands that are solved for."""
+        return self.stop
+
     def _along(self, run: Runner, correct: Correct) -> PathLevels:
         setup = self.dft.setup
         stars = self.stars
@@ -72,7 +78,7 @@ class PathBands(Stage[PathLevels]):
             character_n4 = character(final, setup.symmetry)[used]
             return states.energy_n[self.band_n], final.energy_n[used], character_n4, lost_n[used]
 
-        lowest = PointStates(self.dft, self.stop, setup.spinors)
+        lowest = PointStates(self.dft, self._count, setup.spinors)
         found = lowest.map(run, reduce, stars.irreducible_pi)
         mean_field_pn, energy_pn, character_pn4, lost_pn = map(np.array, zip(*found))
         spin_knc = [
@@ -97,17 +103,8 @@ class InterpolatedBands(PathBands):
     elements: Elements
 
     def compute(self, run: Runner) -> PathLevels:
-        corrections = self._corrections(run)
-
-        def correct(states: States) -> tuple[States, Array]:
-            corrected, lost_n = corrections(states.window(self.start, self.stop))
-            if self.elements is Elements.DIAGONAL:
-                return corrected.sorted_states(), lost_n
-            # Rounding errors without the symmetry of k would mix levels that lie close together.
-            group = self.sigma.bands.sampling.group.little_group(states.k)
-            shift_nn = corrected.states.symmetrized(corrected.shift_nn, group)
-            return replace(corrected, shift_nn=shift_nn).mixed_states(), lost_n
-
+        corrections = self.corrections(run)
+        correct = partial(self.corrected, corrections)
         found = self._along(run, correct)
         assumed = assumed_occupations(run, self.sigma)
         warnings = overlap_warnings(found.mean_field_kn, self.band_n, assumed, "along the path")
@@ -116,7 +113,16 @@ class InterpolatedBands(PathBands):
             warnings.append(_REORDERED)
         return replace(found, warnings=tuple(warnings))
 
-    def _corrections(self, run: Runner) -> Corrections:
+    def corrected(self, corrections: Corrections, states: States) -> tuple[States, Array]:
+        corrected, lost_n = corrections(states.window(self.start, self.stop))
+        if self.elements is Elements.DIAGONAL:
+            return corrected.sorted_states(), lost_n
+        # Rounding errors without the symmetry of k would mix levels that lie close together.
+        group = self.sigma.bands.sampling.group.little_group(states.k)
+        shift_nn = corrected.states.symmetrized(corrected.shift_nn, group)
+        return replace(corrected, shift_nn=shift_nn).mixed_states(), lost_n
+
+    def corrections(self, run: Runner) -> Corrections:
         return run.get(GridCorrections.covering(self.sigma, self.start, self.stop))
 
 
@@ -124,6 +130,6 @@ class InterpolatedBands(PathBands):
 class DirectBands(InterpolatedBands):
     """The same with Σ computed at every point of the path."""
 
-    def _corrections(self, run: Runner) -> Corrections:
+    def corrections(self, run: Runner) -> Corrections:
         point_pi = self.stars.irreducible_pi
         return Computed.at(run, self.sigma, point_pi, self.start, self.stop, self.elements)

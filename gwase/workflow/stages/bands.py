@@ -1,8 +1,9 @@
 """The bands that χ and Σ are summed over: on the grid of GW, and on that grid moved to any k."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from ase.units import Hartree
@@ -12,6 +13,7 @@ from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.sampling import Sampling
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
+from gwase.electrons.corrected_orbitals import CorrectedOrbitals
 from gwase.electrons.occupations import (
     Edges,
     Occupations,
@@ -27,7 +29,8 @@ from gwase.pairs.reach import has_long_tails, product_reach
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import IfSet, Inline, Named, NotInKey, point_name
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
+from gwase.workflow.stages.corrected import CorrectedStage, WindowStates
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
 
@@ -39,8 +42,17 @@ EarlyCheck = Annotated[
 
 
 @dataclass(frozen=True, eq=False)
-class GridBands(Stage[Bands]):
+class SummedBands(Stage[Bands]):
+    """Those of a corrected mean field are made from the same ones of its start."""
+
     holder = Holder.GW
+
+    @abstractmethod
+    def on(self, dft: MeanFieldStage) -> "SummedBands": ...
+
+
+@dataclass(frozen=True, eq=False)
+class GridBands(SummedBands):
     folder_name = "states"
     dft: MeanFieldStage
     grid: Annotated[Grid, Named("kpts")]
@@ -84,6 +96,11 @@ class GridBands(Stage[Bands]):
         windows = self.windows(run, self.sampling, stars)
         orbitals = self.solve(run, self, stars, windows)
         bands = self.checked(run, replace(Bands.filled(orbitals, known), windows=windows))
+        if self.origin is Origin.MEAN_FIELD:
+            self._describe(run, bands)
+        return bands
+
+    def _describe(self, run: Runner, bands: Bands) -> None:
         filling = bands.occupations.filling
         if isinstance(filling, Gaussian):
             run.team.log.info(
@@ -95,7 +112,6 @@ class GridBands(Stage[Bands]):
                 f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, "
                 "which keeps the symmetry"
             )
-        return bands
 
     def warnings(self, run: Runner) -> list[str]:
         found = run.get(GridOccupations(self))
@@ -124,7 +140,21 @@ class GridBands(Stage[Bands]):
 
     def bottom(self, run: Runner) -> float:
         """Of the empty bands, from which the windows of energy count."""
+        if isinstance(self.dft, CorrectedStage):  # whose higher bands all move alike
+            return self.start.bottom(run) + self.dft.field(run).correction.above
         return run.get(Survey(self.dft)).edges.bottom
+
+    def on(self, dft: MeanFieldStage) -> "GridBands":
+        """The same bands of another mean field."""
+        return replace(self, dft=dft)
+
+    @property
+    def start(self) -> "GridBands":
+        """Those that these are corrected from, or else themselves."""
+        return self.on(self.dft.start) if isinstance(self.dft, CorrectedStage) else self
+
+    def window_states(self, stored_as: "SummedBands", stars: Stars, stop: int) -> WindowStates:
+        return WindowStates(self.dft, stop, stars.irreducible_pi, self.precision, type(stored_as))
 
     def windows(self, run: Runner, sampling: Sampling, stars: Stars) -> Windows | None:
         """For the points of a grid of this size."""
@@ -133,9 +163,16 @@ class GridBands(Stage[Bands]):
         return Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
 
     def solve(
-        self, run: Runner, stored_as: Stage[Any], stars: Stars, windows: Windows | None
+        self, run: Runner, stored_as: "SummedBands", stars: Stars, windows: Windows | None
     ) -> Orbitals:
         """So many bands at any points, or as many as their windows need."""
+        if isinstance(self.dft, CorrectedStage):
+            field = self.dft.field(run)
+            plain = run.get(stored_as.on(self.dft.start)).orbitals
+            stop = field.correction.window.stop
+            lowest_p = run.get(self.start.window_states(stored_as, stars, stop))
+            with run.team.stage("self-consistency"):
+                return CorrectedOrbitals(plain, field, lowest_p)
         mean_field = run.get(self.dft).with_spinors(self.spinors)
         if self.nbands <= mean_field.filling.bands:
             raise GwaseError("nbands leaves no empty scalar band. Raise it: it counts all bands.")
@@ -160,6 +197,8 @@ class GridBands(Stage[Bands]):
         require_same_filling(bands.occupations, run.get(Survey(self.dft)), self.where)
         bands.require_empty_bands()
         setup = self.dft.setup
+        if self.start is not self:  # a box that changed would make an iteration jump
+            return replace(bands, reach=run.get(self.start).reach)
         if self.takes_shortcuts(run) and has_long_tails(setup.crystal, setup.cutoff):
             return replace(bands, reach=product_reach(bands))
         return bands
@@ -221,10 +260,9 @@ class InnerPoints:
 
 
 @dataclass(frozen=True, eq=False)
-class OffGridBands(Stage[Bands]):
+class OffGridBands(SummedBands):
     """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
 
-    holder = Holder.GW
     folder_name = "states"
     like: Annotated[GridBands, Inline()]
     points: InnerPoints
@@ -233,6 +271,9 @@ class OffGridBands(Stage[Bands]):
     @property
     def slot(self) -> Hashable:
         return type(self), self.like.spinors, self.like.within is None
+
+    def on(self, dft: MeanFieldStage) -> "OffGridBands":
+        return replace(self, like=self.like.on(dft))
 
     def compute(self, run: Runner) -> Bands:
         if self.like.within is not None:

@@ -13,8 +13,9 @@ from gwase.crystal.thinning import grid_range
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
 from gwase.storage.keys import Inline
-from gwase.workflow.stage import Holder, Runner, Stage
-from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints
+from gwase.workflow.stage import Runner
+from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, SummedBands
+from gwase.workflow.stages.mean_field import MeanFieldStage
 
 # A grid with such a range and so many points needs none between its own. The gaps of GaAs and
 # CsPbI3 are then within about 20 meV of their limits.
@@ -29,10 +30,9 @@ def interleaving_of(sampling: Sampling) -> Interleaving | None:
 
 
 @dataclass(frozen=True, eq=False)
-class LowestWindow(Stage[Bands]):
+class LowestWindow(SummedBands):
     """Its bands on the copies of the grid through Γ."""
 
-    holder = Holder.GW
     folder_name = "states-between"
 
     like: Annotated[GridBands, Inline()]
@@ -40,6 +40,9 @@ class LowestWindow(Stage[Bands]):
     @property
     def slot(self) -> Hashable:
         return type(self), self.like.spinors, self.like.within is None
+
+    def on(self, dft: MeanFieldStage) -> "LowestWindow":
+        return LowestWindow(self.like.on(dft))
 
     def compute(self, run: Runner) -> Bands:
         like = self.like
@@ -54,10 +57,9 @@ class LowestWindow(Stage[Bands]):
 
 
 @dataclass(frozen=True, eq=False)
-class FilledBetween(Stage[Bands]):
+class FilledBetween(SummedBands):
     """The filled bands at other points."""
 
-    holder = Holder.GW
     folder_name = "states-between"
 
     like: Annotated[GridBands, Inline()]
@@ -68,6 +70,9 @@ class FilledBetween(Stage[Bands]):
         """They do not depend on how many bands the sums have."""
         count = like.dft.setup.filling.bands * like.spinors // like.dft.setup.spinors + 1
         return cls(replace(like, nbands=count, within=None), InnerPoints(point_ki, weight_k))
+
+    def on(self, dft: MeanFieldStage) -> "FilledBetween":
+        return replace(self, like=self.like.on(dft))
 
     def compute(self, run: Runner) -> Bands:
         like = self.like

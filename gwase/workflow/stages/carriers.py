@@ -14,6 +14,7 @@ from gwase.electrons.fermi_surface import (
 )
 from gwase.storage.checkpoint import Piece
 from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stages.corrected import CorrectedStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 
 _SPARE_BANDS = 2  # for each spin, beyond those of the ground state, since the widths are larger
@@ -26,6 +27,8 @@ def carriers_of(
     if not bands.occupations.metal:
         return None
     if len(dft.setup.grid) > len(sampling):
+        # Self-consistency keeps the velocities within a band, and with them these sums.
+        dft = dft.start if isinstance(dft, CorrectedStage) else dft
         return run.get(DensityCarriers(dft, bands.mean_field.spinors))
     return free_carriers_of(bands, sampling, run.team)
 

@@ -14,7 +14,7 @@ from gwase.sigma.geometry import Elements
 from gwase.sigma.interpolation import Corrected, Interpolation
 from gwase.sigma.levels import Levels
 from gwase.storage.keys import point_name
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Origin, Runner, Stage
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.quasiparticles import assumed_occupations, weight_warnings
 from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
@@ -124,7 +124,9 @@ class GridCorrections(Stage[Interpolated]):
         elements = Elements.DIAGONAL if perturbative else Elements.MATRIX
         point_pi = sampling.stars.irreducible_pi
         found = Computed.at(run, sigma, point_pi, self.start, self.stop, elements)
-        jump = found.typical_z * sigma.interaction(run).head() / len(sampling)
+        jump = 0.0  # self-consistent levels have it already
+        if self.origin is Origin.MEAN_FIELD:
+            jump = found.typical_z * sigma.interaction(run).head() / len(sampling)
         occupations = assumed_occupations(run, sigma)
         interpolation = Interpolation(list(found.known.values()), sampling, occupations, jump)
         return Interpolated(point_pi, found.levels_k, found.known, interpolation)

@@ -155,7 +155,8 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         if scissor and (bands.occupations.metal or ((f_n > 0) & (f_n < 1)).any()):
             raise GwaseError(NO_GAP_FOR_SCISSOR)
         energy_n = scissored(states.energy_n, f_n, scissor)
-        return SortedLevels(states.band_n, energy_n, f_n, states.energy_n)
+        reference_n = bands.mean_field.unshifted(states)[0].energy_n
+        return SortedLevels(states.band_n, energy_n, f_n, reference_n)
 
     def _quasiparticles(
         self, run: Runner, sigma: SelfEnergy, states: GridStates

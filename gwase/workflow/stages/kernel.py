@@ -119,6 +119,7 @@ class DirectKernel(Stage[DirectPart]):
         gw_bands = self.screening.bands
         finer = len(self.grid) > len(gw_bands.grid)
         same_bands = gw_bands.spinors == fine.mean_field.spinors and self.nbands <= gw_bands.nbands
+        same_bands = same_bands and gw_bands.origin is self.window.origin
         if not (finer and same_bands) or fine.occupations.metal or self.screening.refined:
             return None
         if window.sampling.crystal.layer is not None:

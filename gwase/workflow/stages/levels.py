@@ -17,7 +17,8 @@ from gwase.sigma.interpolation import Corrected
 from gwase.sigma.levels import LEVELS, Levels, linearized
 from gwase.sigma.perturbative import add_spin_orbit
 from gwase.storage.keys import Inline, Named, point_name
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Origin, Runner, Stage
+from gwase.workflow.stages.corrected import CorrectedStage
 from gwase.workflow.stages.points import PointStates
 from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
 
@@ -38,7 +39,11 @@ class LevelTable(Stage[dict[str, Levels]]):
         return type(self), self.solution
 
     def compute(self, run: Runner) -> dict[str, Levels]:
-        return {}
+        dft = self.sigma.dft
+        if not isinstance(dft, CorrectedStage) or self.solution is not Solution.LINEARIZED:
+            return {}
+        point_pi = self.sigma.bands.sampling.stars.irreducible_pi
+        return dict(zip(map(point_name, point_pi), dft.point(run).levels_p))
 
     def diagonal(self, run: Runner, point_ki: Array, start: int, stop: int) -> list[Levels]:
         """For at least these bands. Equivalent points are computed once."""
@@ -143,5 +148,6 @@ class LevelTable(Stage[dict[str, Levels]]):
             (Corrected(states, pieces[k]["shift_nn"]), LEVELS.decode(pieces[k]))
             for k, states in enumerate(states_k)
         ]
-        run.get(self).update({point_name(x.states.k): levels for x, levels in found})
+        if self.origin is Origin.MEAN_FIELD:  # self-consistent levels stay as they are
+            run.get(self).update({point_name(x.states.k): levels for x, levels in found})
         return found

@@ -12,6 +12,7 @@ from gwase.arrays import Array
 from gwase.dft.cost import ground_state_step
 from gwase.dft.occupied import starting_count
 from gwase.dft.scf import GROUND_STATE, GroundState, at_given_density, self_consistent
+from gwase.electrons.corrected import CorrectedField
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Edges, Occupations, Verdict, closing_warnings, occupy
 from gwase.electrons.protocol import MeanField
@@ -43,7 +44,9 @@ class StartingPoint:
     def vacuum_levels(self) -> tuple[float, float] | None:
         """Below and above a layer, if its potentials are known."""
         mean_field = self.mean_field
-        if mean_field.crystal.layer is None or not isinstance(mean_field, KohnSham):
+        if mean_field.crystal.layer is None or not isinstance(
+            mean_field, KohnSham | CorrectedField
+        ):
             return None
         return mean_field.system.vacuum_levels(mean_field.density.value_G)
 

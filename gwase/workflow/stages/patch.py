@@ -11,23 +11,22 @@ from gwase.arrays import Array, Precision
 from gwase.bse.dipoles import Velocity, turning_dipoles
 from gwase.bse.edge_source import EdgeSource
 from gwase.bse.window import Pairing, Window
-from gwase.coulomb.near_zero import integral_near_zero
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.patch import Landscape
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
 from gwase.crystal.subdivision import Offsets
 from gwase.electrons.atlas import Atlas
+from gwase.electrons.corrected import CorrectedField
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Verdict
 from gwase.electrons.protocol import Correct
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
-from gwase.screening.sheet import SheetScreening
 from gwase.sigma.edge_interpolation import EdgeInterpolation
 from gwase.storage.keys import Named
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.fine_levels import NO_GAP_FOR_SCISSOR, scissored
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -67,10 +66,15 @@ class EdgeBands(Stage[EdgeSource]):
     def compute(self, run: Runner) -> EdgeSource:
         setup = self.dft.setup
         mean_field = run.get(self.dft).mean_field
-        assert isinstance(mean_field, KohnSham)
+        start = mean_field.start if isinstance(mean_field, CorrectedField) else mean_field
+        assert isinstance(start, KohnSham)
         survey = run.get(Survey(self.dft))
         scan = run.get(self.scan)
-        if isinstance(self.levels, GridCorrections):
+        correct: Correct
+        if isinstance(mean_field, CorrectedField):
+            bands = mean_field.correction.window
+            correct = partial(self._self_consistent, mean_field.mixed())
+        elif isinstance(self.levels, GridCorrections):
             bands = scan.widened(self.kept, range(self.levels.start, self.levels.stop))
             correct = self._quasiparticles(run, self.levels, bands)
         elif self.levels and survey.verdict is not Verdict.GAPPED:
@@ -80,7 +84,7 @@ class EdgeBands(Stage[EdgeSource]):
             correct = partial(self._scissored, self.levels)
         group = setup.orbits(np.zeros((1, 3))).symmetry
         centre_ki = setup.orbits(scan.point_ki).irreducible_pi
-        atlas = Atlas(mean_field, group, bands, centre_ki, run.team)
+        atlas = Atlas(start, group, bands, centre_ki, run.team)
         return EdgeSource(
             mean_field, survey, self.precision.dtype, atlas, group, correct, self.kept, run.team
         )
@@ -98,6 +102,15 @@ class EdgeBands(Stage[EdgeSource]):
         which = (np.array(selection.momentum), depth, landscape.group)
         return landscape.lowest(scan.hollows(*which), scan.within(*which), depth, DOUBT)
 
+    def _self_consistent(self, field: CorrectedField, states: States) -> tuple[States, Array]:
+        window = field.correction.window
+        if self.kept.start < window.start or self.kept.stop > window.stop:
+            raise GwaseError(
+                f"A patch needs the bands {self.kept.start} to {self.kept.stop - 1}, and only "
+                f"{window.start} to {window.stop - 1} are self-consistent. Ask for fewer."
+            )
+        return field.correction(states), np.zeros(len(states))
+
     def _scissored(self, scissor: float, states: States) -> tuple[States, Array]:
         f_n = 1.0 * (states.band_n < self.dft.setup.filling.bands)
         return replace(states, energy_n=scissored(states.energy_n, f_n, scissor)), 0 * f_n
@@ -106,18 +119,14 @@ class EdgeBands(Stage[EdgeSource]):
         sigma = stage.sigma
         sampling = sigma.bands.sampling
         corrections = run.get(stage)
-        interaction = sigma.interaction(run)
-        layer = sampling.crystal.layer is not None
-        model = SheetScreening.fitted(interaction.screening) if layer else interaction.model()
-        rule = integral_near_zero(sampling)
-        inverse_j = model(rule.delta_ji @ sampling.crystal.reciprocal)
+        rule = sigma.long_range_rule(run)
         return EdgeInterpolation(
             known_p=list(corrections.known.values()),
             sampling=sampling,
             occupations=assumed_occupations(run, sigma),
             mean_field=run.get(self.dft).mean_field,
             bands=bands,
-            rule=Offsets(rule.delta_ji, corrections.typical_z * rule.weight_j * inverse_j),
+            rule=Offsets(rule.delta_ji, corrections.typical_z * rule.weight_j),
         ).mixed
 
 
@@ -170,6 +179,9 @@ class PatchWindow(TransitionStage):
         )
 
     def optical_dipoles(self, run: Runner, velocity: Velocity) -> Array:
-        if not isinstance(self.bands.levels, GridCorrections):
+        if (
+            not isinstance(self.bands.levels, GridCorrections)
+            and self.bands.dft.origin is Origin.MEAN_FIELD
+        ):
             return super().optical_dipoles(run, velocity)
         return turning_dipoles(run.get(self), run.team)

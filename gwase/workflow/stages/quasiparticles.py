@@ -107,26 +107,36 @@ class GridLevels(Stage[FilledLevels]):
         return cls(QuasiparticleLevels(LevelTable(sigma), point_pi, np.arange(count)))
 
     def compute(self, run: Runner) -> FilledLevels:
-        sigma = self.levels.table.sigma
         found = run.get(self.levels)
         after_pn = np.sort([levels.energy_n for levels in found], axis=1)
         before_pn = np.sort([levels.mean_field_n for levels in found], axis=1)
-        occupations = run.get(Survey(sigma.dft))
-        if not occupations.metal:
-            after, before = (Edges.of(x, occupations.filling.bands) for x in (after_pn, before_pn))
-            return FilledLevels(after_pn, after.middle, before.middle)
-        # Tetrahedra on this grid misplace the Fermi level by tenths of an eV, but by the same
-        # before and after GW. So they give its shift, and the finest grid gives the level itself.
-        sampling = sigma.bands.sampling
-        bands = occupations.filling.electrons / occupations.filling.capacity
-        shifted, plain = (
-            Tetrahedra(sampling.crystal, sampling.grid, x[sampling.stars.star_k]).fermi_level(bands)
-            for x in (np.sort([_tamed(levels) for levels in found], axis=1), before_pn)
-        )
-        if len(sampling) > len(sigma.setup.grid):
-            occupations = run.get(GridOccupations(sigma.bands))
-        fermi = occupations.filling.fermi
-        return FilledLevels(after_pn, fermi + shifted - plain, fermi)
+        tamed_pn = np.sort([_tamed(levels) for levels in found], axis=1)
+        return filled_levels(run, self.levels.table.sigma, before_pn, after_pn, tamed_pn)
+
+
+def mid_gap_levels(before_pn: Array, after_pn: Array, filled: int) -> FilledLevels:
+    return FilledLevels(after_pn, *(Edges.of(x, filled).middle for x in (after_pn, before_pn)))
+
+
+def filled_levels(
+    run: Runner, sigma: SelfEnergy, before_pn: Array, after_pn: Array, tamed_pn: Array
+) -> FilledLevels:
+    """From the levels of the mean field and of GW. The `tamed` ones hold a metal's electrons."""
+    occupations = run.get(Survey(sigma.dft))
+    if not occupations.metal:
+        return mid_gap_levels(before_pn, after_pn, occupations.filling.bands)
+    # Tetrahedra on this grid misplace the Fermi level by tenths of an eV, but by the same
+    # before and after GW. So they give its shift, and the finest grid gives the level itself.
+    sampling = sigma.bands.sampling
+    bands = occupations.filling.electrons / occupations.filling.capacity
+    shifted, plain = (
+        Tetrahedra(sampling.crystal, sampling.grid, x[sampling.stars.star_k]).fermi_level(bands)
+        for x in (tamed_pn, before_pn)
+    )
+    if len(sampling) > len(sigma.setup.grid):
+        occupations = run.get(GridOccupations(sigma.bands))
+    fermi = occupations.filling.fermi
+    return FilledLevels(after_pn, fermi + shifted - plain, fermi)
 
 
 def _tamed(levels: Levels) -> Array:

@@ -23,7 +23,7 @@ from gwase.screening.cost import screening_step
 from gwase.screening.matrices import Screening
 from gwase.screening.nested import Rung, screen_nested
 from gwase.screening.optical_limit import LayerLimit, OpticalLimit
-from gwase.screening.refinement import refine, unrefined
+from gwase.screening.refinement import is_smooth, refine, unrefined
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
 from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
@@ -163,15 +163,16 @@ class ScreeningStage(Stage[Screening]):
     def _refined_sources(self, run: Runner, bands: Bands) -> Sources:
         sampling = self.bands.sampling
         copies = interleaving_of(sampling)
-        plain = None
+        plain = False
         if sampling.crystal.layer is not None:
             finer = copies.range / grid_range(sampling) if copies else 1.0
-            plain = unrefined(bands, sampling, finer, run.team)
-        refinement = plain or refine(bands, sampling, run.team)
+            # The start decides, since an iteration that changed its rule would never end.
+            plain = is_smooth(run.get(self.bands.start), sampling, finer, run.team)
+        refinement = (unrefined if plain else refine)(bands, sampling, run.team)
         if copies is None:
             return Sources(bands, refinement)
         between = run.get(LowestWindow(self.bands))
-        return Sources(bands, refinement, between, copies.own_share, plain is not None)
+        return Sources(bands, refinement, between, copies.own_share, plain)
 
     @property
     def _rungs_share_low_bands(self) -> bool:

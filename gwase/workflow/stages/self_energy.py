@@ -10,8 +10,10 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.coulomb.average import Average
+from gwase.coulomb.near_zero import integral_near_zero
 from gwase.crystal.interleaving import interleaved
 from gwase.crystal.states import States
+from gwase.crystal.subdivision import Offsets
 from gwase.dft.hamiltonian import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
@@ -19,6 +21,7 @@ from gwase.inputs.setup import Setup
 from gwase.pseudo.semicore import split_shell_warning
 from gwase.screening.interaction import Interaction
 from gwase.screening.layer_interaction import LayerInteraction, interaction_of
+from gwase.screening.sheet import SheetScreening
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
 from gwase.sigma.geometry import inner_points
@@ -84,6 +87,16 @@ class SelfEnergy(Specification):
         found = map(split_shell_warning, system.potentials.values() if system else ())
         return [warning for warning in found if warning]
 
+    def long_range_rule(self, run: Runner) -> Offsets:
+        """For ∫ dq/V_BZ g(q) W(q) f(q) around q = 0, with the cutoff g of `near_zero.py`."""
+        sampling = self.bands.sampling
+        interaction = self.interaction(run)
+        layer = sampling.crystal.layer is not None
+        model = SheetScreening.fitted(interaction.screening) if layer else interaction.model()
+        rule = integral_near_zero(sampling)
+        inverse_j = model(rule.delta_ji @ sampling.crystal.reciprocal)
+        return Offsets(rule.delta_ji, rule.weight_j * inverse_j)
+
     def is_refined(self, run: Runner) -> bool:
         return self.screening.refined and not run.get(Survey(self.dft)).metal
 
@@ -100,7 +113,7 @@ class SelfEnergy(Specification):
         """For Σ at energies up to `margin` from these."""
         reals = 0
         if self.scheme is Scheme.CONTOUR_DEFORMATION:
-            reach = self._distance_from_poles(run, energy_x) + margin
+            reach = self.distance_from_poles(run, energy_x) + margin
             reals = real_points(reach, self.screening.settings.frequencies.step)
         sums = CorrelationSums(self, reals)
 
@@ -114,6 +127,16 @@ class SelfEnergy(Specification):
         correlation = run.get(sums)
         refinement = self._refinement(run, correlation.interaction)
         return QuasiparticleSolver(correlation, inner_bands, refinement, run.folder(sums))
+
+    def distance_from_poles(self, run: Runner, energy_x: Array) -> float:
+        """The largest real frequency of W that a pole of the Green's function calls for."""
+        if run.get(Survey(self.dft)).metal:
+            filling = run.get(GridOccupations(self.bands)).filling
+            spread = filling.tail + _FERMI_SPREAD
+        else:
+            filling = run.get(self.dft).occupations.filling
+            spread = _EDGE_OVERLAP
+        return float(abs(energy_x - filling.fermi).max()) + spread
 
     def outer_states(
         self, run: Runner, point_ki: Array, start: int, stop: int, spinors: int | None = None
@@ -177,21 +200,11 @@ class SelfEnergy(Specification):
         copies = interleaved(bands.sampling)
         if k is not None:
             return run.get(FilledBetween.at(bands, *inner_points(k, copies.transfers)))
-        if self.own_bands is None and not any(bands.grid.shift):
+        if bands.spinors == self.screening.bands.spinors and not any(bands.grid.shift):
             return run.get(LowestWindow(bands))
         stars = copies.around(bands.sampling.closed_stars.point_ki)
         weight_k = np.full(len(stars.point_ki), 1 / len(stars.point_ki))
         return run.get(FilledBetween.at(bands, stars.point_ki, weight_k))
-
-    def _distance_from_poles(self, run: Runner, energy_x: Array) -> float:
-        """The largest real frequency of W that a pole of the Green's function calls for."""
-        if run.get(Survey(self.dft)).metal:
-            filling = run.get(GridOccupations(self.bands)).filling
-            spread = filling.tail + _FERMI_SPREAD
-        else:
-            filling = run.get(self.dft).occupations.filling
-            spread = _EDGE_OVERLAP
-        return float(abs(energy_x - filling.fermi).max()) + spread
 
 
 @dataclass(frozen=True, eq=False)

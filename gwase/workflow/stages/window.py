@@ -19,7 +19,7 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.storage.keys import IfSet, Rounded
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.fine_levels import FineLevels, FineStates, Role
 from gwase.workflow.stages.self_energy import SelfEnergy
 
@@ -178,6 +178,7 @@ class DividedCells(Stage[SubCells]):
 
     def compute(self, run: Runner) -> SubCells:
         window = run.get(self.window)
-        softening = _SOFTENING if isinstance(self.window.levels, SelfEnergy) else 0.0
+        from_gw = isinstance(self.window.levels, SelfEnergy) or self.origin is not Origin.MEAN_FIELD
+        softening = _SOFTENING if from_gw else 0.0
         with run.team.stage("dipoles"):
             return SubCells(window, self.velocity, softening, run.team)

@@ -1,0 +1,1 @@
+"""What self-consistent GW adds to the self-energy. docs/self-consistency.md has the method."""
