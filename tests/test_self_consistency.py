@@ -139,13 +139,16 @@ def test_an_inverted_start_opens_a_gap_with_light_electrons(scheme):
 
 @pytest.mark.long
 def test_grey_tin_stays_inverted_and_smooth():
-    dft = DFT(bulk("Sn", "diamond", a=6.7), ecut=120, kpts=(3, 3, 3))
+    dft = DFT(bulk("Sn", "diamond", a=6.56), ecut=120, kpts=(3, 3, 3))
     gw = GW(dft, ecut_screening=25, nbands=24, **POLE, self_consistency="qsgw")
     bands = near_gamma(gw, [2, 9])
     assert np.ptp(bands.values[0, 4:]) < 1e-4  # the fourfold level is half filled
-    rise_kn = bands.values[1:3] - bands.values[0]
-    assert_allclose(rise_kn[1], 4 * rise_kn[0], rtol=0.1, atol=2e-5)
-    assert rise_kn[1, 4] < 0 < rise_kn[1, 6]
+    rise_kn = bands.values[1:] - bands.values[0]
+    # The two levels below it are parabolas. Where bands touch, exchange adds a linear term.
+    assert_allclose(rise_kn[1, :4], 4 * rise_kn[0, :4], rtol=0.02)
+    growth_n = rise_kn[1, 4:] / rise_kn[0, 4:]
+    assert ((growth_n > 2) & (growth_n < 4)).all()
+    assert rise_kn[2, 4] < 0 < rise_kn[2, 6]
 
 
 @pytest.mark.long

@@ -151,11 +151,11 @@ def test_what_cannot_be_done_is_refused(gaas, qsgw):
 
 def test_the_input_file(tmp_path, capsys):
     text = SMALL_INPUT.replace("[gw]", '[gw]\nself_consistency = "evgw0"\ntolerance = "20 meV"')
-    main(["run", str(write_input(tmp_path, text)), "--quiet"])
+    main(["run", str(write_input(tmp_path, text)), "--quiet", "--directory", str(tmp_path / "out")])
     assert "Self-consistency" in capsys.readouterr().out
-    results = gwase.load(tmp_path / "gaas.gwase")
+    results = gwase.load(tmp_path / "out")
     assert results["excitons"].gap == pytest.approx(results["history"].direct_gaps[-1], abs=1e-4)
-    assert (tmp_path / "gaas.gwase/history.png").exists()
+    assert (tmp_path / "out/history.png").exists()
 
 
 @pytest.mark.long
