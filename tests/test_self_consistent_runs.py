@@ -194,3 +194,16 @@ def test_ranks_give_the_same_fixed_point():
     done = [python("-c", ON_RANKS, ranks=ranks) for ranks in (None, 2)]
     assert done[1].returncode == 0, done[1].stderr
     assert_allclose(*(json.loads(x.stdout) for x in done), rtol=0, atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_search_follows_an_inverted_state():
+    """In one shot its bands still touch, and a gap of zero would look converged."""
+    dft = DFT(zincblende("InAs", 6.62), ecut=100, kpts=(2, 2, 2), soc=False)
+    fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "accuracy": 0.6}
+    found = GW(dft, **fixed, self_consistency="evgw").converge()
+    assert found.mean_field_gaps[1] < found.run_gaps[0, 1] < 0 < found.direct_gap
+    assert np.ptp(found.run_gaps[:, 1]) > 0.01
+    one_shot = GW(dft, **fixed).converge()
+    assert_allclose(one_shot.run_gaps[:3, 1], np.maximum(found.run_gaps[:3, 1], 0), atol=1e-4)
+    assert any("still touch" in warning for warning in one_shot.warnings)

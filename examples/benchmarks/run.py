@@ -14,6 +14,7 @@ from errors import interpolation, sampling, shifts, shortcuts
 from large import grids, orthorhombic, perovskite, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
 from model import model
+from schemes import schemes
 from threadpoolctl import threadpool_limits
 
 from gwase.workflow.plan import product_rate
@@ -191,6 +192,7 @@ SECTIONS = {
         shortcuts,
         interpolation,
         shifts,
+        schemes,
         layers,
         plain_layers,
         janus,

@@ -34,7 +34,10 @@ def main(case: dict[str, Any]) -> None:
         levels = gw.quasiparticles(**case["sigma"])
         if getattr(levels, "shortcut_error", None) is not None:
             found["shortcut_error"] = levels.shortcut_error.tolist()
-        found["epsilon"] = np.trace(gw.dielectric_tensor()) / 3
+        if "self_consistency" in case["gw"]:
+            found["iterations"] = len(levels.history)
+        else:
+            found["epsilon"] = np.trace(gw.dielectric_tensor()) / 3
         found |= {"mean_field": levels.mean_field.tolist(), "energies": levels.energies.tolist()}
     plan = gw.plan(**case.get("sigma", {})) if case.get("plan") else None
     if "bse" in case:

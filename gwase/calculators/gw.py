@@ -308,12 +308,14 @@ class GW(Chained):
         settings = self.dft.link.settings() | {"gw": dict(self.parameters)}
         graph = self.link.graph()
         record = run.get(stage)
+        sources: list[Specification] = [stage]
         if graph.fixed_point is not None:
             record = magnified(record, graph, run)
+            sources.append(graph.fixed_point)
         return Convergence(
             accuracy=self.parameters["accuracy"],
             **gw_results.convergence(record),
-            **self._about(run.warnings(stage), settings),
+            **self._about(run.warnings(*sources), settings),
         )
 
     @computes

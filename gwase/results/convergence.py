@@ -18,7 +18,8 @@ class Convergence(Result):
 
     The last axis of the gaps is (fundamental, direct), at the mean field's band edges. Each run
     varies either the basis, on the first grid, or the grid, in one basis. `errors` cover the
-    settings that were left open, and are infinite where they are unknown.
+    settings that were left open, and are infinite where they are unknown. With self-consistency
+    the runs are one-shot ones, and their gaps and the mean field's are negative if inverted.
     """
 
     _may_be_unknown = ("errors",)
@@ -119,8 +120,10 @@ class Convergence(Result):
             else f"{gap:.3f} eV with an unknown error"
             for gap, error in zip(self.gaps, self.errors)
         )
+        scheme = self.settings.get("gw", {}).get("self_consistency", "none")
         return [
             Table(columns, 3),
+            *[f"These runs are one-shot, and the gaps below are of {scheme}"] * (scheme != "none"),
             f"Gap {gap}, from {top} to {bottom}",
             f"Direct gap {direct_gap}, at {direct}",
             f"Going on with {chosen}, where they should be {self.chosen_gaps[0]:.3f} and "

@@ -208,8 +208,9 @@ class GWLink:
         parameters = {
             name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
         }
-        parameters["accuracy"] /= MAGNIFICATION[start.consistency]
-        return SearchStage(start.dft, parameters, start.basis)
+        magnification = MAGNIFICATION[start.consistency]
+        parameters["accuracy"] /= magnification
+        return SearchStage(start.dft, parameters, start.basis, magnification)
 
     def settings(self) -> dict[str, Any]:
         asked = {"accuracy": self.parameters["accuracy"]}

@@ -13,15 +13,17 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import SAME_LEVEL
+from gwase.electrons.occupations import Verdict
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
-from gwase.results.gaps import edges
 from gwase.workflow.extrapolation import UNKNOWN, Limit, extrapolate
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.ladders import Ladders
 from gwase.workflow.search_record import SearchRecord, encode_text
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.levels import LevelTable
+from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.self_energy import SelfEnergy
 
 _FIRST_RUNS = 3  # of each series: the fewest that test its law
@@ -29,19 +31,31 @@ _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may
 _STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
 
 
-def gaps_between(run: Runner, sigma: SelfEnergy, point_ki: Array) -> tuple[Array, Array]:
-    """Before GW and after: from the first point to the second, and at the third."""
+def gaps_between(
+    run: Runner, sigma: SelfEnergy, point_ki: Array, magnification: float = 1.0
+) -> tuple[Array, Array]:
+    """Before GW and after: from the first point to the second, and at the third.
+
+    With a `magnification` they are between the states that would be the band edges if the
+    corrections were so many times larger, and negative while those are inverted.
+    """
     setup = sigma.setup
     filled = setup.filling.bands
-    band_n = np.arange(max(0, filled - 2 * setup.spinors), filled + setup.spinors)
+    # Where bands touch, the state that GW lifts across the gap may lie below a whole p level.
+    below = 2 if run.get(Survey(sigma.dft)).verdict is Verdict.GAPPED else 4
+    band_n = np.arange(max(0, filled - below * setup.spinors), filled + setup.spinors)
+    found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
+    before_kn = np.array([levels.of_bands(band_n).mean_field_n for levels in found])
+    after_kn = np.array([levels.of_bands(band_n).energy_n for levels in found])
+    order_kn = np.argsort(before_kn + magnification * (after_kn - before_kn), axis=1)
 
-    def gaps(energy_kn: list[Array]) -> Array:
-        top_k, bottom_k = edges(np.array(energy_kn), band_n, filled)
+    def gaps(energy_kn: Array) -> Array:
+        top_k, bottom_k = energy_kn[:, filled - 1 - band_n[0] :][:, :2].T
         return np.array([bottom_k[1] - top_k[0], bottom_k[2] - top_k[2]])
 
-    found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
-    levels_k = [levels.of_bands(band_n) for levels in found]
-    return gaps([x.mean_field_n for x in levels_k]), gaps([x.energy_n for x in levels_k])
+    if magnification > 1:
+        before_kn = np.take_along_axis(before_kn, order_kn, 1)
+    return gaps(before_kn), gaps(np.take_along_axis(after_kn, order_kn, 1))
 
 
 @dataclass
@@ -55,8 +69,9 @@ class Series:
 class Search:
     """The gaps g are the fundamental and the direct one, between the three points."""
 
-    def __init__(self, run: Runner, start: GWGraph, point_ki: Array) -> None:
+    def __init__(self, run: Runner, start: GWGraph, point_ki: Array, magnification: float) -> None:
         self._run = run
+        self._magnification = magnification
         self._start = start
         self._point_ki = point_ki
         self._ladders = Ladders(start.dft.setup, start.parameters, start.basis)
@@ -116,6 +131,11 @@ class Search:
         if self._ladders.set_keywords and error_g.max() < UNKNOWN:
             names = " and ".join(self._ladders.set_keywords)
             caveats.append(f"The error estimate of the gaps leaves out what the set {names} cost.")
+        if abs(self._gaps[self._bases.runs[-1]][1]) < SAME_LEVEL:
+            caveats.append(
+                "The bands still touch in the largest basis. The error estimate does not say "
+                "whether a larger one would part them, and self_consistency often does."
+            )
         runs = list(self._gaps)
         return SearchRecord(
             point_ki=self._point_ki,
@@ -237,7 +257,7 @@ class Search:
         """Bases on one grid share the states and the sum for χ of the largest."""
         for basis in bases:
             graph = replace(self._start, basis=basis, ladder=tuple(bases) if len(bases) > 1 else ())
-            found = gaps_between(self._run, graph.sigma, self._point_ki)
+            found = gaps_between(self._run, graph.sigma, self._point_ki, self._magnification)
             self._mean_field_g, self._gaps[basis] = found
             self._run.team.log.info(
                 f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {basis.nbands} bands: "

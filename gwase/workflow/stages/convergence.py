@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from ase.cell import Cell
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
+from gwase.electrons.occupations import Verdict
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.inputs.paths import as_path
+from gwase.storage.keys import IfSet
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.search import Search
 from gwase.workflow.search_record import SEARCH_RECORD, SearchRecord
@@ -32,6 +34,7 @@ class SearchStage(Stage[SearchRecord]):
     dft: MeanFieldStage
     parameters: Mapping[str, Any]
     defaults: Basis
+    magnification: Annotated[float, IfSet()] = 1.0  # of its errors, by a self-consistent scheme
 
     @property
     def inputs(self) -> Sequence[Specification]:
@@ -46,19 +49,20 @@ class SearchStage(Stage[SearchRecord]):
                 "accuracy converges gaps, from states at any k. For a metal or stored states, set "
                 "kpts, ecut_screening and nbands."
             )
-        piece = team.once(lambda: folder.load("record"))
+        # Under the plain name, an older search without a gap may have missed the inverted state.
+        name = "record" if run.get(Survey(self.dft)).verdict is Verdict.GAPPED else "gapless-record"
+        piece = team.once(lambda: folder.load(name))
         if piece is not None:
             stored = SEARCH_RECORD.decode(piece)
             if team.memory < _MORE_MEMORY * stored.memory_in_the_way:
                 return stored
         # The outputs of its runs are dropped when it ends.
         own = replace(run, caches={**run.caches, Holder.GW: Cache()})
-        search = Search(
-            own, GWGraph(self.dft, self.parameters, self.defaults), self._band_edges(run)
-        )
+        start = GWGraph(self.dft, self.parameters, self.defaults)
+        search = Search(own, start, self._band_edges(run), self.magnification)
         search.climb()
         record = search.record()
-        team.once(lambda: folder.save("record", SEARCH_RECORD.encode(record)))
+        team.once(lambda: folder.save(name, SEARCH_RECORD.encode(record)))
         return record
 
     def warnings(self, run: Runner) -> list[str]:
