@@ -31,7 +31,7 @@ def test_dense_lanczos_and_davidson_agree(gaas, tda):
     )
 
 
-@pytest.mark.parametrize("tda", [True, False])
+@pytest.mark.parametrize("tda", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_factorized_kernel_against_the_exact_one(gaas, tda):
     kpts = {"size": (4, 3, 3), "shift": (0.13, 0.3, 0.41)}
     exact, factorized = (
@@ -55,6 +55,7 @@ def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
     assert_allclose(on, off, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_fine_grid_against_a_direct_calculation():
     dft = DFT(bulk("Si", a=5.43), ecut=130, kpts=(4, 4, 4), soc=False)
     interpolated, direct = (

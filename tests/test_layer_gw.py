@@ -46,6 +46,7 @@ def test_other_descriptions():
     assert_allclose(physics(leaning), expected, atol=1e-3)
 
 
+@pytest.mark.long
 def test_the_height_does_not_matter():
     """With as many bands for each Å. A periodic stack is the check that it could."""
     found = {}
@@ -125,6 +126,7 @@ ase.parallel.parprint(opening(gw), *gw.dft.get_vacuum_levels(), *excitons.energi
 """
 
 
+@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_numbers(request):
     runs = [python("-c", EVERY_STAGE, request.path.parent, ranks=ranks) for ranks in (1, 3)]
     assert not any(x.returncode for x in runs), runs[1].stderr

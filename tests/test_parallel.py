@@ -95,8 +95,8 @@ gw = GW(DFT(bulk("Si"), ecut=100, kpts=(2, 2, 2), soc=False), ecut_screening=25,
 caught = []
 for module, name, error in [
     (gwase.dft.occupied, "solve", MemoryError()),  # in a task
-    (gwase.dft.scf, "Mixer", KeyError("x")),  # between two collectives
-    (gwase.dft.scf, "Mixer", Unsendable(1, 2)),
+    (gwase.dft.scf.Mixer, "of_densities", KeyError("x")),  # between two collectives
+    (gwase.dft.scf.Mixer, "of_densities", Unsendable(1, 2)),
     (gwase.calculators.gw_results, "quasiparticles", OSError()),  # after the last one
 ]:
     original = getattr(module, name)

@@ -47,6 +47,7 @@ def test_an_updated_screening_agrees_with_abinit_given_its_velocities(abinit, sc
     assert gw.dielectric_tensor()[0, 0] == pytest.approx(13.38, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_dielectric_constant_is_the_limit_of_small_q():
     dft = DFT(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2), soc=False)
     options = {"kpts": (1, 1, 60), "q0_direction": (0, 0, 1), "ecut_screening": 21, "nbands": 8}

@@ -122,6 +122,7 @@ def test_a_run_that_fails_goes_on_from_its_last_iteration(tmp_path, monkeypatch)
     assert len(list(tmp_path.glob("stages/screening-*"))) == 1
 
 
+@pytest.mark.long
 def test_a_run_that_stalls_says_why(monkeypatch):
     update = OrbitalUpdate.__call__
     random = np.random.default_rng(3)

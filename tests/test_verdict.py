@@ -75,6 +75,7 @@ def sodium():
     return DFT(bulk("Na"), ecut=90, kpts=(12, 12, 12), smearing=0.1, soc=False)
 
 
+@pytest.mark.long
 def test_sodium_has_one_electron_and_its_carriers_on_every_grid(sodium):
     """Free electrons of this density have a plasma frequency of 5.9 eV."""
     widths = []
