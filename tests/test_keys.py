@@ -55,7 +55,7 @@ CHANGES = [
     ("gw", "shortcuts", False, {"gw": {"kpts": (2, 2, 4), "nbands": 40}, "bse": {"scissor": 1.0}}),
     ("gw", "self_consistency", "evgw", {"gw": {"tolerance": 1}}),
     ("gw", "updated_bands", 12, ITERATED),
-    ("gw", "tolerance", 0.05, ITERATED),
+    ("gw", "tolerance", 0.01, {"gw": ITERATED["gw"] | {"self_consistency": "evgw"}}),
     ("bse", "valence", 4, {}),
     ("bse", "conduction", 4, {}),
     ("bse", "kpts", (2, 1, 2), {}),
