@@ -26,6 +26,7 @@ CRYSTALS = {
 }
 # In eV. These lead to the same settings, so the schemes share their states and their first W.
 ACCURACY = {"none": 0.06, "evgw0": 0.09, "evgw": 0.12, "qsgw": 0.12}
+LOOSER = 2  # for spinors with full semicore shells, which cost far more
 
 name = sys.argv[1]
 table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_stringent"
@@ -33,7 +34,8 @@ structure, a, soc = CRYSTALS[name]
 dft = DFT(bulk(name, structure, a=a), soc=soc, pseudopotentials=table, directory=f"{name}.gwase")
 for scheme in sys.argv[3:] or ACCURACY:
     start = time.perf_counter()
-    gw = GW(dft, frequency="godby-needs", self_consistency=scheme, accuracy=ACCURACY[scheme])
+    accuracy = ACCURACY[scheme] * (LOOSER if soc else 1)
+    gw = GW(dft, frequency="godby-needs", self_consistency=scheme, accuracy=accuracy)
     found = gw.converge()
     print(found)
     if scheme != "none":
