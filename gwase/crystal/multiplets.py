@@ -9,6 +9,7 @@ from gwase.arrays import Array
 # precision, and well below anything that is converged.
 SAME_LEVEL_EV = 1e-4
 SAME_LEVEL = SAME_LEVEL_EV / Hartree
+LARGEST_MULTIPLET = 8  # that a space group gives, with spinors and time reversal
 
 
 def multiplets(energy_n: Array) -> Array:

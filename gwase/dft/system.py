@@ -84,10 +84,14 @@ class System:
         isolated = self.crystal.layer is not None and not self.stacked
         return [self.boundary] if isolated else []
 
-    def electrostatic(self, density_G: Array) -> Array:
-        """The part of the potential that is the field of the electrons, up to that of the ions."""
-        terms = (self.hartree, *self._boundaries)
-        return np.asarray(sum(term.evaluate(density_G).potential_G for term in terms))
+    def field_of_change(self, density_G: Array, change_G: Array) -> LocalPotential:
+        """What a change of the density adds to the electrostatic potential."""
+
+        def potential(value_G: Array) -> Array:
+            terms = (self.hartree, *self._boundaries)
+            return np.asarray(sum(term.evaluate(value_G).potential_G for term in terms))
+
+        return self.operator(potential(density_G + change_G) - potential(density_G))
 
     def vacuum_levels(self, density_G: Array) -> tuple[float, float]:
         """Of a layer: the potential far below it and far above."""

@@ -9,13 +9,13 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import LARGEST_MULTIPLET
 from gwase.crystal.states import States
 from gwase.dft.filling import Filling
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.protocol import AtHand, MeanField
 from gwase.parallel.team import Team
 
-_LARGEST_MULTIPLET = 8
 _SQUEEZE = 0.25  # of the spacing of higher levels that the top of the window would overtake
 
 
@@ -92,9 +92,7 @@ class CorrectedField:
         self.spinors = start.spinors
         self.cutoff = start.cutoff
         self.density = self.system.space.field(start.density.value_G + change_G)
-        before_G = self.system.electrostatic(start.density.value_G)
-        after_G = self.system.electrostatic(self.density.value_G)
-        self._hartree = self.system.operator(after_G - before_G)
+        self._hartree = self.system.field_of_change(start.density.value_G, change_G)
 
     def uncorrected(self, k: Array, count: int, team: Team | None = None) -> States:
         """The states of H, for at least the window and so many bands."""
@@ -148,7 +146,7 @@ class CorrectedField:
 
     def _moved(self, states: States) -> Moved:
         reference_n = states.energy_n - self.correction.above
-        mixed_n = np.flatnonzero(states.band_n < self.correction.window.stop + _LARGEST_MULTIPLET)
+        mixed_n = np.flatnonzero(states.band_n < self.correction.window.stop + LARGEST_MULTIPLET)
         if len(mixed_n):
             reference_n[mixed_n] = self.start.hamiltonian(states[mixed_n]).diagonal().real
         return Moved(states.energy_n, reference_n)

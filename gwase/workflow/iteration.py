@@ -109,8 +109,10 @@ class Iteration:
 
     def point(self) -> CorrectedPoint:
         """The quasiparticles after the last step."""
+        return self._point(self._potential())
+
+    def _point(self, potential: StaticPotential) -> CorrectedPoint:
         last = self.steps[-1]
-        potential = self._potential()
         occupations = self._occupations(potential.energy_pn)
         filling = replace(self._ground_filling, fermi=occupations.filling.fermi)
         field = CorrectedField(self.basis.mean_field, potential, last.change_G, filling)
@@ -127,7 +129,7 @@ class Iteration:
         potential = self._potential()
         dft = self._start
         if self.steps:
-            dft = Iterate(dft.setup, dft, self._recipe, len(self.steps), self.point())
+            dft = Iterate(dft.setup, dft, self._recipe, len(self.steps), self._point(potential))
         sigma = self._recipe.sigma(dft)
         energy_x = np.concatenate([energy_n for energy_n, _ in potential.on_the_grid])
         solver = sigma.solver(run, energy_x, self._margin(sigma, energy_x))

@@ -58,10 +58,7 @@ class HartreeResponse:
     def with_potential(self, shift_pnn: list[Array], change_G: Array) -> list[Array]:
         """Plus the Hartree potential of a change of the density."""
         mean_field = self.basis.mean_field
-        system = mean_field.system
-        density_G = mean_field.density.value_G
-        value_G = system.electrostatic(density_G + change_G) - system.electrostatic(density_G)
-        potential = system.operator(value_G)
+        potential = mean_field.system.field_of_change(mean_field.density.value_G, change_G)
         part_pnn = self.team.map(
             lambda x: potential.expectation(x.miller_Gi, x.coeff_Gsn), self.basis.states_p
         )

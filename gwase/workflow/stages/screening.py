@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import LARGEST_MULTIPLET
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.crystal.thinning import grid_range
 from gwase.dft.filling import Gaussian
@@ -34,8 +35,6 @@ from gwase.workflow.stages.bands import GridBands, GridEnergies, GridOccupations
 from gwase.workflow.stages.between import LowestWindow, interleaving_of
 from gwase.workflow.stages.carriers import carriers_of
 from gwase.workflow.stages.points import Survey
-
-_LARGEST_MULTIPLET = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +180,7 @@ class ScreeningStage(Stage[Screening]):
         setup = bands.dft.setup
         filled = setup.filling.bands * bands.spinors // setup.spinors
         low = filled + low_empty_bands(setup.crystal, bands.spinors)
-        return not self.refined or self.ladder[0][0] >= low + _LARGEST_MULTIPLET
+        return not self.refined or self.ladder[0][0] >= low + LARGEST_MULTIPLET
 
     def _rung(self, nbands: int, cutoff: float) -> "ScreeningStage":
         bands = replace(self.bands, nbands=nbands, within=None)
