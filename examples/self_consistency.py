@@ -27,11 +27,14 @@ CRYSTALS = {
 # In eV. These lead to the same settings, so the schemes share their states and their first W.
 ACCURACY = {"none": 0.06, "evgw0": 0.09, "evgw": 0.12, "qsgw": 0.12}
 LOOSER = 2  # for spinors with full semicore shells, which cost far more
+# In eV. The stringent Sb and Te recommend no cutoff, so they get that of Sn with the same shells.
+CUTOFF = {"InSb": 1400, "PbTe": 1400}
 
 name = sys.argv[1]
 table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_stringent"
 structure, a, soc = CRYSTALS[name]
-dft = DFT(bulk(name, structure, a=a), soc=soc, pseudopotentials=table, directory=f"{name}.gwase")
+atoms = bulk(name, structure, a=a)
+dft = DFT(atoms, ecut=CUTOFF.get(name), soc=soc, pseudopotentials=table, directory=f"{name}.gwase")
 for scheme in sys.argv[3:] or ACCURACY:
     start = time.perf_counter()
     accuracy = ACCURACY[scheme] * (LOOSER if soc else 1)

@@ -9,11 +9,10 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.dft.filling import Filling
 from gwase.dft.mixing import Mixer
 from gwase.electrons.corrected import CorrectedField, Mixing
 from gwase.electrons.kohn_sham import KohnSham
-from gwase.electrons.occupations import Edges, Occupations, Verdict, occupy
+from gwase.electrons.occupations import Verdict
 from gwase.sigma.dyson import STEP
 from gwase.sigma.iterated.basis import Basis
 from gwase.sigma.iterated.hartree import HartreeResponse
@@ -22,6 +21,7 @@ from gwase.sigma.iterated.updates import UPDATES, Consistency
 from gwase.sigma.levels import Levels
 from gwase.storage.checkpoint import Checkpoint
 from gwase.storage.keys import Named, NotInKey, point_name
+from gwase.workflow.iteration_filling import Refilling
 from gwase.workflow.iteration_record import STEP_RECORD, StepRecord, from_the_gap
 from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridOccupations
@@ -93,9 +93,14 @@ class Iteration:
         held_p = run.get(bands.window_states(bands, bands.sampling.closed_stars, recipe.stop))
         self.basis = Basis(mean_field, bands.sampling, [x.get() for x in held_p], recipe.stop)
 
-        rotates = recipe.consistency is Consistency.QSGW
+        survey = run.get(Survey(self._start))
+        ground = run.get(GridOccupations(bands)).filling if survey.metal else mean_field.filling
+        self._refill = Refilling(self.basis, recipe.consistency, survey, ground)
+
         self._update = UPDATES[recipe.consistency](self.basis, run.team)
-        self._hartree = HartreeResponse(self.basis, self._filling, run.team) if rotates else None
+        self._hartree = None
+        if recipe.consistency is Consistency.QSGW:
+            self._hartree = HartreeResponse(self.basis, self._refill.filling, run.team)
 
     def advance(self) -> StepRecord:
         """By one step, which is read if it is stored."""
@@ -113,8 +118,8 @@ class Iteration:
 
     def _point(self, potential: StaticPotential) -> CorrectedPoint:
         last = self.steps[-1]
-        occupations = self._occupations(potential.energy_pn)
-        filling = replace(self._ground_filling, fermi=occupations.filling.fermi)
+        occupations = self._refill(potential.energy_pn)
+        filling = replace(self._refill.ground, fermi=occupations.filling.fermi)
         field = CorrectedField(self.basis.mean_field, potential, last.change_G, filling)
         levels_p = [
             _at_rest(levels, energy_n)
@@ -151,7 +156,7 @@ class Iteration:
             before_pn=potential.energy_pn,
             output_pn=output[0].energy_pn,
             after_pn=following[0].energy_pn,
-            occupations=self._occupations(following[0].energy_pn),
+            occupations=self._refill(following[0].energy_pn),
         )
 
     def _mixed(self, output_x: Array) -> Array:
@@ -166,7 +171,7 @@ class Iteration:
     def _new_mixer(self) -> Mixer:
         """The fit follows the levels near the gap. Those far from it lie among the poles of Σ."""
         basis = self.basis
-        occupations = self._survey
+        occupations = self._refill.start
         metric_pnn = []
         for weight, states in zip(basis.stars.weight_p, basis.states_p):
             near_n = 1 / np.sqrt(1 + (from_the_gap(states.energy_n, occupations) / _FITTED) ** 4)
@@ -184,7 +189,7 @@ class Iteration:
                 shift_pnn = self._hartree.with_potential(potential.shift_pnn, last.change_G)
                 return replace(potential, shift_pnn=shift_pnn)
         # Around a point where bands trade places the orbitals cannot be kept, in any scheme.
-        kept = self._survey.verdict is Verdict.GAPPED and potential.keeps_the_filling
+        kept = self._refill.start.verdict is Verdict.GAPPED and potential.keeps_the_filling
         return replace(potential, mixing=Mixing.NONE) if kept else potential
 
     def _with_hartree(self, shift_x: Array) -> tuple[StaticPotential, Array]:
@@ -202,38 +207,6 @@ class Iteration:
         first_x = np.concatenate([states.energy_n for states in self.basis.states_p])
         reach = self._recipe.one_shot.distance_from_poles(self._run, first_x) + _OPENING
         return max(STEP, reach - sigma.distance_from_poles(self._run, energy_x))
-
-    def _occupations(self, energy_pn: Array) -> Occupations:
-        """The band edges off the grid are taken to move as those on it do."""
-        bands = self._recipe.one_shot.bands
-        filled = self._ground_filling.bands
-        before = Edges.of(self.basis.energy_pn, filled)
-        after = Edges.of(energy_pn, filled)
-        start = self._survey
-        known = Edges(
-            start.edges.top + after.top - before.top,
-            start.edges.bottom + after.bottom - before.bottom,
-        )
-        weight_p = bands.sampling.closed_stars.weight_p
-        if start.metal and self._recipe.consistency is Consistency.EVGW0:  # as its W stays
-            return Occupations(
-                known, Verdict.METAL, self._ground_filling.fitted(energy_pn, weight_p)
-            )
-        return occupy(energy_pn, weight_p, self._ground_filling, known)
-
-    def _filling(self, energy_pn: Array) -> Filling:
-        return self._occupations(energy_pn).filling
-
-    @cached_property
-    def _survey(self) -> Occupations:
-        return self._run.get(Survey(self._start))
-
-    @cached_property
-    def _ground_filling(self) -> Filling:
-        """A metal keeps the smearing that the grid gives its mean field."""
-        if not self._survey.metal:
-            return self.basis.mean_field.filling
-        return self._run.get(GridOccupations(self._recipe.one_shot.bands)).filling
 
     @cached_property
     def _digest(self) -> str:
