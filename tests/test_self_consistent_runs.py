@@ -175,6 +175,18 @@ def test_an_accuracy_covers_the_fixed_point():
     assert abs(limit - found.direct_gap) < found.errors[1] < limit - gap_j[0]
 
 
+@pytest.mark.long
+def test_an_accuracy_covers_the_window_of_qsgw():
+    dft = DFT(bulk("MgO", "rocksalt", a=4.21), ecut=400, kpts=(2, 2, 2), soc=False)
+    fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "self_consistency": "qsgw"}
+    fixed |= {"accuracy": 0.2, "nbands": 60}
+    wide = GW(dft, **fixed).converge()
+    narrow = GW(dft, **fixed, updated_bands=16).converge()
+    assert wide.errors[1] < 0.2 < narrow.errors[1]
+    assert 0.05 < abs(wide.direct_gap - narrow.direct_gap) < narrow.errors[1]
+    assert any("updated_bands" in warning for warning in narrow.warnings)
+
+
 ON_RANKS = """
 import json
 import ase.parallel

@@ -31,7 +31,7 @@ from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.chain import GWLink
-from gwase.workflow.consistent_gaps import magnified
+from gwase.workflow.consistent_gaps import magnified, shortfalls
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
@@ -75,7 +75,7 @@ class GW(Chained):
         self_consistency: none; or update the energies in G (evgw0), in W too (evgw), or the
             orbitals too (qsgw)
         updated_bands: self-consistency: the bands below this number are updated; none: 12 empty
-            ones per spin, or 6 per atom
+            ones per spin, or 6 per atom, and more if the accuracy of qsgw needs it
         tolerance: self-consistency: stop when no level within 2 eV of the gap moves by more, in eV
         maxiter: self-consistency: the most iterations
     """
@@ -308,14 +308,15 @@ class GW(Chained):
         settings = self.dft.link.settings() | {"gw": dict(self.parameters)}
         graph = self.link.graph()
         record = run.get(stage)
-        sources: list[Specification] = [stage]
+        warnings = run.warnings(stage)
         if graph.fixed_point is not None:
             record = magnified(record, graph, run)
-            sources.append(graph.fixed_point)
+            accuracy = self.parameters["accuracy"] / Hartree
+            warnings = (*run.warnings(stage, graph.fixed_point), *shortfalls(record, accuracy))
         return Convergence(
             accuracy=self.parameters["accuracy"],
             **gw_results.convergence(record),
-            **self._about(run.warnings(*sources), settings),
+            **self._about(warnings, settings),
         )
 
     @computes

@@ -64,11 +64,16 @@ def bands_near_the_gap(setup: Setup, metal: bool) -> Array:
     return np.arange(max(0, filled - below), filled + above)
 
 
+def updated_empty_bands(setup: Setup) -> int:
+    """By default."""
+    return setup.spinors * max(12, 6 * len(setup.crystal.symbols))
+
+
 def updated_bands(given: int | None, setup: Setup, nbands: int) -> int:
     """The top of the window of a self-consistent scheme."""
     filled = setup.filling.bands
     if given is None:
-        return min(nbands, filled + setup.spinors * max(12, 6 * len(setup.crystal.symbols)))
+        return min(nbands, filled + updated_empty_bands(setup))
     if not filled < given <= nbands:
         raise GwaseError(
             f"updated_bands counts all bands, so it must lie above the {filled} occupied ones, and "

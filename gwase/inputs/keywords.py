@@ -137,7 +137,7 @@ GW = {
         None,
         optional(integer(2)),
         "self-consistency: the bands below this number are updated; none: 12 empty ones per spin, "
-        "or 6 per atom",
+        "or 6 per atom, and more if the accuracy of qsgw needs it",
     ),
     "tolerance": Keyword(
         0.01,

@@ -35,7 +35,7 @@ def split_shell_warning(potential: Potential) -> str | None:
     n = shell.n
     return (
         f"The potential of {potential.symbol} has the {n}d shell without {n}s and {n}p, which "
-        f"lowers the GW gaps of Ge and GaAs by 0.3 to 0.4 eV. {_cure(potential, shell)}"
+        f"lowers the GW gaps of Ge and GaAs by up to 0.4 eV. {_cure(potential, shell)}"
     )
 
 

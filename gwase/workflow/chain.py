@@ -31,6 +31,7 @@ from gwase.workflow.consistent_gaps import MAGNIFICATION
 from gwase.workflow.exciton_report import ExcitonReport, report
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.optics import Optics
+from gwase.workflow.orbital_window import window_for
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Cache, Holder, Runner, Stage
 from gwase.workflow.stages.consistent_levels import ConsistentGridLevels
@@ -188,8 +189,12 @@ class GWLink:
         if self.parameters["accuracy"] is None:
             return self.graph_before_search()
         search = self.search()
+        record = self.runner().get(search)
         parameters = {**self.parameters, **search.parameters}
-        return GWGraph(search.dft, parameters, self.runner().get(search).chosen, search)
+        if parameters["self_consistency"] == Consistency.QSGW and not parameters["updated_bands"]:
+            accuracy = self.parameters["accuracy"] / Hartree
+            parameters["updated_bands"] = window_for(accuracy, record, search.dft.setup)
+        return GWGraph(search.dft, parameters, record.chosen, search)
 
     def final_field(self) -> MeanFieldStage:
         one_shot = self.parameters["self_consistency"] == Consistency.NONE

@@ -6,10 +6,13 @@ The iteration magnifies any small change of Σ about as much as it does the firs
 from dataclasses import replace
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.sigma.iterated.updates import Consistency
+from gwase.workflow.extrapolation import UNKNOWN
 from gwase.workflow.gw_graph import GWGraph
+from gwase.workflow.orbital_window import window_error
 from gwase.workflow.search import gaps_between
 from gwase.workflow.search_record import SearchRecord
 from gwase.workflow.stage import Runner
@@ -35,9 +38,22 @@ def magnified(record: SearchRecord, graph: GWGraph, run: Runner) -> SearchRecord
     # Bands that still touch may come apart with that change, or may not.
     doubt_g = np.where(abs(last_g) < SAME_LEVEL, 1.0, _DOUBT)
     error_g = np.hypot(factor_g * record.error_g, doubt_g * missing_g)
+    if graph.consistency is Consistency.QSGW:
+        stop = graph.fixed_point.recipe.stop
+        error_g = np.hypot(error_g, window_error(last_g - before_g, stop, graph.dft.setup))
     return replace(
         record,
         gap_g=last_g + missing_g * (doubt_g < 1),
         error_g=np.hypot(error_g, graph.fixed_point.tolerance),
         chosen_gap_g=last_g,
     )
+
+
+def shortfalls(record: SearchRecord, accuracy: float) -> list[str]:
+    """For the record that `magnified` gives."""
+    if not accuracy < record.error_g.max() < UNKNOWN:
+        return []
+    return [
+        f"The self-consistent gaps are converged to {record.error_g.max() * Hartree:.3f} eV, not "
+        f"the {accuracy * Hartree:g} eV asked for. In QSGW, more updated_bands may lower that."
+    ]
