@@ -9,7 +9,7 @@ from gwase.coulomb.singular import singular_weights
 from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.symmetry import find_symmetry
+from gwase.crystal.space_group import find_symmetry
 from gwase.crystal.thinning import grid_range
 
 # Cells far smaller than the Bohr radius: face-centred, and hexagonal.

@@ -37,7 +37,7 @@ def with_f_projectors(spinors, cutoff=6.0):
 
 
 def matrix(field, k):
-    hamiltonian = field.system.hamiltonian(k, field._local)
+    hamiltonian = field.system.hamiltonian(k, field.effective)
     return hamiltonian(np.eye(hamiltonian.order, dtype=complex))
 
 
@@ -92,7 +92,7 @@ def test_augmented_basis_gives_the_states_of_the_whole_one(
         [],
     )
     monkeypatch.setattr(augmented, "_STEPS", steps)
-    hamiltonian = system.hamiltonian(np.array(k), field._local)
+    hamiltonian = system.hamiltonian(np.array(k), field.effective)
     assert augmented.augmented_states(hamiltonian, np.full(44, 1e-5), 40, AMPLE).converged == (
         steps > 1
     )

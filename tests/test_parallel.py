@@ -82,7 +82,7 @@ from ase.build import bulk
 from ase.parallel import parprint
 from gwase import DFT, GW
 from gwase.parallel.comm import world
-import gwase.dft.occupied, gwase.dft.scf, gwase.calculators.gw_results
+import gwase.dft.occupied, gwase.dft.mixing, gwase.calculators.gw_results
 
 class Unsendable(Exception):
     def __init__(self, first, second):
@@ -95,8 +95,8 @@ gw = GW(DFT(bulk("Si"), ecut=100, kpts=(2, 2, 2), soc=False), ecut_screening=25,
 caught = []
 for module, name, error in [
     (gwase.dft.occupied, "solve", MemoryError()),  # in a task
-    (gwase.dft.scf.Mixer, "of_densities", KeyError("x")),  # between two collectives
-    (gwase.dft.scf.Mixer, "of_densities", Unsendable(1, 2)),
+    (gwase.dft.mixing.Mixer, "of_densities", KeyError("x")),  # between two collectives
+    (gwase.dft.mixing.Mixer, "of_densities", Unsendable(1, 2)),
     (gwase.calculators.gw_results, "quasiparticles", OSError()),  # after the last one
 ]:
     original = getattr(module, name)

@@ -13,6 +13,7 @@ from gwase.inputs import values
 from gwase.inputs.layers import open_axis, with_layer_cell
 from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
+from gwase.workflow.listed_levels import Listed
 from gwase.workflow.stages.band_structure import PathBands, PathLevels
 
 _POINTS_PER_LEG = 6
@@ -67,13 +68,25 @@ def path_of(atoms: Atoms, path: CheckedPath) -> dict[str, Any]:
 
 
 def path_fields(
-    atoms: Atoms, path: CheckedPath, stage: PathBands, found: PathLevels
+    atoms: Atoms, path: CheckedPath, listed: Listed, found: PathLevels, filled: int | None
 ) -> dict[str, Any]:
-    """What every BandStructure has."""
-    return {
-        **path_of(atoms, path),
-        "bands": stage.band_n,
-        "values": found.energy_kn * Hartree,
-        "spin": found.spin_knc,
-        "parity": found.parity_kn,
+    """What every BandStructure has. `filled` counts the merged list."""
+    band_n = np.arange(listed.band_n[0], listed.band_n[-1] + 1)
+    fields = {**path_of(atoms, path), "bands": band_n}
+    if found.by_channel_2skn is None:
+        return fields | {
+            "values": found.energy_kn * Hartree,
+            "mean_field": found.mean_field_kn * Hartree,
+            "spin": found.spin_knc,
+            "parity": found.parity_kn,
+            "filled": filled,
+        }
+    energy_skn, parity_skn = found.by_channel_2skn[..., band_n]
+    spin_sc = np.array([[0.0, 0, 1], [0, 0, -1]])
+    return fields | {
+        "values": energy_skn * Hartree,
+        "mean_field": listed.channels(listed.dft).energy_skn[..., band_n] * Hartree,
+        "spin": np.ones_like(energy_skn)[..., None] * spin_sc[:, None, None],
+        "parity": parity_skn,
+        "filled": listed.filled(filled),
     }

@@ -28,6 +28,7 @@ from gwase.parallel.journal import Timings
 from gwase.results import DensityOfStates
 from gwase.storage.keys import Key
 from gwase.workflow.chain import BSELink, DFTLink, GWLink
+from gwase.workflow.listed_levels import Listed
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 
@@ -71,7 +72,7 @@ def sets_keywords(init: Callable[Concatenate[C, P], None]) -> Callable[Concatena
 class Chained(Calculator):
     """One of the chain DFT, GW, BSE. Its `link` does the work, and is not public."""
 
-    implemented_properties = ["energy", "free_energy", "forces"]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "forces", "magmom", "magmoms"]  # noqa: RUF012
     accepts_bandpath_keyword = True
     _keywords: ClassVar[Mapping[str, keywords.Keyword]]
     _role: ClassVar[str]
@@ -152,10 +153,10 @@ class Chained(Calculator):
     def get_property(
         self, name: str, atoms: AnyStructure | None = None, allow_calculation: bool = True
     ) -> Any:
-        """One of ASE's properties: an energy in eV, or the forces in eV/Å.
+        """One of ASE's properties: an energy in eV, forces in eV/Å, or a magnet's moments in μB.
 
         Args:
-            name: energy, free_energy or forces
+            name: energy, free_energy, forces, magmom or magmoms
             atoms: ASE Atoms or a pymatgen Structure
             allow_calculation: compute it if it is not known, and else return None
         """
@@ -179,13 +180,17 @@ class Chained(Calculator):
         dft = self.link.dft
         if atoms is not None and not dft.has_structure(atoms):
             self.set_atoms(atoms)  # as in ASE, later results are those of the last structure
-        found = dft.runner().get(dft.energy_stage()).ground_state
+        stage = dft.energy_stage()
+        found = dft.runner().get(stage).ground_state
         assert found is not None
         self.results = {
             "energy": found.energy_without_smearing * Hartree,
             "free_energy": found.free_energy * Hartree,
             "forces": found.force_ac * Hartree / Bohr,
         }
+        if stage.setup.moments is not None:
+            moments = map(self._as_given, stage.moments(dft.runner()))
+            self.results |= zip(("magmom", "magmoms"), moments)
         self.atoms = self._atoms.copy()
         self._results_key = dft.stage().key
 
@@ -202,17 +207,34 @@ class Chained(Calculator):
         }
         return own | {name: source.todict(skip_default) for name, source in self._sources().items()}
 
+    def get_magnetic_moment(self, atoms: AnyStructure | None = None) -> Any:
+        """The mean field's spin moment of the cell in μB: a vector, or with soc=False a number.
+
+        Args:
+            atoms: ASE Atoms or a pymatgen Structure
+        """
+        return self._moments(atoms)[0]
+
+    def get_magnetic_moments(self, atoms: AnyStructure | None = None) -> Any:
+        """The same for each atom, within spheres that touch.
+
+        Args:
+            atoms: ASE Atoms or a pymatgen Structure
+        """
+        return self._moments(atoms)[1]
+
     def get_spin_polarized(self) -> bool:
-        """False, since the crystal is not magnetic."""
-        return False
+        """Whether there are two spin channels, as in a magnet with soc=False."""
+        return self.get_number_of_spins() == 2
 
     def get_number_of_spins(self) -> int:
-        """1: a spinor band has no spin index, and a scalar one holds both spins."""
-        return 1
+        """2 in a magnet with soc=False. Else 1, since a band is a spinor or holds both spins."""
+        dft = self.link.dft
+        return 1 if dft.structure is None else dft.expected_stage().setup.channels
 
     def get_number_of_bands(self) -> int:
         """How many levels `get_eigenvalues` gives."""
-        return self._levels_in_ev().shape[1]
+        return self._levels()[1].shape[2]
 
     def get_bz_k_points(self) -> Array:
         """The fractional points of the grid: that of the density on DFT, and else that of GW."""
@@ -235,9 +257,10 @@ class Chained(Calculator):
 
         Args:
             kpt: the number of an irreducible point
-            spin: always 0
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
-        return self._levels_in_ev()[kpt]
+        energy_spn = self._levels()[1]
+        return energy_spn[self._channel(spin) if len(energy_spn) == 2 else 0, kpt] * Hartree
 
     @abstractmethod
     def get_fermi_level(self) -> float:
@@ -267,20 +290,23 @@ class Chained(Calculator):
             width: the standard deviation of the Gaussians in eV
         """
         width = values.parse("width", width, values.energy(1e-4, 10))
-        source, energy_pn = self._levels()
-        energy_pn = energy_pn * Hartree
-        energies = energy_range(energy_pn, width) if energies is None else energies
+        source, energy_spn = self._levels()
+        energy_spn = energy_spn * Hartree
+        merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
+        energies = energy_range(energy_spn, width) if energies is None else energies
         energy_w = values.parse("energies", energies, values.energies)
         warnings = self.link.runner().warnings(source)
-        complete = energy_pn[:, -1].min()
+        complete = energy_spn[..., -1].min()
         if energy_w.max() > complete:
             warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
         weight_p = self.link.dft.setup.filling.capacity * self._stars().weight_p
+        density_sw = np.array([density_of_states(x, weight_p, energy_w, width) for x in energy_spn])
         return DensityOfStates(
             energies=energy_w,
-            densities=density_of_states(energy_pn, weight_p, energy_w, width),
+            densities=density_sw.sum(axis=0),
+            spin_densities=density_sw if len(density_sw) == 2 else None,
             fermi_level=self.get_fermi_level(),
-            band_edges=band_edges(energy_pn, self.link.occupations().filled),
+            band_edges=band_edges(merged_pn, self.link.occupations().filled),
             **self._about(warnings, width=width),
         )
 
@@ -326,14 +352,37 @@ class Chained(Calculator):
 
     @abstractmethod
     def _levels(self) -> tuple[Specification, Array]:
-        """The levels [irreducible point, band] in Hartree, with the stage that gives them."""
+        """The levels [channel, irreducible point, band] in Hartree, with their stage."""
 
     def _order_of_ase(self) -> Array:
         """ASE recognises a grid only if its coordinates rise, the last one fastest."""
         return np.lexsort(self._stars().point_ki.round(9).T[::-1])
 
-    def _levels_in_ev(self) -> Array:
-        return self._levels()[1] * Hartree
+    def _moments(self, atoms: AnyStructure | None) -> list[Any]:
+        dft = self.link.dft
+        if atoms is not None and not dft.has_structure(atoms):
+            self.set_atoms(atoms)
+        return [self._as_given(moment_xc) for moment_xc in dft.moments()]
+
+    def _as_given(self, moment_xc: Array) -> Any:
+        """Vectors with spin-orbit coupling, and numbers without."""
+        with_vectors = self.link.dft.setup.settings["soc"]
+        return moment_xc if with_vectors else moment_xc[..., 2][()]
+
+    def _channel(self, spin: int) -> int:
+        """A scalar band without magnetism holds both spins."""
+        spin = values.parse("spin", spin, values.integer(0, 1))
+        setup = self.link.dft.expected_stage().setup
+        if spin and setup.channels == 1 and setup.spinors == 2:
+            raise GwaseError(
+                "Spinor bands have no spin index. Leave out spin, and see the spin of a band "
+                "structure."
+            )
+        return spin if setup.channels == 2 else 0
+
+    def _listed(self, point_ki: Array, band_n: Array) -> Listed:
+        link = self.link
+        return Listed(link.runner(), link.dft.stage(), link.final_field(), point_ki, band_n)
 
     def _about(
         self, warnings: Sequence[str], settings: Key | None = None, **call: Any

@@ -288,5 +288,4 @@ class BSE(Chained):
         return self.link.gw.stars()
 
     def _levels(self) -> tuple[Specification, Array]:
-        stage = self.link.gw.grid_levels()
-        return stage, self.link.runner().get(stage).energy_pn
+        return self.link.gw.levels()

@@ -19,6 +19,7 @@ from gwase.workflow.chain import DFTLink
 from gwase.workflow.imported import BerkeleyGWLink, EspressoLink
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import PathBands
+from gwase.workflow.stages.channels import ChannelStage
 from gwase.workflow.stages.points import BandEnergies
 
 
@@ -44,6 +45,7 @@ class DFT(Chained):
         memory: budget of each rank in GB; none: 80% of its share of the machine
         threads: threads of each rank; none: its share of the cores
         quiet: show warnings only
+        hubbard: U - J in eV by element or shell, like {"Ni": 6} or {"Ni-3d": 6}; none: no DFT+U
     """
 
     _role = "dft"
@@ -70,6 +72,7 @@ class DFT(Chained):
         memory: float | str | None = None,
         threads: int | None = None,
         quiet: bool = False,
+        hubbard: Mapping[str, Energy] | None = None,
     ) -> None:
         super().__init__()
         self.dft = self
@@ -133,16 +136,18 @@ class DFT(Chained):
         return self.link.runner().get(self.link.stage()).occupations.filling.fermi * Hartree
 
     @computes
-    def band_energies(self, kpts: ArrayLike, nbands: int | None = None) -> Array:
+    def band_energies(self, kpts: ArrayLike, nbands: int | None = None, spin: int = 0) -> Array:
         """The lowest bands at any k-points, as [k, band] in eV.
 
         Args:
             kpts: fractional k-points
             nbands: how many; none: up to the end of the bands near the gap
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         point_ki = self._points("kpts", kpts)
         count = values.parse("nbands", nbands, values.optional(values.integer(1)))
-        return self.link.runner().get(self._energies(point_ki, count)) * Hartree
+        channel = self._channel(spin)
+        return self._energies(point_ki, count)[1][channel] * Hartree
 
     @computes
     def band_structure(
@@ -162,33 +167,40 @@ class DFT(Chained):
         run = self.link.runner()
         route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
         band_n = (
-            link.default_bands() if bands is None else values.parse("bands", bands, values.bands)
+            self._default_bands() if bands is None else values.parse("bands", bands, values.bands)
         )
-        stage = PathBands(link.stage(), route.kpts, int(band_n[0]), int(band_n[-1]) + 1)
+        listed = self._listed(route.kpts, band_n)
+        span = listed.span()
+        stage = PathBands(link.stage(), route.kpts, span.start, span.stop)
         found = run.get(stage)
         filled = run.get(link.stage()).occupations.filled
         middle = mid_gap_along(stage, found, filled)
+        fields = path_fields(self._atoms, route, listed, found, filled)
+        fields["mean_field"] = None  # they are that themselves
         return BandStructure(
-            **path_fields(self._atoms, route, stage, found),
+            **fields,
             fermi_level=self.get_fermi_level() if middle is None else middle,
-            mean_field=None,
             mean_field_fermi_level=self.get_fermi_level(),
-            filled=filled,
             vacuum_levels=self._vacuum_levels(),
             **self._about(run.warnings(stage)),
         )
 
-    def _energies(self, point_ki: Array, count: int | None = None) -> BandEnergies:
-        return BandEnergies(
-            self.link.stage(), point_ki, count or int(self.link.default_bands()[-1]) + 1
-        )
+    def _default_bands(self) -> Array:
+        return self.link.listed_bands(self.link.default_bands())
+
+    def _energies(self, point_ki: Array, count: int | None = None) -> tuple[Specification, Array]:
+        """As [channel, k, band]."""
+        run = self.link.runner()
+        asked = (self.link.stage(), point_ki, count or int(self._default_bands()[-1]) + 1)
+        if self.link.setup.channels == 2:
+            return ChannelStage(*asked), run.get(ChannelStage(*asked)).energy_skn
+        return BandEnergies(*asked), run.get(BandEnergies(*asked))[None]
 
     def _stars(self) -> Stars:
-        return self.link.setup.stars
+        return self.link.setup.listed_stars(self.link.setup.stars)
 
     def _levels(self) -> tuple[Specification, Array]:
-        stage = self._energies(self._stars().irreducible_pi)
-        return stage, self.link.runner().get(stage)
+        return self._energies(self._stars().irreducible_pi)
 
 
 class StoredDFT(DFT):

@@ -32,13 +32,12 @@ from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.chain import GWLink
 from gwase.workflow.consistent_gaps import magnified, shortfalls
+from gwase.workflow.listed_levels import ListedQuasiparticles
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
-from gwase.workflow.stages.consistent_levels import ConsistentLevels
-from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
-from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
+from gwase.workflow.stages.self_energy import SelfEnergy
 
 
 class GW(Chained):
@@ -136,7 +135,11 @@ class GW(Chained):
 
     @computes
     def quasiparticles(
-        self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None, dyson: bool = False
+        self,
+        kpts: ArrayLike | None = None,
+        bands: BandNumbers | None = None,
+        dyson: bool = False,
+        spin: int = 0,
     ) -> Quasiparticles:
         """Quasiparticle energies from the diagonal of Σ, at any k-points.
 
@@ -144,21 +147,27 @@ class GW(Chained):
             kpts: fractional k-points; none: the irreducible ones of the grid
             bands: band numbers from 0; none: those near the gap
             dyson: solve E = ε + Σ(E) - V_xc in place of linearising it with Z
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         point_ki = None if kpts is None else self._points("kpts", kpts)
         solution = Solution(values.parse("dyson", dyson, values.flag))
+        channel = self._channel(spin)
         band_n = self._bands(bands)
         run = self.link.runner()
         graph = self.link.graph()
         point_ki = self._stars().irreducible_pi if point_ki is None else point_ki
-        asked = QuasiparticleLevels(LevelTable(graph.sigma, solution), point_ki, band_n)
-        stage = asked if graph.fixed_point is None else ConsistentLevels(graph.fixed_point, asked)
+        listed = self._listed(point_ki, band_n)
+        found = ListedQuasiparticles.of(graph, listed, solution)
+        filled_s = listed.filled(self.link.occupations().filled)
         return Quasiparticles(
-            **gw_results.quasiparticles(asked, run.get(stage), run),
+            kpts=point_ki,
+            bands=band_n,
+            **gw_results.quasiparticles(found, channel, graph.sigma.scheme),
             iterations=gw_results.iterations(graph.fixed_point, run) if graph.fixed_point else None,
-            filled=self.link.occupations().filled,
+            filled=None if filled_s is None else filled_s[channel],
+            spin=channel if listed.is_split else None,
             vacuum_levels=self._vacuum_levels(),
-            **self._about(run.warnings(stage), dyson=solution.value),
+            **self._about(run.warnings(found.stage), dyson=solution.value),
         )
 
     @computes
@@ -168,6 +177,7 @@ class GW(Chained):
         bands: BandNumbers | None = None,
         energies: str = "hermitized",
         dyson: bool = False,
+        spin: int = 0,
     ) -> SelfEnergyMatrix:
         """Σ between the mean-field states of one k-point, in whole multiplets.
 
@@ -177,14 +187,14 @@ class GW(Chained):
             energies: Σ_nm at the mean-field energy of the "row" or the "column", or "hermitized" as
                 their mean
             dyson: iterate until energies and states are those of `diagonalize()`
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         energies = values.parse("energies", energies, values.choice("hermitized", "row", "column"))
         if dyson and energies != "hermitized":
             raise GwaseError('Dyson\'s equation is iterated with energies="hermitized" only.')
         k = _one_point(self._points("kpt", kpt), "The self-energy matrix")
-        start, stop = self._band_range(bands)
         run = self.link.runner()
-        stage = MatrixAtPoint(self.link.graph().sigma, k, start, stop, Solution(bool(dyson)))
+        stage = MatrixAtPoint(*self._at_one_point(k, bands, spin), Solution(bool(dyson)))
         return SelfEnergyMatrix(
             kpt=k,
             **gw_results.self_energy_matrix(run.get(stage), energies),
@@ -198,6 +208,7 @@ class GW(Chained):
         bands: BandNumbers | None = None,
         energies: ArrayLike | None = None,
         broadening: Energy = 0.05,
+        spin: int = 0,
     ) -> SpectralFunction:
         """The complex Σ(ω) and A(ω) at one k-point. It needs frequency="contour-deformation".
 
@@ -206,6 +217,7 @@ class GW(Chained):
             bands: band numbers from 0; none: those near the gap
             energies: in eV; none: from 25 eV below the Fermi level to 25 eV above
             broadening: added to |Im Σ|, in eV
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         if self.parameters["frequency"] != Scheme.CONTOUR_DEFORMATION:
             raise GwaseError(
@@ -217,9 +229,8 @@ class GW(Chained):
             energies = self.dft.get_fermi_level() + np.linspace(-25, 25, 1001)
         energy_w = values.parse("energies", energies, values.energies)
         k = _one_point(self._points("kpt", kpt), "A spectral function")
-        start, stop = self._band_range(bands)
         run = self.link.runner()
-        stage = ScanAtPoint(self.link.graph().sigma, k, start, stop, energy_w / Hartree)
+        stage = ScanAtPoint(*self._at_one_point(k, bands, spin), energy_w / Hartree)
         return SpectralFunction(
             kpt=k,
             energies=energy_w,
@@ -247,14 +258,17 @@ class GW(Chained):
             direct: compute Σ at every point in place of interpolating
         """
         route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
-        start, stop = self._band_range(bands)
+        listed = self._listed(route.kpts, self._bands(bands))
         run = self.link.runner()
         graph = self.link.graph()
+        span = listed.span(graph.basis.nbands)
         if off_diagonal:
             graph.sigma.require_matrices("off_diagonal=True")
         elements = Elements.MATRIX if off_diagonal else Elements.DIAGONAL
         kind = DirectBands if direct else InterpolatedBands
-        stage = graph.along(kind(graph.field, route.kpts, start, stop, graph.sigma, elements))
+        stage = graph.along(
+            kind(graph.field, route.kpts, span.start, span.stop, graph.sigma, elements)
+        )
         found = run.get(stage)
         filled = self.link.occupations().filled
         middle = mid_gap_along(stage, found, filled)
@@ -267,11 +281,9 @@ class GW(Chained):
             *([self.link.grid_levels()] if middle is None else []),
         ]
         return BandStructure(
-            **path_fields(self._atoms, route, stage, found),
+            **path_fields(self._atoms, route, listed, found, filled),
             fermi_level=fermi,
-            mean_field=found.mean_field_kn * Hartree,
             mean_field_fermi_level=mean_field_fermi,
-            filled=filled,
             vacuum_levels=self._vacuum_levels(),
             **self._about(
                 run.warnings(*sources), off_diagonal=bool(off_diagonal), direct=bool(direct)
@@ -315,7 +327,7 @@ class GW(Chained):
             warnings = (*run.warnings(stage, graph.fixed_point), *shortfalls(record, accuracy))
         return Convergence(
             accuracy=self.parameters["accuracy"],
-            **gw_results.convergence(record),
+            **gw_results.convergence(record, self.link.dft.setup.channels),
             **self._about(warnings, settings),
         )
 
@@ -354,14 +366,22 @@ class GW(Chained):
 
     def _bands(self, bands: BandNumbers | None) -> Array:
         return (
-            self.link.default_bands()
+            self.link.listed_bands()
             if bands is None
             else values.parse("bands", bands, values.bands)
         )
 
-    def _band_range(self, bands: BandNumbers | None) -> tuple[int, int]:
-        band_n = self._bands(bands)
-        return int(band_n[0]), int(band_n[-1]) + 1
+    def _at_one_point(
+        self, k: Array, bands: BandNumbers | None, spin: int
+    ) -> tuple[SelfEnergy, Array, int, int, int | None]:
+        channel = self._channel(spin)
+        listed = self._listed(k[None], self._bands(bands))
+        graph = self.link.graph()
+        span = listed.span(graph.basis.nbands)
+        if not listed.is_split:
+            return graph.sigma, k, span.start, span.stop, None
+        position_n = listed.channels(listed.final).position_skn[channel, 0, listed.band_n]
+        return graph.sigma, k, int(position_n[0]), int(position_n[-1]) + 1, channel
 
     def _sources(self) -> dict[str, Chained]:
         return {"dft": self.dft}
@@ -370,8 +390,7 @@ class GW(Chained):
         return self.link.stars()
 
     def _levels(self) -> tuple[Specification, Array]:
-        stage = self.link.grid_levels()
-        return stage, self.link.runner().get(stage).energy_pn
+        return self.link.levels()
 
 
 def _one_point(point_ki: Array, what: str) -> Array:

@@ -6,24 +6,23 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.sigma.levels import Levels, Matrices, hermitian
+from gwase.sigma.levels import Matrices, hermitian
 from gwase.sigma.scheme import Scheme
-from gwase.sigma.truncation import shortcut_error
+from gwase.workflow.listed_levels import ListedQuasiparticles
 from gwase.workflow.search_record import SearchRecord
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.one_point import Scan
-from gwase.workflow.stages.quasiparticles import QuasiparticleLevels
 
 Fields = dict[str, Any]
 
 
-def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels], run: Runner) -> Fields:
+def quasiparticles(found: ListedQuasiparticles, channel: int, scheme: Scheme) -> Fields:
+    levels_k = found.levels_sk[channel]
+    error_skn = found.shortcut_error_skn
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
-    has_widths = stage.table.sigma.scheme is Scheme.CONTOUR_DEFORMATION
+    has_widths = scheme is Scheme.CONTOUR_DEFORMATION
     return {
-        "kpts": stage.point_ki,
-        "bands": stage.band_n,
         "mean_field": np.array([x.mean_field_n for x in levels_k]) * Hartree,
         "vxc": np.array([x.vxc_n for x in levels_k]) * Hartree,
         "exchange": np.array([x.exchange_n for x in levels_k]) * Hartree,
@@ -33,16 +32,8 @@ def quasiparticles(stage: QuasiparticleLevels, levels_k: list[Levels], run: Runn
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
         "band_error": np.array([x.tail_n for x in levels_k]) * Hartree,
         "cutoff_error": np.array([x.beyond_n for x in levels_k]) * Hartree,
-        "shortcut_error": _shortcut_error(stage, run),
+        "shortcut_error": None if error_skn is None else error_skn[channel] * Hartree,
     }
-
-
-def _shortcut_error(stage: QuasiparticleLevels, run: Runner) -> Array | None:
-    bands = stage.table.sigma.bands
-    if not bands.takes_shortcuts(run):
-        return None
-    bottom = bands.bottom(run)
-    return np.array([shortcut_error(levels, bottom) for levels in run.get(stage)]) * Hartree
 
 
 def iterations(stage: FixedPoint, run: Runner) -> Array:
@@ -70,16 +61,16 @@ def spectral_function(found: Scan) -> Fields:
     }
 
 
-def convergence(found: SearchRecord) -> Fields:
+def convergence(found: SearchRecord, channels: int) -> Fields:
     return {
         "gaps": found.gap_g * Hartree,
         "errors": found.error_g * Hartree,
         "mean_field_gaps": found.mean_field_g * Hartree,
         "kpts": found.point_ki,
-        "chosen": found.chosen.as_keywords(),
+        "chosen": found.chosen.as_keywords(channels),
         "chosen_gaps": found.chosen_gap_g * Hartree,
         "run_cutoffs": found.cutoff_r * Hartree,
-        "run_bands": found.bands_r,
+        "run_bands": found.bands_r // channels,
         "run_grids": found.size_ri,
         "run_gaps": found.gap_rg * Hartree,
         "basis_runs": found.basis_run_j,

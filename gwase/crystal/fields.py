@@ -104,11 +104,38 @@ class FieldSpace:
         overlap_j = np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag)
         return basis_G * overlap_j[shell_G]
 
+    def symmetrize_spin(self, value_cG: Array) -> Array:
+        """Of a magnetisation or a magnetic field: along z alone, or as a vector."""
+        axes = slice(3 - len(value_cG), 3)
+        value_cG = value_cG * self._periodic_G
+        for factor in self._spin_factors if len(value_cG) else ():
+            total_cG = value_cG.copy()
+            for image_G, phase_G, turn_cc in factor:
+                total_cG[:, image_G] += turn_cc[axes, axes] @ value_cG * phase_G
+            value_cG = total_cG / (len(factor) + 1)
+        return value_cG
+
+    @cached_property
+    def _spin_factors(self) -> list[list[tuple[Array, Array, Array]]]:
+        return [
+            [
+                (*op.in_space.permutation(np.zeros(3), self.miller_Gi), op.turn_spin(np.eye(3)).T)
+                for op in factor
+            ]
+            for factor in self.symmetry.factors
+        ]
+
+    @cached_property
+    def _periodic_G(self) -> Array:
+        """Whether a wave has the pure translations of a supercell."""
+        cosine_Gt = np.cos(2 * np.pi * self.miller_Gi @ self.symmetry.centring_ti.T)
+        return cosine_Gt.min(axis=1) > 1 - 1e-6
+
     @cached_property
     def _shells(self) -> tuple[Array, Array]:
         """The star of each G, and the one normalised symmetric function on every star (or zero)."""
         index = MillerIndex(self.miller_Gi)
-        spatial = [op for op in self.symmetry if not op.antiunitary]
+        spatial = self.symmetry.in_space
         first_G = np.arange(len(self.miller_Gi))
         for op in spatial:
             first_G = np.minimum(first_G, index(self.miller_Gi @ op.matrix.T))
@@ -117,7 +144,6 @@ class FieldSpace:
         for op in spatial:
             image_Gi = self.miller_Gi[first] @ op.matrix.T
             basis_G[index(image_Gi)] += op.phase(image_Gi)
-        for translation in self.symmetry.centring_ti:
-            basis_G *= np.cos(2 * np.pi * self.miller_Gi @ translation) > 1 - 1e-6
+        basis_G *= self._periodic_G
         norm_G = np.sqrt(np.bincount(shell_G, abs(basis_G) ** 2))[shell_G]
         return shell_G, basis_G / np.where(norm_G > 0.5, norm_G, np.inf)

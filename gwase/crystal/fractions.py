@@ -10,7 +10,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.symmetry import count_operations
+from gwase.crystal.space_group import count_operations
 
 
 def as_fractions(position_ai: Array) -> Array:

@@ -50,11 +50,12 @@ def interleaved(sampling: Sampling) -> Interleaving:
     """
     size_i = np.array(sampling.grid.size)
     times_i = 1 + sampling.crystal.periodic_i
-    doubled = Sampling(sampling.crystal, Grid(tuple((times_i * size_i).tolist())), sampling.group)
+    group = sampling.without_moments.group
+    doubled = Sampling(sampling.crystal, Grid(tuple((times_i * size_i).tolist())), group)
     shift_ji = np.indices(times_i.tolist()).reshape(3, -1).T / (2 * size_i)
     index_ik = np.indices(doubled.grid.size).reshape(3, -1)
     copy_k = np.asarray(np.ravel_multi_index(tuple(index_ik), times_i.tolist(), mode="wrap"))
-    stars = Stars(doubled.points, sampling.group)
+    stars = Stars(doubled.points, group)
     # The first of the copies that the group relates to each one.
     first_j = np.array(
         [

@@ -52,6 +52,12 @@ class Sampling:
         """The operations that map this very grid onto itself, shift and all."""
         return self.grid.subgroup(self.symmetry)
 
+    @cached_property
+    def without_moments(self) -> "Sampling":
+        """Sets of points are chosen with its group, and so do not depend on the magnetic order."""
+        parent = self.symmetry.parent
+        return self if parent is None else Sampling(self.crystal, self.grid, parent, self.reduce)
+
     @property
     def has_images(self) -> bool:
         """Whether symmetry moves the grid onto others."""

@@ -12,6 +12,8 @@ from gwase.crystal.multiplets import multiplets, whole_multiplets
 from gwase.crystal.symmetry import PAULI, Operation, Symmetry
 from gwase.storage.codec import Codec
 
+_TELLING = 8  # plane waves, which are mostly enough to show that a state has both spins
+
 
 @dataclass(frozen=True, eq=False)
 class States:
@@ -116,6 +118,40 @@ class States:
         return np.einsum(
             "Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True
         ).real
+
+    @property
+    def channel_n(self) -> Array | None:
+        """0 for spin up and 1 for down, if each of these spinors has only one of them."""
+        if self.spinors == 1:
+            return None
+        for coeff_Gsn in (self.coeff_Gsn[:_TELLING], self.coeff_Gsn):
+            present_sn = np.count_nonzero(coeff_Gsn, axis=0) > 0
+            if present_sn.all(axis=0).any():
+                return None
+        return present_sn[1].astype(int)
+
+    def in_channel(self, channel: int) -> "States":
+        """Scalar states as spinors that have only this component."""
+        coeff_Gsn = np.zeros((len(self.miller_Gi), 2, len(self)), self.coeff_Gsn.dtype)
+        coeff_Gsn[:, channel] = self.coeff_Gsn[:, 0]
+        return replace(self, coeff_Gsn=coeff_Gsn)
+
+    def component(self, channel: int) -> "States":
+        """The inverse of that."""
+        return replace(self, coeff_Gsn=np.ascontiguousarray(self.coeff_Gsn[:, channel, None]))
+
+    def diagonalize(self, matrix_nn: Array) -> tuple[Array, Array]:
+        """A Hermitian matrix between these states. If each has one spin, so has each result."""
+        channel_n = self.channel_n
+        if channel_n is None:
+            return np.linalg.eigh(matrix_nn)
+        value_m = np.zeros(len(self))
+        vector_nm = np.zeros_like(matrix_nn)
+        for channel in (0, 1):
+            block = np.ix_(channel_n == channel, channel_n == channel)
+            value_m[channel_n == channel], vector_nm[block] = np.linalg.eigh(matrix_nn[block])
+        order = np.argsort(value_m, kind="stable")
+        return value_m[order], vector_nm[:, order]
 
     def kramers_half(self, op: Operation | None) -> Array | None:
         """Amplitudes [n, m] of one state from each pair that `op` relates, if there are pairs."""

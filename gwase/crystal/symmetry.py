@@ -1,20 +1,26 @@
 """Space-group operations, with spinor rotations and time reversal, as they act on wave vectors."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import spglib
 from scipy.spatial.transform import Rotation
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, MillerIndex, integers
-from gwase.errors import GwaseError
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+SPIN_FLIP = -1j * PAULI[1]
+
+
+class Magnetism(Enum):
+    """The value is the number of components of the magnetisation."""
+
+    NONE = 0
+    COLLINEAR = 1  # along z, without spin-orbit coupling: each state has one spin
+    NONCOLLINEAR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +76,41 @@ class Operation:
         return turned_wGG
 
     def turn_spin(self, spin_xc: Array) -> Array:
-        """Spin is an axial vector, and odd under time reversal."""
-        proper = self.cartesian * np.linalg.det(self.cartesian)
-        return spin_xc @ proper.T * (-1) ** self.antiunitary
+        """The spins ⟨σ⟩ of the images of some states."""
+        return spin_xc @ self._on_spins.T
+
+    @cached_property
+    def _on_spins(self) -> Array:
+        """With spin-orbit coupling this is the proper part of R, negated by time reversal."""
+        pauli_cst = PAULI.conj() if self.antiunitary else PAULI
+        turned_dst = self.spin @ pauli_cst @ self.spin.conj().T
+        return np.einsum("cts,dst->cd", PAULI, turned_dst).real / 2
+
+    @property
+    def flips_spins(self) -> bool:
+        """Of a collinear magnet: whether it exchanges up and down."""
+        return bool(self._on_spins[2, 2] < 0)
+
+    @property
+    def in_space(self) -> "Operation":
+        """x → Rx + t alone, as it acts on a real function. Its `spin` has no meaning."""
+        if not self.antiunitary:
+            return self
+        return Operation(-self.matrix, self.translation, False, -self.cartesian, self.spin)
+
+    def time_reversed(self) -> "Operation":
+        """Followed by time reversal, which is -iσ_y and complex conjugation."""
+        spin = SPIN_FLIP @ self.spin.conj()
+        return Operation(
+            -self.matrix, self.translation, not self.antiunitary, -self.cartesian, spin
+        )
+
+    def partners(self, position_ai: Array) -> Array:
+        """The number of the atom onto which each one is moved."""
+        op = self.in_space
+        image_ai = position_ai @ op.inverse.matrix + op.translation
+        miss_abi = position_ai - image_ai[:, None]
+        return abs(miss_abi - np.rint(miss_abi)).sum(axis=2).argmin(axis=1)
 
     def permutation(self, q: Array, miller_Gi: Array) -> tuple[Array, Array]:
         """The position of each image in the sphere of a q that is kept, and its phase."""
@@ -84,12 +122,15 @@ class Operation:
 class Symmetry:
     """A group, the identity first.
 
-    A supercell's pure translations are kept apart in `centring_ti`.
+    A supercell's pure translations are kept apart in `centring_ti`. A magnet's group has as its
+    `parent` that of the same atoms without moments.
     """
 
     operations: tuple[Operation, ...]
     centring_ti: Array
     name: str
+    magnetism: Magnetism = Magnetism.NONE
+    parent: "Symmetry | None" = None
 
     def __len__(self) -> int:
         return len(self.operations)
@@ -121,21 +162,43 @@ class Symmetry:
         return np.array([op.cartesian for op in self if not op.antiunitary])
 
     @cached_property
+    def in_space(self) -> list[Operation]:
+        """The motions that keep the charge density, with or without time reversal."""
+        if self.magnetism is Magnetism.NONE:
+            return [op for op in self if not op.antiunitary]
+        return [op.in_space for op in self]
+
+    @cached_property
+    def tensor_rotations(self) -> Array:
+        """Their Cartesian matrices, which keep a real symmetric tensor."""
+        return np.array([op.cartesian for op in self.in_space])
+
+    @property
+    def keeping_spins(self) -> "Symmetry":
+        """Without the operations that exchange the channels of a collinear magnet."""
+        if self.magnetism is not Magnetism.COLLINEAR:
+            return self
+        return self.subgroup(not op.flips_spins for op in self)
+
+    @cached_property
     def centre(self) -> Array | None:
-        """A centre of inversion."""
-        found = [op for op in self if not op.antiunitary and (op.matrix == -np.eye(3)).all()]
+        """A centre of inversion, of the magnetisation too."""
+        unitary = (op for op in self.keeping_spins if not op.antiunitary)
+        found = [op for op in unitary if (op.matrix == -np.eye(3)).all()]
         return found[0].translation / 2 if found else None
 
     @cached_property
+    def conjugation(self) -> Operation | None:
+        """An antiunitary operation that keeps every k-point."""
+        if len(self.centring_ti) > 1:  # then these operations are a group only up to translations
+            return None
+        return next((op for op in self if op.antiunitary and (op.matrix == np.eye(3)).all()), None)
+
+    @cached_property
     def kramers(self) -> Operation | None:
-        """Inversion times time reversal, which pairs the spinor states of every k-point."""
-        if (
-            len(self.centring_ti) == 1
-        ):  # otherwise these operations are a group only up to translations
-            for op in self:
-                if op.antiunitary and (op.matrix == np.eye(3)).all():
-                    return op
-        return None
+        """The same if its square is -1, so that it pairs all spinor states."""
+        op = self.conjugation
+        return op if op is not None and (op.spin @ op.spin.conj()).trace().real < 0 else None
 
     @cached_property
     def factors(self) -> list[list[Operation]]:
@@ -171,60 +234,6 @@ class Symmetry:
         return factors
 
 
-def find_symmetry(
-    crystal: Crystal, tolerance: float, meant_ai: Array | None = None
-) -> tuple[Crystal, Symmetry]:
-    """The space group with time reversal, and the crystal moved as little as gives it that exactly.
-
-    The group is that of the positions `meant_ai` if they are given, and else the crystal's own.
-    """
-    meant = crystal if meant_ai is None else replace(crystal, position_ai=meant_ai)
-    found = _dataset(meant, tolerance)
-    kept = _keep_the_layer(crystal, found.rotations, found.translations)
-    rotations = found.rotations[kept]
-    crystal, translations = _idealise(crystal, rotations, found.translations[kept])
-    pure = (rotations == np.eye(3)).all(axis=(1, 2))
-    first = np.unique(rotations, axis=0, return_index=True)[1]
-    spatial = [
-        spatial_operation(crystal, rotations[i], translations[i]) for i in first if not pure[i]
-    ]
-    spatial.insert(0, spatial_operation(crystal, np.eye(3), np.zeros(3)))
-    operations = (*spatial, *map(_time_reversed, spatial))
-    name = f"{found.international} ({found.number})"
-    return crystal, Symmetry(operations, translations[pure], name)
-
-
-def lattice_symmetry(crystal: Crystal, tolerance: float) -> Symmetry:
-    """That of its cell without the atoms."""
-    return find_symmetry(replace(crystal, symbols=("X",), position_ai=np.zeros((1, 3))), tolerance)[
-        1
-    ]
-
-
-def count_operations(crystal: Crystal, tolerance: float) -> int:
-    """Of the space group in this cell, pure translations included."""
-    return len(_dataset(crystal, tolerance).rotations)
-
-
-def point_group(crystal: Crystal, symmetry: Symmetry, tolerance: float) -> Array:
-    """The Cartesian rotations of the crystal itself, of which a supercell may keep only some."""
-    if len(symmetry.centring_ti) == 1:
-        return symmetry.rotations
-    symbols, numbers = np.unique(crystal.symbols, return_inverse=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        cell: Any = (crystal.cell, crystal.position_ai, numbers)
-        found = spglib.standardize_cell(cell, True, no_idealize=True, symprec=tolerance)
-    if found is None:
-        return symmetry.rotations
-    primitive = Crystal(np.array(found[0]), tuple(symbols[found[2]]), np.array(found[1]))
-    rotation_gcc = find_symmetry(primitive, tolerance)[1].rotations
-    if crystal.layer is None:
-        return rotation_gcc
-    normal_c = crystal.layer.normal_c
-    return rotation_gcc[abs(rotation_gcc @ normal_c @ normal_c) > 0.999]
-
-
 def spinor_rotation(cartesian: Array) -> Array:
     """U = cos(θ/2) - i sin(θ/2) n·σ, for the proper part of a rotation by θ about n.
 
@@ -241,53 +250,3 @@ def spatial_operation(crystal: Crystal, rotation: Array, translation: Array) -> 
     cartesian = crystal.cell.T @ rotation @ np.linalg.inv(crystal.cell.T)
     matrix = integers(np.linalg.inv(rotation).T)
     return Operation(matrix, translation, False, cartesian, spinor_rotation(cartesian))
-
-
-def _dataset(crystal: Crystal, tolerance: float) -> Any:
-    numbers = np.unique(crystal.symbols, return_inverse=True)[1]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        cell = (crystal.cell, crystal.position_ai, numbers)
-        found = spglib.get_symmetry_dataset(cell, symprec=tolerance)  # type: ignore[arg-type]
-    if found is None:
-        raise GwaseError(
-            "spglib cannot analyse this structure. Look for overlapping atoms, or change symprec."
-        )
-    return found
-
-
-def _keep_the_layer(crystal: Crystal, rotations: Array, translations: Array) -> Array:
-    """Which operations of a periodic stack map each of its layers onto itself."""
-    layer = crystal.layer
-    if layer is None:
-        return np.ones(len(rotations), bool)
-    sign_g = rotations[:, layer.axis, layer.axis]
-    moved_g = (sign_g - 1) * layer.centre + translations[:, layer.axis]
-    return (abs(sign_g) == 1) & (abs(moved_g - np.rint(moved_g)) < 0.01)
-
-
-def _time_reversed(op: Operation) -> Operation:
-    """The operation followed by time reversal, which is -iσ_y and complex conjugation."""
-    spin = -1j * PAULI[1] @ op.spin.conj()
-    return Operation(-op.matrix, op.translation, True, -op.cartesian, spin)
-
-
-def _idealise(crystal: Crystal, rotations: Array, translations: Array) -> tuple[Crystal, Array]:
-    """Average the metric and the positions over the group. The centroid fixes the translations."""
-    position_ai = crystal.position_ai
-    exact = []
-    correction_ai = np.zeros_like(position_ai)
-    for rotation, translation in zip(rotations, translations):
-        miss_abi = position_ai[None] - (position_ai @ rotation.T + translation)[:, None]
-        miss_abi -= np.rint(miss_abi)
-        partner_a = np.linalg.norm(miss_abi @ crystal.cell, axis=2).argmin(axis=1)
-        miss_ai = miss_abi[np.arange(len(partner_a)), partner_a]
-        exact.append(translation + miss_ai.mean(axis=0))
-        correction_ai[partner_a] -= (miss_ai - miss_ai.mean(axis=0)) / len(rotations)
-    metric = np.mean(
-        rotations.transpose(0, 2, 1) @ crystal.cell @ crystal.cell.T @ rotations, axis=0
-    )
-    inverse = np.linalg.inv(crystal.cell)
-    squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
-    cell = crystal.cell @ (axes * np.sqrt(squares)) @ axes.T
-    return replace(crystal, cell=cell, position_ai=position_ai + correction_ai), np.array(exact)

@@ -16,6 +16,8 @@ from numba import njit
 
 from gwase.arrays import Array
 
+_COLUMNS = 32  # that a field multiplies at a time
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Cached on disk, or compiled anew by each process where no folder can be written."""
@@ -145,6 +147,31 @@ def _multiply(
         np.dot(along_y, flat, planes[x])
 
 
+@compiled
+def _multiply_spinors(
+    planes: Array, along_y: Array, along_z: Array, lines: Array, line: Array, field: Array
+) -> None:
+    flat = lines.reshape(len(lines), -1)
+    half = line.shape[1] // 2
+    for x in range(len(planes)):
+        np.dot(along_y.T, planes[x], flat)
+        for y in range(len(lines)):
+            np.dot(along_z.T, lines[y], line)
+            for z in range(len(line)):
+                v, bx, by, bz = field[x, y, z]
+                for n in range(0, half, 2):
+                    up_re = line[z, n]
+                    up_im = line[z, n + 1]
+                    down_re = line[z, half + n]
+                    down_im = line[z, half + n + 1]
+                    line[z, n] = (v + bz) * up_re + bx * down_re + by * down_im
+                    line[z, n + 1] = (v + bz) * up_im + bx * down_im - by * down_re
+                    line[z, half + n] = (v - bz) * down_re + bx * up_re - by * up_im
+                    line[z, half + n + 1] = (v - bz) * down_im + bx * up_im + by * up_re
+            np.dot(along_z, line, lines[y])
+        np.dot(along_y, flat, planes[x])
+
+
 def to_box(value_Gn: Array, miller_Gi: Array, shape: tuple[int, ...]) -> Array:
     """f[x, y, z, ...] = Σ_G value[G, ...] exp(iG·r)."""
     flat_Gn = value_Gn.reshape(len(value_Gn), -1)
@@ -158,24 +185,29 @@ def to_box(value_Gn: Array, miller_Gi: Array, shape: tuple[int, ...]) -> Array:
 
 
 def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
-    """The coefficients, on the same sphere, of a real field times each column."""
-    shape = field_xyz.shape
+    """The coefficients, on the same sphere, of a real field times each column.
+
+    A field with a last axis (V, Bx, By, Bz) is V + B·σ, and acts on columns over (s, n).
+    """
+    shape = field_xyz.shape[:3]
+    spinors, kernel = (1, _multiply) if field_xyz.ndim == 3 else (2, _multiply_spinors)
     along_x, along_y, along_z = matrices = wave_matrices(shape, miller_Gi, value_Gn.dtype)
     real = along_x.dtype
-    result = np.empty_like(value_Gn)
-    scaled = (field_xyz / field_xyz.size).astype(real)
-    for start in range(0, value_Gn.shape[1], 32):
-        block = value_Gn[:, start : start + 32]
+    value_Gsn = value_Gn.reshape(len(value_Gn), spinors, -1)
+    result_Gsn = np.empty_like(value_Gsn)
+    scaled = (field_xyz / math.prod(shape)).astype(real)
+    for start in range(0, value_Gsn.shape[2], _COLUMNS // spinors):
+        part = np.s_[:, :, start : start + _COLUMNS // spinors]
+        block = value_Gsn[part].reshape(len(value_Gn), -1)
         width = 2 * block.shape[1]
         planes = _planes(block, miller_Gi, matrices)
         lines = aligned((shape[1], len(along_z), width), real)
         line = aligned((shape[2], width), real)
-        _multiply(planes, along_y, along_z, lines, line, scaled)
+        kernel(planes, along_y, along_z, lines, line, scaled)
         waves = (along_x @ planes.reshape(shape[0], -1)).view(value_Gn.dtype)
-        result[:, start : start + 32] = from_waves(
-            waves.reshape(*map(len, matrices), -1), -miller_Gi
-        )
-    return result
+        image_Gx = from_waves(waves.reshape(*map(len, matrices), -1), -miller_Gi)
+        result_Gsn[part] = image_Gx.reshape(len(value_Gn), spinors, -1)
+    return result_Gsn.reshape(value_Gn.shape)
 
 
 def transform_flops(shape: tuple[int, ...], miller_Gi: Array) -> float:

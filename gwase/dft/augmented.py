@@ -76,6 +76,7 @@ class _Basis:
         self._size = size
         self._room = room
         self._matrix = hamiltonian.scalar_matrix(size)
+        self._fields = hamiltonian.field_matrices(size)
         self._kinetic_G = hamiltonian.kinetic_G[size:, None].astype(np.float32)
         self._short = Columns(room, len(self._kinetic_G), self._matrix.dtype)
 
@@ -134,7 +135,8 @@ class _Basis:
         if spinors == 1:
             return scalar_states(hamiltonian, self._matrix.copy(), count)[:, None]
         beta_bp = self._reduced(hamiltonian.beta_Gp)
-        mix_bx = spinor_states(hamiltonian, self._matrix.copy(), beta_bp, count, tolerance)
+        matrices = [self._matrix.copy(), *self._fields]
+        mix_bx = spinor_states(hamiltonian, matrices, beta_bp, count, tolerance)
         return mix_bx.reshape(-1, 2, count)
 
     def _grow(self, blocks: Iterator[Array]) -> None:
@@ -157,12 +159,21 @@ class _Basis:
         return short_Gx @ (axes[:, kept_b] / np.sqrt(weight_b[kept_b]))
 
     def _append(self, fresh_Gb: Array) -> None:
-        if fresh_Gb.size:
-            old = len(self._matrix)
-            image_Gb = self._hamiltonian.scalar(np.pad(fresh_Gb, ((self._size, 0), (0, 0))))
-            self._short = self._short.extended([fresh_Gb])
+        if not fresh_Gb.size:
+            return
+        hamiltonian = self._hamiltonian
+        self._short = self._short.extended([fresh_Gb])
+        padded_Gb = np.pad(fresh_Gb, ((self._size, 0), (0, 0)))
+
+        def bordered(old_bb: Array, image_Gb: Array) -> Array:
             column = self._reduced(image_Gb)
-            self._matrix = np.block([[self._matrix, column[:old]], [column.conj().T]])
+            return np.block([[old_bb, column[: len(old_bb)]], [column.conj().T]])
+
+        self._matrix = bordered(self._matrix, hamiltonian.scalar(padded_Gb))
+        self._fields = [
+            bordered(old_bb, hamiltonian.times(field, padded_Gb))
+            for old_bb, field in zip(self._fields, hamiltonian.fields)
+        ]
 
     def _reduced(self, value_Gx: Array) -> Array:
         short_Gx = value_Gx[self._size :]

@@ -1,14 +1,15 @@
 """The cost of the ground state and of the states at one k-point. See `parallel/cost.py`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gwase.crystal.cell import Crystal
+from gwase.crystal.symmetry import Magnetism
 from gwase.dft.augmented import long_waves
 from gwase.dft.eigensolver import block_size, is_dense
-from gwase.dft.hamiltonian import product_box
+from gwase.dft.local_potential import product_box
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 
@@ -49,6 +50,7 @@ class Sizes:
     projectors: int
     has_inversion: bool
     has_hamiltonian: bool  # otherwise its states are read from files
+    magnetism: Magnetism = Magnetism.NONE
 
     @property
     def waves(self) -> float:
@@ -62,7 +64,12 @@ class Sizes:
     @property
     def copies(self) -> int:
         """2 where the solvers work on one state of each Kramers pair."""
-        return self.spinors if self.has_inversion else 1
+        return self.spinors if self.has_inversion and self.magnetism is Magnetism.NONE else 1
+
+    @property
+    def of_a_channel(self) -> "Sizes":
+        """Of a collinear magnet."""
+        return replace(self, spinors=1, filled=self.filled // 2, magnetism=Magnetism.NONE)
 
     @property
     def atoms(self) -> int:
@@ -81,11 +88,16 @@ def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCos
     """For the lowest `count` states, of which those beyond the `precise` ones are for sums only."""
     if not sizes.has_hamiltonian:
         return SolverCost(0.0, 0.0, 0.0)
+    if sizes.magnetism is Magnetism.COLLINEAR:
+        each_spin = solver_cost(sizes.of_a_channel, count // 2 + 2, precise // 2 + 2, team)
+        return each_spin._replace(work=2 * each_spin.work)
     spinors = sizes.spinors
     block = block_size(count + 2 * spinors + 1, int(sizes.order) + 1)
     near = min(block, block_size(precise + 2 * spinors + 1, int(sizes.order) + 1))
 
     def diagonalization(order: float, spinors: int) -> float:
+        if spinors == 2 and sizes.magnetism is Magnetism.NONCOLLINEAR:
+            return _DIAGONALIZATION[1] * (2 * order) ** 3 + _DIAGONALIZATION_OVERHEAD
         share = _REAL_SHARE[spinors] if sizes.has_inversion else 1
         return share * _DIAGONALIZATION[spinors] * order**3 + _DIAGONALIZATION_OVERHEAD
 
@@ -109,6 +121,9 @@ def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCos
 
 def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step:
     """For `count` bands at so many irreducible points."""
+    if sizes.magnetism is Magnetism.COLLINEAR:
+        both = ground_state_step(sizes.of_a_channel, 2 * points, count // 2, team)
+        return replace(both, sizes=f"{points} k-points, 2 spins, {sizes.waves:.0f} plane waves")
     block = block_size(count, int(sizes.order) + 1)
     first = solver_cost(sizes, count, count, team)
     at_once = min(team.threads, points)

@@ -2,12 +2,14 @@
 
 With an inversion centre the scalar Hamiltonian is real. Spinor states come from the scalar
 spectrum: spin-orbit coupling has low rank, so it mixes the high scalar states in only as (E_high -
-λ)⁻¹|β⟩, and a few values of λ span that for all wanted levels.
+λ)⁻¹|β⟩, and a few values of λ span that for all wanted levels. A magnetic field has full rank, and
+needs the whole spinor matrix.
 """
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.symmetry import PAULI
 from gwase.dft.algebra import adjoint_product, orthonormal, product
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.parallel.lapack import all_eigenpairs, lowest_eigenpairs
@@ -22,7 +24,8 @@ def dense_states(hamiltonian: Hamiltonian, count: int, tolerance: float) -> Arra
     matrix = hamiltonian.scalar_matrix()
     if hamiltonian.spinors == 1:
         return scalar_states(hamiltonian, matrix, count).astype(np.complex64)
-    mix_Gx = spinor_states(hamiltonian, matrix, hamiltonian.beta_Gp, count, tolerance)
+    matrices = [matrix, *hamiltonian.field_matrices()]
+    mix_Gx = spinor_states(hamiltonian, matrices, hamiltonian.beta_Gp, count, tolerance)
     return mix_Gx.reshape(-1, count)
 
 
@@ -34,16 +37,19 @@ def scalar_states(hamiltonian: Hamiltonian, scalar_bb: Array, count: int) -> Arr
 
 
 def spinor_states(
-    hamiltonian: Hamiltonian, scalar_bb: Array, beta_bp: Array, count: int, tolerance: float
+    hamiltonian: Hamiltonian, matrices: list[Array], beta_bp: Array, count: int, tolerance: float
 ) -> Array:
-    """The lowest states [b, (s, n)] in a basis, from its projectors and its scalar matrix.
+    """The lowest states [b, (s, n)] in a basis, from its projectors.
 
-    That matrix is lost.
+    The `matrices` are that of the scalar part, which is lost, and those of any fields.
     """
+    if hamiltonian.fields:
+        return _in_a_field(hamiltonian, matrices, beta_bp, count)
+    (scalar_bb,) = matrices
     hamiltonian.count((4.0 if hamiltonian.is_real else 16.0) * len(scalar_bb) ** 3)
     energy_j, scalar_bj = all_eigenpairs(scalar_bb)
     beta_jp = adjoint_product(scalar_bj, beta_bp)
-    coupling = hamiltonian.spin_orbit.astype(np.complex64)
+    coupling = hamiltonian.spin_coupling.astype(np.complex64)
     top = (count + 1) // 2 - 1
     kept = max(int(_KEPT * top) + 8, int(np.searchsorted(energy_j, energy_j[top] + 0.5)))
     high_jb = _high_combinations(energy_j, beta_jp, coupling, top, kept, tolerance)
@@ -53,10 +59,7 @@ def spinor_states(
     size = len(beta_Bp)
     low = size - high_jb.shape[1]
     high_bb = adjoint_product(high_jb, energy_j[kept:, None] * high_jb)
-    matrix_BsBt = np.empty((size, 2, size, 2), np.complex64)
-    for s, t in np.ndindex(2, 2):
-        coupled_pB = product(beta_Bp.conj(), coupling[s::2, t::2].T).T
-        matrix_BsBt[:, s, :, t] = product(beta_Bp, coupled_pB)
+    matrix_BsBt = _projected(beta_Bp, coupling)
     for s in range(2):
         matrix_BsBt[range(low), s, range(low), s] += energy_j[:low]
         matrix_BsBt[low:, s, low:, s] += high_bb
@@ -64,6 +67,27 @@ def spinor_states(
     mix_Bx = lowest_eigenpairs(matrix_BsBt.reshape(2 * size, -1), count)[1].reshape(size, -1)
     del matrix_BsBt
     return product(np.hstack([scalar_bj[:, :kept], scalar_bj[:, kept:] @ high_jb]), mix_Bx)
+
+
+def _in_a_field(
+    hamiltonian: Hamiltonian, matrices: list[Array], beta_bp: Array, count: int
+) -> Array:
+    size = len(beta_bp)
+    matrix_bsbt = _projected(beta_bp, hamiltonian.spin_coupling.astype(np.complex64))
+    for part_bb, spin_st in zip(matrices, (np.eye(2), *PAULI)):
+        for s, t in zip(*np.nonzero(spin_st)):
+            matrix_bsbt[:, s, :, t] += np.complex64(spin_st[s, t]) * part_bb
+    hamiltonian.count((2 * size) ** 2 * (32 / 3 * size + 8 * count))
+    return lowest_eigenpairs(matrix_bsbt.reshape(2 * size, -1), count)[1].reshape(size, -1)
+
+
+def _projected(beta_bp: Array, coupling: Array) -> Array:
+    """β D β† as [b, s, b', s']."""
+    matrix_bsbt = np.empty((len(beta_bp), 2) * 2, np.complex64)
+    for s, t in np.ndindex(2, 2):
+        coupled_pb = product(beta_bp.conj(), coupling[s::2, t::2].T).T
+        matrix_bsbt[:, s, :, t] = product(beta_bp, coupled_pb)
+    return matrix_bsbt
 
 
 def _high_combinations(

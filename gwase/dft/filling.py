@@ -20,6 +20,7 @@ class Filling(ABC):
     electrons: float
     capacity: int  # electrons per band
     fermi: float = 0.0
+    step: int = 2  # an insulator has a multiple of this many electrons: 1 in a magnet
 
     @property
     def bands(self) -> int:
@@ -29,12 +30,24 @@ class Filling(ABC):
     @property
     def has_odd_count(self) -> bool:
         """With time reversal, the bands of an insulator come in pairs."""
-        return abs(self.electrons / 2 - round(self.electrons / 2)) > 1e-6
+        return abs(self.electrons / self.step - round(self.electrons / self.step)) > 1e-6
 
     @property
     def tail(self) -> float:
         """How far from the Fermi level smearing leaves levels partly filled."""
         return 0.0
+
+    def lowest(self, fermi: float) -> "LowestBands":
+        """The same electrons without smearing."""
+        return LowestBands(
+            electrons=self.electrons, capacity=self.capacity, step=self.step, fermi=fermi
+        )
+
+    def smeared(self, width: float) -> "Gaussian":
+        """The same electrons with this smearing, and no Fermi level yet."""
+        return Gaussian(
+            electrons=self.electrons, capacity=self.capacity, step=self.step, width=width
+        )
 
     @abstractmethod
     def occupation(self, energy_n: Array) -> Array:

@@ -12,11 +12,10 @@ from gwase.dft.terms.projectors import Projectors
 
 @dataclass(frozen=True, eq=False)
 class GaugedProjectors:
-    """β and the matrices D and its spin-orbit part, on plane waves that carry `gauge`."""
+    """β and the matrix D, on plane waves that carry `gauge`."""
 
     beta_Gp: Array
     coupling: Array
-    spin_orbit: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +59,4 @@ def real_projectors(
         real_Gp[:, own_p] = parts_Gx @ axes_xp
         change_pp[np.ix_(own_p, own_p)] = (axes_xp[::2] + 1j * axes_xp[1::2]).T
     change = scipy.sparse.kron(change_pp, np.eye(projectors.spinors), format="csr")
-
-    def changed(matrix: Array) -> Array:
-        return change @ (change @ matrix).conj().T
-
-    return GaugedProjectors(real_Gp, changed(projectors.coupling), changed(projectors.spin_orbit))
+    return GaugedProjectors(real_Gp, change @ (change @ projectors.coupling).conj().T)

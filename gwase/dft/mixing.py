@@ -5,9 +5,16 @@ from collections import deque
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.dft.density import Density
+from gwase.dft.system import System
 
 _HISTORY = 12
 _SCREENING_VECTOR = 0.8  # 1/bohr
+_SPIN_STEP = 0.8  # nothing screens a magnetisation
+_OCCUPATION_STEP = 0.6
+_ORBITAL_DENSITY = 0.1  # about the ∫|φ|⁴ of a d orbital, in 1/bohr³
+_SPIN_KERNEL = 1 / np.pi  # stands for 4π/G² in the residual of a magnetisation, as in pw.x
+_TURNS = 0.05  # of the largest change by a rotation, below which an axis is that of the moments
 
 
 class Mixer:
@@ -25,6 +32,10 @@ class Mixer:
         step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
         return cls(step_G, np.sqrt(1 + 8 / np.maximum(x_G, 0.05)))
 
+    def extended(self, step_x: Array, metric_x: Array) -> "Mixer":
+        """For longer vectors."""
+        return Mixer(np.append(self._step_x, step_x), np.append(self._metric_x, metric_x))
+
     def __call__(self, input_x: Array, output_x: Array) -> Array:
         """The next input."""
         residual_x = output_x - input_x
@@ -39,3 +50,39 @@ class Mixer:
             input_x = input_x - weight_h @ input_hx
             residual_x = residual_x - weight_h @ residual_hx
         return input_x + self._step_x * residual_x
+
+
+class DensityMixer:
+    """Mixes the charge, the magnetisation and the occupations of the Hubbard shells together."""
+
+    def __init__(self, system: System, like: Density, smeared: bool) -> None:
+        sizes = [like.spin_cG.size, like.occupation_PP.size]
+        step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
+        metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
+        self._mixer = Mixer.of_densities(system.space.square_G, smeared).extended(step_x, metric_x)
+
+    def __call__(self, before: Density, after: Density) -> Density:
+        return before.like(self._mixer(before.flat, after.flat))
+
+
+def residual_energy(system: System, change: Density) -> float:
+    """The Hartree energy of a change, and the like for its other parts."""
+    spin = 0.5 * _SPIN_KERNEL * system.crystal.volume * np.square(abs(change.spin_cG)).sum()
+    shells = system.hubbard.residual(change.occupation_PP) if system.hubbard else 0.0
+    return system.hartree.energy(change.charge_G) + float(spin) + shells
+
+
+def without_rotation(before: Density, after: Density) -> Density:
+    """The second, less the part of its change that turns all moments together.
+
+    Only the magnetic anisotropy drives that, by a thousandth of a radian in an iteration or less.
+    So the moments keep the common direction that they were given, easy axis or not.
+    """
+    if len(before.spin_cG) < 3:
+        return after
+    turned_ax = np.array([np.cross(unit_c, before.spin_cG, axis=0) for unit_c in np.eye(3)])
+    turned_ax = turned_ax.reshape(3, -1).view(float)
+    change_x = (after.spin_cG - before.spin_cG).ravel().view(float)
+    angle_a = np.linalg.lstsq(turned_ax.T, change_x, rcond=_TURNS)[0]
+    rotation_cG = (angle_a @ turned_ax).view(complex).reshape(3, -1)
+    return Density(after.charge_G, after.spin_cG - rotation_cG, after.occupation_PP)

@@ -1,25 +1,36 @@
 """The self-consistent field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.symmetry import Magnetism
 from gwase.dft.crossing import CrossingWatch
+from gwase.dft.density import Density, nothing
 from gwase.dft.filling import Filling, Gaussian
 from gwase.dft.forces import symmetrize_forces
-from gwase.dft.mixing import Mixer
+from gwase.dft.mixing import DensityMixer, residual_energy, without_rotation
+from gwase.dft.moments import MomentWatch
 from gwase.dft.occupied import OccupiedStates
 from gwase.dft.system import System
-from gwase.errors import ConvergenceError
+from gwase.errors import ConvergenceError, GwaseError
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 from gwase.storage.codec import Codec
 
 # The Hartree energy of the density residual, per electron. It leaves levels good to a few μeV.
 TOLERANCE = 1e-14
+_MAGNETIC_TOLERANCE = 1e-12  # for soft modes, which gain the last digits slowly
+# A magnetic insulator is a metal in its first iterations. So it is smeared down to this residual.
+_FIRST_SMEARING = 0.1 / Hartree
+_SETTLED = 1e-7
+_LEAST_OVERLAP = 0.05 / Hartree  # of its bands then, from which on it is a metal for good
+
+DENSITY = Codec(Density, charge_G="density_G", spin_cG="spin_cG", occupation_PP="occupation_PP")
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,12 @@ class GroundState:
     entropy_term: float
     energy_pn: Array
     force_ac: Array
+    spin_cG: Array = field(default_factory=nothing)
+    occupation_PP: Array = field(default_factory=nothing)
+
+    @property
+    def density(self) -> Density:
+        return Density(self.density_G, self.spin_cG, self.occupation_PP)
 
     @property
     def energy_without_smearing(self) -> float:
@@ -45,6 +62,8 @@ GROUND_STATE = Codec(
     entropy_term="entropy_term",
     energy_pn="energy_pn",
     force_ac="force_ac",
+    spin_cG="spin_cG",
+    occupation_PP="occupation_PP",
 )
 
 
@@ -58,49 +77,74 @@ def self_consistent(
 ) -> GroundState:
     """Iterate from atomic densities, or from the last input density that the checkpoint holds."""
     saved = team.once(lambda: checkpoint.load("iteration"))
-    density_G = saved["density_G"] if saved else system.space.symmetrize(system.atomic_density())
+    density = DENSITY.decode(saved) if saved else system.symmetrize(system.atomic_density())
     residual = float(saved["residual"]) if saved else 1.0
     smeared = isinstance(filling, Gaussian)
-    mixer = Mixer.of_densities(system.space.square_G, smeared)
-    occupied = OccupiedStates(system, stars, filling, team)
+    magnetic = system.magnetism is not Magnetism.NONE
+    tolerance = _MAGNETIC_TOLERANCE if magnetic else TOLERANCE
+    settling = magnetic and not smeared
+    first = filling.smeared(_FIRST_SMEARING) if settling else filling
+    mixer = DensityMixer(system, density, smeared)
+    occupied = OccupiedStates(system, stars, first, team)
     crossings = CrossingWatch(stars.irreducible_pi, filling.bands)
-    fewest_left = _digits_left(residual)
+    moments = MomentWatch(system.space)
+    fewest_left = _digits_left(residual, tolerance)
     with team.log.progress("ground state", fewest_left) as advance:
         for step in range(1, iterations + 1):
             accuracy = _state_accuracy(residual)
-            output_G, correction = _iterate(occupied, density_G, accuracy)
-            residual = system.hartree.energy(output_G - density_G) / filling.electrons
+            output, correction = _iterate(occupied, density, accuracy)
+            output = without_rotation(density, output)
+            residual = residual_energy(system, output - density) / filling.electrons
             residual = team.comm.broadcast(residual)
-            advance(max(0.0, fewest_left - _digits_left(residual)))
-            fewest_left = min(fewest_left, _digits_left(residual))
-            if residual < TOLERANCE and accuracy < 1e-6:
+            advance(max(0.0, fewest_left - _digits_left(residual, tolerance)))
+            fewest_left = min(fewest_left, _digits_left(residual, tolerance))
+            if residual < tolerance and accuracy < 1e-6 and not settling:
                 break
             crossings.check(occupied.swapped_p, residual)
+            moments.add(output.spin_cG)
             if step == iterations:
                 cure = "more smearing or k-points" if smeared else "smearing=0.1 if this is a metal"
+                advice = moments.swing() or f"Check the structure, raise maxiter, or use {cure}."
                 raise ConvergenceError(
                     f"The density did not converge in {iterations} iterations (residual "
-                    f"{residual:.0e} Ha). Check the structure, raise maxiter, or use {cure}."
+                    f"{residual:.0e} Ha). {advice}"
                 )
-            density_G = mixer(density_G, output_G)
-            piece = {"density_G": density_G, "residual": np.array(residual)}
+            density = mixer(density, output)
+            if settling and residual < _SETTLED:
+                settling = False
+                if _gap(occupied) < occupied.filling.tail:  # then the history is of another map
+                    mixer = DensityMixer(system, density, smeared)
+                occupied.filling = filling
+            piece = DENSITY.encode(density) | {"residual": np.array(residual)}
             team.once(partial(checkpoint.save, "iteration", piece))
     team.log.info(
         f"  {step} iteration{'s' * (step > 1)}, density residual {residual:.0e} Ha per electron"
     )
-    return _ground_state(occupied, density_G, output_G, correction)
+    return _ground_state(occupied, density, output, correction)
 
 
 def at_given_density(
-    system: System, stars: Stars, filling: Filling, density_G: Array, team: Team
+    system: System, stars: Stars, filling: Filling, density: Density, team: Team
 ) -> GroundState:
     """The bands, energy and forces of a density that another code has converged."""
-    density_G = system.space.symmetrize(density_G)
+    density = system.symmetrize(density)
     occupied = OccupiedStates(system, stars, filling, team)
-    output_G, correction = _iterate(occupied, density_G, _state_accuracy(1e-10))
-    residual = system.hartree.energy(output_G - density_G) / filling.electrons
+    output, correction = _iterate(occupied, density, _state_accuracy(1e-10))
+    residual = residual_energy(system, output - density) / filling.electrons
     team.log.info(f"  the imported density has a residual of {residual:.0e} Ha per electron")
-    return _ground_state(occupied, density_G, output_G, correction)
+    return _ground_state(occupied, density, output, correction)
+
+
+def _gap(occupied: OccupiedStates) -> float:
+    """Of a magnet that has no smearing of its own."""
+    filled = occupied.filling.bands
+    gap = float(occupied.energy_pn[:, filled].min() - occupied.energy_pn[:, filled - 1].max())
+    if gap < -_LEAST_OVERLAP:
+        raise GwaseError(
+            f"Filled and empty bands overlap by {-gap * Hartree:.2f} eV, so this magnet is a "
+            "metal. Set smearing, e.g. 0.1. If it should have a gap, set hubbard."
+        )
+    return gap
 
 
 def _state_accuracy(residual: float) -> float:
@@ -108,26 +152,32 @@ def _state_accuracy(residual: float) -> float:
     return float(np.clip(0.05 * np.sqrt(residual), 1e-8, 2e-3))
 
 
-def _digits_left(residual: float) -> float:
+def _digits_left(residual: float, tolerance: float) -> float:
     """Each iteration gains about as many as the last, so they measure the work to come."""
-    return float(np.log10(max(residual / TOLERANCE, 1)))
+    return float(np.log10(max(residual / tolerance, 1)))
 
 
-def _iterate(occupied: OccupiedStates, density_G: Array, accuracy: float) -> tuple[Array, float]:
+def _iterate(occupied: OccupiedStates, density: Density, accuracy: float) -> tuple[Density, float]:
     """The output density, and what the band energies miss of the total energy."""
-    local, correction = occupied.system.effective(density_G)
-    occupied.update(local, accuracy)
+    effective, correction = occupied.system.effective(density)
+    occupied.update(effective, accuracy)
     return occupied.density(), correction
 
 
 def _ground_state(
-    occupied: OccupiedStates, density_G: Array, output_G: Array, correction: float
+    occupied: OccupiedStates, density: Density, output: Density, correction: float
 ) -> GroundState:
     system = occupied.system
     energy_pn = occupied.energy_pn
     entropy_term = occupied.filling.entropy_term(energy_pn, occupied.stars.weight_p)
-    free_energy = float((occupied.weight_pn * energy_pn).sum()) + correction + entropy_term
-    force_ac = occupied.forces() + sum(term.forces(output_G) for term in system.terms)
-    force_ac = symmetrize_forces(system.crystal, system.symmetry, force_ac)
-    fermi = occupied.filling.fermi
-    return GroundState(density_G, fermi, free_energy, entropy_term, energy_pn, force_ac)
+    force_ac = occupied.forces() + sum(term.forces(output) for term in system.terms)
+    return GroundState(
+        density_G=density.charge_G,
+        fermi=occupied.filling.fermi,
+        free_energy=float((occupied.weight_pn * energy_pn).sum()) + correction + entropy_term,
+        entropy_term=entropy_term,
+        energy_pn=energy_pn,
+        force_ac=symmetrize_forces(system.crystal, system.symmetry, force_ac),
+        spin_cG=density.spin_cG,
+        occupation_PP=density.occupation_PP,
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.dft.algebra import adjoint_product
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.dft.terms.projectors import Projectors, project
 from gwase.errors import ConvergenceError
 from gwase.parallel.lapack import lowest_eigenpairs

@@ -1,6 +1,7 @@
 """The Kohn-Sham problem: ions, functional and basis, and the potential that a density makes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import FieldSpace
-from gwase.crystal.symmetry import Symmetry
+from gwase.crystal.symmetry import Magnetism, Symmetry
 from gwase.dft.atomic import AtomicField
-from gwase.dft.hamiltonian import Hamiltonian, LocalPotential
+from gwase.dft.density import Density, nothing
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.dft.local_potential import LocalPotential, SpinPotential
 from gwase.dft.terms.ewald import Ewald
 from gwase.dft.terms.exchange_correlation import ExchangeCorrelation
 from gwase.dft.terms.hartree import Hartree
+from gwase.dft.terms.hubbard import Hubbard, HubbardShell
 from gwase.dft.terms.kinetic import Kinetic
 from gwase.dft.terms.local import Local
 from gwase.dft.terms.open_boundary import OpenBoundary
@@ -23,7 +27,17 @@ from gwase.pseudo.potential import Potential
 
 
 @dataclass(frozen=True, eq=False)
+class Effective:
+    """The potential of one density, as it acts on states."""
+
+    local: LocalPotential
+    projectors: Projectors
+
+
+@dataclass(frozen=True, eq=False)
 class System:
+    """The states of a collinear magnet are spinors too, each with one component."""
+
     crystal: Crystal
     symmetry: Symmetry
     potentials: dict[str, Potential]
@@ -32,6 +46,20 @@ class System:
     spinors: int
     xc_grid: tuple[int, ...] | None = None  # that of another code, where the result depends on it
     stacked: bool = False  # another code made the density of this layer among its images
+    moment_ac: Array | None = None  # from which a magnet starts
+    shells: Mapping[str, HubbardShell] = field(default_factory=dict)
+
+    @property
+    def magnetism(self) -> Magnetism:
+        return self.symmetry.magnetism
+
+    @cached_property
+    def ions(self) -> dict[str, Potential]:
+        """The potentials with just the projectors that act here."""
+        ions = dict(self.potentials)
+        if self.magnetism is Magnetism.COLLINEAR:
+            ions = {symbol: ion.without_spin_orbit() for symbol, ion in ions.items()}
+        return ions | {symbol: x.added_to(ions[symbol]) for symbol, x in self.shells.items()}
 
     @cached_property
     def charge_a(self) -> Array:
@@ -39,7 +67,7 @@ class System:
 
     @property
     def projector_count(self) -> int:
-        channels = (c for symbol in self.crystal.symbols for c in self.potentials[symbol].channels)
+        channels = (c for symbol in self.crystal.symbols for c in self.ions[symbol].channels)
         return sum(len(channel.h_ij) * (2 * channel.l + 1) for channel in channels)
 
     @cached_property
@@ -48,7 +76,11 @@ class System:
 
     @cached_property
     def projectors(self) -> Projectors:
-        return Projectors(self.crystal, self.potentials, self.cutoff, self.spinors)
+        return Projectors(self.crystal, self.ions, self.cutoff, self.spinors)
+
+    @cached_property
+    def hubbard(self) -> Hubbard | None:
+        return Hubbard(self.shells, self.projectors, self.symmetry) if self.shells else None
 
     @cached_property
     def kinetic(self) -> Kinetic:
@@ -77,6 +109,7 @@ class System:
             ExchangeCorrelation(self.functional, self.space, self.potentials),
             Ewald(self.crystal, self.charge_a),
             *self._boundaries,
+            *([self.hubbard] if self.hubbard else []),
         )
 
     @property
@@ -89,30 +122,79 @@ class System:
 
         def potential(value_G: Array) -> Array:
             terms = (self.hartree, *self._boundaries)
-            return np.asarray(sum(term.evaluate(value_G).potential_G for term in terms))
+            return np.asarray(sum(term.evaluate(Density(value_G)).potential_G for term in terms))
 
         return self.operator(potential(density_G + change_G) - potential(density_G))
 
     def vacuum_levels(self, density_G: Array) -> tuple[float, float]:
         """Of a layer: the potential far below it and far above."""
-        parts = (term.evaluate(density_G).potential_G for term in (self.local, self.hartree))
+        density = Density(density_G)
+        parts = (term.evaluate(density).potential_G for term in (self.local, self.hartree))
         return self.boundary.vacuum_levels(density_G, np.asarray(sum(parts)))
 
-    def atomic_density(self) -> Array:
-        """The valence densities of free atoms, as a first guess."""
-        return AtomicField(self.space, self.potentials, Potential.valence).value_G
+    def atomic_density(self) -> Density:
+        """That of free atoms with their moments, as a first guess."""
+        atoms = AtomicField(self.space, self.potentials, Potential.valence)
+        moment_ac = np.zeros((len(self.charge_a), 3))
+        spin_cG = nothing()
+        if self.moment_ac is not None:
+            moment_ac = self.moment_ac
+            share_ac = moment_ac[:, 3 - self.magnetism.value :] / self.charge_a[:, None]
+            spin_cG = atoms.weighted(share_ac)
+        occupation_PP = self.hubbard.of_atoms(moment_ac) if self.hubbard else nothing()
+        return Density(atoms.value_G, spin_cG, occupation_PP)
 
-    def operator(self, value_G: Array) -> LocalPotential:
-        return LocalPotential(self.space.field(value_G), self.crystal, self.cutoff)
+    def symmetrize(self, density: Density) -> Density:
+        spin_cG = density.spin_cG
+        return Density(
+            self.space.symmetrize(density.charge_G),
+            self.space.symmetrize_spin(spin_cG) if len(spin_cG) else nothing(),
+            self.hubbard.symmetrize(density.occupation_PP) if self.hubbard else nothing(),
+        )
 
-    def effective(self, density_G: Array) -> tuple[LocalPotential, float]:
-        """The local potential of a density, and what the band energies miss of the total."""
-        parts = [term.evaluate(density_G) for term in self.terms]
-        potential_G = np.asarray(sum(part.potential_G for part in parts))
-        counted = self.crystal.volume * np.vdot(density_G, potential_G).real
-        return self.operator(potential_G), float(sum(part.energy for part in parts) - counted)
+    def operator(self, value_G: Array, field_cG: Array | None = None) -> LocalPotential:
+        """V + B·σ. A field of one component lies along z."""
+        if field_cG is None or not len(field_cG):
+            return LocalPotential(self.space.field(value_G), self.crystal, self.cutoff)
+        field_cG = np.pad(field_cG, ((3 - len(field_cG), 0), (0, 0)))
+        return SpinPotential([self.operator(x_G) for x_G in (value_G, *field_cG)])
 
-    def hamiltonian(self, k: Array, local: LocalPotential) -> Hamiltonian:
+    def effective(self, density: Density) -> tuple[Effective, float]:
+        """The potential of a density, and what the band energies miss of the total."""
+        parts = [term.evaluate(density) for term in self.terms]
+        derivative = Density(
+            np.asarray(sum(part.potential_G for part in parts)),
+            np.zeros_like(density.spin_cG) + sum(part.field_cG for part in parts),
+            np.zeros_like(density.occupation_PP) + sum(part.coupling_PP for part in parts),
+        )
+        counted = self.crystal.volume * np.vdot(density.charge_G, derivative.charge_G)
+        counted += self.crystal.volume * np.vdot(density.spin_cG, derivative.spin_cG)
+        counted += np.vdot(density.occupation_PP, derivative.occupation_PP)
+        projectors = self.projectors
+        if self.hubbard:
+            added = self.hubbard.among_the_projectors(derivative.occupation_PP)
+            projectors = projectors.with_coupling(projectors.coupling + added)
+        found = Effective(self.operator(derivative.charge_G, derivative.spin_cG), projectors)
+        return found, float(sum(part.energy for part in parts) - counted.real)
+
+    def channels(self, effective: Effective) -> list[Effective]:
+        """Those that are solved apart: the two scalar ones of a collinear magnet, or else all."""
+        local = effective.local
+        if self.magnetism is not Magnetism.COLLINEAR:
+            return [effective]
+        assert isinstance(local, SpinPotential)
+        value_G, _, _, field_G = (part.field.value_G for part in local.parts)
+        return [
+            Effective(self.operator(value_G + sign * field_G), effective.projectors.of_channel(s))
+            for s, sign in enumerate((1, -1))
+        ]
+
+    def hamiltonian(self, k: Array, effective: Effective) -> Hamiltonian:
         return Hamiltonian(
-            k, self.cutoff, self.kinetic, local, self.projectors, self.spinors, self.symmetry.centre
+            k,
+            self.cutoff,
+            self.kinetic,
+            effective.local,
+            effective.projectors,
+            self.symmetry.centre,
         )

@@ -71,7 +71,7 @@ def free_carriers(
     surface_x = weight_x * gaussian(energy_x - fermi, width_x)
     surface_x *= 4 * np.pi * filling.capacity / sampling.crystal.volume
     plasma_cc = symmetrized_tensor(
-        np.tensordot(surface_x, square_xcd, 1), sampling.symmetry.rotations
+        np.tensordot(surface_x, square_xcd, 1), sampling.symmetry.tensor_rotations
     )
     return FreeCarriers(max(float(surface_x.sum()), 1e-30), plasma_cc)
 

@@ -8,7 +8,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL, lowest_weights
-from gwase.dft.filling import Filling, Gaussian, LowestBands
+from gwase.dft.filling import Filling, Gaussian
 from gwase.errors import GwaseError
 
 # LDA inverts the bands of semiconductors like Ge, GaSb and InSb by up to about this much, and GW
@@ -102,10 +102,7 @@ def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> 
     edges = Edges.of(energy_kn, ground.bands).joined(known)
     verdict = judge(edges, ground)
     if verdict is not Verdict.METAL:
-        filling = LowestBands(
-            electrons=ground.electrons, capacity=ground.capacity, fermi=edges.middle
-        )
-        return Occupations(edges, verdict, filling)
+        return Occupations(edges, verdict, ground.lowest(edges.middle))
     if not isinstance(ground, Gaussian):
         raise GwaseError(
             f"Filled and empty bands overlap by {edges.overlap * Hartree:.2f} eV, so this is a "

@@ -15,7 +15,7 @@ from gwase.crystal.multiplets import multiplets, whole_multiplets
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.dft.filling import Filling, LowestBands
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.protocol import AtHand, Solved
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field

@@ -22,13 +22,13 @@ _SCREENING_CUTOFF = 110 / Hartree
 class Basis:
     grid: Grid
     cutoff: float  # of the screening
-    nbands: int
+    nbands: int  # of all channels together
 
-    def as_keywords(self) -> dict[str, Any]:
+    def as_keywords(self, channels: int = 1) -> dict[str, Any]:
         return {
             "kpts": self.grid.as_keyword(),
             "ecut_screening": round(self.cutoff * Hartree, 8),
-            "nbands": self.nbands,
+            "nbands": self.nbands // channels,
         }
 
 
@@ -45,11 +45,11 @@ def resolve_basis(parameters: Mapping[str, Any], setup: Setup, atoms: Atoms) -> 
             f"ecut_screening is above the wave functions' cutoff of {setup.cutoff * Hartree:.1f} "
             "eV. Lower it, or raise ecut."
         )
-    nbands = parameters["nbands"] or setup.default_bands(cutoff)
+    nbands = setup.channels * (parameters["nbands"] or 0) or setup.default_bands(cutoff)
     if nbands <= setup.filling.bands:
         raise GwaseError(
-            f"nbands = {nbands} leaves no empty band: {setup.filling.bands} are occupied, and it "
-            "counts those too."
+            f"nbands = {nbands // setup.channels} leaves no empty band: "
+            f"{setup.filling.bands / setup.channels:g} are occupied, and it counts those too."
         )
     setup.require_bands(grid, nbands)
     return Basis(grid, cutoff, nbands)
@@ -64,6 +64,14 @@ def bands_near_the_gap(setup: Setup, metal: bool) -> Array:
     return np.arange(max(0, filled - below), filled + above)
 
 
+def bands_of_each_spin(setup: Setup, merged_n: Array, moment: float) -> Array:
+    """The numbers that hold as much on either side of the gap in both channels of a magnet."""
+    if setup.channels == 1:
+        return merged_n
+    start = int(np.floor((merged_n[0] - abs(moment)) / 2 + 0.01))
+    return np.arange(max(0, start), int(np.ceil((merged_n[-1] + 1 + abs(moment)) / 2 - 0.01)))
+
+
 def updated_empty_bands(setup: Setup) -> int:
     """By default."""
     return setup.spinors * max(12, 6 * len(setup.crystal.symbols))
@@ -73,10 +81,11 @@ def updated_bands(given: int | None, setup: Setup, nbands: int) -> int:
     """The top of the window of a self-consistent scheme."""
     filled = setup.filling.bands
     if given is None:
-        return min(nbands, filled + updated_empty_bands(setup))
-    if not filled < given <= nbands:
+        return min(nbands, setup.whole_channels(filled + updated_empty_bands(setup)))
+    channels = setup.channels
+    if not filled < channels * given <= nbands:
         raise GwaseError(
-            f"updated_bands counts all bands, so it must lie above the {filled} occupied ones, and "
-            f"at most at nbands = {nbands}."
+            f"updated_bands counts all bands, so it must lie above the {filled / channels:g} "
+            f"occupied ones, and at most at nbands = {nbands // channels}."
         )
-    return given
+    return channels * given

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +12,8 @@ from ase.units import Bohr, Hartree
 from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.layers import open_axis, vacuum_warnings, with_layer_cell
-from gwase.inputs.setup import ImportedDensity, KohnShamSetup
+from gwase.inputs.magnetism import hubbard_shells, initial_moments, is_magnetic
+from gwase.inputs.setup import Imported, KohnShamSetup
 from gwase.inputs.structure import as_grid, check_atoms, grid_with_spacing, layer_grid
 from gwase.inputs.values import in_hartree
 from gwase.parallel.journal import Journal
@@ -34,12 +35,12 @@ def resolve(
     potentials: dict[str, Potential],
     doubts: list[str],
     log: Journal,
-    imported: ImportedDensity | Literal[False] = False,
+    imported: Imported = False,
 ) -> KohnShamSetup:
     check_atoms(atoms)
     atoms = with_layer_cell(atoms)
     functional = choose_functional(potentials, parameters["xc"])
-    warnings = doubts + _check_potentials(potentials, parameters)
+    warnings = doubts + _check_potentials(atoms, potentials, parameters)
     cutoff = _cutoff(potentials, parameters["ecut"], warnings)
     setup = KohnShamSetup(
         symbols=tuple(atoms.symbols),
@@ -55,6 +56,8 @@ def resolve(
         reduce=parameters["symmetry"],
         imported=imported,
         open_axis=open_axis(atoms),
+        moments=initial_moments(atoms, potentials, parameters["soc"]),
+        hubbard=hubbard_shells(parameters["hubbard"], potentials),
     )
     setup = replace(setup, warnings=(*warnings, *vacuum_warnings(setup.crystal)))
     if setup.smearing is None and setup.filling.has_odd_count:
@@ -84,6 +87,13 @@ def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
             f"  a layer {layer.thickness * Bohr:.2f} Å thick in a cell {layer.height * Bohr:.2f} Å "
             f"high, open along {'abc'[layer.axis]}"
         )
+    if (parent := setup.space_group.parent) is not None:
+        log.info(
+            f"  a {'non-' * setup.soc}collinear magnet, whose moments keep "
+            f"{len(setup.space_group)} of the {len(parent)} operations with time reversal"
+        )
+    for symbol, shell in (setup.hubbard or {}).items():
+        log.info(f"  U = {shell.u * Hartree:g} eV on the {shell.orbital.name} shell of {symbol}")
     kept = len(setup.symmetry.rotations)
     whole = len(setup.space_group.rotations)
     if kept < whole:
@@ -125,10 +135,13 @@ def _cutoff(
     return cutoff
 
 
-def _check_potentials(potentials: dict[str, Potential], parameters: Mapping[str, Any]) -> list[str]:
+def _check_potentials(
+    atoms: Atoms, potentials: dict[str, Potential], parameters: Mapping[str, Any]
+) -> list[str]:
     warnings = []
     scalar = [potential.source for potential in potentials.values() if not potential.relativistic]
-    if parameters["soc"] and len(scalar) == len(potentials):
+    # A magnet needs spinors for more than that coupling.
+    if parameters["soc"] and len(scalar) == len(potentials) and not is_magnetic(atoms):
         raise GwaseError(
             f"{scalar[0]} has no spin-orbit terms. Use fully relativistic potentials, or set "
             "soc=False."

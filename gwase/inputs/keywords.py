@@ -61,6 +61,11 @@ DFT = {
     "symprec": Keyword(2e-4, number(1e-10, 0.1), "tolerance of the symmetry search in Å"),
     "maxiter": Keyword(100, integer(1), "most iterations of the self-consistent field"),
     "allow_ghosts": Keyword(False, flag, "go on although a potential has a ghost state"),
+    "hubbard": Keyword(
+        None,
+        optional(values.hubbard),
+        'U - J in eV by element or shell, like {"Ni": 6} or {"Ni-3d": 6}; none: no DFT+U',
+    ),
 }
 GW = {
     "kpts": Keyword(

@@ -14,13 +14,17 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
 from gwase.crystal.fractions import as_fractions
 from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.magnetic_group import magnetic_group
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.symmetry import Symmetry, lattice_symmetry, point_group
+from gwase.crystal.space_group import lattice_symmetry, point_group
+from gwase.crystal.symmetry import Magnetism, Symmetry
 from gwase.dft.cost import Sizes
-from gwase.dft.filling import Filling, Gaussian, LowestBands
+from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.system import System
+from gwase.dft.terms.hubbard import HubbardShell
 from gwase.errors import GwaseError
 from gwase.inputs.layers import periodic_axes
+from gwase.inputs.magnetism import Moments
 from gwase.inputs.structure import as_crystal
 from gwase.pseudo.potential import Potential
 from gwase.storage.keys import IfSet, Named, NotInKey, Rounded
@@ -48,6 +52,19 @@ class Setup(ABC):
     @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
+
+    @property
+    def magnetism(self) -> Magnetism:
+        return self.space_group.magnetism
+
+    @property
+    def channels(self) -> int:
+        """2 in a collinear magnet. Users count the bands of each, and all stages those of both."""
+        return 2 if self.magnetism is Magnetism.COLLINEAR else 1
+
+    def whole_channels(self, count: int) -> int:
+        """At least so many bands, and equally many for each channel."""
+        return count + -count % self.channels
 
     @property
     def default_gw_grid(self) -> Grid:
@@ -78,6 +95,15 @@ class Setup(ABC):
         """Any points, reduced by all that relates their states."""
         return Stars(point_ki, self.symmetry if self.reduce else self.symmetry.trivial())
 
+    def with_images(self, point_ki: Array) -> Array:
+        """Points, and those that only the moments of a magnet tell from them."""
+        parent = self.symmetry.parent
+        return np.vstack([point_ki @ op.matrix.T for op in parent]) if parent else point_ki
+
+    def listed_stars(self, stars: Stars) -> Stars:
+        """As users get them: each point with the same levels in each channel as its images."""
+        return stars if self.channels == 1 else Stars(stars.point_ki, stars.symmetry.keeping_spins)
+
     @cached_property
     def stars(self) -> Stars:
         return self.orbits(self.grid.points)
@@ -101,6 +127,7 @@ class Setup(ABC):
             filled=self.filling.bands,
             projectors=self.system.projector_count if self.system else 0,
             has_inversion=self.symmetry.centre is not None,
+            magnetism=self.magnetism,
             has_hamiltonian=self.system is not None,
         )
 
@@ -112,6 +139,15 @@ class Setup(ABC):
 class ImportedDensity(NamedTuple):
     density: Field
     xc_grid: tuple[int, ...]  # on which the other code evaluated exchange and correlation
+
+
+class ImportedMagnet(NamedTuple):
+    density: Field
+    xc_grid: tuple[int, ...]
+    spin_c: tuple[Field, ...]
+
+
+Imported = ImportedDensity | ImportedMagnet | Literal[False]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -129,11 +165,13 @@ class KohnShamSetup(Setup):
     soc: bool
     smearing: float | None  # in eV
     reduce: Annotated[bool, Named("symmetry")]
-    imported: ImportedDensity | Literal[False] = False
+    imported: Imported = False
     # The density sums over the grid's images under the symmetry of the bare lattice, as in pw.x.
     lattice_images: Annotated[bool, IfSet()] = False
     open_axis: Annotated[int | None, IfSet()] = None  # of a layer
     stacked: Annotated[bool, IfSet()] = False  # an imported density felt the layer's images
+    moments: Annotated[Moments | None, IfSet(), Rounded(6)] = None  # the initial ones
+    hubbard: Annotated[dict[str, HubbardShell] | None, IfSet()] = None
     gw_grid: Annotated[Grid | None, NotInKey("It is only a default of a later stage.")] = None
     warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
 
@@ -153,7 +191,7 @@ class KohnShamSetup(Setup):
 
     @cached_property
     def spinors(self) -> int:  # type: ignore[override]
-        return 1 + self.soc
+        return 2 if self.soc or self.moments else 1
 
     @cached_property
     def crystal(self) -> Crystal:  # type: ignore[override]
@@ -161,7 +199,10 @@ class KohnShamSetup(Setup):
 
     @cached_property
     def space_group(self) -> Symmetry:  # type: ignore[override]
-        return self._symmetrized[1]
+        if self.moments is None:
+            return self._symmetrized[1]
+        magnetism = Magnetism.NONCOLLINEAR if self.soc else Magnetism.COLLINEAR
+        return magnetic_group(*self._symmetrized, np.array(self.moments), magnetism)
 
     @cached_property
     def symmetry(self) -> Symmetry:  # type: ignore[override]
@@ -183,10 +224,9 @@ class KohnShamSetup(Setup):
     @cached_property
     def filling(self) -> Filling:  # type: ignore[override]
         electrons = sum(self.potentials[symbol].charge for symbol in self.symbols)
-        capacity = 2 // self.spinors
-        if self.smearing is None:
-            return LowestBands(electrons=electrons, capacity=capacity)
-        return Gaussian(electrons=electrons, capacity=capacity, width=self.smearing / Hartree)
+        step = 1 if self.moments else 2
+        lowest = LowestBands(electrons=electrons, capacity=2 // self.spinors, step=step)
+        return lowest if self.smearing is None else lowest.smeared(self.smearing / Hartree)
 
     @cached_property
     def system(self) -> System:  # type: ignore[override]
@@ -199,11 +239,17 @@ class KohnShamSetup(Setup):
             spinors=self.spinors,
             xc_grid=self.imported.xc_grid if self.imported else None,
             stacked=self.stacked,
+            moment_ac=None if self.moments is None else np.array(self.moments),
+            shells=self.hubbard or {},
         )
 
     @property
     def settings(self) -> dict[str, Any]:
+        shells = (self.hubbard or {}).items()
+        hubbard = {f"{name}-{x.orbital.name}": round(x.u * Hartree, 9) for name, x in shells}
         return {
+            **({"hubbard": hubbard} if hubbard else {}),
+            **({"initial_moments": self.moments} if self.moments else {}),
             "xc": self.functional,
             "ecut": self.cutoff * Hartree,
             "kpts": self.grid.as_keyword(),
@@ -221,7 +267,7 @@ class KohnShamSetup(Setup):
     def default_bands(self, screening_cutoff: float) -> int:
         """Half as many empty bands as the screening cutoff holds free-electron states."""
         empty = max(_FEWEST_EMPTY, round(self.crystal.sphere_size(screening_cutoff) / 2))
-        return self.filling.bands + self.spinors * empty
+        return self.whole_channels(self.filling.bands + self.spinors * empty)
 
     def require_bands(self, grid: Grid, count: int) -> None:
         if count <= 0.7 * self.sizes.order:  # the size varies a little from point to point
@@ -230,8 +276,8 @@ class KohnShamSetup(Setup):
         size = self.spinors * min(len(self.crystal.sphere(k, self.cutoff)) for k in point_pi)
         if count > size:
             raise GwaseError(
-                f"nbands = {count} is more than the {size} states that the basis holds. Lower "
-                "nbands, or raise ecut."
+                f"nbands = {count // self.channels} is more than the {size // self.channels} "
+                "states that the basis holds. Lower nbands, or raise ecut."
             )
 
     def require_velocity(self, direction_jc: Array, cure: str) -> None:

@@ -14,23 +14,20 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, shortest_basis
 from gwase.crystal.fractions import most_symmetric_reading
 from gwase.crystal.kpoints import Grid
-from gwase.crystal.symmetry import Symmetry, find_symmetry
+from gwase.crystal.space_group import find_symmetry
+from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
 from gwase.inputs.layers import open_axis, with_layer_cell
+from gwase.inputs.magnetism import moment_vectors
 from gwase.inputs.values import MOST_KPOINTS
 
 MOST_ATOMS = 1000
 DOUBTS = "gwase_warnings"  # the entry of Atoms.info with doubts about how a file was read
 _CLOSEST = 0.5  # Å
 # Databases and population analyses leave a few thousandths where there is nothing.
-_NOISE_MOMENT = 0.01  # Bohr magnetons on an atom
 _NOISE_CHARGE = 0.01  # electrons in the cell
 _DISORDER = (
     "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
-)
-_MAGNETIC = (
-    "The structure has magnetic moments, which are not supported. Remove them if it is not "
-    "magnetic."
 )
 
 
@@ -89,9 +86,7 @@ def check_atoms(atoms: Atoms) -> None:
             "supported. Give independent lattice vectors, with pbc=True for a crystal, or like "
             "pbc=(True, True, False) for a layer."
         )
-    moment_ac = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
-    if not np.linalg.norm(moment_ac, axis=1).max() <= _NOISE_MOMENT:
-        raise GwaseError(_MAGNETIC)
+    moment_vectors(atoms)
     _require_neutral(_net_charge(atoms))
     if _is_disordered(atoms):
         raise GwaseError(_DISORDER)

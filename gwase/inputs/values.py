@@ -226,6 +226,19 @@ def path(value: Any) -> str:
     return os.path.expanduser(os.fspath(value))
 
 
+def hubbard(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise ValueError('energies by element, like {"Ni": 6}')
+    found = {}
+    for key, u in value.items():
+        match = re.fullmatch(r"\s*([A-Za-z]{1,2})(?:[-_ ]?([1-7][spdfSPDF]))?\s*", str(key))
+        name = match and match[1].capitalize() + (f"-{match[2].lower()}" if match[2] else "")
+        if not name or name in found:
+            raise ValueError('energies by element or shell, each once, like {"Ni-3d": 6}')
+        found[name] = energy(0, 30)(u)
+    return found
+
+
 def potentials(value: Any) -> str | dict[str, str]:
     if not isinstance(value, Mapping):
         return path(value)

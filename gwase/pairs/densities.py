@@ -5,7 +5,7 @@ way, so the many kets are never rotated, and go to real space once for all their
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -37,6 +37,7 @@ class Probe:
     phase_G: Array
     conjugate: bool
     tag: Any
+    row_n: Array  # the places of these bras among those that it was made with
 
     @classmethod
     def create(
@@ -62,7 +63,13 @@ class Probe:
             op.phase(vector_Gi).conj(),
             op.antiunitary,
             tag,
+            np.arange(len(source)),
         )
+
+    def with_spin(self, channel: int) -> "Probe":
+        """Without the bras that lack this component."""
+        kept_n = np.flatnonzero(self.bra.coeff_Gsn[:, channel].any(axis=0))
+        return replace(self, bra=self.bra[kept_n], row_n=self.row_n[kept_n])
 
 
 def pair_radius(wave_cutoff: float, cutoff: float) -> float:
@@ -121,13 +128,20 @@ class PairBox(Box):
     def with_blocks(
         self, probes: Callable[[], Iterable[Probe]], blocks: Iterable[States]
     ) -> Iterator[tuple[Probe, States, slice, Array]]:
-        """`densities` for kets that come in blocks, each of which gets the probes anew."""
-        for kets in blocks:
-            for probe, part, pair_Gnm in self.densities(probes(), kets):
-                yield probe, kets, part, pair_Gnm
+        """`_densities` for kets that come in blocks, each of which gets the probes anew.
 
-    def densities(
-        self, probes: Iterable[Probe], kets: States
+        Kets of one spin are scalar functions, and meet only the bras that have that spin.
+        """
+        for kets in blocks:
+            channel_n = kets.channel_n
+            for channel in [None] if channel_n is None else (0, 1):
+                own = kets if channel is None else kets[np.flatnonzero(channel_n == channel)]
+                bras = (x if channel is None else x.with_spin(channel) for x in probes())
+                for probe, part, pair_Gnm in self._densities(bras, own, channel):
+                    yield probe, own, part, pair_Gnm
+
+    def _densities(
+        self, probes: Iterable[Probe], kets: States, channel: int | None
     ) -> Iterator[tuple[Probe, slice, Array]]:
         """Each probe with a block of the kets and M[G, n, m], within a task's scratch memory.
 
@@ -136,6 +150,10 @@ class PairBox(Box):
         The sum over the spinor index s is all that spinors add (Barker et al., Phys. Rev. B 106,
         115127, Sec. II).
         """
+
+        def in_real_space(states: States, chunk: int) -> list[Array]:
+            return self.real_space(states if channel is None else states.component(channel), chunk)
+
         contraction = Contraction()
         pending = (probe for probe in probes if len(probe.bra) and len(kets))
         state_bytes = self.points * kets.coeff_Gsn.shape[1] * np.dtype(self.dtype).itemsize
@@ -144,13 +162,13 @@ class PairBox(Box):
         batch = min(room, max(64, int(_CACHED_BYTES / state_bytes)))
         for first in pending:
             group = [first, *islice(pending, max(0, batch // len(first.bra) - 1))]
-            bras = [self.real_space(probe.bra, BRAS) for probe in group]
+            bras = [in_real_space(probe.bra, BRAS) for probe in group]
             pair_bytes = _COPIES * len(first.miller_Gi) * np.dtype(self.dtype).itemsize
             pairs = min(_PAIRS_PER_BLOCK, int(self._team.scratch / 3 / pair_bytes))
             step = KETS * max(1, min(pairs // len(first.bra), batch) // KETS)
             for start in range(0, len(kets), step):
                 block = slice(start, start + step)
-                waves = self.real_space(kets[block], KETS)
+                waves = in_real_space(kets[block], KETS)
                 for probe, bra in zip(group, bras):
                     pair_Gnm = self.contract(bra, waves, probe.miller_Gi, contraction)
                     if probe.conjugate:

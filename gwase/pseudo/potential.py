@@ -1,7 +1,7 @@
 """One type for all norm-conserving potentials, and its Fourier transforms."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,16 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
+class Orbital:
+    """A shell of the pseudo-atom, named like "3d". `radial_r` holds r φ(r)."""
+
+    name: str
+    l: int
+    electrons: float
+    radial_r: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Potential:
     """Radial functions on a mesh with integration weights, in Hartree atomic units."""
 
@@ -44,6 +54,7 @@ class Potential:
     parameters: str | None = (
         None  # of an analytic potential, whose tables depend on the machine in the last bit
     )
+    orbitals: tuple[Orbital, ...] = ()  # which only DFT+U reads, and puts in its own key
 
     @cached_property
     def digest(self) -> str:
@@ -56,6 +67,9 @@ class Potential:
 
     def as_key(self) -> str:
         return self.digest
+
+    def without_spin_orbit(self) -> "Potential":
+        return replace(self, channels=tuple(replace(c, k_ij=0 * c.k_ij) for c in self.channels))
 
     def local(self, length_G: Array) -> Array:
         """∫V(r) exp(-iG·r) d³r; at G = 0 without the divergent Coulomb part."""

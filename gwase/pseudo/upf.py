@@ -11,7 +11,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.pseudo.numbers import espresso_functional, leading_numbers, numbers
-from gwase.pseudo.potential import Channel, Potential, simpson_weights
+from gwase.pseudo.potential import Channel, Orbital, Potential, simpson_weights
 
 RYDBERG = 0.5
 _MAX_PROJECTORS = 64
@@ -68,6 +68,7 @@ def parse_upf(text: str, source: str) -> Potential:
         core_r=on_mesh("PP_NLCC") if _true(header.get("core_correction")) else None,
         valence_r=on_mesh("PP_RHOATOM"),
         cutoff_hint=float(hint) or None,
+        orbitals=_orbitals(body, len(radius_r)),
     )
 
 
@@ -109,6 +110,29 @@ def _projectors(body: str, count: int, header: dict[str, str]) -> tuple[list[Pro
         for (tags, content), j in zip(betas, momenta)
     ]
     return projectors, numbers(_section(body, "PP_DIJ")[1] if count else "").reshape(count, count)
+
+
+def _orbitals(body: str, mesh: int) -> tuple[Orbital, ...]:
+    """Of version 2, with those of j = l ± 1/2 averaged by their 2j + 1 states, as in pw.x.
+
+    Only DFT+U needs them, so a file whose orbitals are damaged has none.
+    """
+    shells: dict[tuple[str, int], list[tuple[float, float, Array]]] = {}
+    try:
+        momenta = [float(numbers(tags["jchi"])[0]) for tags, _ in _sections(body, "PP_RELWFC")]
+        for number, (tags, content) in enumerate(_sections(body, "PP_CHI")):
+            states = 2 * momenta[number] + 1 if momenta else 1.0
+            electrons = max(float(numbers(tags["occupation"])[0]), 0.0)
+            radial_r = numbers(content)[:mesh].reshape(mesh)
+            name = tags["label"].lower()
+            shells.setdefault((name, int(tags["l"])), []).append((states, electrons, radial_r))
+    except (KeyError, IndexError, ValueError):
+        return ()
+    found = []
+    for (name, l), members in shells.items():
+        states_j, electrons_j, radial_jr = map(np.array, zip(*members))
+        found.append(Orbital(name, l, electrons_j.sum(), states_j @ radial_jr / states_j.sum()))
+    return tuple(found)
 
 
 def _first_version_header(text: str) -> dict[str, str]:

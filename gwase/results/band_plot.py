@@ -36,7 +36,7 @@ def draw_mean_field(ax: Any, axis: PathAxis, energy_kn: Array) -> None:
 def draw(
     ax: Any,
     axis: PathAxis,
-    energy_kn: Array,
+    energy_skn: Array,
     limits: tuple[float, float],
     label: str,
     *,
@@ -50,10 +50,14 @@ def draw(
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
 
-    if spin:
-        raise GwaseError("The crystal is not magnetic, so its bands have only spin=0.")
-    style = {"color": plotting.BLUE if colors is None else colors[0], "linewidth": 1.4}
-    _curves(ax, axis, energy_kn, label, style | normalize_kwargs(line, Line2D))
+    if spin is not None and spin not in range(len(energy_skn)):
+        raise GwaseError("Only a magnet with soc=False has spin=1, and no bands have more.")
+    colors = (plotting.BLUE, plotting.RED) if colors is None else colors
+    labels = [label] if len(energy_skn) == 1 else [f"{label} {x}".strip() for x in ("up", "down")]
+    for s in range(len(energy_skn)) if spin is None else [spin]:
+        # Spin down is thinner, so that both show where they coincide.
+        style = {"color": colors[s % len(colors)], "linewidth": (1.4, 0.9)[s]}
+        _curves(ax, axis, energy_skn[s], labels[s], style | normalize_kwargs(line, Line2D))
     names: dict[float, str] = {}
     for tick, name in zip(axis.ticks, axis.labels):
         names[tick] = name if names.get(tick, name) == name else f"{names[tick]}|{name}"
@@ -61,9 +65,9 @@ def draw(
     ax.grid(axis="x", color="0.8", lw=0.6)
     ax.axhline(0, color="0.8", lw=0.6, zorder=0)
     ax.set(xlim=(0, max(axis.x_k[-1], 1e-9)), ylim=limits, ylabel=ylabel)
-    if label and loc:
+    if labels[0] and loc:
         ax.legend(loc=loc)
-    elif label:
+    elif labels[0]:
         plotting.legend_above(ax)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from gwase.crystal.multiplets import members_in_ev
 from gwase.errors import GwaseError
 from gwase.results import band_plot, plotting
 from gwase.results.base import point_text, write_text
-from gwase.results.gaps import Gap, against_vacuum, edges, find_gap
+from gwase.results.gaps import Filled, Gap, against_vacuum, edges, find_gap
 from gwase.results.masses import straight_line
 from gwase.results.on_path import OnPath, Point
 from gwase.tabulation import Block, Table
@@ -38,6 +39,9 @@ class BandStructure(OnPath, ase_bands.BandStructure):
 
     `reference` is the Fermi level, or the middle of the gap. `spin[k, band]` is ⟨σ⟩. `labels` has
     pymatgen's own name for each point of one of its paths.
+
+    A magnet with soc=False has energies[spin, k, band]. All its other arrays begin with that axis
+    too, and `filled` is a pair.
     """
 
     bands: Array
@@ -47,13 +51,13 @@ class BandStructure(OnPath, ase_bands.BandStructure):
     mean_field_fermi_level: float
     spin: Array
     parity: Array
-    filled: int | None
+    filled: Filled
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
 
     @property
     def energies(self) -> Array:
-        """The bands as [0, k, band] in eV."""
-        return self.values[None]
+        """The bands as [spin, k, band] in eV."""
+        return _by_spin(self.values)
 
     @property
     def reference(self) -> float:
@@ -66,18 +70,26 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         Args:
             mean_field: take the energies before GW
         """
-        if self.filled is None or self.filled - 1 not in self.bands:
+        top_s = [n - 1 for n in self._filled_s if n]
+        if not top_s or not np.isin(top_s, self.bands).all():
             return self.mean_field_fermi_level if mean_field else self.fermi_level
-        return float(self._values(mean_field)[:, self.filled - 1 - self.bands[0]].max())
+        channels = zip(_by_spin(self._values(mean_field)), self._filled_s)
+        return max(float(x_kn[:, n - 1 - self.bands[0]].max()) for x_kn, n in channels if n)
 
-    def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
+    def gap(self, direct: bool = False, mean_field: bool = False, spin: int | None = None) -> Gap:
         """The smallest gap along the path, in eV.
 
         Args:
             direct: take the smallest gap at one k-point
             mean_field: take the energies before GW
+            spin: take that within one channel; none: that between any two levels
         """
-        return find_gap(self.kpts, self._values(mean_field), self.bands, self.filled, direct)
+        energy_kn = self._values(mean_field)
+        filled = self.filled
+        if spin is not None and filled is not None:
+            energy_kn = _by_spin(energy_kn)[self._channel(spin)]
+            filled = self._filled_s[spin]
+        return find_gap(self.kpts, energy_kn, self.bands, filled, direct)
 
     def band_edges(self, mean_field: bool = False) -> Array:
         """Of a layer: [below or above it, valence top or conduction bottom], in eV from the vacuum.
@@ -88,17 +100,19 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         energy_kn = self._values(mean_field)
         return against_vacuum(energy_kn, self.bands, self.filled, self.vacuum_levels)
 
-    def levels(self, point: Point) -> list[Level]:
+    def levels(self, point: Point, spin: int = 0) -> list[Level]:
         """The multiplets at a point of the path, with their energies in eV.
 
         Args:
             point: the name of a special point, or the fractional coordinates of a point of the path
+            spin: the channel, in a magnet with soc=False
         """
         k = self._find(point)
+        energy_n = self.energies[self._channel(spin), k]
         found = []
-        for group in members_in_ev(self.values[k]):
-            parity = self.parity[k, group].mean()
-            energy = float(self.values[k, group].mean() - self.zero())
+        for group in members_in_ev(energy_n):
+            parity = _by_spin(self.parity)[spin, k, group].mean()
+            energy = float(energy_n[group].mean() - self.zero())
             found.append(
                 Level(
                     energy,
@@ -109,17 +123,18 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             )
         return found
 
-    def splitting(self, point: Point, band: int | None = None) -> float:
+    def splitting(self, point: Point, band: int | None = None, spin: int = 0) -> float:
         """From the multiplet of a band down to the next, in eV.
 
         Args:
             point: the name of a special point, or the fractional coordinates of a point of the path
             band: its number from 0; none: the highest filled one
+            spin: the channel, in a magnet with soc=False
         """
         if band is None and self.filled is None:
             raise GwaseError("A metal has no valence top. Name the band.")
-        top = (self.filled or 0) - 1 if band is None else band
-        below = [level for level in self.levels(point) if level.band <= top]
+        top = self._filled_s[self._channel(spin)] - 1 if band is None else band
+        below = [level for level in self.levels(point, spin) if level.band <= top]
         if len(below) < 2 or top not in self.bands:
             raise GwaseError(
                 f"The splitting needs band {top} and the multiplet below it. Ask for more bands."
@@ -127,7 +142,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         return below[-1].energy - below[-2].energy
 
     def effective_mass(
-        self, band: int, point: Point, toward: Point | None = None, points: int = 3
+        self, band: int, point: Point, toward: Point | None = None, points: int = 3, spin: int = 0
     ) -> float:
         """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path at `point`.
 
@@ -139,6 +154,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             point: the name of a special point, or the fractional coordinates of a point of the path
             toward: another point, which gives the direction; none: the first that the path offers
             points: how many points of the path to fit, on each side
+            spin: the channel, in a magnet with soc=False
         """
         if band not in self.bands or points < 3:
             raise GwaseError(
@@ -146,7 +162,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
                 "points."
             )
         kpt_kc = self._cartesian() * Bohr
-        energy_k = self.values[:, band - self.bands[0]] / Hartree
+        energy_k = self.energies[self._channel(spin), :, band - self.bands[0]] / Hartree
         target_c = None if toward is None else kpt_kc[self._find(toward)]
         for start in self._matches(point):
             if line := straight_line(kpt_kc, start, points, target_c):
@@ -190,13 +206,14 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         origin = "F" if self.filled is None else "VBM"
         style = {"ylabel": rf"$E - E_\mathrm{{{origin}}}$ (eV)", **line}
         if band_plot.needs_ase(style):
-            shifted = ase_bands.BandStructure(self.path, energy_kn[None])
+            shifted = ase_bands.BandStructure(self.path, _by_spin(energy_kn))
             shifted.plot(ax=ax, emin=limits[0], emax=limits[1], label=label, **style)
             return plotting.finish(ax, filename, show)
         if mean_field and self.mean_field is not None:
-            band_plot.draw_mean_field(ax, axis, self.mean_field - self.zero(mean_field=True))
+            both_kn = np.hstack(list(_by_spin(self.mean_field)))
+            band_plot.draw_mean_field(ax, axis, both_kn - self.zero(mean_field=True))
         label = label or ("" if self.mean_field is None else "GW")
-        band_plot.draw(ax, axis, energy_kn, limits, label, **style)
+        band_plot.draw(ax, axis, _by_spin(energy_kn), limits, label, **style)
         return plotting.finish(ax, filename, show)
 
     def plot_spin(
@@ -222,8 +239,9 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         ax = self.plot(ax, emin, emax, mean_field=False, color="0.75", linewidth=0.5)
         if ax.get_legend() is not None:
             ax.get_legend().remove()
-        spin_kn = self.spin @ vector_c / np.linalg.norm(vector_c)
-        band_plot.draw_spin(ax, self._axis(), self.values - self.zero(), spin_kn)
+        spin_skn = _by_spin(self.spin @ vector_c / np.linalg.norm(vector_c))
+        energy_kn = np.hstack(list(self.energies)) - self.zero()
+        band_plot.draw_spin(ax, self._axis(), energy_kn, np.hstack(list(spin_skn)))
         return plotting.finish(ax, filename)
 
     def to_pymatgen(self) -> Any:
@@ -247,9 +265,8 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             if name in used
         }
         lattice = Lattice(self.cell).reciprocal_lattice
-        return BandStructureSymmLine(
-            self.kpts[order], {Spin.up: self.values[order].T}, lattice, self.fermi_level, labels
-        )
+        bands = {spin: x_kn[order].T for spin, x_kn in zip((Spin.up, Spin.down), self.energies)}
+        return BandStructureSymmLine(self.kpts[order], bands, lattice, self.fermi_level, labels)
 
     def write(self, fd: Any) -> None:
         """Write ASE's JSON, which `ase band-structure` plots. `save` keeps everything.
@@ -285,6 +302,17 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         greek = re.match("Gamma|Sigma|Delta|Lambda", name)
         return re.sub(r"(\d+)$", r"_\1", "\\" + name if greek else name)
 
+    @property
+    def _filled_s(self) -> list[int]:
+        return [] if self.filled is None else np.atleast_1d(self.filled).tolist()
+
+    def _channel(self, spin: int) -> int:
+        if spin not in range(len(self.energies)):
+            raise GwaseError(
+                f"These bands have only spin={' and '.join('01'[: len(self.energies)])}."
+            )
+        return spin
+
     def _values(self, mean_field: bool) -> Array:
         return self.mean_field if mean_field and self.mean_field is not None else self.values
 
@@ -298,11 +326,14 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along "
             f"{self.route}"
         ]
-        if self.filled is not None and self.bands[0] < self.filled <= self.bands[-1]:
+        if self._filled_s and all(
+            self.bands[0] < max(n, 1) <= self.bands[-1] for n in self._filled_s
+        ):
             lines += [f"gap {self.gap()}", f"direct gap {self.gap(direct=True)}"]
-        for name, k in self.special_points.items():
+        channels = [", spin up", ", spin down"] if len(self.energies) == 2 else [""]
+        for (name, k), (spin, which) in product(self.special_points.items(), enumerate(channels)):
             if self._matches(name):
-                levels = self.levels(name)
+                levels = self.levels(name, spin)
                 columns = {
                     "band": [x.band for x in levels],
                     "energy (eV)": [x.energy for x in levels],
@@ -313,8 +344,13 @@ class BandStructure(OnPath, ase_bands.BandStructure):
                     if any(x.parity for x in levels)
                     else {}
                 )
-                lines += [f"{name} = {point_text(k)}", Table(columns | parities, 3)]
+                lines += [f"{name} = {point_text(k)}{which}", Table(columns | parities, 3)]
         return lines
+
+
+def _by_spin(value_kn: Array) -> Array:
+    """With the axis of the spin, which only the arrays of two channels have already."""
+    return value_kn.reshape(-1, *value_kn.shape[-2:])
 
 
 def mid_gap(energy_kn: Array, band_n: Array, filled: int) -> float:

@@ -16,16 +16,18 @@ class DensityOfStates(Result):
     """`densities` in states per eV and cell, at `energies` in eV.
 
     Both spins are included: a spinor band counts once, and a scalar band twice. `band_edges` are
-    the two ends of the gap on the grid, and None without one.
+    the two ends of the gap on the grid, and None without one. A magnet with soc=False has
+    `spin_densities` [up or down, energy] too.
     """
 
     energies: Array
     densities: Array
     fermi_level: float
     band_edges: tuple[float, float] | None = None
+    spin_densities: Array | None = None
 
     def plot(self, ax: Any = None, filename: Any = None, label: str | None = None) -> Any:
-        """The density against the energy from the Fermi level. Returns the axes.
+        """The density against the energy from the Fermi level, spin down below. Returns the axes.
 
         Args:
             ax: Matplotlib axes to draw on; none: a new figure
@@ -33,15 +35,15 @@ class DensityOfStates(Result):
             label: for the legend
         """
         ax = plotting.axes(ax)
-        ax.plot(
-            self.energies - self.fermi_level,
-            self.densities,
-            lw=1.4,
-            label=label and plotting.plain(label),
-        )
+        up_w, *others = self._by_spin
+        energy_w = self.energies - self.fermi_level
+        (line,) = ax.plot(energy_w, up_w, lw=1.4, label=label and plotting.plain(label))
+        for down_w in others:
+            ax.plot(energy_w, -down_w, lw=1.4, color=line.get_color())
         ax.set(xlabel=r"$E - E_\mathrm{F}$ (eV)", ylabel="States per eV and cell")
         ax.margins(x=0)
-        ax.set_ylim(bottom=0)
+        if not others:
+            ax.set_ylim(bottom=0)
         if label:
             ax.legend(frameon=False)
         return plotting.finish(ax, filename)
@@ -54,14 +56,21 @@ class DensityOfStates(Result):
         from pymatgen.electronic_structure.core import Spin
         from pymatgen.electronic_structure.dos import Dos
 
-        energy_w = self.energies.copy()
-        density_w = self.densities.copy()
-        if self.band_edges is not None and (np.diff(energy_w) > 0).all():
-            _clear_the_gap(energy_w, density_w, *self.band_edges)
-        return Dos(self.fermi_level, energy_w, {Spin.up: density_w})
+        densities = {}
+        for spin, density_w in zip((Spin.up, Spin.down), self._by_spin.copy()):
+            energy_w = self.energies.copy()
+            if self.band_edges is not None and (np.diff(energy_w) > 0).all():
+                _clear_the_gap(energy_w, density_w, *self.band_edges)
+            densities[spin] = density_w
+        return Dos(self.fermi_level, energy_w, densities)
+
+    @property
+    def _by_spin(self) -> Array:
+        return self.densities[None] if self.spin_densities is None else self.spin_densities
 
     def _blocks(self) -> list[Block]:
-        return [Table({"energy (eV)": self.energies, "states/eV": self.densities})]
+        apart = {} if self.spin_densities is None else dict(zip(("up", "down"), self._by_spin))
+        return [Table({"energy (eV)": self.energies, "states/eV": self.densities} | apart)]
 
 
 def _clear_the_gap(energy_w: Array, density_w: Array, top: float, bottom: float) -> None:

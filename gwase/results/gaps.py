@@ -34,18 +34,29 @@ class Gap:
         )
 
 
-def edges(energy_kn: Array, band_n: Array, filled: int | None) -> tuple[Array, Array]:
-    """The highest filled and lowest empty level at each k, in the order of these energies."""
+# The number of filled bands, or those of two spin channels. A metal has None.
+Filled = int | tuple[int, ...] | None
+
+
+def edges(energy_kn: Array, band_n: Array, filled: Filled) -> tuple[Array, Array]:
+    """The highest filled and lowest empty level at each k, in the order of these energies.
+
+    With two channels, the energies are [spin, k, band].
+    """
     if filled is None:
         raise GwaseError("A metal has no band gap.")
-    if filled - 1 not in band_n or filled not in band_n:
+    if isinstance(filled, tuple):
+        top_sk, bottom_sk = zip(*(edges(x_kn, band_n, n) for x_kn, n in zip(energy_kn, filled)))
+        return np.max(top_sk, axis=0), np.min(bottom_sk, axis=0)
+    if max(filled - 1, 0) not in band_n or filled not in band_n:
         raise GwaseError(f"The gap lies between bands {filled - 1} and {filled}. Ask for both.")
     below = np.count_nonzero(band_n < filled)
     sorted_kn = np.sort(energy_kn, axis=1)
-    return sorted_kn[:, below - 1], sorted_kn[:, below]
+    top_k = sorted_kn[:, below - 1] if filled else np.full(len(sorted_kn), -np.inf)
+    return top_k, sorted_kn[:, below]
 
 
-def find_gap(kpts: Array, energy_kn: Array, band_n: Array, filled: int | None, direct: bool) -> Gap:
+def find_gap(kpts: Array, energy_kn: Array, band_n: Array, filled: Filled, direct: bool) -> Gap:
     top_k, bottom_k = edges(energy_kn, band_n, filled)
     v = int(top_k.argmax())
     c = int(bottom_k.argmin())
@@ -56,7 +67,7 @@ def find_gap(kpts: Array, energy_kn: Array, band_n: Array, filled: int | None, d
 
 
 def against_vacuum(
-    energy_kn: Array, band_n: Array, filled: int | None, vacuum_levels: Sequence[float] | None
+    energy_kn: Array, band_n: Array, filled: Filled, vacuum_levels: Sequence[float] | None
 ) -> Array:
     """The valence top and the conduction bottom, from the vacuum below and above: [side, edge]."""
     if vacuum_levels is None:

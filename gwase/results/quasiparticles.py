@@ -23,6 +23,8 @@ class Quasiparticles(Result):
 
     Bands keep their mean-field numbers, also where one-shot GW changes their order.
     Self-consistent ones are numbered in rising order, and so is `mean_field` beside them.
+
+    In a magnet with soc=False all of it, gaps too, belongs to the channel `spin`.
     """
 
     kpts: Array
@@ -40,6 +42,7 @@ class Quasiparticles(Result):
     shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
     iterations: Array | None = None  # what `history` shows
+    spin: int | None = None
 
     _may_be_unknown = ("cutoff_error", "iterations")
 
@@ -109,6 +112,14 @@ class Quasiparticles(Result):
         )
         ax.set(xlabel="Mean-field energy (eV)", ylabel="GW correction (eV)")
         return plotting.finish(ax, filename)
+
+    def _notes(self) -> list[str]:
+        if self.spin is None:
+            return super()._notes()
+        own = (
+            f"These are the levels of spin {self.spin} alone. A band structure has the gap of both."
+        )
+        return [own, *super()._notes()]
 
     def _blocks(self) -> list[Block]:
         columns = {

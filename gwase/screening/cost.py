@@ -46,7 +46,7 @@ def screening_step(
     transforms = tasks * holes + points * empty_p.sum()
     # A Hermitian update fills half a matrix for each frequency, and with inversion a real one. A
     # spectral one has a smaller basis.
-    update = (2 if sampling.transfers.symmetry.kramers else 4) * count * pair.size**2
+    update = (2 if sampling.transfers.symmetry.conjugation else 4) * count * pair.size**2
     update = 2 * pair.size**2 if spectral else _UPDATE_SLOWNESS * update
     per_pair = SLOWNESS * pair.work + update + _SCALING_PER_WAVE * pair.size
     one_pass = pairs * per_pair + transforms * _KET_TRANSFORM * pair.work

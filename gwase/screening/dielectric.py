@@ -10,7 +10,7 @@ from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
-from gwase.screening.transitions import Transfer
+from gwase.screening.transfer import Transfer
 from gwase.storage.checkpoint import Piece
 
 

@@ -1,6 +1,6 @@
 """Sums of transitions into -χ: at a few imaginary frequencies, or through a spectral function."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from gwase.arrays import Array
 from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.parallel.lapack import add_gram, gram_result
 from gwase.parallel.team import Team
-from gwase.screening.settings import Frequencies
-from gwase.screening.transitions import Transfer
+from gwase.screening.settings import Frequencies, SignedFrequencies
+from gwase.screening.transfer import Transfer
 
 Blocks = Iterable[tuple[Array, Array]]
 _NODE_RATIO = 1.04  # between neighbouring nodes of the spectral function, far above the real grid
@@ -26,8 +26,11 @@ def polarizability(
         χ_GG'(q, z) = -2/(N_k V) Σ_k Σ_nm (f_n - f_m) conj(M_nm(G)) M_nm(G') Δ / (Δ² - z²)
 
     over the pairs with Δ = ε_m,k - ε_n,k+q > 0 (Adler, Phys. Rev. 126, 413 (1962); for spinors,
-    Barker et al., Phys. Rev. B 106, 115127, Sec. II). The 2 folds the two time orders into one,
-    so the k-points must be closed under time reversal. Each frequency is a Hermitian rank-k update.
+    Barker et al., Phys. Rev. B 106, 115127, Sec. II). The 2 is for the two time orders, which
+    `Transfer` explains. Without time reversal this is the part of χ that is even in z, and all that
+    one pole can hold: the weights of the odd part add up to zero.
+
+    Each frequency is a Hermitian rank-k update.
     With a centre of inversion only the real part in a gauge is summed, which is half the work: the
     mean over the group would remove the rest.
     """
@@ -60,7 +63,12 @@ def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:
 
 
 def spectral_polarizability(
-    blocks: Blocks, basis_Gb: Array, frequencies: Frequencies, node_j: Array, team: Team
+    blocks: Blocks,
+    transfer: Transfer,
+    basis_Gb: Array,
+    frequencies: Frequencies,
+    node_j: Array,
+    team: Team,
 ) -> Array:
     """-basis† χ basis at all frequencies.
 
@@ -91,9 +99,13 @@ def spectral_polarizability(
     if buffered:
         flush()
     used_j = np.flatnonzero(node_jbb[:, 0, 0].real + node_jbb[:, -1, -1].real)
-    shape_wj = (
-        node_j[used_j] ** 2 / (node_j[used_j] ** 2 - frequencies.points[:, None] ** 2)
-    ).astype(dtype)
+    pole_j = node_j[used_j]
+    z_w = frequencies.points[:, None]
+    if isinstance(frequencies, SignedFrequencies):
+        # The poles at positive z are the excitations of momentum q, whose hole lies at k.
+        shape_wj = (pole_j / (pole_j - (z_w if transfer.is_opposite else -z_w))).astype(dtype)
+    else:
+        shape_wj = (pole_j**2 / (pole_j**2 - z_w**2)).astype(dtype)
     team.log.count(8.0 * shape_wj.size * size**2)
     return np.tensordot(shape_wj, gram_result(node_jbb[used_j]), 1)
 
@@ -101,16 +113,27 @@ def spectral_polarizability(
 def symmetrize(
     matrix_wGG: Array, transfer: Transfer, group: Symmetry, basis_Gb: Array | None = None
 ) -> Array:
-    """The mean over a group that keeps q. That of the wedge completes a sum over the wedge."""
-    for factor in group.factors:
+    """The mean over a group that keeps q. It completes a sum over the wedge, in both orders."""
+
+    def turned(op: Operation, source_wGG: Array) -> Iterator[Array]:
+        action = _action(op, transfer, basis_Gb).astype(source_wGG.dtype)
+        for source_GG in source_wGG.swapaxes(1, 2) if op.antiunitary else source_wGG:
+            yield (action.conj() @ (action @ source_GG).T).T
+
+    def mean(operations: Sequence[Operation], source_wGG: Array) -> Array:
         total_wGG = matrix_wGG.copy()
-        for op in factor:
-            action = _action(op, transfer, basis_Gb).astype(matrix_wGG.dtype)
-            for total_GG, matrix_GG in zip(total_wGG, matrix_wGG):
-                source_GG = matrix_GG.T if op.antiunitary else matrix_GG
-                total_GG += (action.conj() @ (action @ source_GG).T).T
-        matrix_wGG = total_wGG / (len(factor) + 1)
-    return matrix_wGG
+        for op in operations:
+            for total_GG, image_GG in zip(total_wGG, turned(op, source_wGG)):
+                total_GG += image_GG
+        return total_wGG / (len(operations) + 1)
+
+    for factor in group.factors:
+        matrix_wGG = mean(factor, matrix_wGG)
+    if transfer.mirror is None:
+        return matrix_wGG
+    # Only the sums in a basis have frequencies of both signs. The others are even.
+    halves = 0 if basis_Gb is None else len(matrix_wGG) // 2
+    return mean([transfer.mirror], np.roll(matrix_wGG, halves, axis=0))
 
 
 def scaled_response(sum_wGG: Array, transfer: Transfer, group: Symmetry) -> Array:

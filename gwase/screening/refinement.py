@@ -97,7 +97,7 @@ def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> Refin
 
     def total(strength_pbcc: list[Array]) -> Array:
         strength_bcc = scale * np.tensordot(stars.weight_p, strength_pbcc, 1)
-        return symmetrized_tensor(strength_bcc, stars.symmetry.rotations)
+        return symmetrized_tensor(strength_bcc, stars.symmetry.tensor_rotations)
 
     return Refinement(
         gap_pnm=[cell.gap_nm for cell in cell_p],

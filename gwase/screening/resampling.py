@@ -16,7 +16,8 @@ from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.polarizability import polarizability, scaled_response
 from gwase.screening.settings import STATIC
-from gwase.screening.transitions import Transfer, Transitions
+from gwase.screening.transfer import Transfer
+from gwase.screening.transitions import Transitions
 
 
 def resample(screening: Screening, coarse: Bands, fine: Bands, team: Team) -> Dielectric:

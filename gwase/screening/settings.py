@@ -27,6 +27,14 @@ class Frequencies(NamedTuple):
         return np.concatenate([1j * np.array(self.imaginary), real + 1j * self.step])
 
 
+class SignedFrequencies(Frequencies):
+    """For a crystal without time reversal, where W(-z) is not W(z). The negatives follow."""
+
+    @property
+    def points(self) -> Array:
+        return np.concatenate([super().points, -super().points])
+
+
 STATIC = Frequencies()
 
 

@@ -6,7 +6,8 @@ from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
 from gwase.parallel.team import Team
 from gwase.screening.refinement import Refinement
-from gwase.screening.transitions import Transfer, Transitions
+from gwase.screening.transfer import Transfer
+from gwase.screening.transitions import Transitions
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from gwase.screening.polarizability import (
     symmetrize,
 )
 from gwase.screening.sources import Sources, TransitionSets
-from gwase.screening.transitions import Transfer, Transitions
+from gwase.screening.transfer import Transfer
+from gwase.screening.transitions import Transitions
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 # Tasks for each thread and batch. One of a spectral sum ends in a dear transform to frequencies.
@@ -101,7 +102,7 @@ class ResponseSums:
         frequencies = self.screening.settings.frequencies
         imaginary = () if frequencies.reals else frequencies.imaginary
 
-        def add_up(q: int, blocks: Blocks) -> Array:
+        def add_up(q: int, order: Transfer, blocks: Blocks) -> Array:
             return polarizability(blocks, self.transfers[q], imaginary, dtype, self.team)
 
         shapes = {q: (1 + len(imaginary), x.size, x.size) for q, x in self.transfers.items()}
@@ -130,8 +131,8 @@ class ResponseSums:
         energy_x = np.concatenate([x_n for bands in every_bands for x_n in bands.energy_pn])
         node_j = spectral_nodes(frequencies, np.ptp(energy_x) + 1e-3)
 
-        def add_up(q: int, blocks: Blocks) -> Array:
-            return spectral_polarizability(blocks, scaled[q], frequencies, node_j, team)
+        def add_up(q: int, order: Transfer, blocks: Blocks) -> Array:
+            return spectral_polarizability(blocks, order, scaled[q], frequencies, node_j, team)
 
         shapes = {q: (len(frequencies.points), x.shape[1], x.shape[1]) for q, x in bases.items()}
         sums = self._sum(add_up, shapes, _SPECTRAL_TASKS)
@@ -146,7 +147,7 @@ class ResponseSums:
 
     def _sum(
         self,
-        add_up: Callable[[int, Blocks], Array],
+        add_up: Callable[[int, Transfer, Blocks], Array],
         shapes: dict[int, tuple[int, int, int]],
         per_thread: int,
     ) -> dict[int, Array]:
@@ -165,9 +166,10 @@ class ResponseSums:
 
         def work(task: tuple[Transitions, int, Array, float]) -> None:
             transitions, q, star_j, cost = task
-            part = add_up(q, (x for p in star_j for x in transitions.rows(self.transfers[q], p)))
-            with lock:
-                totals[q] += part
+            for order in self.transfers[q].orders:
+                part = add_up(q, order, (x for p in star_j for x in transitions.rows(order, p)))
+                with lock:
+                    totals[q] += part
             self.advance(progress_per_cost * cost)
 
         team.run(work, tasks)

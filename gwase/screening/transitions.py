@@ -2,19 +2,16 @@
 
 import threading
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.average import bare_kernel
-from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import Symmetry
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
 from gwase.electrons.held_states import HeldStates
@@ -22,33 +19,7 @@ from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
 from gwase.screening.cell_mean import SMALLEST_TRANSITION
 from gwase.screening.refinement import Refinement
-
-
-class Transfer:
-    """One irreducible q, with its sphere and its little group.
-
-    At q = 0 three Cartesian rows, the derivatives of M by q, replace the row G = 0.
-    """
-
-    def __init__(self, q: Array, cutoff: float, symmetry: Symmetry, crystal: Crystal) -> None:
-        self.q = q
-        self.optical = not q.any()
-        self.miller_Gi = crystal.sphere(q, cutoff)
-        self.size = len(self.miller_Gi) + 2 * self.optical
-        self.group = symmetry.little_group(q)
-        # √v for each row, less the 1/q that the Cartesian ones cancel.
-        self.root_G = bare_kernel(crystal).roots(self.miller_Gi + q)
-        if self.optical:
-            self.root_G = np.append(np.full(3, np.sqrt(4 * np.pi)), self.root_G[1:])
-
-    @cached_property
-    def gauge_G(self) -> Array | None:
-        """Phases of the rows that make χ real, if the crystal has a centre of inversion."""
-        kramers = self.group.kramers
-        if kramers is None:
-            return None
-        gauge_G = kramers.phase((self.miller_Gi + self.q) / 2)
-        return np.append(np.ones(2 * self.optical), gauge_G)
+from gwase.screening.transfer import Transfer
 
 
 class Wedge:
@@ -66,6 +37,9 @@ class _Holes(NamedTuple):
     weight: float
     occupation_n: Array
     energy_n: Array
+
+    def of_rows(self, row_n: Array) -> "_Holes":
+        return _Holes(self.weight, self.occupation_n[row_n], self.energy_n[row_n])
 
 
 class Transitions:
@@ -107,7 +81,7 @@ class Transitions:
         # a star has one probe, so one entry is enough.
         slopes = lru_cache(1)(self._slope)
         for probe, kets, block, pair_Gnm in self._box.with_blocks(probes, blocks):
-            holes = probe.tag
+            holes = probe.tag.of_rows(probe.row_n)
             band_m = kets.band_n[block]
             energy_nm = bands.energy_pn[p][band_m] - holes.energy_n[:, None]
             stretch_nm = np.ones_like(energy_nm)
@@ -124,7 +98,8 @@ class Transitions:
                 pair_Gnm = np.concatenate([slope_cnm.astype(pair_Gnm.dtype), pair_Gnm[1:]])
             weight_nm = holes.weight * bands.weight_pn[p][band_m] * static_nm
             pair_Gnm *= np.sqrt(weight_nm).astype(pair_Gnm.real.dtype)
-            yield pair_Gnm.reshape(len(pair_Gnm), -1), pole_nm.ravel()
+            rows_Gt = pair_Gnm.reshape(len(pair_Gnm), -1)
+            yield rows_Gt.conj() if transfer.is_opposite else rows_Gt, pole_nm.ravel()
 
     def _stretch(self, p: int, band_n: Array, band_m: Array, energy_nm: Array) -> Array:
         """The mean energy of each vertical transition in its cell, over that at the centre."""
@@ -151,7 +126,7 @@ class Transitions:
         if not isinstance(filling, Gaussian):
             pole_nm = np.maximum(abs(energy_nm), SMALLEST_TRANSITION)
             return f_nm * (1 - f_m) / pole_nm, pole_nm
-        # Time reversal stands in for the downward pairs; level ones are counted from both ends.
+        # The downward pairs are the other time order; level ones are counted from both ends.
         upward_nm = np.maximum(f_nm - f_m, 0) / np.maximum(energy_nm, SAME_LEVEL)
         level_nm = filling.slope(holes.energy_n)[:, None] / 2
         return np.where(abs(energy_nm) < SAME_LEVEL, level_nm, upward_nm), abs(energy_nm)
@@ -169,7 +144,10 @@ class Transitions:
         occupied, copies = self._occupied(source)
         electrons = copies * bands.occupations.filling.capacity
         holes = _Holes(
-            2 * electrons * wedge.points.weight_p[j] / bands.mean_field.crystal.volume,
+            transfer.stands_for
+            * electrons
+            * wedge.points.weight_p[j]
+            / bands.mean_field.crystal.volume,
             bands.occupation_pn[source][occupied.band_n],
             bands.energy_pn[source][occupied.band_n],
         )

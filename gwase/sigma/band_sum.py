@@ -73,9 +73,12 @@ class BandSum:
         blocks = bands.orbitals.parts(p, needed_n)
         for probe, kets, block, pair_Gnm in self.box.with_blocks(probes, blocks):
             term = probe.tag
+            target = self.targets[term.target]
+            diagonal_nwb, matrix_nn = sums[term.target]
+            square = np.ix_(*[probe.row_n if target.matrix else probe.row_n[:0]] * 2)
+            own = diagonal_nwb[probe.row_n], matrix_nn[square]
             if closure is not None:
-                target = self.targets[term.target]
-                closure.add(term, target, pair_Gnm, kets.band_n[block], sums[term.target])
+                closure.add(term, target, pair_Gnm, kets.band_n[block], own)
             f_m = bands.occupation_pn[p][kets.band_n[block]]
             column_m, empty_m = np.nonzero(np.column_stack([f_m > 0, f_m < 1]))
             if len(column_m) > len(f_m):
@@ -84,7 +87,8 @@ class BandSum:
             share_m = np.where(empty_m, 1 - f_m[column_m], f_m[column_m])
             column_mb = column_nb[band_m] * share_m[:, None]
             inner = _Inner(band_m, weight_n[band_m] * share_m, column_mb, empty_m)
-            self._add_correlation(kernel, term, pair_Gnm, p, inner, *sums[term.target])
+            self._add_correlation(kernel, probe, pair_Gnm, p, inner, *own)
+            diagonal_nwb[probe.row_n], matrix_nn[square] = own
         if closure is not None and bands.orbitals.has_first_part:
             for term in terms:
                 closure.add_constant(term, sums[term.target])
@@ -109,7 +113,7 @@ class BandSum:
     def _add_correlation(
         self,
         kernel: Kernel,
-        term: Term,
+        probe: Probe,
         pair_Gnm: Array,
         p: int,
         inner: _Inner,
@@ -127,16 +131,18 @@ class BandSum:
         It is the screened exchange and Coulomb hole of Hybertsen and Louie, Phys. Rev. B 34, 5390
         (1986), less Σ_x (for spinors, Barker et al., Phys. Rev. B 106, 115127, Sec. II).
         """
+        term = probe.tag
         sign_m = 1 - 2 * inner.empty_m
         energy_m = self.bands.energy_pn[p][inner.band_m]
-        x_wnm = sign_m * (self.energies[term.target].T[..., None] - energy_m)
+        x_wnm = sign_m * (self.energies[term.target][probe.row_n].T[..., None] - energy_m)
         pair_Gp = pair_Gnm.reshape(len(pair_Gnm), -1)
         empty_p = np.tile(inner.empty_m, pair_Gnm.shape[1])
 
         value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
         value_wnm = sign_m * value_wp.reshape(x_wnm.shape)
         if self.pairs is not None:
-            self.pairs.add(term.target, p, inner.band_m, term.weight * value_wnm * inner.weight_m)
+            weighted_wnm = term.weight * value_wnm * inner.weight_m
+            self.pairs.add(term.target, probe.row_n, p, inner.band_m, weighted_wnm)
         value_wnm = value_wnm + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
         diagonal_nwb += term.weight * (value_wnm @ inner.column_mb).swapaxes(0, 1)
         self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))

@@ -2,9 +2,15 @@
 
 For x ≥ 0, K is an integral of A = v - W along the imaginary axis. For x < 0 the contour encloses a
 pole of the Green's function, and K(x) = A(|x|) - K(|x|) with A on the real axis.
+
+Without time reversal the poles of A at positive frequencies, which empty bands meet, are not those
+at negative ones, which occupied bands meet. The odd part of A then adds to one and takes from the
+other.
 """
 
 import functools
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from ase.units import Hartree
@@ -36,16 +42,26 @@ def real_points(reach: float, step: float) -> int:
     return int(_SHORTEST_REAL_GRID * 2**doublings / step) + 5
 
 
+def _even_shape(pole: Array, frequency: Array) -> Array:
+    return pole**2 / (pole**2 + frequency**2)
+
+
+def _odd_shape(pole: Array, frequency: Array) -> Array:
+    return pole * frequency / (pole**2 + frequency**2)
+
+
 @functools.cache
-def _quadrature(imaginary: tuple[float, ...]) -> CubicSpline:
-    """Weights a_j such that K(x) = Σ_j a_j A(iω_j) holds for any single pole.
+def _quadrature(
+    imaginary: tuple[float, ...], shape: Callable[[Array, Array], Array]
+) -> CubicSpline:
+    """Weights a_j such that K(x) = Σ_j a_j A(iω_j) holds for any single pole of this shape.
 
     They are functions of log(x + lowest pole).
     """
     pole_o = np.geomspace(_LOWEST_POLE, _HIGHEST_POLE, 300)[:, None]
     log_x = np.linspace(np.log(_LOWEST_POLE), np.log(10 * _HIGHEST_POLE), 200)
     target_ox = 0.5 * pole_o / (np.exp(log_x) - _LOWEST_POLE + pole_o)
-    shape_oj = pole_o**2 / (pole_o**2 + np.array([0.0, *imaginary]) ** 2)
+    shape_oj = shape(pole_o, np.array([0.0, *imaginary]))
     # Little weight lies in the lowest and the highest poles.
     weight_o = 1 / (1 + 0.3 / pole_o + (pole_o / 8) ** 2)
     weight_jx = np.linalg.lstsq(weight_o * shape_oj, weight_o * target_ox, rcond=1e-6)[0]
@@ -72,12 +88,12 @@ class ContourKernel:
         # tails as 1/x⁴.
         real_wbb = above_wbb[1:-1] - 0.5j * (above_wbb[2:] - above_wbb[:-2])
         self._loss_wbb = np.concatenate([static_bb[None], imaginary_wbb, real_wbb])
-        self._complete = basis_Gb.shape[0] == basis_Gb.shape[1]
+        self._complete = basis_Gb.shape[0] == basis_Gb.shape[1] or not static_bb.any()
         self._rest_GG = self.static_GG - self._basis_Gb @ static_bb @ self._basis_Gb.conj().T
         strength_b = static_bb.diagonal().real
         weak_b = np.flatnonzero(strength_b <= 1.5 * abs(strength_b).min())
         trace_w = self._loss_wbb[:, weak_b, weak_b].sum(axis=1)
-        self._rest_w = trace_w / max(trace_w[0].real, 1e-30)
+        self._rest_w = trace_w / trace_w[0].real if trace_w[0].real > 1e-30 else 0 * trace_w
         self._axis = 1 + len(frequencies.imaginary)
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
@@ -121,7 +137,9 @@ class ContourKernel:
         )
 
     def _axis_weights(self, x: Array) -> Array:
-        weights = _quadrature(self.frequencies.imaginary)(np.log(abs(x) + _LOWEST_POLE))
+        weights = _quadrature(self.frequencies.imaginary, _even_shape)(
+            np.log(abs(x) + _LOWEST_POLE)
+        )
         return np.where(x < 0, -1, 1)[..., None] * weights
 
     def _real_weights(self, x: Array) -> tuple[Array, Array]:
@@ -139,3 +157,36 @@ class ContourKernel:
         weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
         weight_4 *= x < 0
         return np.where(node_4 > 0, node_4 + self._axis - 1, 0), weight_4
+
+
+class _OddKernel(ContourKernel):
+    """Of (A(z) - A(-z))/2, which on the imaginary axis is divided by i. It has no static part."""
+
+    def _axis_weights(self, x: Array) -> Array:
+        return _quadrature(self.frequencies.imaginary, _odd_shape)(np.log(abs(x) + _LOWEST_POLE))
+
+
+class SignedContourKernel:
+    """For a W at `SignedFrequencies`: K is that of its even part, ± that of its odd part."""
+
+    def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:
+        positive_wbb, negative_wbb = np.split(dielectric.dynamic_wbb, 2)
+        even = replace(dielectric, dynamic_wbb=(positive_wbb + negative_wbb) / 2)
+        odd_wbb = (positive_wbb - negative_wbb) / 2
+        odd_wbb[: len(frequencies.imaginary)] *= -1j
+        odd = replace(dielectric, static_GG=0 * dielectric.static_GG, dynamic_wbb=odd_wbb)
+        self._even = ContourKernel(even, root_G, frequencies)
+        self._odd = _OddKernel(odd, root_G, frequencies)
+        self.static_GG = self._even.static_GG
+
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
+        even_wp, static_p = self._even.diagonal(pair_Gp, x_wp, empty_p)
+        return even_wp + (2 * empty_p - 1) * self._odd.diagonal(pair_Gp, x_wp, empty_p)[0], static_p
+
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
+        sign_p = (2 * empty_p - 1).astype(pair_Gp.real.dtype)
+        odd_Gp = self._odd.apply(pair_Gp, x_p, empty_p)
+        return self._even.apply(pair_Gp, x_p, empty_p) + sign_p * odd_Gp
+
+    def flops(self, energies: int) -> float:
+        return 2 * self._even.flops(energies)

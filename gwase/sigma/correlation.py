@@ -9,14 +9,15 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.electrons.protocol import MeanField
 from gwase.pairs.densities import PairBox
 from gwase.parallel.team import Team
 from gwase.screening.interaction import Interaction
+from gwase.screening.settings import SignedFrequencies
 from gwase.sigma.band_sum import BAND_SHARES, BandSum
-from gwase.sigma.contour import ContourKernel
+from gwase.sigma.contour import ContourKernel, SignedContourKernel
 from gwase.sigma.coulomb_hole import coulomb_hole
 from gwase.sigma.geometry import Target, Term, sigma_tasks
 from gwase.sigma.kernel import Kernel, StaticKernel
@@ -83,7 +84,10 @@ class Correlation:
         if self.scheme is Scheme.CONTOUR_DEFORMATION:
             vector_Gi = dielectric.miller_Gi + dielectric.q
             root_G = self.interaction.bare.roots(vector_Gi)
-            return ContourKernel(dielectric, root_G, frequencies), vector_Gi
+            kind = (
+                SignedContourKernel if isinstance(frequencies, SignedFrequencies) else ContourKernel
+            )
+            return kind(dielectric, root_G, frequencies), vector_Gi
         vector_Gi, static_GG = self.interaction.screened_part(q)
         static_GG = static_GG.astype(loss_GG.dtype)
         if self.scheme is Scheme.COHSEX:

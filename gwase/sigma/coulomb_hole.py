@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.parallel.team import Team
 from gwase.screening.interaction import Interaction
 

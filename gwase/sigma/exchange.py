@@ -1,6 +1,6 @@
 """The exchange self-energy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -9,7 +9,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.electrons.bands import Bands
-from gwase.pairs.densities import PairBox
+from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
 from gwase.screening.interaction import BareInteraction
 from gwase.sigma.geometry import Target, inner_weights, sigma_tasks
@@ -49,28 +49,32 @@ def exchange_sums(
         vector_Gi = crystal.sphere(point, cutoff) + point
         return vector_Gi, interaction(vector_Gi).astype(real)
 
-    def work(task: tuple[int, int]) -> list[tuple[int, Array]]:
+    def work(task: tuple[int, int]) -> list[tuple[int, Array, Array]]:
         q, p = task
         vector_Gi, coulomb_G = sphere(q)
         f_n = bands.occupation_pn[p] * inner_weights(targets, bands.energy_pn[p])
         f_n = f_n * (bands.share_pn[p] > 0)
         if not f_n.any():
             return []
-        kets = bands.orbitals.low(p)[np.flatnonzero(f_n)]
-        f_m = f_n[kets.band_n].astype(real)
-        probes = (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in tasks[task])
+        filled = bands.orbitals.low(p)[np.flatnonzero(f_n)]
+
+        def probes() -> Iterator[Probe]:
+            return (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in tasks[task])
+
         parts = []
-        for probe, block, pair_Gnm in box.densities(probes, kets):
+        for probe, kets, block, pair_Gnm in box.with_blocks(probes, [filled]):
             term = probe.tag
-            left_Gnm = pair_Gnm * -np.outer(coulomb_G, f_m[block])[:, None]
-            parts.append((term.target, term.contract(left_Gnm, pair_Gnm, targets[term.target])))
+            f_m = f_n[kets.band_n[block]].astype(real)
+            left_Gnm = pair_Gnm * -np.outer(coulomb_G, f_m)[:, None]
+            value = term.contract(left_Gnm, pair_Gnm, targets[term.target])
+            parts.append((term.target, probe.row_n, value))
         return parts
 
     mine = team.mine(list(tasks), [len(terms) for terms in tasks.values()])
     totals = [np.zeros((len(target.outer),) * (1 + target.matrix), complex) for target in targets]
     for parts in team.track(work, mine, "exchange"):
-        for number, part in parts:
-            totals[number] += part
+        for number, row_n, part in parts:
+            totals[number][np.ix_(*[row_n] * part.ndim)] += part
     return [
         (target.complete if target.matrix else target.diagonal)(team.comm.sum(total))
         for target, total in zip(targets, totals)

@@ -34,7 +34,7 @@ class Corrected:
 
     def mixed_states(self) -> States:
         """The eigenstates of ε plus the correction, in rising order."""
-        energy_m, mix_nm = np.linalg.eigh(np.diag(self.states.energy_n) + self.shift_nn)
+        energy_m, mix_nm = self.states.diagonalize(np.diag(self.states.energy_n) + self.shift_nn)
         return self.states.mixed(mix_nm, energy_m)
 
     def sorted_states(self) -> States:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.sigma.geometry import Target
 from gwase.sigma.refinement import GridRefinement

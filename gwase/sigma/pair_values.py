@@ -31,11 +31,11 @@ class PairValues:
         self._value_twnpm = [np.zeros((2, outer, stars, count + 1)) for outer in outer_t]
         self._lock = threading.Lock()
 
-    def add(self, target: int, p: int, band_m: Array, value_wnm: Array) -> None:
+    def add(self, target: int, row_n: Array, p: int, band_m: Array, value_wnm: Array) -> None:
         column_mb = np.minimum(band_m, self.count)[:, None] == np.arange(self.count + 1)
         value_wnb = value_wnm.real @ column_mb
         with self._lock:
-            self._value_twnpm[target][:, :, p] += value_wnb
+            self._value_twnpm[target][:, row_n, p] += value_wnb
 
     def gather(self, comm: Communicator) -> None:
         self._value_twnpm = [comm.sum(x) for x in self._value_twnpm]

@@ -9,7 +9,7 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.errors import ConvergenceError
 from gwase.sigma import dyson

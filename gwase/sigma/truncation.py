@@ -6,7 +6,7 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import EDGES
 from gwase.sigma.band_sum import BAND_SHARES

@@ -6,7 +6,7 @@ gives another key, which is simply not found.
 
 from collections.abc import Callable, MutableMapping, Sequence
 from dataclasses import replace
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from ase import Atoms
@@ -14,26 +14,30 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
-from gwase.inputs.basis import bands_near_the_gap, resolve_basis
+from gwase.inputs.basis import bands_near_the_gap, bands_of_each_spin, resolve_basis
 from gwase.inputs.ground_state import resolve
-from gwase.inputs.setup import ImportedDensity, KohnShamSetup, Setup
+from gwase.inputs.setup import Imported, KohnShamSetup, Setup
 from gwase.inputs.structure import DOUBTS, as_atoms, as_grid, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
 from gwase.sigma.cost import MATRIX_FACTOR, NEAR_THE_GAP, Request
+from gwase.sigma.dyson import Solution
 from gwase.sigma.iterated.updates import Consistency
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.consistent_gaps import MAGNIFICATION
 from gwase.workflow.exciton_report import ExcitonReport, report
 from gwase.workflow.gw_graph import GWGraph
+from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
 from gwase.workflow.optics import Optics
 from gwase.workflow.orbital_window import window_for
 from gwase.workflow.plan import Plan
-from gwase.workflow.stage import Cache, Holder, Runner, Stage
+from gwase.workflow.stage import Cache, Holder, Runner, Specification, Stage
+from gwase.workflow.stages.channels import ChannelStage
 from gwase.workflow.stages.consistent_levels import ConsistentGridLevels
 from gwase.workflow.stages.convergence import SearchStage
 from gwase.workflow.stages.corrections import GridCorrections
@@ -146,7 +150,7 @@ class DFTLink:
     def _chooses_its_grid(self) -> bool:
         return self.parameters["kpts"] is None and not self.parameters["smearing"]
 
-    def kohn_sham_setup(self, imported: ImportedDensity | Literal[False] = False) -> KohnShamSetup:
+    def kohn_sham_setup(self, imported: Imported = False) -> KohnShamSetup:
         atoms = self.atoms
         potentials = self.potentials()
         parameters = {name: self.parameters[name] for name in keywords.DFT}
@@ -169,6 +173,18 @@ class DFTLink:
 
     def default_bands(self) -> Array:
         return bands_near_the_gap(self.setup, self.occupations().metal)
+
+    def listed_bands(self, merged_n: Array) -> Array:
+        """Such bands as users count them."""
+        return bands_of_each_spin(self.setup, merged_n, self.moments()[0][2])
+
+    def moments(self) -> tuple[Array, Array]:
+        """The vectors of the cell and of each atom."""
+        if self.expected_stage().setup.magnetism is Magnetism.NONE:
+            return np.zeros(3), np.zeros((len(self.atoms), 3))
+        stage = self.stage()
+        assert isinstance(stage, KohnShamStage)
+        return stage.moments(self.runner())
 
     def plan(self) -> Plan:
         return Plan.of([self.expected_stage().step(self.team)], self.team)
@@ -231,8 +247,19 @@ class GWLink:
         band_n = bands_near_the_gap(self.dft.setup, self.occupations().metal)
         return band_n[band_n < nbands]
 
+    def listed_bands(self) -> Array:
+        """The same as users count them. Each channel must have them within the sums."""
+        band_n = self.dft.listed_bands(self.default_bands())
+        setup = self.dft.setup
+        if setup.channels == 1:
+            return band_n
+        stage = ChannelStage(self.final_field(), self.stars().irreducible_pi, int(band_n[-1]) + 1)
+        last_n = self.runner().get(stage).position_skn.max(axis=(0, 1))
+        return band_n[last_n[band_n] < self.graph().basis.nbands]
+
     def stars(self) -> Stars:
-        return self.dft.setup.sampling(self.graph().basis.grid).stars
+        setup = self.dft.setup
+        return setup.listed_stars(setup.sampling(self.graph().basis.grid).stars)
 
     def grid_levels(self) -> Stage[FilledLevels]:
         graph = self.graph()
@@ -241,12 +268,25 @@ class GWLink:
             return ConsistentGridLevels(graph.fixed_point, count)
         return GridLevels.of(graph.sigma, count)
 
+    def levels(self) -> tuple[Specification, Array]:
+        """[channel, irreducible point, band] in rising order, with the stage that gives them."""
+        run = self.runner()
+        if self.dft.setup.channels == 1:
+            stage = self.grid_levels()
+            return stage, run.get(stage).energy_pn[None]
+        band_n = np.arange(self.listed_bands()[-1] + 1)
+        point_pi = self.stars().irreducible_pi
+        listed = Listed(run, self.dft.stage(), self.final_field(), point_pi, band_n)
+        found = ListedQuasiparticles.of(self.graph(), listed, Solution.LINEARIZED)
+        return found.stage, np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk])
+
     def reorders_the_gap(self, band_n: Sequence[int] | None) -> bool:
         """Whether Σ as a matrix, which these bands are interpolated from, moves one across it."""
         sigma = self.graph().sigma
         if sigma.spin_orbit is SpinOrbit.PERTURBATIVE or self.graph().fixed_point:
             return False
-        wanted_n = self.default_bands() if band_n is None else np.array(band_n)
+        listed = band_n is not None and sigma.setup.channels == 1
+        wanted_n = np.array(band_n) if listed else self.default_bands()
         stage = GridCorrections.covering(sigma, int(wanted_n[0]), int(wanted_n[-1]) + 1)
         run = self.runner()
         return run.get(stage).reorder(assumed_occupations(run, sigma))

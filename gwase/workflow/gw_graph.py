@@ -10,6 +10,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Precision
 from gwase.coulomb.average import Average
+from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.cost import states_step
 from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
@@ -17,7 +18,7 @@ from gwase.inputs.basis import Basis, updated_bands
 from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
-from gwase.screening.settings import STATIC, Frequencies
+from gwase.screening.settings import STATIC, Frequencies, SignedFrequencies
 from gwase.sigma.contour import imaginary_grid, real_points
 from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
 from gwase.sigma.geometry import Elements
@@ -65,6 +66,8 @@ class GWGraph:
                 f"spin_orbit={self.spin_orbit.value!r} needs a mean field with soc=True and its "
                 "potentials."
             )
+        if self.spin_orbit is not SpinOrbit.FULL and setup.magnetism is not Magnetism.NONE:
+            raise GwaseError('A magnet needs spin_orbit="full". Leave that keyword out.')
         if self.consistency is not Consistency.NONE and setup.system is None:
             raise GwaseError(
                 "self_consistency needs states at any k-point, which BerkeleyGW's files do not "
@@ -116,8 +119,10 @@ class GWGraph:
     @property
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
-        updated = {"updated_bands": self.fixed_point.recipe.stop} if self.fixed_point else {}
-        return {**self.parameters, **self.basis.as_keywords(), **updated}
+        channels = self.dft.setup.channels
+        fixed_point = self.fixed_point
+        updated = {"updated_bands": fixed_point.recipe.stop // channels} if fixed_point else {}
+        return {**self.parameters, **self.basis.as_keywords(channels), **updated}
 
     @cached_property
     def fixed_point(self) -> FixedPoint | None:
@@ -221,7 +226,8 @@ class GWGraph:
         if scheme is not Scheme.CONTOUR_DEFORMATION:
             return STATIC
         step = parameters["frequency_step"] / Hartree
-        return Frequencies(
+        signed = self.dft.setup.magnetism is Magnetism.NONCOLLINEAR
+        return (SignedFrequencies if signed else Frequencies)(
             imaginary=imaginary_grid(parameters["imaginary_frequencies"]),
             step=step,
             reals=real_points(0.0, step),

@@ -13,7 +13,7 @@ from ase.units import Bohr, Hartree
 
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.listed_grid import grid_behind
-from gwase.crystal.symmetry import lattice_symmetry
+from gwase.crystal.space_group import lattice_symmetry
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions
 from gwase.formats.espresso import averaged_like_espresso, read_espresso

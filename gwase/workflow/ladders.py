@@ -76,7 +76,8 @@ class Ladders:
         for step in count():
             cutoff = round(first * _GROWTH ** (2 * step / 3) * Hartree) / Hartree
             empty = max(2 + step, round(setup.crystal.sphere_size(cutoff)))
-            nbands = self.parameters["nbands"] or setup.filling.bands + setup.spinors * empty
+            given = setup.channels * (self.parameters["nbands"] or 0)
+            nbands = given or setup.whole_channels(setup.filling.bands + setup.spinors * empty)
             too_many = (
                 "nbands" not in self.set_keywords and nbands > _USABLE_STATES * setup.sizes.order
             )

@@ -22,7 +22,8 @@ def window_for(accuracy: float, record: SearchRecord, setup: Setup) -> int | Non
     correction = _USUAL_GROWTH * abs(record.gap_g - record.mean_field_g).max()
     if _MISSED * correction <= accuracy / 2:
         return None
-    return min(record.chosen.nbands, setup.filling.bands + _WIDE * updated_empty_bands(setup))
+    stop = min(record.chosen.nbands, setup.filling.bands + _WIDE * updated_empty_bands(setup))
+    return stop // setup.channels
 
 
 def window_error(correction_g: Array, stop: int, setup: Setup) -> Array:

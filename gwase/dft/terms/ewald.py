@@ -12,6 +12,7 @@ from scipy.special import erfc
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
+from gwase.dft.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 _DECAY = 6.0  # both sums end where their terms are exp(-36)
@@ -25,13 +26,13 @@ class Ewald(Term):
         # This η gives the two sums about equal work.
         self._eta = np.sqrt(np.pi) * (len(charge_a) / crystal.volume**2) ** (1 / 6)
 
-    def evaluate(self, density_G: Array) -> Evaluated:
+    def evaluate(self, density: Density) -> Evaluated:
         charge_a = self._charge_a
         own = -self._eta / np.sqrt(np.pi) * charge_a @ charge_a
         background = -np.pi * charge_a.sum() ** 2 / (2 * self._crystal.volume * self._eta**2)
         return Evaluated(float(own + background + self._far[0] + self._near[0]), 0.0)
 
-    def forces(self, density_G: Array) -> Array:
+    def forces(self, density: Density) -> Array:
         return self._far[1] + self._near[1]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Exchange and correlation, E = E_xc[ρ + ρ_core].
+"""Exchange and correlation, E = E_xc[ρ + ρ_core, m].
 
 The core density is the correction of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982). It
 moves with its atom, which gives this term a force.
@@ -7,9 +7,10 @@ moves with its atom, which gives this term a force.
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.dft.atomic import AtomicField
+from gwase.dft.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Potential
-from gwase.xc.functionals import exchange_correlation
+from gwase.xc.potential import ExchangeCorrelationFields, exchange_correlation
 
 
 class ExchangeCorrelation(Term):
@@ -20,11 +21,12 @@ class ExchangeCorrelation(Term):
         self._space = space
         self._core = AtomicField(space, potentials, Potential.core)
 
-    def evaluate(self, density_G: Array) -> Evaluated:
-        return Evaluated(*self._with_core(density_G))
+    def evaluate(self, density: Density) -> Evaluated:
+        return Evaluated(*self._with_core(density))
 
-    def forces(self, density_G: Array) -> Array:
-        return self._core.forces(self._with_core(density_G)[1])
+    def forces(self, density: Density) -> Array:
+        return self._core.forces(self._with_core(density).potential_G)
 
-    def _with_core(self, density_G: Array) -> tuple[float, Array]:
-        return exchange_correlation(self._functional, self._space, density_G + self._core.value_G)
+    def _with_core(self, density: Density) -> ExchangeCorrelationFields:
+        charge_G = density.charge_G + self._core.value_G
+        return exchange_correlation(self._functional, self._space, charge_G, density.spin_cG)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
+from gwase.dft.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 
@@ -16,5 +17,5 @@ class Hartree(Term):
     def energy(self, density_G: Array) -> float:
         return 0.5 * self._volume * float(self._kernel_G @ abs(density_G) ** 2)
 
-    def evaluate(self, density_G: Array) -> Evaluated:
-        return Evaluated(self.energy(density_G), self._kernel_G * density_G)
+    def evaluate(self, density: Density) -> Evaluated:
+        return Evaluated(self.energy(density.charge_G), self._kernel_G * density.charge_G)

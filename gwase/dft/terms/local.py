@@ -5,6 +5,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.dft.atomic import AtomicField
+from gwase.dft.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Potential
 
@@ -14,9 +15,11 @@ class Local(Term):
         self._volume = space.crystal.volume
         self._potential = AtomicField(space, potentials, Potential.local)
 
-    def evaluate(self, density_G: Array) -> Evaluated:
+    def evaluate(self, density: Density) -> Evaluated:
         potential_G = self._potential.value_G
-        return Evaluated(self._volume * float(np.vdot(density_G, potential_G).real), potential_G)
+        return Evaluated(
+            self._volume * float(np.vdot(density.charge_G, potential_G).real), potential_G
+        )
 
-    def forces(self, density_G: Array) -> Array:
-        return self._potential.forces(density_G)
+    def forces(self, density: Density) -> Array:
+        return self._potential.forces(density.charge_G)

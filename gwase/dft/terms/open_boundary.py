@@ -14,6 +14,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.crystal.layer import Layer
+from gwase.dft.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 _STEP_WIDTH = 0.6  # bohr: smooth enough for any cutoff of the states above 40 eV
@@ -37,13 +38,13 @@ class OpenBoundary(Term):
         ions = self._charge_a @ (layer.position_a - layer.centre) * layer.height
         return float(self._volume * np.vdot(self._height_G, density_G).real - ions)
 
-    def evaluate(self, density_G: Array) -> Evaluated:
-        dipole = self.dipole(density_G)
+    def evaluate(self, density: Density) -> Evaluated:
+        dipole = self.dipole(density.charge_G)
         slope = 4 * np.pi * dipole / self._volume
         return Evaluated(slope * dipole / 2, slope * self._height_G)
 
-    def forces(self, density_G: Array) -> Array:
-        slope = 4 * np.pi * self.dipole(density_G) / self._volume
+    def forces(self, density: Density) -> Array:
+        slope = 4 * np.pi * self.dipole(density.charge_G) / self._volume
         return slope * np.outer(self._charge_a, self._layer.normal_c)
 
     def vacuum_levels(self, density_G: Array, periodic_G: Array) -> tuple[float, float]:

@@ -5,6 +5,7 @@ For each atom and angular momentum D = h + k L·S (Hartwigsen, Goedecker and Hut
 """
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -48,6 +49,18 @@ class Projectors(Term):
             empty, *(np.kron(c.h_ij, np.eye((2 * c.l + 1) * spinors)) for _, c in channels)
         )
         self.coupling = scalar + self.spin_orbit
+
+    def with_coupling(self, coupling: Array) -> "Projectors":
+        """The same functions with another D."""
+        other = copy(self)
+        other.coupling = coupling
+        return other
+
+    def of_channel(self, channel: int) -> "Projectors":
+        """For the scalar states of one spin, where D does not mix the two."""
+        other = self.with_coupling(self.coupling[channel::2, channel::2])
+        other.spinors = 1
+        return other
 
     def at(self, vector_Gi: Array) -> Array:
         """β[G, p] at the wave vectors k + G."""

@@ -10,25 +10,25 @@ where the band energies ε hold the terms that act on orbitals, and the potentia
 from typing import NamedTuple
 
 from gwase.arrays import Array
-from gwase.crystal.states import States
+from gwase.dft.density import Density
 
 
 class Evaluated(NamedTuple):
-    energy: float  # per cell
-    potential_G: Array | float
+    """The energy per cell, and its derivatives by the three parts of a `Density`."""
+
+    energy: float
+    potential_G: Array | float = 0.0
+    field_cG: Array | float = 0.0
+    coupling_PP: Array | float = 0.0
 
 
 class Term:
     """A term overrides what it has. The rest is zero."""
 
-    def evaluate(self, density_G: Array) -> Evaluated:
+    def evaluate(self, density: Density) -> Evaluated:
         """E[ρ] and its derivative V = δE/δρ, for a valence density."""
-        return Evaluated(0.0, 0.0)
+        return Evaluated(0.0)
 
-    def forces(self, density_G: Array) -> Array | float:
-        """-∂E/∂R[atom, Cartesian axis] at a fixed density."""
-        return 0.0
-
-    def orbital_forces(self, weighted: States) -> Array | float:
-        """The same at fixed orbitals of one k-point, which carry the root of their weight."""
+    def forces(self, density: Density) -> Array | float:
+        """-∂E/∂R[atom, Cartesian axis] at a fixed density; `Projectors` has it at fixed states."""
         return 0.0

@@ -82,7 +82,7 @@ class Basis:
         share_nn = np.outer(share_n, share_n)
         diagonal_nn = np.diag(multiplet_mean(states.energy_n, shift_nn.diagonal().real))
         faded_nn = diagonal_nn + share_nn * (shift_nn - diagonal_nn)
-        return np.linalg.eigh(np.diag(states.energy_n) + faded_nn)
+        return states.diagonalize(np.diag(states.energy_n) + faded_nn)
 
     def symmetrized(self, states: States, matrix_nn: Array) -> Array:
         """Rounding errors without the symmetry of k would mix levels that lie close together."""

@@ -9,7 +9,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.dft.filling import Filling, Gaussian
-from gwase.dft.hamiltonian import product_box
+from gwase.dft.local_potential import product_box
 from gwase.dft.mixing import Mixer
 from gwase.dft.occupied import summed_squares
 from gwase.errors import ConvergenceError
@@ -93,6 +93,5 @@ class HartreeResponse:
 def _occupation(filling: Filling, energy_n: Array) -> Array:
     """Levels that meet at the gap share their electrons, or they would keep trading places."""
     if not isinstance(filling, Gaussian):
-        smooth = Gaussian(electrons=filling.electrons, capacity=filling.capacity, width=_CROSSING)
-        filling = smooth.fitted(energy_n[None], np.ones(1))
+        filling = filling.smeared(_CROSSING).fitted(energy_n[None], np.ones(1))
     return filling.occupation(energy_n)

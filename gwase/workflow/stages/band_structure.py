@@ -9,6 +9,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.states import States
+from gwase.electrons.channels import by_channel
 from gwase.electrons.character import character
 from gwase.electrons.protocol import Correct
 from gwase.sigma.geometry import Elements
@@ -34,6 +35,8 @@ class PathLevels:
     parity_kn: Array
     lost_pn: Array  # by an interpolation, at the distinct points
     warnings: tuple[str, ...] = ()
+    # Of a collinear magnet: the energy and the parity, by the bands of each channel.
+    by_channel_2skn: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +78,18 @@ class PathBands(Stage[PathLevels]):
         def reduce(states: States) -> tuple[Array, ...]:
             final, lost_n = correct(states)
             used = self.band_n - final.band_n.min()
-            character_n4 = character(final, setup.symmetry)[used]
-            return states.energy_n[self.band_n], final.energy_n[used], character_n4, lost_n[used]
+            character_n4 = character(final, setup.symmetry)
+            apart_2sn = self._apart(states, final, character_n4[:, 3])
+            levels = (states.energy_n[self.band_n], final.energy_n[used])
+            return *levels, character_n4[used], lost_n[used], apart_2sn
 
         lowest = PointStates(self.dft, self._count, setup.spinors)
         found = lowest.map(run, reduce, stars.irreducible_pi)
-        mean_field_pn, energy_pn, character_pn4, lost_pn = map(np.array, zip(*found))
+        mean_field_pn, energy_pn, character_pn4, lost_pn, apart_p2sn = map(np.array, zip(*found))
+        apart_k2sn = [
+            apart_p2sn[p, :, ::-1] if stars.operation(k).flips_spins else apart_p2sn[p]
+            for k, p in enumerate(stars.star_k)
+        ]
         spin_knc = [
             stars.operation(k).turn_spin(character_pn4[p, :, :3])
             for k, p in enumerate(stars.star_k)
@@ -91,7 +100,20 @@ class PathBands(Stage[PathLevels]):
             spin_knc=np.array(spin_knc),
             parity_kn=character_pn4[stars.star_k, :, 3],
             lost_pn=lost_pn,
+            by_channel_2skn=np.stack(apart_k2sn, axis=2) if setup.channels == 2 else None,
         )
+
+    def _apart(self, states: States, final: States, parity_n: Array) -> Array:
+        """For `by_channel_2skn`. The `states` begin with the lowest, and the others may not."""
+        if self.dft.setup.channels == 1:
+            return np.zeros((2, 0, 0))
+        before_n = states.channel_n
+        after_n = final.channel_n
+        assert before_n is not None and after_n is not None
+        first = int(final.band_n.min())
+        after_n = np.append(before_n[:first], after_n)
+        padded = (np.append(np.full(first, np.nan), x_n) for x_n in (final.energy_n, parity_n))
+        return np.array([by_channel(after_n, x_n, self.stop) for x_n in padded])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,8 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.dft.cost import ground_state_step
+from gwase.dft.density import Density
+from gwase.dft.moments import atomic_moments, moment_warnings, total_moment
 from gwase.dft.occupied import starting_count
 from gwase.dft.scf import GROUND_STATE, GroundState, at_given_density, self_consistent
 from gwase.electrons.corrected import CorrectedField
@@ -18,7 +20,7 @@ from gwase.electrons.occupations import Edges, Occupations, Verdict, closing_war
 from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.formats.espresso import EspressoRun
-from gwase.inputs.setup import KohnShamSetup, Setup
+from gwase.inputs.setup import ImportedMagnet, KohnShamSetup, Setup
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
@@ -97,22 +99,44 @@ class KohnShamStage(MeanFieldStage):
         found = GROUND_STATE.decode(piece)
         filling = replace(setup.filling, fermi=found.fermi)
         occupations = occupy(found.energy_pn, setup.density_stars.weight_p, filling, Edges())
-        return StartingPoint(KohnSham(setup.system, found.density_G, filling), occupations, found)
+        return StartingPoint(KohnSham(setup.system, found.density, filling), occupations, found)
+
+    def moments(self, run: Runner) -> tuple[Array, Array]:
+        """The vectors of the cell and of each atom."""
+        setup = self.setup
+        found = run.get(self).ground_state
+        assert found is not None
+        miller_Gi = setup.system.space.miller_Gi
+        spin_cG = found.spin_cG.reshape(-1, len(miller_Gi))
+        spin_cG = np.pad(spin_cG, ((3 - len(spin_cG), 0), (0, 0)))
+        return total_moment(setup.crystal, spin_cG), atomic_moments(
+            setup.crystal, miller_Gi, spin_cG
+        )
+
+    def warnings(self, run: Runner) -> list[str]:
+        setup = self.setup
+        if setup.moments is None:
+            return super().warnings(run)
+        changes = moment_warnings(setup.symbols, np.array(setup.moments), self.moments(run)[1])
+        return [*super().warnings(run), *changes]
 
     def _solve(self, run: Runner) -> Piece:
         setup = self.setup
         team = run.team
         require_memory([self.step(team)], team)
+        kind = "spinor" if setup.soc else "two spins" if setup.moments else "scalar"
         team.log.info(
-            f"Ground state: {setup.functional}, {'spinor' if setup.soc else 'scalar'}, "
+            f"Ground state: {setup.functional}, {kind}, "
             f"{setup.cutoff * Hartree:.0f} eV, {setup.grid} grid with {len(setup.density_stars)} "
             "irreducible points"
         )
         problem = (setup.system, setup.density_stars, setup.filling)
         with team.stage("ground state"):
             if setup.imported:
-                density_G = setup.imported.density.at(setup.system.space.miller_Gi)
-                found = at_given_density(*problem, density_G, team)
+                spin_c = setup.imported.spin_c if isinstance(setup.imported, ImportedMagnet) else ()
+                fields = (setup.imported.density, *spin_c)
+                value_cG = np.array([x.at(setup.system.space.miller_Gi) for x in fields])
+                found = at_given_density(*problem, Density(value_cG[0], value_cG[1:]), team)
             else:
                 found = self_consistent(*problem, self.iterations, team, run.folder(self))
         return GROUND_STATE.encode(found)

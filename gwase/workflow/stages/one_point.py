@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated, TypeVar
 
+import numpy as np
+
 from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.sigma.dyson import Solution
@@ -17,21 +19,35 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class _AtOnePoint(Stage[T]):
-    """For the bands start to stop - 1, widened to whole multiplets."""
+    """For the bands start to stop - 1, widened to whole multiplets.
+
+    A collinear magnet gives those of one `channel` among them, with their numbers in that.
+    """
 
     holder = Holder.GW
     sigma: SelfEnergy
     k: Annotated[Array, Rounded(12)]
     start: int
     stop: int
+    channel: int | None
 
     def _states(self, run: Runner, what: str) -> States:
         self.sigma.require_matrices(what)
         (states,) = self.sigma.outer_states(run, self.k[None], self.start, self.stop)
-        if len(states) > self.stop - self.start:
+        if len(states) > self.stop - self.start and self.channel is None:
             first, last = states.band_n[[0, -1]]
             run.team.log.info(f"The bands are widened to {first} to {last}, to cut no multiplet")
         return states
+
+    def _chosen(self, run: Runner, states: States) -> tuple[Array, Array]:
+        """The places of the bands to give, and their numbers."""
+        if self.channel is None:
+            return np.arange(len(states)), states.band_n
+        (lowest,) = self.sigma.outer_states(run, self.k[None], 0, self.stop)
+        assert lowest.channel_n is not None
+        below = np.count_nonzero(lowest.channel_n[: states.band_n[0]] == self.channel)
+        place_n = np.flatnonzero(states.channel_n == self.channel)
+        return place_n, below + np.arange(len(place_n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +59,13 @@ class MatrixAtPoint(_AtOnePoint[Matrices]):
         solver = self.sigma.solver(run, states.energy_n, self.solution.reach)
         with run.team.stage("self-energy"):
             if self.solution is Solution.ITERATED:
-                return solver.dyson_matrices(states)
-            ((_, _, matrices),) = solver.levels([states], elements=Elements.MATRIX)
-            return matrices
+                found = solver.dyson_matrices(states)
+            else:
+                ((_, _, found),) = solver.levels([states], elements=Elements.MATRIX)
+        place_n, band_n = self._chosen(run, states)
+        terms = (found.vxc_nn, found.exchange_nn, found.correlation_nn)
+        blocks = (x_nn[np.ix_(place_n, place_n)] for x_nn in terms)
+        return Matrices(band_n, found.mean_field_n[place_n], *blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,4 +84,6 @@ class ScanAtPoint(_AtOnePoint[Scan]):
         states = self._states(run, "A spectral function")
         solver = self.sigma.solver(run, self.energy_w, 0.0)
         with run.team.stage("self-energy"):
-            return Scan(states.band_n, states.energy_n, *solver.scan(states, self.energy_w))
+            static_n, correlation_nw = solver.scan(states, self.energy_w)
+        place_n, band_n = self._chosen(run, states)
+        return Scan(band_n, states.energy_n[place_n], static_n[place_n], correlation_nw[place_n])

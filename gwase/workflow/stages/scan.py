@@ -118,7 +118,8 @@ class ScanStage(Stage[Scan]):
         setup = self.dft.setup
         grid = grid_with_spacing(setup.crystal, _SPACING)
         special_ki = special_points(setup.crystal)
-        point_ki = np.vstack([grid.points, *(special_ki @ op.matrix.T for op in setup.symmetry)])
+        group = setup.symmetry.parent or setup.symmetry
+        point_ki = np.vstack([grid.points, *(special_ki @ op.matrix.T for op in group)])
         point_ki = _distinct(point_ki, setup.symmetry.trivial())
         energy_kn = run.get(BandEnergies(self.dft, point_ki, self.count))
         return Scan(setup.crystal, grid, point_ki, energy_kn, setup.filling.bands)

@@ -14,7 +14,7 @@ from gwase.coulomb.near_zero import integral_near_zero
 from gwase.crystal.interleaving import interleaved
 from gwase.crystal.states import States
 from gwase.crystal.subdivision import Offsets
-from gwase.dft.hamiltonian import LocalPotential
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup

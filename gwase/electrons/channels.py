@@ -1,0 +1,79 @@
+"""The two spin channels of a collinear magnet, as one list of spinor bands.
+
+Every later stage sees the levels of both in rising order, each state with one component. So it
+needs no second Fermi level, no second gap and no loop over spins.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.multiplets import SAME_LEVEL, multiplets
+from gwase.crystal.states import States
+from gwase.electrons.protocol import Solved
+
+_APART = 1.2 * SAME_LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class BothChannels:
+    """Implements Solved, from the scalar states of each spin."""
+
+    solved_s: list[Solved]
+    energy_n: Array
+    channel_n: Array
+
+    @classmethod
+    def merged(cls, solved_s: list[Solved], level_sn: list[Array], top: float) -> "BothChannels":
+        """With those of the levels that lie below `top`, in whole multiplets."""
+        energy_n = np.concatenate(level_sn)
+        channel_n = np.repeat([0, 1], [len(level_n) for level_n in level_sn])
+        order = np.argsort(energy_n, kind="stable")
+        label_n = multiplets(energy_n[order])
+        kept_n = ~np.isin(label_n, label_n[energy_n[order] > top])
+        return cls(solved_s, energy_n[order][kept_n], channel_n[order][kept_n])
+
+    def kept_apart(self) -> "BothChannels":
+        """Where no symmetry relates the two spins, their levels must not share a multiplet.
+
+        They have different Σ, which a multiplet would average. So the rare level that meets one of
+        the other spin is raised, with its own partners, by little more than the width of one.
+        """
+        label_n = multiplets(self.energy_n)
+        order = np.lexsort((self.channel_n, label_n))
+        energy_n = self.energy_n[order]
+        channel_n = self.channel_n[order]
+        starts = np.flatnonzero(np.diff(2 * label_n + channel_n)) + 1
+        for start, stop in zip(starts, [*starts[1:], len(energy_n)]):
+            energy_n[start:stop] += max(0.0, energy_n[start - 1] + _APART - energy_n[start])
+        return replace(self, energy_n=energy_n, channel_n=channel_n)
+
+    def blocks(self, count: int) -> Iterator[States]:
+        channel_n = self.channel_n[:count]
+        count_s = np.bincount(channel_n, minlength=2).tolist()
+        for_both = [solved.blocks(own) for solved, own in zip(self.solved_s, count_s)]
+        waiting: list[States] = []  # of both spins, with their numbers in the merged list
+        known_s = [0, 0]
+        done = 0
+        while done < count:
+            s = channel_n[done]
+            block = next(for_both[s]).in_channel(s)
+            band_n = np.flatnonzero(channel_n == s)[known_s[s] : known_s[s] + len(block)]
+            known_s[s] += len(block)
+            states = States.joined([*waiting, replace(block, band_n=band_n)])
+            states = states[np.argsort(states.band_n)]
+            ready = int(np.count_nonzero(states.band_n == done + np.arange(len(states))))
+            waiting = [states[ready:]]
+            yield replace(states[:ready], energy_n=self.energy_n[done : done + ready])
+            done += ready
+
+
+def by_channel(channel_n: Array, value_n: Array, count: int) -> Array:
+    """[channel, band] for so many bands of each, and NaN where the merged list has none."""
+    value_sn = np.full((2, count), np.nan)
+    for channel in (0, 1):
+        own_n = value_n[channel_n == channel][:count]
+        value_sn[channel, : len(own_n)] = own_n
+    return value_sn
