@@ -1,8 +1,8 @@
 """How far up the orbitals of QSGW must mix for an accuracy.
 
 Tight orbitals relax by mixing with high bands. Four times the default number of empty bands raises
-the correction to the gap by 0.5% in Si, by 6% in GaAs, and by 6 to 9% in MgO, where half of that is
-reached with twice the default, and nothing is added beyond four times.
+the correction to the gap by 0.5% in Si, 6% in GaAs, 12% in C, and 6 to 9% in MgO, where half of
+that is reached with twice the default, and nothing is added beyond four times.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from gwase.inputs.setup import Setup
 from gwase.workflow.search_record import SearchRecord
 
 _WIDE = 4  # times the default number of empty bands
-_MISSED = 0.1  # of the correction to a gap, at most, with the default
+_MISSED = 0.125  # of the correction to a gap, at most, with the default
 _USUAL_GROWTH = 1.5  # of the one-shot correction in QSGW
 
 
