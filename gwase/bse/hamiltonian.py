@@ -18,6 +18,7 @@ from gwase.bse.factorized import FactorizedKernel
 from gwase.bse.patch_kernel import PatchKernel
 from gwase.bse.symmetry import PairOperation, PairSymmetry
 from gwase.bse.window import Window
+from gwase.crystal.symmetry import Magnetism
 from gwase.parallel.team import Team
 
 AddKernel = Callable[[Array, float, float, Array], None]
@@ -46,6 +47,7 @@ class PairHamiltonian:
         """Restricted by time reversal where that halves the work. It has the same eigenvalues."""
         window = self.window
         halves = window.mean_field.spinors == 2 and isinstance(self.direct, FactorizedKernel)
+        halves = halves and window.mean_field.symmetry.magnetism is Magnetism.NONE
         if halves and window.sampling.reduce and not window.momentum.any():
             return replace(self, reversal=self.symmetry.time_reversal)
         return self

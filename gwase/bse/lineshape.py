@@ -28,10 +28,19 @@ class Line:
 
     def broadened(self, pole_s: Array, strength_s: Array, energy_w: Array) -> Array:
         """Σ_s strength [1/(Ω - ω - i0) + 1/(Ω + ω + i0)] as [w, ...], folded with the shape."""
+        return self._summed(pole_s, strength_s, energy_w, 1)
+
+    def odd(self, pole_s: Array, strength_s: Array, energy_w: Array) -> Array:
+        """The same with the second term taken away, as in the antisymmetric part of ε."""
+        return self._summed(pole_s, strength_s, energy_w, -1)
+
+    def _summed(self, pole_s: Array, strength_s: Array, energy_w: Array, sign: int) -> Array:
         if len(pole_s) > _MOST_POLES:
             pole_s, strength_s = binned(pole_s, strength_s, self.width / _BINS_PER_WIDTH)
         blocks = np.array_split(energy_w[:, None], 1 + len(energy_w) * len(pole_s) // 10**6)
-        parts = [np.tensordot(self(w - pole_s) - self(w + pole_s), strength_s, 1) for w in blocks]
+        parts = [
+            np.tensordot(self(w - pole_s) - sign * self(w + pole_s), strength_s, 1) for w in blocks
+        ]
         return np.concatenate(parts)
 
 

@@ -19,7 +19,7 @@ from gwase.bse.window import Window
 from gwase.crystal.tensors import probing_vectors, symmetrized_tensor, tensor_directions
 
 BIN = 1e-4  # in Hartree: far below any line width that the parts of the cells can resolve
-# From a real unit vector to the poles, and to the squared dipoles along it.
+# From a unit vector to the poles, and to the squared dipoles along it.
 Recursion = Callable[[Array], tuple[Array, Array]]
 
 
@@ -57,7 +57,7 @@ def joint_density(window: Window, energy_w: Array, line: Line) -> Array:
 
 
 def from_dipoles(pole_s: Array, dipole_sa: Array, rotation_gcc: Array) -> Oscillators:
-    """Tensors. Time reversal makes them real."""
+    """The symmetric tensors, which with time reversal are all. `gyration.py` has the rest."""
     square_scc = (dipole_sa[:, :, None] * dipole_sa[:, None].conj()).real
     return Oscillators(pole_s, symmetrized_tensor(square_scc, rotation_gcc))
 

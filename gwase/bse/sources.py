@@ -1,6 +1,6 @@
 """Where the levels and states of holes and electrons come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,17 +24,36 @@ class SortedLevels:
     energy_n: Array
     occupation_n: Array
     reference_n: Array
+    channel_n: Array | None = None  # in a collinear magnet
+
+    def chosen(self, valence: int, conduction: int) -> tuple[Array, Array]:
+        """Whether each level is among so many valence or conduction bands of its own channel."""
+        channel_n = np.zeros(len(self.band_n)) if self.channel_n is None else self.channel_n
+        chosen_2n = np.zeros((2, len(channel_n)), bool)
+        for channel in np.unique(channel_n):
+            own_n = np.flatnonzero(channel_n == channel)
+            sides = _sides(self.energy_n[own_n], self.occupation_n[own_n], valence, conduction)
+            for chosen_n, side in zip(chosen_2n, sides):
+                chosen_n[own_n[side]] = True
+        return chosen_2n[0], chosen_2n[1]
 
     def sides(self, valence: int, conduction: int) -> tuple[slice, slice]:
-        """Counted from the Fermi level, in whole multiplets. Partly filled bands are on both."""
-        f_n = self.occupation_n
-        edge = int(np.count_nonzero(f_n > 0.5))
-        start, stop = whole_multiplets(
-            self.energy_n, max(edge - valence, 0), min(edge + conduction, len(f_n))
-        )
-        top = int(np.count_nonzero(f_n > WEAKEST_TRANSITION))
-        bottom = int(np.count_nonzero(f_n > 1 - WEAKEST_TRANSITION))
-        return slice(start, min(top, stop)), slice(max(bottom, start), stop)
+        """The levels from the first to the last of those."""
+        if self.channel_n is None:
+            return _sides(self.energy_n, self.occupation_n, valence, conduction)
+        lower_n, upper_n = map(np.flatnonzero, self.chosen(valence, conduction))
+        return slice(lower_n[0], lower_n[-1] + 1), slice(upper_n[0], upper_n[-1] + 1)
+
+
+def _sides(energy_n: Array, f_n: Array, valence: int, conduction: int) -> tuple[slice, slice]:
+    """Counted from the Fermi level, in whole multiplets. Partly filled bands are on both."""
+    edge = int(np.count_nonzero(f_n > 0.5))
+    start, stop = whole_multiplets(
+        energy_n, max(edge - valence, 0), min(edge + conduction, len(f_n))
+    )
+    top = int(np.count_nonzero(f_n > WEAKEST_TRANSITION))
+    bottom = int(np.count_nonzero(f_n > 1 - WEAKEST_TRANSITION))
+    return slice(start, min(top, stop)), slice(max(bottom, start), stop)
 
 
 class Source(Protocol):
@@ -75,7 +94,11 @@ class GridSource:
         return self.bands.dtype
 
     def levels(self, k: Array) -> SortedLevels:
-        return self.levels_p[self.stars.star_k[self.stars.find(k[None])[0]]]
+        (index,) = self.stars.find(k[None])
+        levels = self.levels_p[self.stars.star_k[index]]
+        if levels.channel_n is not None and self.stars.operation(index).flips_spins:
+            return replace(levels, channel_n=1 - levels.channel_n)
+        return levels
 
     def states(self, k: Array, band_n: Array) -> States:
         (index,) = self.stars.find(k[None])

@@ -88,6 +88,8 @@ class SubCells:
             turned_ka = np.array(
                 [unit_c @ self.window.stars.operation(k).cartesian for k in members_k.tolist()]
             )
+            # The polarisation is not to be conjugated along with the states.
+            turned_ka = np.where(self._reversed_k[members_k, None], turned_ka.conj(), turned_ka)
             weighted_jcva = cell.dipole_jcva * np.sqrt(cell.weight_j)[:, None, None, None]
             dipole_jckv = (weighted_jcva @ turned_ka.T).swapaxes(2, 3)
             found.append(-1j * self._reversed(dipole_jckv, members_k).ravel())

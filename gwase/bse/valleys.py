@@ -6,6 +6,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.window import Window
+from gwase.crystal.symmetry import Magnetism
 from gwase.crystal.zone import valley_shares
 from gwase.errors import GwaseError
 
@@ -31,15 +32,19 @@ class Valley:
         )
         return share_k[window.point_t]
 
-    def even_parts(self, window: Window, dipole_ta: Array, unit_c: Array) -> list[Array]:
+    def starts(self, window: Window, dipole_ta: Array, unit_c: Array) -> list[Array]:
         """a and b with u = a + ib for this valley's dipoles u, which time reversal leaves alone.
 
         It turns u into the other valley's dipoles for the opposite helicity. Between such vectors
-        the Hamiltonian is real, so the spectrum of u is the sum of those of a and b.
+        the Hamiltonian is real, so the spectrum of u is the sum of those of a and b. A magnet has u
+        alone.
         """
-        if window.sampling.own_group.time_reversal is None:
+        magnetic = window.mean_field.symmetry.magnetism is not Magnetism.NONE
+        if window.sampling.own_group.time_reversal is None and not magnetic:
             raise GwaseError("A valley needs a grid that holds -k with k. Leave out its shift.")
         share_t = self.shares(window)
         own_t = np.sqrt(share_t) * (dipole_ta @ unit_c)
+        if magnetic:
+            return [own_t]
         reversed_t = np.sqrt(1 - share_t) * (dipole_ta @ unit_c.conj())
         return [(own_t + reversed_t) / 2, (own_t - reversed_t) / 2j]

@@ -12,6 +12,7 @@ from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
+from gwase.crystal.symmetry import Magnetism
 from gwase.errors import GwaseError
 
 VALENCE = 0
@@ -21,13 +22,17 @@ _EDGE = 0.02  # the share of a grid that counts as the band edge
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """Holes at k with electrons at k + Q, and how many bands each has."""
+    """Holes at k with electrons at k + Q, and how many bands each has.
+
+    In a collinear magnet those are of each channel, and a pair changes its spin by `spin_change`.
+    """
 
     holes: Source
     electrons: Source
     valence: int
     conduction: int
     momentum: Array
+    spin_change: int = 0
 
 
 class Window:
@@ -62,7 +67,9 @@ class Window:
         ]
         count_p2 = np.array([[side.stop - side.start for side in sides] for sides in self.sides_p])
         self.valence, self.conduction = count_p2.max(axis=0).tolist()
-        self.widened = int(stars.count_p[(count_p2 > (valence, conduction)).any(axis=1)].sum())
+        wider_p = (count_p2 > (valence, conduction)).any(axis=1)
+        split = self.mean_field.symmetry.magnetism is Magnetism.COLLINEAR
+        self.widened = 0 if split else int(stars.count_p[wider_p].sum())
 
         self.energy_pcv = np.zeros((len(stars), self.conduction, self.valence))
         weight_pcv = np.zeros_like(self.energy_pcv)
@@ -70,6 +77,13 @@ class Window:
             used = p, slice(c.stop - c.start), slice(v.stop - v.start)
             self.energy_pcv[used] = above.energy_n[c, None] - below.energy_n[v]
             weight_pcv[used] = below.occupation_n[v] - above.occupation_n[c, None]
+            if below.channel_n is not None and above.channel_n is not None:
+                change_cv = abs(above.channel_n[c, None] - below.channel_n[v])
+                hole_v = below.chosen(valence, conduction)[VALENCE][v]
+                electron_c = above.chosen(valence, conduction)[CONDUCTION][c]
+                weight_pcv[used] *= np.outer(electron_c, hole_v) & (
+                    change_cv == pairing.spin_change
+                )
         possible_pcv = weight_pcv > WEAKEST_TRANSITION
         self.gap_k = np.where(possible_pcv, self.energy_pcv, np.inf).min(axis=(1, 2))[stars.star_k]
         mask_pcv = possible_pcv & (self.energy_pcv > SAME_LEVEL)

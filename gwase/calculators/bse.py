@@ -51,7 +51,8 @@ class BSE(Chained):
         scissor: a rigid shift in eV, in place of GW energies
         tda: the Tamm-Dancoff approximation
         dipoles: commutator, or momentum without the non-local term
-        spin: singlet or triplet, without spin-orbit coupling
+        spin: with soc=False: singlet or triplet; in a magnet singlet keeps the spin, and flip does
+            not
         direct: the screened attraction; without it, the RPA with local fields
         kernel: auto, exact or factorized
         kernel_tolerance: largest relative error of the pair densities in the factorized kernel
@@ -79,7 +80,7 @@ class BSE(Chained):
         scissor: Energy | None = None,
         tda: bool = True,
         dipoles: Literal["commutator", "momentum"] = "commutator",
-        spin: Literal["singlet", "triplet"] = "singlet",
+        spin: Literal["singlet", "triplet", "flip"] = "singlet",
         direct: bool = True,
         kernel: Literal["auto", "exact", "factorized"] = "auto",
         kernel_tolerance: float = 0.02,
@@ -223,7 +224,9 @@ class BSE(Chained):
         in_vain = damping is not None and found.plasma_cc is None
         return Spectrum(
             polarization=unit_c,
-            **bse_results.spectrum(found, energy_w, Line(width, shape), damping),
+            **bse_results.spectrum(
+                found, self.link.polar_axis(), energy_w, Line(width, shape), damping
+            ),
             **self._about([*found.warnings, *[_NO_CARRIERS] * in_vain], **call),
         )
 

@@ -70,10 +70,13 @@ def exciton_bands(found_k: list[ExcitonReport]) -> Fields:
     }
 
 
-def spectrum(found: Absorption, energy_w: Array, line: Line, drude: float | None) -> Fields:
-    """The energies and the line are in eV."""
+def spectrum(
+    found: Absorption, axis_c: Array | None, energy_w: Array, line: Line, drude: float | None
+) -> Fields:
+    """The energies and the line are in eV. `axis_c` is the polar one of a magnet."""
     window = found.window
     tensors = found.tensors
+    odd = found.gyration
     scale = strength_per_square(window) * Hartree
     metal = found.plasma_cc is not None
     in_hartree = Line(line.width / Hartree, line.shape)
@@ -90,6 +93,9 @@ def spectrum(found: Absorption, energy_w: Array, line: Line, drude: float | None
         "strengths": found.polarized.square_s * scale,
         "tensor_poles": None if tensors is None else tensors.pole_s * Hartree,
         "tensor_strengths": None if tensors is None else tensors.square_s * scale,
+        "gyration_poles": None if odd is None else odd.pole_s * Hartree,
+        "gyration_strengths": None if odd is None else odd.square_s * scale,
+        "polar_axis": None if odd is None else axis_c,
         "resolution": line.width if found.solver is Solver.ITERATIVE else 0.0,
         "joint_density": joint_density(window, energy_w / Hartree, in_hartree) / Hartree,
         "valence_plasma_frequency": valence_plasma_frequency(window) * Hartree,

@@ -7,6 +7,7 @@ import numpy as np
 from gwase import BSE, DFT, GW, BandStructure, __version__
 from gwase.cli.input_file import Job
 from gwase.cli.report import Results
+from gwase.crystal.symmetry import Magnetism
 from gwase.inputs.setup import KohnShamSetup
 from gwase.pseudo.choice import FAMILIES
 from gwase.results.gaps import find_gap
@@ -25,6 +26,9 @@ def compute(job: Job) -> Results:
     }
     if isinstance(setup, KohnShamSetup) and not setup.imported:
         results["total_energy"] = dft.get_potential_energy()
+    if setup.magnetism is not Magnetism.NONE:
+        results["magnetic_moment"] = np.round(dft.get_magnetic_moment(), 6).tolist()
+        results["magnetic_moments"] = np.round(dft.get_magnetic_moments(), 6).tolist()
     if not job.quasiparticles:
         results |= _mean_field(dft)
     if gw is not None and gw.parameters["accuracy"] is not None:
@@ -38,6 +42,8 @@ def compute(job: Job) -> Results:
     # Last, since the stages above have often computed these on their way.
     if gw is not None and job.quasiparticles:
         results["quasiparticles"] = gw.quasiparticles()
+        if setup.channels == 2:
+            results["quasiparticles_down"] = gw.quasiparticles(spin=1)
     if gw is not None and gw.parameters["self_consistency"] != "none":
         results["history"] = gw.history()
     return results | {"warnings": list(dft.link.runner().warnings(dft.link.stage()))}
@@ -48,7 +54,8 @@ def _mean_field(dft: DFT) -> Results:
     filled = dft.link.runner().get(dft.link.stage()).occupations.filled
     if filled is not None:
         point_pi = dft.get_ibz_k_points()
-        energy_pn = dft.band_energies(point_pi)
+        channels = range(dft.get_number_of_spins())
+        energy_pn = np.hstack([dft.band_energies(point_pi, spin=s) for s in channels])
         band_n = np.arange(energy_pn.shape[1])
         results["mean_field_gap"] = find_gap(
             point_pi, energy_pn, band_n, filled, direct=False

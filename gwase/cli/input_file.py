@@ -109,8 +109,12 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     if options.get("pseudopotentials"):
         options["pseudopotentials"] = _anchored(options["pseudopotentials"], base)
     if "file" in files:
-        atoms = read_structure(files["file"], source["format"], source["primitive"], source["pbc"])
+        atoms = read_structure(
+            files["file"], source["format"], source["primitive"], source["pbc"], source["magmoms"]
+        )
         dft = DFT(atoms, **options)
+    elif source["magmoms"] is not None:
+        raise GwaseError("magmoms needs file. An imported ground state has its own moments.")
     else:
         dft = (
             DFT.from_espresso(files["espresso"], **options)

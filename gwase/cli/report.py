@@ -11,6 +11,7 @@ import numpy as np
 from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.results import Quasiparticles, Spectrum
 from gwase.results.base import FIXED_SETTINGS, Result, point_text, write_text
+from gwase.results.gaps import holds_the_gap
 
 Results = dict[str, Any]
 _SHOWN = (
@@ -18,11 +19,13 @@ _SHOWN = (
     "convergence",
     "history",
     "quasiparticles",
+    "quasiparticles_down",
     "bands",
     "excitons",
     "exciton_bands",
     "spectrum",
 )
+_MOMENTS = ("magnetic_moment", "magnetic_moments")
 _IN_THE_SUMMARY = {
     "convergence": "Convergence",
     "history": "Self-consistency",
@@ -32,10 +35,13 @@ _IN_THE_SUMMARY = {
 
 def summarize(results: Results) -> dict[str, Any]:
     """The headline figures in eV, as plain numbers."""
-    plain = ("formula", "functional", "total_energy", "mean_field_gap")
+    plain = ("formula", "functional", "total_energy", "mean_field_gap", *_MOMENTS)
+    if "quasiparticles_down" in results:
+        both = _side_by_side(results["quasiparticles"], results["quasiparticles_down"])
+        results = results | {"quasiparticles": both}
     summary: dict[str, Any] = {name: results[name] for name in plain if name in results}
     for source in (results[name] for name in ("quasiparticles", "bands") if name in results):
-        if source.filled is None or not source.bands[0] < source.filled <= source.bands[-1]:
+        if not holds_the_gap(source.bands, source.filled):
             continue
         gaps = {"mean_field_gap": source.gap(mean_field=True)}
         if "quasiparticles" in results:
@@ -57,6 +63,19 @@ def summarize(results: Results) -> dict[str, Any]:
     if "spectrum" in results:
         summary["peaks"] = results["spectrum"].peaks().tolist()
     return summary
+
+
+def _side_by_side(up: Quasiparticles, down: Quasiparticles) -> Quasiparticles:
+    """The levels of both channels in one table, for the gap between any two."""
+    names = ("mean_field", "energies", "band_error", "cutoff_error", "shortcut_error")
+    columns: dict[str, Any] = {
+        name: np.hstack([getattr(up, name), getattr(down, name)])
+        for name in names
+        if getattr(up, name) is not None
+    }
+    filled = None if up.filled is None or down.filled is None else up.filled + down.filled
+    band_n = 2 * up.bands[0] + np.arange(2 * len(up.bands))
+    return replace(up, bands=band_n, filled=filled, **columns)
 
 
 def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
@@ -104,6 +123,9 @@ def summary_text(results: Results) -> str:
             lines.append(f"  {label:<28}{summary[name]:10.3f} eV  {where}{note}".rstrip())
 
     line("Total energy", "total_energy")
+    for label, name in zip(("Magnetic moment", "Moments of the atoms"), _MOMENTS):
+        if name in summary:
+            lines.append(f"  {label:<28}{(np.round(summary[name], 2) + 0.0).tolist()!s:>10} μB")
     line(f"{functional} gap", "mean_field_gap")
     line("GW gap", "gap")
     if summary.get("direct_gap") != summary.get("gap"):
@@ -184,6 +206,8 @@ def write_tables(results: Results, folder: Path) -> None:
         write_text(folder / f"{name}.txt", f"{results[name]}\n")
     if "quasiparticles" in results:
         results["quasiparticles"].write_eqp(folder / "eqp.dat")
+    if "quasiparticles_down" in results:
+        results["quasiparticles_down"].write_eqp(folder / "eqp_down.dat")
     if "bands" in results:
         results["bands"].write(folder / "bands.json")
     if "excitons" in results:
@@ -218,7 +242,7 @@ def write_plots(results: Results, folder: Path) -> list[Path]:
 
 
 def _further_plots(results: Results) -> dict[str, Callable[..., Any]]:
-    """The convergence of the excitons. For a layer, its spin and its first bright exciton."""
+    """The excitons' convergence, a layer's spin and first bright exciton, a magnet's angles."""
     plots: dict[str, Callable[..., Any]] = {}
     bands = results.get("bands")
     if bands is not None and bands.vacuum_levels is not None and abs(bands.spin).max() > 0.1:
@@ -229,4 +253,7 @@ def _further_plots(results: Results) -> dict[str, Callable[..., Any]]:
         plots["exciton_convergence"] = excitons.plot_convergence
     if excitons is not None and excitons.open_axis is not None:
         plots["zone"] = partial(excitons.plot_zone, int(excitons.bright.argmax()))
+    spectrum = results.get("spectrum")
+    if spectrum is not None and spectrum.polar_axis is not None:
+        plots |= {name: partial(spectrum.plot, quantity=name) for name in ("kerr", "faraday")}
     return plots

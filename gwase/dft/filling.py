@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from ase.units import Hartree
 from scipy.optimize import brentq
 from scipy.special import erfc
 
@@ -13,6 +14,8 @@ from gwase.crystal.multiplets import lowest_weights
 
 _NEGLIGIBLE = 1e-8  # an occupation this near to 0 or 1 is rounded to it
 _TAIL = 4.2  # smearing widths from the Fermi level beyond which that holds
+# The bands of a magnet are flat, so an overlap beyond this moves whole electrons, and is a metal's.
+MAGNETIC_OVERLAP = 0.05 / Hartree
 
 
 @dataclass(frozen=True, kw_only=True)

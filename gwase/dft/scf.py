@@ -11,10 +11,10 @@ from gwase.crystal.kpoints import Stars
 from gwase.crystal.symmetry import Magnetism
 from gwase.dft.crossing import CrossingWatch
 from gwase.dft.density import Density, nothing
-from gwase.dft.filling import Filling, Gaussian
+from gwase.dft.filling import MAGNETIC_OVERLAP, Filling, Gaussian
 from gwase.dft.forces import symmetrize_forces
 from gwase.dft.mixing import DensityMixer, residual_energy, without_rotation
-from gwase.dft.moments import MomentWatch
+from gwase.dft.moments import MomentWatch, total_moment
 from gwase.dft.occupied import OccupiedStates
 from gwase.dft.system import System
 from gwase.errors import ConvergenceError, GwaseError
@@ -28,7 +28,7 @@ _MAGNETIC_TOLERANCE = 1e-12  # for soft modes, which gain the last digits slowly
 # A magnetic insulator is a metal in its first iterations. So it is smeared down to this residual.
 _FIRST_SMEARING = 0.1 / Hartree
 _SETTLED = 1e-7
-_LEAST_OVERLAP = 0.05 / Hartree  # of its bands then, from which on it is a metal for good
+_SAME_MOMENT = 0.3  # another kind of smearing moves it by less
 
 DENSITY = Codec(Density, charge_G="density_G", spin_cG="spin_cG", occupation_PP="occupation_PP")
 
@@ -130,6 +130,13 @@ def at_given_density(
     density = system.symmetrize(density)
     occupied = OccupiedStates(system, stars, filling, team)
     output, correction = _iterate(occupied, density, _state_accuracy(1e-10))
+    if len(density.spin_cG):
+        miss = np.linalg.norm(total_moment(system.crystal, (output - density).spin_cG))
+        if miss > _SAME_MOMENT:
+            raise GwaseError(
+                f"With one Fermi level, the bands of the imported density have a moment that is "
+                f"{miss:.2f} μB from its own. Run pw.x again without fixing the moment."
+            )
     residual = residual_energy(system, output - density) / filling.electrons
     team.log.info(f"  the imported density has a residual of {residual:.0e} Ha per electron")
     return _ground_state(occupied, density, output, correction)
@@ -139,7 +146,7 @@ def _gap(occupied: OccupiedStates) -> float:
     """Of a magnet that has no smearing of its own."""
     filled = occupied.filling.bands
     gap = float(occupied.energy_pn[:, filled].min() - occupied.energy_pn[:, filled - 1].max())
-    if gap < -_LEAST_OVERLAP:
+    if gap < -MAGNETIC_OVERLAP:
         raise GwaseError(
             f"Filled and empty bands overlap by {-gap * Hartree:.2f} eV, so this magnet is a "
             "metal. Set smearing, e.g. 0.1. If it should have a gap, set hubbard."

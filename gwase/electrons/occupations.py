@@ -8,7 +8,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL, lowest_weights
-from gwase.dft.filling import Filling, Gaussian
+from gwase.dft.filling import MAGNETIC_OVERLAP, Filling, Gaussian
 from gwase.errors import GwaseError
 
 # LDA inverts the bands of semiconductors like Ge, GaSb and InSb by up to about this much, and GW
@@ -88,7 +88,8 @@ def has_small_gap(energy_pn: Array, filled: int, spacing: float) -> Array:
 
 
 def judge(edges: Edges, filling: Filling) -> Verdict:
-    if filling.has_odd_count or edges.overlap > _METALLIC_OVERLAP:
+    limit = MAGNETIC_OVERLAP if filling.step == 1 else _METALLIC_OVERLAP
+    if filling.has_odd_count or edges.overlap > limit:
         return Verdict.METAL
     return Verdict.GAPPED if edges.overlap < -SAME_LEVEL else Verdict.GAPLESS
 

@@ -21,6 +21,8 @@ from gwase.pseudo.numbers import espresso_functional, numbers
 from gwase.pseudo.potential import Channel, Potential
 from gwase.text import read_text
 
+_LEAST_POLARIZATION = 1e-4  # of the density, below which a magnetisation has collapsed
+
 
 @dataclass(frozen=True)
 class EspressoRun:
@@ -42,6 +44,7 @@ class EspressoRun:
     occupations: str  # fixed, a kind of smearing, or one of tetrahedra
     smearing: float | None
     density: Field
+    spin_c: tuple[Field, ...]  # the magnetisation, with 0, 1 or 3 components
     fft_grid: tuple[int, ...]
     point_ki: Array
     weight_k: Array | None
@@ -90,6 +93,9 @@ def _refuse_unsupported(root: ElementTree.Element, folder: Path) -> None:
     found = espresso_features.unsupported(root)
     if root.findtext("output/band_structure/occupations_kind", "").strip() == "from_input":
         found.append("occupations from its input")
+    smeared = root.findtext("output/band_structure/occupations_kind", "").strip() != "fixed"
+    if smeared and root.find("output/band_structure/two_fermi_energies") is not None:
+        found.append("a fixed total moment with a smearing")
     if found:
         raise GwaseError(
             f"The run in {folder} uses {found[0]}, which gwase does not support. Run pw.x again "
@@ -111,6 +117,7 @@ def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
     point_kc = np.array([_numbers(x) for x in points]) / np.float64(structure.attrib["alat"])
     weight_k = finite(np.array([float(x.attrib["weight"]) for x in points]))
     occupations, smearing = _occupations(root, bands)
+    density, *spin_c = _densities(folder)
     return EspressoRun(
         cell=cell,
         symbols=[element[atom.attrib["name"].strip()] for atom in atoms],
@@ -123,13 +130,14 @@ def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
         uses_symmetry=not _true(root, "input/symmetry_flags/nosym"),
         occupations=occupations,
         smearing=smearing,
-        density=_density(folder),
+        density=density,
+        spin_c=tuple(spin_c),
         fft_grid=tuple(
             int(_child(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in (1, 2, 3)
         ),
         point_ki=finite(point_kc @ cell.T, 100),
         weight_k=weight_k if _is_self_consistent(root) else None,
-        energy_kn=_lowest_levels(bands),
+        energy_kn=_lowest_levels(bands, is_magnetic=bool(spin_c)),
         left_out=espresso_features.left_out(root),
         isolated_layer=espresso_features.isolates_a_layer(root),
     )
@@ -173,11 +181,12 @@ def _occupations(root: ElementTree.Element, bands: ElementTree.Element) -> tuple
     return (smearing.text or "").strip(), unit * float(smearing.attrib["degauss"])
 
 
-def _lowest_levels(bands: ElementTree.Element) -> Array:
-    """Those above are converged only loosely. Without spin-orbit coupling, one of each pair."""
+def _lowest_levels(bands: ElementTree.Element, is_magnetic: bool) -> Array:
+    """Those above are converged only loosely. Of levels that hold both spins, one of each pair."""
     energy_kn = np.array([_numbers(x, "eigenvalues") for x in bands.findall("ks_energies")])
-    spinors = 2 if _true(bands, "spinorbit") else 1
-    if _true(bands, "noncolin") and spinors == 1:
+    energy_kn = np.sort(energy_kn, axis=1)  # two channels stand one after the other
+    spinors = 2 if _true(bands, "spinorbit") or is_magnetic else 1
+    if (_true(bands, "noncolin") or _true(bands, "lsda")) and spinors == 1:
         energy_kn = energy_kn[:, ::2]
     energy_kn = energy_kn[:, : int(np.ceil(_numbers(bands, "nelec")[0] * spinors / 2 - 1e-6))]
     if not energy_kn.size:
@@ -185,32 +194,48 @@ def _lowest_levels(bands: ElementTree.Element) -> Array:
     return energy_kn
 
 
-def _density(folder: Path) -> Field:
+def _densities(folder: Path) -> list[Field]:
+    """The charge, and the components of a magnetisation unless that vanishes."""
     path = folder / "charge-density.hdf5"
     path = path if path.exists() else folder / "charge-density.dat"
     with reading(path, "a charge density of pw.x"):
-        if path.suffix == ".hdf5":
-            import h5py
-
-            with h5py.File(path) as file:
-                miller_Gi = miller_indices(dataset(file, "MillerIndices")[()])
-                value_G = dataset(file, "rhotot_g")[()]
-            value_G = (
-                value_G
-                if np.iscomplexobj(value_G)
-                else np.ascontiguousarray(value_G, float).ravel().view(complex)
-            )
-        else:
-            with open(path, "rb") as stream:
-                records = Records(stream)
-                records.raw(), records.raw()
-                miller_Gi = miller_indices(records.read("<i4"))
-                value_G = records.read("<c16")
-        if len(value_G) != len(miller_Gi):
+        miller_Gi, value_cG = _from_hdf5(path) if path.suffix == ".hdf5" else _from_records(path)
+        if any(len(value_G) != len(miller_Gi) for value_G in value_cG):
             raise ValueError("the numbers of G-vectors and coefficients differ")
+        charge_G, *spin_cG = map(finite, value_cG)
+        magnetic = np.linalg.norm(spin_cG) > _LEAST_POLARIZATION * np.linalg.norm(charge_G)
         # A run at Γ alone stores one of G and -G. The density is real, so adding the other is
         # always right.
-        return Field(np.vstack([-miller_Gi, miller_Gi]), np.append(finite(value_G).conj(), value_G))
+        both_Gi = np.vstack([-miller_Gi, miller_Gi])
+        return [
+            Field(both_Gi, np.append(x.conj(), x)) for x in (charge_G, *spin_cG * int(magnetic))
+        ]
+
+
+def _from_hdf5(path: Path) -> tuple[Array, list[Array]]:
+    import h5py
+
+    with h5py.File(path) as file:
+        names = ["rhotot_g", *(x for x in ("rhodiff_g", "m_x", "m_y", "m_z") if x in file)]
+        if len(names) not in (1, 2, 4):
+            raise ValueError("components of the magnetisation are missing")
+        stored = [dataset(file, name)[()] for name in names]
+        return miller_indices(dataset(file, "MillerIndices")[()]), [
+            x if np.iscomplexobj(x) else np.ascontiguousarray(x, float).ravel().view(complex)
+            for x in stored
+        ]
+
+
+def _from_records(path: Path) -> tuple[Array, list[Array]]:
+    with open(path, "rb") as stream:
+        records = Records(stream)
+        components = int(records.read("<i4")[2])
+        if components not in (1, 2, 4):
+            raise ValueError(f"it has {components} components")
+        records.raw()
+        return miller_indices(records.read("<i4")), [
+            records.read("<c16") for _ in range(components)
+        ]
 
 
 def averaged_like_espresso(potential: Potential) -> Potential:

@@ -15,8 +15,8 @@ _REPRODUCED = {
         wf_collect disk_io max_seconds nstep etot_conv_thr forc_conv_thr press_conv_thr verbosity
         print_every""",
     "dft": "functional",
-    "spin": "noncolin spinorbit",
-    "bands": "nbnd smearing occupations",
+    "spin": "lsda noncolin spinorbit",
+    "bands": "nbnd smearing occupations tot_magnetization",
     "basis": "gamma_only ecutwfc ecutrho fft_grid fft_smooth fft_box",
     "basis_set": """gamma_only ecutwfc ecutrho fft_grid fft_smooth fft_box ngm ngms npwx
         reciprocal_lattice""",
@@ -25,12 +25,12 @@ _REPRODUCED = {
         diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_gs_nblock diago_rmm_conv""",
     "algorithmic_info": "real_space_q",
     "ekin_functional": "ecfixed q2sigma",
-    "magnetization": """noncolin spinorbit total total_vec do_magnetization
+    "magnetization": """lsda noncolin spinorbit total total_vec absolute do_magnetization
         Scalar_Site_Magnetic_Moments Site_Magnetizations""",
     "total_energy": "etot eband ehart vtxc etxc ewald demet",
-    "band_structure": """noncolin spinorbit nbnd nelec num_of_atomic_wfc wf_collected fermi_energy
-        highestOccupiedLevel lowestUnoccupiedLevel starting_k_points nks occupations_kind smearing
-        ks_energies""",
+    "band_structure": """lsda noncolin spinorbit nbnd nbnd_up nbnd_dw nelec num_of_atomic_wfc
+        wf_collected fermi_energy highestOccupiedLevel lowestUnoccupiedLevel starting_k_points nks
+        two_fermi_energies occupations_kind smearing ks_energies""",
 }
 # Groups of settings that stand in the file, with their defaults, also when this one is off.
 _SWITCHES = {
@@ -43,7 +43,7 @@ _SWITCHES = {
 }
 _REFUSED = {
     **dict.fromkeys(("uspp", "paw"), "ultrasoft or PAW potentials"),
-    **dict.fromkeys(("lsda", "absolute", "spin_constraints"), "spin polarisation"),
+    "spin_constraints": "constrained moments",
     "hybrid": "a hybrid functional",
     "dftU": "DFT+U",
     **dict.fromkeys(("tot_charge", "fcp", "fcp_settings"), "a charged cell"),
@@ -64,7 +64,6 @@ _REPORTED = {
     ),
 }
 _ALWAYS_ON = ("hybrid", "dftU")  # their presence says so, whatever they hold
-_NOISE = {"absolute": 1e-3}  # Bohr magnetons in the cell
 _OFF = ("", "false", "none", "no")
 
 
@@ -103,14 +102,12 @@ def _is_on(element: Element) -> bool:
         return True
     switches = [x for name in _SWITCHES.get(element.tag, ()) for x in element.findall(name)]
     leaves = (x for part in switches or [element] for x in part.iter() if not len(x))
-    return any(_says_on(word, x.tag) for x in leaves for word in (x.text or "").lower().split())
+    return any(_says_on(word) for x in leaves for word in (x.text or "").lower().split())
 
 
-def _says_on(word: str, tag: str) -> bool:
+def _says_on(word: str) -> bool:
     try:
         value = float(word)
     except ValueError:
         return word not in _OFF
-    if tag == "tot_magnetization":  # pw.x marks one that is not given by a negative number
-        return value > 0
-    return abs(value) > _NOISE.get(tag, 0)
+    return value != 0

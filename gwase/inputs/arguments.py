@@ -11,13 +11,13 @@ _CALCULATORS = {
     "BSE.gw": "a GW calculator, or a DFT calculator or a structure for a default one",
     "atoms": "ASE Atoms or a pymatgen Structure",
     "tol": "the change of a position or the cell, in Å, that counts as none",
-    "name": "energy, free_energy or forces",
+    "name": "energy, free_energy, forces, magmom or magmoms",
     "allow_calculation": "compute it if it is not known, and else return None",
     "properties": "ASE's list of what is wanted; all are computed",
     "system_changes": "ASE's list of what has changed; gwase finds that itself",
     "skip_default": "leave out the keywords that have their defaults",
     "get_eigenvalues.kpt": "the number of an irreducible point",
-    "get_eigenvalues.spin": "always 0",
+    "spin": "0 for up or 1 for down, in a magnet with soc=False",
     "dos.energies": "in eV; none: steps of a fifth of the width over all bands",
     "width": "the standard deviation of the Gaussians in eV",
     "from_espresso.path": "the run's .save folder",
@@ -76,6 +76,12 @@ _RESULTS = {
     "format": "ASE's name of the format; none: from the file",
     "primitive": "reduce to the standard primitive cell, to which k-points then refer",
     "pbc": "three flags, like (True, True, False) for a layer; none: as in the file",
+    "magmoms": (
+        "initial moments in μB, numbers or vectors: one for each atom of the file, or by element; "
+        "none: as in the file"
+    ),
+    "gap.spin": "take that within one channel; none: that between any two levels",
+    "substrate": "its dielectric constant",
     "direction": "Cartesian, along which the spin is taken",
     "fd": "a path or an open file",
     "data": "what `as_dict` gave",
@@ -88,7 +94,8 @@ _RESULTS = {
     "plot.mean_field": "draw the bands of the mean field too",
     "quantity": (
         "eps1, eps2, refractive_index, extinction, absorption, reflectivity or loss; for a layer "
-        "absorbance (its default), alpha1 or alpha2"
+        "absorbance (its default), alpha1 or alpha2; for a magnet also kerr, faraday or "
+        "circular_dichroism"
     ),
     "plot_weights.bands": "a BandStructure of the same crystal",
     "direct": "take the smallest gap at one k-point",

@@ -183,7 +183,9 @@ BSE = {
         "commutator, or momentum without the non-local term",
     ),
     "spin": Keyword(
-        "singlet", choice("singlet", "triplet"), "singlet or triplet, without spin-orbit coupling"
+        "singlet",
+        choice("singlet", "triplet", "flip"),
+        "with soc=False: singlet or triplet; in a magnet singlet keeps the spin, and flip does not",
     ),
     "direct": Keyword(True, flag, "the screened attraction; without it, the RPA with local fields"),
     "kernel": Keyword("auto", choice("auto", "exact", "factorized"), "auto, exact or factorized"),

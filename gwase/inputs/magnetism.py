@@ -28,6 +28,22 @@ def is_magnetic(atoms: Atoms) -> bool:
     return bool(np.linalg.norm(moment_vectors(atoms), axis=1).max() > _NOISE)
 
 
+def set_moments(atoms: Atoms, given: list[list[float]] | dict[str, list[float]]) -> None:
+    """From vectors for all atoms, or by element."""
+    if isinstance(given, dict):
+        for symbol in given.keys() - set(atoms.symbols):
+            raise GwaseError(f"magmoms names {symbol}, and the structure has no such atom.")
+        given = [given.get(symbol, [0.0, 0.0, 0.0]) for symbol in atoms.symbols]
+    if len(given) != len(atoms):
+        raise GwaseError(
+            f"magmoms has {len(given)} entries for the {len(atoms)} atoms {atoms.symbols}. Give a "
+            "number or a vector for each, or a table by element."
+        )
+    moment_ac = np.array(given)
+    atoms.set_initial_magnetic_moments(None)
+    atoms.set_initial_magnetic_moments(moment_ac if moment_ac[:, :2].any() else moment_ac[:, 2])
+
+
 def initial_moments(atoms: Atoms, potentials: Mapping[str, Potential], soc: bool) -> Moments | None:
     """As vectors. Without spin-orbit coupling their common axis is called z."""
     if not is_magnetic(atoms):

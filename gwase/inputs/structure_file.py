@@ -4,10 +4,12 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import ase.io
+import numpy as np
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
@@ -16,6 +18,7 @@ from gwase.crystal.fractions import most_symmetric_reading
 from gwase.errors import GwaseError
 from gwase.inputs import values
 from gwase.inputs.layers import open_axis, periodic_axes, with_layer_cell
+from gwase.inputs.magnetism import is_magnetic, set_moments
 from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
@@ -33,6 +36,7 @@ def read_structure(
     format: str | None = None,
     primitive: bool = False,
     pbc: Sequence[bool] | None = None,
+    magmoms: Sequence[Any] | Mapping[str, Any] | None = None,
 ) -> Atoms:
     """The last structure of a file, checked against all that the file says of itself.
 
@@ -43,6 +47,8 @@ def read_structure(
         format: ASE's name of the format; none: from the file
         primitive: reduce to the standard primitive cell, to which k-points then refer
         pbc: three flags, like (True, True, False) for a layer; none: as in the file
+        magmoms: initial moments in μB, numbers or vectors: one for each atom of the file, or by
+            element; none: as in the file
     """
     file = Path(path)
     if not file.is_file():
@@ -56,6 +62,8 @@ def read_structure(
     if pbc is not None:
         atoms.pbc = values.parse("pbc", pbc, values.periodicity)
     try:
+        if magmoms is not None:
+            set_moments(atoms, values.parse("magmoms", magmoms, values.moments))
         check_atoms(atoms)
     except GwaseError as error:
         raise GwaseError(f"{file}: {error}") from None
@@ -163,6 +171,8 @@ def _primitive(atoms: Atoms) -> Atoms:
     """spglib's standard primitive cell."""
     import spglib
 
+    if is_magnetic(atoms):
+        return _primitive_magnet(atoms)
     given = Crystal(atoms.cell.array, tuple(atoms.symbols), atoms.get_scaled_positions())
     cell = (given.cell, most_symmetric_reading(given, _PRIMITIVE_TOLERANCE), atoms.numbers)
     with warnings.catch_warnings():
@@ -172,6 +182,26 @@ def _primitive(atoms: Atoms) -> Atoms:
         raise GwaseError("spglib finds no primitive cell for this structure. Leave out primitive.")
     doubts = {key: value for key, value in atoms.info.items() if key == DOUBTS}
     return Atoms(found[2], scaled_positions=found[1], cell=found[0], pbc=True, info=doubts)
+
+
+def _primitive_magnet(atoms: Atoms) -> Atoms:
+    """Atoms with different moments count as different. The cell is not turned, nor are those."""
+    import spglib
+
+    moment_a = atoms.get_initial_magnetic_moments()
+    kind_ax = np.column_stack([atoms.numbers, moment_a.round(3) + 0.0])
+    _, first_x, kind_a = np.unique(kind_ax, axis=0, return_index=True, return_inverse=True)
+    cell: Any = (atoms.cell.array, atoms.get_scaled_positions(), kind_a.ravel())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        found = spglib.standardize_cell(cell, True, no_idealize=True, symprec=_PRIMITIVE_TOLERANCE)
+    if found is None:
+        raise GwaseError("spglib finds no primitive cell for this structure. Leave out primitive.")
+    like_a = first_x[found[2]]
+    primitive = Atoms(atoms.numbers[like_a], scaled_positions=found[1], cell=found[0], pbc=True)
+    primitive.set_initial_magnetic_moments(moment_a[like_a])
+    primitive.info = {key: value for key, value in atoms.info.items() if key == DOUBTS}
+    return primitive
 
 
 def _primitive_layer(atoms: Atoms) -> Atoms:

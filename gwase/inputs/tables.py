@@ -16,6 +16,7 @@ TABLES: dict[str, dict[str, Keyword]] = {
             optional(values.periodicity),
             "[true, true, false] for a layer; none: as in the file, or as a run's vacuum suggests",
         ),
+        "magmoms": Keyword(None, optional(values.moments), MEANINGS["magmoms"]),
         "espresso": Keyword(
             None, optional(values.path), "in place of file: the .save folder of a pw.x run"
         ),

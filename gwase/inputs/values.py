@@ -226,6 +226,22 @@ def path(value: Any) -> str:
     return os.path.expanduser(os.fspath(value))
 
 
+def moments(value: Any) -> list[list[float]] | dict[str, list[float]]:
+    """As vectors. A number lies along z."""
+    component = number(-20, 20)
+
+    def one(moment: Any) -> list[float]:
+        return triple(component)(moment) if np.ndim(moment) else [0.0, 0.0, component(moment)]
+
+    if isinstance(value, Mapping):
+        found = {str(symbol).strip().capitalize(): one(x) for symbol, x in value.items()}
+        if len(found) == len(value):
+            return found
+    elif isinstance(value, list | tuple | np.ndarray):
+        return [one(moment) for moment in value]
+    raise ValueError('a list with a number or a vector for each atom, or a table like {"Cr": 3}')
+
+
 def hubbard(value: Any) -> dict[str, float]:
     if not isinstance(value, Mapping):
         raise ValueError('energies by element, like {"Ni": 6}')

@@ -17,7 +17,7 @@ from gwase.crystal.multiplets import members_in_ev
 from gwase.errors import GwaseError
 from gwase.results import band_plot, plotting
 from gwase.results.base import point_text, write_text
-from gwase.results.gaps import Filled, Gap, against_vacuum, edges, find_gap
+from gwase.results.gaps import Filled, Gap, against_vacuum, edges, find_gap, holds_the_gap
 from gwase.results.masses import straight_line
 from gwase.results.on_path import OnPath, Point
 from gwase.tabulation import Block, Table
@@ -105,7 +105,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
 
         Args:
             point: the name of a special point, or the fractional coordinates of a point of the path
-            spin: the channel, in a magnet with soc=False
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         k = self._find(point)
         energy_n = self.energies[self._channel(spin), k]
@@ -129,7 +129,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         Args:
             point: the name of a special point, or the fractional coordinates of a point of the path
             band: its number from 0; none: the highest filled one
-            spin: the channel, in a magnet with soc=False
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         if band is None and self.filled is None:
             raise GwaseError("A metal has no valence top. Name the band.")
@@ -154,7 +154,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             point: the name of a special point, or the fractional coordinates of a point of the path
             toward: another point, which gives the direction; none: the first that the path offers
             points: how many points of the path to fit, on each side
-            spin: the channel, in a magnet with soc=False
+            spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         if band not in self.bands or points < 3:
             raise GwaseError(
@@ -326,9 +326,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             f"Bands {self.bands[0]} to {self.bands[-1]} at {len(self.kpts)} k-points along "
             f"{self.route}"
         ]
-        if self._filled_s and all(
-            self.bands[0] < max(n, 1) <= self.bands[-1] for n in self._filled_s
-        ):
+        if holds_the_gap(self.bands, self.filled):
             lines += [f"gap {self.gap()}", f"direct gap {self.gap(direct=True)}"]
         channels = [", spin up", ", spin down"] if len(self.energies) == 2 else [""]
         for (name, k), (spin, which) in product(self.special_points.items(), enumerate(channels)):

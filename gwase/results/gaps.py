@@ -38,6 +38,13 @@ class Gap:
 Filled = int | tuple[int, ...] | None
 
 
+def holds_the_gap(band_n: Array, filled: Filled) -> bool:
+    """Whether a range of bands reaches across it, in every channel."""
+    if filled is None:
+        return False
+    return all(band_n[0] < max(count, 1) <= band_n[-1] for count in np.atleast_1d(filled))
+
+
 def edges(energy_kn: Array, band_n: Array, filled: Filled) -> tuple[Array, Array]:
     """The highest filled and lowest empty level at each k, in the order of these energies.
 

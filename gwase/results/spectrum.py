@@ -12,7 +12,7 @@ from gwase.arrays import Array
 from gwase.bse.lineshape import SHAPES, Line
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import absorption_text
-from gwase.results import plotting
+from gwase.results import magneto_optics, plotting
 from gwase.results.base import Result, write_text
 from gwase.tabulation import Block, Table
 
@@ -30,6 +30,14 @@ LAYER_QUANTITIES = {
     "alpha2": r"Im $\alpha$ (Å)",
     "absorbance": "Absorbance",
 }
+MAGNETIC_QUANTITIES = {
+    "kerr_rotation": "Kerr rotation (°)",
+    "kerr_ellipticity": "Kerr ellipticity (°)",
+    "faraday_rotation": "Faraday rotation (°{})",
+    "faraday_ellipticity": "Faraday ellipticity (°{})",
+    "circular_dichroism": "Circular dichroism",
+}
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _HBAR_C = _hbar * _c / _e * 1e10  # eV Å
 
 
@@ -40,6 +48,9 @@ class Spectrum(Result):
     ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, and with any Drude term.
     That of a layer's cell would depend on the vacuum, so a layer has `polarizability` and
     `absorbance` in place of ε and all that follows from it.
+
+    The tensor of a magnet has the antisymmetric part i ε_abc G_c. G is that sum over the
+    `gyration_poles`, with its second term taken away. Angles are about the `polar_axis`.
     """
 
     energies: Array
@@ -58,6 +69,9 @@ class Spectrum(Result):
     height: float | None = None  # of a layer's cell, to which the strengths refer
     normal: Array | None = None  # of a layer
     wave_number: float | None = None  # the length of a momentum, in 1/Å
+    gyration_poles: Array | None = None
+    gyration_strengths: Array | None = None
+    polar_axis: Array | None = None
 
     @property
     def eps(self) -> Array:
@@ -136,6 +150,40 @@ class Spectrum(Result):
         return (half * excess_w / (1 - np.expm1(-half) * excess_w)).imag
 
     @property
+    def kerr(self) -> Array:
+        """The polar Kerr rotation plus i times the ellipticity, in degrees. A layer is free."""
+        return self.kerr_on(1.0)
+
+    def kerr_on(self, substrate: complex) -> Array:
+        """The same for a layer on a thick substrate.
+
+        Args:
+            substrate: its dielectric constant
+        """
+        if substrate != 1:
+            self._layer_height()
+        reflected_wxx = magneto_optics.reflection(self._index_matrix(substrate))
+        return magneto_optics.turning_angle(reflected_wxx) * 180 / np.pi
+
+    @property
+    def faraday(self) -> Array:
+        """The Faraday rotation plus i times the ellipticity, in degrees per cm or for a layer."""
+        index_wxx = self._index_matrix()
+        if self.height is None:
+            angle_w = magneto_optics.turning_rate(index_wxx, self.energies / _HBAR_C * 1e8)
+        else:
+            angle_w = magneto_optics.turning_angle(magneto_optics.transmission(index_wxx))
+        return angle_w * 180 / np.pi
+
+    @property
+    def circular_dichroism(self) -> Array:
+        """ε₂ for light like (1, 1j, 0) less that for (1, -1j, 0); for a layer, Im α in Å."""
+        if self.polar_axis is None:
+            return np.zeros(len(self.energies))
+        difference_w = -2 * (self._gyration() @ self.polar_axis).imag
+        return difference_w if self.height is None else difference_w * self.height / (4 * np.pi)
+
+    @property
     def sum_rule(self) -> float:
         """The share of the f-sum rule of all valence electrons that this band window holds."""
         drude = 0.0
@@ -201,13 +249,20 @@ class Spectrum(Result):
         Args:
             ax: Matplotlib axes to draw on; none: a new figure
             quantity: eps1, eps2, refractive_index, extinction, absorption, reflectivity or loss;
-                for a layer absorbance (its default), alpha1 or alpha2
+                for a layer absorbance (its default), alpha1 or alpha2; for a magnet also kerr,
+                faraday or circular_dichroism
             label: for the legend
             filename: where to save the figure as well
         """
         columns = self._columns()
         if quantity == "eps2" and self.height is not None:
             quantity = next(x for x in ("loss", "absorbance", "alpha2") if x in columns)
+        if f"{quantity}_rotation" in columns:
+            ax = self.plot(ax, f"{quantity}_rotation", f"{label or ''} rotation".strip(), **line)
+            second = (f"{quantity}_ellipticity", f"{label or ''} ellipticity".strip())
+            self.plot(ax, *second, **{**line, "ls": "--"})
+            ax.set_ylabel(ax.get_ylabel().replace("ellipticity", "angle"))
+            return plotting.finish(ax, filename)
         if quantity not in columns:
             raise GwaseError(f"Cannot plot {quantity!r}. Choose one of {', '.join(columns)}.")
         ax = plotting.axes(ax)
@@ -219,9 +274,11 @@ class Spectrum(Result):
         }
         ax.plot(self.energies, value_w, label=label and plotting.plain(label), **style)
         xlabel = "Photon energy (eV)" if self.wave_number is None else "Energy (eV)"
-        ax.set(xlabel=xlabel, ylabel=(QUANTITIES | LAYER_QUANTITIES)[quantity])
+        per_length = "/cm" if self.height is None else ""
+        of_magnets = {name: x.format(per_length) for name, x in MAGNETIC_QUANTITIES.items()}
+        ax.set(xlabel=xlabel, ylabel=(QUANTITIES | LAYER_QUANTITIES | of_magnets)[quantity])
         ax.margins(x=0)
-        if quantity not in ("eps1", "alpha1"):
+        if quantity not in ("eps1", "alpha1", *MAGNETIC_QUANTITIES):
             ax.set_ylim(
                 0,
                 (1.25 if label else 1.05) * max(np.max(drawn.get_ydata()) for drawn in ax.lines)
@@ -246,6 +303,9 @@ class Spectrum(Result):
         """ε, which for a layer is that of a stack without interaction."""
         eps_w = 1 + self._broadened(self.poles, self.strengths)
         eps_w += (self._drude() @ self.polarization) @ self.polarization.conj()
+        helicity_c = (1j * np.cross(self.polarization.conj(), self.polarization)).real
+        if helicity_c.any():
+            eps_w += self._gyration() @ helicity_c
         eps_w.flags.writeable = False
         return eps_w
 
@@ -258,7 +318,32 @@ class Spectrum(Result):
             raise GwaseError(
                 "This spectrum holds one polarisation. Ask for all with spectrum(..., tensor=True)."
             )
-        return self._broadened(self.tensor_poles, self.tensor_strengths) + self._drude()
+        symmetric_wcc = self._broadened(self.tensor_poles, self.tensor_strengths) + self._drude()
+        return symmetric_wcc + 1j * np.tensordot(self._gyration(), _LEVI_CIVITA, 1)
+
+    def _gyration(self) -> Array:
+        """G. That of a metal has its Hall current too, as 1/ω, which is left out at ω = 0."""
+        if self.gyration_poles is None or self.gyration_strengths is None:
+            return np.zeros((1, 3))
+        line = Line(self.broadening, self.shape)
+        gyration_wc = line.odd(self.gyration_poles, self.gyration_strengths, self.energies)
+        if self.drude_plasma_squared is not None:
+            inverse_w = 1 / np.where(self.energies == 0, np.inf, self.energies)
+            gyration_wc += 2 * np.outer(inverse_w, self.gyration_strengths.sum(axis=0))
+        return gyration_wc
+
+    def _index_matrix(self, substrate: complex = 1.0) -> Array:
+        """Without a polar axis any multiple of 1 will do, since nothing turns the light."""
+        if self.wave_number is not None or "valley" in self.settings:
+            raise GwaseError("A spectrum with a momentum or a valley has no Kerr or Faraday angle.")
+        if self.polar_axis is None:
+            return np.ones((len(self.energies), 1, 1)) * np.eye(2)
+        if self.height is None:
+            return magneto_optics.index_matrix(self.tensor, self.polar_axis)
+        sheet_wxx = magneto_optics.sheet_matrix(
+            self.polarizability_tensor, self.polar_axis, self.energies / _HBAR_C
+        )
+        return np.sqrt(complex(substrate)) * np.eye(2) + sheet_wxx
 
     def _require_bulk(self) -> None:
         if self.height is not None:
@@ -279,9 +364,18 @@ class Spectrum(Result):
             names = ("eps1", "eps2", "loss") if self.height is None else ("loss",)
             return {name: getattr(self, name) for name in names}
         if self.height is None:
-            return {name: getattr(self, name) for name in QUANTITIES}
+            return {name: getattr(self, name) for name in QUANTITIES} | self._magnetic_columns()
         parts = {"alpha1": self.polarizability.real, "alpha2": self.polarizability.imag}
-        return parts | ({"absorbance": self.absorbance} if self._is_in_plane else {})
+        absorbed = {"absorbance": self.absorbance} if self._is_in_plane else {}
+        return parts | absorbed | self._magnetic_columns()
+
+    def _magnetic_columns(self) -> dict[str, Array]:
+        if self.polar_axis is None:
+            return {}
+        kerr_w = self.kerr
+        faraday_w = self.faraday
+        parts = (kerr_w.real, kerr_w.imag, faraday_w.real, faraday_w.imag, self.circular_dichroism)
+        return dict(zip(MAGNETIC_QUANTITIES, parts))
 
     def _broadened(self, pole_s: Array, strength_s: Array) -> Array:
         return Line(self.broadening, self.shape).broadened(pole_s, strength_s, self.energies)

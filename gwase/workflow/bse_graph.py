@@ -15,6 +15,7 @@ from gwase.bse.dipoles import Velocity
 from gwase.bse.exchange import Field
 from gwase.bse.sub_cells import COARSEST
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.symmetry import Magnetism
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.inputs.values import MOST_KPOINTS
@@ -23,6 +24,7 @@ from gwase.parallel.team import Team
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Runner
+from gwase.workflow.stages.channels import ChannelStage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.excitons import ExcitonTable, Recursions, Solver
 from gwase.workflow.stages.fine_levels import FineStates, spare_bands
@@ -32,6 +34,7 @@ from gwase.workflow.stages.patch import EdgeBands, PatchWindow
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.scan import ScanStage
 from gwase.workflow.stages.window import (
+    ChannelPairs,
     Dipoles,
     DividedCells,
     Selection,
@@ -43,6 +46,8 @@ from gwase.workflow.stages.window import (
 _FINE_SPACING = 0.05
 _OPENING = 2 / Hartree  # by which GW may widen the range of the gaps
 _BAND_REACH = (0.1 / Hartree, 1 / Hartree)  # from the edges, of the bands of a patch by default
+_FLIP = "flip"
+_COVER = 2  # more bands of the merged list, for the points at which it was not looked at
 _PATCH_NEEDS_TDA = "A window in kpts and an accuracy need tda=True."
 
 
@@ -63,7 +68,11 @@ class BSEGraph:
             raise GwaseError(
                 f"valence = {self.valence}, but only {filled} bands are occupied. Lower it."
             )
-        if self.spin is Spin.TRIPLET and self.setup.spinors == 2:
+        if self.parameters["spin"] == _FLIP and self.setup.channels == 1:
+            raise GwaseError(
+                'spin="flip" needs a magnet with soc=False. Spinor excitons hold those already.'
+            )
+        if self.spin is Spin.TRIPLET and self._per_spin == 2:
             raise GwaseError(
                 'spin="triplet" needs soc=False. With spinors, see the singlet_weights of the '
                 "excitons."
@@ -91,17 +100,23 @@ class BSEGraph:
     def valence(self) -> int:
         per_spin = max(3, 3 * len(self.setup.crystal.symbols) // 2)
         return self.parameters["valence"] or min(
-            self.setup.filling.bands, self.setup.spinors * per_spin
+            self.setup.filling.bands, self._per_spin * per_spin
         )
 
     @property
     def conduction(self) -> int:
         per_spin = max(4, 2 * len(self.setup.crystal.symbols))
-        return self.parameters["conduction"] or self.setup.spinors * per_spin
+        return self.parameters["conduction"] or self._per_spin * per_spin
 
     @property
     def spin(self) -> Spin:
-        return Spin(self.parameters["spin"])
+        """Pairs that flip their spin are dark and feel no exchange, as triplets are."""
+        return Spin.TRIPLET if self.parameters["spin"] == _FLIP else Spin(self.parameters["spin"])
+
+    @property
+    def _per_spin(self) -> int:
+        """The bands that users count, for each orbital."""
+        return self.setup.spinors // self.setup.channels
 
     @property
     def blocks(self) -> Blocks:
@@ -112,7 +127,9 @@ class BSEGraph:
         """Whether the direct kernel is the exact one."""
         if self.parameters["kernel"] != "auto":
             return self.parameters["kernel"] == "exact"
-        return prefers_exact_kernel(self.grid, self.gw.basis.grid, self.valence * self.conduction)
+        return prefers_exact_kernel(
+            self.grid, self.gw.basis.grid, self.valence * self.conduction * self.setup.channels**2
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -186,11 +203,13 @@ class BSEGraph:
         """The same as for a whole fine grid."""
         spare = spare_bands(self.setup, metal=False, scissor=False)
         start = max(0, self.setup.filling.bands - self.valence - spare)
-        return GridCorrections.covering(self.gw.sigma, start, self._fine_bands(metal=False))
+        return GridCorrections.covering(
+            self.gw.sigma, start, self._fine_bands(self.conduction, metal=False)
+        )
 
-    def _fine_bands(self, metal: bool) -> int:
+    def _fine_bands(self, conduction: int, metal: bool) -> int:
         """The window and its spare bands, of which an insulator has those within the sums."""
-        needed = self.setup.filling.bands + self.conduction
+        needed = self.setup.filling.bands + conduction
         count = needed + spare_bands(self.setup, metal, self.scissor is not None)
         return count if metal else max(needed, min(count, self.gw.basis.nbands))
 
@@ -200,6 +219,11 @@ class BSEGraph:
             raise GwaseError(
                 "Patches need states at any k-point, which BerkeleyGW's files do not give. Start "
                 "from DFT or DFT.from_espresso."
+            )
+        if self.setup.channels == 2:
+            raise GwaseError(
+                "A magnet with soc=False has no patches of fine grids, and so no accuracy of "
+                "excitons. Use a whole grid, or set soc=True."
             )
         return ScanStage(self.field, self._corrections.stop + 1)
 
@@ -211,19 +235,41 @@ class BSEGraph:
         gw = self.gw
         scissor = self.scissor
         metal = run.get(Survey(self.field)).metal
+        valence, conduction = self._merged_counts(run)
         gw_bands = gw.one_shot.screening.bands.on(self.field)
         same_states = self.grid == gw_bands.grid and gw_bands.spinors == self.setup.spinors
         states = FineStates(
             dft=self.field,
             grid=self.grid,
-            nbands=self._fine_bands(metal),
+            nbands=self._fine_bands(conduction, metal),
             precision=gw.precision,
             chosen_by=gw.chosen_by,
             reusable=gw_bands if same_states else None,
             check_later_stages=self.require_memory,
         )
         levels = gw.sigma if scissor is None else scissor
-        return WindowStage(states, levels, self.valence, self.conduction, selection)
+        pairs = ChannelPairs(self.valence, self.conduction, int(self.spin is Spin.TRIPLET))
+        split = self.setup.channels == 2
+        return WindowStage(states, levels, valence, conduction, selection, pairs if split else None)
+
+    def _merged_counts(self, run: Runner) -> tuple[int, int]:
+        """The valence and conduction bands that hold those of each channel."""
+        setup = self.setup
+        if setup.channels == 1:
+            return self.valence, self.conduction
+        filled = setup.filling.bands
+        fermi = run.get(Survey(self.field)).filling.fermi
+        count = filled // 2 + self.conduction
+        while True:
+            found = run.get(ChannelStage(self.field, setup.stars.irreducible_pi, count))
+            needed = int((found.energy_skn < fermi).sum(axis=2).max()) + self.conduction
+            if needed <= count:
+                break
+            count = needed
+        span = found.around(fermi, self.valence, self.conduction)
+        most = self.gw.basis.nbands if self.scissor is None else span.stop + _COVER
+        stop = max(span.stop, min(span.stop + _COVER, most))
+        return min(filled, filled - span.start + _COVER), stop - filled
 
     def dipoles(self, run: Runner) -> Dipoles:
         return Dipoles(self.window(run), Velocity(self.parameters["dipoles"]))
@@ -268,12 +314,12 @@ class BSEGraph:
         sampling = self.setup.sampling(self.grid)
         whole = isinstance(window, WindowStage) and window.selection is None
         possible = whole and self.setup.system is not None and not run.get(Survey(self.field)).metal
-        possible = possible and sampling.spacing <= COARSEST
+        possible = possible and sampling.spacing <= COARSEST and self.setup.channels == 1
         if integrate and not possible:
             raise GwaseError(
                 "integrate=True needs an insulator with a Hamiltonian, on a whole grid without a "
-                f"momentum, whose steps are below {COARSEST / Bohr:.2f}/Å. Leave it out, or "
-                "raise kpts."
+                f"momentum, whose steps are below {COARSEST / Bohr:.2f}/Å. A magnet needs "
+                "soc=True for it. Leave it out, or raise kpts."
             )
         if integrate is None:
             bulk = self.setup.crystal.layer is None
@@ -291,8 +337,21 @@ class BSEGraph:
     def recursions(self, run: Runner, parts: DividedCells | None = None) -> Recursions:
         if self.blocks.coupled and self.parameters["direct"] and any(self.momentum):
             raise GwaseError("A spectrum with a momentum needs tda=True, or else direct=False.")
+        self._require_reciprocity()
         field = Field.LOCAL if any(self.momentum) else Field.WHOLE
         return Recursions(self.hamiltonian(run, field), Velocity(self.parameters["dipoles"]), parts)
+
+    def _require_reciprocity(self) -> None:
+        """A spectrum takes the de-excitations at Q to be the excitations there, time-reversed."""
+        momentum = np.array(self.momentum)
+        if self.setup.magnetism is not Magnetism.NONCOLLINEAR or not momentum.any():
+            return
+        reversed_g = abs(self.setup.symmetry.matrices @ momentum + momentum).max(axis=1) < 1e-7
+        if self.blocks.coupled or not reversed_g.any():
+            raise GwaseError(
+                "In a magnet with soc=True, a spectrum with a momentum needs tda=True, and a "
+                "symmetry that reverses the momentum. Use excitons(), or soc=False."
+            )
 
     def steps(self, team: Team) -> list[Step]:
         if self.depth is not None:  # the size of a patch is known only from its bands
@@ -301,8 +360,8 @@ class BSEGraph:
             sizes=self.setup.sizes,
             grid=self.grid,
             irreducible=len(self.setup.orbits(self.grid.points)),
-            valence=self.valence,
-            conduction=self.conduction,
+            valence=self.valence * self.setup.channels,
+            conduction=self.conduction * self.setup.channels,
             cutoff=self.gw.basis.cutoff,
             blocks=self.blocks,
             team=team,

@@ -14,6 +14,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.crystal.magnetic_group import gyration_axes
 from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
@@ -331,6 +332,19 @@ class BSELink:
         graph = self.graph(momentum)
         run = self.runner()
         return Optics(graph, run, graph.parts(run, integrate))
+
+    def polar_axis(self) -> Array | None:
+        """Along which a magnet is looked at. It stays the same if all moments are reversed."""
+        setup = self.dft.setup
+        axis_xc = gyration_axes(setup.space_group)
+        if not len(axis_xc):
+            return None
+        if setup.crystal.layer is not None:
+            return setup.crystal.layer.normal_c
+        moment_c = axis_xc.T @ axis_xc @ self.dft.moments()[0]
+        length = np.linalg.norm(moment_c)
+        axis_c = moment_c / length if length > 1e-3 else axis_xc[-1]
+        return axis_c * np.sign(axis_c[abs(axis_c).round(4).argmax()])
 
     def excitons(self, count: int | None, momentum: Array | None) -> ExcitonReport:
         return report(self.graph(momentum), self.runner(), count)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.symmetry import Magnetism
 from gwase.errors import GwaseError
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.exciton_levels import ExcitonLevels, long_wave_tensor, lowest_levels
@@ -43,7 +44,9 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
         warnings += _unresolved(levels, str(window.grid))
     group = table.hamiltonian.kernel.group(window)
     rotation_gcc = graph.setup.point_group
-    symmetric = group.time_reversal and len(group.rotations) == len(rotation_gcc)
+    symmetric = bool(group.time_reversal) and len(group.rotations) == len(rotation_gcc)
+    if graph.setup.magnetism is not Magnetism.NONE:
+        symmetric = len(group) == len(graph.setup.space_group)
     return ExcitonReport(
         levels=levels,
         resolved_s=resolved_s,

@@ -11,16 +11,19 @@ from ase.calculators.calculator import compare_atoms
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 
+from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.listed_grid import grid_behind
 from gwase.crystal.space_group import lattice_symmetry
+from gwase.dft.moments import atomic_moments
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions
-from gwase.formats.espresso import averaged_like_espresso, read_espresso
+from gwase.formats.espresso import EspressoRun, averaged_like_espresso, read_espresso
 from gwase.formats.stored_field import StoredField
 from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, periodic_axes, recognised_pbc, with_layer_cell
-from gwase.inputs.setup import ImportedDensity, KohnShamSetup
+from gwase.inputs.setup import Imported, ImportedDensity, ImportedMagnet, KohnShamSetup
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.inputs.structure import as_crystal, fingerprint
 from gwase.pseudo.potential import Potential
@@ -66,6 +69,8 @@ class EspressoLink(DFTLink):
         self.structure = Atoms(
             source.symbols, source.position_ac * Bohr, cell=source.cell * Bohr, pbc=True
         )
+        if source.spin_c:
+            self.structure.set_initial_magnetic_moments(_moments(source))
         grid = source.grid or self._listed_grid()
         self.structure.pbc = periodic_axes(2) if source.isolated_layer else _pbc(self.atoms, grid)
         width = _TETRAHEDRA_SMEARING if source.smearing is None else source.smearing * Hartree
@@ -73,7 +78,7 @@ class EspressoLink(DFTLink):
             "xc": source.functional,
             "ecut": f"{source.cutoff!r} Ha",
             "kpts": grid and {"size": list(grid.size), "shift": list(grid.shift)},
-            "soc": source.spin_orbit,
+            "soc": source.spin_orbit or len(source.spin_c) == 3,
             "smearing": None if source.occupations == "fixed" else width,
             "pseudopotentials": named_potentials if missing else source.potentials,
         }
@@ -103,7 +108,9 @@ class EspressoLink(DFTLink):
 
     def potentials(self) -> dict[str, Potential]:
         found = super().potentials()
-        if self.parameters["soc"]:
+        # A magnet has spinors also where the run had no spin-orbit coupling.
+        uncoupled = len(self._source.spin_c) == 3 and not self._source.spin_orbit
+        if self.parameters["soc"] and not uncoupled:
             return found
         for potential in set(found.values()) - self._averaged.keys():
             self._averaged[potential] = averaged_like_espresso(potential)
@@ -112,7 +119,11 @@ class EspressoLink(DFTLink):
     def stage(self) -> MeanFieldStage:
         if self._density_inputs() != self._of_the_run:
             return self.energy_stage()
-        setup = self.kohn_sham_setup(ImportedDensity(self._source.density, self._source.fft_grid))
+        source = self._source
+        imported: Imported = ImportedDensity(source.density, source.fft_grid)
+        if source.spin_c:
+            imported = ImportedMagnet(source.density, source.fft_grid, source.spin_c)
+        setup = self.kohn_sham_setup(imported)
         if setup.open_axis is not None and not self._source.isolated_layer:
             setup = self._in_stack.get(setup, partial(replace, setup, stacked=True))
         return EspressoStage(setup, self.parameters["maxiter"], self._source, self._folder)
@@ -206,6 +217,18 @@ class BerkeleyGWLink(DFTLink):
         except GwaseError as error:
             raise GwaseError(f"{self._wfn.path}: {error}") from None
         return StoredField(self._wfn, crystal, symmetry, *self._others)
+
+
+def _moments(source: EspressoRun) -> Array:
+    """Those of the run's own density, whose symmetry they then stand for."""
+    position_ai = source.position_ac @ np.linalg.inv(source.cell)
+    crystal = Crystal(source.cell, tuple(source.symbols), position_ai)
+    miller_Gi = np.unique(source.density.miller_Gi, axis=0)
+    spin_cG = np.array([field.at(miller_Gi) for field in source.spin_c])
+    moment_ac = atomic_moments(crystal, miller_Gi, spin_cG)
+    # So that the smallest moments still count as magnetic.
+    moment_ac *= max(1.0, 0.1 / abs(moment_ac).max())
+    return moment_ac if len(spin_cG) == 3 else moment_ac[:, 0]
 
 
 def _pbc(atoms: Atoms, grid: Grid | None) -> list[bool]:

@@ -1,18 +1,20 @@
 """What is observed of the BSE's solutions: excitons, their shape, and the dielectric function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.bse import analysis
+from gwase.bse import analysis, gyration
 from gwase.bse.lineshape import Line
 from gwase.bse.oscillators import Oscillators, Probed, from_dipoles, of_parts, unresolved_peak
 from gwase.bse.sources import GridSource
 from gwase.bse.valleys import Valley
 from gwase.bse.window import VALENCE, Window
+from gwase.crystal.magnetic_group import gyration_axes
 from gwase.crystal.multiplets import multiplets
+from gwase.crystal.symmetry import Magnetism
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.errors import GwaseError
 from gwase.workflow.bse_graph import BSEGraph
@@ -32,6 +34,7 @@ class Absorption:
     solver: Solver | None  # None without the interaction
     plasma_cc: Array | None  # ω_p² of a metal's free carriers
     warnings: tuple[str, ...]
+    gyration: Oscillators | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +62,21 @@ class Optics:
 
     def independent(self, unit_c: Array) -> Absorption:
         """Without the electron-hole interaction."""
+        window = self.window
         if self.parts is not None and self._dipoles().any():
-            tensors = of_parts(self.run.get(self.parts), self._rotations)
+            parts = self.run.get(self.parts)
+            tensors = of_parts(parts, self._rotations)
+            odd = gyration.of_parts(parts, self._axes) if self._gyrotropic else None
         else:
-            tensors = from_dipoles(self.window.energy_t, self._dipoles(), self._rotations)
-        return self._absorption(tensors.along(unit_c), tensors, None, self.graph.window(self.run))
+            tensors, odd = self._of_dipoles(window.energy_t, self._dipoles())
+        found = self._absorption(tensors.along(unit_c), tensors, None, self.graph.window(self.run))
+        return replace(found, gyration=odd)
 
     def interacting(self, unit_c: Array, energy_w: Array, line: Line, tensor: bool) -> Absorption:
-        """Converged for these energies and this line. A recursion gives the `tensor` on demand."""
+        """Converged for these energies and this line.
+
+        A recursion gives the `tensor` on demand, and always if that has an antisymmetric part.
+        """
         run = self.run
         graph = self.graph
         size = len(self.window)
@@ -75,8 +85,11 @@ class Optics:
         if self.parts is None and graph.solver(run, None) is Solver.DENSE:
             table = graph.excitons(run, size)
             found = table.lowest(run, size)
-            tensors = from_dipoles(found.energy_s, found.dipoles(self._dipoles()), self._rotations)
-            return self._absorption(tensors.along(unit_c), tensors, Solver.DENSE, table)
+            tensors, odd = self._of_dipoles(found.energy_s, found.dipoles(self._dipoles()))
+            absorption = self._absorption(tensors.along(unit_c), tensors, Solver.DENSE, table)
+            return replace(absorption, gyration=odd)
+        if self._gyrotropic:
+            self._require_resonant()
         recursions = graph.recursions(run, self.parts)
 
         def recursion(direction_c: Array) -> tuple[Array, Array]:
@@ -87,8 +100,10 @@ class Optics:
             recursion, self._rotations, recursions.hamiltonian.kernel.group(self.window).rotations
         )
         polarized = probed.along(unit_c)
-        return self._absorption(
-            polarized, probed.tensors() if tensor else None, Solver.ITERATIVE, recursions
+        whole = probed.tensors() if tensor or self._gyrotropic else None
+        odd = gyration.from_recursions(recursion, self._axes) if self._gyrotropic else None
+        return replace(
+            self._absorption(polarized, whole, Solver.ITERATIVE, recursions), gyration=odd
         )
 
     def longitudinal(self, energy_w: Array, line: Line, interaction: bool) -> Absorption:
@@ -117,6 +132,8 @@ class Optics:
         run = self.run
         if not self._dipoles().any():
             return self.independent_in(valley, unit_c)
+        if self.graph.setup.magnetism is not Magnetism.NONE and self.graph.blocks.coupled:
+            raise GwaseError("The spectrum of a valley in a magnet needs tda=True.")
         recursions = self.graph.recursions(run)
         with run.team.stage("spectrum"):
             parts = [x.poles(energy_w, line) for x in recursions.in_valley(run, unit_c, valley)]
@@ -126,6 +143,29 @@ class Optics:
     @property
     def _rotations(self) -> Array:
         return self.graph.setup.point_group
+
+    @property
+    def _axes(self) -> Array:
+        return gyration_axes(self.graph.setup.space_group)
+
+    @property
+    def _gyrotropic(self) -> bool:
+        return len(self._axes) > 0
+
+    def _of_dipoles(
+        self, pole_s: Array, dipole_sa: Array
+    ) -> tuple[Oscillators, Oscillators | None]:
+        """The symmetric and any antisymmetric part of ε."""
+        odd = gyration.from_dipoles(pole_s, dipole_sa, self._axes) if self._gyrotropic else None
+        return from_dipoles(pole_s, dipole_sa, self._rotations), odd
+
+    def _require_resonant(self) -> None:
+        """Beyond Tamm and Dancoff a recursion follows only real fields, and no circular ones."""
+        if self.graph.blocks.coupled:
+            raise GwaseError(
+                'With tda=False, the spectrum of this magnet needs solver="dense", and no '
+                "integrate=True. Set that, or tda=True."
+            )
 
     def _dipoles(self) -> Array:
         """Light does not couple to triplets."""

@@ -10,12 +10,13 @@ from gwase.crystal.fractions import most_symmetric_reading
 from gwase.crystal.space_group import count_operations, find_symmetry
 from gwase.formats.cif.block import Block, Contradiction, read_blocks, to_number
 from gwase.formats.cif.checks import Reading, check, density_doubt
-from gwase.formats.cif.operations import Setting, possible_settings, stated_group
+from gwase.formats.cif.moments import is_magnetic, magnetic_setting, moments_of
+from gwase.formats.cif.operations import Setting, possible_settings, require_group, stated_group
 from gwase.formats.cif.sites import Site, distinct, expand, read_sites
 
 _UNSUPPORTED = {
-    r"_space_group_symop_magn|_space_group_magn|_atom_site_moment": "a magnetic structure",
-    r"_space_group_symop_ssg|_cell_wave_vector|_atom_site_displace": "a modulated structure",
+    r"_space_group_symop_(magn_)?ssg|_atom_site_moment_fourier": "a modulated structure",
+    r"_cell_wave_vector|_atom_site_displace": "a modulated structure",
 }
 _EXACT = 2e-4  # Å, the default symprec
 _ROUGHLY = 0.05  # Å: the symmetry that coordinates of two or three digits still show
@@ -36,6 +37,8 @@ def read_cif(text: str, most_atoms: int) -> tuple[Atoms, list[str]]:
             raise Contradiction(f"it describes {what}, which is not supported")
     cell = _cell(block)
     sites = read_sites(block, cell)
+    if is_magnetic(block):
+        return _magnet(block, sites, cell, most_atoms), []
     settings = possible_settings(block, cell)
     readings = []
     faults = []
@@ -50,6 +53,15 @@ def read_cif(text: str, most_atoms: int) -> tuple[Atoms, list[str]]:
     _require_stated_symmetry(block, reading)
     doubts = (reading.setting.doubt, assumed, density_doubt(block, reading))
     return _on_special_positions(reading), [doubt for doubt in doubts if doubt]
+
+
+def _magnet(block: Block, sites: list[Site], cell: Array, most_atoms: int) -> Atoms:
+    setting = magnetic_setting(block)[0]
+    require_group(setting, cell)
+    reading = _checked_reading(block, sites, setting, cell, most_atoms)
+    atoms = _on_special_positions(reading)
+    atoms.set_initial_magnetic_moments(moments_of(block, sites, atoms))
+    return atoms
 
 
 def _cell(block: Block) -> Array:

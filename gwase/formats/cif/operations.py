@@ -80,6 +80,18 @@ def _from_list(texts: list[str]) -> Setting:
         raise Contradiction(f"it lists more than {_MOST_OPERATIONS} operations")
     operation_oij = np.array([parse_operation(text) for text in texts])
     setting = Setting("its listed operations", operation_oij[:, :, :3], operation_oij[:, :, 3])
+    _require_closed(setting, texts)
+    return setting
+
+
+def require_group(setting: Setting, cell: Array) -> None:
+    """Of operations that were put together from several lists."""
+    _require_closed(setting, [f"operation {number + 1}" for number in range(len(setting))])
+    if setting.strain(cell) > _SAME_METRIC:
+        raise Contradiction(f"its cell lacks the symmetry of {setting.name}")
+
+
+def _require_closed(setting: Setting, texts: list[str]) -> None:
     members = setting.as_set()
     for text, rotation, translation in zip(texts, setting.rotation_oij, setting.translation_oi):
         products = _as_set(
@@ -89,7 +101,6 @@ def _from_list(texts: list[str]) -> Setting:
             raise Contradiction(
                 f"its operations are not a whole group: a product with {text[:60]!r} is missing"
             )
-    return setting
 
 
 def _from_names(block: Block) -> list[Setting]:

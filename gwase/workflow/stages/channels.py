@@ -22,6 +22,14 @@ class ChannelBands:
     position_skn: Array
     filled_s: tuple[int, int]  # in an insulator
 
+    def around(self, fermi: float, valence: int, conduction: int) -> range:
+        """Of the merged list, with so many bands of each channel on either side of `fermi`."""
+        edge_sk1 = (self.energy_skn < fermi).sum(axis=2, keepdims=True)
+        number_n = np.arange(self.energy_skn.shape[2])
+        inside_skn = (edge_sk1 - valence <= number_n) & (number_n < edge_sk1 + conduction)
+        position_x = self.position_skn[inside_skn]
+        return range(int(position_x.min()), int(position_x.max()) + 1)
+
     def span(self, band_n: Array) -> range:
         """Of the merged list, that holds these bands of both channels at all points."""
         position_skn = self.position_skn[:, :, band_n]

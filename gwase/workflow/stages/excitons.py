@@ -98,10 +98,10 @@ class Recursions(Stage[dict[str, Chain]]):
         return self._chain(run, point_name(unit_c), start)
 
     def in_valley(self, run: Runner, unit_c: Array, valley: Valley) -> list[Chain]:
-        """Two, whose spectra add up to that of a valley."""
+        """Those whose spectra add up to that of a valley."""
         window = run.get(self.hamiltonian.window)
         name = point_name(np.array([unit_c.real, unit_c.imag, valley.k]))
-        starts = valley.even_parts(window, self._dipoles(run), unit_c)
+        starts = valley.starts(window, self._dipoles(run), unit_c)
         return [self._chain(run, f"{name}-{x}", start.copy) for x, start in enumerate(starts)]
 
     def _dipoles(self, run: Runner) -> Array:

@@ -13,6 +13,7 @@ from gwase.bse.sources import GridSource, SortedLevels
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.sampling import Sampling
+from gwase.crystal.states import States
 from gwase.electrons.bands import Bands
 from gwase.electrons.occupations import closing_warnings, require_same_filling
 from gwase.electrons.orbitals import Holding, Orbitals
@@ -149,6 +150,9 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         spare = spare_bands(self.states.dft.setup, bands.occupations.metal, scissor)
         return max(0, bands.occupations.filling.bands - self.valence - spare)
 
+    def _channels(self, states: States) -> Array | None:
+        return states.channel_n if self.states.dft.setup.channels == 2 else None
+
     def _scissored(self, bands: Bands, scissor: float, p: int) -> SortedLevels:
         states = bands.orbitals.low(p).window(self._first_band(bands), self.states.nbands)
         f_n = bands.occupation_pn[p][states.band_n]
@@ -156,7 +160,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
             raise GwaseError(NO_GAP_FOR_SCISSOR)
         energy_n = scissored(states.energy_n, f_n, scissor)
         reference_n = bands.mean_field.unshifted(states)[0].energy_n
-        return SortedLevels(states.band_n, energy_n, f_n, reference_n)
+        return SortedLevels(states.band_n, energy_n, f_n, reference_n, self._channels(states))
 
     def _quasiparticles(
         self, run: Runner, sigma: SelfEnergy, states: GridStates
@@ -184,7 +188,10 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
                 f_n = occupations.in_order(energy_n, band_n[0])
             order = np.lexsort((energy_n, -f_n.round(6)))
             reference_n = corrected.states.energy_n
-            levels = SortedLevels(band_n[order], energy_n[order], f_n[order], reference_n[order])
+            channel_n = self._channels(bands.orbitals.low(p)[band_n[order]])
+            levels = SortedLevels(
+                band_n[order], energy_n[order], f_n[order], reference_n[order], channel_n
+            )
             return levels, lost_n[used_n - band_n[0]]
 
         with run.team.stage("fine states"):

@@ -45,6 +45,15 @@ class Selection:
         return group.little_group(np.array(self.momentum)) if setup.reduce else group.trivial()
 
 
+@dataclass(frozen=True)
+class ChannelPairs:
+    """Of a collinear magnet: the bands of each channel, and by how much a pair changes its spin."""
+
+    valence: int
+    conduction: int
+    spin_change: int
+
+
 @dataclass(frozen=True, eq=False)
 class TransitionStage(Stage[Window]):
     """Its subclasses are the two ways to the states: on a whole grid, or only where needed."""
@@ -83,6 +92,8 @@ class WindowStage(TransitionStage):
     valence: int
     conduction: int
     selection: Annotated[Selection | None, IfSet()] = None
+    # Among those bands, which then count both channels.
+    pairs: Annotated[ChannelPairs | None, IfSet()] = None
 
     @property
     def setup(self) -> Setup:
@@ -103,7 +114,10 @@ class WindowStage(TransitionStage):
     def compute(self, run: Runner) -> Window:
         holes = run.get(self._holes)[0]
         electrons = run.get(self._electrons)[0]
-        pairing = Pairing(holes, electrons, self.valence, self.conduction, self._momentum)
+        pairs = self.pairs or ChannelPairs(self.valence, self.conduction, 0)
+        pairing = Pairing(
+            holes, electrons, pairs.valence, pairs.conduction, self._momentum, pairs.spin_change
+        )
         if self.selection is None:
             window = Window(self.sampling, holes.stars, pairing)
         else:
