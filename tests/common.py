@@ -62,7 +62,8 @@ def reference(name):
     settings = dict(data["dft"]["settings"])
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = {
-            s: shared(f"pseudopotentials/{x}") for s, x in settings["pseudopotentials"].items()
+            s: x if x.startswith("hgh") else shared(f"pseudopotentials/{x}")
+            for s, x in settings["pseudopotentials"].items()
         }
     return data, DFT(Atoms(**{"pbc": True} | data["structure"]), **settings)
 

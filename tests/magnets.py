@@ -1,4 +1,4 @@
-"""Small magnets for the tests. An atom of Sb or Bi has a half-filled p shell, and a wide gap."""
+"""Small magnets for the tests. An atom of As has a half-filled p shell, and so a gap."""
 
 from dataclasses import replace
 
@@ -10,29 +10,29 @@ from gwase import DFT
 TILTED = np.array([1.0, 2.0, 2.0]) / 3
 
 
-def ferromagnet(moment=3.0, symbol="Sb"):
+def ferromagnet(moment=3.0):
     """Without inversion."""
-    cell = [[0, 3.3, 3.3], [3.3, 0, 3.3], [3.3, 3.3, 0]]
+    cell = 3.5 * (1 - np.eye(3))
     positions = [(0, 0, 0), (0.27, 0.27, 0.27)]
     magmoms = np.array([moment, 0 * np.array(moment)])
-    return Atoms([symbol, "He"], scaled_positions=positions, cell=cell, pbc=True, magmoms=magmoms)
+    return Atoms("AsHe", scaled_positions=positions, cell=cell, pbc=True, magmoms=magmoms)
 
 
 def antiferromagnet(moment=3.0):
     """A translation exchanges its two atoms."""
     positions = [(0, 0, 0), (0.5, 0.5, 0.5)]
     magmoms = np.array([moment, -np.array(moment)])
-    return Atoms("Sb2", scaled_positions=positions, cell=[5.0, 5.0, 5.4], pbc=True, magmoms=magmoms)
+    return Atoms("As2", scaled_positions=positions, cell=[4.8, 4.8, 5.2], pbc=True, magmoms=magmoms)
 
 
 def small(atoms, **keywords):
-    return DFT(atoms, **{"ecut": 90, "kpts": (2, 2, 2), **keywords})
+    return DFT(atoms, **{"ecut": 85, "kpts": (2, 2, 2), **keywords})
 
 
-def without_spin_orbit(dft):
+def without_spin_orbit(dft, **changes):
     """The same calculator, whose potentials have lost that term."""
     potentials = {
-        symbol: replace(potential.without_spin_orbit(), parameters=None)
+        symbol: replace(potential.without_spin_orbit(), parameters=None, **changes)
         for symbol, potential in dft.link.potentials().items()
     }
     dft.link.potentials = lambda: potentials

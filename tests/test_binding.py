@@ -143,17 +143,28 @@ def with_spin():
         (Atoms(silicon(), info={"charge": -1}), r"charged \(-1"),
         (decorated(charge=[0.5, 0]), "charged"),
         (decorated().set_charge(1), "charged"),
-        (Atoms(silicon(), magmoms=[0.1, -0.1]), "magnetic"),
-        (decorated(magmom=[Magmom([0.5, 0, 0]), None]), "magnetic"),
-        (with_spin(), "magnetic"),
         (Atoms(silicon(), charges=[0.4, -0.401], magmoms=[0.001, -0.002]), None),
         (Atoms(silicon(), info={"occupancy": {"0": {"Si": "?"}}}), None),
         (decorated(magmom=[0.001, -0.0]), None),
     ],
 )
-def test_charges_and_moments(structure, message):
+def test_charges(structure, message):
     if message is None:
         assert DFT(structure, **SMALL).get_number_of_electrons() == 8
+        assert not DFT(structure, **SMALL).get_spin_polarized()
         return
     with pytest.raises(GwaseError, match=message):
         DFT(structure, **SMALL).get_number_of_electrons()
+
+
+@pytest.mark.parametrize(
+    ("structure", "moments"),
+    [
+        (Atoms(silicon(), magmoms=[0.1, -0.1]), ((0, 0, 0.1), (0, 0, -0.1))),
+        (decorated(magmom=[Magmom([0.5, 0, 0]), None]), ((0.5, 0, 0), (0, 0, 0))),
+        (with_spin(), ((0, 0, 1), (0, 0, 0))),
+    ],
+)
+def test_moments_switch_magnetism_on(structure, moments):
+    assert DFT(structure, **SMALL | {"soc": True}).link.setup.moments == moments
+    assert DFT(structure, **SMALL | {"soc": False}).get_spin_polarized()

@@ -16,7 +16,7 @@ def changed(**attributes):
 
 def magnetic():
     atoms = zincblende()
-    atoms.set_initial_magnetic_moments([1, 0])
+    atoms.set_initial_magnetic_moments([4, 0])
     return atoms
 
 
@@ -35,7 +35,7 @@ def magnetic():
         (zincblende(), {"xc": "HSE06"}, "one of 'LDA'"),
         (changed(pbc=(True, False, False)), {}, "wires and molecules"),
         (Atoms("H2", [(0, 0, 0), (0, 0, 1)], pbc=True), {}, "not periodic"),
-        (magnetic(), {}, "magnetic"),
+        (magnetic(), {}, "only 3 electrons"),
         (changed(positions=[(0, 0, 0), (0, 2.75, 2.9)]), {}, "overlap"),
         (changed(positions=[(0, 0, 0), (0, np.nan, 1)]), {}, "NaN"),
         (changed(info={"occupancy": {"0": {"Ga": 0.9}}}), {}, "partial occupancies"),

@@ -38,7 +38,15 @@ def execute(name, text, folder):
     assert done.returncode == 0, done.stdout[-2000:]
 
 
-def pw(folder, atoms, potentials, system="", kpts="automatic\n2 2 2 0 0 0", calculation="scf"):
+def pw(
+    folder,
+    atoms,
+    potentials,
+    system="",
+    kpts="automatic\n2 2 2 0 0 0",
+    calculation="scf",
+    forces=True,
+):
     for file in potentials.values():
         shutil.copyfile(file, folder / file.name)
     species = "\n".join(f"{symbol} 1 {file.name}" for symbol, file in potentials.items())
@@ -47,7 +55,7 @@ def pw(folder, atoms, potentials, system="", kpts="automatic\n2 2 2 0 0 0", calc
     )
     cell = "\n".join(" ".join(f"{x:.12f}" for x in row) for row in atoms.cell.array)
     text = f"""&control calculation='{calculation}', prefix='x', outdir='.',
-pseudo_dir='.', tprnfor=.true. /
+pseudo_dir='.', tprnfor=.{forces}. /
 &system ibrav=0, nat={len(atoms)}, ntyp={len(potentials)}, ecutwfc=16, {system} /
 &electrons conv_thr=1e-11, diago_full_acc=.true. /
 ATOMIC_SPECIES\n{species}\nATOMIC_POSITIONS angstrom\n{positions}
@@ -169,7 +177,7 @@ def test_hdf5_density_and_newer_xml(silicon, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("<lsda>false", "<lsda>true", "spin polarisation"),
+        ("</input>", "<spin_constraints>total</spin_constraints></input>", "constrained"),
         ("<convergence_achieved>true", "<convergence_achieved>false", "did not converge"),
         ("<functional>PZ", "<functional>BLYP", "BLYP"),
         ("<functional>PZ", "<functional>PW", "differ from that run's"),

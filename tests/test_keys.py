@@ -73,6 +73,7 @@ NEUTRAL = [
     ("dft", "symmetry", False, {}),
     ("dft", "maxiter", 50, {}),
     ("dft", "allow_ghosts", True, {}),
+    ("dft", "hubbard", {"Ga": 0}, {}),  # test_hubbard.py changes a U
     ("gw", "time_limit", 1e6, {}),
     ("gw", "maxiter", 5, ITERATED),
     ("gw", "precision", "double", {}),

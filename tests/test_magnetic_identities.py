@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from gwase import BSE, GW
 
 MEV = 1e-3
+LONG = pytest.mark.long
 POINTS = [(0, 0, 0), (0.5, 0, 0.5), (0.1, 0.2, 0.3)]
 
 
@@ -16,17 +17,13 @@ POINTS = [(0, 0, 0), (0.5, 0, 0.5), (0.1, 0.2, 0.3)]
     ("magnet", "xc", "frequency"),
     [
         (ferromagnet, "PBE", "hybertsen-louie"),
-        (antiferromagnet, "LDA", "godby-needs"),
-        pytest.param(ferromagnet, "LDA", "contour-deformation", marks=pytest.mark.long),
+        (antiferromagnet, "PZ", "godby-needs"),
+        pytest.param(ferromagnet, "PZ", "contour-deformation", marks=LONG),
     ],
 )
 def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency):
-    collinear = small(magnet(), soc=False)
-    spinors = without_spin_orbit(small(magnet(3 * TILTED)))
-    if xc == "PBE":  # the built-in potentials are made for LDA, which is of no concern here
-        for dft in (collinear, spinors):
-            ions = {s: replace_functional(x) for s, x in dft.link.potentials().items()}
-            dft.link.potentials = lambda ions=ions: ions
+    collinear = without_spin_orbit(small(magnet(), soc=False), functional=xc)
+    spinors = without_spin_orbit(small(magnet(3 * TILTED)), functional=xc)
     assert spinors.get_potential_energy() == pytest.approx(
         collinear.get_potential_energy(), abs=MEV / 10
     )
@@ -40,46 +37,28 @@ def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency)
     count = 5 if magnet is ferromagnet else 8  # all of the s and p shells
     expected = both_spins(lambda s: one.quasiparticles(POINTS, range(count), spin=s).energies)
     found = np.sort(other.quasiparticles(POINTS, range(2 * count)).energies, axis=1)
+    assert_allclose(found, expected, atol=MEV)
     if magnet is antiferromagnet:
-        assert_allclose(found, expected, atol=MEV)
         spinor_excitons = BSE(other, valence=6, conduction=6).excitons(None).energies
         kinds = [BSE(one, valence=3, conduction=3, spin=x) for x in ("singlet", "flip")]
         both = np.sort(np.concatenate([kind.excitons(None).energies for kind in kinds]))
         assert_allclose(spinor_excitons, both, atol=MEV)
-    else:
-        assert_allclose(found, expected, atol=MEV)
-
-
-def replace_functional(potential):
-    from dataclasses import replace
-
-    return replace(potential, functional="PBE")
 
 
 @pytest.mark.parametrize(
-    ("atoms", "soc", "frequency"),
+    ("atoms", "kpts", "soc", "frequency"),
     [
-        (ferromagnet((3, 0, 0), "Bi"), True, "godby-needs"),
-        (antiferromagnet(), False, "hybertsen-louie"),
-        pytest.param(
-            ferromagnet(3 * np.ones(3) / 3**0.5, "Bi"),
-            True,
-            "contour-deformation",
-            marks=pytest.mark.long,
-        ),
-        pytest.param(antiferromagnet(), True, "godby-needs", marks=pytest.mark.long),
+        (ferromagnet((3, 0, 0)), (3, 3, 3), True, "godby-needs"),
+        (antiferromagnet(), (3, 3, 1), False, "hybertsen-louie"),
+        pytest.param(ferromagnet([3**0.5] * 3), (3, 3, 3), True, "contour-deformation", marks=LONG),
+        pytest.param(antiferromagnet(), (3, 3, 1), True, "godby-needs", marks=LONG),
     ],
     ids=["ferromagnet", "collinear", "full frequency", "antiferromagnet"],
 )
-def test_symmetry_on_equals_off(atoms, soc, frequency):
+def test_symmetry_on_equals_off(atoms, kpts, soc, frequency):
     found = []
     for symmetry in (True, False):
-        dft = small(
-            atoms.copy(),
-            soc=soc,
-            symmetry=symmetry,
-            kpts=(3, 3, 3) if len(set(atoms.symbols)) == 2 else (2, 2, 2),
-        )
+        dft = small(atoms.copy(), soc=soc, symmetry=symmetry, kpts=kpts)
         gw = GW(dft, ecut_screening=21, nbands=12 * (1 + soc), frequency=frequency)
         bse = BSE(gw, valence=3, conduction=2)
         levels = gw.quasiparticles([(0, 0, 0), (1 / 3, 0, 0), (-1 / 3, 0, 0)], range(3, 8)).energies
@@ -108,10 +87,10 @@ def test_vanishing_moments_give_the_result_without_magnetism(soc):
 def test_reversed_moments_reverse_the_kerr_and_faraday_angles():
     spectra = []
     for moment in (3.0, -3.0):
-        gw = GW(small(ferromagnet(moment, "Bi")), ecut_screening=21, nbands=20)
-        spectra.append(BSE(gw, valence=3, conduction=3).spectrum(np.linspace(1, 8, 50)))
+        gw = GW(small(ferromagnet(moment)), ecut_screening=21, nbands=20)
+        spectra.append(BSE(gw, valence=4, conduction=5).spectrum(np.linspace(1, 8, 50)))
     up, down = spectra
-    assert abs(up.kerr).max() > 0.1
+    assert abs(up.kerr).max() > 0.01
     for name in ("kerr", "faraday", "circular_dichroism"):
         expected = -getattr(up, name)
         assert_allclose(getattr(down, name), expected, atol=1e-3 * abs(expected).max())

@@ -293,7 +293,9 @@ class Chained(Calculator):
         source, energy_spn = self._levels()
         energy_spn = energy_spn * Hartree
         merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
-        energies = energy_range(energy_spn, width) if energies is None else energies
+        energies = (
+            energy_range(np.vstack(list(energy_spn)), width) if energies is None else energies
+        )
         energy_w = values.parse("energies", energies, values.energies)
         warnings = self.link.runner().warnings(source)
         complete = energy_spn[..., -1].min()

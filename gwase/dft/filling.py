@@ -31,6 +31,10 @@ class Filling(ABC):
         return int(np.ceil(self.electrons / self.capacity - 1e-9))
 
     @property
+    def is_magnetic(self) -> bool:
+        return self.step == 1
+
+    @property
     def has_odd_count(self) -> bool:
         """With time reversal, the bands of an insulator come in pairs."""
         return abs(self.electrons / self.step - round(self.electrons / self.step)) > 1e-6

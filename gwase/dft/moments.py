@@ -38,10 +38,14 @@ def _radii(crystal: Crystal) -> Array:
     return size_a * (distance_aa / np.add.outer(size_a, size_a)).min(axis=1)
 
 
+def has_collapsed(moment_ac: Array) -> bool:
+    return bool(np.linalg.norm(moment_ac, axis=1).max() < _COLLAPSED)
+
+
 def moment_warnings(symbols: tuple[str, ...], initial_ac: Array, final_ac: Array) -> list[str]:
     """If the magnetic state is not of the kind that was asked for."""
     final_a = np.linalg.norm(final_ac, axis=1)
-    if final_a.max() < _COLLAPSED:
+    if has_collapsed(final_ac):
         return [
             "The magnetic moments have collapsed to zero, so this is the non-magnetic state. If "
             "it should be magnetic, try larger initial moments, less smearing, or hubbard."

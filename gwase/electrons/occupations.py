@@ -88,7 +88,7 @@ def has_small_gap(energy_pn: Array, filled: int, spacing: float) -> Array:
 
 
 def judge(edges: Edges, filling: Filling) -> Verdict:
-    limit = MAGNETIC_OVERLAP if filling.step == 1 else _METALLIC_OVERLAP
+    limit = MAGNETIC_OVERLAP if filling.is_magnetic else _METALLIC_OVERLAP
     if filling.has_odd_count or edges.overlap > limit:
         return Verdict.METAL
     return Verdict.GAPPED if edges.overlap < -SAME_LEVEL else Verdict.GAPLESS
@@ -112,22 +112,31 @@ def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> 
     return Occupations(edges, verdict, ground.fitted(energy_kn, weight_k))
 
 
+def level_spacing(energy_kn: Array, fermi: float) -> float:
+    """The widest step between the distinct levels that lie next to the Fermi level."""
+    level_x = np.sort(energy_kn, axis=None)
+    level_x = level_x[np.diff(level_x, prepend=-np.inf) > SAME_LEVEL]
+    above = int(np.searchsorted(level_x, fermi))
+    near_x = level_x[max(above - _NEAR_LEVELS, 0) : above + _NEAR_LEVELS]
+    return float(np.diff(near_x).max(initial=0))
+
+
 def resolved(found: Occupations, energy_kn: Array, weight_k: Array) -> Occupations:
     """For sums over a coarse grid: a metal smeared by at least the spacing of its levels.
 
     With less, whole shells of k-points are full or empty by chance, and Σ jumps from grid to grid.
     The spacing vanishes with the step of the grid, and leaves the smearing of the ground state.
+
+    A magnet keeps that smearing. More would lower its moment, and with it the exchange splitting
+    of Σ, but not that of V_xc.
     """
     filling = found.filling
-    if not isinstance(filling, Gaussian):
+    if not isinstance(filling, Gaussian) or filling.is_magnetic:
         return found
-    level_x = np.sort(energy_kn, axis=None)
-    level_x = level_x[np.diff(level_x, prepend=-np.inf) > SAME_LEVEL]
-    above = int(np.searchsorted(level_x, filling.fermi))
-    spacing = np.diff(level_x[max(above - _NEAR_LEVELS, 0) : above + _NEAR_LEVELS]).max(initial=0)
+    spacing = level_spacing(energy_kn, filling.fermi)
     # Small pockets must not be smeared into large ones.
     limit = _WIDEST if filling.has_odd_count else min(_WIDEST, found.edges.overlap / 2)
-    width = max(filling.width, min(float(spacing), limit))
+    width = max(filling.width, min(spacing, limit))
     return replace(found, filling=replace(filling, width=width).fitted(energy_kn, weight_k))
 
 

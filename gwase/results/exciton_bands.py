@@ -64,7 +64,7 @@ class ExcitonBands(OnPath):
         top = max(limits[1], self.gaps.max())
         ax.fill_between(axis.x_k, self.gaps, top, color="0.9", lw=0, label="free pairs")
         style = {"ylabel": "Exciton energy (eV)", "marker": ".", **line}
-        band_plot.draw(ax, axis, self.energies, limits, label or "excitons", **style)
+        band_plot.draw(ax, axis, self.energies[None], limits, label or "excitons", **style)
         ax.set_xlabel("Momentum")
         return plotting.finish(ax, filename, show)
 

@@ -41,7 +41,9 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
     resolved_s = None
     if graph.parameters["direct"] and not window.occupations.metal:
         resolved_s = levels.fine_s & levels.wide_s
-        warnings += _unresolved(levels, str(window.grid))
+        warnings += _unresolved(
+            levels, str(window.grid), _CURE if graph.setup.channels == 1 else "Raise its kpts."
+        )
     group = table.hamiltonian.kernel.group(window)
     rotation_gcc = graph.setup.point_group
     symmetric = bool(group.time_reversal) and len(group.rotations) == len(rotation_gcc)
@@ -72,7 +74,7 @@ def _epsilon(graph: BSEGraph, run: Runner) -> float | None:
     return float(np.trace(long_wave_tensor(graph, run)) / 3) if bulk else None
 
 
-def _unresolved(levels: ExcitonLevels, grid: str) -> list[str]:
+def _unresolved(levels: ExcitonLevels, grid: str, cure: str) -> list[str]:
     """For the lowest level and the bound ones. Those above the gap have no binding to resolve."""
     bound_s = levels.energy_s < levels.gap
     bound_s[0] = True
@@ -85,6 +87,6 @@ def _unresolved(levels: ExcitonLevels, grid: str) -> list[str]:
         if len(failed_s):
             which = f"exciton {failed_s[0]}" + " and higher ones" * (len(failed_s) > 1)
             found.append(
-                f"{what} for the binding energy of {which}, and does not resolve it. {_CURE}"
+                f"{what} for the binding energy of {which}, and does not resolve it. {cure}"
             )
     return found

@@ -18,6 +18,7 @@ from gwase.electrons.occupations import (
     Edges,
     Occupations,
     closing_warnings,
+    level_spacing,
     occupy,
     require_same_filling,
     resolved,
@@ -124,6 +125,14 @@ class GridBands(SummedBands):
                 f"The {self.grid} grid is coarse for this Fermi surface, so its levels are smeared "
                 f"by {filling.width * Hartree:.1f} eV. Check the result on a finer one."
             )
+        if isinstance(filling, Gaussian) and filling.is_magnetic:
+            spacing = level_spacing(run.get(GridEnergies(self)), filling.fermi)
+            if spacing > 2 * filling.width:
+                warnings.append(
+                    f"On the {self.grid} grid the levels of this magnetic metal lie "
+                    f"{spacing * Hartree:.2f} eV apart, far more than their smearing. So Σ jumps "
+                    "from grid to grid. Raise kpts, or the smearing."
+                )
         return warnings
 
     @property

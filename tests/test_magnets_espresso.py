@@ -1,0 +1,133 @@
+"""Magnets and DFT+U against the real pw.x."""
+
+import gzip
+import re
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.units import Bohr, Hartree, Rydberg
+from common import shared
+from numpy.testing import assert_allclose
+from test_espresso import bands_of, pw
+
+from gwase import DFT, GwaseError
+from gwase.formats.espresso import averaged_like_espresso
+
+SMEARED = "occupations='smearing', degauss=0.01"
+
+
+def as_lda(folder, texts):
+    """Potential files that are declared to be for LDA, where pw.x 6.7 and ABINIT agree."""
+    (folder / "own").mkdir(exist_ok=True)
+    files = {symbol: folder / "own" / f"{symbol}.upf" for symbol in texts}
+    for symbol, text in texts.items():
+        files[symbol].write_text(re.sub('functional="[^"]*"', 'functional="PZ"', text))
+    return files
+
+
+def dojo(*symbols):
+    packed = (shared(f"pseudopotentials/pseudodojo/standard/{x}.upf.gz") for x in symbols)
+    return {x: gzip.decompress(file.read_bytes()).decode() for x, file in zip(symbols, packed)}
+
+
+def nitride(moment):
+    """An atom of N with a neighbour, on which there are forces."""
+    cell = 2.25 * (1 - np.eye(3))
+    magmoms = [moment, 0 * np.array(moment)]
+    return Atoms("NHe", [(0, 0, 0), (1.15, 1.15, 1.15)], cell=cell, pbc=True, magmoms=magmoms)
+
+
+def energy_of(output):
+    return float(output.findtext("total_energy/etot")) * Hartree
+
+
+def forces_of(output):
+    return np.array(output.findtext("forces").split(), float).reshape(-1, 3) * Hartree / Bohr
+
+
+def levels_of(dft, points, count):
+    spins = dft.get_number_of_spins()
+    return np.hstack([dft.band_energies(points, count // spins, s) for s in range(spins)])
+
+
+@pytest.mark.parametrize(
+    ("system", "moment"),
+    [
+        (f"nspin=2, {SMEARED}, nbnd=7", 3.0),
+        pytest.param("nspin=2, tot_magnetization=3, nbnd=7", 3.0, marks=pytest.mark.long),
+        (f"noncolin=.true., lspinorb=.true., {SMEARED}, nbnd=12", [0, 0, 3.0]),
+        (f"noncolin=.true., angle1(1)=90, {SMEARED}, nbnd=12", [3.0, 0, 0]),
+    ],
+    ids=["collinear", "fixed moment", "spin-orbit", "spinors alone"],
+)
+def test_a_magnetic_run_imports_with_its_bands_energy_and_forces(system, moment, tmp_path):
+    files = as_lda(tmp_path, dojo("N", "He"))
+    save = pw(
+        tmp_path, nitride(moment), files, f"starting_magnetization(1)=0.6, ecutwfc=30, {system}"
+    )
+    dft = DFT.from_espresso(save)
+    points, levels, output = bands_of(save)
+    assert_allclose(dft.get_magnetic_moment(), moment, atol=0.01)
+    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
+    energy = dft.get_potential_energy(force_consistent=True)
+    assert energy == pytest.approx(energy_of(output), abs=0.005)
+    assert_allclose(dft.get_forces(), forces_of(output), atol=2e-3)
+
+
+def test_a_fixed_moment_that_is_not_the_ground_state_is_refused(tmp_path):
+    system = "nspin=2, tot_magnetization=1, occupations='smearing', degauss=0.02, ecutwfc=30"
+    with pytest.raises(GwaseError, match="fixed total moment"):
+        DFT.from_espresso(pw(tmp_path, nitride(1.0), as_lda(tmp_path, dojo("N", "He")), system))
+
+
+def with_occupations(texts):
+    """pw.x 6.7 takes those of the orbitals from these tags, where PseudoDojo has none."""
+    return {symbol: text.replace(" lchi=", ' oc="1" lchi=') for symbol, text in texts.items()}
+
+
+@pytest.mark.parametrize(
+    ("formula", "moment", "system"),
+    [
+        pytest.param("MnO", 5.0, "nspin=2, ecutwfc=50", marks=pytest.mark.long),
+        pytest.param("ZnS", 0.0, "ecutwfc=40", marks=pytest.mark.long),
+        ("NHe", 3.0, "nspin=2, ecutwfc=30"),
+        # For spinors pw.x has only Liechtenstein's form, Dudarev's if J = 0, and no forces.
+        ("NHe", 3.0, "noncolin=.true., lspinorb=.true., lda_plus_u_kind=1, ecutwfc=30"),
+    ],
+    ids=["d shell", "not magnetic", "p shell", "spin-orbit"],
+)
+def test_hubbard(formula, moment, system, tmp_path):
+    crystals = {"MnO": bulk("MnO", "rocksalt", a=4.5), "ZnS": bulk("ZnS", "zincblende", a=5.3)}
+    atoms = crystals.get(formula) or nitride(moment)
+    atoms.positions[1] += 0.06 * (formula in crystals)
+    atoms.set_initial_magnetic_moments([moment, 0])
+    files = as_lda(tmp_path, with_occupations(dojo(*atoms.symbols)))
+    soc = "lspinorb" in system
+    ecut = system.rpartition("=")[2] + " Ry"
+    system += (
+        f", lda_plus_u=.true., Hubbard_U(1)=4, {SMEARED}, starting_magnetization(1)={moment / 10}"
+    )
+    settings = {"ecut": ecut, "kpts": (2, 2, 2), "smearing": 0.01 * Rydberg, "soc": soc}
+    dft = DFT(atoms, hubbard={atoms.symbols[0]: 4}, pseudopotentials=files, **settings)
+    # With the same grid, since PZ has a kink at which the result depends on it.
+    system += ", nr1={}, nr2={}, nr3={}".format(
+        *DFT(atoms, pseudopotentials=files, **settings).link.setup.system.space.shape
+    )
+    points, levels, output = bands_of(pw(tmp_path, atoms, files, system, forces=not soc))
+
+    if not soc:
+        averaged = {s: averaged_like_espresso(x) for s, x in dft.link.potentials().items()}
+        dft.link.potentials = lambda: averaged
+        print(abs(dft.get_forces() - forces_of(output)).max(), abs(forces_of(output)).max())
+        assert_allclose(dft.get_forces(), forces_of(output), atol=5e-3)
+    print(
+        abs(levels_of(dft, points, levels.shape[1]) - levels).max(),
+        dft.get_potential_energy(force_consistent=True) - energy_of(output),
+    )
+    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.005)
+    energy = dft.get_potential_energy(force_consistent=True)
+    assert energy == pytest.approx(energy_of(output), abs=0.01)
+    with pytest.raises(GwaseError, match=r"DFT\+U"):
+        DFT.from_espresso(tmp_path / "x.save")
