@@ -18,6 +18,13 @@ def ferromagnet(moment=3.0):
     return Atoms("AsHe", scaled_positions=positions, cell=cell, pbc=True, magmoms=magmoms)
 
 
+def polar_ferromagnet(moment):
+    """Tetragonal, so that a grid of 3×3×1 keeps its symmetry, and holds q apart from -q."""
+    positions = [(0, 0, 0), (0.5, 0.5, 0.2)]
+    magmoms = [moment, (0, 0, 0)]
+    return Atoms("AsHe", scaled_positions=positions, cell=[4.5, 4.5, 5], pbc=True, magmoms=magmoms)
+
+
 def antiferromagnet(moment=3.0):
     """A translation exchanges its two atoms."""
     positions = [(0, 0, 0), (0.5, 0.5, 0.5)]

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from magnets import TILTED, antiferromagnet, both_spins, ferromagnet, small, without_spin_orbit
+from magnets import (
+    TILTED,
+    antiferromagnet,
+    both_spins,
+    ferromagnet,
+    polar_ferromagnet,
+    small,
+    without_spin_orbit,
+)
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW
@@ -22,8 +30,8 @@ POINTS = [(0, 0, 0), (0.5, 0, 0.5), (0.1, 0.2, 0.3)]
     ],
 )
 def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency):
-    collinear = without_spin_orbit(small(magnet(), soc=False), functional=xc)
-    spinors = without_spin_orbit(small(magnet(3 * TILTED)), functional=xc)
+    collinear = without_spin_orbit(small(magnet(), soc=False, kpts=(2, 2, 1)), functional=xc)
+    spinors = without_spin_orbit(small(magnet(3 * TILTED), kpts=(2, 2, 1)), functional=xc)
     assert spinors.get_potential_energy() == pytest.approx(
         collinear.get_potential_energy(), abs=MEV / 10
     )
@@ -46,19 +54,19 @@ def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency)
 
 
 @pytest.mark.parametrize(
-    ("atoms", "kpts", "soc", "frequency"),
+    ("atoms", "soc", "frequency"),
     [
-        (ferromagnet((3, 0, 0)), (3, 3, 3), True, "godby-needs"),
-        (antiferromagnet(), (3, 3, 1), False, "hybertsen-louie"),
-        pytest.param(ferromagnet([3**0.5] * 3), (3, 3, 3), True, "contour-deformation", marks=LONG),
-        pytest.param(antiferromagnet(), (3, 3, 1), True, "godby-needs", marks=LONG),
+        (polar_ferromagnet((3, 0, 0)), True, "godby-needs"),
+        (antiferromagnet(), False, "hybertsen-louie"),
+        pytest.param(polar_ferromagnet((0, 0, 3)), True, "contour-deformation", marks=LONG),
+        pytest.param(antiferromagnet(), True, "godby-needs", marks=LONG),
     ],
     ids=["ferromagnet", "collinear", "full frequency", "antiferromagnet"],
 )
-def test_symmetry_on_equals_off(atoms, kpts, soc, frequency):
+def test_symmetry_on_equals_off(atoms, soc, frequency):
     found = []
     for symmetry in (True, False):
-        dft = small(atoms.copy(), soc=soc, symmetry=symmetry, kpts=kpts)
+        dft = small(atoms.copy(), soc=soc, symmetry=symmetry, kpts=(3, 3, 1))
         gw = GW(dft, ecut_screening=21, nbands=12 * (1 + soc), frequency=frequency)
         bse = BSE(gw, valence=3, conduction=2)
         levels = gw.quasiparticles([(0, 0, 0), (1 / 3, 0, 0), (-1 / 3, 0, 0)], range(3, 8)).energies

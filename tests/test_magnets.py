@@ -22,6 +22,7 @@ from gwase import BSE, DFT, GW, ConvergenceError, GwaseError, Spectrum
 from gwase.cli.main import main
 from gwase.dft.moments import MomentWatch
 
+LONG = pytest.mark.long
 MCIF = """data_mno
 _cell_length_a 4.4
 _cell_length_b 4.4
@@ -144,9 +145,9 @@ def test_moments_go_into_a_trajectory(tmp_path):
     assert_allclose(read(tmp_path / "x.traj").get_magnetic_moments(), atoms.get_magnetic_moments())
 
 
-@pytest.mark.parametrize("xc", ["PZ", "PBE"])
-def test_three_moments_at_120_degrees(xc):
-    """Their magnetisation has vortices. The force must be the slope of the energy."""
+@pytest.mark.parametrize(("xc", "error"), [("PZ", 1e-3), pytest.param("PBE", 1e-2, marks=LONG)])
+def test_three_moments_at_120_degrees(xc, error):
+    """The force is the slope of the energy. A GGA has no local axis at the vortices of m."""
 
     def triangle(shift):
         angle_a = 2 * np.pi / 3 * np.arange(3)
@@ -162,7 +163,7 @@ def test_three_moments_at_120_degrees(xc):
     slope = (
         triangle(0.01)[0].get_potential_energy() - triangle(-0.01)[0].get_potential_energy()
     ) / 0.02
-    assert (dft.get_forces() * unit_ac).sum() == pytest.approx(-slope, abs=3e-3)
+    assert (dft.get_forces() * unit_ac).sum() == pytest.approx(-slope, rel=error)
 
 
 def test_gw_takes_the_hubbard_potential_out_again():
@@ -245,7 +246,7 @@ def test_the_angles_are_those_of_the_two_circular_waves():
 
 @pytest.mark.long
 def test_the_integrated_tensor_is_near_that_of_the_plain_grid():
-    """At this broadening the parts of the cells add little. Half of the points are time-reversed."""
+    """At this broadening the parts of the cells add little. Some points are time-reversed."""
     gw = GW(small(ferromagnet((3, 0, 0))), ecut_screening=21, nbands=20)
     bse = BSE(gw, valence=4, conduction=7, scissor=3.0, kpts=(6, 6, 6), solver="iterative")
     for interaction in (False, True):

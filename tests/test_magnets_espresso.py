@@ -120,13 +120,8 @@ def test_hubbard(formula, moment, system, tmp_path):
     if not soc:
         averaged = {s: averaged_like_espresso(x) for s, x in dft.link.potentials().items()}
         dft.link.potentials = lambda: averaged
-        print(abs(dft.get_forces() - forces_of(output)).max(), abs(forces_of(output)).max())
-        assert_allclose(dft.get_forces(), forces_of(output), atol=5e-3)
-    print(
-        abs(levels_of(dft, points, levels.shape[1]) - levels).max(),
-        dft.get_potential_energy(force_consistent=True) - energy_of(output),
-    )
-    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.005)
+        assert_allclose(dft.get_forces(), forces_of(output), atol=1e-3)
+    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
     energy = dft.get_potential_energy(force_consistent=True)
     assert energy == pytest.approx(energy_of(output), abs=0.01)
     with pytest.raises(GwaseError, match=r"DFT\+U"):

@@ -33,11 +33,6 @@ def test_ground_state(name):
     level_skn = np.array(expected["energies_from_lowest"], ndmin=3)
     spins = range(dft.get_number_of_spins())
     found = np.array([dft.band_energies(expected["kpts"], level_skn.shape[2], s) for s in spins])
-    print(
-        abs(found - found.min() - level_skn).max(),
-        energy - expected["free_energy"],
-        dft.get_magnetic_moment(),
-    )
     assert_allclose(found - found.min(), level_skn, atol=0.005)
 
 

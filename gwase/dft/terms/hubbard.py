@@ -82,7 +82,8 @@ class Hubbard(Term):
         )
         row_P = (spinors * own_p[:, None] + np.arange(spinors)).ravel()
         whole = np.zeros_like(self._projectors.coupling)
-        whole[np.ix_(row_P, row_P)] = coupling_PP[:: 2 // spinors, :: 2 // spinors]
+        mean_pp = (coupling_PP[::2, ::2] + coupling_PP[1::2, 1::2]) / 2
+        whole[np.ix_(row_P, row_P)] = coupling_PP if spinors == 2 else mean_pp
         return whole
 
     def of_atoms(self, moment_ac: Array) -> Array:
