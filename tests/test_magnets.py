@@ -11,7 +11,7 @@ from ase.dft import DOS
 from ase.dft.bandgap import bandgap
 from ase.io import read
 from ase.units import _c, _e, _hbar
-from common import shared
+from common import ROOT, python, shared
 from inside import setup_of
 from magnets import TILTED, antiferromagnet, ferromagnet, small, without_spin_orbit
 from numpy.testing import assert_allclose
@@ -274,6 +274,34 @@ def test_a_magnetic_cif_is_read_as_pymatgen_reads_it(tmp_path):
         along_i = np.linalg.solve(atoms.cell.array.T, moment_ac[a]) * atoms.cell.lengths()
         theirs_i = site.properties["magmom"].get_moment_relative_to_crystal_axes(expected.lattice)
         assert_allclose(along_i, theirs_i, atol=1e-6)
+
+
+def test_a_cif_with_moments_that_pymatgen_wrote(tmp_path):
+    from pymatgen.io.ase import AseAtomsAdaptor
+    from pymatgen.io.cif import CifWriter
+
+    structure = AseAtomsAdaptor.get_structure(antiferromagnet())
+    structure.add_site_property("magmom", [3 * TILTED, -3 * TILTED])
+    CifWriter(structure, write_magmoms=True).write_file(tmp_path / "x.cif")
+    moment_ac = gwase.read_structure(tmp_path / "x.cif").get_initial_magnetic_moments()
+    assert_allclose(moment_ac, [3 * TILTED, -3 * TILTED], atol=1e-6)
+
+
+def test_moments_that_are_nearly_equal_still_give_a_group():
+    square = Atoms("H4", [(1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0)], cell=[5] * 3, pbc=True)
+    square.set_initial_magnetic_moments([0.9, 0.9015, 0.903, 0.9015])
+    assert len(setup_of(small(square, soc=False)).symmetry) == 8  # mm2, with conjugation
+
+
+def test_two_ranks_give_the_same(collinear, tmp_path):
+    script = (
+        "from magnets import *; from gwase import GW\n"
+        "gw = GW(small(ferromagnet(), soc=False), ecut_screening=21, nbands=14, quiet=True)\n"
+        f"gw.quasiparticles(spin=1).save({str(tmp_path / 'x.json')!r})"
+    )
+    assert python("-c", script, ranks=2, cwd=ROOT / "tests").returncode == 0
+    expected = collinear.quasiparticles(spin=1).energies
+    assert_allclose(gwase.load(tmp_path / "x.json").energies, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -20,10 +20,27 @@ def magnetic_group(
     Without spin-orbit coupling the spins do not turn with the lattice. An operation then either
     leaves them alone or flips them all, and plain complex conjugation is a symmetry too.
     """
+    tolerance = _SAME_MOMENT
+    while not _is_closed(group := _kept(crystal, parent, moment_ac, magnetism, tolerance)):
+        tolerance /= 2  # moments that are each nearly equal to the next need not all be so
+    return group
 
+
+def _is_closed(group: Symmetry) -> bool:
+    members = {(op.matrix.tobytes(), op.antiunitary) for op in group}
+    return all(
+        ((a.matrix @ b.matrix).tobytes(), a.antiunitary != b.antiunitary) in members
+        for a in group
+        for b in group
+    )
+
+
+def _kept(
+    crystal: Crystal, parent: Symmetry, moment_ac: Array, magnetism: Magnetism, tolerance: float
+) -> Symmetry:
     def keeps_the_moments(op: Operation) -> bool:
         miss_ac = moment_ac[op.partners(crystal.position_ai)] - op.turn_spin(moment_ac)
-        return bool(abs(miss_ac).max() < _SAME_MOMENT)
+        return bool(abs(miss_ac).max() < tolerance)
 
     def variants(op: Operation) -> Iterator[Operation]:
         for spin in _spin_matrices(op, magnetism):

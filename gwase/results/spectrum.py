@@ -292,7 +292,8 @@ class Spectrum(Result):
         """A DielectricAnalysis, with the columns xx, yy, zz, xy, yz, zx. It needs the tensor."""
         from pymatgen.analysis.optics import DielectricAnalysis
 
-        voigt_w6 = self.tensor[:, [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]]
+        symmetric_wcc = (self.tensor + self.tensor.swapaxes(1, 2)) / 2
+        voigt_w6 = symmetric_wcc[:, [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]]
         with np.errstate(divide="ignore", invalid="ignore"):
             return DielectricAnalysis(
                 self.energies.tolist(), voigt_w6.real.tolist(), voigt_w6.imag.tolist()

@@ -24,6 +24,9 @@ def magnetic_setting(block: Block) -> tuple[Setting, Array]:
     """Each operation after each centring, and for each -1 if it reverses time, or else 1."""
     listed = _operations(block, "operation")
     centrings = _operations(block, "centering") or [(np.eye(3, 4), 1)]
+    plain = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+    if not listed and len(plain) == 1:  # pymatgen writes all atoms, with x,y,z alone
+        listed = [(parse_operation(plain[0] or ""), 1)]
     if not listed:
         raise Contradiction("it describes a magnetic structure, but lists no magnetic operations")
     if len(listed) * len(centrings) > _MOST_OPERATIONS:
