@@ -17,7 +17,7 @@ D_BANDS = range(4, 9)
 atoms = bulk("Ni", a=3.524)  # ASE gives it a moment
 dft = DFT(atoms, soc=False, kpts=(12, 12, 12), smearing=0.15, pseudopotentials={"Ni": "hgh-18"})
 dft.set(directory="Ni.gwase")
-gw = GW(dft, kpts=(8, 8, 8), ecut_screening=200, nbands=60, frequency="contour-deformation")
+gw = GW(dft, kpts=(6, 6, 6), ecut_screening=200, nbands=60, frequency="contour-deformation")
 print(f"Moment: {dft.get_magnetic_moment():.2f} μB")
 up, down = (gw.quasiparticles([X, L], D_BANDS, spin=spin) for spin in (0, 1))
 print(up, down, sep="\n")

@@ -10,6 +10,7 @@ import numpy as np
 from against_abinit import compare
 from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
+from collinear import collinear
 from errors import interpolation, sampling, shifts, shortcuts
 from large import grids, orthorhombic, perovskite, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
@@ -193,6 +194,7 @@ SECTIONS = {
         interpolation,
         shifts,
         schemes,
+        collinear,
         layers,
         plain_layers,
         janus,

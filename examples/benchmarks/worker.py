@@ -28,6 +28,8 @@ def main(case: dict[str, Any]) -> None:
     atoms = (crystal if "spacegroup" in case["crystal"] else bulk)(**case["crystal"]).repeat(
         case.get("repeat", 1)
     )
+    if "moments" in case:
+        atoms.set_initial_magnetic_moments(case["moments"])
     gw = GW(DFT(atoms, **{"quiet": True, **case["dft"]}), **case["gw"])
     found: dict[str, Any] = {}
     if "sigma" in case:
