@@ -134,6 +134,15 @@ def test_a_ferromagnet_has_its_lowest_excitons_among_those_that_flip_the_spin(co
     assert not flipping.oscillator_strengths.any()
 
 
+@pytest.mark.parametrize("moment", [0.1, 2.0])
+def test_nickel_finds_its_moment_from_any_start(moment):
+    """Without moments it has a fixed point too, which is not stable. Measured: 0.6 μB."""
+    atoms = Atoms(bulk("Ni"), magmoms=[moment])
+    table = shared("pseudopotentials/pseudodojo/standard")
+    dft = DFT(atoms, soc=False, kpts=(6, 6, 6), smearing=0.2, ecut=900, pseudopotentials=table)
+    assert dft.get_magnetic_moment() == pytest.approx(0.6, abs=0.06)
+
+
 def test_moments_go_into_a_trajectory(tmp_path):
     atoms = ferromagnet(3 * TILTED)
     atoms.calc = small(None)

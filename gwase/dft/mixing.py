@@ -1,6 +1,7 @@
 """Pulay's mixing, Chem. Phys. Lett. 73, 393 (1980), and its model of how a density is screened."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gwase.dft.system import System
 _HISTORY = 12
 _SCREENING_VECTOR = 0.8  # 1/bohr
 _SPIN_STEP = 0.8  # nothing screens a magnetisation
+_GROWTH = 0.02  # of the moments in an iteration, from which on they are clearly not to vanish
+_FAR_OFF = 2e-3  # Hartree per atom, for which the levels are off by about an exchange splitting
 _OCCUPATION_STEP = 0.6
 _ORBITAL_DENSITY = 0.1  # about the ∫|φ|⁴ of a d orbital, in 1/bohr³
 _SPIN_KERNEL = 1 / np.pi  # stands for 4π/G² in the residual of a magnetisation, as in pw.x
@@ -31,6 +34,9 @@ class Mixer:
         x_G = square_G / _SCREENING_VECTOR**2
         step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
         return cls(step_G, np.sqrt(1 + 8 / np.maximum(x_G, 0.05)))
+
+    def forget(self) -> None:
+        self._history.clear()
 
     def extended(self, step_x: Array, metric_x: Array) -> "Mixer":
         """For longer vectors."""
@@ -56,13 +62,33 @@ class DensityMixer:
     """Mixes the charge, the magnetisation and the occupations of the Hubbard shells together."""
 
     def __init__(self, system: System, like: Density, smeared: bool) -> None:
+        self._system = system
+        self._is_early = len(like.spin_cG) > 0
         sizes = [like.spin_cG.size, like.occupation_PP.size]
         step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
         metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
         self._mixer = Mixer.of_densities(system.space.square_G, smeared).extended(step_x, metric_x)
 
     def __call__(self, before: Density, after: Density) -> Density:
-        return before.like(self._mixer(before.flat, after.flat))
+        """Pulay's method finds any fixed point, and so also that without moments.
+
+        That one is unstable if the moments grow from input to output. Where the method would
+        shrink them in spite of that, the output is followed. And while the charge is still far
+        off, the moments are held: a d shell that is full or empty by mistake would wipe them out.
+        """
+        mixed = before.like(self._mixer(before.flat, after.flat))
+        if self._is_early:
+            residual = self._system.hartree.energy(after.charge_G - before.charge_G)
+            self._is_early = residual > _FAR_OFF * len(self._system.charge_a)
+        if self._is_early:
+            return replace(mixed, spin_cG=before.spin_cG)
+        square, to_output, to_next = (
+            np.vdot(before.spin_cG, x.spin_cG).real for x in (before, after, mixed)
+        )
+        if to_output > (1 + _GROWTH) * square and to_next < square:
+            self._mixer.forget()
+            return replace(mixed, spin_cG=after.spin_cG)
+        return mixed
 
 
 def residual_energy(system: System, change: Density) -> float:
