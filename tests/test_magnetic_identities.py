@@ -21,6 +21,12 @@ LONG = pytest.mark.long
 POINTS = [(0, 0, 0), (0.5, 0, 0.5), (0.1, 0.2, 0.3)]
 
 
+def levels_of(found):
+    """Among the poles of Σ, Z is no weight and can be huge. There Σ itself is compared."""
+    plain = found.mean_field + found.exchange + found.correlation - found.vxc
+    return np.where((found.z > 0.3) & (found.z <= 1), found.energies, plain)
+
+
 @pytest.mark.parametrize(
     ("magnet", "xc", "frequency"),
     [
@@ -43,8 +49,8 @@ def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency)
     one = GW(collinear, nbands=16, **settings)
     other = GW(spinors, nbands=32, **settings)
     count = 5 if magnet is ferromagnet else 8  # all of the s and p shells
-    expected = both_spins(lambda s: one.quasiparticles(POINTS, range(count), spin=s).energies)
-    found = np.sort(other.quasiparticles(POINTS, range(2 * count)).energies, axis=1)
+    expected = both_spins(lambda s: levels_of(one.quasiparticles(POINTS, range(count), spin=s)))
+    found = np.sort(levels_of(other.quasiparticles(POINTS, range(2 * count))), axis=1)
     assert_allclose(found, expected, atol=MEV)
     if magnet is antiferromagnet:
         spinor_excitons = BSE(other, valence=6, conduction=6).excitons(None).energies

@@ -254,17 +254,17 @@ def test_the_angles_are_those_of_the_two_circular_waves():
 
 
 @pytest.mark.long
-def test_the_integrated_tensor_is_near_that_of_the_plain_grid():
-    """At this broadening the parts of the cells add little. Some points are time-reversed."""
-    gw = GW(small(ferromagnet((3, 0, 0))), ecut_screening=21, nbands=20)
-    bse = BSE(gw, valence=4, conduction=7, scissor=3.0, kpts=(6, 6, 6), solver="iterative")
-    for interaction in (False, True):
-        plain, divided = (
-            bse.spectrum(np.linspace(3, 14, 50), 0.4, interaction=interaction, integrate=x)
-            for x in (False, True)
-        )
-        largest = abs(plain.circular_dichroism).max()
-        assert_allclose(divided.circular_dichroism, plain.circular_dichroism, atol=0.1 * largest)
+def test_the_integrated_dichroism_is_the_same_without_symmetry():
+    """With it, some points are time-reversed images, whose light must keep its helicity."""
+    found = []
+    for symmetry in (True, False):
+        dft = small(ferromagnet((3, 0, 0)), symmetry=symmetry)
+        gw = GW(dft, ecut_screening=21, nbands=20)
+        bse = BSE(gw, valence=4, conduction=4, scissor=3.0, kpts=(6, 6, 6), direct=False)
+        options = {"energies": np.linspace(3, 14, 50), "broadening": 0.4, "integrate": True}
+        spectra = (bse.spectrum(interaction=x, **options) for x in (False, True))
+        found.append(np.array([spectrum.circular_dichroism for spectrum in spectra]))
+    assert_allclose(found[0], found[1], atol=1e-4 * abs(found[0]).max())
 
 
 def test_a_magnetic_cif_is_read_as_pymatgen_reads_it(tmp_path):
