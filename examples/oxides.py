@@ -2,7 +2,7 @@
 
     python examples/oxides.py NiO [table of potentials]
 
-A run that is stopped goes on from its folder. docs/magnets.md has the results.
+A run that is stopped goes on from its folder.
 """
 
 import sys
