@@ -137,8 +137,18 @@ class BandSum:
         x_wnm = sign_m * (self.energies[term.target][probe.row_n].T[..., None] - energy_m)
         pair_Gp = pair_Gnm.reshape(len(pair_Gnm), -1)
         empty_p = np.tile(inner.empty_m, pair_Gnm.shape[1])
+        x_wp = x_wnm.reshape(len(x_wnm), -1)
 
-        value_wp, static_p = kernel.diagonal(pair_Gp, x_wnm.reshape(len(x_wnm), -1), empty_p)
+        if matrix_nn.size:
+            real = pair_Gp.real.dtype
+            share_p = (self.remainder / 2 * (1 - 2 * empty_p)).astype(real)
+            value_wp, static_p, image_Gp = kernel.with_image(pair_Gp, x_wp, empty_p, share_p)
+            left_Gnm = image_Gp.reshape(pair_Gnm.shape) * (sign_m * inner.weight_m).astype(real)
+            matrix_nn += term.contract(left_Gnm, pair_Gnm, self.targets[term.target])
+            self.team.log.count(pair_Gp.shape[1] * 10 * kernel.static_GG.size)
+        else:
+            value_wp, static_p = kernel.diagonal(pair_Gp, x_wp, empty_p)
+
         value_wnm = sign_m * value_wp.reshape(x_wnm.shape)
         if self.pairs is not None:
             weighted_wnm = term.weight * value_wnm * inner.weight_m
@@ -146,18 +156,6 @@ class BandSum:
         value_wnm = value_wnm + self.remainder / 2 * static_p.reshape(x_wnm.shape[1:])
         diagonal_nwb += term.weight * (value_wnm @ inner.column_mb).swapaxes(0, 1)
         self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))
-
-        if matrix_nn.size:
-            real = pair_Gp.real.dtype
-            left_Gnm = kernel.apply(pair_Gp, x_wnm[0].ravel(), empty_p).reshape(pair_Gnm.shape)
-            left_Gnm = left_Gnm * sign_m.astype(real)
-            if self.remainder:
-                static_Gp = kernel.static_GG.T @ pair_Gp
-                left_Gnm += self.remainder / 2 * static_Gp.reshape(pair_Gnm.shape)
-            left_Gnm = left_Gnm * inner.weight_m.astype(real)
-            matrix_nn += term.contract(left_Gnm, pair_Gnm, self.targets[term.target])
-            each = 10 + 8 * bool(self.remainder)
-            self.team.log.count(pair_Gp.shape[1] * each * kernel.static_GG.size)
 
     def _shapes(self) -> list[tuple[int, ...]]:
         shapes: list[tuple[int, ...]] = []

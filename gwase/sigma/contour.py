@@ -20,7 +20,7 @@ from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.settings import Frequencies
-from gwase.sigma.kernel import quadratic_forms
+from gwase.sigma.kernel import ProductKernel, quadratic_forms
 
 # The range of poles of W for which the quadrature is fitted.
 _LOWEST_POLE = 0.01
@@ -68,7 +68,7 @@ def _quadrature(
     return CubicSpline(log_x, weight_jx.T)
 
 
-class ContourKernel:
+class ContourKernel(ProductKernel):
     """K in the leading eigenvectors of the static response.
 
     What those leave out gets the mean frequency dependence of the weakest kept ones.
@@ -166,7 +166,7 @@ class _OddKernel(ContourKernel):
         return _quadrature(self.frequencies.imaginary, _odd_shape)(np.log(abs(x) + _LOWEST_POLE))
 
 
-class SignedContourKernel:
+class SignedContourKernel(ProductKernel):
     """For a W at `SignedFrequencies`: K is that of its even part, ± that of its odd part."""
 
     def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:

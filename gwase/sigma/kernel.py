@@ -4,6 +4,7 @@ A kernel gives K(x) = Σ_poles A ω̃ / (2 (x + ω̃)), where A = v - W(0) is th
 strengths. `band_sum.py` has the equation in which it stands.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -22,8 +23,13 @@ class Kernel(Protocol):
         """M K(x) M* as [w, p], and M A M* as [p]."""
         ...
 
-    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
-        """Σ_G M(G) K_GG'(x) as [G', p], for the Hermitian part of K."""
+    def with_image(
+        self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
+    ) -> tuple[Array, Array, Array]:
+        """`diagonal`, and Σ_G M(G) [K(x) + share A]_GG' as [G', p].
+
+        The last is for the Hermitian part of K, at the first x of each pair.
+        """
         ...
 
     def flops(self, energies: int) -> float:
@@ -31,8 +37,29 @@ class Kernel(Protocol):
         ...
 
 
+class ProductKernel(ABC):
+    """A kernel of matrix products, which gains nothing by forming its image with the diagonal."""
+
+    static_GG: Array
+
+    @abstractmethod
+    def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
+        """Σ_G M(G) K_GG'(x) as [G', p], for the Hermitian part of K."""
+
+    def with_image(
+        self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
+    ) -> tuple[Array, Array, Array]:
+        image_Gp = self.apply(pair_Gp, x_wp[0], empty_p)
+        if share_p.any():
+            image_Gp = image_Gp + self.static_GG.T @ pair_Gp * share_p
+        return *self.diagonal(pair_Gp, x_wp, empty_p), image_Gp
+
+
 @dataclass(frozen=True, eq=False)
-class StaticKernel:
+class StaticKernel(ProductKernel):
     """All poles far above x, as in COHSEX: K = A/2."""
 
     static_GG: Array

@@ -1,5 +1,6 @@
 """The kernel of a plasmon-pole model, and its compiled sums over G and G'."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,50 +30,63 @@ class PoleKernel:
     pole_GG: Array
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
-        real = self.pole_GG.dtype
-        count = len(x_wp)
-        value_wp = np.empty((count + 1, x_wp.shape[1]))
-        static_p = np.empty(x_wp.shape[1])
-        for block in _blocks(x_wp.shape[1]):
-            parts_Grp = _split(pair_Gp[:, block])
-            for w in range(0, count, 2):
-                x_2p = np.ascontiguousarray(
-                    np.maximum(x_wp[[w, min(w + 1, count - 1)], block], _CLEAR), real
-                )
-                sums = _two_energies(self.static_GG, self.pole_GG, parts_Grp, x_2p)
-                value_wp[w : w + 2, block] = sums[:2]
-                static_p[block] = 2 * sums[2]
-        close_w, close_p = np.nonzero(x_wp < _CLEAR)
-        for block in _blocks(len(close_p)):
-            index_w = close_w[block]
-            index_p = close_p[block]
-            image_Gp = self.apply(pair_Gp[:, index_p], x_wp[index_w, index_p], empty_p[index_p])
-            value_wp[index_w, index_p] = (image_Gp * pair_Gp[:, index_p].conj()).real.sum(
-                axis=0, dtype=float
-            )
-        return value_wp[:count], static_p
+        value_wp = np.empty(x_wp.shape)
+        static_p = np.empty(len(empty_p))
+        for w_2 in _by_twos(len(x_wp)):
+            for close, index_p in _blocks(x_wp[w_2]):
+                parts_Grp = _split(pair_Gp[:, index_p])
+                terms_4p = self._terms(x_wp[w_2], empty_p, np.zeros(len(empty_p)), index_p)
+                if close:
+                    _, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
+                else:
+                    sums_3p = _two_energies(*self._matrices, parts_Grp, terms_4p[:2])
+                value_wp[np.ix_(w_2, index_p)] = sums_3p[:2]
+                static_p[index_p] = 2 * sums_3p[2]
+        return value_wp, static_p
 
-    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
+    def with_image(
+        self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
+    ) -> tuple[Array, Array, Array]:
+        value_wp = np.empty(x_wp.shape)
+        static_p = np.empty(len(empty_p))
         image_Gp = np.empty_like(pair_Gp)
-        terms_2p = np.array([x_p, empty_p], self.pole_GG.dtype)
-        for close in (False, True):
-            chosen = np.flatnonzero((x_p < _CLEAR) == close)
-            for block in _blocks(len(chosen)):
-                # Whole vector registers, since the scalar end of a loop is slow.
-                index_p = np.resize(chosen[block], -(-len(chosen[block]) // 8) * 8)
-                terms = np.ascontiguousarray(terms_2p[:, index_p])
-                sums_Grp = _one_energy(
-                    self.static_GG, self.pole_GG, _split(pair_Gp[:, index_p]), terms, close
-                )
-                image_Gp[:, index_p] = (sums_Grp[:, 0] + 1j * sums_Grp[:, 1]) / 2
-        return image_Gp
+        w_2 = _by_twos(len(x_wp))[0]
+        for close, index_p in _blocks(x_wp[w_2]):
+            parts_Grp = _split(pair_Gp[:, index_p])
+            terms_4p = self._terms(x_wp[w_2], empty_p, share_p, index_p)
+            image_Grp, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
+            value_wp[np.ix_(w_2, index_p)] = sums_3p[:2]
+            static_p[index_p] = 2 * sums_3p[2]
+            image_Gp[:, index_p] = (image_Grp[:, 0] + 1j * image_Grp[:, 1]) / 2
+        value_wp[2:] = self.diagonal(pair_Gp, x_wp[2:], empty_p)[0]
+        return value_wp, static_p, image_Gp
 
     def flops(self, energies: int) -> float:
         return 10.0 * self.static_GG.size * ((energies + 1) // 2)
 
+    @property
+    def _matrices(self) -> tuple[Array, Array]:
+        return self.static_GG, self.pole_GG
 
-def _blocks(count: int) -> list[slice]:
-    return [slice(start, start + _PAIRS) for start in range(0, count, _PAIRS)]
+    def _terms(self, x_2p: Array, empty_p: Array, share_p: Array, index_p: Array) -> Array:
+        terms_4p = np.vstack([x_2p[:, index_p], empty_p[index_p], share_p[index_p]])
+        return np.ascontiguousarray(terms_4p, self.pole_GG.dtype)
+
+
+def _by_twos(count: int) -> list[Array]:
+    """An odd last one stands twice."""
+    return [np.array([w, min(w + 1, count - 1)]) for w in range(0, count, 2)]
+
+
+def _blocks(x_wp: Array) -> Iterator[tuple[bool, Array]]:
+    """Some pairs at a time, and whether they may be close to a resonance."""
+    close_p = (x_wp < _CLEAR).any(axis=0)
+    for close in (False, True):
+        chosen_p = np.flatnonzero(close_p == close)
+        for start in range(0, len(chosen_p), _PAIRS):
+            index_p = chosen_p[start : start + _PAIRS]
+            # Whole vector registers, since the scalar end of a loop is slow.
+            yield close, np.resize(index_p, -(-len(index_p) // 8) * 8)
 
 
 def _split(pair_Gp: Array) -> Array:
@@ -113,59 +127,75 @@ def _two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array
 
 
 @compiled
-def _one_energy(
-    static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_2p: Array, close: bool
-) -> Array:
-    """2 Σ_G M(G) K_GH as real and imaginary parts [H, 2, p].
+def _with_image(
+    static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_4p: Array, close: bool
+) -> tuple[Array, Array]:
+    """2 Σ_G M(G) [K + share A]_GH at the first energy as [H, 2, p], with the three sums.
 
-    The terms are x, and 1 for an empty band.
+    The sums are those of `_two_energies`. The terms are the two x, 1 for an empty band, and the
+    share. One loop over the pairs in place of these short ones takes four times as long.
     """
-    image_Grp = np.zeros_like(pair_Grp)
     real = pair_Grp.dtype.type
     count = pair_Grp.shape[2]
     per_window = real(1 / _WINDOW)
-    scale_p = np.empty(count, pair_Grp.dtype)
-    row_rp = np.zeros_like(pair_Grp[0])
+    image_Grp = np.zeros_like(pair_Grp)
+    total = np.zeros((3, count))
+    scale_2p = np.empty((2, count), pair_Grp.dtype)  # 2 K/A
+    row = np.zeros((4, count), pair_Grp.dtype)  # of the image at G, and of the last two sums
     for G in range(len(static_GG)):
         for H in range(G + 1):
             pole = pole_GG[G, H]
             if pole == 0:
-                continue
-            if close:
+                scale_2p[:] = 0
+            elif close:
                 relative = real(4) / (pole * pole)
-                for p in range(count):
-                    x = terms_2p[0, p]
-                    empty = terms_2p[1, p]
-                    d = x + pole
-                    below = min(x, real(0))
-                    # The distance from the resonance in half-widths of the window, and the share of
-                    # the term kept.
-                    if_occupied = real(4) - relative * below * below
-                    apart = empty * d * per_window + (real(1) - empty) * if_occupied
-                    kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
-                    mirror = below - pole
-                    square = d * d + real(1e-20)
-                    scale_p[p] = (
-                        kept * d * mirror + (real(1) - kept) * (real(1) - empty) * square
-                    ) / (square * mirror)
+                for w in range(2):
+                    for p in range(count):
+                        x = terms_4p[w, p]
+                        empty = terms_4p[2, p]
+                        d = x + pole
+                        below = min(x, real(0))
+                        # The distance from the resonance in half-widths of the window, and the
+                        # share of the term kept.
+                        if_occupied = real(4) - relative * below * below
+                        apart = empty * d * per_window + (real(1) - empty) * if_occupied
+                        kept = min(max(real(2.5) * abs(apart) - real(2), real(0)), real(1))
+                        mirror = below - pole
+                        square = d * d + real(1e-20)
+                        both = kept * d * mirror + (real(1) - kept) * (real(1) - empty) * square
+                        scale_2p[w, p] = pole * both / (square * mirror)
             else:
                 for p in range(count):
-                    scale_p[p] = real(1) / (terms_2p[0, p] + pole)
-            strength = pole if H < G else pole / real(2)
+                    d0 = terms_4p[0, p] + pole
+                    d1 = terms_4p[1, p] + pole
+                    scale = pole / (d0 * d1)
+                    scale_2p[0, p] = scale * d1
+                    scale_2p[1, p] = scale * d0
+            strength = real(1) if H < G else real(0.5)
             a = strength * static_GG[G, H].real
             b = strength * static_GG[G, H].imag
             for p in range(count):
                 u = pair_Grp[G, 0, p]
                 v = pair_Grp[G, 1, p]
-                image_Grp[H, 0, p] += scale_p[p] * (a * u - b * v)
-                image_Grp[H, 1, p] += scale_p[p] * (a * v + b * u)
+                scale = scale_2p[0, p] + real(2) * terms_4p[3, p]
+                image_Grp[H, 0, p] += scale * (a * u - b * v)
+                image_Grp[H, 1, p] += scale * (a * v + b * u)
             for p in range(count):
-                u = pair_Grp[H, 0, p]
-                v = pair_Grp[H, 1, p]
-                row_rp[0, p] += scale_p[p] * (a * u + b * v)
-                row_rp[1, p] += scale_p[p] * (a * v - b * u)
-        for i in range(2):
-            for p in range(count):
-                image_Grp[G, i, p] += row_rp[i, p]
-                row_rp[i, p] = 0
-    return image_Grp
+                u = a * pair_Grp[H, 0, p] + b * pair_Grp[H, 1, p]
+                v = a * pair_Grp[H, 1, p] - b * pair_Grp[H, 0, p]
+                scale = scale_2p[0, p] + real(2) * terms_4p[3, p]
+                term = u * pair_Grp[G, 0, p] + v * pair_Grp[G, 1, p]
+                row[0, p] += scale * u
+                row[1, p] += scale * v
+                row[2, p] += scale_2p[1, p] * term
+                row[3, p] += term
+        for p in range(count):
+            image_Grp[G, 0, p] += row[0, p]
+            image_Grp[G, 1, p] += row[1, p]
+            # The terms below the diagonal are half of the form at the first energy.
+            total[0, p] += row[0, p] * pair_Grp[G, 0, p] + row[1, p] * pair_Grp[G, 1, p]
+            total[0, p] -= real(2) * terms_4p[3, p] * row[3, p]
+            total[1, p] += row[2, p]
+            total[2, p] += row[3, p]
+        row[:] = 0
+    return image_Grp, total
