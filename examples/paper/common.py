@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from scipy.signal import find_peaks
 
 from gwase import BSE, DFT, GW
 
@@ -122,5 +123,9 @@ def absorption(name: str, gw: GW, broadening: float) -> None:
     spectrum = bse.spectrum(np.linspace(0, 7, 701), broadening=broadening, integrate=True)
     spectrum.save(file_name(f"{name}-spectrum.json"))
     print(f"peaks at {spectrum.peaks(0.005).round(2)} eV")
+    # A maximum on the flank of another is drawn toward it. The curvature is not.
+    bend_w = -np.diff(spectrum.eps2, 2)
+    sharpest = find_peaks(bend_w, height=0.2 * bend_w.max())[0]
+    print(f"largest curvature at {spectrum.energies[1:-1][sharpest].round(2)} eV")
     spectrum.plot(filename=file_name(f"{name}-spectrum.png"))
     print(bse.timings())
