@@ -76,6 +76,7 @@ def test_nested_bases_equal_separate_runs(gaas, scheme):
         assert_allclose(nested, energies(GW(gaas.dft), replace(start, basis=basis)), atol=1e-6)
 
 
+@pytest.mark.long
 def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
     dft = DFT(bulk("Si", a=5.43), ecut=340, kpts=(2, 2, 2), soc=False)
     gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2))

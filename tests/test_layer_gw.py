@@ -26,6 +26,7 @@ def physics(atoms, order=(0, 1, 2)):
     ]
 
 
+@pytest.mark.long
 def test_other_descriptions():
     atoms = boron_phosphide(buckling=0.4)
     expected = physics(atoms.copy())

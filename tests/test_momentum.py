@@ -40,6 +40,7 @@ def test_symmetry_changes_nothing(with_and_without_symmetry, momentum):
     assert_allclose(*loss, atol=2e-3 * loss[0].max())
 
 
+@pytest.mark.long
 def test_a_screw_axis_and_the_factorized_kernel():
     """At the zone's edge the operations of diamond make a group only up to phases."""
     gw = GW(DFT(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2)), ecut_screening=30, nbands=24)

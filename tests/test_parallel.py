@@ -111,6 +111,7 @@ parprint(*caught, len(set(world().allgather(round(gw.quasiparticles().gap().ener
 """
 
 
+@pytest.mark.long
 def test_a_script_can_catch_any_error_of_one_rank_and_go_on():
     done = python("-c", CAUGHT, ranks=3)
     assert done.stdout.split() == ["MemoryError", "KeyError", "RuntimeError", "OSError", "1"], (

@@ -169,6 +169,7 @@ def test_damaged_pieces_are_computed_again(tmp_path, caplog):
     assert "is damaged, and is computed again" in caplog.text
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing(tmp_path):
     file, folder = write_input(tmp_path), tmp_path / "out"
 

@@ -18,6 +18,7 @@ def gaas():
     return DFT(zincblende(a=5.75), ecut=170, kpts=(4, 4, 4), soc=False)
 
 
+@pytest.mark.long
 def test_the_head_is_that_of_a_dense_plain_sum(gaas):
     dense = {"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)}
     bse = BSE(
@@ -33,6 +34,7 @@ def test_the_head_is_that_of_a_dense_plain_sum(gaas):
     assert "ε∞ far too large" in plain.quasiparticles(GAMMA, [3, 4]).warnings[-1]
 
 
+@pytest.mark.long
 def test_the_gap_is_that_of_a_fine_grid(gaas):
     """8×8×8 lies 2 meV above 12×12×12, and so 3 meV above the limit. The bands allow shortcuts."""
 
