@@ -33,9 +33,10 @@ class PoleKernel:
         value_wp = np.empty(x_wp.shape)
         static_p = np.empty(len(empty_p))
         for w_2 in _by_twos(len(x_wp)):
+            all_4p = self._terms(x_wp[w_2], empty_p, np.zeros(len(empty_p)))
             for close, index_p in _blocks(x_wp[w_2]):
                 parts_Grp = _split(pair_Gp[:, index_p])
-                terms_4p = self._terms(x_wp[w_2], empty_p, np.zeros(len(empty_p)), index_p)
+                terms_4p = all_4p.take(index_p, axis=1)
                 if close:
                     _, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
                 else:
@@ -51,9 +52,10 @@ class PoleKernel:
         static_p = np.empty(len(empty_p))
         image_Gp = np.empty_like(pair_Gp)
         w_2 = _by_twos(len(x_wp))[0]
+        all_4p = self._terms(x_wp[w_2], empty_p, share_p)
         for close, index_p in _blocks(x_wp[w_2]):
             parts_Grp = _split(pair_Gp[:, index_p])
-            terms_4p = self._terms(x_wp[w_2], empty_p, share_p, index_p)
+            terms_4p = all_4p.take(index_p, axis=1)
             image_Grp, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
             value_wp[np.ix_(w_2, index_p)] = sums_3p[:2]
             static_p[index_p] = 2 * sums_3p[2]
@@ -68,9 +70,8 @@ class PoleKernel:
     def _matrices(self) -> tuple[Array, Array]:
         return self.static_GG, self.pole_GG
 
-    def _terms(self, x_2p: Array, empty_p: Array, share_p: Array, index_p: Array) -> Array:
-        terms_4p = np.vstack([x_2p[:, index_p], empty_p[index_p], share_p[index_p]])
-        return np.ascontiguousarray(terms_4p, self.pole_GG.dtype)
+    def _terms(self, x_2p: Array, empty_p: Array, share_p: Array) -> Array:
+        return np.ascontiguousarray(np.vstack([x_2p, empty_p, share_p]), self.pole_GG.dtype)
 
 
 def _by_twos(count: int) -> list[Array]:
