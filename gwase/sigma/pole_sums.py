@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from ase.units import Hartree
@@ -12,6 +13,15 @@ from gwase.crystal.transform import compiled
 _WINDOW = 0.5 / Hartree
 _CLEAR = 1.2 * _WINDOW  # beyond this x, no pole has its window or its ramp in reach
 _PAIRS = 256  # per call, so that M stays in the second-level cache
+
+
+class _Block(NamedTuple):
+    """Some pairs, laid out for the compiled sums."""
+
+    index_p: Array
+    pair_Grp: Array  # real and imaginary parts
+    terms_4p: Array
+    close: bool  # whether they may be close to a resonance
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +43,10 @@ class PoleKernel:
         value_wp = np.empty(x_wp.shape)
         static_p = np.empty(len(empty_p))
         for w_2 in _by_twos(len(x_wp)):
-            all_4p = self._terms(x_wp[w_2], empty_p, np.zeros(len(empty_p)))
-            for close, index_p in _blocks(x_wp[w_2]):
-                parts_Grp = _split(pair_Gp[:, index_p])
-                terms_4p = all_4p.take(index_p, axis=1)
-                if close:
-                    _, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
-                else:
-                    sums_3p = _two_energies(*self._matrices, parts_Grp, terms_4p[:2])
-                value_wp[np.ix_(w_2, index_p)] = sums_3p[:2]
-                static_p[index_p] = 2 * sums_3p[2]
+            for block in _blocks(pair_Gp, x_wp[w_2], empty_p, np.zeros(len(empty_p))):
+                sums_3p = self._forms(block)
+                value_wp[w_2[:, None], block.index_p] = sums_3p[:2]
+                static_p[block.index_p] = 2 * sums_3p[2]
         return value_wp, static_p
 
     def with_image(
@@ -52,26 +56,25 @@ class PoleKernel:
         static_p = np.empty(len(empty_p))
         image_Gp = np.empty_like(pair_Gp)
         w_2 = _by_twos(len(x_wp))[0]
-        all_4p = self._terms(x_wp[w_2], empty_p, share_p)
-        for close, index_p in _blocks(x_wp[w_2]):
-            parts_Grp = _split(pair_Gp[:, index_p])
-            terms_4p = all_4p.take(index_p, axis=1)
-            image_Grp, sums_3p = _with_image(*self._matrices, parts_Grp, terms_4p, close)
-            value_wp[np.ix_(w_2, index_p)] = sums_3p[:2]
-            static_p[index_p] = 2 * sums_3p[2]
-            image_Gp[:, index_p] = (image_Grp[:, 0] + 1j * image_Grp[:, 1]) / 2
+        for block in _blocks(pair_Gp, x_wp[w_2], empty_p, share_p):
+            image_Grp, sums_3p = self._image(block)
+            value_wp[w_2[:, None], block.index_p] = sums_3p[:2]
+            static_p[block.index_p] = 2 * sums_3p[2]
+            image_Gp[:, block.index_p] = (image_Grp[:, 0] + 1j * image_Grp[:, 1]) / 2
         value_wp[2:] = self.diagonal(pair_Gp, x_wp[2:], empty_p)[0]
         return value_wp, static_p, image_Gp
 
     def flops(self, energies: int) -> float:
         return 10.0 * self.static_GG.size * ((energies + 1) // 2)
 
-    @property
-    def _matrices(self) -> tuple[Array, Array]:
-        return self.static_GG, self.pole_GG
+    def _forms(self, block: _Block) -> Array:
+        if block.close:
+            return self._image(block)[1]
+        return _two_energies(self.static_GG, self.pole_GG, block.pair_Grp, block.terms_4p[:2])
 
-    def _terms(self, x_2p: Array, empty_p: Array, share_p: Array) -> Array:
-        return np.ascontiguousarray(np.vstack([x_2p, empty_p, share_p]), self.pole_GG.dtype)
+    def _image(self, block: _Block) -> tuple[Array, Array]:
+        matrices = self.static_GG, self.pole_GG
+        return _with_image(*matrices, block.pair_Grp, block.terms_4p, block.close)
 
 
 def _by_twos(count: int) -> list[Array]:
@@ -79,19 +82,27 @@ def _by_twos(count: int) -> list[Array]:
     return [np.array([w, min(w + 1, count - 1)]) for w in range(0, count, 2)]
 
 
-def _blocks(x_wp: Array) -> Iterator[tuple[bool, Array]]:
-    """Some pairs at a time, and whether they may be close to a resonance."""
-    close_p = (x_wp < _CLEAR).any(axis=0)
+def _blocks(pair_Gp: Array, x_2p: Array, empty_p: Array, share_p: Array) -> Iterator[_Block]:
+    real = pair_Gp.real.dtype
+    terms_4p = np.ascontiguousarray(np.vstack([x_2p, empty_p, share_p]), real)
+    close_p = (x_2p < _CLEAR).any(axis=0)
     for close in (False, True):
         chosen_p = np.flatnonzero(close_p == close)
         for start in range(0, len(chosen_p), _PAIRS):
             index_p = chosen_p[start : start + _PAIRS]
-            # Whole vector registers, since the scalar end of a loop is slow.
-            yield close, np.resize(index_p, -(-len(index_p) // 8) * 8)
+            if len(index_p) % 8:  # whole vector registers, since the scalar end of a loop is slow
+                index_p = np.resize(index_p, -(-len(index_p) // 8) * 8)
+            pair_Grp = np.empty((len(pair_Gp), 2, len(index_p)), real)
+            _gather(pair_Gp, index_p, pair_Grp)
+            yield _Block(index_p, pair_Grp, terms_4p.take(index_p, axis=1), close)
 
 
-def _split(pair_Gp: Array) -> Array:
-    return np.ascontiguousarray(np.stack([pair_Gp.real, pair_Gp.imag], axis=1))
+@compiled
+def _gather(pair_Gp: Array, index_p: Array, pair_Grp: Array) -> None:
+    for G in range(len(pair_Gp)):
+        for p in range(len(index_p)):
+            pair_Grp[G, 0, p] = pair_Gp[G, index_p[p]].real
+            pair_Grp[G, 1, p] = pair_Gp[G, index_p[p]].imag
 
 
 @compiled
