@@ -28,7 +28,9 @@ from gwase.parallel.journal import Timings
 from gwase.results import DensityOfStates
 from gwase.results.citations import citations
 from gwase.storage.keys import Key
-from gwase.workflow.chain import BSELink, DFTLink, GWLink
+from gwase.workflow.links.bse import BSELink
+from gwase.workflow.links.dft import DFTLink
+from gwase.workflow.links.gw import GWLink
 from gwase.workflow.listed_levels import Listed
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification

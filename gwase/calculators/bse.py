@@ -25,7 +25,7 @@ from gwase.inputs import keywords, values
 from gwase.inputs.layers import with_layer_cell
 from gwase.results import BandStructure, ExcitonBands, Excitons, Spectrum
 from gwase.results.base import write_text
-from gwase.workflow.chain import BSELink
+from gwase.workflow.links.bse import BSELink
 from gwase.workflow.stage import Specification
 
 # The default hole lies this far from the last atom in Å, off the nodes of p and d states.

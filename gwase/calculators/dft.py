@@ -15,8 +15,8 @@ from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.crystal.kpoints import Stars
 from gwase.inputs import keywords, values
 from gwase.results import BandStructure
-from gwase.workflow.chain import DFTLink
 from gwase.workflow.imported import BerkeleyGWLink, EspressoLink
+from gwase.workflow.links.dft import DFTLink
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import PathBands
 from gwase.workflow.stages.channels import ChannelStage

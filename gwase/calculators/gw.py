@@ -30,8 +30,8 @@ from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.chain import GWLink
 from gwase.workflow.consistent_gaps import magnified, shortfalls
+from gwase.workflow.links.gw import GWLink
 from gwase.workflow.listed_levels import ListedQuasiparticles
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification

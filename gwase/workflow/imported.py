@@ -27,7 +27,7 @@ from gwase.inputs.setup import Imported, ImportedDensity, ImportedMagnet, KohnSh
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.inputs.structure import as_crystal, fingerprint
 from gwase.pseudo.potential import Potential
-from gwase.workflow.chain import DFTLink, Latest, Parameters
+from gwase.workflow.links.dft import DFTLink, Latest, Parameters
 from gwase.workflow.stages.mean_field import (
     EspressoStage,
     KohnShamStage,

@@ -1,0 +1,86 @@
+"""The link of the excitons."""
+
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.crystal.magnetic_group import gyration_axes
+from gwase.electrons.occupations import Occupations
+from gwase.inputs.structure import as_grid
+from gwase.sigma.cost import MATRIX_FACTOR
+from gwase.workflow.bse_graph import BSEGraph
+from gwase.workflow.exciton_report import ExcitonReport, report
+from gwase.workflow.gw_graph import GWGraph
+from gwase.workflow.links.dft import DFTLink, Parameters
+from gwase.workflow.links.gw import GWLink
+from gwase.workflow.optics import Optics
+from gwase.workflow.plan import Plan
+from gwase.workflow.stage import Cache, Holder, Runner
+from gwase.workflow.stages.mean_field import MeanFieldStage
+
+
+class BSELink:
+    def __init__(self, gw: GWLink, parameters: Parameters) -> None:
+        self.gw = gw
+        self.parameters = parameters
+        self.cache = Cache()
+
+    @property
+    def dft(self) -> DFTLink:
+        return self.gw.dft
+
+    def runner(self) -> Runner:
+        below = self.gw.runner()
+        return Runner(below.team, below.directory, {**below.caches, Holder.BSE: self.cache})
+
+    def graph(self, momentum: Array | None = None) -> BSEGraph:
+        graph = self._on(self.gw.graph())
+        return graph if momentum is None else graph.at(momentum)
+
+    def settings(self) -> dict[str, Any]:
+        return self.gw.settings() | {"bse": self.graph().settings}
+
+    def final_field(self) -> MeanFieldStage:
+        return self.gw.final_field()
+
+    def occupations(self) -> Occupations:
+        return self.gw.occupations()
+
+    def optics(self, momentum: Array | None = None, integrate: bool | None = False) -> Optics:
+        graph = self.graph(momentum)
+        run = self.runner()
+        return Optics(graph, run, graph.parts(run, integrate))
+
+    def polar_axis(self) -> Array | None:
+        """Along which a magnet is looked at. It stays the same if all moments are reversed."""
+        setup = self.dft.setup
+        axis_xc = gyration_axes(setup.space_group)
+        if not len(axis_xc):
+            return None
+        if setup.crystal.layer is not None:
+            return setup.crystal.layer.normal_c
+        moment_c = axis_xc.T @ axis_xc @ self.dft.moments()[0]
+        length = np.linalg.norm(moment_c)
+        axis_c = moment_c / length if length > 1e-3 else axis_xc[-1]
+        return axis_c * np.sign(axis_c[abs(axis_c).round(4).argmax()])
+
+    def excitons(self, count: int | None, momentum: Array | None) -> ExcitonReport:
+        return report(self.graph(momentum), self.runner(), count)
+
+    def plan(self) -> Plan:
+        graph = self._on(self.gw.expected_graph())
+        # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
+        sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
+        if self.parameters["scissor"] is not None:
+            sigma = 0.0
+        if graph.gw.fixed_point is not None:  # which has all of it, in any case
+            sigma = 1.0
+        return self.gw.plan().then(graph.steps(self.dft.team), self.dft.team, sigma)
+
+    def _on(self, gw: GWGraph) -> BSEGraph:
+        kpts = self.parameters["kpts"]
+        grid = gw.basis.grid if kpts is None else as_grid(kpts, self.dft.atoms)
+        window = kpts.get("window") if isinstance(kpts, dict) else None
+        return BSEGraph(gw, dict(self.parameters), grid, window and window / Hartree)
