@@ -1,4 +1,4 @@
-"""What the correction to the gap of GaSb at Γ depends on.
+"""What the corrections to the gaps of GaSb depend on.
 
 The paper starts from an LDA gap of 0.14 eV, where these potentials give inverted bands. A smaller
 lattice constant opens that gap. The paper also has plain sums over its grid. The basis here is
@@ -7,20 +7,24 @@ smaller than in gasb.py, since only differences count.
 
 import numpy as np
 from ase.build import bulk
-from common import GAMMA, START, filled_bands, mean_field, one_shot
+from common import GAMMA, START, L, filled_bands, mean_field, one_shot
 
-METHODS = {
-    "default": {},
-    "plain sums": {"coulomb_average": "head"},
+CASES = {
+    "as in gasb.py": (6.09, {}),
+    "plain sums": (6.09, {"coulomb_average": "head"}),
+    "a = 5.98 Å": (5.98, {}),
 }
 
-print(f"| a (Å) | Method | {START} | GW | Correction |\n|---|---|---|---|---|")
-for a in (6.09, 5.98):
+print(f"| | {START} at Γ | Correction | {START} from Γ to L | Correction |\n|---|---|---|---|---|")
+for name, (a, options) in CASES.items():
     dft = mean_field("gasb", bulk("GaSb", "zincblende", a=a), "100 Ry", kpts=(8, 8, 8))
     filled = filled_bands(dft)
-    for name, options in METHODS.items():
-        gw = one_shot(dft, "10 Ry", empty=256, **options)
-        levels = gw.quasiparticles([GAMMA], range(filled - 6, filled + 2))
-        *_, top, _, bottom = np.argsort(levels.energies[0])
-        before, after = (x[0, bottom] - x[0, top] for x in (levels.mean_field, levels.energies))
-        print(f"| {a} | {name} | {before:.3f} | {after:.3f} | {after - before:.3f} |", flush=True)
+    gw = one_shot(dft, "10 Ry", empty=256, **options)
+    levels = gw.quasiparticles([GAMMA, L], range(filled - 6, filled + 2))
+    # The same states for the mean field, also where its order is inverted.
+    order_kn = np.argsort(levels.energies, axis=1)
+    before_kn = np.take_along_axis(levels.mean_field, order_kn, 1)
+    after_kn = np.take_along_axis(levels.energies, order_kn, 1)
+    before_k, after_k = (x[:, -1] - x[0, -3] for x in (before_kn, after_kn))
+    cells = [f"{gap:.3f} | {new - gap:.3f}" for gap, new in zip(before_k, after_k)]
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
