@@ -73,6 +73,7 @@ def masses(gw: GW) -> None:
     """Of the parabola through Γ and one point. The paper's means are 0.19 and 0.14."""
     reciprocal = 2 * np.pi * gw.get_atoms().cell.reciprocal() * Bohr
     at_gamma = edges(gw, np.zeros(3))
+    print(f"Without Z, the gap at Γ is {np.ptp(at_gamma['direct, without Z']):.3f} eV")
     print("| Point | Σ | Hole | Electron |\n|---|---|---|---|")
     for point, k in {"L/16": L / 16, "L/8": L / 8, "Z/8": Z / 8, "Z/4": Z / 4}.items():
         free = np.square(k @ reciprocal).sum() / 2 * Hartree
