@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from scipy.signal import find_peaks
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, DFT, GW, Quasiparticles
 
 GAMMA, L = (0, 0, 0), (0.5, 0.5, 0.5)
 FINE_GRID = {"size": (12, 12, 12), "shift": (0.5, 0.5, 0.5)}  # the paper does not give its shift
@@ -62,6 +62,12 @@ def one_shot(dft: DFT, screening: str, empty: int, **options) -> GW:
     return GW(dft, ecut_screening=screening, nbands=filled_bands(dft) + empty, **options)
 
 
+def in_gw_order(levels: Quasiparticles) -> list[np.ndarray]:
+    """The mean-field and the GW energies of the same states, also where the first are inverted."""
+    order_kn = np.argsort(levels.energies, axis=1)
+    return [np.take_along_axis(x, order_kn, 1) for x in (levels.mean_field, levels.energies)]
+
+
 def report(
     gw: GW, paper: dict[str, tuple[float | None, float]], bottom: tuple[float, ...] = L
 ) -> None:
@@ -71,11 +77,9 @@ def report(
     """
     filled = filled_bands(gw.dft)
     levels = gw.quasiparticles([GAMMA, L, bottom], range(filled - 6, filled + 6))
-    # The same states for the mean field, also where its order is inverted.
-    order = np.argsort(levels.energies, axis=1)
     ours = []
-    for energies in (levels.mean_field, levels.energies):
-        gamma, ell, edge = np.take_along_axis(energies, order, 1).reshape(3, 6, 2).mean(axis=2)
+    for energies in in_gw_order(levels):
+        gamma, ell, edge = energies.reshape(3, 6, 2).mean(axis=2)
         # The p-like conduction level at Γ is the lowest in silicon, and lies above the s-like one
         # in the others.
         p = 3 if abs(gamma[5] - gamma[4]) < 1e-3 else 4

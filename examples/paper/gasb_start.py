@@ -5,12 +5,11 @@ lattice constant opens that gap. The paper also has plain sums over its grid. Th
 smaller than in gasb.py, since only differences count.
 """
 
-import numpy as np
 from ase.build import bulk
-from common import GAMMA, START, L, filled_bands, mean_field, one_shot
+from common import GAMMA, START, L, filled_bands, in_gw_order, mean_field, one_shot
 
 CASES = {
-    "as in gasb.py": (6.09, {}),
+    "default": (6.09, {}),
     "plain sums": (6.09, {"coulomb_average": "head"}),
     "a = 5.98 Å": (5.98, {}),
 }
@@ -21,10 +20,6 @@ for name, (a, options) in CASES.items():
     filled = filled_bands(dft)
     gw = one_shot(dft, "10 Ry", empty=256, **options)
     levels = gw.quasiparticles([GAMMA, L], range(filled - 6, filled + 2))
-    # The same states for the mean field, also where its order is inverted.
-    order_kn = np.argsort(levels.energies, axis=1)
-    before_kn = np.take_along_axis(levels.mean_field, order_kn, 1)
-    after_kn = np.take_along_axis(levels.energies, order_kn, 1)
-    before_k, after_k = (x[:, -1] - x[0, -3] for x in (before_kn, after_kn))
+    before_k, after_k = (x[:, -1] - x[0, -3] for x in in_gw_order(levels))
     cells = [f"{gap:.3f} | {new - gap:.3f}" for gap, new in zip(before_k, after_k)]
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
