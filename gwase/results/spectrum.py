@@ -12,31 +12,19 @@ from gwase.arrays import Array
 from gwase.bse.lineshape import SHAPES, Line
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import absorption_text
-from gwase.results import magneto_optics, plotting
+from gwase.results import magneto_optics, plotting, spectrum_plot
 from gwase.results.base import Result, write_text
 from gwase.tabulation import Block, Table
 
-QUANTITIES = {
-    "eps1": r"$\varepsilon_1$",
-    "eps2": r"$\varepsilon_2$",
-    "refractive_index": "Refractive index",
-    "extinction": "Extinction coefficient",
-    "absorption": "Absorption coefficient (1/cm)",
-    "reflectivity": "Reflectivity",
-    "loss": "Loss function",
-}
-LAYER_QUANTITIES = {
-    "alpha1": r"Re $\alpha$ (Å)",
-    "alpha2": r"Im $\alpha$ (Å)",
-    "absorbance": "Absorbance",
-}
-MAGNETIC_QUANTITIES = {
-    "kerr_rotation": "Kerr rotation (°)",
-    "kerr_ellipticity": "Kerr ellipticity (°)",
-    "faraday_rotation": "Faraday rotation (°{})",
-    "faraday_ellipticity": "Faraday ellipticity (°{})",
-    "circular_dichroism": "Circular dichroism",
-}
+_BULK_QUANTITIES = (
+    "eps1",
+    "eps2",
+    "refractive_index",
+    "extinction",
+    "absorption",
+    "reflectivity",
+    "loss",
+)
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _HBAR_C = _hbar * _c / _e * 1e10  # eV Å
 
@@ -265,27 +253,10 @@ class Spectrum(Result):
             return plotting.finish(ax, filename)
         if quantity not in columns:
             raise GwaseError(f"Cannot plot {quantity!r}. Choose one of {', '.join(columns)}.")
-        ax = plotting.axes(ax)
-        value_w = columns[quantity]
-        style = {
-            "lw": 1.6,
-            "color": [plotting.BLUE, plotting.RED, plotting.GREY, None][min(len(ax.lines), 3)],
-            **line,
-        }
-        ax.plot(self.energies, value_w, label=label and plotting.plain(label), **style)
+        ax = spectrum_plot.draw(ax, self.energies, columns[quantity], quantity, label, line)
         xlabel = "Photon energy (eV)" if self.wave_number is None else "Energy (eV)"
-        per_length = "/cm" if self.height is None else ""
-        of_magnets = {name: x.format(per_length) for name, x in MAGNETIC_QUANTITIES.items()}
-        ax.set(xlabel=xlabel, ylabel=(QUANTITIES | LAYER_QUANTITIES | of_magnets)[quantity])
-        ax.margins(x=0)
-        if quantity not in ("eps1", "alpha1", *MAGNETIC_QUANTITIES):
-            ax.set_ylim(
-                0,
-                (1.25 if label else 1.05) * max(np.max(drawn.get_ydata()) for drawn in ax.lines)
-                or 1,
-            )
-        if label:
-            ax.legend(frameon=False)
+        labels = spectrum_plot.BULK_LABELS if self.height is None else spectrum_plot.LAYER_LABELS
+        ax.set(xlabel=xlabel, ylabel=labels[quantity])
         return plotting.finish(ax, filename)
 
     def to_pymatgen(self) -> Any:
@@ -365,7 +336,8 @@ class Spectrum(Result):
             names = ("eps1", "eps2", "loss") if self.height is None else ("loss",)
             return {name: getattr(self, name) for name in names}
         if self.height is None:
-            return {name: getattr(self, name) for name in QUANTITIES} | self._magnetic_columns()
+            constants = {name: getattr(self, name) for name in _BULK_QUANTITIES}
+            return constants | self._magnetic_columns()
         parts = {"alpha1": self.polarizability.real, "alpha2": self.polarizability.imag}
         absorbed = {"absorbance": self.absorbance} if self._is_in_plane else {}
         return parts | absorbed | self._magnetic_columns()
@@ -375,8 +347,13 @@ class Spectrum(Result):
             return {}
         kerr_w = self.kerr
         faraday_w = self.faraday
-        parts = (kerr_w.real, kerr_w.imag, faraday_w.real, faraday_w.imag, self.circular_dichroism)
-        return dict(zip(MAGNETIC_QUANTITIES, parts))
+        return {
+            "kerr_rotation": kerr_w.real,
+            "kerr_ellipticity": kerr_w.imag,
+            "faraday_rotation": faraday_w.real,
+            "faraday_ellipticity": faraday_w.imag,
+            "circular_dichroism": self.circular_dichroism,
+        }
 
     def _broadened(self, pole_s: Array, strength_s: Array) -> Array:
         return Line(self.broadening, self.shape).broadened(pole_s, strength_s, self.energies)
