@@ -3,8 +3,8 @@
     python examples/solids.py MgO [--table TABLE] [--beyond FACTOR]
 
 With --beyond, a run with FACTOR times the plane waves of the search's largest and one on a finer
-grid test its error estimate. The lattice constants are those measured at room temperature.
-docs/accuracy.md has the results.
+grid test its error estimate. The lattice constants are those measured at room temperature, but
+for zincblende ZnO. docs/accuracy.md has the results.
 """
 
 import argparse
@@ -34,6 +34,8 @@ CRYSTALS = {
         cellpar=[4.594, 4.594, 2.959, 90, 90, 90],
     ),
     "ZnO": bulk("ZnO", "wurtzite", a=3.250, c=5.207, u=0.382),
+    # At the density of wurtzite. Half the cell leaves the memory for a far larger basis.
+    "ZnO-zincblende": bulk("ZnO", "zincblende", a=4.567),
 }
 NEED_FULL_SHELLS = {"GaAs"}
 FREQUENCY = "contour-deformation"
