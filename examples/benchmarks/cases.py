@@ -67,7 +67,11 @@ def changed(case: Case, **tables: Any) -> Case:
 
 
 def measure(
-    case: Case, ranks: int = 1, threads: int = 2, source: Path | None = None
+    case: Case,
+    ranks: int = 1,
+    threads: int = 2,
+    source: Path | None = None,
+    stderr: int | None = None,
 ) -> dict[str, Any]:
     """Run a case in a fresh process, with the gwase in `source` if that is given.
 
@@ -83,7 +87,12 @@ def measure(
         environment["PYTHONPATH"] = str(source)
     argument = json.dumps(changed(case, dft={"threads": threads}))
     done = subprocess.run(
-        [*command, argument], stdout=subprocess.PIPE, text=True, check=True, env=environment
+        [*command, argument],
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        text=True,
+        check=True,
+        env=environment,
     )
     return json.loads(done.stdout) | {"wall": time.perf_counter() - start, "cores": ranks * threads}
 
@@ -103,18 +112,21 @@ def release() -> Path:
 
 
 def warm_up(source: Path | None = None) -> None:
-    """Compile the kernels, which later runs find in the cache."""
+    """Compile the kernels, which later runs find in the cache.
+
+    The warnings of so small a case are not shown, since they would pass for the benchmark's.
+    """
     for soc in (True, False):
         case = changed(
             CASES["small"],
             dft={"ecut": 400, "kpts": (1, 1, 2), "soc": soc},
             gw={"nbands": 20, "ecut_screening": 30},
         )
-        measure(
-            case
-            | {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}},
-            source=source,
-        )
+        case |= {"bse": {"valence": 3, "conduction": 2, "kpts": (2, 2, 2), "kernel": "factorized"}}
+        try:
+            measure(case, source=source, stderr=subprocess.PIPE)
+        except subprocess.CalledProcessError as error:
+            sys.exit(f"The warm-up failed:\n{error.stderr}")
 
 
 def seconds(run: dict[str, Any], *stages: str) -> float:
