@@ -163,3 +163,11 @@ def test_pools_widen_until_the_states_fit():
 def test_a_job_beyond_the_budget_is_refused_with_settings_that_fit():
     with pytest.raises(GwaseError, match=r"needs about [\d.]+ GB .* budget is 1.00 GB.*% of"):
         small_gaas({"ecut": 6000, "memory": 1}, nbands=4000).plan().require_memory()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_refusal_suggests_fewer_threads_only_where_there_are_several(threads):
+    plan = small_gaas({"ecut": 6000, "memory": 1, "threads": threads}, nbands=4000).plan()
+    with pytest.raises(GwaseError, match="% of") as refusal:
+        plan.require_memory()
+    assert ("fewer threads" in str(refusal.value)) == (threads > 1)

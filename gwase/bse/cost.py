@@ -77,7 +77,7 @@ class PairProblem:
             flexible=self.team.threads * each.flexible,
             stored=8 * self.irreducible * self.sizes.order * count,
             work=2 * self.irreducible * each.work,  # the corrections and dipoles take as long again
-            cure="fewer threads",
+            threads=self.team.threads,
         )
 
     def exact_steps(self) -> list[Step]:

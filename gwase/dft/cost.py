@@ -142,7 +142,8 @@ def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step
         flexible=at_once * first.flexible + min(kept, team.kept.size),
         stored=_DENSITY_FILE_BYTES * sizes.waves,
         work=team.workers * (work + _SCF_OVERHEAD + _FIELD_WORK * sizes.waves),
-        cure="{third:.0%} of this ecut, or more ranks with fewer threads",
+        cure="{third:.0%} of this ecut",
+        threads=at_once,
     )
 
 

@@ -104,7 +104,8 @@ def states_step(sizes: Sizes, sums: BandSums, item: int, team: Team) -> Step:
         flexible=sum(costs[count].flexible for count in at_once),
         stored=sum(count_p.sum() for count_p in sets) * sizes.order * item,
         work=work,
-        cure="{root:.0%} of nbands, or fewer threads",
+        cure="{root:.0%} of nbands",
+        threads=len(at_once),
     )
 
 

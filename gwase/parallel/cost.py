@@ -16,7 +16,14 @@ class Step:
     memory: float  # bytes per rank that cannot be cut into blocks
     stored: float  # bytes on disk with a directory; without one, in memory within the budget
     work: float  # operations, weighted to the rate of a single-precision matrix product
-    # What lowers the memory. {linear} is the share that would fit, {root} its square root
-    # and {third} its cube root.
-    cure: str
+    # The setting that lowers the memory, if one does. {linear} is the share that would fit,
+    # {root} its square root and {third} its cube root.
+    cure: str = ""
     flexible: float = 0.0  # more bytes that it takes if the budget has them
+    threads: int = 1  # that each hold a part of the memory
+
+    def cures(self, share: float) -> list[str]:
+        """What would cut the memory to this share of it."""
+        setting = self.cure.format(third=share ** (1 / 3), root=share**0.5, linear=share)
+        threads = "fewer threads" if self.threads > 1 else ""
+        return [cure for cure in (setting, threads) if cure]

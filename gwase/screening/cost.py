@@ -12,7 +12,7 @@ from gwase.parallel.team import Team
 from gwase.screening.settings import ScreeningSettings
 from gwase.screening.transfer import time_orders
 
-CURE = "{third:.0%} of ecut_screening, or fewer threads"
+CURE = "{third:.0%} of ecut_screening"
 # Calibrated.
 _SCALING_PER_WAVE = 400  # weights and phases on M, which run at the speed of the memory
 _UPDATE_SLOWNESS = 1.2
@@ -67,6 +67,7 @@ def screening_step(
         stored=points * pair.size**2 * item * count,
         work=item / 8 * (_SPECTRAL_PASSES if spectral else 1) * one_pass + overhead,
         cure=CURE,
+        threads=team.threads,
     )
 
 

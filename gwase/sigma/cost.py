@@ -76,6 +76,7 @@ def self_energy_step(
         stored=_STORED_BYTES * len(point_ki),
         work=item / 8 * work,
         cure=CURE,
+        threads=team.threads,
     )
 
 

@@ -68,13 +68,12 @@ class Plan(Tabulated):
             if needed <= self.budget:
                 continue
             share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
-            cure = ", or use " + step.cure.format(
-                third=share ** (1 / 3), root=share**0.5, linear=share
-            )
+            cures = step.cures(share) if share else []
+            advice = ", or use " + ", or ".join(cures) if cures else ""
             raise GwaseError(
                 f"The stage '{step.name}' ({step.sizes}) needs about {needed / 1e9:.2f} GB on each "
                 f"rank, and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
-                f"{cure if share else ''}."
+                f"{advice}."
             )
 
     def _blocks(self) -> list[Block]:

@@ -80,7 +80,7 @@ class MeanFieldStage(Stage[StartingPoint]):
     setup: Annotated[Setup, Inline()]
 
     def step(self, team: Team) -> Step:
-        return Step("ground state", "read from files", 0, 0, 0, "")
+        return Step("ground state", "read from files", 0, 0, 0)
 
     def warnings(self, run: Runner) -> list[str]:
         found = run.get(self).occupations
