@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from common import python, small_gaas
+from inside import screening_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GwaseError
@@ -163,6 +164,16 @@ def test_pools_widen_until_the_states_fit():
 def test_a_job_beyond_the_budget_is_refused_with_settings_that_fit():
     with pytest.raises(GwaseError, match=r"needs about [\d.]+ GB .* budget is 1.00 GB.*% of"):
         small_gaas({"ecut": 6000, "memory": 1}, nbands=4000).plan().require_memory()
+
+
+@pytest.mark.parametrize("subspace", [{"subspace_threshold": 0.1}, {"subspace_size": 30}])
+def test_the_plan_of_contour_deformation_counts_its_subspace(subspace):
+    mean_field = {"ecut": 200, "kpts": (1, 1, 2), "soc": False}
+    options = {"ecut_screening": 130, "nbands": 150, "frequency": "contour-deformation"}
+    gw = small_gaas(mean_field, **options, **subspace)
+    planned = next(step.stored for step in gw.plan().steps if step.name == "screening")
+    kept = screening_of(gw).map(lambda x: sum(array.nbytes for array in x.encode().values()))
+    assert 0.5 < planned / sum(kept) < 2
 
 
 @pytest.mark.parametrize("threads", [1, 2])

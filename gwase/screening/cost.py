@@ -9,7 +9,7 @@ from gwase.pairs.cost import SLOWNESS, TYPICAL_REACH, PairCost, kramers_gain
 from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
-from gwase.screening.settings import ScreeningSettings
+from gwase.screening.settings import Frequencies, ScreeningSettings
 from gwase.screening.transfer import time_orders
 
 CURE = "{third:.0%} of ecut_screening"
@@ -38,6 +38,7 @@ def screening_step(
     points = len(sampling.transfers)
     count = 1 + len(settings.frequencies.points)
     spectral = bool(settings.frequencies.reals)
+    vectors = dynamic_size(sizes, settings.frequencies, pair.size)
     sets = [x for x in (sums.in_chi, sums.between) if x is not None]
     orders = np.mean([time_orders(q, sampling.group) for q in sampling.transfers.irreducible_pi])
     image_p = orders * np.hstack([x.images(sampling.transfers) for x in sets])
@@ -52,23 +53,43 @@ def screening_step(
     update = 2 * pair.size**2 if spectral else _UPDATE_SLOWNESS * update
     per_pair = SLOWNESS * pair.work + update + _SCALING_PER_WAVE * pair.size
     one_pass = pairs * per_pair + transforms * _KET_TRANSFORM * pair.work
-    one_pass += points * count * _INVERSION * pair.size**3
+    one_pass += points * _INVERSION * (pair.size**3 + (count - 1) * vectors**3)
     one_pass += _velocity_work(sizes, sums.in_chi.empty_p)
     overhead = tasks * _TASK_OVERHEAD + len(sums.in_chi.empty_p) * _REFINEMENT_OVERHEAD
-    matrices = 2 * count + _SPECTRAL_NODES * spectral
-    element_bytes = item * matrices + _INVERSION_BYTES
-    per_thread = pair.real_space_bytes(sizes, item) + pair.size**2 * element_bytes
+    elements = pair.size**2 + (count - 1) * vectors**2  # of one q, at all frequencies
+    per_thread = item * (2 * elements + spectral * _SPECTRAL_NODES * vectors**2)
+    per_thread += pair.real_space_bytes(sizes, item) + _INVERSION_BYTES * pair.size**2
     frequencies = f"{count} frequenc{'y' if count == 1 else 'ies'}"
     return Step(
         name="screening",
         sizes=f"{points} q-points, {pair.size:.0f} G-vectors, {frequencies}",
-        memory=team.threads * per_thread + 2 * 16 * count * pair.size**2,
-        flexible=min(_BATCH * 16 * count * pair.size**2, 0.1 * team.memory),
-        stored=points * pair.size**2 * item * count,
+        memory=team.threads * per_thread + 2 * 16 * elements,
+        flexible=min(_BATCH * 16 * elements, 0.1 * team.memory),
+        stored=points * item * (elements + spectral * pair.size * vectors),
         work=item / 8 * (_SPECTRAL_PASSES if spectral else 1) * one_pass + overhead,
         cure=CURE,
         threads=team.threads,
     )
+
+
+def dynamic_size(sizes: Sizes, frequencies: Frequencies, size: float) -> float:
+    """The order of the matrices at frequencies other than zero, for `size` G-vectors.
+
+    With real ones it is that of the subspace. At large G, an electron gas of density n has
+
+        -v χ = 16π n / G⁴,
+
+    so its eigenvalues above the threshold fill a sphere. An uneven density has fewer of them.
+    """
+    if not frequencies.reals:
+        return size
+    if frequencies.rank is not None:
+        return min(size, frequencies.rank)
+    if frequencies.threshold <= 0:
+        return size
+    density = 2 * sizes.filled / sizes.spinors / sizes.crystal.volume
+    radius = (16 * np.pi * density / frequencies.threshold) ** 0.25
+    return min(size, sizes.crystal.sphere_size(radius**2 / 2))
 
 
 def _velocity_work(sizes: Sizes, empty_p: Array) -> float:
