@@ -75,3 +75,9 @@ def test_the_time_left_of_a_stalled_run_is_not_shown_to_grow():
         "40%, and slower than expected",
         "90%, 22 s left",
     ]
+
+
+def test_the_time_left_returns_when_a_run_settles_at_a_slower_pace():
+    lines = ProgressLines(100, 0.0)
+    shown = [lines.after(amount, 40.0 * (1 + x)) for x, amount in enumerate([4, 1, 1, 3])]
+    assert shown[2:] == ["6%, and slower than expected", "9%, 1618 s left"]

@@ -44,14 +44,14 @@ class ProgressLines:
     """The share that is done and the time left, now and then.
 
     An iteration that stalls has no time left that could be known. Its estimate would only grow, so
-    it is given up once it has grown twice, until it is below the last one shown.
+    it is given up once it has grown twice, until it falls again.
     """
 
     def __init__(self, total: float, start: float) -> None:
         self._total = total
         self._start = self._last = start
         self._done = 0.0
-        self._shown = math.inf
+        self._left = math.inf
         self._rises = 0
 
     def after(self, amount: float, now: float) -> str | None:
@@ -61,10 +61,11 @@ class ProgressLines:
             return None
         self._last = now
         left = (now - self._start) * (1 / share - 1)
-        self._rises += left > self._shown
-        if left > self._shown and self._rises > 1:
+        has_grown = left > self._left
+        self._left = left
+        self._rises += has_grown
+        if has_grown and self._rises > 1:
             return f"{share:.0%}, and slower than expected"
-        self._shown = left
         return f"{share:.0%}, {left:.0f} s left"
 
 
