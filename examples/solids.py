@@ -34,7 +34,7 @@ CRYSTALS = {
         cellpar=[4.594, 4.594, 2.959, 90, 90, 90],
     ),
     "ZnO": bulk("ZnO", "wurtzite", a=3.250, c=5.207, u=0.382),
-    # At the density of wurtzite. Half the cell leaves the memory for a far larger basis.
+    # At the density of wurtzite. Half the cell makes a far larger basis affordable.
     "ZnO-zincblende": bulk("ZnO", "zincblende", a=4.567),
 }
 NEED_FULL_SHELLS = {"GaAs"}
