@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import gwase
 from gwase import BSE, DFT, GW, GwaseError
+from gwase.storage.folder import Folder
 from gwase.workflow.gw_graph import GWGraph
 
 STORED = ROOT / "tests/data/format-1"
@@ -132,6 +133,30 @@ def test_only_what_depends_on_a_change_runs_again(tmp_path):
     again, new = run()
     assert not new
     assert_allclose(again, first, rtol=0, atol=0)
+
+
+def test_the_exchange_resumes_between_its_q_points(tmp_path, monkeypatch):
+    def energies(**dft):
+        gw = small_gaas(dft, kpts=(3, 3, 3))
+        return gw.band_structure("LG", off_diagonal=True, npoints=3).energies
+
+    def exchange_pieces():
+        return {path: x for path, x in pieces(tmp_path).items() if "exchange" in path.name}
+
+    def save_until_stopped(folder, name, piece, save=Folder.save):
+        if name.startswith("exchange") and name.endswith("q3"):
+            raise InterruptedError
+        save(folder, name, piece)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("gwase.sigma.exchange._TASKS_PER_WORKER", 1)
+        patch.setattr(Folder, "save", save_until_stopped)
+        with pytest.raises(InterruptedError):
+            energies(directory=tmp_path)
+    finished = exchange_pieces()
+    assert finished
+    assert_allclose(energies(directory=tmp_path), energies(), rtol=0, atol=1e-4)
+    assert finished.items() < exchange_pieces().items()
 
 
 def test_the_content_of_a_potential_counts(tmp_path):

@@ -1,9 +1,8 @@
 """Σ_c for sets of states at any k-points: its sum over q, shared out over ranks and threads."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from gwase.sigma.pair_values import PairValues
 from gwase.sigma.pole_models import godby_needs, hybertsen_louie
 from gwase.sigma.pole_sums import PoleKernel
 from gwase.sigma.scheme import Scheme
+from gwase.sigma.stored_sum import Advance, StoredSum
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 Tasks = dict[tuple[int, int], list[Term]]
@@ -103,26 +103,14 @@ class Correlation:
         return PoleKernel(static_GG, pole_GG.astype(loss_GG.real.dtype)), vector_Gi
 
     def _sum_over_q(self, band_sum: BandSum, checkpoint: Checkpoint) -> Array:
-        team = self.team
         screening = self.interaction.screening
         point_ki = [target.states.k for target in band_sum.targets]
         tasks = sigma_tasks(point_ki, screening.stars, band_sum.bands.stars)
-        digest = _digest(band_sum)
-        names = [f"{digest}-q{q}" for q in range(len(screening.stars))]
-        pieces = team.map(checkpoint.load, names)
-        sums = {q: piece["sums"] for q, piece in enumerate(pieces) if piece is not None}
-        missing = [q for q in range(len(names)) if q not in sums]
-        with team.log.progress("self-energy", len(missing)) as advance:
-            for batch in screening.batches(missing):
-                sums.update(zip(batch, self._batch(batch, tasks, band_sum, advance)))
-                team.run(
-                    lambda q: checkpoint.save(names[q], {"sums": sums[q]}), screening.mine(batch)
-                )
-        return np.sum([sums[q] for q in range(len(names))], axis=0)
+        cost_q = [1.0] * len(screening.stars)
+        stored = StoredSum(_digest(band_sum), "self-energy", cost_q, checkpoint, self.team)
+        return stored.total(screening.batches, partial(self._batch, tasks, band_sum))
 
-    def _batch(
-        self, batch: list[int], tasks: Tasks, band_sum: BandSum, advance: Callable[[float], None]
-    ) -> Array:
+    def _batch(self, tasks: Tasks, band_sum: BandSum, batch: list[int], advance: Advance) -> Array:
         team = self.team
         keys = [key for key in tasks if key[0] in batch]
         costs = [len(tasks[key]) + _TRANSFORM_COST for key in keys]
@@ -132,7 +120,7 @@ class Correlation:
         def work(key: tuple[int, int]) -> Array:
             q, p = key
             sums = band_sum(*kernels[q], p, tasks[key])
-            advance(len(batch) / len(mine))
+            advance(1 / len(mine))
             return sums
 
         sum_qx = np.zeros((len(batch), band_sum.size), complex)

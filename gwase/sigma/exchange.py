@@ -1,7 +1,9 @@
 """The exchange self-energy."""
 
+import hashlib
+import math
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,10 +15,19 @@ from gwase.pairs.reach import Tails
 from gwase.parallel.team import Team
 from gwase.screening.interaction import BareInteraction
 from gwase.sigma.geometry import Target, inner_weights, sigma_tasks
+from gwase.sigma.stored_sum import Advance, StoredSum
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
+
+_TASKS_PER_WORKER = 32
 
 
 def exchange(
-    targets: list[Target], bands: Bands, bare: BareInteraction, tails: Tails, team: Team
+    targets: list[Target],
+    bands: Bands,
+    bare: BareInteraction,
+    tails: Tails,
+    team: Team,
+    checkpoint: Checkpoint = NOWHERE,
 ) -> list[Array]:
     """Σ_x of each target as [n] or [n, n'], with the inner states m of `bands`.
 
@@ -28,7 +39,8 @@ def exchange(
     The tails of products reach that sphere itself. Aliased, they move a semicore level by 0.1 eV.
     """
     cutoff = bands.mean_field.cutoff
-    return exchange_sums(targets, tails.of(bands), bare.sampling.transfers, bare, cutoff, team)
+    transfers = bare.sampling.transfers
+    return exchange_sums(targets, tails.of(bands), transfers, bare, cutoff, team, checkpoint)
 
 
 def exchange_sums(
@@ -38,8 +50,12 @@ def exchange_sums(
     interaction: Callable[[Array], Array],
     cutoff: float,
     team: Team,
+    checkpoint: Checkpoint = NOWHERE,
 ) -> list[Array]:
-    """The same sum over any q-points, with any function of q + G in place of v/V."""
+    """The same sum over any q-points, with any function of q + G in place of v/V.
+
+    Stored sums are known by their targets alone, so a checkpoint serves one choice of the rest.
+    """
     crystal = bands.mean_field.crystal
     box = PairBox.for_bands(bands, cutoff, team)
     tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
@@ -72,12 +88,54 @@ def exchange_sums(
             parts.append((term.target, probe.row_n, value))
         return parts
 
-    mine = team.mine(list(tasks), [len(terms) for terms in tasks.values()])
-    totals = [np.zeros((len(target.outer),) * (1 + target.matrix), complex) for target in targets]
-    for parts in team.track(work, mine, "exchange"):
-        for number, row_n, part in parts:
-            totals[number][np.ix_(*[row_n] * part.ndim)] += part
+    shapes = [(len(target.outer),) * (1 + target.matrix) for target in targets]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def unpack(sum_x: Array) -> list[Array]:
+        """Views of the sums of each target."""
+        return [x.reshape(shape) for x, shape in zip(np.split(sum_x, ends[:-1]), shapes)]
+
+    def compute(batch: list[int], advance: Advance) -> Array:
+        keys = [key for key in tasks if key[0] in batch]
+        mine = team.mine(keys, [len(tasks[key]) for key in keys])
+        terms = sum(len(tasks[key]) for key in mine)
+
+        def step(key: tuple[int, int]) -> list[tuple[int, Array, Array]]:
+            parts = work(key)
+            advance(len(tasks[key]) / terms)
+            return parts
+
+        sum_qx = np.zeros((len(batch), ends[-1]), complex)
+        views = dict(zip(batch, map(unpack, sum_qx)))
+        for (q, _), parts in zip(mine, team.run(step, mine)):
+            for number, row_n, part in parts:
+                views[q][number][np.ix_(*[row_n] * part.ndim)] += part
+        return team.comm.sum(sum_qx)
+
+    q_t = [q for q, _ in tasks]
+    terms_q = np.bincount(q_t, [len(terms) for terms in tasks.values()], len(transfers))
+    batches = partial(_batches, np.bincount(q_t, minlength=len(transfers)), team.workers)
+    stored = StoredSum(_name(targets), "exchange", terms_q.tolist(), checkpoint, team)
     return [
-        (target.complete if target.matrix else target.diagonal)(team.comm.sum(total))
-        for target, total in zip(targets, totals)
+        (target.complete if target.matrix else target.diagonal)(total)
+        for target, total in zip(targets, unpack(stored.total(batches, compute)))
     ]
+
+
+def _batches(tasks_q: Array, workers: int, missing: list[int]) -> Iterator[list[int]]:
+    """Each but the last has so many tasks that the workers lose little by waiting for its end."""
+    batch: list[int] = []
+    for q in missing:
+        batch.append(q)
+        if tasks_q[batch].sum() >= _TASKS_PER_WORKER * workers or q == missing[-1]:
+            yield batch
+            batch = []
+
+
+def _name(targets: list[Target]) -> str:
+    """Partial sums belong to these very states, phases included."""
+    digest = hashlib.sha256()
+    for target in targets:
+        outer = target.outer
+        digest.update(outer.k.tobytes() + outer.coeff_Gsn.tobytes() + bytes([target.matrix]))
+    return f"exchange-{digest.hexdigest()[:16]}"

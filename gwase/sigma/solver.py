@@ -86,9 +86,12 @@ class QuasiparticleSolver:
     def targets(self, states_k: list[States], elements: Elements) -> list[Target]:
         return [Target(states, elements, self._sampling.transfers.symmetry) for states in states_k]
 
-    def exchange(self, targets: list[Target], bands: Bands) -> list[Array]:
+    def exchange(
+        self, targets: list[Target], bands: Bands, checkpoint: Checkpoint = NOWHERE
+    ) -> list[Array]:
         of_sigma = self.correlation
-        return exchange(targets, bands, of_sigma.interaction.bare, of_sigma.tails, of_sigma.team)
+        bare = of_sigma.interaction.bare
+        return exchange(targets, bands, bare, of_sigma.tails, of_sigma.team, checkpoint)
 
     def refined(self, targets: list[Target], bands: Bands) -> list[Array]:
         """What the sums over the grid miss of Σ."""
@@ -139,7 +142,8 @@ class QuasiparticleSolver:
                 return mean_field.exchange_correlation(target.states)
             return mean_field.diagonal_exchange_correlation(target.states)
 
-        exchange_knn = zip(self.exchange(targets, bands), self.refined(targets, bands))
+        plain_knn = self.exchange(targets, bands, self.checkpoint)
+        exchange_knn = zip(plain_knn, self.refined(targets, bands))
         return team.map(potential, targets), [plain + change for plain, change in exchange_knn]
 
     def _missing_waves(self, states_k: list[States]) -> list[Array]:

@@ -209,7 +209,10 @@ class SelfEnergy(Specification):
 
 @dataclass(frozen=True, eq=False)
 class CorrelationSums(Stage[Correlation]):
-    """Σ_c on a real grid of so many points. Its pieces are the sums of single q-points."""
+    """Σ_c on a real grid of so many points. Its pieces are the sums of single q-points.
+
+    Its folder holds those of Σ_x too, so a correction of either needs a new revision here.
+    """
 
     holder = Holder.GW
     folder_name = "sigma"

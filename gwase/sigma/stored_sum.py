@@ -1,0 +1,55 @@
+"""A sum over the irreducible q-points whose terms are stored, so that a killed run resumes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Checkpoint
+
+Advance = Callable[[float], None]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSum:
+    """`name` tells its pieces from those of other sums, and `label` is shown with its progress."""
+
+    name: str
+    label: str
+    cost_q: Sequence[float]
+    checkpoint: Checkpoint
+    team: Team
+
+    def total(
+        self,
+        batches: Callable[[list[int]], Iterable[list[int]]],
+        compute: Callable[[list[int], Advance], Array],
+    ) -> Array:
+        """The missing terms are computed in `batches`, and stored after each.
+
+        `compute` gives every rank those of a batch as [q, x], and reports each share that it ends.
+        The pieces do not depend on the batches, and so not on the number of ranks.
+        """
+        team = self.team
+        names = [f"{self.name}-q{q}" for q in range(len(self.cost_q))]
+        pieces = team.map(self.checkpoint.load, names)
+        sums = {q: piece["sums"] for q, piece in enumerate(pieces) if piece is not None}
+        missing = [q for q in range(len(names)) if q not in sums]
+
+        def save(q: int) -> None:
+            self.checkpoint.save(names[q], {"sums": sums[q]})
+
+        with team.log.progress(self.label, self._cost(missing)) as advance:
+            for batch in batches(missing):
+                sums.update(zip(batch, compute(batch, self._in_shares(batch, advance))))
+                team.run(save, team.mine(batch))
+        return np.sum([sums[q] for q in range(len(names))], axis=0)
+
+    def _cost(self, points: list[int]) -> float:
+        return sum(self.cost_q[q] for q in points)
+
+    def _in_shares(self, batch: list[int], advance: Advance) -> Advance:
+        cost = self._cost(batch)
+        return lambda share: advance(share * cost)
