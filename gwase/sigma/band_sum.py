@@ -14,6 +14,7 @@ from gwase.sigma.closure import Closure, long_wave_hole
 from gwase.sigma.geometry import Target, Term, inner_weights
 from gwase.sigma.kernel import Kernel
 from gwase.sigma.pair_values import PairValues
+from gwase.sigma.stored_sum import Packing
 
 # Σ_c is also given with the band sum stopped at these shares of the empty bands.
 BAND_SHARES = (0.5, 0.75, 1.0)
@@ -45,13 +46,11 @@ class BandSum:
 
     @property
     def size(self) -> int:
-        return sum(int(np.prod(shape)) for shape in self._shapes())
+        return self._packing().size
 
     def unpack(self, flat: Array) -> list[tuple[Array, Array]]:
         """For each target the diagonal [n, w, band share], and the matrix at the first energies."""
-        shapes = self._shapes()
-        ends = np.cumsum([np.prod(shape) for shape in shapes])
-        parts = [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), shapes)]
+        parts = self._packing().views(flat)
         return list(zip(parts[::2], parts[1::2]))
 
     def __call__(self, kernel: Kernel, vector_Gi: Array, p: int, terms: list[Term]) -> Array:
@@ -157,13 +156,13 @@ class BandSum:
         diagonal_nwb += term.weight * (value_wnm @ inner.column_mb).swapaxes(0, 1)
         self.team.log.count(pair_Gp.shape[1] * kernel.flops(len(x_wnm)))
 
-    def _shapes(self) -> list[tuple[int, ...]]:
+    def _packing(self) -> Packing:
         shapes: list[tuple[int, ...]] = []
         columns = len(BAND_SHARES) + (self.bands.windows is not None)
         for target, energy_nw in zip(self.targets, self.energies):
             rows = len(energy_nw) if target.matrix else 0
             shapes += [(*energy_nw.shape, columns), (rows, rows)]
-        return shapes
+        return Packing(shapes)
 
     def _columns(self, p: int) -> Array:
         """[n, b]: each band's weight under the first of the `BAND_SHARES` that includes it.

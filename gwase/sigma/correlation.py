@@ -1,6 +1,5 @@
 """Σ_c for sets of states at any k-points: its sum over q, shared out over ranks and threads."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -19,16 +18,15 @@ from gwase.screening.settings import SignedFrequencies
 from gwase.sigma.band_sum import BAND_SHARES, BandSum
 from gwase.sigma.contour import ContourKernel, SignedContourKernel
 from gwase.sigma.coulomb_hole import coulomb_hole
-from gwase.sigma.geometry import Target, Term, sigma_tasks
+from gwase.sigma.geometry import Target, Tasks, sigma_tasks
 from gwase.sigma.kernel import Kernel, StaticKernel
 from gwase.sigma.pair_values import PairValues
 from gwase.sigma.pole_models import godby_needs, hybertsen_louie
 from gwase.sigma.pole_sums import PoleKernel
 from gwase.sigma.scheme import Scheme
-from gwase.sigma.stored_sum import Advance, StoredSum
+from gwase.sigma.stored_sum import Advance, StoredSum, fingerprint
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
-Tasks = dict[tuple[int, int], list[Term]]
 _TRANSFORM_COST = 0.3  # of the inner states of a task, in units of one of its terms
 
 
@@ -107,7 +105,7 @@ class Correlation:
         point_ki = [target.states.k for target in band_sum.targets]
         tasks = sigma_tasks(point_ki, screening.stars, band_sum.bands.stars)
         cost_q = [1.0] * len(screening.stars)
-        stored = StoredSum(_digest(band_sum), "self-energy", cost_q, checkpoint, self.team)
+        stored = StoredSum(_name(band_sum), "self-energy", cost_q, checkpoint, self.team)
         return stored.total(screening.batches, partial(self._batch, tasks, band_sum))
 
     def _batch(self, tasks: Tasks, band_sum: BandSum, batch: list[int], advance: Advance) -> Array:
@@ -153,11 +151,9 @@ class Correlation:
         return diagonal_nwb, target.complete(matrix_nn) + hole_nn if target.matrix else matrix_nn
 
 
-def _digest(band_sum: BandSum) -> str:
+def _name(band_sum: BandSum) -> str:
     """Partial sums belong to these very states, phases included, and to these energies."""
-    digest = hashlib.sha256()
-    for target, energy_nw in zip(band_sum.targets, band_sum.energies):
-        digest.update(
-            target.outer.coeff_Gsn.tobytes() + energy_nw.tobytes() + bytes([target.matrix])
-        )
-    return digest.hexdigest()[:16]
+    return fingerprint(
+        (target.outer.coeff_Gsn, energy_nw, target.matrix)
+        for target, energy_nw in zip(band_sum.targets, band_sum.energies)
+    )

@@ -1,9 +1,8 @@
 """The exchange self-energy."""
 
-import hashlib
-import math
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from gwase.pairs.densities import PairBox, Probe
 from gwase.pairs.reach import Tails
 from gwase.parallel.team import Team
 from gwase.screening.interaction import BareInteraction
-from gwase.sigma.geometry import Target, inner_weights, sigma_tasks
-from gwase.sigma.stored_sum import Advance, StoredSum
+from gwase.sigma.geometry import Target, Tasks, inner_weights, sigma_tasks
+from gwase.sigma.stored_sum import Advance, Packing, StoredSum, fingerprint
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 _TASKS_PER_WORKER = 32
@@ -56,20 +55,73 @@ def exchange_sums(
 
     Stored sums are known by their targets alone, so a checkpoint serves one choice of the rest.
     """
-    crystal = bands.mean_field.crystal
     box = PairBox.for_bands(bands, cutoff, team)
     tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
-    real = np.finfo(bands.dtype).dtype
+    terms = _ExchangeTerms(targets, bands, transfers, interaction, cutoff, box, tasks, team)
+    stored = StoredSum(_name(targets), "exchange", terms.count_q.tolist(), checkpoint, team)
+    sum_x = stored.total(_one_batch if checkpoint is NOWHERE else terms.batches, terms)
+    return [
+        (target.complete if target.matrix else target.diagonal)(total)
+        for target, total in zip(targets, terms.packing.views(sum_x))
+    ]
 
-    @cache
-    def sphere(q: int) -> tuple[Array, Array]:
-        point = transfers.irreducible_pi[q]
-        vector_Gi = crystal.sphere(point, cutoff) + point
-        return vector_Gi, interaction(vector_Gi).astype(real)
 
-    def work(task: tuple[int, int]) -> list[tuple[int, Array, Array]]:
-        q, p = task
-        vector_Gi, coulomb_G = sphere(q)
+@dataclass(frozen=True, eq=False)
+class _ExchangeTerms:
+    """The terms of the sum over q. A task is one q with the inner states of one star p."""
+
+    targets: list[Target]
+    bands: Bands
+    transfers: Stars
+    interaction: Callable[[Array], Array]
+    cutoff: float
+    box: PairBox
+    tasks: Tasks
+    team: Team
+    _spheres: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing([(len(target.outer),) * (1 + target.matrix) for target in self.targets])
+
+    @property
+    def count_q(self) -> Array:
+        count_t = [len(terms) for terms in self.tasks.values()]
+        return np.bincount([q for q, _ in self.tasks], count_t, len(self.transfers))
+
+    def batches(self, missing: list[int]) -> Iterator[list[int]]:
+        """Each but the last has so many tasks that the workers lose little by waiting for it."""
+        tasks_q = np.bincount([q for q, _ in self.tasks], minlength=len(self.transfers))
+        batch: list[int] = []
+        for q in missing:
+            batch.append(q)
+            if tasks_q[batch].sum() >= _TASKS_PER_WORKER * self.team.workers or q == missing[-1]:
+                yield batch
+                batch = []
+
+    def __call__(self, batch: list[int], advance: Advance) -> Array:
+        """The packed sums of each q of the batch, as [q, x]."""
+        tasks, team = self.tasks, self.team
+        keys = [key for key in tasks if key[0] in batch]
+        mine = team.mine(keys, [len(tasks[key]) for key in keys])
+        count = sum(len(tasks[key]) for key in mine)
+
+        def work(key: tuple[int, int]) -> list[tuple[int, Array, Array]]:
+            parts = self._task(*key)
+            advance(len(tasks[key]) / count)
+            return parts
+
+        sum_qx = np.zeros((len(batch), self.packing.size), complex)
+        views = dict(zip(batch, map(self.packing.views, sum_qx)))
+        for (q, _), parts in zip(mine, team.run(work, mine)):
+            for number, row_n, part in parts:
+                views[q][number][np.ix_(*[row_n] * part.ndim)] += part
+        return team.comm.sum(sum_qx)
+
+    def _task(self, q: int, p: int) -> list[tuple[int, Array, Array]]:
+        """For each block: the number of its target, its rows there, and its part of their sums."""
+        bands, targets = self.bands, self.targets
+        vector_Gi, coulomb_G = self._sphere(q)
         f_n = bands.occupation_pn[p] * inner_weights(targets, bands.energy_pn[p])
         f_n = f_n * (bands.share_pn[p] > 0)
         if not f_n.any():
@@ -77,65 +129,34 @@ def exchange_sums(
         filled = bands.orbitals.low(p)[np.flatnonzero(f_n)]
 
         def probes() -> Iterator[Probe]:
-            return (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in tasks[task])
+            terms = self.tasks[q, p]
+            return (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in terms)
 
         parts = []
-        for probe, kets, block, pair_Gnm in box.with_blocks(probes, [filled]):
+        for probe, kets, block, pair_Gnm in self.box.with_blocks(probes, [filled]):
             term = probe.tag
-            f_m = f_n[kets.band_n[block]].astype(real)
+            f_m = f_n[kets.band_n[block]].astype(coulomb_G.dtype)
             left_Gnm = pair_Gnm * -np.outer(coulomb_G, f_m)[:, None]
             value = term.contract(left_Gnm, pair_Gnm, targets[term.target])
             parts.append((term.target, probe.row_n, value))
         return parts
 
-    shapes = [(len(target.outer),) * (1 + target.matrix) for target in targets]
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-
-    def unpack(sum_x: Array) -> list[Array]:
-        """Views of the sums of each target."""
-        return [x.reshape(shape) for x, shape in zip(np.split(sum_x, ends[:-1]), shapes)]
-
-    def compute(batch: list[int], advance: Advance) -> Array:
-        keys = [key for key in tasks if key[0] in batch]
-        mine = team.mine(keys, [len(tasks[key]) for key in keys])
-        terms = sum(len(tasks[key]) for key in mine)
-
-        def step(key: tuple[int, int]) -> list[tuple[int, Array, Array]]:
-            parts = work(key)
-            advance(len(tasks[key]) / terms)
-            return parts
-
-        sum_qx = np.zeros((len(batch), ends[-1]), complex)
-        views = dict(zip(batch, map(unpack, sum_qx)))
-        for (q, _), parts in zip(mine, team.run(step, mine)):
-            for number, row_n, part in parts:
-                views[q][number][np.ix_(*[row_n] * part.ndim)] += part
-        return team.comm.sum(sum_qx)
-
-    q_t = [q for q, _ in tasks]
-    terms_q = np.bincount(q_t, [len(terms) for terms in tasks.values()], len(transfers))
-    batches = partial(_batches, np.bincount(q_t, minlength=len(transfers)), team.workers)
-    stored = StoredSum(_name(targets), "exchange", terms_q.tolist(), checkpoint, team)
-    return [
-        (target.complete if target.matrix else target.diagonal)(total)
-        for target, total in zip(targets, unpack(stored.total(batches, compute)))
-    ]
+    def _sphere(self, q: int) -> tuple[Array, Array]:
+        """The vectors q + G, and the interaction at them."""
+        if q not in self._spheres:
+            point = self.transfers.irreducible_pi[q]
+            vector_Gi = self.bands.mean_field.crystal.sphere(point, self.cutoff) + point
+            real = np.finfo(self.bands.dtype).dtype
+            self._spheres[q] = vector_Gi, self.interaction(vector_Gi).astype(real)
+        return self._spheres[q]
 
 
-def _batches(tasks_q: Array, workers: int, missing: list[int]) -> Iterator[list[int]]:
-    """Each but the last has so many tasks that the workers lose little by waiting for its end."""
-    batch: list[int] = []
-    for q in missing:
-        batch.append(q)
-        if tasks_q[batch].sum() >= _TASKS_PER_WORKER * workers or q == missing[-1]:
-            yield batch
-            batch = []
+def _one_batch(missing: list[int]) -> list[list[int]]:
+    """Where nothing is stored, the workers need not wait for each other between the q."""
+    return [missing]
 
 
 def _name(targets: list[Target]) -> str:
     """Partial sums belong to these very states, phases included."""
-    digest = hashlib.sha256()
-    for target in targets:
-        outer = target.outer
-        digest.update(outer.k.tobytes() + outer.coeff_Gsn.tobytes() + bytes([target.matrix]))
-    return f"exchange-{digest.hexdigest()[:16]}"
+    parts = [(target.outer.k, target.outer.coeff_Gsn, target.matrix) for target in targets]
+    return f"exchange-{fingerprint(parts)}"

@@ -76,6 +76,9 @@ class Term:
         return self.weight * (value.conj() if self.back.antiunitary else value)
 
 
+Tasks = dict[tuple[int, int], list[Term]]
+
+
 def wedge_terms(target: int, k: Array, transfers: Stars) -> list[Term]:
     wedge = Stars(transfers.point_ki, transfers.symmetry.little_group(k))
     terms = []
@@ -96,11 +99,9 @@ def inner_points(k: Array, transfers: Stars) -> tuple[Array, Array]:
     return np.array([term.inner_k for term in terms]), np.array([term.weight for term in terms])
 
 
-def sigma_tasks(
-    point_ki: list[Array], transfers: Stars, inner: Stars
-) -> dict[tuple[int, int], list[Term]]:
+def sigma_tasks(point_ki: list[Array], transfers: Stars, inner: Stars) -> Tasks:
     """The terms of all the points, by irreducible q and star of inner states."""
-    tasks: dict[tuple[int, int], list[Term]] = {}
+    tasks: Tasks = {}
     for target, k in enumerate(point_ki):
         terms = wedge_terms(target, k, transfers)
         for term, index in zip(terms, inner.find(np.array([term.inner_k for term in terms]))):

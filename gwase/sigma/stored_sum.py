@@ -1,5 +1,7 @@
 """A sum over the irreducible q-points whose terms are stored, so that a killed run resumes."""
 
+import hashlib
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +12,31 @@ from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint
 
 Advance = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How arrays of these shapes lie in the one flat array that a term is."""
+
+    shapes: Sequence[tuple[int, ...]]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def views(self, flat_x: Array) -> list[Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = np.split(flat_x, ends[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes)]
+
+
+def fingerprint(parts: Iterable[Iterable[Array | bool]]) -> str:
+    """Of the bytes of what each target of a sum depends on. Stored pieces are found by it."""
+    digest = hashlib.sha256()
+    for part in parts:
+        for value in part:
+            digest.update(np.asarray(value).tobytes())
+    return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
