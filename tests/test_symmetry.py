@@ -97,3 +97,17 @@ def test_rounded_thirds_keep_the_space_group(digits):
     atoms = WURTZITE.copy()
     atoms.set_scaled_positions(atoms.get_scaled_positions().round(digits))
     assert DFT(atoms).link.setup.symmetry.name == "P6_3mc (186)"
+
+
+def test_rounding_in_the_translations_leaves_no_subnormal_numbers_to_multiply():
+    """The mean over this group leaves 1e-31 of its translations, which are zero."""
+    a, c = 4.138, 28.64
+    cell = [[a / 2, a / 12**0.5, c / 3], [-a / 2, a / 12**0.5, c / 3], [0, -a / 3**0.5, c / 3]]
+    sites = np.outer([0.399, -0.399, 0, 0.206, -0.206], [1, 1, 1])
+    atoms = Atoms("Bi2Se3", cell=cell, scaled_positions=sites, pbc=True)
+    gw = GW(DFT(atoms, ecut=110, kpts=(2, 2, 2), soc=False), ecut_screening=30, nbands=24)
+    screening = screening_of(gw)
+    for q in range(len(screening.stars)):
+        loss_GG = screening.local(q).static_GG
+        part_x = abs(np.append(loss_GG.real, loss_GG.imag))
+        assert part_x[part_x > 0].min() > 1e-25

@@ -13,6 +13,7 @@ from gwase.crystal.cell import Crystal, MillerIndex, integers
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SPIN_FLIP = -1j * PAULI[1]
+_ROUNDING = 1e-14  # of a fractional coordinate
 
 
 class Magnetism(Enum):
@@ -252,7 +253,12 @@ def spinor_rotation(cartesian: Array) -> Array:
 
 
 def spatial_operation(crystal: Crystal, rotation: Array, translation: Array) -> Operation:
-    """x → Rx + t, in fractional coordinates."""
+    """x → Rx + t, in fractional coordinates.
+
+    A t that is only rounding becomes zero. From 1e-32, the phases would give a real W an imaginary
+    part at the end of single precision, where Intel processors multiply 30 times as slowly.
+    """
+    translation = np.where(abs(translation) < _ROUNDING, 0.0, translation)
     cartesian = crystal.cell.T @ rotation @ np.linalg.inv(crystal.cell.T)
     matrix = integers(np.linalg.inv(rotation).T)
     return Operation(matrix, translation, False, cartesian, spinor_rotation(cartesian))
