@@ -153,7 +153,7 @@ class Correlation:
 
 def _name(band_sum: BandSum) -> str:
     """Partial sums belong to these very states, phases included, and to these energies."""
-    return fingerprint(
-        (target.outer.coeff_Gsn, energy_nw, target.matrix)
-        for target, energy_nw in zip(band_sum.targets, band_sum.energies)
-    )
+    values: list[Array | bool] = []
+    for target, energy_nw in zip(band_sum.targets, band_sum.energies):
+        values += [target.outer.coeff_Gsn, energy_nw, target.matrix]
+    return fingerprint(values)

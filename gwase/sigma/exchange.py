@@ -59,7 +59,7 @@ def exchange_sums(
     tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
     terms = _ExchangeTerms(targets, bands, transfers, interaction, cutoff, box, tasks, team)
     stored = StoredSum(_name(targets), "exchange", terms.count_q.tolist(), checkpoint, team)
-    sum_x = stored.total(_one_batch if checkpoint is NOWHERE else terms.batches, terms)
+    sum_x = stored.total(terms.batches, terms)
     return [
         (target.complete if target.matrix else target.diagonal)(total)
         for target, total in zip(targets, terms.packing.views(sum_x))
@@ -151,12 +151,9 @@ class _ExchangeTerms:
         return self._spheres[q]
 
 
-def _one_batch(missing: list[int]) -> list[list[int]]:
-    """Where nothing is stored, the workers need not wait for each other between the q."""
-    return [missing]
-
-
 def _name(targets: list[Target]) -> str:
     """Partial sums belong to these very states, phases included."""
-    parts = [(target.outer.k, target.outer.coeff_Gsn, target.matrix) for target in targets]
-    return f"exchange-{fingerprint(parts)}"
+    values: list[Array | bool] = []
+    for target in targets:
+        values += [target.outer.k, target.outer.coeff_Gsn, target.matrix]
+    return f"exchange-{fingerprint(values)}"

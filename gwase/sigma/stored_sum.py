@@ -30,12 +30,11 @@ class Packing:
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes)]
 
 
-def fingerprint(parts: Iterable[Iterable[Array | bool]]) -> str:
-    """Of the bytes of what each target of a sum depends on. Stored pieces are found by it."""
+def fingerprint(values: Iterable[Array | bool]) -> str:
+    """Of the bytes of what a sum depends on. Stored pieces are found by it."""
     digest = hashlib.sha256()
-    for part in parts:
-        for value in part:
-            digest.update(np.asarray(value).tobytes())
+    for value in values:
+        digest.update(np.asarray(value).tobytes())
     return digest.hexdigest()[:16]
 
 
