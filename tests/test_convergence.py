@@ -1,4 +1,4 @@
-from dataclasses import fields, replace
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +12,6 @@ from gwase import DFT, GW, GwaseError
 from gwase.cli.report import unexpected_gap
 from gwase.inputs.basis import Basis
 from gwase.workflow.extrapolation import SATURATING, extrapolate
-from gwase.workflow.search_record import SEARCH_RECORD, SearchRecord, encode_text
 from gwase.workflow.stages.levels import LevelTable
 
 
@@ -51,14 +50,6 @@ def test_a_gap_that_stands_still_between_tight_states_is_not_converged():
     assert np.ptp(found.run_gaps[:, 0]) < 0.05
     assert found.errors[0] > 0.08
     assert found.chosen["ecut_screening"] > found.run_cutoffs[0] + 1
-
-
-def test_a_search_stored_under_the_earlier_rule_opens_with_a_warning():
-    piece = {field.name: np.zeros(2) for field in fields(SearchRecord) if field.name != "rule"}
-    piece["warning_bytes"] = encode_text(["its own"])
-    own, added = SEARCH_RECORD.decode(piece).warnings
-    assert own == "its own"
-    assert "earlier release" in added
 
 
 @pytest.mark.parametrize("scheme", ["hybertsen-louie", "godby-needs"])

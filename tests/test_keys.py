@@ -1,6 +1,6 @@
 """No setting can change without changing the keys of all that depends on it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW
 from gwase.inputs import keywords
-from gwase.storage.codec import Codec
-from gwase.storage.keys import IfSet, Inline, Named, NotInKey, Rounded, key_of
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import NotInKey, Rounded, key_of
 from gwase.workflow.search import Search
 
 START = {
@@ -73,7 +73,7 @@ NEUTRAL = [
     ("dft", "symmetry", False, {}),
     ("dft", "maxiter", 50, {}),
     ("dft", "allow_ghosts", True, {}),
-    ("dft", "hubbard", {"Ga": 0}, {}),  # test_hubbard.py changes a U
+    ("dft", "hubbard", {"Ga": 0}, {}),  # test_magnets.py changes a U
     ("gw", "time_limit", 1e6, {}),
     ("gw", "maxiter", 5, ITERATED),
     ("gw", "precision", "double", {}),
@@ -143,37 +143,38 @@ def test_a_search_resumes_with_the_settings_that_it_chose(tmp_path, monkeypatch)
 
 @dataclass(frozen=True)
 class Inner:
-    size: Annotated[float, Named("length"), Rounded(3)]
-    revision: Annotated[int, NotInKey("It enters by itself.")] = 0
+    size: Annotated[float, Rounded(3)]
+    note: Annotated[str, NotInKey("It is for people.")] = ""
 
 
 @dataclass(frozen=True)
 class Outer:
-    inner: Annotated[Inner, Inline()]
+    inner: Inner
     nested: tuple[Inner, ...] = ()
-    added_later: Annotated[int, IfSet()] = 0
 
 
 def test_keys_follow_the_fields():
-    assert key_of(Outer(Inner(-1e-9))) == {"length": 0.0, "nested": []}
-    assert key_of(Outer(Inner(0.12345, 1), (Inner(1.0, 2),), 3)) == {
-        "length": 0.123,
-        "revision": 1,
-        "nested": [{"length": 1.0, "revision": 2}],
-        "added_later": 3,
+    assert key_of(Outer(Inner(-1e-9, "text"))) == {"inner": {"size": 0.0}, "nested": []}
+    assert key_of(Outer(Inner(0.12345), (Inner(1.0),))) == {
+        "inner": {"size": 0.123},
+        "nested": [{"size": 1.0}],
     }
     with pytest.raises(TypeError, match="cannot be part of a key"):
         key_of(Outer(Inner(1.0), (object(),)))
 
 
-def test_a_codec_keeps_its_datasets_when_fields_are_renamed_or_added():
+def test_datasets_are_found_by_their_names_and_not_by_their_order():
     @dataclass
-    class Renamed:
-        level: float
-        extra_n: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    class Terms:
+        first_n: np.ndarray
+        last_n: np.ndarray
 
-    codec = Codec(Renamed, level="energy", extra_n="extra")
-    assert codec.encode(Renamed(1.0)).keys() == {"energy", "extra"}
-    assert codec.decode({"energy": np.array(2.0)}).level == 2.0
-    with pytest.raises(TypeError, match="each of its fields"):
-        Codec(Renamed, level="energy")
+    @dataclass
+    class Step:
+        residual: float
+        terms: Terms
+
+    piece = encode(Step(0.5, Terms(np.zeros(2), np.ones(2))))
+    assert piece.keys() == {"residual", "terms.first_n", "terms.last_n"}
+    found = decode(Step, dict(reversed(piece.items())))
+    assert (found.residual, found.terms.last_n.tolist()) == (0.5, [1, 1])

@@ -22,7 +22,7 @@ LAYERS = [
     {"electrons"},
     {"pairs"},
     {"bse", "sigma", "screening"},
-    {"inputs", "results", "formats"},
+    {"inputs", "results", "formats", "storage.migrations"},
     {"workflow"},
     {"calculators"},
     {"cli"},
@@ -50,6 +50,8 @@ def layer(module):
     package = module.split(".")[1]
     if not (ROOT / "gwase" / package).is_dir():
         return -1
+    if module.startswith("gwase.storage.migrations"):  # they know which settings were corrected
+        package = "storage.migrations"
     return next(number for number, names in enumerate(LAYERS) if package in names)
 
 

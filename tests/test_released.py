@@ -1,28 +1,18 @@
-"""What was released keeps working: names, parameters, input keys, flags and stored runs.
+"""What was released keeps working: names, parameters, input keys and flags.
 
-`data/released` holds the output of `interface.py` and `stored_cases.py` at each release. Never edit
-those files.
+`data/released` holds the output of `interface.py` at each release. Never edit those files.
 """
 
 import json
 
 import interface
 import pytest
-import stored_cases
 from common import ROOT
 
 RELEASED = ROOT / "tests/data/released"
-FOLDERS = json.loads((RELEASED / "format-1-folders.json").read_text())
-SUMS = {"sigma", "quasiparticles"}
-REFINED = {"screening", *SUMS}
-CORRECTED = {
-    "godby-needs": set(),  # with plain sums
-    "shifted GW grid": {"states", *REFINED},
-    "shifted density": {"dft"},
-}
 
 
-@pytest.fixture(scope="module", params=["42e9077"])
+@pytest.fixture(scope="module", params=["42e9077", "90b2fbd"])
 def then_and_now(request):
     released = json.loads((RELEASED / f"{request.param}.json").read_text())
     return released, json.loads(json.dumps(interface.describe()))
@@ -57,12 +47,3 @@ def test_input_keys_and_flags(then_and_now, kind):
     then, now = then_and_now
     for where, names in then[kind].items():
         assert set(names) <= set(now[kind][where]), where
-
-
-@pytest.mark.parametrize("case", FOLDERS)
-def test_only_corrected_stages_leave_the_folders_of_format_1(case):
-    def stages(folders):
-        return {name.rsplit("-", 1)[0] for name in folders}
-
-    then, now = set(FOLDERS[case]), set(stored_cases.folders(case))
-    assert stages(now - then) == stages(then - now) == CORRECTED.get(case, REFINED)

@@ -10,15 +10,12 @@ from functools import partial
 import h5py
 import numpy as np
 import pytest
-from common import ROOT, SMALL_INPUT, python, shared, small_gaas, write_input, zincblende
+from common import SMALL_INPUT, python, shared, small_gaas, write_input, zincblende
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, DFT, GwaseError
 from gwase.storage.folder import Folder
-from gwase.workflow.gw_graph import GWGraph
-
-STORED = ROOT / "tests/data/format-1"
 
 
 def pieces(folder):
@@ -186,7 +183,7 @@ def test_damaged_pieces_are_computed_again(tmp_path, caplog):
     expected, random = run(), np.random.default_rng(0)
     for path in pieces(tmp_path):
         with h5py.File(path) as file:
-            assert file.attrs["format"] == 1
+            assert file.attrs["format"] == 2
         data = bytearray(path.read_bytes())
         data[random.integers(512, len(data))] ^= 1
         path.write_bytes(data[: random.choice([0, len(data) // 2, len(data)])])
@@ -220,27 +217,3 @@ def test_a_folder_that_cannot_be_written(tmp_path):
             {"directory": tmp_path / ("file/run" if os.geteuid() == 0 else "run")}
         ).quasiparticles()
     tmp_path.chmod(0o755)
-
-
-def test_a_stored_run_of_format_1(tmp_path, monkeypatch):
-    """Made by `gwase run input.toml --directory .` in that folder."""
-    folder = shutil.copytree(STORED, tmp_path / "run")
-    stored, before = gwase.load(folder), pieces(folder)
-    assert stored["quasiparticles"].gap().energy == pytest.approx(stored["summary"]["gap"])
-    assert stored["spectrum"].peaks() == pytest.approx(stored["summary"]["peaks"])
-    dft = DFT(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder)
-    gw = GW(dft, ecut_screening=25, nbands=8)
-    gw.quasiparticles()  # with the refinement, which the stored screening and Σ lack
-    assert before.items() <= pieces(folder).items()
-    assert "ground state" not in gw.timings()
-
-    # The pieces that are not corrected still give the stored numbers.
-    monkeypatch.setattr(GWGraph, "plain_sums", True)
-    before = pieces(folder)
-    assert_allclose(
-        BSE(gw, valence=3, conduction=1).excitons(3).energies,
-        stored["excitons"].energies,
-        atol=1e-5,
-    )
-    assert_allclose(gw.quasiparticles().energies, stored["quasiparticles"].energies, atol=1e-5)
-    assert before.items() <= pieces(folder).items()

@@ -63,6 +63,7 @@ class Chain:
                 (3, len(start_t)), complex
             )  # the last but one, the last, and Q times the last
             self._append(start_t)
+        self._saved_steps = -1 if saved is None else len(self._alpha)
 
     def poles(self, energy_w: Array, line: Line) -> tuple[Array, Array]:
         """Poles and squared dipoles that give a converged ε₂ at these energies, with this line."""
@@ -140,6 +141,9 @@ class Chain:
             self._save()
 
     def _save(self) -> None:
+        if len(self._alpha) == self._saved_steps:
+            return
+        self._saved_steps = len(self._alpha)
         piece = {
             "alpha": np.array(self._alpha),
             "beta": np.array(self._beta),

@@ -8,7 +8,6 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import whole_multiplets
 from gwase.errors import GwaseError
 from gwase.parallel.lapack import lowest_eigenpairs
-from gwase.storage.codec import Codec
 
 UNSTABLE = (
     "The electron-hole Hamiltonian has an excitation of zero or negative energy, so the equation "
@@ -43,11 +42,6 @@ class Solutions:
         """From the coefficients of a basis to the transitions."""
         backward_ts = basis_tb @ self.backward_ts if len(self.backward_ts) else self.backward_ts
         return Solutions(self.energy_s, basis_tb @ self.forward_ts, backward_ts)
-
-
-SOLUTIONS = Codec(
-    Solutions, energy_s="energy_s", forward_ts="forward_ts", backward_ts="backward_ts"
-)
 
 
 def diagonalize(resonant_tt: Array, coupling_tt: Array | None, count: int) -> Solutions:

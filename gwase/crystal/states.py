@@ -10,7 +10,6 @@ from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.multiplets import multiplets, whole_multiplets
 from gwase.crystal.symmetry import PAULI, Operation, Symmetry
-from gwase.storage.codec import Codec
 
 _TELLING = 8  # plane waves, which are mostly enough to show that a state has both spins
 
@@ -173,13 +172,3 @@ class States:
     def halved(self, amplitude_nm: Array) -> "States":
         """The states that `kramers_half` chose."""
         return replace(self.mixed(amplitude_nm, self.energy_n[::2]), band_n=self.band_n[::2])
-
-
-STATES = Codec(
-    States,
-    k="k",
-    miller_Gi="miller_Gi",
-    coeff_Gsn="coeff_Gsn",
-    energy_n="energy_n",
-    band_n="band_n",
-)

@@ -20,7 +20,7 @@ from gwase.dft.system import System
 from gwase.errors import ConvergenceError, GwaseError
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
-from gwase.storage.codec import Codec
+from gwase.storage.codec import decode, encode
 
 # The Hartree energy of the density residual, per electron. It leaves levels good to a few μeV.
 TOLERANCE = 1e-14
@@ -29,8 +29,6 @@ _MAGNETIC_TOLERANCE = 1e-12  # for soft modes, which gain the last digits slowly
 _FIRST_SMEARING = 0.1 / Hartree
 _SETTLED = 1e-7
 _SAME_MOMENT = 0.3  # another kind of smearing moves it by less
-
-DENSITY = Codec(Density, charge_G="density_G", spin_cG="spin_cG", occupation_PP="occupation_PP")
 
 
 @dataclass(frozen=True)
@@ -54,19 +52,6 @@ class GroundState:
         return self.free_energy - self.entropy_term / 2
 
 
-GROUND_STATE = Codec(
-    GroundState,
-    density_G="density_G",
-    fermi="fermi",
-    free_energy="free_energy",
-    entropy_term="entropy_term",
-    energy_pn="energy_pn",
-    force_ac="force_ac",
-    spin_cG="spin_cG",
-    occupation_PP="occupation_PP",
-)
-
-
 def self_consistent(
     system: System,
     stars: Stars,
@@ -77,7 +62,7 @@ def self_consistent(
 ) -> GroundState:
     """Iterate from atomic densities, or from the last input density that the checkpoint holds."""
     saved = team.once(lambda: checkpoint.load("iteration"))
-    density = DENSITY.decode(saved) if saved else system.symmetrize(system.atomic_density())
+    density = decode(Density, saved) if saved else system.symmetrize(system.atomic_density())
     residual = float(saved["residual"]) if saved else 1.0
     smeared = isinstance(filling, Gaussian)
     magnetic = system.magnetism is not Magnetism.NONE
@@ -115,7 +100,7 @@ def self_consistent(
                 if _gap(occupied) < occupied.filling.tail:  # then the history is of another map
                     mixer = DensityMixer(system, density, smeared)
                 occupied.filling = filling
-            piece = DENSITY.encode(density) | {"residual": np.array(residual)}
+            piece = encode(density) | {"residual": np.array(residual)}
             team.once(partial(checkpoint.save, "iteration", piece))
     team.log.info(
         f"  {step} iteration{'s' * (step > 1)}, density residual {residual:.0e} Ha per electron"

@@ -14,7 +14,6 @@ from gwase.dft.filling import Filling, Gaussian, fermi_level, gaussian
 from gwase.electrons.bands import Bands
 from gwase.electrons.protocol import MeanField
 from gwase.parallel.team import Team
-from gwase.storage.codec import Codec
 
 # A level is smeared by this share of how far it moves between grid points, if that exceeds the
 # smearing of the ground state (Yates et al., Phys. Rev. B 75, 195121 (2007)).
@@ -32,9 +31,6 @@ class FreeCarriers:
         """The term in ε(q, z): κ²/q² when static and -ω_p²/z² when fast, joined by one pole."""
         plasma_j = np.maximum(((direction_jc @ self.plasma_cc) * direction_jc).sum(axis=1), 1e-30)
         return 1 / (length_rj**2 / self.thomas_fermi - z**2 / plasma_j)
-
-
-FREE_CARRIERS = Codec(FreeCarriers, thomas_fermi="thomas_fermi", plasma_cc="plasma_cc")
 
 
 @dataclass(frozen=True)

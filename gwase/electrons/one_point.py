@@ -9,11 +9,12 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.multiplets import whole_multiplets
-from gwase.crystal.states import STATES, States
+from gwase.crystal.states import States
 from gwase.electrons.held_states import HeldStates
 from gwase.electrons.protocol import MeanField, Solved
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint
+from gwase.storage.codec import decode, encode
 
 # Calibrated: counting from this far below the Fermi level allows for empty d bands.
 _FREE_BOTTOM = 0.2
@@ -71,10 +72,10 @@ class PointSolver:
         """One piece if there is one block. Otherwise a piece for each, and last their number."""
         held = [HeldStates(block, self.team.kept) for block in blocks]
         if len(held) == 1:
-            self.checkpoint.save(name, STATES.encode(held[0].get()))
+            self.checkpoint.save(name, encode(held[0].get()))
         else:
             for number, block in enumerate(held):
-                self.checkpoint.save(f"{name}-block{number}", STATES.encode(block.get()))
+                self.checkpoint.save(f"{name}-block{number}", encode(block.get()))
             self.checkpoint.save(f"{name}-blocks", {"count": np.array(len(held))})
         return held
 
@@ -85,5 +86,5 @@ class PointSolver:
         for piece in map(self.checkpoint.load, names):
             if piece is None:
                 return None
-            held.append(HeldStates(STATES.decode(piece), self.team.kept))
+            held.append(HeldStates(decode(States, piece), self.team.kept))
         return held

@@ -35,7 +35,7 @@ def resolve(
     potentials: dict[str, Potential],
     doubts: list[str],
     log: Journal,
-    imported: Imported = False,
+    imported: Imported = None,
 ) -> KohnShamSetup:
     check_atoms(atoms)
     atoms = with_layer_cell(atoms)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +12,6 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
-from gwase.crystal.fractions import as_fractions
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.magnetic_group import magnetic_group
 from gwase.crystal.sampling import Sampling
@@ -27,10 +26,9 @@ from gwase.inputs.layers import periodic_axes
 from gwase.inputs.magnetism import Moments
 from gwase.inputs.structure import as_crystal
 from gwase.pseudo.potential import Potential
-from gwase.storage.keys import IfSet, Named, NotInKey, Rounded
+from gwase.storage.keys import NotInKey, Rounded
 
 _FEWEST_EMPTY = 12  # bands for each spin in the default sums
-_SAME_COORDINATE = 1e-5  # the last digit of most files
 
 
 class Setup(ABC):
@@ -147,7 +145,7 @@ class ImportedMagnet(NamedTuple):
     spin_c: tuple[Field, ...]
 
 
-Imported = ImportedDensity | ImportedMagnet | Literal[False]
+Imported = ImportedDensity | ImportedMagnet | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,36 +156,22 @@ class KohnShamSetup(Setup):
     cell: Annotated[Array, Rounded(10)]
     positions: Annotated[Array, Rounded(10)]
     symprec: float
-    potentials: Annotated[dict[str, Potential], Named("pseudopotentials")]
-    functional: Annotated[str, Named("xc")]
-    cutoff: Annotated[float, Named("ecut"), Rounded(9)]
-    grid: Annotated[Grid, Named("kpts")]
+    potentials: dict[str, Potential]
+    functional: str
+    cutoff: Annotated[float, Rounded(9)]
+    grid: Grid
     soc: bool
     smearing: float | None  # in eV
-    reduce: Annotated[bool, Named("symmetry")]
-    imported: Imported = False
+    reduce: bool
+    imported: Imported = None
     # The density sums over the grid's images under the symmetry of the bare lattice, as in pw.x.
-    lattice_images: Annotated[bool, IfSet()] = False
-    open_axis: Annotated[int | None, IfSet()] = None  # of a layer
-    stacked: Annotated[bool, IfSet()] = False  # an imported density felt the layer's images
-    moments: Annotated[Moments | None, IfSet(), Rounded(6)] = None  # the initial ones
-    hubbard: Annotated[dict[str, HubbardShell] | None, IfSet()] = None
+    lattice_images: bool = False
+    open_axis: int | None = None  # of a layer
+    stacked: bool = False  # an imported density felt the layer's images
+    moments: Annotated[Moments | None, Rounded(6)] = None  # the initial ones
+    hubbard: dict[str, HubbardShell] | None = None
     gw_grid: Annotated[Grid | None, NotInKey("It is only a default of a later stage.")] = None
     warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
-
-    @property
-    def revision(self) -> int:
-        """One for each of these that applies.
-
-        The density of a shifted grid has the symmetry of the crystal. A free coordinate that looks
-        like a rounded fraction stays where it is.
-        """
-        shifted = not self.imported and self.sampling(self.grid).has_images
-        given_ai = self.positions @ np.linalg.inv(self.cell)
-        fraction_ai = as_fractions(given_ai)
-        looks_rounded = abs(fraction_ai - given_ai).max() > 1e-9
-        apart_i = np.ptp(self.crystal.position_ai - fraction_ai, axis=0)
-        return int(shifted) + int(looks_rounded and apart_i.max() > _SAME_COORDINATE)
 
     @cached_property
     def spinors(self) -> int:  # type: ignore[override]

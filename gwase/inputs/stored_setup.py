@@ -12,16 +12,16 @@ from gwase.errors import GwaseError
 from gwase.formats.stored_field import StoredField
 from gwase.inputs.layers import vacuum_warnings
 from gwase.inputs.setup import Setup
-from gwase.storage.keys import IfSet, Named, NotInKey
+from gwase.storage.keys import NotInKey
 
 
 @dataclass(frozen=True, eq=False)
 class StoredSetup(Setup):
     files: StoredField
-    reduce: Annotated[bool, Named("symmetry")]
+    reduce: bool
     symprec: float
     wfn: Annotated[Path, NotInKey("The content of the files counts, and not their place.")]
-    open_axis: Annotated[int | None, IfSet()] = None
+    open_axis: int | None = None
 
     def __post_init__(self) -> None:
         files = self.files

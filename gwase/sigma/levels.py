@@ -1,12 +1,12 @@
 """What the self-energy gives at one k-point: its diagonal with the energies, or its matrix."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
-from gwase.storage.codec import Codec
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,36 +21,23 @@ class Levels:
     z_n: Array
     energy_n: Array
     tail_n: Array  # an estimate of what the bands beyond the sum in Σ would add to the energy
-    # The same for the G-vectors beyond the screening, and a sample of the error of the shortcuts.
-    # Older pieces have neither.
-    beyond_n: Array = field(default_factory=lambda: np.array(np.inf))
-    probe_n: Array = field(default_factory=lambda: np.array(0.0))
+    beyond_n: Array  # the same for the G-vectors beyond the screening; infinite where it is unknown
+    probe_n: Array  # a sample of the error of the shortcuts
 
-    def __post_init__(self) -> None:
-        for name in ("beyond_n", "probe_n"):
-            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), len(self.band_n)))
+    @classmethod
+    def joined(cls, levels_k: Sequence["Levels"]) -> "Levels":
+        """Those of several k-points in one row."""
+        names = vars(levels_k[0])
+        return cls(**{name: np.concatenate([vars(x)[name] for x in levels_k]) for name in names})
+
+    def __getitem__(self, position_n: Array | slice) -> "Levels":
+        return Levels(**{name: x_n[position_n] for name, x_n in vars(self).items()})
 
     def covers(self, start: int, stop: int) -> bool:
         return bool(self.band_n[0] <= start and stop - 1 <= self.band_n[-1])
 
     def of_bands(self, band_n: Array) -> "Levels":
-        position_n = np.searchsorted(self.band_n, band_n)
-        return Levels(**{name: x_n[position_n] for name, x_n in vars(self).items()})
-
-
-LEVELS = Codec(
-    Levels,
-    band_n="band_n",
-    mean_field_n="mean_field_n",
-    vxc_n="vxc_n",
-    exchange_n="exchange_n",
-    correlation_n="correlation_n",
-    z_n="z_n",
-    energy_n="energy_n",
-    tail_n="tail_n",
-    beyond_n="beyond_n",
-    probe_n="probe_n",
-)
+        return self[np.searchsorted(self.band_n, band_n)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
     def mixed(value_n: Array) -> Array:
         return multiplet_mean(mean_field_m, doubled(value_n) @ abs(before_nm) ** 2)[:count]
 
+    has_density = np.isfinite(levels.beyond_n).all()
     return Levels(
         band_n=np.arange(count),
         mean_field_n=mean_field_m[:count],
@@ -44,6 +45,6 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
         z_n=mixed(levels.z_n),
         energy_n=multiplet_mean(mean_field_m, energy_m[partner_m])[:count],
         tail_n=mixed(levels.tail_n),
-        beyond_n=mixed(levels.beyond_n) if np.isfinite(levels.beyond_n).all() else np.array(np.inf),
+        beyond_n=mixed(levels.beyond_n) if has_density else np.full(count, np.inf),
         probe_n=mixed(levels.probe_n),
     )

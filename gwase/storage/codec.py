@@ -1,7 +1,7 @@
-"""The names under which the fields of an object are stored."""
+"""A dataclass of arrays as a stored piece, with one dataset for each field."""
 
-from dataclasses import fields
-from typing import Any, Generic, TypeVar
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,23 +10,26 @@ from gwase.storage.checkpoint import Piece
 T = TypeVar("T")
 
 
-class Codec(Generic[T]):
-    """Each keyword is a field of the dataclass, and its value the name of the dataset.
+def encode(value: Any) -> Piece:
+    """The datasets of a field that is a dataclass itself are named "field.inner"."""
+    piece: Piece = {}
+    for field in fields(value):
+        item = getattr(value, field.name)
+        if is_dataclass(item):
+            piece |= {f"{field.name}.{name}": x for name, x in encode(item).items()}
+        else:
+            piece[field.name] = np.asarray(item)
+    return piece
 
-    Fields may be renamed freely. The datasets belong to the format, and keep their names.
-    """
 
-    def __init__(self, kind: type[T], **datasets: str) -> None:
-        declared: Any = kind
-        if datasets.keys() != {field.name for field in fields(declared)}:
-            raise TypeError(f"The codec of {kind.__name__} must name each of its fields.")
-        self._kind = kind
-        self._datasets = datasets
-
-    def encode(self, value: T) -> Piece:
-        return {name: np.asarray(getattr(value, field)) for field, name in self._datasets.items()}
-
-    def decode(self, piece: Piece) -> T:
-        """Datasets without axes become numbers. One that an older piece lacks takes its default."""
-        found = {field: piece[name] for field, name in self._datasets.items() if name in piece}
-        return self._kind(**{field: x if x.ndim else x.item() for field, x in found.items()})
+def decode(kind: type[T], piece: Piece, prefix: str = "") -> T:
+    """The object that `encode` stored. Datasets without axes become numbers."""
+    declared: Any = kind
+    found: dict[str, Any] = {}
+    for field in fields(declared):
+        name = prefix + field.name
+        if isinstance(field.type, type) and is_dataclass(field.type):
+            found[field.name] = decode(field.type, piece, f"{name}.")
+        else:
+            found[field.name] = piece[name] if piece[name].ndim else piece[name].item()
+    return kind(**found)

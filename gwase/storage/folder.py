@@ -6,13 +6,14 @@ docs/restart.md describes the files.
 import hashlib
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from gwase.errors import GwaseError
 from gwase.parallel.journal import Journal
-from gwase.storage.checkpoint import NOWHERE, Checkpoint, Piece
+from gwase.storage.checkpoint import Checkpoint, Piece
 from gwase.storage.files import make_folder, write_atomically
 from gwase.storage.keys import Key, key_digest, key_text
 from gwase.storage.version import FORMAT, check_format
@@ -69,9 +70,25 @@ class Folder(Checkpoint):
         write_atomically(self.path / f"{name}.h5", data)
 
 
-def stage_folder(directory: str | None, stage: str, key: Key, log: Journal) -> Checkpoint:
-    return (
-        NOWHERE
-        if directory is None
-        else Folder(Path(directory) / "stages" / f"{stage}-{key_digest(key)}", key, log)
-    )
+class Migrated(Checkpoint):
+    """A folder that takes the pieces that it lacks from that of an earlier format."""
+
+    def __init__(
+        self, present: Folder, earlier: Folder, convert: Callable[[str, Piece], Piece]
+    ) -> None:
+        self._present = present
+        self._earlier = earlier
+        self._convert = convert
+
+    def load(self, name: str) -> Piece | None:
+        piece = self._present.load(name)
+        if piece is None and (old := self._earlier.load(name)) is not None:
+            return self._convert(name, old)
+        return piece
+
+    def save(self, name: str, piece: Piece) -> None:
+        self._present.save(name, piece)
+
+
+def stage_folder(directory: str, stage: str, key: Key, log: Journal) -> Folder:
+    return Folder(Path(directory) / "stages" / f"{stage}-{key_digest(key)}", key, log)

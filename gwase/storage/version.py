@@ -2,7 +2,7 @@
 
 from gwase.errors import GwaseError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def check_format(version: int, what: str) -> None:

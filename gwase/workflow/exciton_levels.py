@@ -12,7 +12,6 @@ from gwase.bse.window import Window
 from gwase.crystal.subdivision import nearest_steps
 from gwase.crystal.thinning import grid_range
 from gwase.screening.sheet import in_all_directions
-from gwase.storage.codec import Codec
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.kernel import Spin
@@ -55,24 +54,6 @@ class ExcitonLevels:
 
 OF_THE_LEVEL = ("energy_s", "dipole_sa", "singlet_s", "fine_s", "lowering_s", "dipole_tail_sa")
 BY_LEVEL = (*OF_THE_LEVEL, "hole_skn", "electron_skn")
-EXCITON_LEVELS = Codec(
-    ExcitonLevels,
-    energy_s="energy_s",
-    unlisted="unlisted",
-    gap="gap",
-    dipole_sa="dipole_sa",
-    singlet_s="singlet_s",
-    band_n="band_n",
-    hole_skn="hole_skn",
-    electron_skn="electron_skn",
-    largest_strength="largest_strength",
-    size_i="size_i",
-    shift_i="shift_i",
-    point_ki="point_ki",
-    fine_s="fine_s",
-    lowering_s="lowering_s",
-    dipole_tail_sa="dipole_tail_sa",
-)
 
 
 def lowest_levels(graph: BSEGraph, run: Runner, count: int) -> ExcitonLevels:

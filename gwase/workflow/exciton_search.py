@@ -17,20 +17,20 @@ from gwase.crystal.multiplets import multiplets
 from gwase.crystal.subdivision import nearest_steps
 from gwase.errors import GwaseError
 from gwase.storage.checkpoint import Piece
-from gwase.storage.codec import Codec
+from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.exciton_levels import (
-    EXCITON_LEVELS,
     OF_THE_LEVEL,
     ExcitonLevels,
     long_wave_tensor,
     lowest_levels,
 )
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
-from gwase.workflow.stages.patch import EdgeBands
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
+from gwase.workflow.stages.excitons import ExcitonTable
+from gwase.workflow.stages.patch import EdgeBands, PatchWindow
 from gwase.workflow.stages.screening import ScreeningStage
-from gwase.workflow.stages.window import Selection, require_a_gap
+from gwase.workflow.stages.window import Dipoles, Selection, require_a_gap
 
 _EDGE_GRID = 480  # on which the bottom of the valleys is sought. It holds the symmetric points.
 _SIZES = (6, 4000)
@@ -57,17 +57,6 @@ class Edge:
     count_s: Array  # of valence and conduction bands
 
 
-EDGE = Codec(
-    Edge,
-    gap="gap",
-    mass_s="mass_s",
-    size_i="size_i",
-    multiple_i="multiple_i",
-    window="window",
-    count_s="count_s",
-)
-
-
 @dataclass(frozen=True, eq=False)
 class ConvergedLevels:
     levels: ExcitonLevels  # with the weights of the last patch
@@ -92,6 +81,10 @@ class ExcitonSearch(Stage[ConvergedLevels]):
     graph: Annotated[BSEGraph, NotInKey("The other fields hold all of it that counts.")]
 
     @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PatchWindow, ExcitonTable, Dipoles]
+
+    @classmethod
     def of(cls, graph: BSEGraph, run: Runner, count: int) -> "ExcitonSearch":
         graph = replace(graph, depth=None)
         graph.require_an_insulator(run)
@@ -113,7 +106,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
 
     def compute(self, run: Runner) -> ConvergedLevels:
         folder = run.folder(self)
-        edge = EDGE.decode(folder.shared("edge", lambda: EDGE.encode(self._edge(run)), run.team))
+        edge = decode(Edge, folder.shared("edge", lambda: encode(self._edge(run)), run.team))
         levels_t: list[ExcitonLevels] = []
         warnings: dict[str, None] = {}
 
@@ -126,7 +119,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
                 f"patch-{len(levels_t)}", lambda: self._solve(graph, run), run.team
             )
             warnings.update(dict.fromkeys(piece["warnings"].tobytes().decode().splitlines()))
-            levels = EXCITON_LEVELS.decode(piece).extrapolated()
+            levels = decode(ExcitonLevels, piece).extrapolated()
             levels_t.append(levels)
             run.team.log.info(
                 f"  {len(levels.point_ki)} points of {grid} bind the lowest exciton by "
@@ -177,7 +170,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
             raise GwaseError(f"{self.count} excitons are too many for an accuracy. Ask for fewer.")
         text = "\n".join(stage.warnings(run)).encode()
         more = {"window": np.array(graph.depth), "warnings": np.frombuffer(text, np.uint8)}
-        return EXCITON_LEVELS.encode(lowest_levels(graph, run, self.count)) | more
+        return encode(lowest_levels(graph, run, self.count)) | more
 
     def _grid(self, size_i: Array) -> Grid:
         periodic_i = self.graph.setup.crystal.periodic_i

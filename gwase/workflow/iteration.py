@@ -20,10 +20,11 @@ from gwase.sigma.iterated.potential import StaticPotential
 from gwase.sigma.iterated.updates import UPDATES, Consistency
 from gwase.sigma.levels import Levels
 from gwase.storage.checkpoint import Checkpoint
-from gwase.storage.keys import Named, NotInKey, point_name
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import NotInKey, point_name
 from gwase.workflow.iteration_filling import Refilling
-from gwase.workflow.iteration_record import STEP_RECORD, StepRecord, from_the_gap
-from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
+from gwase.workflow.iteration_record import StepRecord, from_the_gap
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridOccupations
 from gwase.workflow.stages.corrected import CorrectedPoint, CorrectedStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -42,13 +43,12 @@ class Recipe(Stage[Checkpoint]):
     holder = Holder.GW
     folder_name = "self-consistency"
     one_shot: SelfEnergy
-    consistency: Annotated[Consistency, Named("self_consistency")]
-    stop: Annotated[int, Named("updated_bands")]
+    consistency: Consistency
+    stop: int
 
-    @property
-    def revision(self) -> int:
-        """1: the first step keeps the fixed part of Σ."""
-        return 1
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Iterate]
 
     def compute(self, run: Runner) -> Checkpoint:
         return run.folder(self)
@@ -89,7 +89,7 @@ class Iteration:
 
     def __init__(self, run: Runner, recipe: Recipe) -> None:
         self.steps: list[StepRecord] = []
-        self._run = run
+        self._run = run = run.within(recipe)
         self._recipe = recipe
         self._start = recipe.one_shot.dft
         bands = recipe.one_shot.bands
@@ -111,10 +111,8 @@ class Iteration:
         """By one step, which is read if it is stored."""
         run = self._run
         name = f"{self._digest}-step{len(self.steps) + 1}"
-        piece = run.get(self._recipe).shared(
-            name, lambda: STEP_RECORD.encode(self._step()), run.team
-        )
-        self.steps.append(STEP_RECORD.decode(piece))
+        piece = run.get(self._recipe).shared(name, lambda: encode(self._step()), run.team)
+        self.steps.append(decode(StepRecord, piece))
         return self.steps[-1]
 
     def point(self) -> CorrectedPoint:

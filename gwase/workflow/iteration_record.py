@@ -1,6 +1,7 @@
 """What is kept of one step of a self-consistent scheme."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from ase.units import Hartree
@@ -9,8 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.subdivision import Offsets
 from gwase.electrons.occupations import Occupations
 from gwase.sigma.iterated.basis import Basis
-from gwase.sigma.levels import LEVELS, Levels
-from gwase.storage.codec import Codec
+from gwase.sigma.levels import Levels
 
 # Levels this near to the gap must meet the tolerance. Further ones can decay, and Σ is rough there.
 NEAR = 2 / Hartree
@@ -26,14 +26,14 @@ def from_the_gap(energy_x: Array, occupations: Occupations) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class StepRecord:
-    """Axis x runs over the matrices of Σ - V_xc at all points, and t over the fields of Levels."""
+    """Axis x runs over the matrices of Σ - V_xc at all points."""
 
     output_x: Array
     fixed_x: Array  # a part of it that all steps share, if there is one; kept by the first alone
     next_x: Array  # the input of the next step
     change_G: Array  # of the density, for that input
     rule_j4: Array  # the points and weights of the long-range exchange; none in a metal
-    terms_tx: Array
+    terms: Levels  # of all points in a row
     energy_pn: Array  # the levels for that input
     miss_pn: Array  # those of the output, less those that went in
     near_pn: Array
@@ -53,14 +53,13 @@ class StepRecord:
         occupations: Occupations,
     ) -> "StepRecord":
         distance_pn = from_the_gap(after_pn, occupations)
-        terms_ptn = [list(LEVELS.encode(levels).values()) for levels in levels_p]
         return cls(
             output_x=output_x,
             fixed_x=fixed_x,
             next_x=next_x,
             change_G=change_G,
             rule_j4=np.column_stack([rule.delta_ji, rule.weight_j]) if rule else np.zeros((0, 4)),
-            terms_tx=np.hstack(terms_ptn),
+            terms=Levels.joined(levels_p),
             energy_pn=after_pn,
             miss_pn=output_pn - before_pn,
             near_pn=distance_pn < distance_pn.min() + NEAR,
@@ -76,25 +75,5 @@ class StepRecord:
         return float(abs(self.miss_pn[self.near_pn]).max())
 
     def levels(self, basis: Basis) -> list[Levels]:
-        ends = np.cumsum([len(states) for states in basis.states_p])[:-1]
-        names = [field.name for field in fields(Levels)]
-        found = []
-        for states, terms_tn in zip(basis.states_p, np.split(self.terms_tx, ends, axis=1)):
-            terms = {name: x_n.real for name, x_n in zip(names, terms_tn)}
-            terms["correlation_n"] = terms_tn[names.index("correlation_n")]
-            found.append(Levels(**terms | {"band_n": states.band_n}))
-        return found
-
-
-STEP_RECORD = Codec(
-    StepRecord,
-    output_x="output_x",
-    fixed_x="fixed_x",
-    next_x="next_x",
-    change_G="change_G",
-    rule_j4="rule_j4",
-    terms_tx="terms_tx",
-    energy_pn="energy_pn",
-    miss_pn="miss_pn",
-    near_pn="near_pn",
-)
+        ends = np.cumsum([0, *(len(states) for states in basis.states_p)])
+        return [self.terms[start:stop] for start, stop in pairwise(ends)]

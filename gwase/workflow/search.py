@@ -27,7 +27,7 @@ from gwase.workflow.extrapolation import (
 )
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.ladders import Ladders
-from gwase.workflow.search_record import RULE, SearchRecord, encode_text
+from gwase.workflow.search_record import SearchRecord, encode_text
 from gwase.workflow.stage import Runner
 
 _FIRST_RUNS = 3  # of each series: the fewest that test its law
@@ -135,7 +135,6 @@ class Search:
             basis_limit_g=basis.value_g,
             grid_limit_g=grid.value_g,
             memory_in_the_way=self._memory_in_the_way,
-            rule=RULE,
             warning_bytes=encode_text([*self._shortfalls, *caveats]),
         )
 

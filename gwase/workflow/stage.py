@@ -1,25 +1,29 @@
 """A stage is a function of a frozen specification, and a runner computes each one once.
 
-The fields of a stage are all that it may read. Its key is derived from them (`storage/keys.py`),
-and it inherits the warnings of every stage among them. docs/architecture.md shows how to add one.
+A stage reads its fields, and the outputs of the stages that it declares in `uses`. The runner
+refuses it any other. Its key is made of those fields (`storage/keys.py`) and of the revisions of
+all those stages. docs/architecture.md shows how to add one.
 """
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import Enum, IntEnum, auto
-from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, Self, TypeVar, get_args
 
 from gwase.parallel.team import Team
-from gwase.storage.checkpoint import Checkpoint
-from gwase.storage.folder import stage_folder
-from gwase.storage.keys import Key, key_of
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
+from gwase.storage.folder import Migrated, stage_folder
+from gwase.storage.keys import Key, key_of, keyed_fields
 from gwase.storage.lock import locked
+from gwase.storage.migrations.format_1 import format_1_key, from_format_1
 
 T = TypeVar("T")
 S = TypeVar("S", bound="Stage[Any]")
+Kind = type["Specification"]
 
 
 class Holder(Enum):
@@ -42,14 +46,31 @@ class Origin(IntEnum):
 class Specification:
     """Settings that several stages share."""
 
-    @property
-    def revision(self) -> int:
-        """Raised where a result is corrected, so that the pieces of the old one are not found."""
-        return 0
+    # Raised when the result is corrected. Then no piece that was built on the old one is found.
+    revision: ClassVar[int] = 0
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        """The kinds of stages that its methods build, besides those that its fields hold."""
+        return ()
+
+    @cached_property
+    def dependencies(self) -> frozenset[Kind]:
+        """Every kind of stage whose code has a part in its output, its own included."""
+        values = (getattr(self, field.name) for field, _ in keyed_fields(self))
+        kind: Any = type(self)
+        return _kinds_behind(kind).union(*(x.dependencies for x in _specifications(values)))
+
+    @cached_property
+    def readable(self) -> frozenset[Kind]:
+        """Its dependencies, and those of the fields that are marked as unable to change it."""
+        values = (getattr(self, field.name) for field in fields(self))
+        return self.dependencies.union(*(x.readable for x in _specifications(values)))
 
     @cached_property
     def key(self) -> Key:
-        return key_of(self)
+        revisions = {kind.__name__: kind.revision for kind in self.dependencies if kind.revision}
+        return {"fields": key_of(self), "revisions": revisions}
 
     @property
     def inputs(self) -> Sequence["Specification"]:
@@ -101,19 +122,26 @@ class Runner:
     team: Team
     directory: str | None
     caches: Mapping[Holder, Cache]
+    scope: Specification | None = None  # the stage that it works for
+
+    def within(self, stage: Specification) -> "Runner":
+        """A runner for the work of one stage, which gets only what that has declared."""
+        self._require_declared(stage)
+        return replace(self, scope=stage)
 
     def get(self, stage: Stage[T]) -> T:
         """The output of a stage, computed unless it is the one held."""
+        own = self.within(stage)
         cache = self.caches[stage.holder]
         slot = _slot(stage)
         if slot in cache and cache[slot][0].same_as(stage):
             return cache[slot][1]
         cache.pop(slot, None)  # frees its memory before the new one takes any
         with self.working():
-            output = stage.compute(self)
+            output = stage.compute(own)
             cache[slot] = (stage, output)
             if stage.origin is not Origin.ITERATE:
-                for warning in stage.warnings(self):
+                for warning in stage.warnings(replace(self, scope=None)):
                     self.team.log.warn(warning)
         return output
 
@@ -128,15 +156,23 @@ class Runner:
                 del cache[slot]
 
     def folder(self, stage: Stage[Any]) -> Checkpoint:
-        directory = None if stage.origin is Origin.ITERATE else self.directory
-        return stage_folder(directory, stage.folder_name, stage.key, self.team.log)
+        """Where a stage stores its pieces. They must be computed within its scope."""
+        assert self.scope is not None and self.scope.dependencies <= stage.readable
+        if self.directory is None or stage.origin is Origin.ITERATE:
+            return NOWHERE
+        name = stage.folder_name
+        present = stage_folder(self.directory, name, stage.key, self.team.log)
+        if stage.key["revisions"]:  # format 1 is older than any of them
+            return present
+        earlier = stage_folder(self.directory, name, format_1_key(stage), self.team.log)
+        return Migrated(present, earlier, partial(from_format_1, name))
 
     def warnings(self, *specifications: Specification) -> tuple[str, ...]:
         """Of these and of all that they are built on, the earliest first."""
         found: dict[str, None] = {}
         for specification in specifications:
             found |= dict.fromkeys(self.warnings(*specification.inputs))
-            found |= dict.fromkeys(specification.warnings(self))
+            found |= dict.fromkeys(specification.warnings(replace(self, scope=None)))
         for warning in found:
             self.team.log.warn(warning)
         return tuple(found)
@@ -146,6 +182,33 @@ class Runner:
         """All ranks fail together and hold the folder, and BLAS leaves the cores to the tasks."""
         with self.team.comm.as_one(), locked(self.directory, self.team), self.team.blas(1):
             yield
+
+    def _require_declared(self, stage: Specification) -> None:
+        if self.scope is not None and not stage.dependencies <= self.scope.readable:
+            names = sorted(kind.__name__ for kind in stage.dependencies - self.scope.readable)
+            raise TypeError(f"{type(self.scope).__name__} must declare {names} in `uses`.")
+
+
+def _specifications(values: Iterable[Any]) -> Iterator[Specification]:
+    for value in values:
+        if isinstance(value, tuple):
+            yield from _specifications(value)
+        elif isinstance(value, Specification):
+            yield value
+
+
+@functools.cache
+def _kinds_behind(kind: Kind) -> frozenset[Kind]:
+    """A kind of stage, with all those that it uses or has fields of, and so on."""
+    found: set[Kind] = set()
+    waiting: list[Any] = [kind]
+    while waiting:
+        each = waiting.pop()
+        waiting += get_args(each)  # of a union, a tuple or an annotated type
+        if isinstance(each, type) and issubclass(each, Specification) and each not in found:
+            found.add(each)
+            waiting += [*each.uses(), *(field.type for field, _ in keyed_fields(each))]
+    return frozenset(found)
 
 
 def _slot(stage: Stage[Any]) -> Hashable:

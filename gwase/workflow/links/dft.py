@@ -127,7 +127,7 @@ class DFTLink:
     def _chooses_its_grid(self) -> bool:
         return self.parameters["kpts"] is None and not self.parameters["smearing"]
 
-    def kohn_sham_setup(self, imported: Imported = False) -> KohnShamSetup:
+    def kohn_sham_setup(self, imported: Imported = None) -> KohnShamSetup:
         atoms = self.atoms
         potentials = self.potentials()
         parameters = {name: self.parameters[name] for name in keywords.DFT}

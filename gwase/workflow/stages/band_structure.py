@@ -1,5 +1,6 @@
 """Bands along a path, with their spin and parity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated
@@ -15,7 +16,7 @@ from gwase.electrons.character import character
 from gwase.electrons.protocol import Correct
 from gwase.sigma.geometry import Elements
 from gwase.storage.keys import Rounded
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates
@@ -50,6 +51,10 @@ class PathBands(Stage[PathLevels]):
     point_ki: Annotated[Array, Rounded(12)]
     start: int
     stop: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates]
 
     @property
     def band_n(self) -> Array:
@@ -125,6 +130,10 @@ class InterpolatedBands(PathBands):
     holder = Holder.GW
     sigma: SelfEnergy
     elements: Elements
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates, GridCorrections]
 
     def compute(self, run: Runner) -> PathLevels:
         corrections = self.corrections(run)

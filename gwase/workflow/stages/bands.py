@@ -30,8 +30,8 @@ from gwase.pairs.aliasing import tested_reach
 from gwase.pairs.reach import has_long_tails
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import IfSet, Inline, Named, NotInKey, point_name
-from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
+from gwase.storage.keys import NotInKey, point_name
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrected import CorrectedStage, WindowStates
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
@@ -57,19 +57,18 @@ class SummedBands(Stage[Bands]):
 class GridBands(SummedBands):
     folder_name = "states"
     dft: MeanFieldStage
-    grid: Annotated[Grid, Named("kpts")]
+    grid: Grid
     nbands: int
     spinors: int
     precision: Precision
-    shortcuts: Annotated[bool, IfSet()] = False  # unless the crystal is a metal
+    shortcuts: bool = False  # unless the crystal is a metal
     chosen_by: ChosenBy = None
     within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
     check_later_stages: EarlyCheck = None
 
-    @property
-    def revision(self) -> int:
-        """1: a shifted grid stands for all its images."""
-        return int(self.sampling.has_images)
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Survey, WindowStates]
 
     @property
     def slot(self) -> Hashable:
@@ -222,7 +221,7 @@ class GridEnergies(Stage[Array]):
     holder = Holder.GW
     folder_name = "occupations"
 
-    bands: Annotated[GridBands, Inline()]
+    bands: GridBands
 
     @property
     def slot(self) -> Hashable:
@@ -243,7 +242,11 @@ class GridOccupations(Stage[Occupations]):
 
     holder = Holder.GW
 
-    bands: Annotated[GridBands, Inline()]
+    bands: GridBands
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridEnergies]
 
     @property
     def slot(self) -> Hashable:
@@ -275,9 +278,13 @@ class OffGridBands(SummedBands):
     """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
 
     folder_name = "states"
-    like: Annotated[GridBands, Inline()]
+    like: GridBands
     points: InnerPoints
     shift: Annotated[tuple[float, ...], NotInKey("Of the grid that the points are part of.")]
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridOccupations]
 
     @property
     def slot(self) -> Hashable:

@@ -1,8 +1,7 @@
 """The low bands between the points of the grid, which a coarse grid needs in χ and in Σ."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 from ase.units import Bohr
 
@@ -12,8 +11,7 @@ from gwase.crystal.sampling import Sampling
 from gwase.crystal.thinning import grid_range
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
-from gwase.storage.keys import Inline
-from gwase.workflow.stage import Runner
+from gwase.workflow.stage import Kind, Runner
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, SummedBands
 from gwase.workflow.stages.mean_field import MeanFieldStage
 
@@ -35,7 +33,11 @@ class LowestWindow(SummedBands):
 
     folder_name = "states-between"
 
-    like: Annotated[GridBands, Inline()]
+    like: GridBands
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridOccupations]
 
     @property
     def slot(self) -> Hashable:
@@ -62,7 +64,7 @@ class FilledBetween(SummedBands):
 
     folder_name = "states-between"
 
-    like: Annotated[GridBands, Inline()]
+    like: GridBands
     points: InnerPoints
 
     @classmethod

@@ -6,13 +6,13 @@ from gwase.arrays import Array
 from gwase.crystal.sampling import Sampling
 from gwase.electrons.bands import Bands
 from gwase.electrons.fermi_surface import (
-    FREE_CARRIERS,
     FreeCarriers,
     Velocities,
     free_carriers,
     free_carriers_of,
 )
 from gwase.storage.checkpoint import Piece
+from gwase.storage.codec import decode, encode
 from gwase.workflow.stage import Holder, Runner, Stage
 from gwase.workflow.stages.corrected import CorrectedStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -43,8 +43,8 @@ class DensityCarriers(Stage[FreeCarriers]):
     spinors: int
 
     def compute(self, run: Runner) -> FreeCarriers:
-        return FREE_CARRIERS.decode(
-            run.folder(self).shared("sums", lambda: self._sum(run), run.team)
+        return decode(
+            FreeCarriers, run.folder(self).shared("sums", lambda: self._sum(run), run.team)
         )
 
     def _sum(self, run: Runner) -> Piece:
@@ -62,6 +62,4 @@ class DensityCarriers(Stage[FreeCarriers]):
         with run.team.stage("states"):
             found_p = run.team.map(one, list(setup.stars.irreducible_pi), "Fermi surface")
         sampling = setup.sampling(setup.grid)
-        return FREE_CARRIERS.encode(
-            free_carriers(found_p, setup.stars, sampling, mean_field.filling)
-        )
+        return encode(free_carriers(found_p, setup.stars, sampling, mean_field.filling))

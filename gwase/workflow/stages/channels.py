@@ -1,5 +1,6 @@
 """Where the bands of each spin channel lie in the merged list of a collinear magnet."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.electrons.channels import by_channel
 from gwase.storage.keys import Rounded
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates
 
@@ -44,6 +45,10 @@ class ChannelStage(Stage[ChannelBands]):
     dft: MeanFieldStage
     point_ki: Annotated[Array, Rounded(12)]
     count: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates]
 
     def compute(self, run: Runner) -> ChannelBands:
         setup = self.dft.setup

@@ -10,7 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
 from gwase.sigma.levels import Levels
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.band_structure import (
     DirectBands,
     InterpolatedBands,
@@ -18,7 +18,7 @@ from gwase.workflow.stages.band_structure import (
     PathLevels,
 )
 from gwase.workflow.stages.fixed_point import FixedPoint
-from gwase.workflow.stages.points import BandEnergies, Survey
+from gwase.workflow.stages.points import BandEnergies, PointStates, Survey
 from gwase.workflow.stages.quasiparticles import (
     FilledLevels,
     QuasiparticleLevels,
@@ -101,6 +101,10 @@ class ConsistentBands(PathBands):
     fixed_point: FixedPoint
     on_top: InterpolatedBands | None = None
 
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates]
+
     @property
     def inputs(self) -> Sequence[Specification]:
         return [self.fixed_point]
@@ -131,6 +135,10 @@ class DirectConsistentBands(PathBands):
 
     holder = Holder.GW
     on_top: DirectBands
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [BandEnergies]
 
     def compute(self, run: Runner) -> PathLevels:
         before_kn = run.get(BandEnergies(self.dft, self.point_ki, self.stop))[:, self.start :]

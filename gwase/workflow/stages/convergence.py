@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from ase.cell import Cell
@@ -13,11 +13,12 @@ from gwase.electrons.occupations import Verdict
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.inputs.paths import as_path
-from gwase.storage.keys import IfSet
+from gwase.storage.codec import decode, encode
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.search import Search
-from gwase.workflow.search_record import SEARCH_RECORD, SearchRecord
-from gwase.workflow.stage import Cache, Holder, Runner, Specification, Stage
+from gwase.workflow.search_record import SearchRecord
+from gwase.workflow.stage import Cache, Holder, Kind, Runner, Specification, Stage
+from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import BandEnergies, Survey
 
@@ -34,7 +35,11 @@ class SearchStage(Stage[SearchRecord]):
     dft: MeanFieldStage
     parameters: Mapping[str, Any]
     defaults: Basis
-    magnification: Annotated[float, IfSet()] = 1.0  # of its errors, by a self-consistent scheme
+    magnification: float = 1.0  # of its errors, by a self-consistent scheme
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LevelTable, BandEnergies]
 
     @property
     def inputs(self) -> Sequence[Specification]:
@@ -53,7 +58,7 @@ class SearchStage(Stage[SearchRecord]):
         name = "record" if run.get(Survey(self.dft)).verdict is Verdict.GAPPED else "gapless-record"
         piece = team.once(lambda: folder.load(name))
         if piece is not None:
-            stored = SEARCH_RECORD.decode(piece)
+            stored = decode(SearchRecord, piece)
             if team.memory < _MORE_MEMORY * stored.memory_in_the_way:
                 return stored
         # The outputs of its runs are dropped when it ends.
@@ -62,7 +67,7 @@ class SearchStage(Stage[SearchRecord]):
         search = Search(own, start, self._band_edges(run), self.magnification)
         search.climb()
         record = search.record()
-        team.once(lambda: folder.save(name, SEARCH_RECORD.encode(record)))
+        team.once(lambda: folder.save(name, encode(record)))
         return record
 
     def warnings(self, run: Runner) -> list[str]:

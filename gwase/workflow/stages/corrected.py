@@ -10,7 +10,7 @@ from gwase.electrons.corrected import CorrectedField
 from gwase.electrons.held_states import HeldStates
 from gwase.sigma.levels import Levels
 from gwase.storage.keys import NotInKey, Rounded
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage, StartingPoint
 from gwase.workflow.stages.points import PointStates
 
@@ -51,6 +51,10 @@ class WindowStates(Stage[list[HeldStates]]):
     point_pi: Annotated[Array, Rounded(12)]
     precision: Precision
     use: Annotated[Hashable, NotInKey("It only names the slot.")]
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates]
 
     @property
     def slot(self) -> Hashable:

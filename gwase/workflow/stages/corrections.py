@@ -1,6 +1,7 @@
 """Quasiparticle corrections for band structures and fine grids."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from gwase.sigma.geometry import Elements
 from gwase.sigma.interpolation import Corrected, Interpolation
 from gwase.sigma.levels import Levels
 from gwase.storage.keys import point_name
-from gwase.workflow.stage import Holder, Origin, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Stage
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.quasiparticles import assumed_occupations, weight_warnings
 from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
@@ -123,6 +124,10 @@ class LatestMatrices(Stage[dict[tuple[int, int], Computed]]):
     holder = Holder.GW
     sigma: SelfEnergy
 
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LevelTable]
+
     def compute(self, run: Runner) -> dict[tuple[int, int], Computed]:
         return {}
 
@@ -145,6 +150,10 @@ class GridCorrections(Stage[Interpolated]):
     sigma: SelfEnergy
     start: int
     stop: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LatestMatrices]
 
     @classmethod
     def covering(cls, sigma: SelfEnergy, start: int, stop: int) -> "GridCorrections":

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Annotated
 
 import numpy as np
 from ase.units import Bohr
@@ -15,7 +14,6 @@ from gwase.electrons.occupations import has_small_gap
 from gwase.inputs.structure import grid_with_spacing
 from gwase.results.base import point_text
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import Inline
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
 from gwase.workflow.stages.mean_field import KohnShamStage
 
@@ -32,7 +30,7 @@ class DensityGrid(Stage[KohnShamStage]):
     holder = Holder.DFT
     folder_name = "grid"
 
-    first: Annotated[KohnShamStage, Inline()]
+    first: KohnShamStage
 
     @property
     def inputs(self) -> Sequence[Specification]:

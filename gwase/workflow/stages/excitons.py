@@ -1,9 +1,8 @@
 """The solutions of the BSE: the lowest excitons, and the recursions that give spectra."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Annotated
 
 import numpy as np
 
@@ -13,20 +12,21 @@ from gwase.bse.cost import excitons_step
 from gwase.bse.dipoles import Velocity
 from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.lanczos import Chain
-from gwase.bse.solutions import SOLUTIONS, Solutions
+from gwase.bse.solutions import Solutions
 from gwase.bse.sub_cells import DividedHamiltonian
 from gwase.bse.valleys import Valley
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import IfSet, Inline, Named, point_name
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import point_name
 from gwase.workflow.plan import require_memory
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.kernel import Hamiltonian
 from gwase.workflow.stages.window import Dipoles, DividedCells
 
 
 class Solver(Enum):
-    DENSE = True
-    ITERATIVE = False
+    DENSE = "dense"
+    ITERATIVE = "iterative"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,26 +35,22 @@ class ExcitonTable(Stage[list[Solutions]]):
 
     holder = Holder.BSE
     folder_name = "excitons"
-    hamiltonian: Annotated[Hamiltonian, Inline()]
-    solver: Annotated[Solver, Named("dense")]
-
-    @property
-    def revision(self) -> int:
-        """1: the solutions come in whole multiplets."""
-        return 1
+    hamiltonian: Hamiltonian
+    solver: Solver
 
     def compute(self, run: Runner) -> list[Solutions]:
         return []
 
     def lowest(self, run: Runner, count: int) -> Solutions:
         """At least so many, in whole multiplets."""
+        run = run.within(self)
         known = run.get(self)
         if not known or len(known[0].energy_s) < count:
             known.clear()
             piece = run.folder(self).shared(
                 f"lowest-{count}", lambda: self._solve(run, count), run.team
             )
-            known.append(SOLUTIONS.decode(piece))
+            known.append(decode(Solutions, piece))
         return known[0].lowest(count)
 
     def _solve(self, run: Runner, count: int) -> Piece:
@@ -63,11 +59,9 @@ class ExcitonTable(Stage[list[Solutions]]):
         size = len(run.get(self.hamiltonian.window))
         require_memory([excitons_step(size, count, self.hamiltonian.kernel.blocks, dense)], team)
         hamiltonian = self.hamiltonian.build(run)
-        team.log.info(f"Excitons: the lowest {count} of {size}, {self.solver.name.lower()}")
+        team.log.info(f"Excitons: the lowest {count} of {size}, {self.solver.value}")
         with team.stage("excitons"):
-            return SOLUTIONS.encode(
-                (solvers.dense if dense else solvers.iterative)(hamiltonian, count)
-            )
+            return encode((solvers.dense if dense else solvers.iterative)(hamiltonian, count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +70,20 @@ class Recursions(Stage[dict[str, Chain]]):
 
     holder = Holder.BSE
     folder_name = "lanczos"
-    hamiltonian: Annotated[Hamiltonian, Inline()]
-    velocity: Annotated[Velocity, Named("dipoles")]
-    parts: Annotated[DividedCells | None, IfSet()] = None
+    hamiltonian: Hamiltonian
+    velocity: Velocity
+    parts: DividedCells | None = None
 
-    @property
-    def revision(self) -> int:
-        """1: the exchange kernel has the right v where the grid's cell lacks some symmetry."""
-        sampling = self.hamiltonian.window.sampling
-        return int(len(sampling.group) < len(sampling.symmetry))
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Dipoles]
 
     def compute(self, run: Runner) -> dict[str, Chain]:
         return {}
 
     def along(self, run: Runner, unit_c: Array) -> Chain:
+        run = run.within(self)
+
         def start() -> Array:
             if self.parts is None:
                 return self._dipoles(run) @ unit_c
@@ -99,6 +93,7 @@ class Recursions(Stage[dict[str, Chain]]):
 
     def in_valley(self, run: Runner, unit_c: Array, valley: Valley) -> list[Chain]:
         """Those whose spectra add up to that of a valley."""
+        run = run.within(self)
         window = run.get(self.hamiltonian.window)
         name = point_name(np.array([unit_c.real, unit_c.imag, valley.k]))
         starts = valley.starts(window, self._dipoles(run), unit_c)

@@ -20,8 +20,8 @@ from gwase.electrons.orbitals import Holding, Orbitals
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.sigma.geometry import Elements
-from gwase.storage.keys import Named, NotInKey
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.storage.keys import NotInKey
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.bands import ChosenBy, EarlyCheck, GridBands
 from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -65,7 +65,7 @@ class FineStates(Stage[GridStates]):
     holder = Holder.BSE
     folder_name = "fine-states"
     dft: MeanFieldStage
-    grid: Annotated[Grid, Named("kpts")]
+    grid: Grid
     nbands: int
     precision: Precision
     chosen_by: ChosenBy = None
@@ -74,6 +74,10 @@ class FineStates(Stage[GridStates]):
     ] = None
     check_later_stages: EarlyCheck = None
     role: Annotated[Role, NotInKey("It lets a calculator hold two grids.")] = Role.HOLES
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Survey]
 
     @property
     def slot(self) -> Hashable:
@@ -127,6 +131,10 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
     levels: SelfEnergy | float
     valence: int
     conduction: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridCorrections]
 
     @property
     def slot(self) -> Hashable:

@@ -22,14 +22,14 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.electrons.bands import Bands
 from gwase.electrons.orbitals import Holding, Orbitals
 from gwase.screening.dielectric import Dielectric
-from gwase.screening.fine_interaction import FineInteraction, keeps_cell_means
+from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.fine_layer import FineLayerInteraction
 from gwase.screening.interaction import BareInteraction, Interaction
 from gwase.screening.matrices import Screening
 from gwase.screening.resampling import resample
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import IfSet, Named, NotInKey
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.storage.keys import NotInKey
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.screening import ScreeningStage
 from gwase.workflow.stages.window import TransitionStage
 
@@ -51,27 +51,20 @@ class DirectKernel(Stage[DirectPart]):
 
     holder = Holder.BSE
     folder_name = "kernel"
-    static_screening: Annotated[ScreeningStage, Named("screening")]
-    average: Annotated[Average, Named("coulomb_average")]
-    digest: Annotated[str, Named("states")]
+    static_screening: ScreeningStage
+    average: Average
+    digest: str
     nbands: int
-    grid: Annotated[Grid, Named("kpts")]
-    blocks: Annotated[Blocks, Named("tda")]
+    grid: Grid
+    blocks: Blocks
     tolerance: float | None
     window: Annotated[TransitionStage, NotInKey("The digest stands for its states.")]
     screening: Annotated[ScreeningStage, NotInKey("Only its static part is used.")]
-    on_patch: Annotated[bool, IfSet()] = False
+    on_patch: bool = False
 
-    @property
-    def revision(self) -> int:
-        """1: a fit meets its tolerance, and W on another grid does not depend on `symmetry`.
-
-        2: there the head of W is integrated.
-        """
-        bands = self.screening.bands
-        if not keeps_cell_means(bands.sampling, self.grid, self.average):
-            return 2
-        return int(self.tolerance is not None or not bands.dft.setup.reduce)
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PairGroup]
 
     def group(self, window: Window) -> Symmetry:
         """What the points, their momentum and W all keep."""
@@ -181,7 +174,11 @@ class Hamiltonian(Specification):
     window: TransitionStage
     spin: Spin
     direct: bool
-    field: Annotated[Field, IfSet()] = Field.WHOLE
+    field: Field = Field.WHOLE
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [ExchangeKernel, PairGroup]
 
     @property
     def inputs(self) -> Sequence[Specification]:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from gwase.electrons.kohn_sham import KohnSham
 from gwase.sigma.dyson import STEP, Solution
 from gwase.sigma.geometry import Elements
 from gwase.sigma.interpolation import Corrected
-from gwase.sigma.levels import LEVELS, Levels, linearized
+from gwase.sigma.levels import Levels, linearized
 from gwase.sigma.perturbative import add_spin_orbit
-from gwase.storage.keys import Inline, Named, point_name
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import point_name
 from gwase.workflow.stage import Holder, Origin, Runner, Stage
 from gwase.workflow.stages.corrected import CorrectedStage
 from gwase.workflow.stages.points import PointStates
@@ -31,8 +31,8 @@ class LevelTable(Stage[dict[str, Levels]]):
 
     holder = Holder.GW
     folder_name = "quasiparticles"
-    sigma: Annotated[SelfEnergy, Inline()]
-    solution: Annotated[Solution, Named("dyson")] = Solution.LINEARIZED
+    sigma: SelfEnergy
+    solution: Solution = Solution.LINEARIZED
 
     @property
     def slot(self) -> Hashable:
@@ -47,6 +47,7 @@ class LevelTable(Stage[dict[str, Levels]]):
 
     def diagonal(self, run: Runner, point_ki: Array, start: int, stop: int) -> list[Levels]:
         """For at least these bands. Equivalent points are computed once."""
+        run = run.within(self)
         known = run.get(self)
         folder = run.folder(self)
         point_pi, position_k = self._distinct(point_ki)
@@ -60,19 +61,20 @@ class LevelTable(Stage[dict[str, Levels]]):
             if piece is None:
                 missing.append(p)
             else:
-                known[names[p]] = LEVELS.decode(piece)
+                known[names[p]] = decode(Levels, piece)
         if missing:
             with run.team.stage("self-energy"):
                 for number, levels in self._solve(run, point_pi[missing], start, stop):
                     p = missing[number]
                     known[names[p]] = levels
-                    run.team.once(partial(folder.save, files[p], LEVELS.encode(levels)))
+                    run.team.once(partial(folder.save, files[p], encode(levels)))
         return [known[names[p]] for p in position_k]
 
     def corrections(
         self, run: Runner, point_ki: Array, start: int, stop: int, elements: Elements
     ) -> list[tuple[Corrected, Levels]]:
         """The linearised correction between these bands in whole multiplets, with its diagonal."""
+        run = run.within(self)
         states_k = self.sigma.outer_states(run, point_ki, start, stop)
         if elements is Elements.MATRIX:
             return self._matrices(run, states_k, start, stop)
@@ -142,10 +144,10 @@ class LevelTable(Stage[dict[str, Levels]]):
                 wanted = [states_k[k] for k in missing]
                 for number, levels, matrices in solver.levels(wanted, elements=Elements.MATRIX):
                     k = missing[number]
-                    pieces[k] = LEVELS.encode(levels) | {"shift_nn": linearized(matrices, levels)}
+                    pieces[k] = encode(levels) | {"shift_nn": linearized(matrices, levels)}
                     team.once(partial(folder.save, files[k], pieces[k]))
         found = [
-            (Corrected(states, pieces[k]["shift_nn"]), LEVELS.decode(pieces[k]))
+            (Corrected(states, pieces[k]["shift_nn"]), decode(Levels, pieces[k]))
             for k, states in enumerate(states_k)
         ]
         if self.origin is Origin.MEAN_FIELD:  # self-consistent levels stay as they are

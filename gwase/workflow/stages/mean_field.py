@@ -13,7 +13,7 @@ from gwase.dft.cost import ground_state_step
 from gwase.dft.density import Density
 from gwase.dft.moments import atomic_moments, has_collapsed, moment_warnings, total_moment
 from gwase.dft.occupied import starting_count
-from gwase.dft.scf import GROUND_STATE, GroundState, at_given_density, self_consistent
+from gwase.dft.scf import GroundState, at_given_density, self_consistent
 from gwase.electrons.corrected import CorrectedField
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Edges, Occupations, Verdict, closing_warnings, occupy
@@ -25,7 +25,8 @@ from gwase.inputs.stored_setup import StoredSetup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import Inline, NotInKey
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import NotInKey
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Holder, Runner, Stage
 from gwase.xc.functionals import has_gradients
@@ -77,7 +78,7 @@ class StartingPoint:
 class MeanFieldStage(Stage[StartingPoint]):
     holder = Holder.DFT
     folder_name = "dft"
-    setup: Annotated[Setup, Inline()]
+    setup: Setup
 
     def step(self, team: Team) -> Step:
         return Step("ground state", "read from files", 0, 0, 0)
@@ -90,7 +91,7 @@ class MeanFieldStage(Stage[StartingPoint]):
 
 @dataclass(frozen=True, eq=False)
 class KohnShamStage(MeanFieldStage):
-    setup: Annotated[KohnShamSetup, Inline()]
+    setup: KohnShamSetup
     iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
 
     def step(self, team: Team) -> Step:
@@ -101,7 +102,7 @@ class KohnShamStage(MeanFieldStage):
     def compute(self, run: Runner) -> StartingPoint:
         setup = self.setup
         piece = run.folder(self).shared("ground-state", lambda: self._solve(run), run.team)
-        found = GROUND_STATE.decode(piece)
+        found = decode(GroundState, piece)
         filling = replace(setup.filling, fermi=found.fermi)
         if setup.moments is not None and has_collapsed(self._moments_of(found)[1]):
             filling = replace(filling, step=2)  # so that it is judged as any other crystal
@@ -149,7 +150,7 @@ class KohnShamStage(MeanFieldStage):
                 found = at_given_density(*problem, Density(value_cG[0], value_cG[1:]), team)
             else:
                 found = self_consistent(*problem, self.iterations, team, run.folder(self))
-        return GROUND_STATE.encode(found)
+        return encode(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +202,7 @@ class EspressoStage(KohnShamStage):
 
 @dataclass(frozen=True, eq=False)
 class StoredStage(MeanFieldStage):
-    setup: Annotated[StoredSetup, Inline()]
+    setup: StoredSetup
 
     def compute(self, run: Runner) -> StartingPoint:
         files = self.setup.files

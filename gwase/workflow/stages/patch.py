@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 
@@ -25,8 +24,7 @@ from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
 from gwase.sigma.edge_interpolation import EdgeInterpolation
-from gwase.storage.keys import Named
-from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.fine_levels import NO_GAP_FOR_SCISSOR, scissored
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -46,6 +44,10 @@ class EdgeBands(Stage[EdgeSource]):
     valence: int
     conduction: int
     precision: Precision
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Survey]
 
     @property
     def dft(self) -> MeanFieldStage:
@@ -135,7 +137,7 @@ class PatchWindow(TransitionStage):
     """With GW its states are quasiparticles, which are mixed from those of the mean field."""
 
     bands: EdgeBands
-    grid: Annotated[Grid, Named("kpts")]
+    grid: Grid
     valence: int
     conduction: int
     selection: Selection

@@ -1,19 +1,20 @@
 """States at any k-points, and the verdict on the whole crystal that they help to draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, TypeVar
 
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.states import STATES, States
+from gwase.crystal.states import States
 from gwase.electrons.occupations import Edges, Occupations, closing_warnings, occupy
 from gwase.electrons.protocol import MeanField
 from gwase.inputs.paths import special_points
 from gwase.storage.checkpoint import Piece
+from gwase.storage.codec import decode, encode
 from gwase.storage.keys import Rounded, point_name
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 
 R = TypeVar("R")
@@ -34,14 +35,15 @@ class PointStates(Stage[MeanField]):
 
     def map(self, run: Runner, reduce: Callable[[States], R], point_ki: Array) -> list[R]:
         """Something of the states at each point, on all ranks."""
+        run = run.within(self)
         mean_field = run.get(self)
         folder = run.folder(self)
 
         def one(k: Array) -> R:
             def solve() -> Piece:
-                return STATES.encode(mean_field.states(k, self.count, run.team))
+                return encode(mean_field.states(k, self.count, run.team))
 
-            return reduce(STATES.decode(folder.cached(point_name(k), solve)))
+            return reduce(decode(States, folder.cached(point_name(k), solve)))
 
         with run.team.stage("states"):
             return run.team.map(one, list(point_ki), "states")
@@ -55,6 +57,10 @@ class BandEnergies(Stage[Array]):
     dft: MeanFieldStage
     point_ki: Annotated[Array, Rounded(12)]
     count: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [PointStates]
 
     def compute(self, run: Runner) -> Array:
         stars = self.dft.setup.orbits(self.point_ki)

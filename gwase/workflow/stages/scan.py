@@ -1,5 +1,6 @@
 """A coarse look at the whole zone, which says where the bands have their edges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.crystal.zone import shortest_vectors
 from gwase.inputs.paths import special_points
 from gwase.inputs.structure import grid_with_spacing
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import BandEnergies
 
@@ -113,6 +114,10 @@ class ScanStage(Stage[Scan]):
     holder = Holder.BSE
     dft: MeanFieldStage
     count: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [BandEnergies]
 
     def compute(self, run: Runner) -> Scan:
         setup = self.dft.setup

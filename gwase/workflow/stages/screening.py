@@ -1,5 +1,6 @@
 """The stage that gives ε⁻¹ on the grid of GW."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -9,13 +10,11 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import LARGEST_MULTIPLET
 from gwase.crystal.tensors import symmetrized_tensor
 from gwase.crystal.thinning import grid_range
-from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
 from gwase.electrons.cost import BandSums
 from gwase.electrons.occupations import Occupations, has_small_gap
 from gwase.electrons.one_point import low_empty_bands
 from gwase.errors import GwaseError
-from gwase.pairs.reach import LEAST_SCREENING, has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.results.base import point_text
@@ -28,12 +27,12 @@ from gwase.screening.refinement import is_smooth, refine, unrefined
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
 from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
-from gwase.storage.keys import IfSet, Inline, Named, NotInKey, Rounded
+from gwase.storage.keys import NotInKey, Rounded
 from gwase.workflow.plan import require_memory
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.bands import GridBands, GridEnergies, GridOccupations
 from gwase.workflow.stages.between import LowestWindow, interleaving_of
-from gwase.workflow.stages.carriers import carriers_of
+from gwase.workflow.stages.carriers import DensityCarriers, carriers_of
 from gwase.workflow.stages.points import Survey
 
 
@@ -43,29 +42,19 @@ class ScreeningStage(Stage[Screening]):
 
     holder = Holder.GW
     folder_name = "screening"
-    bands: Annotated[GridBands, Inline()]
-    cutoff: Annotated[float, Named("ecut_screening"), Rounded(9)]
+    bands: GridBands
+    cutoff: Annotated[float, Rounded(9)]
     frequencies: Annotated[Frequencies | None, Rounded(9)]
-    direction: Annotated[tuple[float, ...] | None, Named("q0_direction")]
-    refined: Annotated[bool, IfSet()] = False  # near small gaps, unless the crystal is a metal
+    direction: tuple[float, ...] | None
+    refined: bool = False  # near small gaps, unless the crystal is a metal
     ladder: Annotated[
         tuple[tuple[int, float], ...],
         NotInKey("These (nbands, cutoff) are computed along with it, which gives each the same."),
     ] = ()
 
-    @property
-    def revision(self) -> int:
-        """1: a smearing no longer makes a metal, and a metal has the Fermi level of this grid.
-
-        2: the small box of the shortcuts does not shrink with a low cutoff.
-        3: that box is tested, and the refinement of Σ has one box for both its sums.
-        """
-        setup = self.bands.dft.setup
-        if self.bands.shortcuts and has_long_tails(setup.crystal, setup.cutoff):
-            return 3
-        if self.bands.shortcuts and self.cutoff < 0.999 * LEAST_SCREENING:
-            return 2
-        return int(isinstance(setup.filling, Gaussian))
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridOccupations, LowestWindow, DensityCarriers, NestedScreenings]
 
     @property
     def settings(self) -> ScreeningSettings:

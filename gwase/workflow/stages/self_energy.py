@@ -1,9 +1,9 @@
 """What specifies Σ, and the stage of its partial sums."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 from ase.units import Hartree
@@ -29,8 +29,7 @@ from gwase.sigma.layer_refinement import LayerRefinement, StoredLayerRefinement
 from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.scheme import Scheme
 from gwase.sigma.solver import QuasiparticleSolver
-from gwase.storage.keys import IfSet, Inline, Named
-from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
 from gwase.workflow.stages.between import FilledBetween, LowestWindow, interleaving_of
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -54,11 +53,15 @@ class SelfEnergy(Specification):
     """`screening` has the shortest real grid. `own_bands` are set if those of χ do not serve Σ."""
 
     screening: ScreeningStage
-    scheme: Annotated[Scheme, Named("frequency")]
+    scheme: Scheme
     static_remainder: bool
-    average: Annotated[Average, Named("coulomb_average")]
+    average: Average
     spin_orbit: SpinOrbit
-    own_bands: Annotated[GridBands | None, IfSet()] = None
+    own_bands: GridBands | None = None
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [CorrelationSums, OffGridBands, FilledBetween, PointStates]
 
     @property
     def bands(self) -> GridBands:
@@ -116,6 +119,7 @@ class SelfEnergy(Specification):
             reach = self.distance_from_poles(run, energy_x) + margin
             reals = real_points(reach, self.screening.settings.frequencies.step)
         sums = CorrelationSums(self, reals)
+        run = run.within(sums)
 
         def inner_bands(k: Array | None) -> Bands:
             if k is None:
@@ -216,8 +220,8 @@ class CorrelationSums(Stage[Correlation]):
 
     holder = Holder.GW
     folder_name = "sigma"
-    sigma: Annotated[SelfEnergy, Inline()]
-    reals: Annotated[int, Named("real frequencies")]
+    sigma: SelfEnergy
+    reals: int
 
     def compute(self, run: Runner) -> Correlation:
         sigma = self.sigma

@@ -18,8 +18,8 @@ from gwase.crystal.sampling import Sampling
 from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
-from gwase.storage.keys import IfSet, Rounded
-from gwase.workflow.stage import Holder, Origin, Runner, Specification, Stage
+from gwase.storage.keys import Rounded
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.fine_levels import FineLevels, FineStates, Role
 from gwase.workflow.stages.self_energy import SelfEnergy
 
@@ -91,9 +91,13 @@ class WindowStage(TransitionStage):
     levels: SelfEnergy | float
     valence: int
     conduction: int
-    selection: Annotated[Selection | None, IfSet()] = None
+    selection: Selection | None = None
     # Among those bands, which then count both channels.
-    pairs: Annotated[ChannelPairs | None, IfSet()] = None
+    pairs: ChannelPairs | None = None
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [FineLevels]
 
     @property
     def setup(self) -> Setup:
