@@ -101,5 +101,5 @@ def test_a_revision_leaves_the_stages_before_it_alone(read_by_stored, monkeypatc
 
 def test_a_stage_cannot_read_what_it_has_not_declared(gaas):
     ground_state = gaas.dft.link.stage()
-    with pytest.raises(TypeError, match="must declare .*Survey"):
+    with pytest.raises(TypeError, match=r"must declare .*Survey"):
         gaas.link.runner().within(ground_state).get(Survey(ground_state))

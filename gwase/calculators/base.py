@@ -83,7 +83,7 @@ class Chained(Calculator):
 
     def __init__(self) -> None:
         self._bandpath: Any = None
-        self._results_key: Key | None = None
+        self._request: tuple[Any, ...] | None = None  # that the results answer
         self._results_atoms: Atoms | None = None
         super().__init__()
 
@@ -103,7 +103,7 @@ class Chained(Calculator):
         """A copy of the structure of the last energy or, before any, of the one that is bound."""
         if self._results_atoms is not None or self.link.dft.structure is None:
             return self._results_atoms
-        return self._atoms.copy()
+        return self.link.dft.given.copy()
 
     @atoms.setter
     def atoms(self, atoms: Atoms | None) -> None:
@@ -136,7 +136,7 @@ class Chained(Calculator):
     def get_atoms(self) -> Atoms:
         """A copy of the structure, with this calculator on it, which still follows the original."""
         bound = self.link.dft.structure
-        atoms = self._atoms.copy()
+        atoms = self.link.dft.given.copy()
         atoms.calc = self
         self.link.dft.structure = bound
         return atoms
@@ -149,9 +149,7 @@ class Chained(Calculator):
             tol: the change of a position or the cell, in Å, that counts as none
         """
         changes = super().check_state(as_atoms(atoms), tol)
-        return changes or (
-            list(all_changes) if self._results_key != self.link.dft.stage().key else []
-        )
+        return changes or (list(all_changes) if self._request != self.link.dft.request() else [])
 
     def get_property(
         self, name: str, atoms: AnyStructure | None = None, allow_calculation: bool = True
@@ -164,7 +162,7 @@ class Chained(Calculator):
             allow_calculation: compute it if it is not known, and else return None
         """
         return super().get_property(
-            name, self._atoms if atoms is None else atoms, allow_calculation
+            name, self.link.dft.given if atoms is None else atoms, allow_calculation
         )
 
     def calculate(
@@ -194,8 +192,8 @@ class Chained(Calculator):
         if stage.setup.moments is not None:
             moments = map(self._as_given, stage.moments(dft.runner()))
             self.results |= zip(("magmom", "magmoms"), moments)
-        self.atoms = self._atoms.copy()
-        self._results_key = dft.stage().key
+        self.atoms = self.link.dft.given.copy()
+        self._request = dft.request()
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """The keywords, with those of the calculators below under "gw" and "dft".

@@ -13,7 +13,7 @@ from gwase import BSE, DFT, GW
 from gwase.calculators.band_paths import checked_path
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
-from gwase.inputs.layers import open_axis, with_layer_cell
+from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell
 from gwase.inputs.structure_file import read_structure
 from gwase.inputs.tables import TABLES
 from gwase.pseudo import tables
@@ -122,7 +122,8 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
             else DFT.from_berkeleygw(**files, **options)
         )
         if source["pbc"] is not None:
-            dft.link.atoms.pbc = source["pbc"]
+            dft.link.given.pbc = source["pbc"]
+            dft.link.given.info[PERIODIC] = all(source["pbc"])
     optics = "bse" in found or "spectrum" in found
     gw = GW(dft, **found.get("gw", {})) if optics or "gw" in found else None
     bse = BSE(gw, **found.get("bse", {})) if optics else None

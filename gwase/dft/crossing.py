@@ -1,13 +1,27 @@
 """Filled and empty levels that trade places again and again, so that no density can settle."""
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.errors import ConvergenceError
+from gwase.errors import ConvergenceError, GwaseError
 
 _SWAPS = 4  # at one k-point
+_LASTING = 6  # iterations with the overlap of a metal. An insulator loses it within a few.
 _SETTLED = 1e-3  # the residual above which a healthy run has swaps too
 _STALLED = 0.1  # the residual has not fallen below this share of its best before those swaps
+
+
+class BandsOverlap(GwaseError):
+    """A metal was given no smearing."""
+
+    @classmethod
+    def by(cls, overlap: float) -> "BandsOverlap":
+        return cls(
+            f"Filled and empty bands overlap by {overlap * Hartree:.2f} eV, so this is a metal. "
+            "Leave out smearing, or set it, e.g. to 0.1. If a magnet should have a gap, set "
+            "hubbard."
+        )
 
 
 class LevelsCross(ConvergenceError):
@@ -26,6 +40,7 @@ class CrossingWatch:
     def __init__(self, point_pi: Array, filled: int) -> None:
         self._point_pi = point_pi
         self._filled = filled
+        self._overlapping = 0
         self._residuals: list[float] = []
         self._swaps_p: list[list[int]] = [[] for _ in point_pi]
 
@@ -37,6 +52,12 @@ class CrossingWatch:
             swaps.append(len(self._residuals) - 1)
             if len(swaps) >= _SWAPS and self._has_stalled(swaps[-_SWAPS]):
                 raise self._error(p)
+
+    def check_overlap(self, overlap: float, limit: float) -> None:
+        """After each iteration without a smearing, which a metal may never finish."""
+        self._overlapping = self._overlapping + 1 if overlap > limit else 0
+        if self._overlapping >= _LASTING:
+            raise BandsOverlap.by(overlap)
 
     def _has_stalled(self, since: int) -> bool:
         return min(self._residuals[since + 1 :]) > _STALLED * min(self._residuals[: since + 1])

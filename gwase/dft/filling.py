@@ -14,8 +14,11 @@ from gwase.crystal.multiplets import lowest_weights
 
 _NEGLIGIBLE = 1e-8  # an occupation this near to 0 or 1 is rounded to it
 _TAIL = 4.2  # smearing widths from the Fermi level beyond which that holds
+# LDA inverts the bands of semiconductors like Ge, GaSb and InSb by up to about this much, and GW
+# undoes that. A larger overlap is taken for a real Fermi surface.
+_METALLIC_OVERLAP = 0.5 / Hartree
 # The bands of a magnet are flat, so an overlap beyond this moves whole electrons, and is a metal's.
-MAGNETIC_OVERLAP = 0.05 / Hartree
+_MAGNETIC_OVERLAP = 0.05 / Hartree
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,11 @@ class Filling(ABC):
     @property
     def is_magnetic(self) -> bool:
         return self.step == 1
+
+    @property
+    def metallic_overlap(self) -> float:
+        """The overlap of filled and empty bands beyond which the crystal counts as a metal."""
+        return _MAGNETIC_OVERLAP if self.is_magnetic else _METALLIC_OVERLAP
 
     @property
     def has_odd_count(self) -> bool:

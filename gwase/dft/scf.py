@@ -9,9 +9,9 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
 from gwase.crystal.symmetry import Magnetism
-from gwase.dft.crossing import CrossingWatch
+from gwase.dft.crossing import BandsOverlap, CrossingWatch
 from gwase.dft.density import Density, nothing
-from gwase.dft.filling import MAGNETIC_OVERLAP, Filling, Gaussian
+from gwase.dft.filling import Filling, Gaussian
 from gwase.dft.forces import symmetrize_forces
 from gwase.dft.mixing import DensityMixer, residual_energy, without_rotation
 from gwase.dft.moments import MomentWatch, total_moment
@@ -59,6 +59,7 @@ def self_consistent(
     iterations: int,
     team: Team,
     checkpoint: Checkpoint = NOWHERE,
+    tolerance: float | None = None,
 ) -> GroundState:
     """Iterate from atomic densities, or from the last input density that the checkpoint holds."""
     saved = team.once(lambda: checkpoint.load("iteration"))
@@ -66,7 +67,7 @@ def self_consistent(
     residual = float(saved["residual"]) if saved else 1.0
     smeared = isinstance(filling, Gaussian)
     magnetic = system.magnetism is not Magnetism.NONE
-    tolerance = _MAGNETIC_TOLERANCE if magnetic else TOLERANCE
+    tolerance = tolerance or (_MAGNETIC_TOLERANCE if magnetic else TOLERANCE)
     settling = magnetic and not smeared
     first = filling.smeared(_FIRST_SMEARING) if settling else filling
     mixer = DensityMixer(system, density, smeared)
@@ -83,9 +84,11 @@ def self_consistent(
             residual = team.comm.broadcast(residual)
             advance(max(0.0, fewest_left - _digits_left(residual, tolerance)))
             fewest_left = min(fewest_left, _digits_left(residual, tolerance))
-            if residual < tolerance and accuracy < 1e-6 and not settling:
+            if residual < tolerance and accuracy < max(1e-6, np.sqrt(tolerance)) and not settling:
                 break
             crossings.check(occupied.swapped_p, residual)
+            if not (smeared or magnetic):
+                crossings.check_overlap(_overlap(occupied), filling.metallic_overlap)
             moments.add(output.spin_cG)
             if step == iterations:
                 cure = "more smearing or k-points" if smeared else "smearing=0.1 if this is a metal"
@@ -97,7 +100,10 @@ def self_consistent(
             density = mixer(density, output)
             if settling and residual < _SETTLED:
                 settling = False
-                if _gap(occupied) < occupied.filling.tail:  # then the history is of another map
+                overlap = _overlap(occupied)
+                if overlap > filling.metallic_overlap:
+                    raise BandsOverlap.by(overlap)
+                if -overlap < occupied.filling.tail:  # then the history is of another map
                     mixer = DensityMixer(system, density, smeared)
                 occupied.filling = filling
             piece = encode(density) | {"residual": np.array(residual)}
@@ -127,16 +133,10 @@ def at_given_density(
     return _ground_state(occupied, density, output, correction)
 
 
-def _gap(occupied: OccupiedStates) -> float:
-    """Of a magnet that has no smearing of its own."""
+def _overlap(occupied: OccupiedStates) -> float:
+    """From the bottom of the empty bands up to the top of the filled ones; negative for a gap."""
     filled = occupied.filling.bands
-    gap = float(occupied.energy_pn[:, filled].min() - occupied.energy_pn[:, filled - 1].max())
-    if gap < -MAGNETIC_OVERLAP:
-        raise GwaseError(
-            f"Filled and empty bands overlap by {-gap * Hartree:.2f} eV, so this magnet is a "
-            "metal. Set smearing, e.g. 0.1. If it should have a gap, set hubbard."
-        )
-    return gap
+    return float(occupied.energy_pn[:, filled - 1].max() - occupied.energy_pn[:, filled].min())
 
 
 def _state_accuracy(residual: float) -> float:

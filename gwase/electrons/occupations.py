@@ -8,12 +8,10 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL, lowest_weights
-from gwase.dft.filling import MAGNETIC_OVERLAP, Filling, Gaussian
+from gwase.dft.crossing import BandsOverlap
+from gwase.dft.filling import Filling, Gaussian
 from gwase.errors import GwaseError
 
-# LDA inverts the bands of semiconductors like Ge, GaSb and InSb by up to about this much, and GW
-# undoes that. A larger overlap is taken for a real Fermi surface.
-_METALLIC_OVERLAP = 0.5 / Hartree
 _NEAR_LEVELS = 3  # distinct ones on each side of the Fermi level, whose widest step is the spacing
 _WIDEST = 1 / Hartree  # more would reach the d bands of a noble metal
 # Bands of s and p orbitals move at about 0.3 atomic units. A direct gap is small if it is below a
@@ -88,8 +86,7 @@ def has_small_gap(energy_pn: Array, filled: int, spacing: float) -> Array:
 
 
 def judge(edges: Edges, filling: Filling) -> Verdict:
-    limit = MAGNETIC_OVERLAP if filling.is_magnetic else _METALLIC_OVERLAP
-    if filling.has_odd_count or edges.overlap > limit:
+    if filling.has_odd_count or edges.overlap > filling.metallic_overlap:
         return Verdict.METAL
     return Verdict.GAPPED if edges.overlap < -SAME_LEVEL else Verdict.GAPLESS
 
@@ -105,10 +102,7 @@ def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> 
     if verdict is not Verdict.METAL:
         return Occupations(edges, verdict, ground.lowest(edges.middle))
     if not isinstance(ground, Gaussian):
-        raise GwaseError(
-            f"Filled and empty bands overlap by {edges.overlap * Hartree:.2f} eV, so this is a "
-            "metal. Set smearing, e.g. 0.1."
-        )
+        raise BandsOverlap.by(edges.overlap)
     return Occupations(edges, verdict, ground.fitted(energy_kn, weight_k))
 
 

@@ -83,7 +83,10 @@ _RESULTS = {
     "load.path": "of a saved result, or the folder or results.json of a run",
     "format": "ASE's name of the format; by default that which the file suggests",
     "primitive": "reduce to the standard primitive cell, to which k-points then refer",
-    "pbc": "three flags, like (True, True, False) for a layer; by default as in the file",
+    "pbc": (
+        "three flags, like (True, True, False) for a layer; by default as in the file, and open "
+        "along an axis with a wide vacuum"
+    ),
     "magmoms": (
         "initial moments in μB, numbers or vectors: one for each atom of the file, or by element; "
         "by default as in the file"

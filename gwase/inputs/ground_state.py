@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree
 
 from gwase.crystal.kpoints import Grid
@@ -22,10 +23,13 @@ from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.potential import Potential
 from gwase.xc.functionals import lda_potential
 
-# Of the default grid, in 1/Å. A smearing is the only sign of a metal before any band is known.
+_SMEARING = 0.1  # eV, which a metal gets by default
+# Of the default grid, in 1/Å.
 _SPACING = 0.5
 _LAYER_SPACING = 0.4
 _SMEARED_SPACING = 0.3
+# From this atomic number on, spin-orbit coupling splits the valence shell by over 0.1 eV.
+_HEAVY = 31
 _SUSPECT_CUTOFF = 0.4  # of the recommended one; Ry for eV would be 0.07
 
 
@@ -36,11 +40,13 @@ def resolve(
     doubts: list[str],
     log: Journal,
     imported: Imported = None,
+    left_as_they_are: bool = False,
 ) -> KohnShamSetup:
+    """With `left_as_they_are`, the potentials are another code's choice and may be scalar."""
     check_atoms(atoms)
     atoms = with_layer_cell(atoms)
     functional = choose_functional(potentials, parameters["xc"])
-    warnings = doubts + _check_potentials(atoms, potentials, parameters)
+    warnings = doubts + _check_potentials(atoms, potentials, parameters, left_as_they_are)
     cutoff = _cutoff(potentials, parameters["ecut"], warnings)
     setup = KohnShamSetup(
         symbols=tuple(atoms.symbols),
@@ -61,14 +67,22 @@ def resolve(
     )
     setup = replace(setup, warnings=(*warnings, *vacuum_warnings(setup.crystal)))
     if setup.smearing is None and setup.filling.has_odd_count:
-        raise GwaseError(
-            f"The cell has an odd number of valence electrons ({setup.filling.electrons:g}), so it "
-            "is a metal. Set smearing, e.g. 0.1."
-        )
+        if parameters["smearing"] is not None:
+            raise GwaseError(
+                f"The cell has an odd number of valence electrons ({setup.filling.electrons:g}), "
+                "so it is a metal. Leave out smearing, or set it, e.g. to 0.1."
+            )
+        setup = replace(setup, smearing=_SMEARING)
     if parameters["kpts"] is None:
         setup = replace(setup, grid=_default_grid(setup))
     _describe(setup, atoms, log)
     return setup
+
+
+def as_a_metal(setup: KohnShamSetup, keeps_its_grid: bool) -> KohnShamSetup:
+    """The same with the default smearing, and with the finer default grid of a metal."""
+    smeared = replace(setup, smearing=_SMEARING, gw_grid=None)
+    return smeared if keeps_its_grid else replace(smeared, grid=_default_grid(smeared))
 
 
 def _default_grid(setup: KohnShamSetup) -> Grid:
@@ -136,7 +150,7 @@ def _cutoff(
 
 
 def _check_potentials(
-    atoms: Atoms, potentials: dict[str, Potential], parameters: Mapping[str, Any]
+    atoms: Atoms, potentials: dict[str, Potential], parameters: Mapping[str, Any], imported: bool
 ) -> list[str]:
     warnings = []
     scalar = [potential.source for potential in potentials.values() if not potential.relativistic]
@@ -145,6 +159,16 @@ def _check_potentials(
         raise GwaseError(
             f"{scalar[0]} has no spin-orbit terms. Use fully relativistic potentials, or set "
             "soc=False."
+        )
+    heavy = [
+        x.source
+        for symbol, x in potentials.items()
+        if not x.relativistic and atomic_numbers[symbol] >= _HEAVY
+    ]
+    if parameters["soc"] and heavy and not imported:
+        raise GwaseError(
+            f"{heavy[0]} has no spin-orbit terms, which matter in so heavy an element. Use a fully "
+            "relativistic potential, or set soc=False."
         )
     if parameters["soc"] and scalar:
         warnings.append(

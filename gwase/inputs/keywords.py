@@ -46,7 +46,7 @@ DFT = {
         None,
         optional(values.grid),
         "a Γ-centred grid, or one of ASE's dictionaries; by default steps of 0.5/Å (0.4 in a "
-        "layer, 0.3 with smearing), and less if a gap is small",
+        "layer, 0.3 with smearing), less if a gap is small, and kept while the cell is strained",
     ),
     "soc": Keyword(True, flag, "spinor states with spin-orbit coupling, or scalar ones"),
     "pseudopotentials": Keyword(
@@ -57,8 +57,8 @@ DFT = {
     "smearing": Keyword(
         None,
         optional(energy(0, 5)),
-        "Gaussian width in eV, which a metal needs; by default no smearing, with the lowest bands "
-        "filled",
+        "Gaussian width in eV, or 0 to fill the lowest bands; by default 0.1 in a metal, and "
+        "else 0",
     ),
     "symmetry": Keyword(True, flag, "reduce sums over k by symmetry"),
     "symprec": Keyword(2e-4, number(1e-10, 0.1), "tolerance of the symmetry search in Å"),

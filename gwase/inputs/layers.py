@@ -1,5 +1,7 @@
 """From users' layers to ones with a proper cell, and the layers among periodic cells."""
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
@@ -12,6 +14,7 @@ from gwase.errors import GwaseError
 # In Å, between planes of atoms. Those of a van der Waals crystal are under 4.5 Å apart.
 _VACUUM = 6.0
 _NO_GAP = 2.0  # with less, the third vector is only a placeholder
+PERIODIC = "periodic"  # the entry of Atoms.info which says that a wide vacuum is meant to repeat
 
 
 def open_axis(atoms: Atoms) -> int | None:
@@ -41,7 +44,7 @@ def with_layer_cell(atoms: Atoms) -> Atoms:
     share_a = position_ac @ normal_c / max(height, 1e-9)
     gap, bottom = widest_gap(share_a)
     if gap * height < _NO_GAP:
-        height = np.ceil(2 * (np.ptp(position_ac @ normal_c) + TAILS * Bohr))
+        height = np.ceil(_needed_height(position_ac, normal_c))
     else:
         image_a = np.floor(share_a - bottom + gap / 2)
         position_ac -= np.outer(image_a - image_a[0], cell_ic[axis])
@@ -52,6 +55,46 @@ def with_layer_cell(atoms: Atoms) -> Atoms:
     return whole
 
 
+def _needed_height(position_ac: Array, normal_c: Array) -> float:
+    return float(2 * (np.ptp(position_ac @ normal_c) + TAILS * Bohr))
+
+
+def as_computed(atoms: Atoms, kpts: Any, keeps_its_height: bool) -> Atoms:
+    """The structure with a vacuum along one axis taken for a layer, in a cell that is high enough.
+
+    It stays a stack if its `info` says so, or if `kpts` has several points along that axis. A
+    layer that the user has declared keeps its height with `keeps_its_height`.
+    """
+    declared = open_axis(atoms) is not None
+    if declared and keeps_its_height:
+        return atoms
+    layer = atoms.copy()
+    layer.pbc = recognised_pbc(atoms)
+    axis = open_axis(layer)
+    size_i = kpts.get("size") if isinstance(kpts, dict) else kpts
+    if axis is None or (not declared and size_i is not None and size_i[axis] > 1):
+        return atoms
+    layer = with_layer_cell(layer)
+    height = layer.cell.lengths()[axis]
+    needed = _needed_height(layer.positions, layer.cell[axis] / max(height, 1e-9))
+    if 0 < height < needed:
+        layer.cell[axis] *= np.ceil(needed) / height
+    return layer
+
+
+def require_a_crystal(atoms: Atoms) -> None:
+    """Refuse a wire or a molecule in a periodic box, whose images would screen it."""
+    axes = (
+        vacuum_axes(atoms.cell.array, atoms.get_scaled_positions()) if atoms.cell.rank > 2 else []
+    )
+    if len({*axes, *np.flatnonzero(~atoms.pbc)}) > 1 and not atoms.info.get(PERIODIC):
+        raise GwaseError(
+            "The cell has a wide vacuum along several axes, and GW does not support wires and "
+            "molecules: their images would screen them. If the periodic array is what you mean, "
+            f'set atoms.info["{PERIODIC}"] = True, or pbc = [true, true, true] under [structure].'
+        )
+
+
 def vacuum_axes(cell_ic: Array, position_ai: Array) -> list[int]:
     """Those along which a cell in Å has a wide empty slice."""
     spacing_i = 1 / np.linalg.norm(np.linalg.inv(cell_ic), axis=0)
@@ -60,7 +103,8 @@ def vacuum_axes(cell_ic: Array, position_ai: Array) -> list[int]:
 
 def recognised_pbc(atoms: Atoms) -> list[bool]:
     """That of a layer if a periodic cell has a vacuum along one axis, and else its own."""
-    if not atoms.pbc.all() or atoms.cell.rank < 3:
+    finite = np.isfinite([*atoms.cell.array, *atoms.positions]).all() and len(atoms)
+    if not (finite and atoms.pbc.all()) or atoms.info.get(PERIODIC) or atoms.cell.rank < 3:
         return atoms.pbc.tolist()
     axes = vacuum_axes(atoms.cell.array, atoms.get_scaled_positions())
     return periodic_axes(axes[0] if len(axes) == 1 else None)
@@ -74,11 +118,9 @@ def vacuum_warnings(crystal: Crystal) -> list[str]:
     layer = crystal.layer
     found = []
     if len(axes) == 1 and layer is None:
-        pbc = ", ".join(map(str, periodic_axes(axes[0])))
         found.append(
-            f"The cell has a wide vacuum along its axis {'abc'[axes[0]]} but is periodic there, so "
-            f"the results are those of a stack, and depend on the vacuum. For one layer, set "
-            f"atoms.pbc = ({pbc}), or pbc = [{pbc.lower()}] under [structure]."
+            f"The cell has a wide vacuum along its axis {'abc'[axes[0]]} but is kept periodic "
+            "there, so the results are those of a stack, and depend on the vacuum."
         )
     elif axes:
         found.append(

@@ -28,6 +28,11 @@ def is_magnetic(atoms: Atoms) -> bool:
     return bool(np.linalg.norm(moment_vectors(atoms), axis=1).max() > _NOISE)
 
 
+def has_stated_moments(atoms: Atoms) -> bool:
+    """Zeros are a statement too."""
+    return bool(atoms.has("initial_magmoms"))
+
+
 def set_moments(atoms: Atoms, given: list[list[float]] | dict[str, list[float]]) -> None:
     """From vectors for all atoms, or by element."""
     if isinstance(given, dict):

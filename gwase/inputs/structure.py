@@ -17,8 +17,8 @@ from gwase.crystal.kpoints import Grid
 from gwase.crystal.space_group import find_symmetry
 from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
-from gwase.inputs.layers import open_axis, with_layer_cell
-from gwase.inputs.magnetism import moment_vectors
+from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell
+from gwase.inputs.magnetism import has_stated_moments, moment_vectors
 from gwase.inputs.values import MOST_KPOINTS
 
 MOST_ATOMS = 1000
@@ -50,8 +50,9 @@ def as_atoms(structure: Any) -> Atoms:
         pbc=structure.pbc,
     )
     moment_ac = np.array([_moment(site) for site in structure]).reshape(-1, 3)
-    if moment_ac.any():
+    if moment_ac.any() or "magmom" in structure.site_properties:
         atoms.set_initial_magnetic_moments(moment_ac if moment_ac[:, :2].any() else moment_ac[:, 2])
+    atoms.info[PERIODIC] = bool(getattr(structure, "properties", {}).get(PERIODIC))
     if "charge" in structure.site_properties:
         atoms.set_initial_charges([x or 0 for x in structure.site_properties["charge"]])
     return atoms
@@ -66,7 +67,8 @@ def fingerprint(atoms: Atoms) -> list[Any]:
         atoms.pbc,
         atoms.get_initial_magnetic_moments(),
     )
-    return [*(x.tobytes() for x in arrays), _net_charge(atoms)]
+    stated = (has_stated_moments(atoms), bool(atoms.info.get(PERIODIC)))
+    return [*(x.tobytes() for x in arrays), _net_charge(atoms), *stated]
 
 
 def check_atoms(atoms: Atoms) -> None:

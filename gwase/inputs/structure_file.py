@@ -17,8 +17,8 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.fractions import most_symmetric_reading
 from gwase.errors import GwaseError
 from gwase.inputs import values
-from gwase.inputs.layers import open_axis, periodic_axes, with_layer_cell
-from gwase.inputs.magnetism import is_magnetic, set_moments
+from gwase.inputs.layers import PERIODIC, open_axis, periodic_axes, recognised_pbc, with_layer_cell
+from gwase.inputs.magnetism import has_stated_moments, is_magnetic, set_moments
 from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
@@ -59,8 +59,11 @@ def read_structure(
         raise GwaseError(f"The structure file {file} is empty. Save it again.")
     kind = format or _guess(file)
     atoms = _read_cif(file) if _is_cif(file, kind) else _read_with_ase(file, kind, format)
-    if pbc is not None:
-        atoms.pbc = values.parse("pbc", pbc, values.periodicity)
+    atoms.pbc = (
+        recognised_pbc(atoms) if pbc is None else values.parse("pbc", pbc, values.periodicity)
+    )
+    if pbc is not None and atoms.pbc.all():
+        atoms.info[PERIODIC] = True
     try:
         if magmoms is not None:
             set_moments(atoms, values.parse("magmoms", magmoms, values.moments))
@@ -170,7 +173,9 @@ def _with_species(poscar: str, file: Path) -> str:
 def _primitive(atoms: Atoms) -> Atoms:
     """spglib's standard primitive cell."""
     primitive = _primitive_magnet(atoms) if is_magnetic(atoms) else _primitive_crystal(atoms)
-    primitive.info = {key: value for key, value in atoms.info.items() if key == DOUBTS}
+    primitive.info = {key: value for key, value in atoms.info.items() if key in (DOUBTS, PERIODIC)}
+    if has_stated_moments(atoms) and not is_magnetic(atoms):
+        primitive.set_initial_magnetic_moments(np.zeros(len(primitive)))
     return primitive
 
 

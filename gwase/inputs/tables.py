@@ -18,8 +18,8 @@ TABLES: dict[str, dict[str, Keyword]] = {
         "pbc": Keyword(
             None,
             optional(values.periodicity),
-            "[true, true, false] for a layer; by default as in the file, or as a run's vacuum "
-            "suggests",
+            "[true, true, false] for a layer; by default as in the file, and open along an axis "
+            "with a wide vacuum",
         ),
         "magmoms": Keyword(None, optional(values.moments), MEANINGS["magmoms"]),
         "espresso": Keyword(

@@ -1,6 +1,7 @@
 """Writing files so that a reader, or a run that was killed, never sees half of one."""
 
 import os
+import shutil
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +12,18 @@ UNFINISHED = ".unfinished"
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
-    temporary = path.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
+    """As with `open`, a link is followed, and a file that exists keeps its permissions."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
     try:
+        if target.exists() and not target.is_file():  # like /dev/stdout, which must stay what it is
+            target.write_bytes(data)
+            return
+        temporary.touch()
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, temporary)
         temporary.write_bytes(data)
-        os.replace(temporary, path)
+        os.replace(temporary, target)
     except OSError as error:
         with suppress(OSError):
             temporary.unlink()

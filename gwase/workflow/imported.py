@@ -49,6 +49,8 @@ class EspressoLink(DFTLink):
     any other structure.
     """
 
+    is_imported = True
+
     def __init__(self, parameters: Parameters, folder: Path, named_potentials: Any) -> None:
         """`named_potentials` stand for the run's own if its folder has no copies of those."""
         super().__init__(parameters)
@@ -117,8 +119,25 @@ class EspressoLink(DFTLink):
         return {symbol: self._averaged[potential] for symbol, potential in found.items()}
 
     def stage(self) -> MeanFieldStage:
+        stage = self._imported()
+        if stage is None or stage.felt_its_images(self.runner().get(stage)):
+            return self._own(super().stage())
+        return stage
+
+    def expected_stage(self) -> MeanFieldStage:
+        return self._imported() or super().expected_stage()
+
+    def energy_stage(self) -> KohnShamStage:
+        if any(what.startswith("a van der Waals") for what in self._source.left_out):
+            raise GwaseError(
+                "The pw.x run has a van der Waals correction, which the energy and the forces of "
+                "gwase would lack. Take those from pw.x, or start DFT from the structure."
+            )
+        return self._own(super().energy_stage())
+
+    def _imported(self) -> EspressoStage | None:
         if self._density_inputs() != self._of_the_run:
-            return self.energy_stage()
+            return None
         source = self._source
         imported: Imported = ImportedDensity(source.density, source.fft_grid)
         if source.spin_c:
@@ -128,9 +147,9 @@ class EspressoLink(DFTLink):
             setup = self._in_stack.get(setup, partial(replace, setup, stacked=True))
         return EspressoStage(setup, self.parameters["maxiter"], self._source, self._folder)
 
-    def energy_stage(self) -> KohnShamStage:
+    def _own(self, stage: MeanFieldStage) -> KohnShamStage:
         """On the k-points that pw.x would take, without which a shifted grid biases the forces."""
-        stage = super().energy_stage()
+        assert isinstance(stage, KohnShamStage)
         if not self._source.uses_symmetry or self.parameters["kpts"] != self._kpts:
             return stage
         return replace(
@@ -157,6 +176,8 @@ class EspressoLink(DFTLink):
 
 class BerkeleyGWLink(DFTLink):
     """Has only what the files hold: no total energy, and no states off their grid."""
+
+    is_imported = True
 
     def __init__(
         self,
@@ -208,8 +229,11 @@ class BerkeleyGWLink(DFTLink):
             "BerkeleyGW's files hold no total energy or forces. Use DFT.from_espresso for those."
         )
 
-    def _chooses_its_grid(self) -> bool:
-        return False
+    def expected_stage(self) -> MeanFieldStage:
+        return self.stage()
+
+    def request(self) -> tuple[Any, ...]:
+        return (self.stage().key,)
 
     def _open(self) -> StoredField:
         try:

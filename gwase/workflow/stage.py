@@ -145,6 +145,11 @@ class Runner:
                     self.team.log.warn(warning)
         return output
 
+    def peek(self, stage: Stage[T]) -> T | None:
+        """The output of a stage if it is held, without computing anything."""
+        held = self.held(stage)
+        return self.get(stage) if held is not None and held.same_as(stage) else None
+
     def held(self, like: S) -> S | None:
         """The stage whose output is in the same slot."""
         found: Any = self.caches[like.holder].get(_slot(like), [None])[0]

@@ -73,7 +73,7 @@ def check(block: Block, reading: Reading) -> None:
 
 
 def density_doubt(block: Block, reading: Reading) -> str | None:
-    """The density stands in for Z where that is lacking. Some sound entries have a wrong one."""
+    """The density stands in for Z where that is lacking."""
     if block.number("_cell_formula_units_z") and block.text("_chemical_formula_sum"):
         return None
     stated = block.number("_exptl_crystal_density_diffrn")

@@ -49,8 +49,10 @@ def read_cif(text: str, most_atoms: int) -> tuple[Atoms, list[str]]:
     if not readings:
         raise Contradiction("; ".join(faults))
     reading, assumed = _choose([x for x in readings if not density_doubt(block, x)] or readings)
+    if doubt := density_doubt(block, reading):
+        raise Contradiction(f"it {doubt}, and no formula with Z says which is right")
     _require_stated_symmetry(block, reading)
-    doubts = (reading.setting.doubt, assumed, density_doubt(block, reading))
+    doubts = (reading.setting.doubt, assumed)
     return _on_special_positions(reading), [doubt for doubt in doubts if doubt]
 
 

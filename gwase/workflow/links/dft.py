@@ -1,7 +1,8 @@
 """The link of the ground state, on which the chain rests."""
 
+from collections import defaultdict
 from collections.abc import Callable, MutableMapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -13,19 +14,24 @@ from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, bands_of_each_spin
-from gwase.inputs.ground_state import resolve
+from gwase.inputs.ground_state import as_a_metal, resolve
+from gwase.inputs.layers import as_computed
+from gwase.inputs.magnetism import has_stated_moments
 from gwase.inputs.setup import Imported, KohnShamSetup, Setup
 from gwase.inputs.structure import DOUBTS, as_atoms, fingerprint
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
 from gwase.workflow.plan import Plan
-from gwase.workflow.stage import Cache, Holder, Runner
+from gwase.workflow.stage import Cache, Holder, Runner, Stage
 from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
+from gwase.workflow.stages.metal import NeedsSmearing
+from gwase.workflow.stages.stable_moment import StableMoments
 
 T = TypeVar("T")
 Parameters = MutableMapping[str, Any]
+_SAME_STRUCTURE = 0.15  # the most strain, or move in fractions of the cell, that keeps a grid
 
 
 class Latest(Generic[T]):
@@ -44,8 +50,38 @@ class Latest(Generic[T]):
         return type(self), ()
 
 
+@dataclass(frozen=True, eq=False)
+class ChosenGrid:
+    """The setup whose default grids serve all structures like its own.
+
+    A grid that changed within a scan or a relaxation would put a step into the energy.
+    """
+
+    setup: KohnShamSetup
+    keywords: str
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ChosenGrid":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle leaves behind all that the setup has worked out."""
+        return ChosenGrid, (replace(self.setup), self.keywords)
+
+    def serves(self, setup: KohnShamSetup, keywords: str) -> bool:
+        then = self.setup.crystal
+        now = setup.crystal
+        if (keywords, now.symbols, now.open_axis) != (self.keywords, then.symbols, then.open_axis):
+            return False
+        length_2i = np.linalg.norm([now.reciprocal, then.reciprocal], axis=2)
+        strain_i = length_2i[0] / length_2i[1] - 1
+        moved_ai = (now.position_ai - then.position_ai + 0.5) % 1 - 0.5
+        return bool(abs(np.vstack([strain_i, moved_ai])[:, now.periodic_i]).max() < _SAME_STRUCTURE)
+
+
 class DFTLink:
     """It has the structure and the keywords of the run, for the whole chain."""
+
+    is_imported = False
 
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
@@ -53,24 +89,34 @@ class DFTLink:
         self.cache = Cache()
         self._team: Latest[Team] = Latest()
         self._setups: dict[bool, Latest[KohnShamSetup]] = {False: Latest(), True: Latest()}
+        self._variants: dict[str, Latest[KohnShamSetup]] = defaultdict(Latest)
+        self._chosen_grid: ChosenGrid | None = None
 
     @property
     def dft(self) -> "DFTLink":
         return self
 
     @property
-    def atoms(self) -> Atoms:
+    def given(self) -> Atoms:
+        """The structure as the user has it."""
         if self.structure is None:
             raise GwaseError(
                 "The calculator has no structure. Pass one to DFT(atoms), or set atoms.calc to it."
             )
         return as_atoms(self.structure)
 
+    @property
+    def atoms(self) -> Atoms:
+        """The structure as it is computed. With `ecut`, a layer's height is part of the basis."""
+        if self.is_imported:
+            return self.given
+        return as_computed(self.given, self.parameters["kpts"], self.parameters["ecut"] is not None)
+
     def has_structure(self, structure: Any) -> bool:
         """Whether the one that is bound is the same in all that gwase reads."""
         if self.structure is None:
             return False
-        return fingerprint(self.atoms) == fingerprint(as_atoms(structure))
+        return fingerprint(self.given) == fingerprint(as_atoms(structure))
 
     @property
     def team(self) -> Team:
@@ -103,40 +149,79 @@ class DFTLink:
 
     def stage(self) -> MeanFieldStage:
         """The mean field for bands and all that is built on them."""
-        return self.energy_stage()
+        return self._decided(surveyed=True)
 
     def energy_stage(self) -> KohnShamStage:
-        """The ground state for the total energy and the forces."""
-        first = self._on_the_first_grid()
-        if not self._chooses_its_grid():
-            return first
-        chosen = self.runner().get(DensityGrid(first))
-        return first if chosen.same_as(first) else replace(chosen, iterations=first.iterations)
+        """The ground state for the total energy and the forces, which need no further k-points."""
+        return self._decided(surveyed=False)
 
     def expected_stage(self) -> MeanFieldStage:
-        """`stage` without computing anything, so its grid may yet grow."""
-        if not self._chooses_its_grid():
-            return self.stage()
-        choice = DensityGrid(self._on_the_first_grid())
-        held = self.runner().held(choice)
-        return self.stage() if held is not None and held.same_as(choice) else choice.first
+        """`stage` without computing anything, so its grid may yet grow and a smearing be added."""
+        return self._chosen(self.runner().peek, surveyed=True)
 
-    def _on_the_first_grid(self) -> KohnShamStage:
-        return KohnShamStage(self.kohn_sham_setup(), self.parameters["maxiter"])
-
-    def _chooses_its_grid(self) -> bool:
-        return self.parameters["kpts"] is None and not self.parameters["smearing"]
+    def request(self) -> tuple[Any, ...]:
+        """All that the user has said about the ground state."""
+        digests = [potential.digest for potential in self.potentials().values()]
+        return fingerprint(self.given), digests, self._keywords, self.doubts()
 
     def kohn_sham_setup(self, imported: Imported = None) -> KohnShamSetup:
-        atoms = self.atoms
-        potentials = self.potentials()
-        parameters = {name: self.parameters[name] for name in keywords.DFT}
-        doubts = self.doubts()
-        digests = [potential.digest for potential in potentials.values()]
-        return self._setups[bool(imported)].get(
-            (fingerprint(atoms), digests, repr(parameters), doubts),
-            lambda: resolve(atoms, parameters, potentials, doubts, self.team.log, imported),
+        """Before any state is known."""
+
+        def make() -> KohnShamSetup:
+            given = (self.atoms, self.parameters, self.potentials(), self.doubts())
+            return resolve(*given, self.team.log, imported, self.is_imported)
+
+        return self._setups[bool(imported)].get(self.request(), make)
+
+    @property
+    def _keywords(self) -> str:
+        return repr([self.parameters[name] for name in keywords.DFT])
+
+    def _decided(self, surveyed: bool) -> KohnShamStage:
+        run = self.runner()
+        stage = self._chosen(run.get, surveyed)
+        if self.parameters["kpts"] is None and not self._keeps_its_grid(stage.setup):
+            self._chosen_grid = ChosenGrid(stage.setup, self._keywords)
+        if not (self.is_imported or has_stated_moments(self.given)):
+            StableMoments(stage).refuse_a_magnet(run)
+        return stage
+
+    def _chosen(self, get: Callable[[Stage[Any]], Any], surveyed: bool) -> KohnShamStage:
+        """With the grid and the smearing that the bands ask for, as far as `get` knows those."""
+        setup = self.kohn_sham_setup()
+        is_open = self.parameters["kpts"] is None
+        if is_open and self._keeps_its_grid(setup):
+            setup = self._on_the_chosen_grid(setup)
+            is_open = False
+        stage = KohnShamStage(setup, self.parameters["maxiter"])
+        if setup.smearing:
+            return stage
+        unsmeared = DensityGrid(stage) if is_open else stage
+        if self.parameters["smearing"] is None and any(
+            get(NeedsSmearing(unsmeared, x)) for x in [False, True][: 1 + surveyed]
+        ):
+            metal = self._variants["metal"].get(setup, lambda: as_a_metal(setup, not is_open))
+            return replace(stage, setup=metal)
+        chosen = get(unsmeared) if is_open else None
+        return stage if chosen is None else replace(chosen, iterations=stage.iterations)
+
+    def _keeps_its_grid(self, setup: KohnShamSetup) -> bool:
+        """Whether this is another structure than the one that the grid was chosen for, but near."""
+        chosen = self._chosen_grid
+        return (
+            chosen is not None
+            and not (
+                np.array_equal(chosen.setup.cell, setup.cell)
+                and np.array_equal(chosen.setup.positions, setup.positions)
+            )
+            and chosen.serves(setup, self._keywords)
         )
+
+    def _on_the_chosen_grid(self, setup: KohnShamSetup) -> KohnShamSetup:
+        assert self._chosen_grid is not None
+        chosen = self._chosen_grid.setup
+        kept: Any = {"grid": chosen.grid, "gw_grid": chosen.gw_grid, "smearing": chosen.smearing}
+        return self._variants["grid"].get((setup, chosen), lambda: replace(setup, **kept))
 
     def settings(self) -> dict[str, Any]:
         """The keywords of the chain up to here, with the values chosen for those left open."""

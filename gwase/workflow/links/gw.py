@@ -12,6 +12,7 @@ from gwase.crystal.kpoints import Stars
 from gwase.electrons.occupations import Occupations
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
+from gwase.inputs.layers import require_a_crystal
 from gwase.sigma.cost import NEAR_THE_GAP, Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.iterated.updates import Consistency
@@ -152,5 +153,6 @@ class GWLink:
         )
 
     def _on(self, stage: MeanFieldStage) -> GWGraph:
+        require_a_crystal(self.dft.atoms)
         basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
         return GWGraph(stage, dict(self.parameters), basis)

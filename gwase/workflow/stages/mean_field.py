@@ -189,15 +189,10 @@ class EspressoStage(KohnShamStage):
             )
         return start
 
-    def warnings(self, run: Runner) -> list[str]:
-        levels = run.get(self).vacuum_levels
-        if not (self.setup.stacked and levels and abs(levels[1] - levels[0]) > _BANDS_AGREE):
-            return super().warnings(run)
-        return [
-            *super().warnings(run),
-            "This layer is polar, and the pw.x run left it in the field of its images. Run that "
-            "with assume_isolated='2D', or start from the structure.",
-        ]
+    def felt_its_images(self, found: StartingPoint) -> bool:
+        """Whether the run left a polar layer in the field of its images, which bent its density."""
+        levels = found.vacuum_levels if self.setup.stacked else None
+        return levels is not None and abs(levels[1] - levels[0]) > _BANDS_AGREE
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,7 @@ class ScreeningStage(Stage[Screening]):
                 "tenths of an eV in the gap. Compare a finer grid. The default coulomb_average "
                 "mends that, without q0_direction and with states from a Hamiltonian."
             ]
-        small_p = has_small_gap(run.get(GridEnergies(bands)), filled, bands.sampling.spacing)
+        small_p = self._has_a_small_gap(run)
         if not small_p.any():
             return []
         k = point_text(bands.sampling.closed_stars.irreducible_pi[small_p.argmax()])
@@ -109,6 +109,14 @@ class ScreeningStage(Stage[Screening]):
             "too large. The default coulomb_average mends that, without q0_direction and with "
             "states from a Hamiltonian."
         ]
+
+    def _has_a_small_gap(self, run: Runner) -> Array:
+        """For each irreducible point."""
+        filled = run.get(GridOccupations(self.bands)).filled
+        energy_pn = run.get(GridEnergies(self.bands))
+        if filled is None:
+            return np.zeros(len(energy_pn), bool)
+        return has_small_gap(energy_pn, filled, self.bands.sampling.spacing)
 
     def static(self, run: Runner) -> Screening:
         """Whichever screening is at hand with this static part, or else the cheapest useful one."""
@@ -123,6 +131,11 @@ class ScreeningStage(Stage[Screening]):
         """The static one, with the symmetry of the crystal whatever that of the grid."""
         setup = self.bands.dft.setup
         setup.require_velocity(np.eye(3), "Start from DFT.from_espresso")
+        if setup.system is None and self._has_a_small_gap(run).any():
+            raise GwaseError(
+                f"A gap is small for the {self.bands.grid} grid, so its plain sum would make ε∞ far "
+                "too large, and BerkeleyGW's files allow no other. Start from DFT.from_espresso."
+            )
         tensor_cc = self.static(run).long_wave().tensor_wcc[0].real
         run.warnings(self)  # an array has no place for them, so they go to the log alone
         return symmetrized_tensor(tensor_cc, setup.point_group)

@@ -1,0 +1,123 @@
+"""Whether a crystal that was given no moments would rather be a magnet.
+
+The structure does not decide the magnetic order, so all that gwase can do is to notice the
+question. It starts spin-polarised ground states, and looks whether their moments survive.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase.data import atomic_numbers, ground_state_magnetic_moments
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.dft.filling import gaussian
+from gwase.dft.moments import atomic_moments
+from gwase.dft.scf import self_consistent
+from gwase.errors import ConvergenceError, GwaseError
+from gwase.inputs.setup import KohnShamSetup
+from gwase.storage.checkpoint import Piece
+from gwase.workflow.stage import Holder, Runner, Specification, Stage
+from gwase.workflow.stages.mean_field import KohnShamStage
+
+# Atomic numbers. In Cr to Ni and in f shells, Hund's exchange can overcome a gap.
+_STRONG_EXCHANGE = {*range(24, 29), *range(58, 71), *range(91, 103)}
+_OPEN_D_SHELL = {22, 23, *range(40, 47), *range(72, 79)}
+_COINAGE = {29, 47}  # which have a hole in their d shell only beside the following
+_OXIDISING = {7, 8, 9, 17, 35}
+_OPEN_P_SHELL = {7, 8}  # as in superoxides
+
+# Stoner's criterion is I N > 1, with N the states per atom and spin at the Fermi level, and an
+# exchange integral I of at most 1 eV. A third of that N leaves room for the broadening.
+_FEWEST_STATES = Hartree / 3
+_BROADENING = 0.5 / Hartree
+_SMEARING = 0.2  # eV. With less, the levels of a coarse grid can polarise one by one.
+_RESIDUAL = 1e-7  # which settles a moment to about 0.01 μB
+_ITERATIONS = 40
+_SMALLEST_MOMENT = 0.2  # μB on an atom
+
+
+def candidates(symbols: Sequence[str]) -> Array:
+    """For each atom, whether it has a shell that could carry a moment."""
+    number_a = np.array([atomic_numbers[symbol] for symbol in symbols])
+    coinage = _COINAGE if _OXIDISING & set(number_a.tolist()) else set()
+    open_a = np.isin(number_a, [*_STRONG_EXCHANGE, *_OPEN_D_SHELL, *coinage])
+    return open_a if open_a.any() else np.isin(number_a, [*_OPEN_P_SHELL])
+
+
+@dataclass(frozen=True, eq=False)
+class StableMoments(Stage[Array]):
+    """The moment of each atom in a magnetic state that was found, and else zeros."""
+
+    holder = Holder.DFT
+    folder_name = "moments"
+
+    unpolarized: KohnShamStage
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return []
+
+    def compute(self, run: Runner) -> Array:
+        return run.folder(self).shared("trial", lambda: self._search(run), run.team)["moment_a"]
+
+    def refuse_a_magnet(self, run: Runner) -> None:
+        symbols = self.unpolarized.setup.symbols
+        if not candidates(symbols).any():
+            return
+        moment_a = abs(run.get(self))
+        if moment_a.any():
+            symbol = symbols[moment_a.argmax()]
+            raise GwaseError(
+                f"This crystal is magnetic: a moment of about {moment_a.max():.1f} μB on {symbol} "
+                "is stable. Its structure does not decide the magnetic order, so state the initial "
+                "moments, with atoms.set_initial_magnetic_moments or magmoms in read_structure or "
+                "under [structure]. Zeros ask for the non-magnetic state."
+            )
+
+    def _search(self, run: Runner) -> Piece:
+        """From parallel moments, and then from alternating ones."""
+        setup = self.unpolarized.setup
+        open_a = candidates(setup.symbols)
+        if self._may_polarise(run, open_a):
+            free_a = ground_state_magnetic_moments[[atomic_numbers[x] for x in setup.symbols]]
+            charge_a = np.array([setup.potentials[x].charge for x in setup.symbols])
+            parallel_a = open_a * np.minimum(np.clip(free_a, 1, None), charge_a)
+            alternating_a = parallel_a * (-1) ** np.cumsum(open_a)
+            for start_a in [parallel_a, alternating_a][: open_a.sum()]:
+                moment_a = _relaxed_moments(setup, start_a, run)
+                if abs(moment_a).max() > _SMALLEST_MOMENT:
+                    return {"moment_a": moment_a}
+        return {"moment_a": np.zeros(len(open_a))}
+
+    def _may_polarise(self, run: Runner, open_a: Array) -> bool:
+        setup = self.unpolarized.setup
+        if _STRONG_EXCHANGE & {atomic_numbers[symbol] for symbol in setup.symbols}:
+            return True
+        found = run.get(self.unpolarized)
+        if -found.occupations.edges.overlap > _BROADENING:
+            return False
+        assert found.ground_state is not None
+        energy_pn = found.ground_state.energy_pn - found.occupations.filling.fermi
+        states = setup.density_stars.weight_p @ gaussian(energy_pn, _BROADENING).sum(axis=1)
+        return bool(states / setup.spinors / open_a.sum() > _FEWEST_STATES)
+
+
+def _relaxed_moments(unpolarized: KohnShamSetup, start_a: Array, run: Runner) -> Array:
+    """The atomic moments that a collinear ground state keeps of these."""
+    setup = replace(
+        unpolarized,
+        soc=False,
+        moments=tuple((0.0, 0.0, x) for x in start_a.tolist()),
+        smearing=max(unpolarized.smearing or 0, _SMEARING),
+    )
+    run.team.log.info("Ground state: a trial with moments, since none were stated")
+    problem = (setup.system, setup.density_stars, setup.filling, _ITERATIONS, run.team)
+    try:
+        with run.team.stage("ground state"):
+            found = self_consistent(*problem, tolerance=_RESIDUAL)
+    except ConvergenceError:  # moments that collapse do so within a few iterations
+        return start_a
+    miller_Gi = setup.system.space.miller_Gi
+    return atomic_moments(setup.crystal, miller_Gi, found.spin_cG.reshape(1, -1))[:, 0]
