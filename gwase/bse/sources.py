@@ -26,6 +26,29 @@ class SortedLevels:
     reference_n: Array
     channel_n: Array | None = None  # in a collinear magnet
 
+    def flipped(self) -> "SortedLevels":
+        """At the image of the point under an operation that turns the spins over."""
+        return self if self.channel_n is None else replace(self, channel_n=1 - self.channel_n)
+
+    def in_channel(self, channel: int) -> "SortedLevels":
+        """Those of one spin of a collinear magnet, and else all."""
+        if self.channel_n is None:
+            return self
+        own_n = self.channel_n == channel
+        return SortedLevels(**{name: x_n[own_n] for name, x_n in vars(self).items()})
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The highest filled level and the lowest empty one, or infinities where there is none."""
+        filled_n = self.occupation_n > 0.5
+        top = self.energy_n[filled_n].max(initial=-np.inf)
+        return float(top), float(self.energy_n[~filled_n].min(initial=np.inf))
+
+    def from_the_edge(self, side: int) -> Array:
+        """The filled levels downward for side 0, and the empty ones upward for side 1."""
+        filled_n = self.occupation_n > 0.5
+        return self.energy_n[~filled_n] if side else self.energy_n[filled_n][::-1]
+
     def chosen(self, valence: int, conduction: int) -> tuple[Array, Array]:
         """Whether each level is among so many valence or conduction bands of its own channel."""
         channel_n = np.zeros(len(self.band_n)) if self.channel_n is None else self.channel_n
@@ -96,9 +119,7 @@ class GridSource:
     def levels(self, k: Array) -> SortedLevels:
         (index,) = self.stars.find(k[None])
         levels = self.levels_p[self.stars.star_k[index]]
-        if levels.channel_n is not None and self.stars.operation(index).flips_spins:
-            return replace(levels, channel_n=1 - levels.channel_n)
-        return levels
+        return levels.flipped() if self.stars.operation(index).flips_spins else levels
 
     def states(self, k: Array, band_n: Array) -> States:
         (index,) = self.stars.find(k[None])

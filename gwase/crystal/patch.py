@@ -14,6 +14,8 @@ from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
 
 MOST_POINTS = 40_000
+_DEEPER = 1.3  # each depth that is tried than the one before
+_STEPS_DOWN = 12
 _NOISE = 1e-9  # a step down must gain more than this
 
 
@@ -49,19 +51,22 @@ class Landscape:
         return (np.rint(point_ki * grid.size - grid.shift) + grid.shift) / grid.size
 
     def _descend(self, k: Array) -> Array:
-        """To a point that is lower than its neighbours, in steps that grow and shrink."""
+        """To a point that is lower than its neighbours."""
         level = self.height(k[None])[0]
-        stride = 1
-        while stride:
-            around_ji = k + stride * self._step_ji
-            level_j = self.height(around_ji)
+        while True:
+            level_j = self.height(k + self._step_ji)
             best = int(level_j.round(9).argmin())
-            if level_j[best] < level - _NOISE:
-                k = around_ji[best]
-                level = level_j[best]
-                stride *= 2
-            else:
-                stride //= 2
+            if not level_j[best] < level - _NOISE:
+                break
+            # Going on in one direction costs one point, where a look around costs a dozen.
+            stride = 1
+            while stride:
+                further = k + stride * self._step_ji[best]
+                lower = self.height(further[None])[0]
+                if lower < level - _NOISE:
+                    k, level, stride = further, lower, 2 * stride
+                else:
+                    stride //= 2
         return fold(k)
 
     def flood(self, seed_ki: Array, depth: float) -> Array:
@@ -85,6 +90,19 @@ class Landscape:
             self._require_few(point_ki[wet_k])
             shore_ki = front_ki[wet_k[-len(front_ki) :]]
             front_ki = (shore_ki[:, None] + self._step_ji).reshape(-1, 3)
+
+    def depth_holding(self, seed_ki: Array, depth: float, most: int) -> float:
+        """That depth, or the deepest below it whose patch should have at most so many points.
+
+        It is approached from below, so that no point is looked at in vain.
+        """
+        growth = _DEEPER ** (self.sampling.crystal.dimension / 2)  # of a parabolic valley
+        trial = depth / _DEEPER**_STEPS_DOWN
+        for _ in range(_STEPS_DOWN):
+            if growth * len(self.flood(seed_ki, trial)) > most:
+                return trial
+            trial *= _DEEPER
+        return depth
 
     @cached_property
     def _step_ji(self) -> Array:

@@ -7,7 +7,7 @@ from gwase.arrays import Array
 from gwase.errors import ConvergenceError, GwaseError
 
 _SWAPS = 4  # at one k-point
-_LASTING = 6  # iterations with the overlap of a metal. An insulator loses it within a few.
+_LASTING = 15  # iterations with the overlap of a metal. Most have converged or crossed by then.
 _SETTLED = 1e-3  # the residual above which a healthy run has swaps too
 _STALLED = 0.1  # the residual has not fallen below this share of its best before those swaps
 

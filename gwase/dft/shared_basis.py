@@ -51,15 +51,15 @@ class SharedBasis:
         )
         return empty.extended(lowest.columns.astype(complex), _NEW)
 
-    def states(self, k: Array, bands: range) -> tuple[States, bool]:
-        """These bands near the centre, and whether they needed more than this basis."""
+    def states(self, k: Array, bands: range) -> tuple[States, States | None]:
+        """These bands near the centre, and the same again if they needed more than this basis."""
         beta_Gp = self.projectors.at(self.miller_Gi + k)
         basis = self
         tolerance = TOLERANCE
         for _ in range(_ITERATIONS):
             states, corrections, error_n = basis._lowest(k, beta_Gp, bands)
             if error_n.max() < tolerance:
-                return states, basis is not self
+                return states, None if basis is self else states
             tolerance = _LEARNING_TOLERANCE
             wanted = corrections[:, error_n > tolerance / 2]
             basis = basis.extended(wanted / np.linalg.norm(wanted, axis=0), 1e-3)

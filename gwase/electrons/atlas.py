@@ -10,6 +10,7 @@ from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
 from gwase.crystal.zone import shortest_vectors
 from gwase.dft.shared_basis import SharedBasis
+from gwase.dft.shared_channels import SharedChannels
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.parallel.team import Team
 
@@ -42,7 +43,7 @@ class Atlas:
         self._group = group
         self._bands = bands
         self._team = team
-        self._bases: list[SharedBasis] = []
+        self._bases: list[SharedBasis | SharedChannels] = []
         self._centres = sorted(centre_ki, key=lambda k: -len(group.little_group(k)))
         shortest = np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).min()
         self._reach = _REACH * min(1.0, shortest)
@@ -54,10 +55,8 @@ class Atlas:
 
         def one(index: int) -> tuple[R, States | None]:
             place = places[index]
-            states, is_new = self._bases[place.basis].states(place.k, self._bands)
-            return reduce(states.moved(place.op.inverse, point_ki[index])), (
-                states if is_new else None
-            )
+            states, new = self._bases[place.basis].states(place.k, self._bands)
+            return reduce(states.moved(place.op.inverse, point_ki[index])), new
 
         # The furthest first, since a basis that holds those holds the others.
         waiting = sorted(range(len(places)), key=lambda index: -round(places[index].distance, 9))

@@ -14,6 +14,7 @@ from gwase.dft.filling import Filling
 from gwase.dft.local_potential import LocalPotential
 from gwase.dft.moments import total_moment
 from gwase.dft.shared_basis import SharedBasis
+from gwase.dft.shared_channels import SPARE_BANDS, SharedChannels
 from gwase.dft.system import Effective, System
 from gwase.dft.terms.projectors import Projectors
 from gwase.electrons.channels import BothChannels
@@ -118,12 +119,24 @@ class KohnSham:
         collapsed = np.linalg.norm(up_G - down_G) < SAME_LEVEL
         return bool(collapsed) or any(op.flips_spins for op in self.symmetry.little_group(k))
 
-    def around(self, centre: Array, count: int, reach: float, team: Team) -> SharedBasis:
+    def around(
+        self, centre: Array, count: int, reach: float, team: Team
+    ) -> SharedBasis | SharedChannels:
         """For the lowest `count` bands at points within that distance."""
         cutoff = (np.sqrt(2 * self.cutoff) + reach) ** 2 / 2
         projectors = Projectors(self.crystal, self.system.ions, cutoff, self.spinors)
         projectors = projectors.with_coupling(self.effective.projectors.coupling)
-        return SharedBasis.of(self.states(centre, count, team), self.effective.local, projectors)
+        lowest = self.states(centre, count, team)
+        if len(self._channels) == 1:
+            return SharedBasis.of(lowest, self.effective.local, projectors)
+        assert lowest.channel_n is not None
+        count_s = (np.bincount(lowest.channel_n, minlength=2) + SPARE_BANDS).tolist()
+        basis_s = []
+        for s, (channel, own) in enumerate(zip(self._channels, count_s)):
+            found = self._solve(channel, centre, own, own, own, team)
+            states = States.joined(list(found.blocks(own)))
+            basis_s.append(SharedBasis.of(states, channel.local, projectors.of_channel(s)))
+        return SharedChannels(tuple(basis_s), tuple(count_s))
 
     def velocity(self, bra: States, ket: States) -> Array:
         """∂H/∂k = k + G + Σ (|∂β/∂k⟩ D ⟨β| + |β⟩ D ⟨∂β/∂k|)."""

@@ -151,7 +151,7 @@ def closing_warnings(edges: Edges, filling: Filling, assumed: Verdict, where: st
     return [
         f"The mean field is gapless {where}: filled and empty bands {how}. The lowest "
         f"{filling.bands} bands are filled at every k-point, and a multiplet at that edge shares "
-        "its electrons. There are no free carriers, and gaps follow the quasiparticle order."
+        "its electrons. No free carriers screen W, and gaps follow the quasiparticle order."
     ]
 
 

@@ -57,7 +57,7 @@ class ChannelStage(Stage[ChannelBands]):
         most = 2 * min(len(setup.crystal.sphere(k, setup.cutoff)) for k in stars.irreducible_pi)
         total = 2 * self.count
         if total < most:
-            total = min(most, max(total + self._excess, filled))
+            total = min(most, max(total + int(setup.total_moment) + 2, filled))
         while True:
             lowest = PointStates(self.dft, total, 2)
             found_p = lowest.map(run, _levels_and_channels, stars.irreducible_pi)
@@ -77,13 +77,6 @@ class ChannelStage(Stage[ChannelBands]):
             position_skn=np.swapaxes(position_ksn, 0, 1).astype(int),
             filled_s=(filled - down, down),
         )
-
-    @property
-    def _excess(self) -> int:
-        """About how many more bands one channel has than the other, up to some energy."""
-        system = self.dft.setup.system
-        assert system is not None and system.moment_ac is not None
-        return int(abs(system.moment_ac.sum())) + 2
 
 
 def _levels_and_channels(states: States) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
 from gwase.sigma.edge_interpolation import EdgeInterpolation
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.fine_levels import NO_GAP_FOR_SCISSOR, scissored
@@ -44,6 +46,7 @@ class EdgeBands(Stage[EdgeSource]):
     valence: int
     conduction: int
     precision: Precision
+    shift: EdgeShift = NO_SHIFT
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
@@ -56,6 +59,10 @@ class EdgeBands(Stage[EdgeSource]):
     @property
     def inputs(self) -> Sequence[Specification]:
         return [Survey(self.dft), *super().inputs]
+
+    @property
+    def spin_change(self) -> int:
+        return self.scan.spin_change or 0
 
     @property
     def kept(self) -> range:
@@ -87,14 +94,19 @@ class EdgeBands(Stage[EdgeSource]):
         group = setup.orbits(np.zeros((1, 3))).symmetry
         centre_ki = setup.orbits(scan.point_ki).irreducible_pi
         atlas = Atlas(start, group, bands, centre_ki, run.team)
+        shifted = partial(self._shifted, correct)
         return EdgeSource(
-            mean_field, survey, self.precision.dtype, atlas, group, correct, self.kept, run.team
+            mean_field, survey, self.precision.dtype, atlas, group, shifted, self.kept, run.team
         )
 
     def landscape(self, run: Runner, grid: Grid, selection: Selection) -> Landscape:
         """Of the gap between the hole at k and the electron at k + Q."""
         setup = self.dft.setup
-        height = partial(run.get(self).gaps, momentum=np.array(selection.momentum))
+        pairs: dict[str, Any] = {
+            "momentum": np.array(selection.momentum),
+            "spin_change": self.spin_change,
+        }
+        height = partial(run.get(self).gaps, **pairs)
         return Landscape(setup.sampling(grid), selection.group(setup, grid), height)
 
     def valleys(self, run: Runner, landscape: Landscape, selection: Selection) -> Array:
@@ -103,6 +115,10 @@ class EdgeBands(Stage[EdgeSource]):
         scan = run.get(self.scan)
         which = (np.array(selection.momentum), depth, landscape.group)
         return landscape.lowest(scan.hollows(*which), scan.within(*which), depth, DOUBT)
+
+    def _shifted(self, correct: Correct, states: States) -> tuple[States, Array]:
+        corrected, lost_n = correct(states)
+        return replace(corrected, energy_n=self.shift(corrected.energy_n)), lost_n
 
     def _self_consistent(self, field: CorrectedField, states: States) -> tuple[States, Array]:
         window = field.correction.window
@@ -165,9 +181,9 @@ class PatchWindow(TransitionStage):
             f"Patch: {len(stars.point_ki)} k-points of {self.grid}, {len(stars)} irreducible"
         )
         momentum = np.array(selection.momentum)
-        return Window(
-            self.sampling, stars, Pairing(source, source, self.valence, self.conduction, momentum)
-        )
+        counts = (self.valence, self.conduction)
+        pairing = Pairing(source, source, *counts, momentum, self.bands.spin_change)
+        return Window(self.sampling, stars, pairing)
 
     def warnings(self, run: Runner) -> list[str]:
         if not isinstance(self.bands.levels, GridCorrections):

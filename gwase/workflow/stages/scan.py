@@ -1,7 +1,7 @@
 """A coarse look at the whole zone, which says where the bands have their edges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from gwase.crystal.zone import shortest_vectors
 from gwase.inputs.paths import special_points
 from gwase.inputs.structure import grid_with_spacing
 from gwase.workflow.stage import Holder, Kind, Runner, Stage
+from gwase.workflow.stages.channels import ChannelStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import BandEnergies
 
@@ -34,6 +35,7 @@ class Scan:
     point_ki: Array
     energy_kn: Array
     filled: int
+    pair_edge_2k: Array | None = None  # if those are not the two levels at the gap
 
     @property
     def gap_k(self) -> Array:
@@ -47,6 +49,11 @@ class Scan:
             bottom_ki = self._minima(self._bottom_k, depth)
             seeds = [self._minima(-self._top_k, depth), bottom_ki - momentum, direct_ki]
         return _distinct(np.vstack(seeds), group)
+
+    def valleys(self, group: Symmetry) -> list[Array]:
+        """Points near which the valence top, the conduction bottom and the direct gap may lie."""
+        level_3k = (-self._top_k, self._bottom_k, self.gap_k)
+        return [_distinct(self._minima(level_k, 0.0), group) for level_k in level_3k]
 
     def within(self, momentum: Array, depth: float, group: Symmetry) -> Array:
         """All points that are this low, in case the scan has too few to show each valley."""
@@ -74,11 +81,13 @@ class Scan:
 
     @property
     def _top_k(self) -> Array:
-        return self.energy_kn[:, self.filled - 1]
+        edge_2k = self.pair_edge_2k
+        return self.energy_kn[:, self.filled - 1] if edge_2k is None else edge_2k[0]
 
     @property
     def _bottom_k(self) -> Array:
-        return self.energy_kn[:, self.filled]
+        edge_2k = self.pair_edge_2k
+        return self.energy_kn[:, self.filled] if edge_2k is None else edge_2k[1]
 
     @property
     def _edge_k(self) -> Array:
@@ -109,15 +118,20 @@ def _distinct(point_ki: Array, group: Symmetry) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ScanStage(Stage[Scan]):
-    """Of the lowest `count` bands."""
+    """Of the lowest `count` bands.
+
+    For the pairs of a collinear magnet with a `spin_change`, the band edges are those of the two
+    channels between which such a pair costs least.
+    """
 
     holder = Holder.BSE
     dft: MeanFieldStage
     count: int
+    spin_change: int | None = None
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [BandEnergies]
+        return [BandEnergies, ChannelStage]
 
     def compute(self, run: Runner) -> Scan:
         setup = self.dft.setup
@@ -127,4 +141,16 @@ class ScanStage(Stage[Scan]):
         point_ki = np.vstack([grid.points, *(special_ki @ op.matrix.T for op in group)])
         point_ki = _distinct(point_ki, setup.symmetry.trivial())
         energy_kn = run.get(BandEnergies(self.dft, point_ki, self.count))
-        return Scan(setup.crystal, grid, point_ki, energy_kn, setup.filling.bands)
+        scan = Scan(setup.crystal, grid, point_ki, energy_kn, setup.filling.bands)
+        if self.spin_change is None:
+            return scan
+        filled_s = run.get(ChannelStage(self.dft, point_ki[:1], 1)).filled_s
+        level_skn = run.get(ChannelStage(self.dft, point_ki, max(filled_s) + 1)).energy_skn
+        edge_s2k = [
+            np.array([level_skn[s, :, filled_s[s] - 1], level_skn[other, :, filled_s[other]]])
+            for s, other in ((0, self.spin_change), (1, 1 - self.spin_change))
+            if filled_s[s]
+        ]
+        return replace(
+            scan, pair_edge_2k=min(edge_s2k, key=lambda x_2k: np.diff(x_2k, axis=0).min())
+        )
