@@ -1,13 +1,15 @@
 """The quasiparticle levels anywhere between the points of a grid, by k·p theory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.window import VALENCE, Window
 from gwase.crystal.subdivision import nearest_steps
+from gwase.crystal.symmetry import Magnetism, Operation
 from gwase.electrons.k_dot_p import KDotP
+from gwase.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +17,8 @@ class LocalBands:
     """Around one irreducible point, for its levels in rising order from the band `first` on.
 
     What they have beyond k·p theory, from GW and from remote bands, is a quadratic that is right at
-    the point and fits its neighbours on the grid.
+    the point and fits its neighbours on the grid. In a collinear magnet they are the bands of one
+    spin channel, and are counted within it.
     """
 
     around: KDotP
@@ -24,25 +27,31 @@ class LocalBands:
     fit_xn: Array
 
     @classmethod
-    def of(cls, window: Window, p: int) -> "LocalBands":
-        mean_field = window.mean_field
+    def unfitted(cls, window: Window, p: int, channel: int) -> "LocalBands":
+        """With k·p theory and the correction at the point alone."""
         source = window.sources[VALENCE]
         k = window.stars.irreducible_pi[p]
         levels = source.levels(k)
-        first = int(levels.band_n.min())
         states = source.states(k, np.arange(int(levels.band_n.max()) + 1))
-        around = KDotP.between(states, mean_field).without_waves()
-        correction_n = levels.energy_n - around.states.energy_n[first:]
+        if levels.channel_n is not None:
+            states = states[np.flatnonzero(states.channel_n == channel)]
+        own_n = levels.in_channel(channel).energy_n
+        first = len(states) - len(own_n)
+        around = KDotP.between(states, window.mean_field).without_waves()
+        return cls(
+            around, first, own_n - around.states.energy_n[first:], np.zeros((12, len(own_n)))
+        )
 
+    def fitted(self, window: Window, p: int, channel: int, local_ps: "LocalTable") -> "LocalBands":
         step_ji = nearest_steps(window.sampling)
-        step_jc = step_ji @ mean_field.crystal.reciprocal
-        model_jn = around(step_jc)[0][:, first:] + correction_n
+        step_jc = step_ji @ window.sampling.crystal.reciprocal
+        model_jn = self(step_jc)
         true_jn = model_jn.copy()
-        for true_n, step_i in zip(true_jn, step_ji):
-            there = source.levels(k + step_i)
-            _overwrite(true_n, first, there.energy_n, int(there.band_n.min()))
+        for true_n, k in zip(true_jn, window.stars.irreducible_pi[p] + step_ji):
+            there_n = window.sources[VALENCE].levels(k).in_channel(channel).energy_n
+            _overwrite(true_n, self.first, there_n, _at(window, local_ps, k, channel)[0].first)
         fit_xn = np.linalg.lstsq(_monomials(step_jc), true_jn - model_jn, rcond=1e-8)[0]
-        return cls(around, first, correction_n, fit_xn)
+        return replace(self, fit_xn=fit_xn)
 
     def __call__(self, delta_jc: Array) -> Array:
         """The levels [j, n]."""
@@ -50,13 +59,30 @@ class LocalBands:
         return level_jn + self.correction_n + _monomials(delta_jc) @ self.fit_xn
 
 
-def blended_levels(window: Window, local_p: list[LocalBands], p: int, delta_jc: Array) -> Array:
+LocalTable = list[list[LocalBands]]  # by the irreducible point and the spin channel
+
+
+def local_bands(window: Window, team: Team) -> LocalTable:
+    split = window.mean_field.symmetry.magnetism is Magnetism.COLLINEAR
+    points = range(len(window.stars))
+
+    def unfitted(p: int) -> list[LocalBands]:
+        return [LocalBands.unfitted(window, p, s) for s in range(1 + split)]
+
+    plain_ps = team.map(unfitted, points, "dipoles")
+    return team.map(
+        lambda p: [x.fitted(window, p, s, plain_ps) for s, x in enumerate(plain_ps[p])], points
+    )
+
+
+def blended_levels(
+    window: Window, local_ps: LocalTable, p: int, channel: int, delta_jc: Array
+) -> Array:
     """Within the cell of an irreducible point, from it and its neighbours.
 
     A step in the levels between two cells would leave a bump in a spectrum. The weights fall from
     infinity at a point to zero at the distance of its nearest neighbour.
     """
-    stars = window.stars
     step_ji = nearest_steps(window.sampling)
     step_jc = step_ji @ window.sampling.crystal.reciprocal
     reach = max(np.linalg.norm(step_jc, axis=1).min(), 1.1 * np.linalg.norm(delta_jc, axis=1).max())
@@ -65,20 +91,30 @@ def blended_levels(window: Window, local_p: list[LocalBands], p: int, delta_jc: 
         distance_j = np.linalg.norm(apart_jc, axis=1) / reach
         return np.square(np.maximum(1 / (distance_j + 1e-9) - 1, 0))
 
-    own = local_p[p]
+    own = local_ps[p][channel]
     own_jn = own(delta_jc)
     total_j = weights(delta_jc)
     sum_jn = total_j[:, None] * own_jn
-    for k, step_c in zip(stars.find(stars.irreducible_pi[p] + step_ji).tolist(), step_jc):
+    for k, step_c in zip(window.stars.irreducible_pi[p] + step_ji, step_jc):
         weight_j = weights(delta_jc - step_c)
         near_j = np.flatnonzero(weight_j)
-        other = local_p[stars.star_k[k]]
+        other, op = _at(window, local_ps, k, channel)
         level_jn = own_jn[near_j]
-        turned_jc = (delta_jc[near_j] - step_c) @ stars.operation(k).cartesian
+        turned_jc = (delta_jc[near_j] - step_c) @ op.cartesian
         _overwrite(level_jn, own.first, other(turned_jc), other.first)
         sum_jn[near_j] += weight_j[near_j, None] * level_jn
         total_j += weight_j
     return sum_jn / total_j[:, None]
+
+
+def _at(
+    window: Window, local_ps: LocalTable, k: Array, channel: int
+) -> tuple[LocalBands, Operation]:
+    """The bands whose image under the operation are those of this point and channel."""
+    (index,) = window.stars.find(k[None])
+    op = window.stars.operation(index)
+    local_s = local_ps[window.stars.star_k[index]]
+    return local_s[(channel + op.flips_spins) % len(local_s)], op
 
 
 def _overwrite(level_xn: Array, first: int, other_xn: Array, other_first: int) -> None:

@@ -10,18 +10,20 @@ et al., Phys. Rev. B 86, 125203 (2012), with the states and dipoles of the finer
 recursion applies the kernel once, as on the plain grid.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.bse.cell_parts import Cell, Division
 from gwase.bse.dipoles import Velocity
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.local_bands import LocalBands, blended_levels
-from gwase.bse.window import CONDUCTION, VALENCE, Window
+from gwase.bse.local_bands import LocalTable, blended_levels, local_bands
+from gwase.bse.window import Window
 from gwase.crystal.subdivision import Offsets, parts_of_a_cell
+from gwase.dft.filling import Gaussian, fermi_level
 from gwase.parallel.team import Team
 
 COARSEST = 0.135  # the spacing in 1/bohr, beyond which k·p theory does not reach across a cell
@@ -30,26 +32,14 @@ COARSEST = 0.135  # the spacing in 1/bohr, beyond which k·p theory does not rea
 _PARTS = {0.01: 9, 0.05: 5, 1.0: 3}
 _PARTS_OF_DENSE_GRIDS = {0.005: 7, 0.03: 5, 0.2: 3, 1.0: 1}
 _DENSE = 0.06
-_SMALLEST_GAP = 0.01 / Hartree  # that absorbs
-
-
-@dataclass(frozen=True, eq=False)
-class Cell:
-    """The parts j of one irreducible cell, padded like the window."""
-
-    weight_j: Array
-    energy_jcv: Array
-    dipole_jcva: Array  # i⟨c|r|v⟩
-    electron_jcc: Array  # U_c[j, centre, part]
-    hole_jvv: Array
+# The bands of a metal are fast everywhere, so its cells get as many parts as so many pairs allow.
+_PAIRS_IN_A_METAL = 6e6
 
 
 class SubCells:
     """Amplitudes are flat over (irreducible cell, part, c, point of the star, v).
 
-    Each point has the images of the parts of its irreducible cell. `softening` is the mean-field
-    gap below which the correction no longer raises the velocity in proportion. Zero gives the usual
-    dipoles.
+    Each point has the images of the parts of its irreducible cell.
     """
 
     def __init__(self, window: Window, velocity: Velocity, softening: float, team: Team) -> None:
@@ -62,10 +52,25 @@ class SubCells:
         gap_k = window.gap_k.round(7)
         share_p = np.searchsorted(np.sort(gap_k), gap_k[stars.chosen_p]) / len(gap_k)
         count_p = np.array(list(table.values()))[np.searchsorted(list(table), share_p, "right")]
+        if window.occupations.metal:
+            fitting = [n for n in (5, 7) if n**3 * window.mask_kcv.size <= _PAIRS_IN_A_METAL]
+            count_p[:] = max(fitting, default=3)
         parts = {n: parts_of_a_cell(window.sampling, n) for n in set(count_p.tolist())}
-        local_p = team.map(lambda p: LocalBands.of(window, p), range(len(stars)), "dipoles")
+        parts_p = [parts[count] for count in count_p.tolist()]
+        delta_pjc = [x.delta_ji @ window.sampling.crystal.reciprocal for x in parts_p]
+        local_ps = local_bands(window, team)
+        channels = range(len(local_ps[0]))
+        level_psjn = team.map(
+            lambda p: [blended_levels(window, local_ps, p, s, delta_pjc[p]) for s in channels],
+            range(len(stars)),
+        )
+        metal = window.occupations.metal
+        occupation = _occupation(window, local_ps, parts_p, level_psjn) if metal else None
+        division = Division(window, velocity, softening, occupation)
         self.cells = team.map(
-            lambda p: _divided(window, local_p, p, parts[count_p[p]], velocity, softening),
+            lambda p: division.cell(
+                p, delta_pjc[p], parts_p[p].weight_j, local_ps[p], level_psjn[p]
+            ),
             range(len(stars)),
             "dipoles",
         )
@@ -99,6 +104,7 @@ class SubCells:
         """P, onto the transitions of the window."""
         window = self.window
         matrix_kcv = np.zeros(window.mask_kcv.shape, complex)
+        rows, columns = self.window.conduction, self.window.valence
 
         def one(p: int) -> None:
             cell = self.cells[p]
@@ -106,13 +112,15 @@ class SubCells:
             parts, nc, nv = cell.energy_jcv.shape
             own_x = amplitude_x[self._start_p[p] : self._start_p[p + 1]].astype(window.dtype)
             own_jckv = self._reversed(own_x.reshape(parts, nc, -1, nv), members_k)
+            if cell.root_jcv is not None:
+                own_jckv *= cell.root_jcv[:, :, None]
             half_jxv = own_jckv.reshape(parts, -1, nv) @ self._weighted_holes(cell).conj().swapaxes(
                 1, 2
             )
-            whole_cx = cell.electron_jcc.swapaxes(0, 1).reshape(nc, -1) @ half_jxv.reshape(
+            whole_cx = cell.electron_jcc.swapaxes(0, 1).reshape(rows, -1) @ half_jxv.reshape(
                 parts * nc, -1
             )
-            whole_ckv = self._reversed(whole_cx.reshape(nc, -1, nv), members_k)
+            whole_ckv = self._reversed(whole_cx.reshape(rows, -1, columns), members_k)
             matrix_kcv[members_k] = whole_ckv.swapaxes(0, 1)
 
         self._team.run(one, range(len(self.cells)))
@@ -121,17 +129,20 @@ class SubCells:
     def add_scattered(self, amplitude_t: Array, out_x: Array) -> None:
         """Add P† times amplitudes of the window."""
         matrix_kcv = self.window.padded(amplitude_t[:, None].astype(self.window.dtype))[..., 0]
+        rows, columns = self.window.conduction, self.window.valence
 
         def one(p: int) -> None:
             cell = self.cells[p]
             members_k = self._members_pk[p]
             parts, nc, nv = cell.energy_jcv.shape
             whole_ckv = self._reversed(matrix_kcv[members_k].swapaxes(0, 1), members_k)
-            half_xx = cell.electron_jcc.conj().swapaxes(1, 2).reshape(-1, nc) @ whole_ckv.reshape(
-                nc, -1
+            half_xx = cell.electron_jcc.conj().swapaxes(1, 2).reshape(-1, rows) @ whole_ckv.reshape(
+                rows, -1
             )
-            own_jxv = half_xx.reshape(parts, -1, nv) @ self._weighted_holes(cell)
+            own_jxv = half_xx.reshape(parts, -1, columns) @ self._weighted_holes(cell)
             own_jckv = self._reversed(own_jxv.reshape(parts, nc, -1, nv), members_k)
+            if cell.root_jcv is not None:
+                own_jckv *= cell.root_jcv[:, :, None]
             out_x[self._start_p[p] : self._start_p[p + 1]] += own_jckv.ravel()
 
         self._team.run(one, range(len(self.cells)))
@@ -170,57 +181,22 @@ class DividedHamiltonian:
         return image_x[:, None]
 
 
-def _divided(
-    window: Window,
-    local_p: list[LocalBands],
-    p: int,
-    parts: Offsets,
-    velocity: Velocity,
-    softening: float,
-) -> Cell:
-    reciprocal = window.sampling.crystal.reciprocal
-    levels = window.levels_p[p][VALENCE]
-    v, c = window.sides_p[p]
-    local = local_p[p]
-    delta_jc = parts.delta_ji @ reciprocal
-    level_jn, mix_jmn = local.around(delta_jc)
-    level_jn = level_jn[:, local.first :]
-    mix_jmn = mix_jmn[:, :, local.first :]
-    corrected_jn = blended_levels(window, local_p, p, delta_jc)
-    gap_jcv, energy_jcv = (x[:, c, None] - x[:, None, v] for x in (level_jn, corrected_jn))
-
-    velocity_amm = local.around.velocity_cnm
-    if velocity is Velocity.MOMENTUM:
-        centre = local.around.states
-        states = window.sources[VALENCE].states(centre.k, centre.band_n)
-        velocity_amm = states.momentum(states, reciprocal)
-    velocity_ajcv = (
-        mix_jmn[:, :, c].conj().swapaxes(1, 2) @ velocity_amm[:, None] @ mix_jmn[:, :, v]
-    )
-    # With the mean-field gap in the denominator, the velocity grows as the gap does.
-    growth_jcv = 1 + (energy_jcv - gap_jcv) / np.maximum(gap_jcv, max(softening, _SMALLEST_GAP))
-    factor_jcv = growth_jcv / np.where(energy_jcv > _SMALLEST_GAP, energy_jcv, np.inf)
-
-    rotations = [
-        _nearest_unitary(mix_jmn[:, levels.band_n[side], side]) for side in window.sides_p[p]
-    ]
-    missing_c = (0, window.conduction - (c.stop - c.start))
-    missing_v = (0, window.valence - (v.stop - v.start))
-    energy_jcv = np.pad(energy_jcv, ((0, 0), missing_c, missing_v), "edge")
-    return Cell(
-        weight_j=parts.weight_j,
-        energy_jcv=energy_jcv,
-        dipole_jcva=np.pad(
-            np.moveaxis(velocity_ajcv * factor_jcv, 0, 3), ((0, 0), missing_c, missing_v, (0, 0))
-        ).astype(window.dtype),
-        electron_jcc=np.pad(rotations[CONDUCTION], ((0, 0), missing_c, missing_c)).astype(
-            window.dtype
-        ),
-        hole_jvv=np.pad(rotations[VALENCE], ((0, 0), missing_v, missing_v)).astype(window.dtype),
-    )
-
-
-def _nearest_unitary(matrix_jmn: Array) -> Array:
-    """The kernel has the overlaps between the points already, so they must not count twice."""
-    left_jmx, _, right_jxn = np.linalg.svd(matrix_jmn)
-    return left_jmx @ right_jxn
+def _occupation(
+    window: Window, local_ps: LocalTable, parts_p: list[Offsets], level_psjn: list[list[Array]]
+) -> Callable[[Array], Array]:
+    """Of a metal, with the Fermi level at which the corrected levels of the parts are neutral."""
+    filling = window.occupations.filling
+    assert isinstance(filling, Gaussian)
+    bands = filling.electrons / filling.capacity
+    levels = []
+    weights = []
+    for weight, local_s, parts, level_sjn in zip(
+        window.stars.weight_p, local_ps, parts_p, level_psjn
+    ):
+        bands -= weight * sum(local.first for local in local_s)
+        level_jn = np.hstack(level_sjn)
+        levels.append(level_jn.ravel())
+        weights.append(np.repeat(weight * parts.weight_j, level_jn.shape[1]))
+    level_x1 = np.concatenate(levels)[:, None]
+    fermi = fermi_level(level_x1, np.concatenate(weights), filling.width, bands, filling.fermi)
+    return replace(filling, fermi=fermi).occupation

@@ -45,6 +45,7 @@ class Window:
     def __init__(self, sampling: Sampling, stars: Stars, pairing: Pairing) -> None:
         valence = pairing.valence
         conduction = pairing.conduction
+        self.pairing = pairing
         self.sampling = sampling
         self.grid = sampling.grid
         self.stars = stars
@@ -105,6 +106,19 @@ class Window:
     def point_t(self) -> Array:
         """The number of each transition's k."""
         return np.nonzero(self.mask_kcv)[0]
+
+    @property
+    def opening(self) -> float:
+        """What the corrections of the levels add to a transition, in the mean."""
+        shift_p2 = [
+            [(x.energy_n - x.reference_n)[side].mean() for x, side in zip(levels, sides)]
+            for levels, sides, gap in zip(
+                self.levels_p, self.sides_p, self.gap_k[self.stars.chosen_p]
+            )
+            if np.isfinite(gap)
+        ]
+        weight_p = self.stars.weight_p[np.isfinite(self.gap_k[self.stars.chosen_p])]
+        return float(np.average(np.diff(shift_p2)[:, 0], weights=weight_p))
 
     def irreducible(self, p: int) -> tuple[States, States]:
         """Valence and conduction states, padded with zeros."""
