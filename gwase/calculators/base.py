@@ -17,7 +17,7 @@ from gwase import __version__
 from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
 from gwase.calculators.binding import is_handed_on
-from gwase.crystal.kpoints import Stars
+from gwase.crystal.zone import shortest_vectors
 from gwase.electrons.density_of_states import band_edges, density_of_states, energy_range
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
@@ -239,19 +239,19 @@ class Chained(Calculator):
 
     def get_bz_k_points(self) -> Array:
         """The fractional points of the grid: that of the density on DFT, and else that of GW."""
-        return self._stars().point_ki[self._order_of_ase()]
+        return self.link.stars().point_ki[self._order_of_ase()]
 
     def get_bz_to_ibz_map(self) -> Array:
         """For each point of the grid, the number of its irreducible one."""
-        return self._stars().star_k[self._order_of_ase()]
+        return self.link.stars().star_k[self._order_of_ase()]
 
     def get_ibz_k_points(self) -> Array:
-        """The fractional irreducible points of the grid."""
-        return self._stars().irreducible_pi.copy()
+        """The fractional irreducible points of the grid, and then any band edges between them."""
+        return np.vstack([self.link.stars().irreducible_pi, self.link.edge_points()])
 
     def get_k_point_weights(self) -> Array:
-        """The weights of the irreducible points, which add up to 1."""
-        return self._stars().weight_p.copy()
+        """The weights of those points, which add up to 1. A band edge off the grid has none."""
+        return np.append(self.link.stars().weight_p, np.zeros(len(self.link.edge_points())))
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
         """The levels at an irreducible point in eV, in rising order. GW's are quasiparticles.
@@ -302,7 +302,7 @@ class Chained(Calculator):
         complete = energy_spn[..., -1].min()
         if energy_w.max() > complete:
             warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
-        weight_p = self.link.dft.setup.filling.capacity * self._stars().weight_p
+        weight_p = self.link.dft.setup.filling.capacity * self._weights_with_the_edges()
         density_sw = np.array([density_of_states(x, weight_p, energy_w, width) for x in energy_spn])
         return DensityOfStates(
             energies=energy_w,
@@ -357,15 +357,24 @@ class Chained(Calculator):
         return {}
 
     @abstractmethod
-    def _stars(self) -> Stars: ...
-
-    @abstractmethod
     def _levels(self) -> tuple[Specification, Array]:
         """The levels [channel, irreducible point, band] in Hartree, with their stage."""
 
+    def _weights_with_the_edges(self) -> Array:
+        """Each band edge off the grid takes half the weight of the nearest irreducible point."""
+        stars = self.link.stars()
+        crystal = self.link.dft.setup.crystal
+        weight_p = stars.weight_p.tolist()
+        for k in self.link.edge_points():
+            apart_kc = shortest_vectors(stars.point_ki - k, crystal) @ crystal.reciprocal
+            nearest = stars.star_k[np.linalg.norm(apart_kc, axis=1).argmin()]
+            weight_p[nearest] /= 2
+            weight_p.append(weight_p[nearest])
+        return np.array(weight_p)
+
     def _order_of_ase(self) -> Array:
         """ASE recognises a grid only if its coordinates rise, the last one fastest."""
-        return np.lexsort(self._stars().point_ki.round(9).T[::-1])
+        return np.lexsort(self.link.stars().point_ki.round(9).T[::-1])
 
     def _moments(self, atoms: AnyStructure | None) -> list[Any]:
         dft = self.link.dft

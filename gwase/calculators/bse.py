@@ -17,21 +17,23 @@ from gwase.calculators.band_paths import path_of, sparse_path
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
 from gwase.calculators.gw import GW
-from gwase.crystal.kpoints import Stars
-from gwase.dft.filling import Gaussian
 from gwase.errors import GwaseError
 from gwase.formats.cube import cube_text
 from gwase.inputs import keywords, values
-from gwase.inputs.layers import with_layer_cell
+from gwase.inputs.layers import default_polarization, with_layer_cell
 from gwase.results import BandStructure, ExcitonBands, Excitons, Spectrum
 from gwase.results.base import write_text
+from gwase.results.gaps import Gap
 from gwase.workflow.links.bse import BSELink
+from gwase.workflow.optics import Light
 from gwase.workflow.stage import Specification
 
 # The default hole lies this far from the last atom in Å, off the nodes of p and d states.
 _HOLE_OFFSET = np.array([0.7, 0.6, 0.5]) * Bohr
 _MOST_CELLS = 6  # of the default block, along each axis
-_NO_CARRIERS = "The mean field is not a metal, so it has no free carriers and no Drude term."
+_STEP = 0.01  # of the default axis, in eV
+_DAMPING = 0.1  # of the Drude term by default, in eV. Common metals have 0.02 to 0.6.
+_NO_CARRIERS = "This crystal has no free carriers, and so no Drude term."
 
 
 class BSE(Chained):
@@ -42,12 +44,13 @@ class BSE(Chained):
 
     Args:
         gw: a GW calculator, or a DFT calculator or a structure for a default one
-        valence: valence bands; by default 3 per spin, or 1.5 per spin and atom if that is more
-        conduction: conduction bands; by default 4 per spin, or 2 per spin and atom if that is more
-        kpts: a finer grid, which may be shifted, or its patch within a window in eV; by default the
-            grid of GW
+        valence: valence bands; by default those that a spectrum's axis or the lowest excitons need
+        conduction: conduction bands; by default those that a spectrum's axis or the lowest excitons
+            need
+        kpts: a finer grid, which may be shifted, or its patch within a window in eV; by default
+            refined until the result is converged, and with plain sums the grid of GW
         accuracy: in eV: excitons come from patches that converge their binding to this; by default
-            they come from kpts
+            10% of that, from 1 to 50 meV, unless kpts is given
         scissor: a rigid shift of the empty bands in eV; by default GW energies
         tda: the Tamm-Dancoff approximation
         dipoles: commutator, or momentum without the non-local term
@@ -125,7 +128,7 @@ class BSE(Chained):
         return Excitons(
             momentum=transfer,
             **bse_results.excitons(found, self.link.dft.setup),
-            **self._about(found.warnings),
+            **self._about(found.warnings, self.link.settings(found.graph)),
         )
 
     @computes
@@ -154,7 +157,7 @@ class BSE(Chained):
         self,
         energies: ArrayLike | None = None,
         broadening: Energy = 0.15,
-        polarization: Sequence[complex] = (1, 0, 0),
+        polarization: Sequence[complex] | None = None,
         interaction: bool = True,
         shape: str = "gaussian",
         tensor: bool = False,
@@ -168,67 +171,72 @@ class BSE(Chained):
         For a layer it gives the polarizability and the absorbance.
 
         Args:
-            energies: photon energies in eV; by default from 0.01 to 10 in steps of 0.01
+            energies: photon energies in eV; by default in steps of 0.01 up to 5 above the direct
+                gap, 2 in a layer, and up to 6 in a metal
             broadening: in eV: a Gaussian's standard deviation, or a Lorentzian's half-width
-            polarization: Cartesian; (1, 1j, 0) is circular
+            polarization: Cartesian, like (1, 1j, 0) for circular light; by default x, or in a
+                layer's plane
             interaction: include the interaction of electron and hole
             shape: gaussian or lorentzian
             tensor: solve for the whole tensor
-            drude: damping in eV of a metal's intraband term; by default no such term
+            drude: damping in eV of the free carriers' term, or 0 to leave that out; by default 0.1
             valley: a fractional k-point: only the half of the zone that is nearer to it than to its
                 negative absorbs
             momentum: fractional, as k-points are: ε and the loss are then those along it
-            integrate: between the points of the grid too; by default only in a bulk insulator on a
-                fine grid
+            integrate: between the points of the grid too; by default in a bulk crystal on a fine
+                grid
         """
-        energies = np.linspace(0.01, 10, 1000) if energies is None else energies
-        energy_w = values.parse("energies", energies, values.energies)
-        width = values.parse("broadening", broadening, values.energy(1e-4, 10))
-        unit_c = values.parse("polarization", polarization, values.polarization)
-        shape = values.parse("shape", shape, values.choice(*SHAPES))
-        damping = values.parse("drude", drude, values.optional(values.energy(1e-6, 10)))
-        smeared = isinstance(self.link.dft.setup.filling, Gaussian)
-        if damping is not None and not (smeared and energy_w.all()):
-            raise GwaseError(
-                "The Drude term needs a metal, with smearing, and energies other than zero."
-            )
+        parse = values.parse
+        energy_w = parse("energies", energies, values.optional(values.energies))
+        line = Line(
+            parse("broadening", broadening, values.energy(1e-4, 10)),
+            parse("shape", shape, values.choice(*SHAPES)),
+        )
+        if polarization is None:
+            polarization = default_polarization(self._atoms)
+        unit_c = parse("polarization", polarization, values.polarization)
+        damping = parse("drude", drude, values.optional(values.energy(0, 10)))
         transfer = self._momentum(momentum)
-        integrate = values.parse("integrate", integrate, values.optional(values.flag))
-        if valley is not None and integrate:
-            raise GwaseError("The spectrum of a valley is not integrated. Leave out integrate.")
-        optics = self.link.optics(transfer, integrate if valley is None else False)
-        line = Line(width / Hartree, shape)
-        call: dict[str, Any] = {"interaction": bool(interaction)}
-        if optics.parts is not None:
-            call["integrate"] = True
+        part = None if valley is None else Valley(self._points("valley", valley)[0])
+        tensor = parse("tensor", tensor, values.flag)
+        integrate = parse("integrate", integrate, values.optional(values.flag))
+        call: dict[str, Any] = {"interaction": parse("interaction", interaction, values.flag)}
         if transfer is not None:
-            if tensor or damping is not None or valley is not None:
+            if tensor or damping or part:
                 raise GwaseError("A spectrum with a momentum has no tensor, valley or Drude term.")
-            found = optics.longitudinal(energy_w / Hartree, line, bool(interaction))
-            vector_c = transfer @ found.window.sampling.crystal.reciprocal
+            vector_c = transfer @ self.link.dft.setup.crystal.reciprocal
             unit_c = vector_c / np.linalg.norm(vector_c)
             call["momentum"] = transfer.tolist()
-        elif valley is not None:
-            if tensor or damping is not None:
-                raise GwaseError("The spectrum of a valley has neither a tensor nor a Drude term.")
-            part = Valley(self._points("valley", valley)[0])
+        elif part is not None:
+            if tensor or damping or integrate:
+                raise GwaseError(
+                    "The spectrum of a valley has no tensor, Drude term or integration."
+                )
+            integrate = False
             call["valley"] = part.k.tolist()
-            found = (
-                optics.interacting_in(part, unit_c, energy_w / Hartree, line)
-                if interaction
-                else optics.independent_in(part, unit_c)
+
+        spectra = self.link.spectra(transfer)
+        if energy_w is None:
+            energy_w = _STEP * np.arange(1, round(spectra.top * Hartree / _STEP) + 1)
+        if damping is None and transfer is None and part is None and spectra.takes_a_drude_term:
+            damping = _DAMPING
+        if damping and spectra.has_carriers and not energy_w.all():
+            raise GwaseError(
+                "The Drude term diverges at zero. Leave out that energy, or set drude=0."
             )
-        elif interaction:
-            found = optics.interacting(unit_c, energy_w / Hartree, line, bool(tensor))
-        else:
-            found = optics.independent(unit_c)
-        in_vain = damping is not None and found.plasma_cc is None
+        in_hartree = Line(line.width / Hartree, line.shape)
+        light = Light(
+            energy_w / Hartree, in_hartree, unit_c, call["interaction"], tensor, part, integrate
+        )
+        found = spectra.converged(light)
+        if found.absorption.integrated:
+            call["integrate"] = True
+        in_vain = bool(damping) and not spectra.has_carriers
+        warnings = [*found.absorption.warnings, *[_NO_CARRIERS] * in_vain]
         return Spectrum(
             polarization=unit_c,
-            **bse_results.spectrum(
-                found, self.link.polar_axis(), energy_w, Line(width, shape), damping
-            ),
-            **self._about([*found.warnings, *[_NO_CARRIERS] * in_vain], **call),
+            **bse_results.spectrum(found, self.link.polar_axis(), energy_w, line, damping or None),
+            **self._about(warnings, self.link.settings(found.graph), **call),
         )
 
     @computes
@@ -272,6 +280,15 @@ class BSE(Chained):
         """
         return self.gw.band_structure(self._bandpath if path is None else path, **options)
 
+    def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
+        """That of the GW calculator, in eV.
+
+        Args:
+            direct: take the smallest gap at one k-point
+            mean_field: take the energies before GW
+        """
+        return self.gw.gap(direct, mean_field)
+
     def get_fermi_level(self) -> float:
         """That of the GW calculator, in eV."""
         return self.gw.get_fermi_level()
@@ -287,9 +304,6 @@ class BSE(Chained):
 
     def _sources(self) -> dict[str, Chained]:
         return {"gw": self.gw}
-
-    def _stars(self) -> Stars:
-        return self.link.gw.stars()
 
     def _levels(self) -> tuple[Specification, Array]:
         return self.link.gw.levels()

@@ -11,7 +11,7 @@ from gwase.bse.oscillators import joint_density, strength_per_square, valence_pl
 from gwase.inputs.setup import Setup
 from gwase.workflow.exciton_report import ExcitonReport
 from gwase.workflow.exciton_search import ConvergedLevels
-from gwase.workflow.optics import Absorption
+from gwase.workflow.spectra import Converged
 from gwase.workflow.stages.excitons import Solver
 
 Fields = dict[str, Any]
@@ -71,9 +71,11 @@ def exciton_bands(found_k: list[ExcitonReport]) -> Fields:
 
 
 def spectrum(
-    found: Absorption, axis_c: Array | None, energy_w: Array, line: Line, drude: float | None
+    converged: Converged, axis_c: Array | None, energy_w: Array, line: Line, drude: float | None
 ) -> Fields:
     """The energies and the line are in eV. `axis_c` is the polar one of a magnet."""
+    found = converged.absorption
+    background = converged.background
     window = found.window
     tensors = found.tensors
     odd = found.gyration
@@ -101,4 +103,7 @@ def spectrum(
         "valence_plasma_frequency": valence_plasma_frequency(window) * Hartree,
         "drude_plasma_squared": np.asarray(found.plasma_cc) * Hartree**2 if metal else None,
         "drude_damping": drude if metal else None,
+        "error": converged.error if np.isfinite(converged.error) else None,
+        "background": None if background is None else background.static_cc,
+        "background_pole": None if background is None else background.pole * Hartree,
     }

@@ -9,12 +9,13 @@ from ase.units import Hartree
 from numpy.typing import ArrayLike
 
 from gwase.arrays import Array
+from gwase.calculators import gw_results
 from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
-from gwase.crystal.kpoints import Stars
 from gwase.inputs import keywords, values
 from gwase.results import BandStructure
+from gwase.results.gaps import Gap
 from gwase.workflow.imported import BerkeleyGWLink, EspressoLink
 from gwase.workflow.links.dft import DFTLink
 from gwase.workflow.stage import Specification
@@ -33,12 +34,12 @@ class DFT(Chained):
         xc: LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); by default that of the potentials
         ecut: wave-function cutoff in eV; by default the potentials' recommendation
         kpts: a Γ-centred grid, or one of ASE's dictionaries; by default steps of 0.5/Å (0.4 in a
-            layer, 0.3 with smearing), and less if a gap is small
+            layer, 0.3 with smearing), less if a gap is small, and kept while the cell is strained
         soc: spinor states with spin-orbit coupling, or scalar ones
         pseudopotentials: a folder, an installed table, or files by element; by default the built-in
             HGH potentials
-        smearing: Gaussian width in eV, which a metal needs; by default no smearing, with the lowest
-            bands filled
+        smearing: Gaussian width in eV, or 0 to fill the lowest bands; by default 0.1 in a metal,
+            and else 0
         symmetry: reduce sums over k by symmetry
         symprec: tolerance of the symmetry search in Å
         maxiter: most iterations of the self-consistent field
@@ -135,7 +136,16 @@ class DFT(Chained):
 
     def get_fermi_level(self) -> float:
         """The Fermi level in eV. It is the middle of the gap in an insulator."""
-        return self.link.runner().get(self.link.stage()).occupations.filling.fermi * Hartree
+        return self.link.fermi_level() * Hartree
+
+    @computes
+    def gap(self, direct: bool = False) -> Gap:
+        """The gap of the mean field in eV, over the whole zone and both spins.
+
+        Args:
+            direct: take the smallest gap at one k-point
+        """
+        return gw_results.gap(self.link.edges(), values.parse("direct", direct, values.flag))
 
     @computes
     def band_energies(self, kpts: ArrayLike, nbands: int | None = None, spin: int = 0) -> Array:
@@ -198,11 +208,8 @@ class DFT(Chained):
             return ChannelStage(*asked), run.get(ChannelStage(*asked)).energy_skn
         return BandEnergies(*asked), run.get(BandEnergies(*asked))[None]
 
-    def _stars(self) -> Stars:
-        return self.link.setup.listed_stars(self.link.setup.stars)
-
     def _levels(self) -> tuple[Specification, Array]:
-        return self._energies(self._stars().irreducible_pi)
+        return self._energies(self.get_ibz_k_points())
 
 
 class StoredDFT(DFT):

@@ -14,7 +14,6 @@ from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, Fil
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
-from gwase.crystal.kpoints import Stars
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
 from gwase.results import (
@@ -25,17 +24,19 @@ from gwase.results import (
     SelfEnergyMatrix,
     SpectralFunction,
 )
+from gwase.results.gaps import Gap, holds_the_gap
 from gwase.results.history import history_of
 from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
+from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.consistent_gaps import magnified, shortfalls
 from gwase.workflow.links.gw import GWLink
 from gwase.workflow.listed_levels import ListedQuasiparticles
 from gwase.workflow.plan import Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
+from gwase.workflow.stages.consistent_levels import self_consistent_bands
 from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
 from gwase.workflow.stages.self_energy import SelfEnergy
 
@@ -48,15 +49,18 @@ class GW(Chained):
 
     Args:
         dft: a DFT calculator, or a structure for a default one
-        kpts: grid of χ and Σ; by default that of the density, or a coarser one where a small gap
-            refined that
-        ecut_screening: cutoff of the dielectric matrix in eV; by default 110, or ecut if that is
-            lower
-        nbands: occupied and empty bands in χ and Σ; by default half as many empty ones per spin as
-            ecut_screening holds plane waves, and at least 12
-        accuracy: choose the three above to converge the gaps to this, in eV; by default no search
+        kpts: grid of χ and Σ; by default what the search chooses, and without one that of the
+            density
+        ecut_screening: cutoff of the dielectric matrix in eV; by default what the search chooses,
+            and without one 110, or ecut if that is lower
+        nbands: occupied and empty bands in χ and Σ; by default what the search chooses, and without
+            one half as many empty ones per spin as ecut_screening holds plane waves
+        accuracy: a search chooses the open ones of the three above to converge the gaps to this, in
+            eV; by default 0.1, and no search if ecut_screening or nbands is given, or with
+            coulomb_average="head"
         time_limit: seconds after which the search for that accuracy stops; by default no limit
-        frequency: hybertsen-louie, godby-needs, contour-deformation or cohsex
+        frequency: hybertsen-louie, godby-needs, contour-deformation or cohsex; by default
+            godby-needs, or contour-deformation where the search finds that the pole misses it
         static_remainder: add half the static Coulomb hole of the bands beyond nbands
         coulomb_average: all: integrate over the cells of the grid; head: the plain sums of other
             codes
@@ -98,9 +102,8 @@ class GW(Chained):
         nbands: int | None = None,
         accuracy: Energy | None = None,
         time_limit: float | None = None,
-        frequency: Literal[
-            "hybertsen-louie", "godby-needs", "contour-deformation", "cohsex"
-        ] = "hybertsen-louie",
+        frequency: Literal["hybertsen-louie", "godby-needs", "contour-deformation", "cohsex"]
+        | None = None,
         static_remainder: bool = True,
         coulomb_average: Literal["all", "head"] = "all",
         q0_direction: Sequence[float] | None = None,
@@ -138,6 +141,21 @@ class GW(Chained):
         self.link.dft = dft.link
 
     @computes
+    def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
+        """The quasiparticle gap in eV, over the whole zone and both spins, with its error.
+
+        Args:
+            direct: take the smallest gap at one k-point
+            mean_field: take the energies before GW
+        """
+        direct = values.parse("direct", direct, values.flag)
+        if values.parse("mean_field", mean_field, values.flag):
+            return self.dft.gap(direct)
+        found = gw_results.gap(self.link.edges(), direct, self.link.gap_errors()[int(direct)])
+        self.link.runner().warnings(self.link.graph().edges)  # a number has no place for them
+        return found
+
+    @computes
     def quasiparticles(
         self,
         kpts: ArrayLike | None = None,
@@ -159,10 +177,18 @@ class GW(Chained):
         band_n = self._bands(bands)
         run = self.link.runner()
         graph = self.link.graph()
-        point_ki = self._stars().irreducible_pi if point_ki is None else point_ki
+        whole_zone = point_ki is None and solution is Solution.LINEARIZED
+        point_ki = self.link.stars().irreducible_pi if point_ki is None else point_ki
         listed = self._listed(point_ki, band_n)
         found = ListedQuasiparticles.of(graph, listed, solution)
         filled_s = listed.filled(self.link.occupations().filled)
+        beyond = None
+        if holds_the_gap(band_n, filled_s) and whole_zone and self.link.looks_between_the_points():
+            both = (self.link.dft.edges(), self.link.edges())
+            beyond = gw_results.beyond_the_table(*both, self.link.gap_errors())
+        elif holds_the_gap(band_n, filled_s) and listed.is_split:
+            both = gw_results.edges_of_both_spins(found, listed)
+            beyond = gw_results.beyond_the_table(*both, np.full(2, np.inf))
         return Quasiparticles(
             kpts=point_ki,
             bands=band_n,
@@ -170,6 +196,7 @@ class GW(Chained):
             iterations=gw_results.iterations(graph.fixed_point, run) if graph.fixed_point else None,
             filled=None if filled_s is None else filled_s[channel],
             spin=channel if listed.is_split else None,
+            beyond_the_table=beyond,
             vacuum_levels=self._vacuum_levels(),
             **self._about(run.warnings(found.stage), dyson=solution.value),
         )
@@ -247,7 +274,7 @@ class GW(Chained):
     def band_structure(
         self,
         path: BandPath | str | None = None,
-        off_diagonal: bool = False,
+        off_diagonal: bool | None = None,
         bands: BandNumbers | None = None,
         npoints: int | None = None,
         direct: bool = False,
@@ -256,7 +283,8 @@ class GW(Chained):
 
         Args:
             path: a BandPath, a text like "LGX" or a path of pymatgen; by default the standard one
-            off_diagonal: let the bands mix, as inverted ones need
+            off_diagonal: let the bands mix; by default only if they are inverted before GW or after
+                it
             bands: the first and the last band; by default those near the gap
             npoints: points along the path; by default 25 per 1/Å
             direct: compute Σ at every point in place of interpolating
@@ -266,14 +294,17 @@ class GW(Chained):
         run = self.link.runner()
         graph = self.link.graph()
         span = listed.span(graph.basis.nbands)
-        if off_diagonal:
+        direct = values.parse("direct", direct, values.flag)
+        mixed = values.parse("off_diagonal", off_diagonal, values.optional(values.flag))
+        if mixed is None:
+            mixed = graph.edges.elements(run, span, direct) is Elements.MATRIX
+        if mixed:
             graph.sigma.require_matrices("off_diagonal=True")
-        elements = Elements.MATRIX if off_diagonal else Elements.DIAGONAL
+        elements = Elements.MATRIX if mixed else Elements.DIAGONAL
         kind = DirectBands if direct else InterpolatedBands
-        stage = graph.along(
-            kind(graph.field, route.kpts, span.start, span.stop, graph.sigma, elements)
-        )
-        found = run.get(stage)
+        asked = kind(graph.field, route.kpts, span.start, span.stop, graph.sigma, elements)
+        stage = self_consistent_bands(graph.fixed_point, asked)
+        found = run.get(stage).shifted(graph.shift)
         filled = self.link.occupations().filled
         middle = mid_gap_along(stage, found, filled)
         fermi = self.get_fermi_level() if middle is None else middle
@@ -289,9 +320,7 @@ class GW(Chained):
             fermi_level=fermi,
             mean_field_fermi_level=mean_field_fermi,
             vacuum_levels=self._vacuum_levels(),
-            **self._about(
-                run.warnings(*sources), off_diagonal=bool(off_diagonal), direct=bool(direct)
-            ),
+            **self._about(run.warnings(*sources), off_diagonal=mixed, direct=direct),
         )
 
     @computes
@@ -314,25 +343,27 @@ class GW(Chained):
 
     @computes
     def converge(self) -> Convergence:
-        """Choose the open ones of kpts, ecut_screening and nbands, and extrapolate the gaps."""
-        if self.parameters["accuracy"] is None:
+        """The runs by which kpts, ecut_screening and nbands were chosen, and their limit."""
+        stage = self.link.limit()
+        if stage is None:
             raise GwaseError(
-                "Say how well the gaps should be converged, like GW(dft, accuracy=0.05)."
+                "With these keywords there is no search by default. Say how well the gaps should "
+                "be converged, like GW(dft, accuracy=0.05)."
             )
         run = self.link.runner()
-        stage = self.link.search()
-        settings = self.dft.link.settings() | {"gw": dict(self.parameters)}
-        graph = self.link.graph()
-        record = run.get(stage)
-        warnings = run.warnings(stage)
-        if graph.fixed_point is not None:
-            record = magnified(record, graph, run)
-            accuracy = self.parameters["accuracy"] / Hartree
-            warnings = (*run.warnings(stage, graph.fixed_point), *shortfalls(record, accuracy))
+        found = run.get(stage)
+        fields = gw_results.convergence(found.record, self.link.dft.setup.channels)
+        fields["errors"] = found.error_g * Hartree
+        if not found.record.metal:
+            gaps = [self.gap(direct) for direct in (False, True)]
+            fields |= {
+                "gaps": np.array(gaps),
+                "errors": np.array([gap.error for gap in gaps]),
+                "kpts": np.array([gaps[0].valence_kpt, *(gap.conduction_kpt for gap in gaps)]),
+            }
+        sources: list[Specification] = [stage.search, *filter(None, [stage.fixed_point]), stage]
         return Convergence(
-            accuracy=self.parameters["accuracy"],
-            **gw_results.convergence(record, self.link.dft.setup.channels),
-            **self._about(warnings, settings),
+            accuracy=self.link.accuracy or 0.0, **fields, **self._about(run.warnings(*sources))
         )
 
     @computes
@@ -360,13 +391,12 @@ class GW(Chained):
         return self.link.plan(Request(point_ki, band_n))
 
     def get_fermi_level(self, mean_field: bool = False) -> float:
-        """The quasiparticles' Fermi level in eV. It is mid-gap on the grid in an insulator.
+        """The quasiparticles' Fermi level in eV. It is the middle of the gap in an insulator.
 
         Args:
             mean_field: that of the bands before GW, found in the same way
         """
-        found = self.link.runner().get(self.link.grid_levels())
-        return (found.mean_field_fermi if mean_field else found.fermi) * Hartree
+        return self.link.fermi_level(mean_field) * Hartree
 
     def _bands(self, bands: BandNumbers | None) -> Array:
         return (
@@ -377,21 +407,18 @@ class GW(Chained):
 
     def _at_one_point(
         self, k: Array, bands: BandNumbers | None, spin: int
-    ) -> tuple[SelfEnergy, Array, int, int, int | None]:
+    ) -> tuple[SelfEnergy, Array, int, int, int | None, EdgeShift]:
         channel = self._channel(spin)
         listed = self._listed(k[None], self._bands(bands))
         graph = self.link.graph()
         span = listed.span(graph.basis.nbands)
         if not listed.is_split:
-            return graph.sigma, k, span.start, span.stop, None
+            return graph.sigma, k, span.start, span.stop, None, graph.shift
         position_n = listed.channels(listed.final).position_skn[channel, 0, listed.band_n]
-        return graph.sigma, k, int(position_n[0]), int(position_n[-1]) + 1, channel
+        return graph.sigma, k, int(position_n[0]), int(position_n[-1]) + 1, channel, graph.shift
 
     def _sources(self) -> dict[str, Chained]:
         return {"dft": self.dft}
-
-    def _stars(self) -> Stars:
-        return self.link.stars()
 
     def _levels(self) -> tuple[Specification, Array]:
         return self.link.levels()

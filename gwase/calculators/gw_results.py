@@ -6,13 +6,15 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.results.gaps import Gap, edges, gap_as_data
 from gwase.sigma.levels import Matrices, hermitian
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.listed_levels import ListedQuasiparticles
+from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
 from gwase.workflow.search_record import SearchRecord
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.one_point import Scan
+from gwase.workflow.stages.zone import SAME_EDGE, ZoneEdges
 
 Fields = dict[str, Any]
 
@@ -34,6 +36,44 @@ def quasiparticles(found: ListedQuasiparticles, channel: int, scheme: Scheme) ->
         "cutoff_error": np.array([x.beyond_n for x in levels_k]) * Hartree,
         "shortcut_error": None if error_skn is None else error_skn[channel] * Hartree,
     }
+
+
+def gap(found: ZoneEdges, direct: bool, error: float = np.inf) -> Gap:
+    top, bottom, nearest = found.extreme_k
+    if direct or found.height_3k[:2, nearest].sum() < SAME_EDGE:
+        top = bottom = nearest
+    return Gap(
+        energy=float(found.bottom_k[bottom] - found.top_k[top]) * Hartree,
+        valence_kpt=tuple(found.point_ki[top].tolist()),
+        conduction_kpt=tuple(found.point_ki[bottom].tolist()),
+        error=float(error) * Hartree,
+        inverted=found.inverted,
+    )
+
+
+def beyond_the_table(before: ZoneEdges, after: ZoneEdges, error_g: Array) -> Fields:
+    """The field of `Quasiparticles` with that name."""
+    fields: Fields = {}
+    for prefix, found, own_g in (("mean_field_", before, [np.inf] * 2), ("", after, error_g)):
+        fields[f"{prefix}gap"] = gap_as_data(gap(found, False, own_g[0]))
+        fields[f"{prefix}direct_gap"] = gap_as_data(gap(found, True, own_g[1]))
+        fields[f"{prefix}edges"] = [found.edges.top * Hartree, found.edges.bottom * Hartree]
+    return fields
+
+
+def edges_of_both_spins(found: ListedQuasiparticles, listed: Listed) -> tuple[ZoneEdges, ZoneEdges]:
+    """Before GW and after, at the listed points of a collinear magnet."""
+    filled_s = listed.channels(listed.final).filled_s
+
+    def of(level_skn: list[list[Array]]) -> ZoneEdges:
+        return ZoneEdges(
+            listed.point_ki, *edges(np.array(level_skn), listed.band_n, filled_s), None
+        )
+
+    return (
+        of([[levels.mean_field_n for levels in x_k] for x_k in found.levels_sk]),
+        of([[levels.energy_n for levels in x_k] for x_k in found.levels_sk]),
+    )
 
 
 def iterations(stage: FixedPoint, run: Runner) -> Array:
@@ -62,12 +102,15 @@ def spectral_function(found: Scan) -> Fields:
 
 
 def convergence(found: SearchRecord, channels: int) -> Fields:
+    scheme = {"frequency": Scheme.CONTOUR_DEFORMATION.value} if found.full_frequency else {}
     return {
         "gaps": found.gap_g * Hartree,
         "errors": found.error_g * Hartree,
         "mean_field_gaps": found.mean_field_g * Hartree,
         "kpts": found.point_ki,
-        "chosen": found.chosen.as_keywords(channels),
+        "run_kpts": found.point_ki,
+        "metal": found.metal,
+        "chosen": found.chosen.as_keywords(channels) | scheme,
         "chosen_gaps": found.chosen_gap_g * Hartree,
         "run_cutoffs": found.cutoff_r * Hartree,
         "run_bands": found.bands_r // channels,

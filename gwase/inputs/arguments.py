@@ -34,7 +34,7 @@ _CALCULATORS = {
     ),
     "band_structure.bands": "the first and the last band; by default those near the gap",
     "npoints": "points along the path; by default 25 per 1/Å",
-    "off_diagonal": "let the bands mix, as inverted ones need",
+    "off_diagonal": "let the bands mix; by default only if they are inverted before GW or after it",
     "band_structure.direct": "compute Σ at every point in place of interpolating",
     "plan.kpts": "fractional k-points; by default the irreducible ones of the grid",
     "quasiparticles.kpts": "fractional k-points; by default the irreducible ones of the grid",
@@ -56,18 +56,23 @@ _CALCULATORS = {
         'a BandPath, a text like "LGX" or a path of pymatgen; by default the standard one'
     ),
     "integrate": (
-        "between the points of the grid too; by default only in a bulk insulator on a fine grid"
+        "between the points of the grid too; by default in a bulk crystal on a fine grid"
     ),
     "exciton_bands.count": "how many",
     "exciton_bands.npoints": "points along the path; by default 6 steps for each leg",
     "spectrum.momentum": "fractional, as k-points are: ε and the loss are then those along it",
-    "spectrum.energies": "photon energies in eV; by default from 0.01 to 10 in steps of 0.01",
+    "spectrum.energies": (
+        "photon energies in eV; by default in steps of 0.01 up to 5 above the direct gap, 2 in a "
+        "layer, and up to 6 in a metal"
+    ),
     "broadening": "in eV: a Gaussian's standard deviation, or a Lorentzian's half-width",
-    "polarization": "Cartesian; (1, 1j, 0) is circular",
+    "polarization": (
+        "Cartesian, like (1, 1j, 0) for circular light; by default x, or in a layer's plane"
+    ),
     "interaction": "include the interaction of electron and hole",
     "shape": "gaussian or lorentzian",
     "tensor": "solve for the whole tensor",
-    "drude": "damping in eV of a metal's intraband term; by default no such term",
+    "drude": "damping in eV of the free carriers' term, or 0 to leave that out; by default 0.1",
     "valley": (
         "a fractional k-point: only the half of the zone that is nearer to it than to its negative "
         "absorbs"

@@ -74,24 +74,26 @@ GW = {
     "kpts": Keyword(
         None,
         optional(values.grid),
-        "grid of χ and Σ; by default that of the density, or a coarser one where a small gap "
-        "refined that",
+        "grid of χ and Σ; by default what the search chooses, and without one that of the density",
     ),
     "ecut_screening": Keyword(
         None,
         optional(values.cutoff(20.5)),
-        "cutoff of the dielectric matrix in eV; by default 110, or ecut if that is lower",
+        "cutoff of the dielectric matrix in eV; by default what the search chooses, and without "
+        "one 110, or ecut if that is lower",
     ),
     "nbands": Keyword(
         None,
         optional(integer(2)),
-        "occupied and empty bands in χ and Σ; by default half as many empty ones per spin as "
-        "ecut_screening holds plane waves, and at least 12",
+        "occupied and empty bands in χ and Σ; by default what the search chooses, and without one "
+        "half as many empty ones per spin as ecut_screening holds plane waves",
     ),
     "accuracy": Keyword(
         None,
         optional(energy(0.005, 2)),
-        "choose the three above to converge the gaps to this, in eV; by default no search",
+        "a search chooses the open ones of the three above to converge the gaps to this, in eV; by "
+        "default 0.1, and no search if ecut_screening or nbands is given, or with "
+        'coulomb_average="head"',
     ),
     "time_limit": Keyword(
         None,
@@ -99,9 +101,10 @@ GW = {
         "seconds after which the search for that accuracy stops; by default no limit",
     ),
     "frequency": Keyword(
-        "hybertsen-louie",
-        choice("hybertsen-louie", "godby-needs", "contour-deformation", "cohsex"),
-        "hybertsen-louie, godby-needs, contour-deformation or cohsex",
+        None,
+        optional(choice("hybertsen-louie", "godby-needs", "contour-deformation", "cohsex")),
+        "hybertsen-louie, godby-needs, contour-deformation or cohsex; by default godby-needs, or "
+        "contour-deformation where the search finds that the pole misses it",
     ),
     "static_remainder": Keyword(
         True, flag, "add half the static Coulomb hole of the bands beyond nbands"
@@ -169,24 +172,24 @@ BSE = {
     "valence": Keyword(
         None,
         optional(integer(1, 1000)),
-        "valence bands; by default 3 per spin, or 1.5 per spin and atom if that is more",
+        "valence bands; by default those that a spectrum's axis or the lowest excitons need",
     ),
     "conduction": Keyword(
         None,
         optional(integer(1, 1000)),
-        "conduction bands; by default 4 per spin, or 2 per spin and atom if that is more",
+        "conduction bands; by default those that a spectrum's axis or the lowest excitons need",
     ),
     "kpts": Keyword(
         None,
         optional(values.grid_or_patch),
-        "a finer grid, which may be shifted, or its patch within a window in eV; by default the "
-        "grid of GW",
+        "a finer grid, which may be shifted, or its patch within a window in eV; by default "
+        "refined until the result is converged, and with plain sums the grid of GW",
     ),
     "accuracy": Keyword(
         None,
         optional(energy(1e-5, 1)),
-        "in eV: excitons come from patches that converge their binding to this; by default they "
-        "come from kpts",
+        "in eV: excitons come from patches that converge their binding to this; by default 10% of "
+        "that, from 1 to 50 meV, unless kpts is given",
     ),
     "scissor": Keyword(
         None,

@@ -136,6 +136,15 @@ def vacuum_warnings(crystal: Crystal) -> list[str]:
     return found
 
 
+def default_polarization(atoms: Atoms) -> list[float]:
+    """Along x, unless that leaves the plane of a layer."""
+    axis = open_axis(atoms)
+    cell_ic = with_layer_cell(atoms).cell.array
+    if axis is None or abs(cell_ic[axis, 0]) < 1e-6:
+        return [1.0, 0.0, 0.0]
+    return cell_ic[axis - 2].tolist()
+
+
 def require_in_plane(point_ki: Array, axis: int | None, what: str) -> None:
     if axis is not None and abs(point_ki[..., axis]).max() > 1e-9:
         raise GwaseError(

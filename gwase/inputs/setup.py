@@ -60,6 +60,13 @@ class Setup(ABC):
         """2 in a collinear magnet. Users count the bands of each, and all stages those of both."""
         return 2 if self.magnetism is Magnetism.COLLINEAR else 1
 
+    @property
+    def total_moment(self) -> float:
+        """The initial one of a collinear magnet: about how many more bands one channel fills."""
+        if self.system is None or self.system.moment_ac is None or self.channels == 1:
+            return 0.0
+        return float(abs(self.system.moment_ac.sum()))
+
     def whole_channels(self, count: int) -> int:
         """At least so many bands, and equally many for each channel."""
         return count + -count % self.channels

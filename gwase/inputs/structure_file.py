@@ -46,7 +46,8 @@ def read_structure(
         path: of the file
         format: ASE's name of the format; by default that which the file suggests
         primitive: reduce to the standard primitive cell, to which k-points then refer
-        pbc: three flags, like (True, True, False) for a layer; by default as in the file
+        pbc: three flags, like (True, True, False) for a layer; by default as in the file, and open
+            along an axis with a wide vacuum
         magmoms: initial moments in μB, numbers or vectors: one for each atom of the file, or by
             element; by default as in the file
     """

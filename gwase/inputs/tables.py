@@ -49,15 +49,16 @@ TABLES: dict[str, dict[str, Keyword]] = {
             optional(lambda x: values.bands(x).tolist()),
             MEANINGS["band_structure.bands"],
         ),
-        "off_diagonal": Keyword(
-            None,
-            optional(flag),
-            "let the bands mix; by default only if GW changes their order at the gap",
-        ),
+        "off_diagonal": Keyword(None, optional(flag), MEANINGS["off_diagonal"]),
         "direct": Keyword(False, flag, MEANINGS["band_structure.direct"]),
     },
     "spectrum": {
-        "emax": Keyword(8.0, energy(0.1, 1000), "the highest photon energy in eV"),
+        "emax": Keyword(
+            None,
+            optional(energy(0.1, 1000)),
+            "the highest photon energy in eV; by default 5 above the direct gap, 2 in a layer, and "
+            "6 in a metal",
+        ),
         "step": Keyword(0.01, energy(1e-3, 1), "the step in eV"),
         "broadening": Keyword(
             0.15,
@@ -66,14 +67,14 @@ TABLES: dict[str, dict[str, Keyword]] = {
         ),
         "shape": Keyword("gaussian", choice(*SHAPES), MEANINGS["shape"]),
         "polarization": Keyword(
-            [1, 0, 0],
-            lambda x: values.polarization(x).tolist(),
-            'Cartesian; [1, "1j", 0] is circular',
+            None,
+            optional(lambda x: values.polarization(x).tolist()),
+            'Cartesian, like [1, "1j", 0] for circular light; by default x, or in a layer\'s plane',
         ),
         "tensor": Keyword(False, flag, MEANINGS["tensor"]),
         "drude": Keyword(
             None,
-            optional(energy(1e-6, 10)),
+            optional(energy(0, 10)),
             MEANINGS["drude"],
         ),
         "valley": Keyword(
@@ -87,7 +88,7 @@ TABLES: dict[str, dict[str, Keyword]] = {
             "fractional, of the spectrum and the excitons; by default zero",
         ),
         "integrate": Keyword(None, optional(flag), MEANINGS["integrate"]),
-        "excitons": Keyword(8, integer(0), "how many of the lowest excitons to list"),
+        "excitons": Keyword(20, integer(0), "how many of the lowest excitons to list"),
         "exciton_path": Keyword(
             None, optional(str), 'for their dispersion, like "GX"; by default no dispersion'
         ),

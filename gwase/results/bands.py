@@ -22,6 +22,9 @@ from gwase.results.masses import straight_line
 from gwase.results.on_path import OnPath, Point
 from gwase.tabulation import Block, Table
 
+# In eV. Interpolated bands ripple by less, which must not move an edge off a special point.
+_RIPPLE = 0.005
+
 
 @dataclass(frozen=True)
 class Level:
@@ -89,7 +92,10 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         if spin is not None and filled is not None:
             energy_kn = _by_spin(energy_kn)[self._channel(spin)]
             filled = self._filled_s[spin]
-        return find_gap(self.kpts, energy_kn, self.bands, filled, direct)
+        favour_k = np.zeros(len(self.kpts))
+        if self.mean_field is not None and not mean_field:
+            favour_k[[k for name in self.special_points for k in self._matches(name)]] = _RIPPLE
+        return find_gap(self.kpts, energy_kn, self.bands, filled, direct, favour_k)
 
     def band_edges(self, mean_field: bool = False) -> Array:
         """Of a layer: [below or above it, valence top or conduction bottom], in eV from the vacuum.
@@ -147,7 +153,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         """ħ²/(d²E/dk²) in electron masses, negative at a maximum, along the path at `point`.
 
         A parabola is fitted to that point and the next `points` - 1, on both sides where the path
-        runs straight.
+        runs straight. A splitting that is linear in k, like Rashba's, is taken out first.
 
         Args:
             band: its number from 0
@@ -163,11 +169,11 @@ class BandStructure(OnPath, ase_bands.BandStructure):
                 "points."
             )
         kpt_kc = self._cartesian() * Bohr
-        energy_k = self.energies[self._channel(spin), :, band - self.bands[0]] / Hartree
+        energy_kn = self.energies[self._channel(spin)] / Hartree
         target_c = None if toward is None else kpt_kc[self._find(toward)]
         for start in self._matches(point):
             if line := straight_line(kpt_kc, start, points, target_c):
-                return line.mass(energy_k, self.kpts[start])
+                return line.mass(energy_kn, band - self.bands[0], self.kpts[start])
         raise GwaseError(
             f"The path has no {points} points in a line from {point}. Use a denser path in that "
             "direction."

@@ -22,7 +22,7 @@ from gwase.tabulation import Tabulated
 _KINDS: dict[str, type["Result"]] = {}
 
 FIXED_SETTINGS = (
-    "Not converged in kpts, ecut_screening and nbands of GW, which accuracy can choose."
+    "Not converged in kpts, ecut_screening and nbands of GW. Leave them out, or set accuracy."
 )
 
 

@@ -16,7 +16,7 @@ class DensityOfStates(Result):
     """`densities` in states per eV and cell, at `energies` in eV.
 
     Both spins are included: a spinor band counts once, and a scalar band twice. `band_edges` are
-    the two ends of the gap on the grid, and None without one. A magnet with soc=False has
+    the two ends of the gap, and None without one. A magnet with soc=False has
     `spin_densities` [up or down, energy] too.
     """
 

@@ -203,7 +203,8 @@ class Excitons(Result):
 
         Args:
             path: of the file
-            polarization: Cartesian; (1, 1j, 0) is circular
+            polarization: Cartesian, like (1, 1j, 0) for circular light; by default x, or in a
+                layer's plane
         """
         unit_c = np.array(polarization) / np.linalg.norm(polarization)
         dipole_s = self.dipoles @ unit_c

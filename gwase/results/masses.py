@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import multiplets
+from gwase.errors import GwaseError
+
+_WORST_FIT = 0.1  # of the range of the energies. A straight line misses a parabola by 0.19.
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,13 +18,29 @@ class StraightLine:
     index_j: Array
     x_j: Array
 
-    def mass(self, energy_k: Array, k: Array) -> float:
-        """1/(d²E/dk²) at the fractional point k, of a band along the whole path."""
-        energy_j = energy_k[self.index_j]
+    def mass(self, energy_kn: Array, band: int, k: Array) -> float:
+        """1/(d²E/dk²) at the fractional point k, of one of the bands along the whole path."""
+        energy_jn = energy_kn[self.index_j]
+        energy_j = energy_jn[:, band] - self._kink(energy_jn, band)
         # Where k is its own negative, time reversal makes the bands even.
-        if np.allclose(2 * k, np.rint(2 * k)):
-            return float(0.5 / np.polyfit(self.x_j**2, energy_j, 1)[0])
-        return float(0.5 / np.polyfit(self.x_j, energy_j, 2)[0])
+        powers = [2, 0] if np.allclose(2 * k, np.rint(2 * k)) else [2, 1, 0]
+        design_jx = self.x_j[:, None] ** powers
+        fit_x = np.linalg.lstsq(design_jx, energy_j)[0]
+        if abs(design_jx @ fit_x - energy_j).max() > _WORST_FIT * np.ptp(energy_j):
+            raise GwaseError(
+                "The band is no parabola over these points of the path, so they give no mass. Use "
+                "a shorter or a denser path there."
+            )
+        return float(0.5 / fit_x[0])
+
+    def _kink(self, energy_jn: Array, band: int) -> Array:
+        """The term b|k| by which a band leaves its multiplet, if that leads, as Rashba's does."""
+        label_n = multiplets(energy_jn[abs(self.x_j).argmin()])
+        apart_j = energy_jn[:, band] - energy_jn[:, label_n == label_n[band]].mean(axis=1)
+        distance_j = abs(self.x_j)
+        linear, quadratic = np.linalg.lstsq(distance_j[:, None] ** [1, 2], apart_j)[0]
+        first_step = np.sort(distance_j)[1]
+        return linear * distance_j * (abs(linear) > abs(quadratic) * first_step)
 
 
 def straight_line(

@@ -1,6 +1,7 @@
 """Quasiparticle energies in the diagonal approximation."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import eqp_text
 from gwase.results import plotting
 from gwase.results.base import Result, point_text, write_text
-from gwase.results.gaps import Gap, against_vacuum, find_gap
+from gwase.results.gaps import Gap, against_vacuum, find_gap, gap_from_data
 from gwase.results.history import History, history_of
 from gwase.tabulation import Block, Table
 
@@ -24,7 +25,8 @@ class Quasiparticles(Result):
     Bands keep their mean-field numbers, also where one-shot GW changes their order.
     Self-consistent ones are numbered in rising order, and so is `mean_field` beside them.
 
-    In a magnet with soc=False all of it, gaps too, belongs to the channel `spin`.
+    In a magnet with soc=False the arrays belong to the channel `spin`, and the gaps to both.
+    After a search, `correlation` includes the step to the limit of the basis and the grid.
     """
 
     kpts: Array
@@ -38,11 +40,15 @@ class Quasiparticles(Result):
     band_error: Array  # the estimated change of `energies` if the sum in Σ went over all bands
     imaginary: Array | None  # Im Σ, from contour deformation only
     filled: int | None  # the number of occupied bands; None for a metal
-    cutoff_error: Array | None = None  # the same change if ecut_screening were infinite, roughly
+    cutoff_error: Array | None = None  # the scale of that change for an infinite ecut_screening
     shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
     iterations: Array | None = None  # what `history` shows
     spin: int | None = None
+    # The gaps and band edges, where they are not those of this table: of the whole zone for the
+    # default points, and of both spins. The names are "gap", "direct_gap" and "edges", also with
+    # "mean_field_" before them.
+    beyond_the_table: Mapping[str, Any] | None = None
 
     _may_be_unknown = ("cutoff_error", "iterations")
 
@@ -64,12 +70,15 @@ class Quasiparticles(Result):
             return _hbar / _e * 1e15 / (2 * abs(self.z * self.imaginary))
 
     def gap(self, direct: bool = False, mean_field: bool = False) -> Gap:
-        """The smallest gap among these k-points, in eV.
+        """The smallest gap in eV: among the k-points that were named, and else of the whole zone.
 
         Args:
             direct: take the smallest gap at one k-point
             mean_field: take the energies before GW
         """
+        name = "mean_field_" * bool(mean_field) + "direct_" * bool(direct) + "gap"
+        if self.beyond_the_table is not None:
+            return gap_from_data(self.beyond_the_table[name])
         return find_gap(
             self.kpts,
             self.mean_field if mean_field else self.energies,
@@ -85,6 +94,9 @@ class Quasiparticles(Result):
             mean_field: take the energies before GW
         """
         energy_kn = self.mean_field if mean_field else self.energies
+        if self.beyond_the_table is not None:
+            edge_12 = np.array([self.beyond_the_table["mean_field_" * bool(mean_field) + "edges"]])
+            return against_vacuum(edge_12, np.arange(2), 1, self.vacuum_levels)
         return against_vacuum(energy_kn, self.bands, self.filled, self.vacuum_levels)
 
     def write_eqp(self, path: str | os.PathLike[str] = "eqp.dat") -> None:
@@ -114,12 +126,9 @@ class Quasiparticles(Result):
         return plotting.finish(ax, filename)
 
     def _notes(self) -> list[str]:
-        if self.spin is None:
-            return super()._notes()
-        own = (
-            f"These are the levels of spin {self.spin} alone. A band structure has the gap of both."
-        )
-        return [own, *super()._notes()]
+        spin = [f"These are the levels of spin {self.spin} alone."] * (self.spin is not None)
+        gap = [f"The gap is {self.gap()}."] if self.beyond_the_table else []
+        return [*spin, *gap, *super()._notes()]
 
     def _blocks(self) -> list[Block]:
         columns = {
@@ -130,8 +139,8 @@ class Quasiparticles(Result):
             **({} if self.imaginary is None else {"Im Σ": self.imaginary}),
             "Z": self.z,
             "GW": self.energies,
-            "band error": self.band_error,
-            **({} if self.cutoff_error is None else {"cutoff error": self.cutoff_error}),
+            # These estimates are of the sums as they stand, which a search has gone beyond.
+            **({"band error": self.band_error} if self._has_fixed_settings else {}),
             **({} if self.shortcut_error is None else {"± shortcuts": self.shortcut_error}),
         }
         blocks: list[Block] = []

@@ -34,6 +34,9 @@ class Spectrum(Result):
     """The dielectric function at photon `energies` in eV, and the optical constants.
 
     ε(ω) = 1 + Σ strengths [1/(poles - ω) + 1/(poles + ω)], broadened, and with any Drude term.
+    The bands outside the window add background / (1 - ω²/background_pole²) to it.
+    `error` is ∫|Δε| over ∫|ε - 1| between the last two grids, in a metal with the weight ω. It is
+    None on a grid that was given.
     That of a layer's cell would depend on the vacuum, so a layer has `polarizability` and
     `absorbance` in place of ε and all that follows from it.
 
@@ -60,6 +63,9 @@ class Spectrum(Result):
     gyration_poles: Array | None = None
     gyration_strengths: Array | None = None
     polar_axis: Array | None = None
+    error: float | None = None
+    background: Array | None = None
+    background_pole: float | None = None
 
     @property
     def eps(self) -> Array:
@@ -173,7 +179,10 @@ class Spectrum(Result):
 
     @property
     def sum_rule(self) -> float:
-        """The share of the f-sum rule of all valence electrons that this band window holds."""
+        """∫ω ε₂ of this band window, over what the f-sum rule gives for all valence electrons.
+
+        Quasiparticle energies and non-local potentials do not keep that rule, so it can exceed 1.
+        """
         drude = 0.0
         if self.drude_damping is not None:
             drude = (self.polarization.conj() @ self.drude_plasma_squared @ self.polarization).real
@@ -274,7 +283,7 @@ class Spectrum(Result):
     def _of_cell(self) -> Array:
         """ε, which for a layer is that of a stack without interaction."""
         eps_w = 1 + self._broadened(self.poles, self.strengths)
-        eps_w += (self._drude() @ self.polarization) @ self.polarization.conj()
+        eps_w += (self._beyond_the_poles() @ self.polarization) @ self.polarization.conj()
         helicity_c = (1j * np.cross(self.polarization.conj(), self.polarization)).real
         if helicity_c.any():
             eps_w += self._gyration() @ helicity_c
@@ -290,7 +299,8 @@ class Spectrum(Result):
             raise GwaseError(
                 "This spectrum holds one polarisation. Ask for all with spectrum(..., tensor=True)."
             )
-        symmetric_wcc = self._broadened(self.tensor_poles, self.tensor_strengths) + self._drude()
+        symmetric_wcc = self._broadened(self.tensor_poles, self.tensor_strengths)
+        symmetric_wcc = symmetric_wcc + self._beyond_the_poles()
         return symmetric_wcc + 1j * np.tensordot(self._gyration(), _LEVI_CIVITA, 1)
 
     def _gyration(self) -> Array:
@@ -357,6 +367,17 @@ class Spectrum(Result):
 
     def _broadened(self, pole_s: Array, strength_s: Array) -> Array:
         return Line(self.broadening, self.shape).broadened(pole_s, strength_s, self.energies)
+
+    def _beyond_the_poles(self) -> Array:
+        """The tensor of the free carriers, and of the bands outside the window."""
+        if self.background is None or self.background_pole is None:
+            return self._drude()
+        factor_w = 1 / (1 - np.square(self.energies / self.background_pole))
+        return self._drude() + np.multiply.outer(factor_w, self.background)
+
+    def _notes(self) -> list[str]:
+        error = [] if self.error is None else [f"The k-grid leaves an error of {self.error:.0%}."]
+        return [*error, *super()._notes()]
 
     def _drude(self) -> Array:
         if self.drude_damping is None or self.drude_plasma_squared is None:

@@ -32,6 +32,11 @@ class Solution(Enum):
         return 6 / Hartree if self is Solution.ITERATED else STEP
 
 
+def is_strange(z_x: Array) -> Array:
+    """Whether each weight is outside the range of a quasiparticle's."""
+    return (z_x < SMALLEST_Z) | (z_x > 1 + 1e-6)
+
+
 def renormalization(sum_xwb: Array) -> Array:
     """Z = 1 / (1 - ∂Σ/∂E), from Σ_c at an energy and one step above."""
     return 1 / (1 - (sum_xwb[:, 1, -1] - sum_xwb[:, 0, -1]).real / STEP)

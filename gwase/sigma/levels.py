@@ -1,12 +1,13 @@
 """What the self-energy gives at one k-point: its diagonal with the energies, or its matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
+from gwase.sigma.dyson import SMALLEST_Z
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,22 @@ class Levels:
 
     def __getitem__(self, position_n: Array | slice) -> "Levels":
         return Levels(**{name: x_n[position_n] for name, x_n in vars(self).items()})
+
+    def with_solutions(self, position_n: Array, solved: "Levels") -> "Levels":
+        """With the energies of some states from Dyson's equation.
+
+        Their Z and Σ_c become those that make E = ε + Z (Σ_x + Σ_c - V_xc) hold: Z is the nearest
+        that a quasiparticle can have, and Re Σ_c follows.
+        """
+        energy_n, z_n, correlation_n = (
+            x.copy() for x in (self.energy_n, self.z_n, self.correlation_n)
+        )
+        energy_n[position_n] = solved.energy_n
+        z_n[position_n] = np.clip(solved.z_n, SMALLEST_Z, 1)
+        shift_n = (solved.energy_n - solved.mean_field_n) / z_n[position_n]
+        real_n = shift_n - solved.exchange_n + solved.vxc_n
+        correlation_n[position_n] = solved.correlation_n - solved.correlation_n.real + real_n
+        return replace(self, energy_n=energy_n, z_n=z_n, correlation_n=correlation_n)
 
     def covers(self, start: int, stop: int) -> bool:
         return bool(self.band_n[0] <= start and stop - 1 <= self.band_n[-1])

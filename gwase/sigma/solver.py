@@ -26,12 +26,17 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 @dataclass(frozen=True, eq=False)
 class QuasiparticleSolver:
-    """`inner_bands` gives the states at k - q for a point k off the grid, and for None on it."""
+    """`inner_bands` gives the states at k - q for a point k off the grid, and for None on it.
+
+    `further` gives the solver for Dyson's equation near some energies. With it, a state whose Z
+    shows that Σ cannot be linearised gets its energy from that equation.
+    """
 
     correlation: Correlation
     inner_bands: Callable[[Array | None], Bands]
     refinement: GridRefinement | None
     checkpoint: Checkpoint
+    further: Callable[[Array], "QuasiparticleSolver"] | None = None
 
     def on_the_small_box(self) -> "QuasiparticleSolver":
         """Good for a change of Σ, but not for Σ itself. So its sums are not stored."""
@@ -49,9 +54,11 @@ class QuasiparticleSolver:
         The matrices are at the mean-field energies. They are valid only if they are asked for.
         """
         for members, bands in self._groups(states_k):
-            found = self._levels([states_k[k] for k in members], bands, solution, elements)
-            for k, (levels, matrices) in zip(members, found):
-                yield k, levels, matrices
+            own_k = [states_k[k] for k in members]
+            levels_k, matrices_k = zip(*self._levels(own_k, bands, solution, elements))
+            if solution is Solution.LINEARIZED:
+                levels_k = self._among_the_poles(own_k, bands, levels_k)
+            yield from zip(members, levels_k, matrices_k)
 
     def dyson_matrices(self, states: States) -> Matrices:
         """Hermitised Σ at the eigenstates of ε + Σ - V_xc, iterated until those stay the same."""
@@ -128,6 +135,30 @@ class QuasiparticleSolver:
             yield np.flatnonzero(on_grid_k).tolist(), self.inner_bands(None)
         for k in np.flatnonzero(~on_grid_k).tolist():
             yield [k], self.inner_bands(states_k[k].k)
+
+    def _among_the_poles(
+        self, states_k: list[States], bands: Bands, levels_k: tuple[Levels, ...]
+    ) -> tuple[Levels, ...]:
+        """With Dyson's solution for each state whose Z is no quasiparticle's, if there is one."""
+        strange = {k: np.flatnonzero(dyson.is_strange(x.z_n)) for k, x in enumerate(levels_k)}
+        strange = {k: position_n for k, position_n in strange.items() if len(position_n)}
+        if self.further is None or not strange:
+            return levels_k
+        chosen_k = [states_k[k][position_n] for k, position_n in strange.items()]
+        solver = self.further(np.concatenate([states.energy_n for states in chosen_k]))
+        try:
+            found = solver.iterated(chosen_k, bands)
+        except ConvergenceError:
+            return levels_k
+        solved = dict(zip(strange, found))
+        return tuple(
+            x.with_solutions(strange[k], solved[k]) if k in solved else x
+            for k, x in enumerate(levels_k)
+        )
+
+    def iterated(self, states_k: list[States], bands: Bands) -> list[Levels]:
+        """From Dyson's equation, for points that share their inner states."""
+        return [x for x, _ in self._levels(states_k, bands, Solution.ITERATED, Elements.DIAGONAL)]
 
     def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
         """V_xc and Σ_x of each target, as matrices or their diagonals.

@@ -74,7 +74,7 @@ class Migrated(Checkpoint):
     """A folder that takes the pieces that it lacks from that of an earlier format."""
 
     def __init__(
-        self, present: Folder, earlier: Folder, convert: Callable[[str, Piece], Piece]
+        self, present: Folder, earlier: Folder, convert: Callable[[str, Piece], Piece | None]
     ) -> None:
         self._present = present
         self._earlier = earlier

@@ -14,6 +14,7 @@ from gwase.bse.cost import PairProblem, prefers_dense_solver, prefers_exact_kern
 from gwase.bse.dipoles import Velocity
 from gwase.bse.exchange import Field
 from gwase.bse.sub_cells import COARSEST
+from gwase.bse.window import CONDUCTION, VALENCE
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Magnetism
 from gwase.errors import GwaseError
@@ -21,6 +22,7 @@ from gwase.inputs.setup import Setup
 from gwase.inputs.values import MOST_KPOINTS
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Runner
@@ -61,6 +63,7 @@ class BSEGraph:
     depth: float | None = None  # of a patch of the grid
     momentum: tuple[float, ...] = (0.0, 0.0, 0.0)
     searched: tuple[int, int] | None = None  # the valence and conduction bands of a search's patch
+    default_bands: tuple[int, int] | None = None  # the same, as the axis of a spectrum needs them
 
     def __post_init__(self) -> None:
         filled = self.setup.filling.bands
@@ -97,16 +100,45 @@ class BSEGraph:
         return 0.0 if self.field is self.gw.fixed_point else self.parameters["scissor"]
 
     @property
+    def shift(self) -> EdgeShift:
+        """Of the quasiparticle energies to their limit."""
+        return self.gw.shift if self.parameters["scissor"] is None else NO_SHIFT
+
+    @property
+    def chooses_its_grid(self) -> bool:
+        return self.parameters["kpts"] is None and not self.gw.like_other_codes
+
+    @property
+    def chooses_its_bands(self) -> bool:
+        """By the axis of a spectrum. A patch has its own rule."""
+        is_open = None in (self.parameters["valence"], self.parameters["conduction"])
+        return is_open and self.depth is None and not self.gw.like_other_codes
+
+    @property
     def valence(self) -> int:
-        per_spin = max(3, 3 * len(self.setup.crystal.symbols) // 2)
         return self.parameters["valence"] or min(
-            self.setup.filling.bands, self._per_spin * per_spin
+            self.setup.filling.bands, self._by_default[VALENCE]
         )
 
     @property
     def conduction(self) -> int:
-        per_spin = max(4, 2 * len(self.setup.crystal.symbols))
-        return self.parameters["conduction"] or self._per_spin * per_spin
+        return self.parameters["conduction"] or self._by_default[CONDUCTION]
+
+    @property
+    def most_conduction(self) -> int:
+        """The bands that have quasiparticle energies, since they lie within the sums of GW."""
+        if self.scissor is not None:
+            return int(self.setup.sizes.order)
+        setup = self.setup
+        spare = spare_bands(setup, metal=True, scissor=False) + int(setup.total_moment)
+        empty = (self.gw.basis.nbands - setup.filling.bands - spare) // setup.channels
+        return max(empty - empty % self._per_spin, self._per_spin)
+
+    @property
+    def _by_default(self) -> tuple[int, int]:
+        atoms = len(self.setup.crystal.symbols)
+        per_spin = (max(3, 3 * atoms // 2), max(4, 2 * atoms))
+        return self.default_bands or (self._per_spin * per_spin[0], self._per_spin * per_spin[1])
 
     @property
     def spin(self) -> Spin:
@@ -165,31 +197,41 @@ class BSEGraph:
         if (
             self.depth is None
             or not fine
-            or self.depth > np.ptp(run.get(self._scan).gap_k) + _OPENING
+            or self.depth > np.ptp(run.get(self._scan(run)).gap_k) + _OPENING
         ):
             return self._on_the_whole_grid(run, self.selection)
         bands = self.edge_bands(run)
-        near = run.get(self._scan).bands_within(float(np.clip(self.depth, *_BAND_REACH)))
+        near = run.get(bands.scan).bands_within(float(np.clip(self.depth, *_BAND_REACH)))
         valence = self.parameters["valence"] or min(near[0], bands.valence)
         conduction = self.parameters["conduction"] or min(near[1], bands.conduction)
         return PatchWindow(bands, self.grid, valence, conduction, self.selection)
 
     def edge_bands(self, run: Runner) -> EdgeBands:
-        """Those within 1 eV of the edges. A patch that the user sets may ask for more."""
+        """Those within 1 eV of the edges. A patch that the user sets may ask for more.
+
+        A collinear magnet takes all that hold the window of each channel.
+        """
         scissor = self.scissor
         if self.blocks.coupled:
             raise GwaseError(_PATCH_NEEDS_TDA)
-        if scissor is None and Velocity(self.parameters["dipoles"]) is Velocity.MOMENTUM:
+        if not self.has_dipoles_on_a_patch:
             raise GwaseError(
                 'The quasiparticles of a patch have no dipoles="momentum". Leave that out, or use '
                 "a scissor."
             )
-        near = run.get(self._scan).bands_within(_BAND_REACH[1])
-        own = self.searched is None and self.depth is not None
-        valence = (own and self.parameters["valence"]) or min(near[0], self.valence)
-        conduction = (own and self.parameters["conduction"]) or min(near[1], self.conduction)
-        levels = self._corrections if scissor is None else scissor
-        return EdgeBands(self._scan, levels, valence, conduction, self.gw.precision)
+        scan = self._scan(run)
+        valence, conduction = self._merged_counts(run)
+        if self.setup.channels == 1:
+            near = run.get(scan).bands_within(_BAND_REACH[1])
+            own = self.searched is None and self.depth is not None
+            valence = (own and self.parameters["valence"]) or min(near[0], valence)
+            conduction = (own and self.parameters["conduction"]) or min(near[1], conduction)
+        levels = self._corrections(run) if scissor is None else scissor
+        return EdgeBands(scan, levels, valence, conduction, self.gw.precision, self.shift)
+
+    @property
+    def has_dipoles_on_a_patch(self) -> bool:
+        return self.scissor is not None or self.parameters["dipoles"] != Velocity.MOMENTUM
 
     def require_an_insulator(self, run: Runner) -> None:
         if run.get(Survey(self.field)).metal:
@@ -198,13 +240,13 @@ class BSEGraph:
                 "kpts."
             )
 
-    @property
-    def _corrections(self) -> GridCorrections:
+    def _corrections(self, run: Runner) -> GridCorrections:
         """The same as for a whole fine grid."""
+        valence, conduction = self._merged_counts(run)
         spare = spare_bands(self.setup, metal=False, scissor=False)
-        start = max(0, self.setup.filling.bands - self.valence - spare)
+        start = max(0, self.setup.filling.bands - valence - spare)
         return GridCorrections.covering(
-            self.gw.sigma, start, self._fine_bands(self.conduction, metal=False)
+            self.gw.sigma, start, self._fine_bands(conduction, metal=False)
         )
 
     def _fine_bands(self, conduction: int, metal: bool) -> int:
@@ -213,19 +255,14 @@ class BSEGraph:
         count = needed + spare_bands(self.setup, metal, self.scissor is not None)
         return count if metal else max(needed, min(count, self.gw.basis.nbands))
 
-    @property
-    def _scan(self) -> ScanStage:
+    def _scan(self, run: Runner) -> ScanStage:
         if self.setup.system is None:
             raise GwaseError(
                 "Patches need states at any k-point, which BerkeleyGW's files do not give. Start "
                 "from DFT or DFT.from_espresso."
             )
-        if self.setup.channels == 2:
-            raise GwaseError(
-                "A magnet with soc=False has no patches of fine grids, and so no accuracy of "
-                "excitons. Use a whole grid, or set soc=True."
-            )
-        return ScanStage(self.field, self._corrections.stop + 1)
+        spin_change = int(self.spin is Spin.TRIPLET) if self.setup.channels == 2 else None
+        return ScanStage(self.field, self._corrections(run).stop + 1, spin_change)
 
     def _on_the_whole_grid(self, run: Runner, selection: Selection | None) -> WindowStage:
         if len(self.grid) > MOST_KPOINTS:
@@ -250,7 +287,8 @@ class BSEGraph:
         levels = gw.sigma if scissor is None else scissor
         pairs = ChannelPairs(self.valence, self.conduction, int(self.spin is Spin.TRIPLET))
         split = self.setup.channels == 2
-        return WindowStage(states, levels, valence, conduction, selection, pairs if split else None)
+        counts = (valence, conduction)
+        return WindowStage(states, levels, *counts, selection, pairs if split else None, self.shift)
 
     def _merged_counts(self, run: Runner) -> tuple[int, int]:
         """The valence and conduction bands that hold those of each channel."""
@@ -310,29 +348,28 @@ class BSEGraph:
 
     def parts(self, run: Runner, integrate: bool | None) -> DividedCells | None:
         """Of the cells, for a spectrum. By default only where they mend it and nothing else."""
-        window = self.window(run)
-        sampling = self.setup.sampling(self.grid)
-        whole = isinstance(window, WindowStage) and window.selection is None
-        possible = whole and self.setup.system is not None and not run.get(Survey(self.field)).metal
-        possible = possible and sampling.spacing <= COARSEST and self.setup.channels == 1
+        possible = self._can_be_integrated and self.setup.sampling(self.grid).spacing <= COARSEST
         if integrate and not possible:
             raise GwaseError(
-                "integrate=True needs an insulator with a Hamiltonian, on a whole grid without a "
-                f"momentum, whose steps are below {COARSEST / Bohr:.2f}/Å. A magnet needs "
-                "soc=True for it. Leave it out, or raise kpts."
+                "integrate=True needs states from a Hamiltonian, on a whole grid without a "
+                f"momentum, whose steps are below {COARSEST / Bohr:.2f}/Å. Leave it out, or raise "
+                "kpts."
             )
-        if integrate is None:
-            bulk = self.setup.crystal.layer is None
-            integrate = (
-                possible
-                and bulk
-                and not self.gw.plain_sums
-                and self.parameters["solver"] != "dense"
-            )
-        if not integrate:
+        if not (possible and self.integrates_by_default if integrate is None else integrate):
             return None
+        window = self.window(run)
         assert isinstance(window, WindowStage)
         return DividedCells(window, Velocity(self.parameters["dipoles"]))
+
+    @property
+    def integrates_by_default(self) -> bool:
+        """If its grid is fine enough."""
+        plain = self.gw.like_other_codes or self.parameters["solver"] == "dense"
+        return self._can_be_integrated and self.setup.crystal.layer is None and not plain
+
+    @property
+    def _can_be_integrated(self) -> bool:
+        return self.depth is None and not any(self.momentum) and self.setup.system is not None
 
     def recursions(self, run: Runner, parts: DividedCells | None = None) -> Recursions:
         if self.blocks.coupled and self.parameters["direct"] and any(self.momentum):

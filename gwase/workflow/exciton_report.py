@@ -1,8 +1,9 @@
 """The lowest excitons of a calculator, with all that is known about how far they hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.symmetry import Magnetism
@@ -11,12 +12,13 @@ from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.exciton_levels import ExcitonLevels, long_wave_tensor, lowest_levels
 from gwase.workflow.exciton_search import ConvergedLevels, ExcitonSearch
 from gwase.workflow.stage import Runner
+from gwase.workflow.stages.points import Survey
 
 NOT_POSITIVE = (
     "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal "
     "is unstable."
 )
-_CURE = "Set accuracy=0.002 in the BSE, which chooses a sampling that does."
+_CURE = "Leave out the kpts of the BSE, or set its accuracy, for a sampling that does."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,12 @@ class ExcitonReport:
     images: Array | None  # the crystal's rotations, if the Hamiltonian lacks some of its symmetry
     search: ConvergedLevels | None
     warnings: tuple[str, ...]
+    graph: BSEGraph  # with the settings that were used
 
 
 def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
     """The lowest `count`, or all."""
-    if graph.parameters["accuracy"] is not None:
+    if graph.parameters["accuracy"] is not None or _converges_by_default(graph, run, count):
         return _converged(graph, run, count)
     window = run.get(graph.window(run))
     count = min(count or len(window), len(window))
@@ -41,9 +44,7 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
     resolved_s = None
     if graph.parameters["direct"] and not window.occupations.metal:
         resolved_s = levels.fine_s & levels.wide_s
-        warnings += _unresolved(
-            levels, str(window.grid), _CURE if graph.setup.channels == 1 else "Raise its kpts."
-        )
+        warnings += _unresolved(levels, str(window.grid))
     group = table.hamiltonian.kernel.group(window)
     rotation_gcc = graph.setup.point_group
     symmetric = bool(group.time_reversal) and len(group.rotations) == len(rotation_gcc)
@@ -56,6 +57,16 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
         images=None if symmetric or window.momentum.any() else rotation_gcc,
         search=None,
         warnings=tuple(warnings),
+        graph=graph,
+    )
+
+
+def _converges_by_default(graph: BSEGraph, run: Runner, count: int | None) -> bool:
+    """Unless a grid is given, or what is asked for has no patches or nothing that binds."""
+    has_patches = not graph.blocks.coupled and graph.has_dipoles_on_a_patch
+    binds = count is not None and graph.parameters["direct"]
+    return (
+        graph.chooses_its_grid and has_patches and binds and not run.get(Survey(graph.field)).metal
     )
 
 
@@ -63,10 +74,32 @@ def _converged(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport
     if count is None or not graph.parameters["direct"]:
         raise GwaseError("An accuracy is for bound excitons: give a count, and keep direct=True.")
     stage = ExcitonSearch.of(graph, run, count)
-    found = run.get(stage)
+    found = run.get(stage).raised(_offset(graph, run, stage))
     levels = found.levels
     warnings = (*run.warnings(stage), *[NOT_POSITIVE] * bool(levels.energy_s[0] <= 0))
-    return ExcitonReport(levels, levels.fine_s, _epsilon(graph, run), None, found, warnings)
+    last = found.refined.trials[-1]
+    kpts = {"size": found.size_ti[-1].tolist(), "window": last.window * Hartree}
+    valence, conduction = found.edge.count_s.tolist()
+    chosen = {"kpts": kpts, "accuracy": found.accuracy * Hartree}
+    parameters = {**graph.parameters, **chosen, "valence": valence, "conduction": conduction}
+    used = replace(graph, parameters=parameters, depth=last.window)
+    # A level that binds by less than the accuracy needs no grid that shows its shape.
+    resolved_s = levels.fine_s | (found.refined.error_s <= found.accuracy)
+    return ExcitonReport(levels, resolved_s, _epsilon(graph, run), None, found, warnings, used)
+
+
+def _offset(graph: BSEGraph, run: Runner, stage: ExcitonSearch) -> float:
+    """What the pairs of a patch lack of the direct gap of GW.
+
+    Their bands always mix, and have plane waves of their own. That is right for their shape, but
+    may move the edges by some tens of meV.
+    """
+    if graph.parameters["scissor"] is not None or graph.gw.like_other_codes:
+        return 0.0
+    zone = run.get(graph.gw.edges).shifted(graph.shift)
+    k = zone.extreme_k[2]
+    (top,), (bottom,) = run.get(stage.bands).edges(zone.point_ki[k, None])
+    return float(zone.bottom_k[k] - zone.top_k[k] - (bottom - top))
 
 
 def _epsilon(graph: BSEGraph, run: Runner) -> float | None:
@@ -74,7 +107,7 @@ def _epsilon(graph: BSEGraph, run: Runner) -> float | None:
     return float(np.trace(long_wave_tensor(graph, run)) / 3) if bulk else None
 
 
-def _unresolved(levels: ExcitonLevels, grid: str, cure: str) -> list[str]:
+def _unresolved(levels: ExcitonLevels, grid: str) -> list[str]:
     """For the lowest level and the bound ones. Those above the gap have no binding to resolve."""
     bound_s = levels.energy_s < levels.gap
     bound_s[0] = True
@@ -87,6 +120,6 @@ def _unresolved(levels: ExcitonLevels, grid: str, cure: str) -> list[str]:
         if len(failed_s):
             which = f"exciton {failed_s[0]}" + " and higher ones" * (len(failed_s) > 1)
             found.append(
-                f"{what} for the binding energy of {which}, and does not resolve it. {cure}"
+                f"{what} for the binding energy of {which}, and does not resolve it. {_CURE}"
             )
     return found

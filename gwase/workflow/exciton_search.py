@@ -13,7 +13,7 @@ from gwase.bse.edge_source import EdgeSource
 from gwase.bse.refinement import FINER, Refined, Trial, refine
 from gwase.bse.resolution import wall_energy
 from gwase.crystal.kpoints import Grid
-from gwase.crystal.multiplets import multiplets
+from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.subdivision import nearest_steps
 from gwase.errors import GwaseError
 from gwase.storage.checkpoint import Piece
@@ -39,9 +39,15 @@ _SIZES = (6, 4000)
 _FIRST_STEP = {3: 1.4, 2: 0.4}
 _BINDING = {3: 1.75, 2: 1.2}
 _FIRST_WINDOW = {3: 17.0, 2: 3.0}
+# The accuracy by default: this share of the binding energy that the first patch expects, within the
+# limits.
+_DEFAULT_SHARE = 0.1
+_DEFAULT_LIMITS = (0.001 / Hartree, 0.05 / Hartree)
 _BAND_REACH = 6  # in binding energies: bands further from their edge are left out
 _MOST_POINTS = 12_000
 _MOST_TRANSITIONS = 70_000
+_MOST_BY_DEFAULT = 18_000  # transitions, whose square is the cost of a step toward the excitons
+_EXCESS = 1.5  # over those limits, which the search foresees only roughly
 _MOST_ELEMENTS = 4e8  # in the rows of the kernel
 
 
@@ -63,7 +69,18 @@ class ConvergedLevels:
     edge: Edge
     refined: Refined
     size_ti: Array  # of each trial
+    accuracy: float
     warnings: tuple[str, ...]
+
+    def raised(self, offset: float) -> "ConvergedLevels":
+        """With all energies higher by so much, which leaves the binding as it is."""
+        levels = self.levels
+        trials = [replace(x, energy_s=x.energy_s + offset) for x in self.refined.trials]
+        return replace(
+            self,
+            levels=replace(levels, energy_s=levels.energy_s + offset, gap=levels.gap + offset),
+            refined=replace(self.refined, trials=trials),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +94,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
     selection: Selection
     keywords: dict[str, Any]
     count: int
-    accuracy: float
+    accuracy: float | None
     graph: Annotated[BSEGraph, NotInKey("The other fields hold all of it that counts.")]
 
     @classmethod
@@ -96,7 +113,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
             selection=graph.selection,
             keywords=keywords | {"coulomb_average": graph.gw.sigma.average},
             count=count,
-            accuracy=graph.parameters["accuracy"] / Hartree,
+            accuracy=graph.parameters["accuracy"] and graph.parameters["accuracy"] / Hartree,
             graph=graph,
         )
 
@@ -116,7 +133,9 @@ class ExcitonSearch(Stage[ConvergedLevels]):
             searched = (int(edge.count_s[0]), int(edge.count_s[1]))
             graph = replace(self.graph, grid=grid, depth=window, searched=searched)
             piece = folder.shared(
-                f"patch-{len(levels_t)}", lambda: self._solve(graph, run), run.team
+                f"patch-{len(levels_t)}",
+                lambda: self._solve(self._affordable(graph, run, edge), run),
+                run.team,
             )
             warnings.update(dict.fromkeys(piece["warnings"].tobytes().decode().splitlines()))
             levels = decode(ExcitonLevels, piece).extrapolated()
@@ -132,9 +151,10 @@ class ExcitonSearch(Stage[ConvergedLevels]):
             )
 
         dimension = self.graph.setup.crystal.dimension
-        refined = refine(
-            solve, edge.window, edge.gap, self.accuracy, dimension, self._most_points(edge)
-        )
+        binding = edge.window * _BINDING[dimension] / _FIRST_WINDOW[dimension]
+        accuracy = self.accuracy or float(np.clip(_DEFAULT_SHARE * binding, *_DEFAULT_LIMITS))
+        refined = refine(solve, edge.window, edge.gap, accuracy, dimension, self._most_points(edge))
+        run.team.log.info("  each level is taken from the first patch on which it has converged")
         own: dict[str, Any] = {
             name: np.array([getattr(levels_t[t], name)[s] for s, t in enumerate(refined.trial_s)])
             for name in OF_THE_LEVEL
@@ -144,20 +164,28 @@ class ExcitonSearch(Stage[ConvergedLevels]):
         levels = replace(levels_t[-1], gap=gap, **own).of(order)
         refined = replace(refined, trial_s=refined.trial_s[order], error_s=refined.error_s[order])
         size_ti = np.array([levels.size_i for levels in levels_t])
-        return ConvergedLevels(levels, edge, refined, size_ti, tuple(warnings))
+        return ConvergedLevels(levels, edge, refined, size_ti, accuracy, tuple(warnings))
 
     def warnings(self, run: Runner) -> list[str]:
         found = run.get(self)
         error_s = found.refined.error_s
-        if error_s.max() <= self.accuracy:
+        if error_s.max() <= found.accuracy:
             return list(found.warnings)
         return [
             *found.warnings,
-            f"From exciton {np.argmax(error_s > self.accuracy)} on, the errors are up to "
-            f"{error_s.max() * Hartree:.2g} eV, and not the {self.accuracy * Hartree:g} asked for: "
-            "larger patches would take too long. Ask for fewer excitons or bands, or give a size "
-            "and a window in kpts.",
+            f"From exciton {np.argmax(error_s > found.accuracy)} on, the errors are up to "
+            f"{error_s.max() * Hartree:.2g} eV, and not the {found.accuracy * Hartree:.2g} aimed "
+            "at: larger patches would take too long. Ask for fewer excitons or bands, set accuracy "
+            "to allow larger ones, or give a size and a window in kpts.",
         ]
+
+    def _affordable(self, graph: BSEGraph, run: Runner, edge: Edge) -> BSEGraph:
+        """With a narrower window, if flat bands or many valleys would bring too many points."""
+        assert graph.depth is not None
+        landscape = self.bands.landscape(run, graph.grid, graph.selection)
+        seed_ki = self.bands.valleys(run, landscape, graph.selection)
+        most = round(_EXCESS * self._most_points(edge))
+        return replace(graph, depth=landscape.depth_holding(seed_ki, graph.depth, most))
 
     def _solve(self, graph: BSEGraph, run: Runner) -> Piece:
         """On a wider window, if this one has too few transitions for the count."""
@@ -179,8 +207,10 @@ class ExcitonSearch(Stage[ConvergedLevels]):
     def _most_points(self, edge: Edge) -> int:
         group = self.selection.group(self.graph.setup, self._grid(np.full(3, _EDGE_GRID)))
         images = len(np.unique(group.matrices, axis=0))
-        transitions = min(_MOST_TRANSITIONS, np.sqrt(_MOST_ELEMENTS * images))
-        return int(min(_MOST_POINTS, transitions / edge.count_s.prod()))
+        most = _MOST_TRANSITIONS if self.accuracy else _MOST_BY_DEFAULT
+        transitions = min(most, np.sqrt(_MOST_ELEMENTS * images))
+        pairs = edge.count_s.prod() * self.graph.setup.channels
+        return int(min(_MOST_POINTS, transitions / pairs))
 
     def _edge(self, run: Runner) -> Edge:
         setup = self.graph.setup
@@ -208,18 +238,34 @@ class ExcitonSearch(Stage[ConvergedLevels]):
         multiple_i = np.array([_denominator(x) for x in k])
         momentum = np.array(self.selection.momentum)
         reach = _BAND_REACH * _BINDING[crystal.dimension] * wall
-        holes = source.levels(k)
-        electrons = source.levels(k + momentum)
-        below_n = holes.energy_n[holes.occupation_n > 0]
-        above_n = electrons.energy_n[electrons.occupation_n == 0]
-        count_s = [np.count_nonzero(abs(x_n - x_n[0]) < reach) for x_n in (below_n[::-1], above_n)]
+        channels = self._channels(source, k)
+        holes = source.levels(k).in_channel(channels[0])
+        electrons = source.levels(k + momentum).in_channel(channels[1])
+        outward = (holes.from_the_edge(0), electrons.from_the_edge(1))
+        count_s = [np.count_nonzero(abs(x_n - x_n[0]) < reach) for x_n in outward]
+        most = np.minimum((self.bands.valence, self.bands.conduction), self._most_bands)
         return Edge(
             gap=gap,
             mass_s=self._masses(source, k, self._grid(size_i)),
             size_i=size_i,
             multiple_i=np.array([np.lcm.reduce(multiple_i[linked_i]) for linked_i in linked_ii]),
             window=_FIRST_WINDOW[crystal.dimension] * wall,
-            count_s=np.minimum(count_s, (self.bands.valence, self.bands.conduction)),
+            count_s=np.minimum(count_s, most),
+        )
+
+    @property
+    def _most_bands(self) -> tuple[int, int]:
+        """Of each channel."""
+        return self.graph.valence, self.graph.conduction
+
+    def _channels(self, source: EdgeSource, k: Array) -> tuple[int, int]:
+        """Of the hole and the electron in the lowest pair, which matter in a collinear magnet."""
+        holes = source.levels(k)
+        electrons = source.levels(k + np.array(self.selection.momentum))
+        pairs = [(s, (s + self.bands.spin_change) % 2) for s in (0, 1)]
+        return min(
+            pairs,
+            key=lambda x: electrons.in_channel(x[1]).edges[1] - holes.in_channel(x[0]).edges[0],
         )
 
     def _masses(self, source: EdgeSource, k: Array, grid: Grid) -> Array:
@@ -229,15 +275,15 @@ class ExcitonSearch(Stage[ConvergedLevels]):
         step_jc = step_ji @ sampling.crystal.reciprocal
         momentum = np.array(self.selection.momentum)
         source.gaps(k + step_ji, momentum)
-        filled = self.graph.setup.filling.bands - source.kept.start
         masses = []
-        for centre, band in ((k, filled - 1), (k + momentum, filled)):
-            energy_n = source.levels(centre).energy_n
-            label_n = multiplets(energy_n)
-            edge_n = label_n == label_n[band]
-            rise_j = [
-                (source.levels(x).energy_n - energy_n)[edge_n].mean() for x in centre + step_ji
-            ]
+        for side, centre, channel in zip((0, 1), (k, k + momentum), self._channels(source, k)):
+            # From the edge outward, since the ends of the list may trade bands with the other spin.
+            energy_n, *around_jn = (
+                source.levels(x).in_channel(channel).from_the_edge(side)
+                for x in (centre, *(centre + step_ji))
+            )
+            members = np.count_nonzero(abs(energy_n - energy_n[0]) < SAME_LEVEL)
+            rise_j = [x_n[:members].mean() - energy_n[:members].mean() for x_n in around_jn]
             design_jx = (step_jc[:, :, None] * step_jc[:, None]).reshape(-1, 9) / 2
             inverse_cc = np.linalg.lstsq(design_jx, rise_j, rcond=1e-8)[0].reshape(3, 3)
             masses.append(sampling.crystal.dimension / max(abs(np.trace(inverse_cc)), 1e-6))

@@ -21,19 +21,18 @@ from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies, SignedFrequencies
 from gwase.sigma.contour import imaginary_grid, real_points
 from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
-from gwase.sigma.geometry import Elements
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.iterated.updates import Consistency
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.iteration import Recipe
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Specification
-from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands, PathBands
 from gwase.workflow.stages.bands import GridBands
-from gwase.workflow.stages.consistent_levels import ConsistentBands, DirectConsistentBands
 from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.quasiparticle_edges import QuasiparticleEdges
 from gwase.workflow.stages.screening import ScreeningStage
-from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit, like_other_codes
 
 # In eV. Their few meV, which an extrapolation magnifies, would be much of any smaller error.
 _ACCURACY_OF_SHORTCUTS = 0.03
@@ -51,13 +50,18 @@ _REPEATS = {
 
 @dataclass(frozen=True, eq=False)
 class GWGraph:
-    """The bases of a `ladder` grow on one grid, and share the work of the largest."""
+    """The bases of a `ladder` grow on one grid, and share the work of the largest.
+
+    `shift` takes the levels to the limit that a search has found.
+    """
 
     dft: MeanFieldStage
     parameters: Mapping[str, Any]
     basis: Basis
     chosen_by: Specification | None = None
     ladder: tuple[Basis, ...] = ()
+    shift: EdgeShift = NO_SHIFT
+    limit: Specification | None = None  # the stage that found it, and may warn of its error
 
     def __post_init__(self) -> None:
         setup = self.dft.setup
@@ -89,18 +93,26 @@ class GWGraph:
         return Precision(self.parameters["precision"])
 
     @property
-    def plain_sums(self) -> bool:
-        """Whether χ and Σ are sums over the grid as other codes form them, and nothing more.
+    def scheme(self) -> Scheme:
+        return Scheme(self.parameters["frequency"] or Scheme.GODBY_NEEDS)
 
-        Stored states have no Hamiltonian, from which more could be had. A metal has plain sums
-        too, but only an odd number of electrons shows it this early.
-        """
-        return (
-            Average(self.parameters["coulomb_average"]) is Average.HEAD
-            or self.parameters["q0_direction"] is not None
-            or self.dft.setup.system is None
-            or self.dft.setup.filling.has_odd_count
+    def with_scheme(self, scheme: Scheme) -> "GWGraph":
+        return replace(self, parameters={**self.parameters, "frequency": scheme.value})
+
+    @property
+    def like_other_codes(self) -> bool:
+        direction = self.parameters["q0_direction"]
+        return like_other_codes(
+            self.dft.setup, Average(self.parameters["coulomb_average"]), direction
         )
+
+    @property
+    def plain_sums(self) -> bool:
+        """Whether χ and Σ are sums over the grid and nothing more.
+
+        Every metal has such sums, but only an odd number of electrons shows it this early.
+        """
+        return self.like_other_codes or self.dft.setup.filling.has_odd_count
 
     @property
     def takes_shortcuts(self) -> bool:
@@ -122,7 +134,8 @@ class GWGraph:
         channels = self.dft.setup.channels
         fixed_point = self.fixed_point
         updated = {"updated_bands": fixed_point.recipe.stop // channels} if fixed_point else {}
-        return {**self.parameters, **self.basis.as_keywords(channels), **updated}
+        chosen = self.basis.as_keywords(channels) | {"frequency": self.scheme.value}
+        return {**self.parameters, **chosen, **updated}
 
     @cached_property
     def fixed_point(self) -> FixedPoint | None:
@@ -146,18 +159,12 @@ class GWGraph:
         return self.fixed_point.sigma if self.fixed_point else self.one_shot
 
     @property
+    def edges(self) -> QuasiparticleEdges:
+        return QuasiparticleEdges(self.sigma, self.fixed_point)
+
+    @property
     def screening(self) -> ScreeningStage:
         return self.sigma.screening
-
-    def along(self, asked: InterpolatedBands) -> PathBands:
-        """A fixed point is its own interpolation, unless more is asked for than it holds."""
-        if self.fixed_point is None:
-            return asked
-        path = (self.dft, asked.point_ki, asked.start, asked.stop)
-        if isinstance(asked, DirectBands):
-            return DirectConsistentBands(*path, asked)
-        complete = self.consistency is Consistency.QSGW or asked.elements is Elements.DIAGONAL
-        return ConsistentBands(*path, self.fixed_point, None if complete else asked)
 
     def _first_screening(self) -> ScreeningStage:
         spinors = self.dft.setup.spinors if self.spin_orbit is SpinOrbit.FULL else 1
@@ -175,7 +182,7 @@ class GWGraph:
     def one_shot(self) -> SelfEnergy:
         return SelfEnergy(
             screening=self._first_screening(),
-            scheme=Scheme(self.parameters["frequency"]),
+            scheme=self.scheme,
             static_remainder=self.parameters["static_remainder"],
             average=Average(self.parameters["coulomb_average"]),
             spin_orbit=self.spin_orbit,
@@ -213,14 +220,14 @@ class GWGraph:
             spinors=spinors,
             precision=self.precision,
             shortcuts=self.takes_shortcuts,
-            chosen_by=self.chosen_by,
+            chosen_by=self.limit or self.chosen_by,
             within=largest if largest > count else None,
             check_later_stages=self.require_memory,
         )
 
     def _frequencies(self) -> Frequencies:
         parameters = self.parameters
-        scheme = Scheme(parameters["frequency"])
+        scheme = self.scheme
         if scheme is Scheme.GODBY_NEEDS:
             return Frequencies(imaginary=(parameters["pole_frequency"] / Hartree,))
         if scheme is not Scheme.CONTOUR_DEFORMATION:

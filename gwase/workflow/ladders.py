@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gwase.inputs.structure import grid_with_spacing, is_hexagonal, layer_grid
 _FIRST_CUTOFF = 65 / Hartree
 _GROWTH = 1.55  # of the number of plane waves from one basis to the next
 _FIRST_SPACING = 0.55  # 1/Å
+_MOST_GRIDS = 8  # a series that has not settled by then is noise, as that of a metal can be
 _USABLE_STATES = 0.8  # of a basis of plane waves, whose highest states are not the crystal's
 
 
@@ -51,9 +52,10 @@ class Ladders:
             return
         crystal = self.setup.crystal
         if crystal.layer is not None:
-            yield from self._layer_grids()
+            yield from islice(self._layer_grids(), _MOST_GRIDS)
+            return
         longest = np.linalg.norm(crystal.reciprocal, axis=1).max() / Bohr
-        for size in count(2 * max(1, round(longest / _FIRST_SPACING / 2)), 2):
+        for size in islice(count(2 * max(1, round(longest / _FIRST_SPACING / 2)), 2), _MOST_GRIDS):
             yield grid_with_spacing(crystal, longest / size)
 
     def _layer_grids(self) -> Iterator[Grid]:

@@ -75,7 +75,8 @@ class ListedQuasiparticles:
             position_skn = listed.channels(listed.final).position_skn[:, :, band_n]
             return [list(map(Levels.of_bands, levels_k, x_kn)) for x_kn in position_skn]
 
-        levels_sk = by_channel(run.get(stage))
+        linearized = solution is Solution.LINEARIZED and graph.fixed_point is None
+        levels_sk = by_channel([graph.shift.applied(x, linearized) for x in run.get(stage)])
         if listed.is_split and graph.fixed_point is not None:  # whose start has another order
             levels_sk = [
                 [replace(x, mean_field_n=x_n[band_n]) for x, x_n in zip(levels_k, energy_kn)]

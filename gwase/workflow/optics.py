@@ -27,6 +27,19 @@ from gwase.workflow.stages.window import DividedCells
 
 
 @dataclass(frozen=True, eq=False)
+class Light:
+    """What a spectrum is asked for. The meanings are those of the parameters of `BSE.spectrum`."""
+
+    energy_w: Array
+    line: Line
+    unit_c: Array
+    interaction: bool
+    tensor: bool
+    valley: Valley | None
+    integrate: bool | None
+
+
+@dataclass(frozen=True, eq=False)
 class Absorption:
     window: Window
     polarized: Oscillators
@@ -35,6 +48,7 @@ class Absorption:
     plasma_cc: Array | None  # ω_p² of a metal's free carriers
     warnings: tuple[str, ...]
     gyration: Oscillators | None = None
+    integrated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +56,18 @@ class Optics:
     graph: BSEGraph
     run: Runner
     parts: DividedCells | None = None  # of the cells, if the spectrum is integrated over them
+
+    @classmethod
+    def of(cls, graph: BSEGraph, run: Runner, light: Light) -> "Optics":
+        return cls(graph, run, graph.parts(run, light.integrate))
+
+    def absorption(self, light: Light) -> Absorption:
+        if any(self.graph.momentum):
+            return self._longitudinal(light)
+        if light.valley is not None:
+            return self._in_a_valley(light, light.valley)
+        found = self._interacting(light) if light.interaction else self._independent(light.unit_c)
+        return replace(found, integrated=self.parts is not None)
 
     @property
     def window(self) -> Window:
@@ -60,7 +86,7 @@ class Optics:
         members_ts = found.forward_ts[:, labels == labels[index]]
         return analysis.electron_density(window, members_ts, hole, cells, self.run.team)
 
-    def independent(self, unit_c: Array) -> Absorption:
+    def _independent(self, unit_c: Array) -> Absorption:
         """Without the electron-hole interaction."""
         window = self.window
         if self.parts is not None and self._dipoles().any():
@@ -72,16 +98,17 @@ class Optics:
         found = self._absorption(tensors.along(unit_c), tensors, None, self.graph.window(self.run))
         return replace(found, gyration=odd)
 
-    def interacting(self, unit_c: Array, energy_w: Array, line: Line, tensor: bool) -> Absorption:
+    def _interacting(self, light: Light) -> Absorption:
         """Converged for these energies and this line.
 
         A recursion gives the `tensor` on demand, and always if that has an antisymmetric part.
         """
         run = self.run
         graph = self.graph
+        unit_c = light.unit_c
         size = len(self.window)
         if not self._dipoles().any():
-            return self.independent(unit_c)
+            return self._independent(unit_c)
         if self.parts is None and graph.solver(run, None) is Solver.DENSE:
             table = graph.excitons(run, size)
             found = table.lowest(run, size)
@@ -94,49 +121,50 @@ class Optics:
 
         def recursion(direction_c: Array) -> tuple[Array, Array]:
             with run.team.stage("spectrum"):
-                return recursions.along(run, direction_c).poles(energy_w, line)
+                return recursions.along(run, direction_c).poles(light.energy_w, light.line)
 
         probed = Probed(
             recursion, self._rotations, recursions.hamiltonian.kernel.group(self.window).rotations
         )
         polarized = probed.along(unit_c)
-        whole = probed.tensors() if tensor or self._gyrotropic else None
+        whole = probed.tensors() if light.tensor or self._gyrotropic else None
         odd = gyration.from_recursions(recursion, self._axes) if self._gyrotropic else None
         return replace(
             self._absorption(polarized, whole, Solver.ITERATIVE, recursions), gyration=odd
         )
 
-    def longitudinal(self, energy_w: Array, line: Line, interaction: bool) -> Absorption:
+    def _longitudinal(self, light: Light) -> Absorption:
         """The macroscopic ε(Q, ω) at the momentum of the window."""
         run = self.run
         window = self.window
         vector_c = window.momentum @ window.sampling.crystal.reciprocal
         unit_c = vector_c / np.linalg.norm(vector_c)
-        if not (interaction and self._dipoles().any()):
+        if not (light.interaction and self._dipoles().any()):
             free = Oscillators(window.energy_t, np.square(abs(self._dipoles() @ unit_c)))
             return self._absorption(free, None, None, self.graph.window(run))
         recursions = self.graph.recursions(run)
         with run.team.stage("spectrum"):
-            polarized = Oscillators(*recursions.along(run, unit_c).poles(energy_w, line))
+            polarized = Oscillators(
+                *recursions.along(run, unit_c).poles(light.energy_w, light.line)
+            )
         return self._absorption(polarized, None, Solver.ITERATIVE, recursions)
 
-    def independent_in(self, valley: Valley, unit_c: Array) -> Absorption:
-        square_t = valley.shares(self.window) * np.square(abs(self._dipoles() @ unit_c))
-        polarized = Oscillators(self.window.energy_t, square_t)
-        return self._absorption(polarized, None, None, self.graph.window(self.run))
-
-    def interacting_in(
-        self, valley: Valley, unit_c: Array, energy_w: Array, line: Line
-    ) -> Absorption:
+    def _in_a_valley(self, light: Light, valley: Valley) -> Absorption:
         """With light that acts on one valley alone. The excitons still extend over both."""
         run = self.run
-        if not self._dipoles().any():
-            return self.independent_in(valley, unit_c)
+        unit_c = light.unit_c
+        if not (light.interaction and self._dipoles().any()):
+            square_t = valley.shares(self.window) * np.square(abs(self._dipoles() @ unit_c))
+            free = Oscillators(self.window.energy_t, square_t)
+            return self._absorption(free, None, None, self.graph.window(run))
         if self.graph.setup.magnetism is not Magnetism.NONE and self.graph.blocks.coupled:
             raise GwaseError("The spectrum of a valley in a magnet needs tda=True.")
         recursions = self.graph.recursions(run)
         with run.team.stage("spectrum"):
-            parts = [x.poles(energy_w, line) for x in recursions.in_valley(run, unit_c, valley)]
+            parts = [
+                x.poles(light.energy_w, light.line)
+                for x in recursions.in_valley(run, unit_c, valley)
+            ]
         polarized = Oscillators(*map(np.concatenate, zip(*parts)))
         return self._absorption(polarized, None, Solver.ITERATIVE, recursions)
 

@@ -1,4 +1,4 @@
-"""The search for GW settings that give the gaps to a requested accuracy.
+"""The search for GW settings that give the gaps, or a metal's levels, to a requested accuracy.
 
 The errors of the basis and of the k-grid add up almost independently, so the basis is raised on the
 first grid, and the grid in a small basis. docs/accuracy.md describes and tests the method.
@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL
+from gwase.crystal.sampling import Sampling
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
-from gwase.workflow.edge_gaps import gaps_between
+from gwase.sigma.scheme import Scheme
 from gwase.workflow.extrapolation import (
     INVERSE,
     NOT_CANCELLING,
@@ -28,11 +29,24 @@ from gwase.workflow.extrapolation import (
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.ladders import Ladders
 from gwase.workflow.search_record import SearchRecord, encode_text
+from gwase.workflow.search_targets import FermiLevels, Measured, Targets
 from gwase.workflow.stage import Runner
 
 _FIRST_RUNS = 3  # of each series: the fewest that test its law
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
+# Shares of the accuracy. The limits get the first, which in quadrature leaves half of it for what
+# the chosen settings miss. A plasmon pole that misses by more than the second is given up.
+_SHARE_OF_THE_LIMITS = 0.85
+_SHARE_OF_THE_POLE = 0.4
+# The levels are shifted to the limit of a gap wider than this. Those beside a narrower one mix, and
+# do not move rigidly.
+RIGID_GAP = 0.5 / Hartree
+
+
+def interpolation_error(sampling: Sampling) -> float:
+    """Of a level between the points of a grid: 35 meV for Si on 4×4×4 (docs/bands.md)."""
+    return 0.035 / Hartree * (sampling.spacing / (0.46 * Bohr)) ** 2
 
 
 @dataclass
@@ -44,28 +58,31 @@ class Series:
 
 
 class Search:
-    """The gaps g are the fundamental and the direct one, between the three points."""
+    """The axis g runs over the energies that the `targets` measure.
 
-    def __init__(self, run: Runner, start: GWGraph, point_ki: Array, magnification: float) -> None:
+    `interpolated` says that a band edge lies between the points of the grids.
+    """
+
+    def __init__(self, run: Runner, start: GWGraph, targets: Targets, interpolated: bool) -> None:
         self._run = run
-        self._magnification = magnification
         self._start = start
-        self._point_ki = point_ki
+        self._targets = targets
+        self._metal = isinstance(targets, FermiLevels)
+        self._what = "levels near the Fermi level" if self._metal else "gaps"
         self._ladders = Ladders(start.dft.setup, start.parameters, start.basis)
+        self._interpolated = interpolated and not self._ladders.grid_is_fixed
         self._accuracy = start.parameters["accuracy"] / Hartree
         self._started_at = time.perf_counter()
         self._work = 0.0
-        self._gaps: dict[Basis, Array] = {}
-        self._beyond: dict[Basis, Array] = {}
-        self._mean_field_g = np.zeros(2)
+        self._found: dict[Basis, Measured] = {}
         self._shortfalls: list[str] = []
         self._memory_in_the_way = np.inf
-
         grids = self._ladders.grids()
         bases = self._ladders.bases(next(grids))
         first = list(islice(bases, _FIRST_RUNS))
-        self._compute(first)
         self._common = first[len(first) // 2]  # the run that both series share
+        self._compute(first)
+        self._pole_error_g = self._test_the_pole(first)
         self._bases = Series(first, bases)
         self._grids = Series([self._common], (replace(self._common, grid=x) for x in grids))
 
@@ -74,7 +91,7 @@ class Search:
         while open_series := [x for x in (self._bases, self._grids) if x.following]:
             series = self._grids
             if not (series.following and len(series.runs) < _FIRST_RUNS):
-                if self._known_errors().max() <= self._accuracy:
+                if self._known_errors().max() <= _SHARE_OF_THE_LIMITS * self._accuracy:
                     return
                 series = max(open_series, key=lambda x: self._known_error(x).max())
                 if self._known_error(series).max() < self._accuracy / 4:
@@ -85,50 +102,51 @@ class Search:
             if following is None or not self._affordable(following):
                 series.following = None
             else:
+                self._show_progress()
                 self._compute([following])
                 series.runs.append(following)
 
     def record(self) -> SearchRecord:
         basis = self._limit(self._bases)
         grid = self._limit(self._grids)
-        gap_g = basis.value_g + grid.value_g - self._gaps[self._common]
+        value_g = self._estimate()
         error_g = self._reported_errors()
         if not basis.smooth:
             self._shortfalls.append(
-                "The last step of the basis moved the gaps more than the one before, so the error "
-                "estimate is widened. Tight states may need a larger basis, or the highest bands "
-                "have reached spurious states of the potentials or the cutoff ecut."
+                f"The last step of the basis moved the {self._what} more than the one before, so "
+                "the error estimate is widened. Tight states may need a larger basis, or the "
+                "highest bands have reached spurious states of the potentials or the cutoff ecut."
             )
-        if self._accuracy < error_g.max() < UNKNOWN:
-            self._shortfalls.append(
-                f"The gaps are converged to {error_g.max() * Hartree:.3f} eV, "
-                f"not the {self._accuracy * Hartree:g} eV asked for."
-            )
-        chosen, miss_g = self._choose()
+        chosen, miss_g = self._choose(error_g)
         caveats = []
         if self._ladders.set_keywords and error_g.max() < UNKNOWN:
             names = " and ".join(self._ladders.set_keywords)
-            caveats.append(f"The error estimate of the gaps leaves out what the set {names} cost.")
-        if abs(self._gaps[self._bases.runs[-1]][1]) < SAME_LEVEL:
+            caveats.append(
+                f"The error estimate of the {self._what} leaves out what the set {names} cost."
+            )
+        if not self._metal and abs(self._found[self._bases.runs[-1]].after_g[1]) < SAME_LEVEL:
             caveats.append(
                 "The bands still touch in the largest basis. The error estimate does not say "
                 "whether a larger one would part them, and self_consistency often does."
             )
-        runs = list(self._gaps)
+        runs = list(self._found)
         return SearchRecord(
-            point_ki=self._point_ki,
-            gap_g=gap_g,
+            point_ki=self._targets.point_ki,
+            metal=self._metal,
+            full_frequency=self._start.scheme is Scheme.CONTOUR_DEFORMATION,
+            gap_g=value_g,
             error_g=error_g,
-            mean_field_g=self._mean_field_g,
+            zero=self._limit_of_the_zero(),
+            mean_field_g=self._found[self._common].before_g,
             chosen_size_i=np.array(chosen.grid.size),
             chosen_shift_i=np.array(chosen.grid.shift),
             chosen_cutoff=chosen.cutoff,
             chosen_bands=chosen.nbands,
-            chosen_gap_g=gap_g + miss_g,
+            chosen_gap_g=value_g + miss_g,
             cutoff_r=np.array([run.cutoff for run in runs]),
             bands_r=np.array([run.nbands for run in runs]),
             size_ri=np.array([run.grid.size for run in runs]),
-            gap_rg=np.array(list(self._gaps.values())),
+            gap_rg=np.array([x.after_g for x in self._found.values()]),
             basis_run_j=np.array([runs.index(run) for run in self._bases.runs]),
             basis_size_j=self._sizes(self._bases, self._bases.runs),
             grid_run_j=np.array([runs.index(run) for run in self._grids.runs]),
@@ -137,6 +155,69 @@ class Search:
             memory_in_the_way=self._memory_in_the_way,
             warning_bytes=encode_text([*self._shortfalls, *caveats]),
         )
+
+    def _test_the_pole(self, first: list[Basis]) -> Array:
+        """By how much the default pole misses the full frequency dependence, in one run.
+
+        Where that is too much, the search starts again with contour deformation.
+        """
+        pole_g = self._found[self._common].after_g
+        if self._start.parameters["frequency"] is not None:
+            return np.zeros_like(pole_g)
+        full = self._start.with_scheme(Scheme.CONTOUR_DEFORMATION)
+        graph = replace(full, basis=self._common, ladder=tuple(first) if len(first) > 1 else ())
+        miss_g = abs(self._targets(self._run, graph.sigma).after_g - pole_g)
+        self._work += self._cost(self._common)
+        good = miss_g.max() <= _SHARE_OF_THE_POLE * self._accuracy
+        self._run.team.log.info(
+            f"  the plasmon pole is {miss_g.max() * Hartree:.3f} eV from contour deformation"
+            + ", so that is used" * (not good)
+        )
+        if good:
+            return miss_g
+        self._start = full
+        self._compute(first)
+        return np.zeros_like(pole_g)
+
+    def _estimate(self) -> Array:
+        """The limit in both the basis and the grid."""
+        both_g = sum(self._limit(series).value_g for series in (self._bases, self._grids))
+        return both_g - self._found[self._common].after_g
+
+    def _limit_of_the_zero(self) -> float:
+        """The valence top itself converges more slowly than the gaps, and never stops early."""
+        limit = -self._found[self._common].zero
+        for series in (self._bases, self._grids):
+            zero_r1 = np.array([[self._found[run].zero] for run in series.runs])
+            limit += extrapolate(self._sizes(series, series.runs), zero_r1, np.inf).value_g[0]
+        return float(limit)
+
+    def _show_progress(self) -> None:
+        """The present estimate, and the time that the runs which it still needs should take."""
+        error = self._known_errors().max() * Hartree
+        value = self._estimate()[0] * Hartree
+        state = f"levels within {error:.2f}" if self._metal else f"gap {value:.2f} ± {error:.2f}"
+        # The chosen settings are run once more, with Σ on the whole grid.
+        work = 2 * self._cost(self._common) + sum(map(self._cost, self._expected_runs()))
+        seconds = (time.perf_counter() - self._started_at) * work / self._work
+        self._run.team.log.info(f"Search: {state} eV so far, about {seconds:.0f} s left")
+
+    def _expected_runs(self) -> Iterator[Basis]:
+        """If the error of each series falls as the inverse of its size."""
+        for series in (x for x in (self._bases, self._grids) if x.following):
+            runs = self._runs_with_more(series, _STEPS_BEYOND + 1)
+            size_r = self._sizes(series, runs)
+            done = len(series.runs)
+            error_r = self._known_error(series).max() * size_r[done - 1] / size_r
+            for r in range(done, len(runs)):
+                if r < _FIRST_RUNS or error_r[r - 1] > 0.7 * self._accuracy:
+                    yield runs[r]
+
+    def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
+        count = len(series.runs) + more
+        if series is self._bases:
+            return list(islice(self._ladders.bases(self._common.grid), count))
+        return [replace(self._common, grid=x) for x in islice(self._ladders.grids(), count)]
 
     def _reported_errors(self) -> Array:
         """Of the settings that were open. With nothing behind it, an error is unknown."""
@@ -149,48 +230,54 @@ class Search:
             cause = "Only one basis fits below ecut"
         else:
             return self._known_errors()
-        self._shortfalls.append(f"{cause}, so the error of the gaps is unknown.")
-        return np.full(2, UNKNOWN)
+        self._shortfalls.append(f"{cause}, so the error of the {self._what} is unknown.")
+        return np.full_like(self._pole_error_g, UNKNOWN)
 
-    def _choose(self) -> tuple[Basis, Array]:
+    def _choose(self, error_g: Array) -> tuple[Basis, Array]:
         """The cheapest settings within the accuracy by the fitted laws, and their distance."""
-        extra = 0 if self._shortfalls else _STEPS_BEYOND
-        bases = list(islice(self._ladders.bases(self._common.grid), len(self._bases.runs) + extra))
-        grids = islice(self._ladders.grids(), len(self._grids.runs) + extra)
-        by_basis = self._distances(self._bases, bases)
-        by_grid = self._distances(self._grids, [replace(self._common, grid=x) for x in grids])
+        more = 0 if self._shortfalls or error_g.max() > self._accuracy else _STEPS_BEYOND
+        by_basis, by_grid = (self._distances(x, more) for x in (self._bases, self._grids))
+        if self._metal:  # whose Fermi surface needs more points than these levels show
+            by_grid = dict(list(by_grid.items())[len(self._grids.runs) - 1 :])
         options = {
             replace(basis, grid=other.grid): np.array([x_g, y_g])
             for basis, x_g in by_basis.items()
             if not self._right_by_chance(basis)
             for other, y_g in by_grid.items()
         }
-        # The two errors often cancel in part, which is trusted only while each is small.
+        # If the limits are less certain than was asked for, larger runs would not mend that.
+        allowed = max(self._accuracy, self._known_errors().max() / _SHARE_OF_THE_LIMITS)
+        # The two distances often cancel in part, which is trusted only while each is small.
         good = [
             run
-            for run, error_2g in options.items()
-            if abs(error_2g).max() <= 2 * self._accuracy
-            and abs(error_2g.sum(axis=0)).max() <= self._accuracy
+            for run, distance_2g in options.items()
+            if abs(distance_2g).max() <= 2 * allowed
+            and self._final_error(run, distance_2g.sum(axis=0)) <= allowed
         ]
         largest = replace(self._bases.runs[-1], grid=self._grids.runs[-1].grid)
         best = min(good, key=self._cost) if good else largest
-        miss_g = options[best].sum(axis=0)
-        if not good:
-            self._shortfalls.append(
-                "Only these gaps are extrapolated: expect an error of "
-                f"{abs(miss_g).max() * Hartree:.2f} eV elsewhere."
-            )
-        return best, miss_g
+        return best, options[best].sum(axis=0)
+
+    def _final_error(self, basis: Basis, distance_g: Array) -> float:
+        """Of the results with these settings, after any shift of their levels to the limit."""
+        if not self._metal:
+            is_rigid = self._estimate()[0] + distance_g[0] > RIGID_GAP
+            # What a narrow gap lacks stays in it, as a known bias, so it is held to half as much.
+            distance_g = distance_g - distance_g[0] if is_rigid else 2 * distance_g
+        sampling = self._start.dft.setup.sampling(basis.grid)
+        between = self._interpolated * interpolation_error(sampling)
+        return float(np.hypot(np.hypot(self._known_errors(), distance_g).max(), between))
 
     def _right_by_chance(self, basis: Basis) -> bool:
         """Whether its levels lack so much that gaps near the limit say nothing of other bands."""
         if not self._ladders.basis_is_open or basis not in self._bases.runs[:-1]:
             return False
-        return bool(NOT_CANCELLING * self._beyond[basis].max() > self._accuracy)
+        return bool(NOT_CANCELLING * self._found[basis].beyond_g.max() > self._accuracy)
 
-    def _distances(self, series: Series, runs: list[Basis]) -> dict[Basis, Array]:
-        """From the limit: as found for the runs of the series, and by its law for later ones."""
-        known = [self._gaps[run] - self._limit(series).value_g for run in series.runs]
+    def _distances(self, series: Series, more: int) -> dict[Basis, Array]:
+        """From the limit: as found for the runs of the series, and by its law for `more` runs."""
+        runs = self._runs_with_more(series, more)
+        known = [self._found[run].after_g - self._limit(series).value_g for run in series.runs]
         size_r = self._sizes(series, runs)
         later = [known[-1] * size_r[len(known) - 1] / size for size in size_r[len(known) :]]
         return dict(zip(runs, known + later))
@@ -201,12 +288,12 @@ class Search:
         return self._ladders.grid_sizes([run.grid for run in runs])
 
     def _limit(self, series: Series) -> Limit:
-        gap_rg = np.array([self._gaps[run] for run in series.runs])
+        value_rg = np.array([self._found[run].after_g for run in series.runs])
         law = SATURATING if series is self._bases else INVERSE
-        limit = extrapolate(self._sizes(series, series.runs), gap_rg, self._accuracy / 2, law)
+        limit = extrapolate(self._sizes(series, series.runs), value_rg, self._accuracy / 2, law)
         if series is self._grids or not self._ladders.basis_is_open:
             return limit
-        return limit.between_levels_lacking(self._beyond[series.runs[-1]])
+        return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
 
     def _known_error(self, series: Series) -> Array:
         """What further runs could lower.
@@ -216,13 +303,15 @@ class Search:
         return np.nan_to_num(self._limit(series).error_g, posinf=0.0)
 
     def _known_errors(self) -> Array:
-        """The two are independent. A third is that they do not add exactly."""
+        """Those of the two series and the pole are independent. Nor do the series add exactly."""
         both = (self._bases, self._grids)
-        change_2g = [abs(self._limit(x).value_g - self._gaps[self._common]) for x in both]
-        return np.hypot(*map(self._known_error, both)) + _NOT_ADDITIVE * np.minimum(*change_2g)
+        common_g = self._found[self._common].after_g
+        change_2g = [abs(self._limit(series).value_g - common_g) for series in both]
+        independent_g = np.linalg.norm([*map(self._known_error, both), self._pole_error_g], axis=0)
+        return independent_g + _NOT_ADDITIVE * np.minimum(*change_2g)
 
     def _cost(self, basis: Basis) -> float:
-        """Of the states and the screening, beside which Σ at three points is little."""
+        """Of the states and the screening, beside which Σ at a few points is little."""
         states, screening, _ = replace(self._start, basis=basis).steps(self._run.team)
         return states.work + screening.work
 
@@ -250,13 +339,10 @@ class Search:
         """Bases on one grid share the states and the sum for χ of the largest."""
         for basis in bases:
             graph = replace(self._start, basis=basis, ladder=tuple(bases) if len(bases) > 1 else ())
-            found = gaps_between(self._run, graph.sigma, self._point_ki, self._magnification)
-            self._mean_field_g = found.before_g
-            self._gaps[basis] = found.after_g
-            # Levels that an earlier release stored lack this.
-            self._beyond[basis] = np.nan_to_num(found.beyond_g, posinf=0.0)
+            self._found[basis] = found = self._targets(self._run, graph.sigma)
             self._run.team.log.info(
                 f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {self._listed_bands(basis)} "
-                f"bands: gaps {(self._gaps[basis] * Hartree).round(3)} eV"
+                f"bands: {self._what if self._metal else 'gap and direct gap'} "
+                f"{', '.join(f'{x:.3f}' for x in found.after_g * Hartree)} eV"
             )
         self._work += self._cost(bases[-1])

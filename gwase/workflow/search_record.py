@@ -12,11 +12,17 @@ from gwase.inputs.basis import Basis
 
 @dataclass(frozen=True, eq=False)
 class SearchRecord:
-    """The axes are the two gaps g, all runs r, and the runs j of one series."""
+    """The axes are all runs r, the runs j of one series, and the energies g that were converged.
+
+    Those are the fundamental and the direct gap, or in a `metal` levels from the Fermi level.
+    """
 
     point_ki: Array
+    metal: bool
+    full_frequency: bool  # whether the runs had contour deformation
     gap_g: Array
     error_g: Array
+    zero: float  # the limit of the valence top at the first point
     mean_field_g: Array
     chosen_size_i: Array
     chosen_shift_i: Array

@@ -123,6 +123,7 @@ class Runner:
     directory: str | None
     caches: Mapping[Holder, Cache]
     scope: Specification | None = None  # the stage that it works for
+    on_trial: bool = False  # its outputs reach no result, so their warnings are not shown
 
     def within(self, stage: Specification) -> "Runner":
         """A runner for the work of one stage, which gets only what that has declared."""
@@ -140,7 +141,7 @@ class Runner:
         with self.working():
             output = stage.compute(own)
             cache[slot] = (stage, output)
-            if stage.origin is not Origin.ITERATE:
+            if stage.origin is not Origin.ITERATE and not self.on_trial:
                 for warning in stage.warnings(replace(self, scope=None)):
                     self.team.log.warn(warning)
         return output
@@ -170,7 +171,7 @@ class Runner:
         if stage.key["revisions"]:  # format 1 is older than any of them
             return present
         earlier = stage_folder(self.directory, name, format_1_key(stage), self.team.log)
-        return Migrated(present, earlier, partial(from_format_1, name))
+        return Migrated(present, earlier, partial(from_format_1, stage))
 
     def warnings(self, *specifications: Specification) -> tuple[str, ...]:
         """Of these and of all that they are built on, the earliest first."""

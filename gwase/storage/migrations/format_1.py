@@ -17,6 +17,7 @@ from gwase.crystal.fractions import as_fractions
 from gwase.dft.filling import Gaussian
 from gwase.pairs.reach import has_long_tails
 from gwase.screening.fine_interaction import keeps_cell_means
+from gwase.sigma.dyson import is_strange
 from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import Key, keyed_fields, plain
 
@@ -123,7 +124,9 @@ _LAYOUTS = {
         {"consistency": "self_consistency", "stop": "updated_bands"}, revision=lambda _: 1
     ),
     "FineStates": _Layout(_GRID),
-    "WindowStage": _Layout(if_set=("selection", "pairs")),
+    "WindowStage": _Layout(if_set=("selection", "pairs", "shift")),
+    "ScanStage": _Layout(if_set=("spin_change",)),
+    "EdgeBands": _Layout(if_set=("shift",)),
     "PatchWindow": _Layout(_GRID),
     "DirectKernel": _Layout(
         _GRID
@@ -174,13 +177,16 @@ def format_1_key(specification: Any) -> Key:
     return key | {"revision": revision} if revision else key
 
 
-def from_format_1(folder_name: str, name: str, piece: Piece) -> Piece:
-    """The datasets that the piece `name` of this kind of folder has today."""
+def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
+    """The datasets that the piece `name` of a stage has today, or None if its numbers are wrong."""
+    folder_name = stage.folder_name
     if folder_name == "dft":
         absent = np.zeros((0, 0), complex)
         piece = {"spin_cG": absent, "occupation_PP": absent} | piece
         return piece | {"charge_G": piece["density_G"]} if name == "iteration" else piece
     if folder_name == "quasiparticles":
+        if is_strange(piece["z_n"]).any() and not stage.sigma.like_other_codes:
+            return None  # such states were linearised all the same
         count = len(piece["band_n"])
         return {"beyond_n": np.full(count, np.inf), "probe_n": np.zeros(count)} | piece
     if folder_name == "self-consistency":

@@ -1,11 +1,15 @@
 """The link of the excitons."""
 
+from collections import defaultdict
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
 from gwase.crystal.magnetic_group import gyration_axes
 from gwase.electrons.occupations import Occupations
 from gwase.inputs.structure import as_grid
@@ -17,6 +21,7 @@ from gwase.workflow.links.dft import DFTLink, Parameters
 from gwase.workflow.links.gw import GWLink
 from gwase.workflow.optics import Optics
 from gwase.workflow.plan import Plan
+from gwase.workflow.spectra import Spectra, grids
 from gwase.workflow.stage import Cache, Holder, Runner
 from gwase.workflow.stages.mean_field import MeanFieldStage
 
@@ -26,21 +31,24 @@ class BSELink:
         self.gw = gw
         self.parameters = parameters
         self.cache = Cache()
+        self._of_the_grids: dict[int, Cache] = defaultdict(Cache)
 
     @property
     def dft(self) -> DFTLink:
         return self.gw.dft
 
-    def runner(self) -> Runner:
+    def runner(self, grid: int = 0) -> Runner:
+        """Each further grid of a spectrum has its outputs held apart, under its number."""
         below = self.gw.runner()
-        return Runner(below.team, below.directory, {**below.caches, Holder.BSE: self.cache})
+        cache = self._of_the_grids[grid] if grid else self.cache
+        return Runner(below.team, below.directory, {**below.caches, Holder.BSE: cache})
 
     def graph(self, momentum: Array | None = None) -> BSEGraph:
         graph = self._on(self.gw.graph())
         return graph if momentum is None else graph.at(momentum)
 
-    def settings(self) -> dict[str, Any]:
-        return self.gw.settings() | {"bse": self.graph().settings}
+    def settings(self, graph: BSEGraph | None = None) -> dict[str, Any]:
+        return self.gw.settings() | {"bse": (graph or self.graph()).settings}
 
     def final_field(self) -> MeanFieldStage:
         return self.gw.final_field()
@@ -48,10 +56,21 @@ class BSELink:
     def occupations(self) -> Occupations:
         return self.gw.occupations()
 
-    def optics(self, momentum: Array | None = None, integrate: bool | None = False) -> Optics:
+    def stars(self) -> Stars:
+        return self.gw.stars()
+
+    def edge_points(self) -> Array:
+        return self.gw.edge_points()
+
+    def spectra(self, momentum: Array | None = None) -> Spectra:
         graph = self.graph(momentum)
-        run = self.runner()
-        return Optics(graph, run, graph.parts(run, integrate))
+        first = int(graph.chooses_its_grid)  # the excitons then have other states, and keep theirs
+        return Spectra(graph, lambda number: self.runner(first + number))
+
+    def optics(self) -> Optics:
+        """On one whole grid or patch: that which is given, or else the first of a spectrum."""
+        spectra = self.spectra()
+        return Optics(spectra.on_the_first_grid(), spectra.runner(0))
 
     def polar_axis(self) -> Array | None:
         """Along which a magnet is looked at. It stays the same if all moments are reversed."""
@@ -71,6 +90,8 @@ class BSELink:
 
     def plan(self) -> Plan:
         graph = self._on(self.gw.expected_graph())
+        if graph.chooses_its_grid:  # a spectrum takes at least two
+            graph = replace(graph, grid=list(islice(grids(graph.setup.crystal, True), 2))[-1])
         # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
         sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
         if self.parameters["scissor"] is not None:

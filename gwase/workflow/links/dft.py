@@ -9,13 +9,14 @@ import numpy as np
 from ase import Atoms
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
 from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, bands_of_each_spin
 from gwase.inputs.ground_state import as_a_metal, resolve
-from gwase.inputs.layers import as_computed
+from gwase.inputs.layers import as_computed, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments
 from gwase.inputs.setup import Imported, KohnShamSetup, Setup
 from gwase.inputs.structure import DOUBTS, as_atoms, fingerprint
@@ -27,7 +28,9 @@ from gwase.workflow.stage import Cache, Holder, Runner, Stage
 from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
 from gwase.workflow.stages.metal import NeedsSmearing
+from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.stable_moment import StableMoments
+from gwase.workflow.stages.zone import MeanFieldEdges, ZoneEdges, refuse_a_metal
 
 T = TypeVar("T")
 Parameters = MutableMapping[str, Any]
@@ -168,6 +171,8 @@ class DFTLink:
         """Before any state is known."""
 
         def make() -> KohnShamSetup:
+            if not np.allclose(with_layer_cell(self.given).cell, with_layer_cell(self.atoms).cell):
+                self.team.log.info("The cell of the layer is made as high as its states need")
             given = (self.atoms, self.parameters, self.potentials(), self.doubts())
             return resolve(*given, self.team.log, imported, self.is_imported)
 
@@ -232,6 +237,31 @@ class DFTLink:
     def occupations(self) -> Occupations:
         """The verdict on the grid of the density."""
         return self.runner().get(self.stage()).occupations
+
+    def edges(self) -> ZoneEdges:
+        """Of the mean field over the whole zone."""
+        run = self.runner()
+        refuse_a_metal(run.get(Survey(self.stage())))
+        return run.get(MeanFieldEdges(self.stage())).with_standard_points(self.setup.symmetry)
+
+    def looks_between_the_points(self) -> bool:
+        """Whether results on the grid take their gap from the whole zone. A given grid does not."""
+        is_open = self.parameters["kpts"] is None and not self.is_imported
+        return is_open and not self.runner().get(Survey(self.stage())).metal
+
+    def stars(self) -> Stars:
+        return self.setup.listed_stars(self.setup.stars)
+
+    def edge_points(self) -> Array:
+        """The band edges that the grid lacks."""
+        if not self.looks_between_the_points():
+            return np.zeros((0, 3))
+        return self.edges().between(self.stars())
+
+    def fermi_level(self) -> float:
+        if self.looks_between_the_points():
+            return self.edges().edges.middle
+        return self.occupations().filling.fermi
 
     def default_bands(self) -> Array:
         return bands_near_the_gap(self.setup, self.occupations().metal)

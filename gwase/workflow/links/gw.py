@@ -1,6 +1,5 @@
 """The link of the quasiparticles."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,26 +15,30 @@ from gwase.inputs.layers import require_a_crystal
 from gwase.sigma.cost import NEAR_THE_GAP, Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.iterated.updates import Consistency
-from gwase.workflow.consistent_gaps import MAGNIFICATION
+from gwase.sigma.scheme import Scheme
+from gwase.workflow.extrapolation import UNKNOWN
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.links.dft import DFTLink, Parameters
 from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
 from gwase.workflow.orbital_window import window_for
 from gwase.workflow.plan import Plan
+from gwase.workflow.search import interpolation_error
 from gwase.workflow.stage import Cache, Holder, Runner, Specification, Stage
 from gwase.workflow.stages.channels import ChannelStage
-from gwase.workflow.stages.consistent_levels import ConsistentGridLevels
+from gwase.workflow.stages.consistent_levels import ConsistentGridLevels, self_consistent_bands
 from gwase.workflow.stages.convergence import SearchStage
-from gwase.workflow.stages.corrections import GridCorrections
+from gwase.workflow.stages.limit import MAGNIFICATION, LimitStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels, assumed_occupations
-from gwase.workflow.stages.self_energy import SpinOrbit
+from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels
+from gwase.workflow.stages.zone import ZoneEdges, refuse_a_metal
 
 _UNSEARCHED = (
     "That is for one run in the default basis. The search for an accuracy, and the basis that it "
     "chooses, can take many times as long."
 )
+
+_ACCURACY = 0.1  # eV, by default
 
 
 class GWLink:
@@ -48,23 +51,47 @@ class GWLink:
         below = self.dft.runner()
         return Runner(below.team, below.directory, {**below.caches, Holder.GW: self.cache})
 
+    @property
+    def accuracy(self) -> float | None:
+        """In eV. There is no search by default for a basis that is given, or for plain sums."""
+        parameters = self.parameters
+        if parameters["accuracy"] is not None:
+            return parameters["accuracy"]
+        is_open = parameters["ecut_screening"] is None and parameters["nbands"] is None
+        return _ACCURACY if is_open and not self.expected_graph().like_other_codes else None
+
     def graph(self) -> GWGraph:
-        """With the basis that a search chooses, if an accuracy is asked for."""
-        if self.parameters["accuracy"] is None:
+        """With the settings that a search chooses, and its shift of the levels."""
+        if self.accuracy is None:
             return self.graph_before_search()
+        graph = self._chosen_graph()
+        limit = LimitStage(self.search(), graph.one_shot, graph.fixed_point)
+        return replace(graph, shift=self.runner().get(limit).shift, limit=limit)
+
+    def limit(self) -> LimitStage | None:
+        if self.accuracy is None:
+            return None
+        graph = self._chosen_graph()
+        return LimitStage(self.search(), graph.one_shot, graph.fixed_point)
+
+    def _chosen_graph(self) -> GWGraph:
+        assert self.accuracy is not None
         search = self.search()
         record = self.runner().get(search)
         parameters = {**self.parameters, **search.parameters}
-        if parameters["self_consistency"] == Consistency.QSGW and not parameters["updated_bands"]:
-            accuracy = self.parameters["accuracy"] / Hartree
-            parameters["updated_bands"] = window_for(accuracy, record, search.dft.setup)
-        return GWGraph(search.dft, parameters, record.chosen, search)
+        is_qsgw = parameters["self_consistency"] == Consistency.QSGW
+        if is_qsgw and not (parameters["updated_bands"] or record.metal):
+            window = window_for(self.accuracy / Hartree, record, search.dft.setup)
+            parameters["updated_bands"] = window
+        graph = GWGraph(search.dft, parameters, record.chosen, search)
+        return graph.with_scheme(Scheme.CONTOUR_DEFORMATION) if record.full_frequency else graph
 
     def final_field(self) -> MeanFieldStage:
         one_shot = self.parameters["self_consistency"] == Consistency.NONE
         return self.dft.stage() if one_shot else self.graph().field
 
     def graph_before_search(self) -> GWGraph:
+        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
         return self._on(self.dft.stage())
 
     def expected_graph(self) -> GWGraph:
@@ -78,11 +105,12 @@ class GWLink:
             name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
         }
         magnification = MAGNIFICATION[start.consistency]
-        parameters["accuracy"] /= magnification
+        assert self.accuracy is not None
+        parameters["accuracy"] = self.accuracy / magnification
         return SearchStage(start.dft, parameters, start.basis, magnification)
 
     def settings(self) -> dict[str, Any]:
-        asked = {"accuracy": self.parameters["accuracy"]}
+        asked = {"accuracy": self.accuracy}
         return self.dft.settings() | {"gw": self.graph().settings | asked}
 
     def occupations(self) -> Occupations:
@@ -116,29 +144,74 @@ class GWLink:
             return ConsistentGridLevels(graph.fixed_point, count)
         return GridLevels.of(graph.sigma, count)
 
-    def levels(self) -> tuple[Specification, Array]:
-        """[channel, irreducible point, band] in rising order, with the stage that gives them."""
-        run = self.runner()
-        if self.dft.setup.channels == 1:
-            stage = self.grid_levels()
-            return stage, run.get(stage).energy_pn[None]
-        band_n = np.arange(self.listed_bands()[-1] + 1)
-        point_pi = self.stars().irreducible_pi
-        listed = Listed(run, self.dft.stage(), self.final_field(), point_pi, band_n)
-        found = ListedQuasiparticles.of(self.graph(), listed, Solution.LINEARIZED)
-        return found.stage, np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk])
+    def edges(self) -> ZoneEdges:
+        """Of the quasiparticles over the whole zone, at the limit of any search."""
+        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
+        refuse_a_metal(self.occupations())
+        graph = self.graph()
+        found = self.runner().get(graph.edges).shifted(graph.shift)
+        return found.with_standard_points(graph.sigma.bands.sampling.group)
 
-    def reorders_the_gap(self, point_ki: Array, band_n: Sequence[int] | None) -> bool:
-        """Whether Σ as a matrix, which these bands are interpolated from, moves one across it."""
-        sigma = self.graph().sigma
-        if sigma.spin_orbit is SpinOrbit.PERTURBATIVE or self.graph().fixed_point:
-            return False
+    def gap_errors(self) -> Array:
+        """Of the fundamental and the direct gap. Without a search they are unknown."""
+        limit = self.limit()
+        if limit is None:
+            return np.full(2, UNKNOWN)
+        sampling = self.graph().sigma.bands.sampling
+        between_3 = sampling.closed_stars.find(self.edges().extreme_3i) < 0
+        between_g = np.array([between_3[:2].any(), between_3[2]])
+        between_g &= self.parameters["kpts"] is None  # the error leaves out what a set grid costs
+        error_g = self.runner().get(limit).error_g
+        return np.hypot(error_g, between_g * interpolation_error(sampling))
+
+    def looks_between_the_points(self) -> bool:
+        """Whether results on the grid take their gap from the whole zone."""
+        return not (self.graph().like_other_codes or self.occupations().metal)
+
+    def edge_points(self) -> Array:
+        """The band edges that the grid lacks."""
+        if not self.looks_between_the_points():
+            return np.zeros((0, 3))
+        return self.edges().between(self.stars())
+
+    def fermi_level(self, mean_field: bool) -> float:
+        if not self.looks_between_the_points():
+            found = self.runner().get(self.grid_levels())
+            if mean_field:
+                return found.mean_field_fermi
+            shift = self.graph().shift
+            return found.fermi + (shift.valence + shift.conduction) / 2
+        return (self.dft.edges() if mean_field else self.edges()).edges.middle
+
+    def levels(self) -> tuple[Specification, Array]:
+        """[channel, point, band] in rising order, with the stage that gives them.
+
+        The points are the irreducible ones, and then the `edge_points`.
+        """
         run = self.runner()
-        wanted_n = self.listed_bands() if band_n is None else np.array(band_n)
-        listed = Listed(run, self.dft.stage(), self.final_field(), point_ki, wanted_n)
-        span = listed.span(self.graph().basis.nbands)
-        stage = GridCorrections.covering(sigma, span.start, span.stop)
-        return run.get(stage).reorder(assumed_occupations(run, sigma))
+        graph = self.graph()
+        stage: Specification
+        if self.dft.setup.channels == 1:
+            stage = on_the_grid = self.grid_levels()
+            energy_spn = graph.shift(run.get(on_the_grid).energy_pn[None])
+        else:
+            listed = self._all_bands_at(self.stars().irreducible_pi)
+            found = ListedQuasiparticles.of(graph, listed, Solution.LINEARIZED)
+            stage = found.stage
+            energy_spn = np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk])
+        point_ki = self.edge_points()
+        if not len(point_ki):
+            return stage, energy_spn
+        span = self._all_bands_at(point_ki).span(graph.basis.nbands)
+        bands = self_consistent_bands(graph.fixed_point, graph.edges.bands_at(run, point_ki, span))
+        edges = run.get(bands).shifted(graph.shift)
+        apart_2skn = edges.by_channel_2skn
+        edge_skn = edges.energy_kn[None] if apart_2skn is None else apart_2skn[0]
+        return stage, np.hstack([energy_spn, edge_skn[..., : energy_spn.shape[2]]])
+
+    def _all_bands_at(self, point_ki: Array) -> Listed:
+        band_n = np.arange(self.listed_bands()[-1] + 1)
+        return Listed(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
 
     def plan(self, request: Request = NEAR_THE_GAP) -> Plan:
         team = self.dft.team
@@ -148,9 +221,7 @@ class GWLink:
             merged_n = np.arange(channels * request.band_n[0], channels * (request.band_n[-1] + 1))
             request = request._replace(band_n=request.band_n if channels == 1 else merged_n)
         plan = self.dft.plan().then(graph.steps(team, request), team)
-        return (
-            plan if self.parameters["accuracy"] is None else replace(plan, caveats=(_UNSEARCHED,))
-        )
+        return plan if self.accuracy is None else replace(plan, caveats=(_UNSEARCHED,))
 
     def _on(self, stage: MeanFieldStage) -> GWGraph:
         require_a_crystal(self.dft.atoms)

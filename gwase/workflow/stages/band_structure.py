@@ -1,7 +1,7 @@
 """Bands along a path, with their spin and parity."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated
 
@@ -14,20 +14,26 @@ from gwase.crystal.states import States
 from gwase.electrons.channels import by_channel
 from gwase.electrons.character import character
 from gwase.electrons.protocol import Correct
+from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
-from gwase.storage.keys import Rounded
+from gwase.storage.keys import NotInKey, Rounded
 from gwase.workflow.stage import Holder, Kind, Runner, Stage
-from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections
+from gwase.workflow.stages.corrections import (
+    Computed,
+    Corrections,
+    GridCorrections,
+    is_covered,
+)
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates
 from gwase.workflow.stages.quasiparticles import assumed_occupations, overlap_warnings
 from gwase.workflow.stages.self_energy import SelfEnergy
 
 _REORDERED = (
-    "GW changes the order of the bands at the gap, so they mix near that point. Use "
-    "off_diagonal=True."
+    "GW changes the order of the bands at the gap, so they mix near that point. Leave "
+    "out off_diagonal=False."
 )
-_VISIBLE_JUMP = 0.2 / Hartree  # in a plot over some 10 eV
+_VISIBLE_JUMP = 0.1 / Hartree  # where a band from outside is missing in a plot
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,12 @@ class PathLevels:
     # Of a collinear magnet: the energy and the parity, by the bands of each channel.
     by_channel_2skn: Array | None = None
 
+    def shifted(self, shift: EdgeShift) -> "PathLevels":
+        apart_2skn = self.by_channel_2skn
+        if apart_2skn is not None:
+            apart_2skn = np.array([shift(apart_2skn[0]), apart_2skn[1]])
+        return replace(self, energy_kn=shift(self.energy_kn), by_channel_2skn=apart_2skn)
+
 
 @dataclass(frozen=True, eq=False)
 class PathBands(Stage[PathLevels]):
@@ -51,10 +63,17 @@ class PathBands(Stage[PathLevels]):
     point_ki: Annotated[Array, Rounded(12)]
     start: int
     stop: int
+    role: Annotated[str, NotInKey("It lets a calculator hold two paths.")] = field(
+        default="path", kw_only=True
+    )
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
         return [PointStates]
+
+    @property
+    def slot(self) -> Hashable:
+        return type(self), self.role
 
     @property
     def band_n(self) -> Array:
@@ -73,12 +92,8 @@ class PathBands(Stage[PathLevels]):
     def warnings(self, run: Runner) -> tuple[str, ...]:
         return run.get(self).warnings
 
-    @property
-    def _count(self) -> int:
-        """Of the lowest bands that are solved for."""
-        return self.stop
-
-    def _along(self, run: Runner, correct: Correct) -> PathLevels:
+    def _along(self, run: Runner, correct: Correct, count: int = 0) -> PathLevels:
+        """From the lowest `count` bands of the mean field, if those are more than are listed."""
         setup = self.dft.setup
         stars = self.stars
 
@@ -90,7 +105,7 @@ class PathBands(Stage[PathLevels]):
             levels = (states.energy_n[self.band_n], final.energy_n[used])
             return *levels, character_n4[used], lost_n[used], apart_2sn
 
-        lowest = PointStates(self.dft, self._count, setup.spinors)
+        lowest = PointStates(self.dft, max(count, self.stop), setup.spinors)
         found = lowest.map(run, reduce, stars.irreducible_pi)
         mean_field_pn, energy_pn, character_pn4, lost_pn, apart_p2sn = map(np.array, zip(*found))
         apart_k2sn = [
@@ -136,24 +151,40 @@ class InterpolatedBands(PathBands):
         return [PointStates, GridCorrections]
 
     def compute(self, run: Runner) -> PathLevels:
-        corrections = self.corrections(run)
-        correct = partial(self.corrected, corrections)
-        found = self._along(run, correct)
+        for corrections, bands in self._attempts(run):
+            correct = partial(self.corrected, corrections, bands=bands)
+            found = self._along(run, correct, bands.stop)
+            if is_covered(found.lost_pn):
+                break
         assumed = assumed_occupations(run, self.sigma)
         warnings = overlap_warnings(found.mean_field_kn, self.band_n, assumed, "along the path")
         warnings += corrections.warnings(self.band_n, found.lost_pn, run.team.log)
         if self.elements is Elements.DIAGONAL and corrections.reorder(assumed):
             warnings.append(_REORDERED)
-        for edge, side in ((self.start, "lowest"), (self.stop, "highest")):
-            if (depth := corrections.overtaking(edge)) > _VISIBLE_JUMP:
-                warnings.append(
-                    f"GW moves other bands in among the {side} of these, by {depth * Hartree:.1f} "
-                    "eV or more. So levels are missing there, and lines jump. Ask for more bands."
-                )
         return replace(found, warnings=tuple(warnings))
 
-    def corrected(self, corrections: Corrections, states: States) -> tuple[States, Array]:
-        corrected, lost_n = corrections(states.window(self.start, self.stop))
+    def _attempts(self, run: Runner) -> Iterator[tuple[Corrections, range]]:
+        """Corrections from ever wider windows, each with the bands that are to be corrected.
+
+        Those take in all further bands that GW moves in among the ones that are asked for.
+        """
+        bands = range(self.start, self.stop)
+        stages = list(GridCorrections.covering(self.sigma, self.start, self.stop).widening())
+        for stage in stages:
+            corrections = run.get(stage)
+            from_below = corrections.overtaking(bands.start, self.start) > _VISIBLE_JUMP
+            from_above = corrections.overtaking(bands.stop, self.stop) > _VISIBLE_JUMP
+            bands = range(
+                stage.start if from_below else bands.start, stage.stop if from_above else bands.stop
+            )
+            if stage is stages[-1] or not (from_below or from_above):
+                yield corrections, bands
+
+    def corrected(
+        self, corrections: Corrections, states: States, bands: range | None = None
+    ) -> tuple[States, Array]:
+        bands = bands or range(self.start, self.stop)
+        corrected, lost_n = corrections(states.window(bands.start, bands.stop))
         if self.elements is Elements.DIAGONAL:
             return corrected.sorted_states(), lost_n
         # Rounding errors without the symmetry of k would mix levels that lie close together.
@@ -172,3 +203,6 @@ class DirectBands(InterpolatedBands):
     def corrections(self, run: Runner) -> Corrections:
         point_pi = self.stars.irreducible_pi
         return Computed.at(run, self.sigma, point_pi, self.start, self.stop, self.elements)
+
+    def _attempts(self, run: Runner) -> Iterator[tuple[Corrections, range]]:
+        yield self.corrections(run), range(self.start, self.stop)

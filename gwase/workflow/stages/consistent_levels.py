@@ -9,6 +9,8 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
+from gwase.sigma.geometry import Elements
+from gwase.sigma.iterated.updates import Consistency
 from gwase.sigma.levels import Levels
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.band_structure import (
@@ -118,15 +120,11 @@ class ConsistentBands(PathBands):
                 return field.corrected(states), np.zeros(len(states))
             return self.on_top.corrected(corrections, field.corrected(states))
 
-        found = self._along(run, correct)
+        found = self._along(run, correct, self.fixed_point.recipe.stop)
         assumed = run.get(Survey(self.fixed_point))
         warnings = overlap_warnings(found.energy_kn, self.band_n, assumed, "along the path")
         warnings += window_warnings(run, self.fixed_point, self.band_n, "are shifted rigidly")
         return replace(found, warnings=tuple(warnings))
-
-    @property
-    def _count(self) -> int:
-        return max(self.stop, self.fixed_point.recipe.stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +141,18 @@ class DirectConsistentBands(PathBands):
     def compute(self, run: Runner) -> PathLevels:
         before_kn = run.get(BandEnergies(self.dft, self.point_ki, self.stop))[:, self.start :]
         return replace(run.get(self.on_top), mean_field_kn=before_kn, warnings=())
+
+
+def self_consistent_bands(fixed_point: FixedPoint | None, asked: InterpolatedBands) -> PathBands:
+    """A fixed point is its own interpolation, unless more is asked for than it holds."""
+    if fixed_point is None:
+        return asked
+    path = (fixed_point.start, asked.point_ki, asked.start, asked.stop)
+    if isinstance(asked, DirectBands):
+        return DirectConsistentBands(*path, asked)
+    mixes = fixed_point.recipe.consistency is Consistency.QSGW
+    on_top = None if mixes or asked.elements is Elements.DIAGONAL else asked
+    return ConsistentBands(*path, fixed_point, on_top, role=asked.role)
 
 
 def window_warnings(run: Runner, fixed_point: FixedPoint, band_n: Array, others: str) -> list[str]:

@@ -1,7 +1,7 @@
 """Quasiparticle corrections for band structures and fine grids."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,12 @@ from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
 # Bands for each spin beyond each edge of a window, for the weight that leaves it between points.
 _MARGIN = 2
 _MOST_LOST = 0.5
+_MOST_WIDENINGS = 4
+
+
+def is_covered(lost_kn: Array) -> bool:
+    """Whether an interpolation has kept most of the weight of each band."""
+    return bool(lost_kn.mean(axis=0).max() < _MOST_LOST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +54,17 @@ class Corrections(ABC):
             for x in self.known.values()
         )
 
-    def overtaking(self, edge: int) -> float:
-        """How far the known corrections move a band from this one up below one of those beneath."""
+    def overtaking(self, edge: int, own: int) -> float:
+        """How far the known corrections move a band from beyond `edge` to the other side of `own`.
+
+        Both are the same end of two ranges of bands, and that of `edge` is at least as wide.
+        """
         depth = 0.0
         for x in self.known.values():
-            above_n = x.states.band_n >= edge
-            if above_n.any() and not above_n.all():
-                depth = max(depth, x.energy_n[~above_n].max() - x.energy_n[above_n].min())
+            below_n = x.states.band_n < min(edge, own)
+            above_n = x.states.band_n >= max(edge, own)
+            if below_n.any() and above_n.any():
+                depth = max(depth, x.energy_n[below_n].max() - x.energy_n[above_n].min())
         return depth
 
     def warnings(self, band_n: Array, lost_kn: Array, log: Journal) -> list[str]:
@@ -109,10 +119,10 @@ class Interpolated(Corrections):
             f"edge of the band window, most for band {band_n[worst]} with {abs(lost_n[worst]):.1%}"
         )
         found = super().warnings(band_n, lost_kn, log)
-        if lost_n[worst] >= _MOST_LOST:
+        if not is_covered(lost_kn):
             found.append(
                 f"The interpolation misses {lost_n[worst]:.0%} of band {band_n[worst]}, so its "
-                "correction is uncertain. Use a finer GW grid."
+                "correction is uncertain. Raise nbands, or use a finer GW grid."
             )
         return found
 
@@ -161,6 +171,16 @@ class GridCorrections(Stage[Interpolated]):
         # The lowest empty bands trade character with all near the gap, however few are wanted.
         wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
         return cls(sigma, max(0, start - margin), max(stop, min(wide, sigma.nbands)))
+
+    def widening(self) -> Iterator["GridCorrections"]:
+        """This window, and then wider ones as far as the sums allow, for bands that leave it."""
+        stage = self
+        for _ in range(_MOST_WIDENINGS):
+            yield stage
+            wider = GridCorrections.covering(self.sigma, stage.start, stage.stop)
+            if wider.same_as(stage):
+                return
+            stage = wider
 
     def compute(self, run: Runner) -> Interpolated:
         sigma = self.sigma

@@ -1,8 +1,9 @@
 """The states of the BSE's grid, and their levels."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -19,11 +20,12 @@ from gwase.electrons.occupations import closing_warnings, require_same_filling
 from gwase.electrons.orbitals import Holding, Orbitals
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
+from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
 from gwase.storage.keys import NotInKey
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.bands import ChosenBy, EarlyCheck, GridBands
-from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections
+from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections, is_covered
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.self_energy import SelfEnergy
@@ -131,6 +133,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
     levels: SelfEnergy | float
     valence: int
     conduction: int
+    shift: EdgeShift
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
@@ -148,6 +151,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
             points = range(len(states.stars))
             levels_p = [self._scissored(states.bands, self.levels, p) for p in points]
             warnings = []
+        levels_p = [replace(x, energy_n=self.shift(x.energy_n)) for x in levels_p]
         return GridSource(states.bands, states.stars, levels_p), warnings
 
     def warnings(self, run: Runner) -> list[str]:
@@ -178,16 +182,16 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         occupations = states.bands.occupations
         start = self._first_band(bands)
         stop = self.states.nbands
-        corrections: Corrections
+        attempts: Iterable[Corrections]
         if self.states.grid == sigma.bands.grid:
             point_pi = states.stars.irreducible_pi
-            corrections = Computed.at(run, sigma, point_pi, start, stop, Elements.DIAGONAL)
+            attempts = [Computed.at(run, sigma, point_pi, start, stop, Elements.DIAGONAL)]
         else:
-            corrections = run.get(GridCorrections.covering(sigma, start, stop))
+            attempts = map(run.get, GridCorrections.covering(sigma, start, stop).widening())
         filled = occupations.filling.bands
         used_n = np.arange(filled - self.valence, filled + self.conduction)
 
-        def one(p: int) -> tuple[SortedLevels, Array]:
+        def one(corrections: Corrections, p: int) -> tuple[SortedLevels, Array]:
             corrected, lost_n = corrections(bands.orbitals.low(p).window(start, stop))
             band_n = corrected.states.band_n
             energy_n = corrected.energy_n
@@ -202,7 +206,11 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
             )
             return levels, lost_n[used_n - band_n[0]]
 
-        with run.team.stage("fine states"):
-            levels_p, lost_pn = zip(*run.team.map(one, range(len(states.stars))))
-        lost_kn = np.array(lost_pn)[states.stars.star_k]
+        for corrections in attempts:
+            with run.team.stage("fine states"):
+                found_p = run.team.map(partial(one, corrections), range(len(states.stars)))
+            levels_p, lost_pn = zip(*found_p)
+            lost_kn = np.array(lost_pn)[states.stars.star_k]
+            if is_covered(lost_kn):
+                break
         return list(levels_p), corrections.warnings(used_n, lost_kn, run.team.log)

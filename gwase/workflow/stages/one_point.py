@@ -1,5 +1,6 @@
 """Σ at one k-point beyond its linearised diagonal: as a matrix, and over a range of energies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, TypeVar
 
@@ -8,10 +9,12 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.sigma.dyson import Solution
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.geometry import Elements
 from gwase.sigma.levels import Matrices
 from gwase.storage.keys import Rounded
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Kind, Runner, Stage
+from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.self_energy import SelfEnergy
 
 T = TypeVar("T")
@@ -30,6 +33,19 @@ class _AtOnePoint(Stage[T]):
     start: int
     stop: int
     channel: int | None
+    shift: EdgeShift
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LevelTable]
+
+    def _static_shift(self, run: Runner, states: States) -> Array:
+        """The term of Σ that takes the levels of these states to the limit of a search."""
+        if self.shift == NO_SHIFT:
+            return np.zeros(len(states))
+        span = (int(states.band_n[0]), int(states.band_n[-1]) + 1)
+        (levels,) = LevelTable(self.sigma).diagonal(run, self.k[None], *span)
+        return self.shift.static_term(levels.of_bands(states.band_n))
 
     def _states(self, run: Runner, what: str) -> States:
         self.sigma.require_matrices(what)
@@ -63,7 +79,8 @@ class MatrixAtPoint(_AtOnePoint[Matrices]):
             else:
                 ((_, _, found),) = solver.levels([states], elements=Elements.MATRIX)
         place_n, band_n = self._chosen(run, states)
-        terms = (found.vxc_nn, found.exchange_nn, found.correlation_nn)
+        correlation_nn = found.correlation_nn + np.diag(self._static_shift(run, states))
+        terms = (found.vxc_nn, found.exchange_nn, correlation_nn)
         blocks = (x_nn[np.ix_(place_n, place_n)] for x_nn in terms)
         return Matrices(band_n, found.mean_field_n[place_n], *blocks)
 
@@ -86,4 +103,5 @@ class ScanAtPoint(_AtOnePoint[Scan]):
         with run.team.stage("self-energy"):
             static_n, correlation_nw = solver.scan(states, self.energy_w)
         place_n, band_n = self._chosen(run, states)
+        static_n = static_n + self._static_shift(run, states)
         return Scan(band_n, states.energy_n[place_n], static_n[place_n], correlation_nw[place_n])

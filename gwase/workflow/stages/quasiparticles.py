@@ -9,7 +9,7 @@ from gwase.arrays import Array
 from gwase.crystal.tetrahedra import Tetrahedra
 from gwase.electrons.occupations import Edges, Occupations, closing_warnings
 from gwase.results.base import point_text
-from gwase.sigma.dyson import SMALLEST_Z
+from gwase.sigma.dyson import SMALLEST_Z, is_strange
 from gwase.sigma.levels import Levels
 from gwase.storage.keys import Rounded
 from gwase.workflow.stage import Holder, Runner, Stage
@@ -76,7 +76,7 @@ def overlap_warnings(
 def weight_warnings(point_ki: Array, levels_k: list[Levels], band_n: Array) -> list[str]:
     """Of quasiparticle weights Z that no quasiparticle has, among these bands."""
     z_kn = np.array([levels.of_bands(band_n).z_n for levels in levels_k])
-    strange = np.argwhere((z_kn < SMALLEST_Z) | (z_kn > 1 + 1e-6))
+    strange = np.argwhere(is_strange(z_kn))
     if not len(strange):
         return []
     k, n = strange[0]

@@ -133,12 +133,21 @@ class ScreeningStage(Stage[Screening]):
         setup.require_velocity(np.eye(3), "Start from DFT.from_espresso")
         if setup.system is None and self._has_a_small_gap(run).any():
             raise GwaseError(
-                f"A gap is small for the {self.bands.grid} grid, so its plain sum would make ε∞ far "
-                "too large, and BerkeleyGW's files allow no other. Start from DFT.from_espresso."
+                f"A gap is small for the {self.bands.grid} grid, so its plain sum would make ε∞ "
+                "far too large, and BerkeleyGW's files allow no other. Start from "
+                "DFT.from_espresso."
             )
         tensor_cc = self.static(run).long_wave().tensor_wcc[0].real
         run.warnings(self)  # an array has no place for them, so they go to the log alone
         return symmetrized_tensor(tensor_cc, setup.point_group)
+
+    def local_field_factor(self, run: Runner) -> Array:
+        """The static susceptibility with local fields, over that without them."""
+        long_wave = self.static(run).long_wave()
+        rotation_gcc = self.bands.dft.setup.point_group
+        with_cc = symmetrized_tensor(long_wave.tensor_wcc[0].real, rotation_gcc) - np.eye(3)
+        without_cc = symmetrized_tensor(long_wave.response_GG[:3, :3].real, rotation_gcc)
+        return with_cc @ np.linalg.pinv(without_cc)
 
     def ingredients(self, run: Runner) -> tuple[Sources, OpticalLimit]:
         setup = self.bands.dft.setup

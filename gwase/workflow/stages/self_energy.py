@@ -24,6 +24,7 @@ from gwase.screening.layer_interaction import LayerInteraction, interaction_of
 from gwase.screening.sheet import SheetScreening
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
+from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import inner_points
 from gwase.sigma.layer_refinement import LayerRefinement, StoredLayerRefinement
 from gwase.sigma.refinement import GridRefinement
@@ -46,6 +47,14 @@ class SpinOrbit(StrEnum):
     FULL = "full"
     SCALAR_SCREENING = "scalar-screening"  # in Σ, but not in χ
     PERTURBATIVE = "perturbative"  # after a scalar GW calculation
+
+
+def like_other_codes(setup: Setup, average: Average, direction: Sequence[float] | None) -> bool:
+    """Whether the sums are those of other codes, for which nothing is searched or mended unasked.
+
+    Stored states have no Hamiltonian, from which more could be had.
+    """
+    return average is Average.HEAD or direction is not None or setup.system is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +88,10 @@ class SelfEnergy(Specification):
     def nbands(self) -> int:
         """Of the mean field, that lie within the sum."""
         return self.bands.nbands * self.setup.spinors // self.bands.spinors
+
+    @property
+    def like_other_codes(self) -> bool:
+        return like_other_codes(self.setup, self.average, self.screening.direction)
 
     @property
     def remainder(self) -> float:
@@ -130,7 +143,14 @@ class SelfEnergy(Specification):
 
         correlation = run.get(sums)
         refinement = self._refinement(run, correlation.interaction)
-        return QuasiparticleSolver(correlation, inner_bands, refinement, run.folder(sums))
+        further = partial(self.solver, run, margin=Solution.ITERATED.reach)
+        return QuasiparticleSolver(
+            correlation,
+            inner_bands,
+            refinement,
+            run.folder(sums),
+            None if self.like_other_codes else further,
+        )
 
     def distance_from_poles(self, run: Runner, energy_x: Array) -> float:
         """The largest real frequency of W that a pole of the Green's function calls for."""

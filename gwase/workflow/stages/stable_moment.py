@@ -72,8 +72,9 @@ class StableMoments(Stage[Array]):
             raise GwaseError(
                 f"This crystal is magnetic: a moment of about {moment_a.max():.1f} μB on {symbol} "
                 "is stable. Its structure does not decide the magnetic order, so state the initial "
-                "moments, with atoms.set_initial_magnetic_moments or magmoms in read_structure or "
-                "under [structure]. Zeros ask for the non-magnetic state."
+                "moments: with atoms.set_initial_magnetic_moments, or under [structure] like "
+                f"magmoms = {{ {symbol} = {np.ceil(moment_a.max()):.0f} }}, which is a "
+                "ferromagnet. Zeros ask for the non-magnetic state."
             )
 
     def _search(self, run: Runner) -> Piece:

@@ -18,6 +18,7 @@ from gwase.crystal.sampling import Sampling
 from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.storage.keys import Rounded
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.fine_levels import FineLevels, FineStates, Role
@@ -94,6 +95,7 @@ class WindowStage(TransitionStage):
     selection: Selection | None = None
     # Among those bands, which then count both channels.
     pairs: ChannelPairs | None = None
+    shift: EdgeShift = NO_SHIFT
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
@@ -150,7 +152,7 @@ class WindowStage(TransitionStage):
 
     @property
     def _holes(self) -> FineLevels:
-        return FineLevels(self.states, self.levels, self.valence, self.conduction)
+        return FineLevels(self.states, self.levels, self.valence, self.conduction, self.shift)
 
     @property
     def _electrons(self) -> FineLevels:

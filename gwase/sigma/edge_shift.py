@@ -1,0 +1,46 @@
+"""What the limits of the basis and of the k-grid add to the levels of a crystal with a gap.
+
+A search finds those limits for the two band edges. All levels on one side of the gap converge much
+as their edge does, so they move with it:
+
+    E → E + δ_v below the middle of the gap, and E + δ_c above it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.sigma.dyson import SMALLEST_Z
+from gwase.sigma.levels import Levels
+
+
+@dataclass(frozen=True)
+class EdgeShift:
+    """δ_v, δ_c, and the middle of the gap before they are added. The default moves nothing."""
+
+    valence: float = 0.0
+    conduction: float = 0.0
+    middle: float = 0.0
+
+    def __call__(self, energy_x: Array) -> Array:
+        """The shifted quasiparticle energies."""
+        return energy_x + self.at(energy_x)
+
+    def at(self, energy_x: Array) -> Array:
+        """The shift of each quasiparticle energy."""
+        return np.where(energy_x < self.middle, self.valence, self.conduction)
+
+    def static_term(self, levels: Levels) -> Array:
+        """The term of Σ that shifts these levels, which follow Σ with their weight Z."""
+        return self.at(levels.energy_n) / np.clip(levels.z_n, SMALLEST_Z, 1)
+
+    def applied(self, levels: Levels, linearized: bool) -> Levels:
+        """The shifted levels. Σ_c takes up the shift, so that the terms still add up."""
+        term_n = self.static_term(levels) if linearized else self.at(levels.energy_n)
+        return replace(
+            levels, energy_n=self(levels.energy_n), correlation_n=levels.correlation_n + term_n
+        )
+
+
+NO_SHIFT = EdgeShift()
