@@ -1,5 +1,6 @@
 """The input file: reading it, and checking it whole."""
 
+import hashlib
 import re
 import tomllib
 from collections.abc import Mapping
@@ -7,13 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ase import Atoms
-
-from gwase import BSE, DFT, GW
+from gwase import BSE, DFT, GW, __version__
 from gwase.calculators.band_paths import checked_path
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
-from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell
+from gwase.inputs.layers import PERIODIC
 from gwase.inputs.structure_file import read_structure
 from gwase.inputs.tables import TABLES
 from gwase.pseudo import tables
@@ -34,6 +33,13 @@ class Job:
     quasiparticles: bool
     bands: dict[str, Any] | None
     spectrum: dict[str, Any]
+
+    @property
+    def digest(self) -> str:
+        """Of all that decides the results. How and where they are computed does not."""
+        later = [calculator and calculator.parameters for calculator in (self.gw, self.bse)]
+        asked = (self.dft.link.request(), later, self.quasiparticles, self.bands, self.spectrum)
+        return hashlib.sha256(repr((__version__, asked)).encode()).hexdigest()
 
 
 def read_job(path: Path) -> Job:
@@ -141,24 +147,12 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
         bse,
         quasiparticles,
         bands,
-        _default_spectrum(dft.link.atoms) | found.get("spectrum", {}),
+        keywords.defaults(TABLES["spectrum"]) | found.get("spectrum", {}),
     )
-
-
-def _default_spectrum(atoms: Atoms) -> dict[str, Any]:
-    """Light on a layer is polarised in its plane: along x if it can be."""
-    defaults = keywords.defaults(TABLES["spectrum"])
-    axis = open_axis(atoms)
-    cell_ic = with_layer_cell(atoms).cell.array
-    if axis is None or abs(cell_ic[axis, 0]) < 1e-6:
-        return defaults
-    return defaults | {"polarization": cell_ic[axis - 2].tolist()}
 
 
 def check_outputs(job: Job) -> None:
     """What would otherwise fail only after the long stages."""
-    if job.spectrum["drude"] and not job.dft.parameters["smearing"]:
-        raise GwaseError("drude in [spectrum] needs a metal, with smearing in [dft].")
     if job.spectrum["exciton_path"] is not None:
         checked_path(job.spectrum["exciton_path"], None, job.dft.link.atoms)
     if job.bands is not None:
@@ -168,7 +162,7 @@ def check_outputs(job: Job) -> None:
                 "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start "
                 "from espresso."
             )
-        if job.gw and job.quasiparticles:
+        if job.gw and job.quasiparticles and job.gw.link.accuracy is None:
             nbands = job.gw.link.expected_graph().basis.nbands
             if max(job.bands.get("bands") or [0]) >= nbands:
                 raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")

@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--directory",
         type=Path,
-        help="the output folder (default: NAME.gwase in the current folder)",
+        help="the output folder (default: NAME.gwase beside the input)",
     )
     run.add_argument(
         "--dry-run",

@@ -11,7 +11,6 @@ import numpy as np
 from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.results import Quasiparticles, Spectrum
 from gwase.results.base import FIXED_SETTINGS, Result, point_text, write_text
-from gwase.results.convergence import Convergence
 from gwase.results.gaps import holds_the_gap
 
 Results = dict[str, Any]
@@ -26,6 +25,14 @@ _SHOWN = (
     "exciton_bands",
     "spectrum",
 )
+# Every name that an output can have, besides results.json.
+FILES = (
+    *(f"{name}.{kind}" for name in _SHOWN for kind in ("txt", "png")),
+    *(f"{name}.png" for name in ("spin", "exciton_convergence", "zone", "kerr", "faraday")),
+    *(f"{name}.dat" for name in ("eqp", "eqp_down", "eigenvalues")),
+    *("absorption_eh.dat", "absorption_noeh.dat", "bands.json", "summary.txt", "citations.txt"),
+)
+_WIDEST_SPLITTING = 1.0  # eV. A wider step below the valence top leads to another band altogether.
 _MOMENTS = ("magnetic_moment", "magnetic_moments")
 _IN_THE_SUMMARY = {
     "convergence": "Convergence",
@@ -36,21 +43,32 @@ _IN_THE_SUMMARY = {
 
 def summarize(results: Results) -> dict[str, Any]:
     """The headline figures in eV, as plain numbers."""
-    plain = ("formula", "functional", "total_energy", "mean_field_gap", *_MOMENTS)
+    plain = (
+        "formula",
+        "functional",
+        "total_energy",
+        "metal",
+        "mean_field_gap",
+        "mean_field_gap_kpts",
+        *_MOMENTS,
+    )
     if "quasiparticles_down" in results:
         both = _side_by_side(results["quasiparticles"], results["quasiparticles_down"])
         results = results | {"quasiparticles": both}
     summary: dict[str, Any] = {name: results[name] for name in plain if name in results}
     for source in (results[name] for name in ("quasiparticles", "bands") if name in results):
-        if not holds_the_gap(source.bands, source.filled):
+        # A path may pass nearer to the band edges than a grid, but not than the whole zone does.
+        has_the_zone = "gap_inverted" in summary  # which only a gap over the zone can tell
+        if has_the_zone or not holds_the_gap(source.bands, source.filled):
             continue
         gaps = {"mean_field_gap": source.gap(mean_field=True)}
         if "quasiparticles" in results:
             gaps |= {"gap": source.gap(), "direct_gap": source.gap(direct=True)}
         for name, gap in gaps.items():
-            # The path may pass nearer to the band edges than the grid does.
             if gap.energy < summary.get(name, np.inf) + SAME_LEVEL_EV:
                 summary[name] = gap.energy
+                summary |= {f"{name}_error": gap.error} if np.isfinite(gap.error) else {}
+                summary |= {} if gap.inverted is None else {f"{name}_inverted": gap.inverted}
                 summary[f"{name}_kpts"] = [gap.valence_kpt, gap.conduction_kpt]
                 if name != "direct_gap" and source.vacuum_levels is not None:
                     summary["band_edges"] = source.band_edges(name != "gap").tolist()
@@ -63,6 +81,7 @@ def summarize(results: Results) -> dict[str, Any]:
         summary["excitons"] = results["excitons"].energies.tolist()
     if "spectrum" in results:
         summary["peaks"] = results["spectrum"].peaks().tolist()
+        summary["spectrum_error"] = results["spectrum"].error
     return summary
 
 
@@ -99,22 +118,14 @@ def _at_the_gap(levels: Quasiparticles) -> dict[str, Any]:
         # Four states over two, at the top, is the pattern of a p level in a cubic crystal.
         spin_orbit = levels.settings["dft"]["soc"] and len(top) == 4
         name = "spin_orbit_splitting" if spin_orbit else "valence_splitting"
-        found[name] = float(energy_kn[k, top[-1]] - energy_kn[k, lower[-1][-1]])
+        splitting = float(energy_kn[k, top[-1]] - energy_kn[k, lower[-1][-1]])
+        if not spin_orbit and splitting > _WIDEST_SPLITTING:
+            return found
+        found[name] = splitting
         found[f"mean_field_{name}"] = float(
             mean_field_kn[k, top[-1]] - mean_field_kn[k, lower[-1][-1]]
         )
     return found
-
-
-def unexpected_gap(convergence: Convergence, gap: float) -> list[str]:
-    """The gap at the chosen settings is a test of the law that chose them."""
-    expected = convergence.chosen_gaps[0]
-    if expected <= 0 or abs(gap - expected) <= max(convergence.errors[0], convergence.accuracy / 2):
-        return []
-    return [
-        f"The gap is {gap:.3f} eV, where the extrapolation expected {expected:.3f}. So the "
-        "extrapolated gap is less certain than its error says. Ask for a finer accuracy."
-    ]
 
 
 def summary_text(results: Results) -> str:
@@ -132,12 +143,16 @@ def summary_text(results: Results) -> str:
                 if top == bottom
                 else f"from {top} to {bottom}"
             )
-            lines.append(f"  {label:<28}{summary[name]:10.3f} eV  {where}{note}".rstrip())
+            error = f" ± {summary[f'{name}_error']:.3f}" if f"{name}_error" in summary else ""
+            note += ", with inverted bands" * summary.get(f"{name}_inverted", False)
+            lines.append(f"  {label:<28}{summary[name]:10.3f}{error} eV  {where}{note}".rstrip())
 
     line("Total energy", "total_energy")
     for label, name in zip(("Magnetic moment", "Moments of the atoms"), _MOMENTS):
         if name in summary:
             lines.append(f"  {label:<28}{(np.round(summary[name], 2) + 0.0).tolist()!s:>10} μB")
+    if summary.get("metal"):
+        lines.append(f"  It is a metal in {functional}")
     line(f"{functional} gap", "mean_field_gap")
     line("GW gap", "gap")
     if summary.get("direct_gap") != summary.get("gap"):
@@ -147,12 +162,17 @@ def summary_text(results: Results) -> str:
         ("valence_splitting", "Splitting of the valence top"),
     ):
         line(label, name, f"GW; {summary.get(f'mean_field_{name}', 0):.3f} eV in {functional}")
-    line("Band error of the GW gap", "band_error", "estimated for the sum in Σ, not added")
+    if "convergence" not in results:
+        line("Band error of the GW gap", "band_error", "estimated for the sum in Σ, not added")
     line("Error from the shortcuts", "shortcut_error", "estimated, of either sign")
     if "band_edges" in summary:
         lines += _band_edges(summary["band_edges"])
     if summary.get("peaks"):
         lines.append(_peaks(summary["peaks"], results["spectrum"]))
+    if summary.get("spectrum_error") is not None:
+        lines.append(
+            f"  The k-grid leaves an error of {summary['spectrum_error']:.0%} in the spectrum"
+        )
     if "not_converged" in summary:
         lines += ["", *_not_converged(summary)]
     for name, title in _IN_THE_SUMMARY.items():
@@ -205,10 +225,10 @@ def _not_converged(summary: dict[str, Any]) -> list[str]:
 
     return [
         "The GW energies are not converged in these fixed settings:",
-        f"  ecut_screening = {used['ecut_screening']:g} eV: {effect('cutoff_error')}",
+        f"  ecut_screening = {used['ecut_screening']:g} eV: its effect is not estimated",
         f"  nbands = {used['nbands']}: {effect('band_error')}",
         f"  kpts = {'×'.join(map(str, size))}: its effect is not estimated",
-        "  Set accuracy under [gw], in eV, to converge them." * ("gap" in summary),
+        "  Leave them out, or set accuracy under [gw], to converge them.",
     ]
 
 
@@ -217,61 +237,67 @@ def citations_text(results: Results) -> str:
     return "\n".join(["", "Please cite", *lines])
 
 
-def write_tables(results: Results, folder: Path) -> None:
-    write_text(folder / "summary.txt", summary_text(results) + "\n")
-    write_text(folder / "citations.txt", citations_text(results).lstrip() + "\n")
-    for name in results.keys() & set(_SHOWN) - {"spectrum"}:
-        write_text(folder / f"{name}.txt", f"{results[name]}\n")
-    if "quasiparticles" in results:
-        results["quasiparticles"].write_eqp(folder / "eqp.dat")
-    if "quasiparticles_down" in results:
-        results["quasiparticles_down"].write_eqp(folder / "eqp_down.dat")
+def tables(results: Results) -> dict[str, Callable[[Path], None]]:
+    """The name of each file of text, with the function that writes it."""
+    texts = {"summary": summary_text(results), "citations": citations_text(results).lstrip()}
+    texts |= {name: str(results[name]) for name in _SHOWN if name in results}
+    found: dict[str, Callable[[Path], None]] = {
+        f"{name}.txt": partial(write_text, text=f"{text}\n") for name, text in texts.items()
+    }
+    for name, file in (("quasiparticles", "eqp.dat"), ("quasiparticles_down", "eqp_down.dat")):
+        if name in results:
+            found[file] = results[name].write_eqp
     if "bands" in results:
-        results["bands"].write(folder / "bands.json")
+        found["bands.json"] = results["bands"].write
     if "excitons" in results:
-        results["excitons"].write_eigenvalues(
-            folder / "eigenvalues.dat", results["spectrum"].polarization
+        light = results["spectrum"].polarization
+        found["eigenvalues.dat"] = partial(
+            results["excitons"].write_eigenvalues, polarization=light
         )
     if "spectrum" in results:
-        results["spectrum"].write(folder / "spectrum.txt")
+        found["spectrum.txt"] = results["spectrum"].write
     if "spectrum" in results and results["spectrum"].height is None:
-        results["spectrum"].write_absorption(folder / "absorption_eh.dat")
-        results["independent"].write_absorption(folder / "absorption_noeh.dat")
+        found["absorption_eh.dat"] = results["spectrum"].write_absorption
+        found["absorption_noeh.dat"] = results["independent"].write_absorption
+    return found
+
+
+def plots(results: Results) -> dict[str, Callable[..., Any]]:
+    """The name of each picture, with the function that draws it into a `filename`."""
+
+    def both_spectra(filename: Path) -> Any:
+        ax = results["spectrum"].plot(label="with electron-hole interaction")
+        style = {"color": "0.55", "ls": "--", "lw": 1.2}
+        return results["independent"].plot(ax, label="without", filename=filename, **style)
+
+    found = {
+        x: both_spectra if x == "spectrum" else results[x].plot for x in _SHOWN if x in results
+    }
+    return {f"{name}.png": draw for name, draw in (found | _further_plots(results)).items()}
 
 
 def write_plots(results: Results, folder: Path) -> list[Path]:
     import matplotlib.pyplot as plt
 
-    written = []
-    for name in (x for x in _SHOWN if x in results):
-        written.append(folder / f"{name}.png")
-        if name == "spectrum":
-            ax = results[name].plot(label="with electron-hole interaction")
-            results["independent"].plot(
-                ax, label="without", color="0.55", ls="--", lw=1.2, filename=written[-1]
-            )
-        else:
-            ax = results[name].plot(filename=written[-1])
-        plt.close(ax.figure)
-    for stem, draw in _further_plots(results).items():
-        written.append(folder / f"{stem}.png")
-        plt.close(draw(filename=written[-1]).figure)
-    return written
+    drawings = {folder / name: draw for name, draw in plots(results).items()}
+    for file, draw in drawings.items():
+        plt.close(draw(filename=file).figure)
+    return list(drawings)
 
 
 def _further_plots(results: Results) -> dict[str, Callable[..., Any]]:
     """The excitons' convergence, a layer's spin and first bright exciton, a magnet's angles."""
-    plots: dict[str, Callable[..., Any]] = {}
+    found: dict[str, Callable[..., Any]] = {}
     bands = results.get("bands")
     if bands is not None and bands.vacuum_levels is not None and abs(bands.spin).max() > 0.1:
         normal_c = bands.cell[bands.settings["dft"]["pbc"].index(False)]
-        plots["spin"] = partial(bands.plot_spin, normal_c)
+        found["spin"] = partial(bands.plot_spin, normal_c)
     excitons = results.get("excitons")
     if excitons is not None and excitons.errors is not None:
-        plots["exciton_convergence"] = excitons.plot_convergence
+        found["exciton_convergence"] = excitons.plot_convergence
     if excitons is not None and excitons.open_axis is not None:
-        plots["zone"] = partial(excitons.plot_zone, int(excitons.bright.argmax()))
+        found["zone"] = partial(excitons.plot_zone, int(excitons.bright.argmax()))
     spectrum = results.get("spectrum")
     if spectrum is not None and spectrum.polar_axis is not None:
-        plots |= {name: partial(spectrum.plot, quantity=name) for name in ("kerr", "faraday")}
-    return plots
+        found |= {name: partial(spectrum.plot, quantity=name) for name in ("kerr", "faraday")}
+    return found
