@@ -7,13 +7,13 @@ from ase.build import bulk
 from gwase import DFT, GW
 
 dft = DFT(bulk("GaAs", "zincblende", a=5.61), ecut=400, kpts=(4, 4, 4), quiet=True)
-GW(dft, ecut_screening=40, nbands=20).quasiparticles(
+GW(dft, ecut_screening=40, nbands=20, frequency="hybertsen-louie").quasiparticles(
     [(0, 0, 0)]
 )  # the ground state and the compiled kernels
 print(f"{'':<18}{'gap':>7}{'Δ(Γ)':>7}{'Δ(L)':>7}{'gap at L':>10}{'seconds':>9}")
 for route in ("full", "scalar-screening", "perturbative"):
     start = time.perf_counter()
-    gw = GW(dft, ecut_screening=160, nbands=200, spin_orbit=route)
+    gw = GW(dft, ecut_screening=160, nbands=200, spin_orbit=route, frequency="hybertsen-louie")
     gamma, ell = gw.quasiparticles([(0, 0, 0), (0.5, 0, 0)], range(2, 10)).energies
     figures = (
         gamma[6] - gamma[5],

@@ -4,7 +4,12 @@ from ase.build import bulk
 
 from gwase import DFT, GW
 
-gw = GW(DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)), ecut_screening=80, nbands=80)
+gw = GW(
+    DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)),
+    ecut_screening=80,
+    nbands=80,
+    frequency="hybertsen-louie",
+)
 for scheme in ("cohsex", "hybertsen-louie", "godby-needs", "contour-deformation"):
     gw.set(frequency=scheme)
     levels = gw.quasiparticles([(0, 0, 0)], range(10))

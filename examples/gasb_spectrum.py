@@ -14,7 +14,7 @@ for spins, label in ((2, "with spin-orbit coupling"), (1, "without")):
         soc=spins == 2,
         directory="gasb.gwase",
     )
-    gw = GW(dft, ecut_screening=70, nbands=40 * spins)
+    gw = GW(dft, ecut_screening=70, nbands=40 * spins, frequency="hybertsen-louie")
     fine = {"size": (14, 14, 14), "shift": (0.5, 0.5, 0.5)}
     bse = BSE(gw, valence=3 * spins, conduction=2 * spins, kpts=fine, kernel_tolerance=0.04)
     spectrum = bse.spectrum(np.linspace(0, 5, 501), broadening=0.12)

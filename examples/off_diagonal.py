@@ -4,7 +4,12 @@ from ase.build import bulk
 
 from gwase import DFT, GW
 
-gw = GW(DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)), ecut_screening=80, nbands=80)
+gw = GW(
+    DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)),
+    ecut_screening=80,
+    nbands=80,
+    frequency="hybertsen-louie",
+)
 k, bands = (1 / 32, 1 / 32, 1 / 32), range(2, 10)
 print(gw.self_energy_matrix(k, bands))
 for dyson in (False, True):

@@ -11,7 +11,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
-from gwase import DFT, GW
+from gwase import BSE, DFT, GW
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -27,6 +27,7 @@ nbands = 24
 [bse]
 valence = 4
 conduction = 2
+kpts = [2, 2, 2]
 [spectrum]
 excitons = 4
 step = 0.05
@@ -75,6 +76,11 @@ def zincblende(formula="GaAs", a=5.5):
 def small_gaas(dft=None, **gw):
     mean_field = DFT(zincblende(), **{"ecut": 140, "kpts": (2, 2, 2), **(dft or {})})
     return GW(mean_field, **{"ecut_screening": 40, "nbands": 24, **gw})
+
+
+def on_gw_grid(gw, **keywords):
+    """A BSE on the small grid of GW, in place of the converged ones that it would choose."""
+    return BSE(gw, **{"kpts": gw.link.expected_graph().basis.grid.as_keyword(), **keywords})
 
 
 def write_input(folder, text=SMALL_INPUT):

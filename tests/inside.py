@@ -2,7 +2,7 @@
 
 
 def setup_of(calculator):
-    return calculator.link.dft.setup
+    return calculator.link.dft.expected_stage().setup
 
 
 def mean_field_of(calculator):

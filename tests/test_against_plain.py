@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Hartree
+from common import on_gw_grid
 from inside import bands_of, interaction_of
 from numpy.testing import assert_allclose
 from plain import Plain
@@ -33,6 +34,7 @@ def pair(request):
         dft,
         ecut_screening=40,
         nbands=10 * spinors,
+        frequency="hybertsen-louie",
         coulomb_average="head",
         q0_direction=(0, 0, 1),
         static_remainder=False,
@@ -79,7 +81,7 @@ def test_screening_follows_the_current_energies(pair):
     screening = Screening(stage.bands.sampling, stage.settings, team)
     limit = OpticalLimit(screening.sampling, stage.direction)
     screen(screening, [0], Sources(replace(bands, energy_pn=shifted)), limit, team)
-    bse = BSE(gw, valence=4 * spinors, conduction=6 * spinors, scissor=1.0)
+    bse = on_gw_grid(gw, valence=4 * spinors, conduction=6 * spinors, scissor=1.0)
     spectrum = bse.spectrum([0.0], 1e-3, polarization=plain.direction, interaction=False)
     assert screening.local(0).head == pytest.approx(spectrum.eps1[0], rel=1e-4)
 
@@ -87,7 +89,7 @@ def test_screening_follows_the_current_energies(pair):
 def test_excitons(pair):
     gw, plain, spinors = pair
     hamiltonian = plain.pair_hamiltonian(2 * spinors, spinors, 0.8)
-    found = BSE(gw, valence=2 * spinors, conduction=spinors, scissor=0.8).excitons(None)
+    found = on_gw_grid(gw, valence=2 * spinors, conduction=spinors, scissor=0.8).excitons(None)
     assert_allclose(found.energies, np.linalg.eigvalsh(hamiltonian), atol=1e-4)
 
 

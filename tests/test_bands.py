@@ -1,11 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.kpoints import BandPath
-from common import zincblende
+from common import on_gw_grid, zincblende
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import DFT, GW, GwaseError
+from gwase.results.masses import StraightLine
 
 
 @pytest.mark.long
@@ -74,16 +77,18 @@ def test_inverted_start_gives_a_gap_in_the_quasiparticle_order(caplog):
     assert 0.2 < found.gap().energy < 0.9
     assert "gapless" in found.warnings[0]
     assert "changes the order" in caplog.text
-    unmixed = gw.band_structure("LG", npoints=2, bands=range(2, 10), direct=True)
-    assert any("off_diagonal=True" in text for text in unmixed.warnings)
+    unmixed = gw.band_structure(
+        "LG", npoints=2, bands=range(2, 10), direct=True, off_diagonal=False
+    )
+    assert any("out off_diagonal=False" in text for text in unmixed.warnings)
     bands = gw.band_structure("LG", npoints=8, bands=range(2, 10), off_diagonal=True)
     assert [x.degeneracy for x in bands.levels("G")] == [2, 4, 2]
     assert bands.gap(direct=True).energy == pytest.approx(found.gap().energy, abs=0.002)
-    excitons = BSE(gw, valence=4, conduction=2).excitons(8)
+    excitons = on_gw_grid(gw, valence=4, conduction=2).excitons(8)
     assert excitons.gap == pytest.approx(found.gap().energy, abs=1e-4)
     assert list(excitons.bright) == [False] * 5 + [True] * 3
     with pytest.raises(GwaseError, match="scissor needs a gap"):
-        BSE(gw, scissor=0.7).excitons()
+        on_gw_grid(gw, scissor=0.7).excitons()
 
 
 def test_the_axis_follows_the_distance_along_any_path(gaas):
@@ -118,10 +123,41 @@ def test_narrower_bands_take_their_matrices_from_wider_ones(caplog):
     assert caplog.text.count("Self-energy matrix") == 2
 
 
-def test_bands_that_enter_from_outside_the_window_are_reported():
+def test_bands_that_enter_from_outside_the_window_are_taken_in():
     """The s level lies below the p level in LDA, and GW lifts it above."""
     dft = DFT(zincblende(a=6.15), ecut=130, kpts=(3, 3, 3), soc=False)
     gw = GW(dft, ecut_screening=25, nbands=16)
-    for bands, expected in ((range(8), []), (range(4), ["highest"]), (range(2, 8), ["lowest"])):
-        warnings = gw.band_structure("LG", bands=bands, npoints=3).warnings
-        assert [x.split()[7] for x in warnings if x.startswith("GW moves other")] == expected
+    every, lower, upper = (
+        gw.band_structure("LG", False, bands, 3).energies[0]
+        for bands in (range(8), range(4), range(2, 8))
+    )
+    assert_allclose(lower, every[:, :4], atol=0.04)  # the error of the interpolation
+    assert_allclose(upper, every[:, 2:], atol=0.04)
+
+
+def test_a_ripple_does_not_move_the_band_edge_off_a_special_point(gaas):
+    bands = gaas.band_structure("GX", npoints=9)
+    values_kn = bands.values.copy()
+    top = list(bands.bands).index(7)
+    for rise, k in ((0.003, 0), (0.02, 1)):
+        values_kn[1, top] = values_kn[0, top] + rise
+        assert replace(bands, values=values_kn).gap().valence_kpt == tuple(bands.kpts[k])
+
+
+def along_a_line(energy_kn):
+    """Bands on a path from Γ, in steps of 0.01/bohr."""
+    x_k = 0.01 * np.arange(len(energy_kn))
+    return StraightLine(np.arange(len(x_k)), x_k), np.array(energy_kn)
+
+
+def test_a_mass_leaves_out_a_splitting_that_is_linear_in_k():
+    line, energy_kn = along_a_line(
+        [x**2 / 0.4 + np.array([-0.1, 0.1]) * x for x in (0, 0.01, 0.02)]
+    )
+    assert [line.mass(energy_kn, n, np.zeros(3)) for n in (0, 1)] == pytest.approx([0.2, 0.2])
+
+
+def test_a_band_that_is_no_parabola_has_no_mass():
+    line, energy_kn = along_a_line([[0.0], [0.001], [0.002]])
+    with pytest.raises(GwaseError, match="no parabola"):
+        line.mass(energy_kn, 0, np.zeros(3))

@@ -83,7 +83,9 @@ def test_it_follows_a_structure_of_pymatgen(kind):
 
 def with_a_run():
     atoms = silicon()
-    atoms.calc = BSE(GW(DFT(**SMALL), ecut_screening=25, nbands=8), valence=3, conduction=3)
+    atoms.calc = BSE(
+        GW(DFT(**SMALL), ecut_screening=25, nbands=8), valence=3, conduction=3, kpts=SMALL["kpts"]
+    )
     atoms.get_potential_energy()
     return atoms, atoms.calc.excitons(3)
 

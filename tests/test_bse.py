@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.io.cube import read_cube
-from common import small_gaas
+from common import on_gw_grid, small_gaas
 from inside import interaction_of, screening_of
 from numpy.testing import assert_allclose
 
@@ -82,7 +82,7 @@ def test_full_equation_without_the_direct_term_is_the_rpa(soc):
         frequency="godby-needs",
         pole_frequency=5.0,
     )
-    spectrum = BSE(
+    spectrum = on_gw_grid(
         gw, valence=4 * spinors, conduction=4 * spinors, scissor=0, tda=False, direct=False
     ).spectrum([0.0], 1e-3)
     tensor_wcc = screening_of(gw).long_wave().tensor_wcc
@@ -93,7 +93,7 @@ def test_full_equation_without_the_direct_term_is_the_rpa(soc):
 
 
 def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch):
-    scalar = BSE(small_gaas({"soc": False}, nbands=8), valence=3, conduction=1, scissor=0.8)
+    scalar = on_gw_grid(small_gaas({"soc": False}, nbands=8), valence=3, conduction=1, scissor=0.8)
     singlets, spectrum = scalar.excitons(None), scalar.spectrum(ENERGIES)
     scalar.set(spin="triplet")
     triplets = scalar.excitons(None)
@@ -101,7 +101,7 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
     assert triplets.energies[0] < singlets.energies[0]
 
     monkeypatch.setattr("gwase.dft.terms.projectors.PAULI", np.zeros((3, 2, 2)))
-    spinor = BSE(small_gaas(nbands=16), valence=6, conduction=2, scissor=0.8)
+    spinor = on_gw_grid(small_gaas(nbands=16), valence=6, conduction=2, scissor=0.8)
     found = spinor.excitons(None)
     assert_allclose(
         found.energies, np.sort([*singlets.energies, *np.repeat(triplets.energies, 3)]), atol=1e-4
@@ -113,7 +113,7 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
 def test_tensor_and_polarizations():
     atoms = bulk("AlP", "wurtzite", a=3.85, c=6.3)
     atoms.rotate(30, (1, 2, 0.5), rotate_cell=True)
-    bse = BSE(
+    bse = on_gw_grid(
         GW(DFT(atoms, ecut=110, kpts=(2, 2, 1), soc=False), ecut_screening=25, nbands=16),
         valence=4,
         conduction=4,
@@ -135,14 +135,14 @@ def test_tensor_and_polarizations():
 @pytest.mark.parametrize("shape", ["gaussian", "lorentzian"])
 def test_optical_constants(gaas, shape, tmp_path):
     energies = np.arange(0, 60, 0.02)
-    spectrum = BSE(gaas, **WINDOW).spectrum(energies, 0.3).with_broadening(0.1, shape)
+    spectrum = on_gw_grid(gaas, **WINDOW).spectrum(energies, 0.3).with_broadening(0.1, shape)
     middle = energies[:400:20] + 0.01
     transform = 1 + 2 / np.pi * 0.02 * (energies * spectrum.eps2) @ (
         1 / (energies[:, None] ** 2 - middle**2)
     )
-    assert_allclose(
-        transform, BSE(gaas, **WINDOW).spectrum(middle, 0.1, shape=shape).eps1, atol=0.02
-    )
+    between = on_gw_grid(gaas, **WINDOW).spectrum(middle, 0.1, shape=shape)
+    outside = between.background[0, 0] / (1 - (middle / between.background_pole) ** 2)
+    assert_allclose(transform + outside, between.eps1, atol=0.02)
     assert np.trapezoid(energies * spectrum.eps2, energies) == pytest.approx(
         np.pi / 2 * spectrum.sum_rule * spectrum.valence_plasma_frequency**2, rel=0.01
     )

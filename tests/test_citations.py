@@ -18,7 +18,7 @@ def silicon(**options):
 
 def test_each_link_of_the_chain_adds_its_methods():
     dft = silicon()
-    gw = GW(dft)
+    gw = GW(dft, nbands=20)
     ground, levels, optics = (set(x.citations()) for x in (dft, gw, BSE(gw)))
     assert ground == {"Program", "HGH potentials", "LDA"}
     assert levels - ground == {"GW", "GW and BSE with spinors", "Plasmon pole", "Static remainder"}
@@ -26,7 +26,7 @@ def test_each_link_of_the_chain_adds_its_methods():
 
 
 def test_a_scissor_and_scalar_states_leave_out_what_they_do_not_use():
-    cited = BSE(silicon(soc=False), scissor=0.7).citations()
+    cited = BSE(GW(silicon(soc=False), nbands=10), scissor=0.7).citations()
     assert set(cited) == {"Program", "HGH potentials", "LDA", "BSE"}
 
 
@@ -43,7 +43,13 @@ def test_a_scissor_and_scalar_states_leave_out_what_they_do_not_use():
     ],
 )
 def test_schemes(options, author):
-    cited = citations({"dft": {"soc": False}, "gw": defaults(GW_KEYWORDS) | options}, {})
+    cited = citations(
+        {
+            "dft": {"soc": False},
+            "gw": defaults(GW_KEYWORDS) | {"frequency": "godby-needs"} | options,
+        },
+        {},
+    )
     assert sum(author in paper for paper in cited.values()) == 1
 
 

@@ -81,7 +81,7 @@ def test_init_and_dry_run(tmp_path, capsys, monkeypatch):
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: (
             text.replace("[dft]", '[DFT]\nXC = "lda"')
-            .replace("nbands", 'Frequency = "Hybertsen Louie"\nNBands')
+            .replace("nbands", 'Frequency = "Godby Needs"\nNBands')
             .encode()
         ),
         lambda text: text.replace("[2, 2, 2]", '"2 2 2"').replace("140", '"140000 meV"').encode(),

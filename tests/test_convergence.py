@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +7,7 @@ from common import shared
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import DFT, GW, GwaseError
-from gwase.cli.report import unexpected_gap
+from gwase import DFT, GW
 from gwase.inputs.basis import Basis
 from gwase.workflow.extrapolation import SATURATING, extrapolate
 from gwase.workflow.stages.levels import LevelTable
@@ -54,7 +52,7 @@ def test_a_gap_that_stands_still_between_tight_states_is_not_converged():
 
 @pytest.mark.parametrize("scheme", ["hybertsen-louie", "godby-needs"])
 def test_nested_bases_equal_separate_runs(gaas, scheme):
-    gw = GW(gaas.dft, frequency=scheme)
+    gw = GW(gaas.dft, frequency=scheme, nbands=40)
     start = gw.link.graph()
     ladder = tuple(Basis(start.basis.grid, *x) for x in ((1.0, 13), (1.6, 22), (2.1, 40)))
 
@@ -70,7 +68,7 @@ def test_nested_bases_equal_separate_runs(gaas, scheme):
 @pytest.mark.long
 def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
     dft = DFT(bulk("Si", a=5.43), ecut=340, kpts=(2, 2, 2), soc=False)
-    gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2))
+    gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2), frequency="godby-needs")
     found = gw.converge()
     assert found.converged
     assert (found.run_grids == 2).all()
@@ -94,11 +92,3 @@ def test_a_time_limit_stops_the_search_and_says_so(gaas):
     found = GW(gaas.dft, accuracy=0.005, time_limit=1, nbands=20, ecut_screening=30).converge()
     assert not found.converged
     assert any("time limit" in warning for warning in found.warnings)
-    with pytest.raises(GwaseError, match="metal"):
-        GW(DFT(bulk("Al"), smearing=0.1), accuracy=0.1).converge()
-
-
-def test_a_gap_that_defies_the_extrapolation_is_reported():
-    found = SimpleNamespace(chosen_gaps=[5.659, 5.659], errors=[0.064, 0.064], accuracy=0.1)
-    assert unexpected_gap(found, 5.62) == []
-    assert "expected 5.659" in unexpected_gap(found, 5.578)[0]

@@ -13,7 +13,7 @@ from ase.eos import calculate_eos
 from ase.lattice import BCT, FCC, ORCI, RHL
 from ase.optimize import BFGS
 from ase.spectrum.band_structure import BandStructure, calculate_band_structure
-from common import python, small_gaas, zincblende
+from common import on_gw_grid, python, small_gaas, zincblende
 from monty.json import MontyDecoder, MontyEncoder
 from numpy.testing import assert_allclose
 from pymatgen.core import Structure
@@ -31,7 +31,8 @@ def test_defaults_serve_the_whole_chain():
     assert atoms.calc.plan().seconds > 0
     atoms.calc.dft.set(kpts=(2, 2, 2), soc=False)
     assert atoms.get_potential_energy() < -200
-    assert 2.5 < atoms.calc.excitons(1).energies[0] < 3.6
+    atoms.calc.gw.set(ecut_screening=40)
+    assert 2.5 < atoms.calc.gap(direct=True) < 3.6
 
 
 def test_changes_are_followed():
@@ -64,8 +65,9 @@ def test_optimiser_and_equation_of_state():
 
 def test_gap_dos_and_database(gaas, tmp_path):
     levels = gaas.quasiparticles()
-    assert bandgap(gaas)[0] == pytest.approx(levels.gap().energy)
-    assert bandgap(gaas.dft)[0] == pytest.approx(levels.gap(mean_field=True).energy, abs=1e-5)
+    assert bandgap(gaas)[0] == pytest.approx(levels.gap().energy, abs=1e-5)
+    on_the_grid = gaas.quasiparticles(levels.kpts).gap(mean_field=True)
+    assert bandgap(gaas.dft)[0] == pytest.approx(on_the_grid, abs=1e-5)  # since kpts are given
     for calculator in (gaas, small_gaas({"soc": False}).dft):
         dos = calculator.dos(width=0.05)
         assert dos.densities[dos.energies < dos.fermi_level].sum() * 0.01 == pytest.approx(
@@ -187,7 +189,7 @@ def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):
     import matplotlib.pyplot as plt
 
     bse, matrix = (
-        BSE(gaas, valence=4, conduction=2),
+        on_gw_grid(gaas, valence=4, conduction=2),
         gaas.self_energy_matrix((0.1, 0, 0), range(4, 10)),
     )
     spectral = GW(

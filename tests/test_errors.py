@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import zincblende
+from common import on_gw_grid, zincblende
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import DFT, GW, GwaseError
 
 
 def changed(**attributes):
@@ -39,10 +39,10 @@ def magnetic():
         (changed(positions=[(0, 0, 0), (0, 2.75, 2.9)]), {}, "overlap"),
         (changed(positions=[(0, 0, 0), (0, np.nan, 1)]), {}, "NaN"),
         (changed(info={"occupancy": {"0": {"Ga": 0.9}}}), {}, "partial occupancies"),
-        (bulk("Al"), {}, "odd number.*smearing"),
+        (bulk("Al"), {"smearing": 0}, "odd number.*smearing"),
         (
             bulk("Pb"),
-            {"kpts": (3, 3, 3), "ecut": 130, "soc": False},
+            {"kpts": (3, 3, 3), "ecut": 130, "soc": False, "smearing": 0},
             "metal.*smearing|smearing.*metal",
         ),
         (zincblende(), {"ecut": 30}, "looks like Ry or Hartree"),
@@ -78,11 +78,11 @@ def test_bad_ground_states(atoms, options, message):
         (lambda gw: gw.spectral_function((0, 0, 0)), "contour-deformation"),
         (lambda gw: gw.band_structure("GQ"), "must consist of the points"),
         (lambda gw: gw.band_structure(bulk("Cu").cell.bandpath()), "another cell"),
-        (lambda gw: BSE(gw, valence=10).excitons(), "only 8 bands are occupied"),
-        (lambda gw: BSE(gw, spin="triplet").excitons(), "soc=False"),
-        (lambda gw: BSE(gw, scissor=-3).excitons(), "closes the gap"),
-        (lambda gw: BSE(gw).spectrum(polarization=(0, 0, 0)), "not zero"),
-        (lambda gw: BSE(gw).spectrum(drude=0.1), "needs a metal"),
+        (lambda gw: on_gw_grid(gw, valence=10).excitons(), "only 8 bands are occupied"),
+        (lambda gw: on_gw_grid(gw, spin="triplet").excitons(), "soc=False"),
+        (lambda gw: on_gw_grid(gw, scissor=-3).excitons(), "closes the gap"),
+        (lambda gw: on_gw_grid(gw).spectrum(polarization=(0, 0, 0)), "not zero"),
+        (lambda gw: on_gw_grid(gw).spectrum(drude=-0.1), "drude"),
     ],
 )
 def test_bad_requests(gaas, call, message):

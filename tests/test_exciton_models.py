@@ -3,22 +3,23 @@
 import numpy as np
 import pytest
 from ase.units import _c, _e, _eps0, _hbar, _k, _me
+from common import on_gw_grid
 from layer_cases import small_layer
 from scipy.integrate import quad
 
 import gwase
-from gwase import BSE, GwaseError
+from gwase import GwaseError
 from gwase.results.exciton_models import phonon_shift
 
 
 @pytest.fixture(scope="module")
 def layer():
-    return BSE(small_layer(), valence=1, conduction=1, scissor=1.0)
+    return on_gw_grid(small_layer(), valence=1, conduction=1, scissor=1.0)
 
 
 @pytest.fixture(scope="module")
 def crystal(gaas):
-    return BSE(gaas, valence=4, conduction=2).excitons(8)
+    return on_gw_grid(gaas, valence=4, conduction=2).excitons(8)
 
 
 def test_a_layer_absorbs_half_where_its_line_is_as_wide_as_its_decay(layer):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import small_gaas
+from common import on_gw_grid, small_gaas
 from inside import hamiltonian_of
 from numpy.testing import assert_allclose
 
@@ -71,7 +71,7 @@ def test_a_tolerance_out_of_reach_is_an_error(gaas, monkeypatch):
 def test_spinor_levels_have_the_degeneracy_of_the_exact_kernel(gaas, tda, solver, shift):
     options = {"kpts": {"size": (3, 3, 3), "shift": shift}, "tda": tda, "solver": solver, **WINDOW}
     exact, factorized = (
-        BSE(gaas, kernel=x, kernel_tolerance=0.06, **options).excitons(7)
+        on_gw_grid(gaas, kernel=x, kernel_tolerance=0.06, **options).excitons(7)
         for x in ("exact", "factorized")
     )
     assert list(factorized.degeneracies) == list(exact.degeneracies)
@@ -100,7 +100,9 @@ def test_the_translations_of_a_supercell_count_too():
         "kpts": (2, 2, 2),
         "kernel_tolerance": 0.1,
     }
-    exact, factorized = (BSE(gw, kernel=x, **options).excitons(4) for x in ("exact", "factorized"))
+    exact, factorized = (
+        on_gw_grid(gw, kernel=x, **options).excitons(4) for x in ("exact", "factorized")
+    )
     assert list(factorized.degeneracies) == list(exact.degeneracies)
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from ase import Atoms
+from common import on_gw_grid
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from gwase import BSE, DFT, GW
+from gwase import DFT, GW
 
 # Closed shells, so that any geometry is an insulator: cell parameters, the second atom, and the
 # space group.
@@ -29,7 +30,7 @@ def crystal(system):
 def physics(atoms):
     dft = DFT(atoms, ecut=90, kpts=(2, 2, 2))
     gw = GW(dft, ecut_screening=25, nbands=24)
-    excitons = BSE(gw, valence=4, conduction=2, scissor=3.0).excitons(6).energies
+    excitons = on_gw_grid(gw, valence=4, conduction=2, scissor=3.0).excitons(6).energies
     return np.concatenate(
         [
             [dft.get_potential_energy()],
@@ -83,7 +84,7 @@ def test_supercell_with_the_matching_grid(system):
             conduction = (
                 1 + np.flatnonzero(empty[:, 1:].min(axis=0) > empty[:, :-1].max(axis=0) + 0.01)[0]
             )
-        bse = BSE(gw, valence=16 * cells, conduction=conduction * cells, scissor=3.0)
+        bse = on_gw_grid(gw, valence=16 * cells, conduction=conduction * cells, scissor=3.0)
         peaks = bse.spectrum(np.linspace(0, 14, 701), 0.3).peaks(0.1)
         found.append(
             [dft.get_potential_energy() / cells, *np.sort(levels.ravel())[20:33], peaks[0]]

@@ -16,8 +16,8 @@ from gwase.workflow.search import Search
 
 START = {
     "dft": {"ecut": 100, "kpts": (1, 1, 2), "quiet": True},
-    "gw": {"ecut_screening": 25, "nbands": 16},
-    "bse": {"valence": 2, "conduction": 2},
+    "gw": {"ecut_screening": 25, "nbands": 16, "frequency": "hybertsen-louie"},
+    "bse": {"valence": 2, "conduction": 2, "kpts": (1, 1, 2)},
 }
 CONTOUR = {"gw": {"frequency": "contour-deformation"}}
 ITERATED = {"gw": {"self_consistency": "evgw0", "tolerance": 1, "coulomb_average": "head"}}

@@ -18,9 +18,9 @@ def small(atoms, **options):
     return DFT(atoms, **{"ecut": 130, "kpts": (3, 3, 1), "soc": False, **options})
 
 
-def first_setup(atoms):
+def first_setup(atoms, **keywords):
     """Without the ground state that a default grid would wait for."""
-    return DFT(atoms).link.expected_stage().setup
+    return DFT(atoms, **keywords).link.expected_stage().setup
 
 
 def test_the_kernel_is_the_transform_of_a_cut_interaction():
@@ -81,14 +81,14 @@ def test_a_cell_without_a_height_gets_one(height):
 def test_a_short_cell_is_told_the_height_that_it_needs():
     atoms = molybdenum_sulphide()
     atoms.center(vacuum=4, axis=2)
-    assert "height of 16.9 Å or more" in first_setup(atoms).warnings[0]
+    assert "height of 16.9 Å or more" in first_setup(atoms, ecut=900).warnings[0]
 
 
-def test_a_periodic_cell_with_a_vacuum_is_told_what_to_set():
+def test_a_stack_with_a_vacuum_is_warned_of():
     atoms = boron_phosphide()
-    atoms.pbc = True
+    atoms.pbc = atoms.info["periodic"] = True
     found = GW(small(atoms), ecut_screening=25, nbands=12).quasiparticles([K], [3, 4])
-    assert any("atoms.pbc = (True, True, False)" in text for text in found.warnings)
+    assert any("those of a stack" in text for text in found.warnings)
     wire = Atoms("Xe", cell=[9, 9, 4], pbc=True)
     assert "wires and molecules" in first_setup(wire).warnings[0]
     graphite_like = boron_phosphide(height=3.5)

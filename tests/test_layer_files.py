@@ -14,6 +14,7 @@ from test_espresso import bands_of, execute, pw
 from gwase import DFT, GW
 from gwase.cli.input_file import read_job
 from gwase.cli.main import main
+from gwase.inputs.layers import default_polarization
 from gwase.sigma.layer_refinement import StoredLayerRefinement
 
 pytestmark = pytest.mark.long
@@ -46,8 +47,7 @@ def test_init_recognises_a_layer(tmp_path, monkeypatch):
     assert main(["init", "mos2.cif"]) == 0
     job = read_job(tmp_path / "mos2.toml")
     assert job.dft.link.atoms.pbc.tolist() == [False, True, True]
-    assert job.bse.parameters["kpts"][0] == 1
-    assert job.spectrum["polarization"][0] == pytest.approx(0, abs=1e-9)
+    assert default_polarization(job.dft.link.atoms)[0] == pytest.approx(0, abs=1e-9)
 
 
 def test_a_run_reports_in_the_terms_of_a_layer(tmp_path, capsys):
@@ -88,7 +88,8 @@ def test_a_polar_layer_against_the_truncation_of_pw(tmp_path):
 
     stack = DFT.from_espresso(pw(tmp_path, *gallium_phosphide(0.7, 18), "nbnd=5", GRID))
     assert tuple(stack.get_atoms().pbc) == OPEN_C
-    assert "field of its images" in stack.band_structure("GK", npoints=2).warnings[0]
+    # The run left this one in the field of its images, so it gets a ground state of its own.
+    assert stack.get_vacuum_levels() == pytest.approx(dft.get_vacuum_levels(), abs=0.003)
 
 
 @pytest.mark.parametrize(("average", "size"), [("head", 3), ("all", 6)])

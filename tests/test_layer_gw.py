@@ -55,6 +55,7 @@ def test_the_height_does_not_matter():
         for height in (11, 16.5):
             atoms = boron_phosphide(height)
             atoms.pbc = pbc
+            atoms.info["periodic"] = True
             found[pbc, height] = small_layer(atoms, {"kpts": (6, 6, 1)}, nbands=int(4 * height))
     short, tall, *stacks = found.values()
     assert opening(short) == pytest.approx(opening(tall), abs=0.02)
@@ -109,7 +110,7 @@ def test_a_layer_has_no_dielectric_tensor(gaas):
 @pytest.mark.long
 def test_an_accuracy_climbs_through_grids_of_the_plane():
     dft = DFT(boron_phosphide(), ecut=110, soc=False)
-    found = GW(dft, accuracy=0.05, ecut_screening=25, nbands=24).converge()
+    found = GW(dft, accuracy=0.05, ecut_screening=25, nbands=24, frequency="godby-needs").converge()
     dense = GW(dft, ecut_screening=25, nbands=24, kpts=(15, 15, 1)).quasiparticles([K], [3, 4])
     assert found.converged
     assert found.direct_gap == pytest.approx(dense.gap().energy, abs=0.05)

@@ -1,7 +1,10 @@
 """The excitons and the spectra of a layer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from common import on_gw_grid
 from layer_cases import K, boron_phosphide, small_layer
 from numpy.testing import assert_allclose
 
@@ -20,11 +23,15 @@ def bse():
 
 def test_the_polarizability_is_that_of_a_stack_for_each_layer(bse):
     atoms = boron_phosphide()
-    atoms.pbc = True
-    stack = BSE(small_layer(atoms, {"kpts": (6, 6, 1)}), valence=1, conduction=1, scissor=1.0)
-    layer = BSE(bse.gw, valence=1, conduction=1, scissor=1.0)
-    eps_w = stack.spectrum(ENERGY_W, interaction=False).eps
-    alpha_w = layer.spectrum(ENERGY_W, interaction=False).polarizability
+    atoms.pbc = atoms.info["periodic"] = True
+    stack = on_gw_grid(
+        small_layer(atoms, {"kpts": (6, 6, 1)}), valence=1, conduction=1, scissor=1.0
+    )
+    layer = on_gw_grid(bse.gw, valence=1, conduction=1, scissor=1.0)
+    of_stack, of_layer = (x.spectrum(ENERGY_W, interaction=False) for x in (stack, layer))
+    assert of_stack.background[0, 0] == pytest.approx(of_layer.background[0, 0], rel=0.05)
+    eps_w = replace(of_stack, background=None).eps
+    alpha_w = replace(of_layer, background=None).polarizability
     assert_allclose(alpha_w, 11 * (eps_w - 1) / (4 * np.pi), rtol=1e-3, atol=1e-3)
 
 
@@ -80,7 +87,7 @@ def test_the_excitons_do_not_depend_on_the_height():
 
 def test_the_fine_grid_needs_no_fine_screening(bse):
     gw = small_layer(dft={"kpts": (6, 6, 1)}, kpts=(12, 12, 1))
-    direct = BSE(gw, valence=1, conduction=1, scissor=1.0).excitons(8)
+    direct = on_gw_grid(gw, valence=1, conduction=1, scissor=1.0).excitons(8)
     assert_allclose(bse.excitons(8).energies, direct.energies, atol=0.02)
 
 
@@ -92,7 +99,7 @@ def test_nothing_that_depends_on_the_vacuum_is_offered(bse, gaas):
     with pytest.raises(GwaseError, match="normal incidence"):
         _ = bse.spectrum(ENERGY_W, polarization=(0, 0, 1), interaction=False).absorbance
     with pytest.raises(GwaseError, match="Only a layer"):
-        _ = BSE(gaas, valence=2, conduction=2).spectrum(interaction=False).absorbance
+        _ = on_gw_grid(gaas, valence=2, conduction=2).spectrum(interaction=False).absorbance
     with pytest.raises(GwaseError, match="its own negative"):
         bse.spectrum(ENERGY_W, valley=(0.5, 0, 0))
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
+from common import on_gw_grid
 from magnets import (
     TILTED,
     antiferromagnet,
@@ -14,7 +15,7 @@ from magnets import (
 )
 from numpy.testing import assert_allclose
 
-from gwase import BSE, GW
+from gwase import GW
 
 MEV = 1e-3
 LONG = pytest.mark.long
@@ -53,8 +54,8 @@ def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency)
     found = np.sort(levels_of(other.quasiparticles(POINTS, range(2 * count))), axis=1)
     assert_allclose(found, expected, atol=MEV)
     if magnet is antiferromagnet:
-        spinor_excitons = BSE(other, valence=6, conduction=6).excitons(None).energies
-        kinds = [BSE(one, valence=3, conduction=3, spin=x) for x in ("singlet", "flip")]
+        spinor_excitons = on_gw_grid(other, valence=6, conduction=6).excitons(None).energies
+        kinds = [on_gw_grid(one, valence=3, conduction=3, spin=x) for x in ("singlet", "flip")]
         both = np.sort(np.concatenate([kind.excitons(None).energies for kind in kinds]))
         assert_allclose(spinor_excitons, both, atol=MEV)
 
@@ -74,7 +75,7 @@ def test_symmetry_on_equals_off(atoms, soc, frequency):
     for symmetry in (True, False):
         dft = small(atoms.copy(), soc=soc, symmetry=symmetry, kpts=(3, 3, 1))
         gw = GW(dft, ecut_screening=21, nbands=12 * (1 + soc), frequency=frequency)
-        bse = BSE(gw, valence=3, conduction=2)
+        bse = on_gw_grid(gw, valence=3, conduction=2)
         levels = gw.quasiparticles([(0, 0, 0), (1 / 3, 0, 0), (-1 / 3, 0, 0)], range(3, 8)).energies
         spectrum = bse.spectrum(np.linspace(1, 8, 30), tensor=True, polarization=(0, 1, 1j))
         found.append((levels, bse.excitons(6).energies, spectrum.tensor, spectrum.eps))
@@ -90,7 +91,7 @@ def test_vanishing_moments_give_the_result_without_magnetism(soc):
         atoms.set_initial_magnetic_moments([moment, 0])
         gw = GW(small(atoms, soc=soc, ecut=120), ecut_screening=30, nbands=14 * (1 + soc))
         levels = gw.quasiparticles(POINTS, range(1, 10), spin=int(not soc))
-        excitons = BSE(gw, valence=3 * (1 + soc), conduction=1 + soc).excitons(None)
+        excitons = on_gw_grid(gw, valence=3 * (1 + soc), conduction=1 + soc).excitons(None)
         bright = excitons.oscillator_strengths > 1e-4
         found.append((gw.get_potential_energy(), levels.energies, excitons.energies[bright]))
         assert any("collapsed" in x for x in levels.warnings) == bool(moment)
@@ -102,7 +103,7 @@ def test_reversed_moments_reverse_the_kerr_and_faraday_angles():
     spectra = []
     for moment in (3.0, -3.0):
         gw = GW(small(ferromagnet(moment)), ecut_screening=21, nbands=20)
-        spectra.append(BSE(gw, valence=4, conduction=5).spectrum(np.linspace(1, 8, 50)))
+        spectra.append(on_gw_grid(gw, valence=4, conduction=5).spectrum(np.linspace(1, 8, 50)))
     up, down = spectra
     assert abs(up.kerr).max() > 0.01
     for name in ("kerr", "faraday", "circular_dichroism"):

@@ -1,5 +1,6 @@
 """Magnets as users meet them: spins in results, files, refusals, and the optical angles."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ase.dft import DOS
 from ase.dft.bandgap import bandgap
 from ase.io import read
 from ase.units import _c, _e, _hbar
-from common import ROOT, python, shared
+from common import ROOT, on_gw_grid, python, shared
 from inside import setup_of
 from magnets import (
     TILTED,
@@ -159,7 +160,8 @@ def test_the_matrix_and_the_spectral_function_of_a_channel(collinear):
 
 def test_a_ferromagnet_has_its_lowest_excitons_among_those_that_flip_the_spin(collinear):
     keeping, flipping = (
-        BSE(collinear, valence=3, conduction=3, spin=x).excitons(4) for x in ("singlet", "flip")
+        on_gw_grid(collinear, valence=3, conduction=3, spin=x).excitons(4)
+        for x in ("singlet", "flip")
     )
     assert flipping.energies[0] < keeping.energies[0] - 1
     assert not flipping.oscillator_strengths.any()
@@ -379,7 +381,8 @@ def test_the_input_file(soc, tmp_path):
     (tmp_path / "x.toml").write_text(
         f'[structure]\nfile = "x.vasp"\nmagmoms = {{ As = 3 }}\n[dft]\necut = 85\nsoc = {soc}\n'
         "kpts = [2, 2, 2]\n[gw]\necut_screening = 21\nnbands = 20\n[bands]\nnpoints = 8\n"
-        "[bse]\nvalence = 3\nconduction = 3\n[spectrum]\nexcitons = 2\nstep = 0.1\n"
+        "[bse]\nvalence = 3\nconduction = 3\nkpts = [2, 2, 2]\n"
+        "[spectrum]\nexcitons = 2\nstep = 0.1\n"
     )
     assert (
         main(["run", str(tmp_path / "x.toml"), "--quiet", "--directory", str(tmp_path / "x.gwase")])
@@ -393,7 +396,7 @@ def test_the_input_file(soc, tmp_path):
     assert (tmp_path / "x.gwase/eqp_down.dat").exists() == (soc == "false")
 
 
-def test_the_bands_of_an_input_file_take_one_matrix_of_sigma(tmp_path, caplog):
+def test_the_gap_of_an_input_file_takes_the_matrix_of_sigma_of_its_bands(tmp_path, caplog):
     caplog.set_level("INFO", logger="gwase")
     ferromagnet().write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(
@@ -401,7 +404,9 @@ def test_the_bands_of_an_input_file_take_one_matrix_of_sigma(tmp_path, caplog):
         "kpts = [2, 2, 2]\n[gw]\necut_screening = 21\nnbands = 20\n[bands]\nnpoints = 8\n"
     )
     assert main(["run", str(tmp_path / "x.toml"), "--directory", str(tmp_path / "x.gwase")]) == 0
-    assert caplog.text.count("Self-energy matrix") == 1
+    # The second is wider, since GW moves further bands of this model in among the first.
+    first, wider = map(int, re.findall(r"Self-energy matrix: bands 0 to (\d+)", caplog.text))
+    assert first < wider
 
 
 def test_an_iteration_that_swings_says_so():
@@ -420,7 +425,7 @@ def test_an_iteration_that_swings_says_so():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: small(bulk("Fe"), ecut=300).get_potential_energy(), "magnet is a metal"),
+        (lambda: small(bulk("Fe"), ecut=300, smearing=0).get_potential_energy(), "is a metal"),
         (
             lambda: small(Atoms(antiferromagnet(), magmoms=np.eye(2, 3)), soc=False).plan(),
             "not collinear",

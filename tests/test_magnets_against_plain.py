@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Hartree
+from common import on_gw_grid
 from magnets import small
 from numpy.testing import assert_allclose
 from plain_poles import PlainPoles
 
-from gwase import BSE, GW
+from gwase import GW
 
 K = np.array([0, 0, 1 / 3])
 BANDS = np.arange(5, 9)  # two filled and two empty
@@ -24,6 +25,7 @@ def pair():
         small(atoms, kpts=(1, 1, 3)),
         ecut_screening=21,
         nbands=16,
+        frequency="hybertsen-louie",
         coulomb_average="head",
         q0_direction=(0, 0, 1),
         static_remainder=False,
@@ -66,7 +68,7 @@ def test_the_whole_dielectric_tensor(pair, kernel, solver):
     expected += np.tensordot(Hartree / (energy_s + z_w1), square_sab.conj(), 1)
 
     options = {"kernel": kernel, "solver": solver, "kernel_tolerance": 1e-3}
-    bse = BSE(gw, valence=3, conduction=4, scissor=3.0, **options)
+    bse = on_gw_grid(gw, valence=3, conduction=4, scissor=3.0, **options)
     assert_allclose(bse.excitons(4).energies, energy_s[:4], atol=1e-3)
     circular = np.array([1, 1j, 0]) / np.sqrt(2)
     found = bse.spectrum(z_w1.real.ravel(), 0.3, circular, shape="lorentzian")

@@ -62,7 +62,7 @@ def test_the_tutorial_in_a_jupyter_kernel(tmp_path, monkeypatch):
     pattern = runpy.run_path(str(ROOT / "tools/run_tutorial.py"))["SNIPPET"]
     blocks = list(pattern.finditer((ROOT / "docs/tutorial.md").read_text()))
     snippets = [block["code"] for block in blocks]
-    shown = ["levels", "bands", "bse.excitons(4)", "bse.plan()", "bse.timings()", "dft.dos()"]
+    shown = ["levels", "bands", "excitons", "bse.plan()", "bse.timings()", "dft.dos()"]
     cells = list(map(nbformat.v4.new_code_cell, snippets + shown))
     notebook = nbformat.v4.new_notebook(cells=cells)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

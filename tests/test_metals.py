@@ -85,6 +85,7 @@ def aluminium():
         kpts=(6, 6, 6),
         ecut_screening=50,
         nbands=24,
+        frequency="hybertsen-louie",
     )
 
 
@@ -120,8 +121,7 @@ def test_symmetry_on_equals_off():
 def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
     bse = BSE(aluminium, valence=3, conduction=10, kpts=(12, 12, 12), scissor=0)
     interband, total = (
-        bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x)
-        for x in (None, 0.1)
+        bse.spectrum(np.linspace(0.1, 20, 400), 0.3, interaction=False, drude=x) for x in (0, 0.1)
     )
     assert total.valence_plasma_frequency == pytest.approx(
         np.sqrt(4 * np.pi * 12 / (4.05 / 0.529177) ** 3) * Hartree, rel=1e-4
@@ -133,7 +133,7 @@ def test_interband_and_drude_terms_share_the_sum_rule(aluminium):
 
 def test_the_kernel_of_a_metal_moves_strength_and_keeps_its_sum(aluminium):
     bse = BSE(aluminium, valence=3, conduction=4, kpts=(4, 4, 4))
-    free, bound = (bse.spectrum(interaction=x) for x in (False, True))
+    free, bound = (bse.spectrum(interaction=x, drude=0) for x in (False, True))
     assert bound.strengths.sum() == pytest.approx(free.strengths.sum(), rel=1e-5)
     assert bound.sum_rule < 0.99 * free.sum_rule
 

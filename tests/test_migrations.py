@@ -58,7 +58,9 @@ def test_a_run_of_the_last_release_is_read_and_not_computed(tmp_path):
     found = stored_cases.whole_run(folder)
     for name, expected in json.loads((folder / "numbers.json").read_text()).items():
         assert_allclose(found[name], expected, atol=2e-5, err_msg=name)
-    assert pieces(folder) == before
+    after = pieces(folder)
+    assert before.items() <= after.items()
+    assert kinds(after.keys() - before.keys()) == {"metal"}  # a verdict that format 1 lacks
 
 
 def test_a_stage_that_is_corrected_later_leaves_format_1_behind(tmp_path, monkeypatch):

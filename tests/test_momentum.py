@@ -1,10 +1,12 @@
 """Excitons and the loss function at a finite momentum."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.build import bulk
 from ase.units import Bohr, Hartree
-from common import SMALL_INPUT, small_gaas, write_input, zincblende
+from common import SMALL_INPUT, on_gw_grid, small_gaas, write_input, zincblende
 from inside import screening_of
 from layer_cases import boron_phosphide, small_layer
 from numpy.testing import assert_allclose
@@ -20,7 +22,7 @@ def test_the_cell_that_folds_a_momentum_to_zero():
     for cells, momenta in ((1, [None, (0, 0, 1 / 3), (0, 0, -1 / 3)]), (3, [None])):
         dft = DFT(zincblende().repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 3 // cells))
         gw = GW(dft, ecut_screening="15 eV", nbands=110 * cells, coulomb_average="head")
-        bse = BSE(gw, valence=8 * cells, conduction=2 * cells, scissor=3.0)
+        bse = on_gw_grid(gw, valence=8 * cells, conduction=2 * cells, scissor=3.0)
         found.append(np.sort(np.concatenate([bse.excitons(None, x).energies for x in momenta])))
     assert_allclose(*found, atol=1e-3)
 
@@ -34,7 +36,7 @@ def with_and_without_symmetry():
     "momentum", [(0.5, 0, 0.5), (0.5, 0.5, 0.5), (0.1, 0.1, 0), (0.2, 0.2, 0.2)]
 )
 def test_symmetry_changes_nothing(with_and_without_symmetry, momentum):
-    pair = [BSE(gw, valence=6, conduction=2) for gw in with_and_without_symmetry]
+    pair = [on_gw_grid(gw, valence=6, conduction=2) for gw in with_and_without_symmetry]
     assert_allclose(*(bse.excitons(None, momentum).energies for bse in pair), atol=1e-4)
     loss = [bse.spectrum(np.linspace(1, 12, 12), 0.5, momentum=momentum).loss for bse in pair]
     assert_allclose(*loss, atol=2e-3 * loss[0].max())
@@ -46,16 +48,18 @@ def test_a_screw_axis_and_the_factorized_kernel():
     gw = GW(DFT(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2)), ecut_screening=30, nbands=24)
     options = {"valence": 4, "conduction": 4, "kpts": (4, 4, 4), "scissor": 0.6}
     exact, fitted = (
-        BSE(gw, kernel=kernel, solver=solver, **options).excitons(16, (0.5, 0, 0.5))
+        on_gw_grid(gw, kernel=kernel, solver=solver, **options).excitons(16, (0.5, 0, 0.5))
         for kernel, solver in (("exact", "dense"), ("factorized", "iterative"))
     )
     assert_allclose(fitted.energies, exact.energies, atol=1e-3)
-    assert exact.energies[0] < BSE(gw, **options).excitons(1).energies[0] - 1  # it is indirect
+    assert (
+        exact.energies[0] < on_gw_grid(gw, **options).excitons(1).energies[0] - 1
+    )  # it is indirect
     assert not exact.bright.any()
 
 
 def test_momenta_that_symmetry_relates(gaas):
-    bse = BSE(gaas, valence=6, conduction=2)
+    bse = on_gw_grid(gaas, valence=6, conduction=2)
     first, *others = (
         bse.excitons(8, x).energies
         for x in [(0.2, 0.1, 0), (-0.2, -0.1, 0), (0, 0.2, 0.1), (1.2, 0.1, 0)]
@@ -64,7 +68,7 @@ def test_momenta_that_symmetry_relates(gaas):
 
 
 def test_a_small_momentum_gives_the_optical_limit(gaas):
-    bse = BSE(gaas, valence=6, conduction=2, scissor=1)
+    bse = on_gw_grid(gaas, valence=6, conduction=2, scissor=1)
     energy_w = np.linspace(0, 9, 19)
     optical = bse.spectrum(energy_w, 0.3)
     moving = bse.spectrum(energy_w, 0.3, momentum=(5e-4, 0, 0))
@@ -77,7 +81,7 @@ def test_without_the_attraction_it_is_the_screening_of_gw():
     dft = DFT(zincblende(), ecut=120, kpts=(3, 3, 3), soc=False)
     gw = GW(dft, ecut_screening=30, nbands=15, coulomb_average="head")
     dielectric = screening_of(gw).local(1)
-    bse = BSE(gw, valence=4, conduction=11, scissor=0, direct=False, tda=False)
+    bse = on_gw_grid(gw, valence=4, conduction=11, scissor=0, direct=False, tda=False)
     static = bse.spectrum([0.0], 0.3, shape="lorentzian", momentum=dielectric.q)
     epsilon = 1 + 2 * (static.strengths / static.poles).sum()
     assert 1 / epsilon == pytest.approx(1 - dielectric.static_GG[0, 0].real, rel=2e-3)
@@ -104,16 +108,16 @@ def test_the_loss_of_a_layer_does_not_depend_on_its_height():
     losses = []
     for height in (11, 15):
         gw = small_layer(boron_phosphide(height), nbands=round(2 * height))
-        bse = BSE(gw, valence=1, conduction=1, scissor=1.0, direct=False, tda=False)
+        bse = on_gw_grid(gw, valence=1, conduction=1, scissor=1.0, direct=False, tda=False)
         spectrum = bse.spectrum(energy_w, 0.3, shape="lorentzian", momentum=(0.05, 0, 0))
-        losses.append(spectrum.loss)
+        losses.append(replace(spectrum, background=None).loss)  # which has rough local fields
     assert losses[0].sum() == pytest.approx(losses[1].sum(), rel=0.02)  # the cells differ by 36%
     with pytest.raises(GwaseError, match="only its loss"):
         spectrum.absorbance  # noqa: B018
 
 
 def test_the_dispersion_along_a_path(gaas, tmp_path):
-    bse = BSE(gaas, valence=4, conduction=2)
+    bse = on_gw_grid(gaas, valence=4, conduction=2)
     found = bse.exciton_bands("GX", count=3, npoints=3)
     assert_allclose(found.energies[1], bse.excitons(3, found.kpts[1]).energies)
     assert_allclose(found.energies[0], bse.excitons(3).energies)
@@ -133,14 +137,14 @@ def test_the_input_file_takes_a_momentum_and_a_path(tmp_path, capsys):
 
 
 def test_refusals(gaas):
-    full = BSE(gaas, valence=2, conduction=2, tda=False)
+    full = on_gw_grid(gaas, valence=2, conduction=2, tda=False)
     for call, message in [
         (lambda: full.excitons(2, (0.5, 0, 0)), "need tda=True"),
         (lambda: full.spectrum(momentum=(0.5, 0, 0)), "direct=False"),
         (lambda: full.spectrum(momentum=(0.5, 0, 0), tensor=True), "no tensor"),
         (lambda: full.excitons(2, (9, 0, 0)), "beyond ecut_screening"),
         (lambda: full.excitons(2, [(0.5, 0, 0), (0, 0, 0)]), "one point"),
-        (lambda: BSE(small_layer()).excitons(2, (0, 0, 0.5)), "momentum"),
+        (lambda: on_gw_grid(small_layer()).excitons(2, (0, 0, 0.5)), "momentum"),
     ]:
         with pytest.raises(GwaseError, match=message):
             call()

@@ -6,11 +6,11 @@ import sys
 
 import numpy as np
 import pytest
-from common import python, small_gaas
+from common import on_gw_grid, python, small_gaas
 from inside import screening_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, GwaseError
+from gwase import GwaseError
 from gwase.parallel.budget import ArrayStore, MemoryBudget
 from gwase.parallel.columns import AMPLE, Room
 from gwase.parallel.layout import Layout
@@ -134,7 +134,7 @@ def test_threads_and_spilling_change_nothing(monkeypatch):
 
     def energies(threads):
         gw = small_gaas({"threads": threads}, precision="double")
-        return BSE(gw, valence=4, conduction=2).excitons(None).energies
+        return on_gw_grid(gw, valence=4, conduction=2).excitons(None).energies
 
     expected = energies(1)
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))

@@ -78,8 +78,7 @@ def test_gallium_arsenide_is_nearly_hydrogen(converged):
 def test_the_quasiparticle_gap_makes_the_electron_heavier(gaas, converged):
     """k·p theory: 1/m - 1 goes as P²/E_g, where GW raises P a little too."""
     rigid = BSE(gaas, scissor=0, accuracy=0.002).excitons(1)
-    mixed = gaas.band_structure("GX", npoints=2, off_diagonal=True)
-    assert converged.gap == pytest.approx(mixed.gap(direct=True).energy, abs=2e-3)
+    assert converged.gap == pytest.approx(gaas.gap(direct=True), abs=2e-3)
     assert 1.03 < converged.electron_mass / rigid.electron_mass < converged.gap / rigid.gap
 
 
@@ -97,12 +96,15 @@ def test_the_result_saves_and_plots(converged, gaas, tmp_path):
 
 
 def test_what_is_not_resolved_is_flagged(gaas, converged):
-    for kpts, fault in ((None, "grid is too coarse"), (patch(200, 0.02), "window of kpts")):
+    for kpts, fault in (
+        (gaas.dft.parameters["kpts"], "grid is too coarse"),
+        (patch(200, 0.02), "window of kpts"),
+    ):
         found = BSE(gaas, kpts=kpts, **BANDS).excitons(2)
         assert abs(found.binding_energies[0] / converged.binding_energies[0] - 1) > 0.07
         assert not found.resolved.any()
         assert "unresolved" in str(found)
-        assert any(fault in x and "accuracy=0.002" in x for x in found.warnings)
+        assert any(fault in x and "Leave out the kpts" in x for x in found.warnings)
 
 
 def test_both_valleys_of_a_layer_are_found():

@@ -117,7 +117,9 @@ def test_what_the_files_cannot_give():
         (lambda: dft.set(ecut=300), "Unknown keyword"),
         (lambda: GW(from_files(wfnq=None), nbands=20).quasiparticles(), "WFNq is missing"),
         (
-            lambda: GW(from_files(rho=None), nbands=20, ecut_screening=30).quasiparticles(),
+            lambda: GW(
+                from_files(rho=None), nbands=20, ecut_screening=30, frequency="hybertsen-louie"
+            ).quasiparticles(),
             "needs the density",
         ),
     ]:

@@ -18,10 +18,18 @@ def then_and_now(request):
     return released, json.loads(json.dumps(interface.describe()))
 
 
+# CHANGELOG.md has the keywords that give what these gave.
+CHANGED_DEFAULTS = {"frequency", "off_diagonal", "polarization"}
+
+
 def assert_takes_the_same_calls(old, new, where):
-    """The old parameters come first and unchanged, and every added one has a default."""
-    assert new[: len(old)] == old, where
-    assert all(default is not None for _, _, default in new[len(old) :]), where
+    """Every old call works and means the same, and every added parameter has a default."""
+    positional = [name for name, kind, _ in old if kind != "KEYWORD_ONLY"]
+    assert [name for name, _, _ in new][: len(positional)] == positional, where
+    then, now = ({name: default for name, _, default in x} for x in (old, new))
+    assert then.keys() <= now.keys(), where
+    assert {name for name in then if then[name] != now[name]} <= CHANGED_DEFAULTS, where
+    assert all(now[name] is not None for name in now.keys() - then.keys()), where
 
 
 def test_names_and_parameters(then_and_now):
@@ -39,7 +47,8 @@ def test_names_and_parameters(then_and_now):
 def test_keywords_and_their_defaults(then_and_now):
     then, now = then_and_now
     for calculator, defaults in then["keywords"].items():
-        assert {name: now["keywords"][calculator][name] for name in defaults} == defaults
+        changed = {x for x in defaults if now["keywords"][calculator][x] != defaults[x]}
+        assert changed <= CHANGED_DEFAULTS
 
 
 @pytest.mark.parametrize("kind", ["input", "commands"])

@@ -10,11 +10,11 @@ from functools import partial
 import h5py
 import numpy as np
 import pytest
-from common import SMALL_INPUT, python, shared, small_gaas, write_input, zincblende
+from common import SMALL_INPUT, on_gw_grid, python, shared, small_gaas, write_input, zincblende
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import BSE, DFT, GwaseError
+from gwase import DFT, GwaseError
 from gwase.storage.folder import Folder
 
 
@@ -59,7 +59,7 @@ def numbers(folder):
 @pytest.mark.long
 def test_thirty_kills(tmp_path):
     text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace(
-        "[bse]", '[bse]\nkpts = [4, 4, 4]\nsolver = "iterative"'
+        "kpts = [3, 3, 3]\n[spectrum]", 'kpts = [4, 4, 4]\nsolver = "iterative"\n[spectrum]'
     )
     file, folder, random = (
         write_input(tmp_path, text),
@@ -68,12 +68,19 @@ def test_thirty_kills(tmp_path):
     )
     assert python("-m", "gwase", "run", file, "--directory", tmp_path / "clean").returncode == 0
     finished, stages = {}, set()
+    # One kill comes at the first piece of each of these stages, and the others anywhere before.
+    watched = {"dft", "fine-states", "states", "screening", "kernel"}
+    clean = sorted(pieces(tmp_path / "clean"), key=lambda path: path.stat().st_mtime_ns)
+    order = [path.parent.name.rsplit("-", 1)[0] for path in clean]
+    firsts = [order.index(name) + 1 for name in watched]
+    others = np.setdiff1d(np.arange(1, max(firsts)), firsts)
+    goals = sorted([*firsts, *random.choice(others, 30 - len(firsts), replace=False)])
 
     def has_reached(goal, first):
         return len(pieces(folder)) >= goal or (first and any(folder.glob("stages/dft*/*.h5")))
 
-    for kill in range(30):
-        process, goal = start(file, folder), len(finished) + random.integers(1, 4)
+    for kill, goal in enumerate(goals):
+        process = start(file, folder)
         wait_for(partial(has_reached, goal, first=not kill), process)
         time.sleep(random.uniform(0, 0.004))
         process.kill()
@@ -87,7 +94,7 @@ def test_thirty_kills(tmp_path):
             else {"dft"}
         )
         finished = now
-    assert {"dft", "fine-states", "states", "screening", "kernel"} <= stages
+    assert watched <= stages
     done = python("-m", "gwase", "run", file, "--directory", folder, ranks=2)
     assert done.returncode == 0, done.stderr
     assert "damaged" not in done.stderr
@@ -117,7 +124,7 @@ def test_only_what_depends_on_a_change_runs_again(tmp_path):
         gw = small_gaas({"directory": tmp_path}, **changes)
         (atoms or zincblende()).calc = gw
         before = pieces(tmp_path)
-        energies = gw.quasiparticles().energies
+        energies = gw.quasiparticles([(0, 0, 0)]).energies
         assert before.items() <= pieces(tmp_path).items()
         return energies, {
             path.parent.name.rsplit("-", 1)[0] for path in pieces(tmp_path).keys() - before.keys()
@@ -175,7 +182,7 @@ def test_the_content_of_a_potential_counts(tmp_path):
 def test_damaged_pieces_are_computed_again(tmp_path, caplog):
     def run():
         return (
-            BSE(small_gaas({"directory": tmp_path}), valence=4, conduction=2)
+            on_gw_grid(small_gaas({"directory": tmp_path}), valence=4, conduction=2)
             .excitons(None)
             .energies
         )

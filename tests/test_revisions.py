@@ -26,6 +26,7 @@ def run_every_stored_stage(directory):
     gw.quasiparticles()
     DFT(bulk("Si"), **options).get_potential_energy()
     GW(DFT(arsenic_atom(), kpts=(1, 1, 1), **options), ecut_screening=21, nbands=9).quasiparticles()
+    DFT(bulk("MgO", "rocksalt", a=4.2), kpts=(1, 1, 1), **options | {"ecut": 300}).gap()
     sodium = DFT(bulk("Na"), kpts=(3, 3, 3), smearing=0.3, **options)
     GW(sodium, kpts=(2, 2, 2), ecut_screening=21, nbands=8).quasiparticles()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.kpoints import BandPath
-from common import SMALL_INPUT, python, write_input, zincblende
+from common import SMALL_INPUT, on_gw_grid, python, write_input, zincblende
 from numpy.testing import assert_allclose
 
 import gwase
@@ -44,12 +44,14 @@ def test_bands_between_the_points_are_those_of_sigma_there(qsgw):
 def test_the_bse_has_the_gap_and_the_screening_of_the_fixed_point(qsgw, start):
     one_shot = GW(start, **SMALL)
     gap = qsgw.quasiparticles().gap(direct=True).energy
-    found = BSE(qsgw, valence=3, conduction=1).excitons(3)
+    found = on_gw_grid(qsgw, valence=3, conduction=1).excitons(3)
     assert found.gap == pytest.approx(gap, abs=1e-4)
     assert list(found.degeneracies) == [3, 3, 3]
     assert 0.6 < qsgw.dielectric_tensor()[0, 0] / one_shot.dielectric_tensor()[0, 0] < 0.85
     # On the same states of the mean field, the weaker screening binds more.
-    new, old = (BSE(x, valence=3, conduction=1, scissor=1).excitons(1) for x in (qsgw, one_shot))
+    new, old = (
+        on_gw_grid(x, valence=3, conduction=1, scissor=1).excitons(1) for x in (qsgw, one_shot)
+    )
     assert new.gap == pytest.approx(old.gap, abs=1e-6)
     assert new.binding_energies[0] > 1.1 * old.binding_energies[0]
 
@@ -57,7 +59,7 @@ def test_the_bse_has_the_gap_and_the_screening_of_the_fixed_point(qsgw, start):
 def test_updated_energies_keep_the_dipoles(start):
     def static_sum(gw):
         """Σ |d|² of all free pairs."""
-        spectrum = BSE(gw, valence=3, conduction=1).spectrum(
+        spectrum = on_gw_grid(gw, valence=3, conduction=1).spectrum(
             np.linspace(0.01, 14, 1400), 0.1, interaction=False
         )
         return spectrum.eps2.sum()
@@ -86,7 +88,8 @@ def test_patches_have_the_masses_of_the_bands_and_dipoles_like_the_grid(qsgw):
 
 
 def test_the_history_is_saved_and_plots(qsgw, tmp_path):
-    qsgw.quasiparticles().save(tmp_path / "levels.json")
+    on_the_grid = qsgw.get_ibz_k_points()[qsgw.get_k_point_weights() > 0]
+    qsgw.quasiparticles(on_the_grid).save(tmp_path / "levels.json")
     levels = gwase.load(tmp_path / "levels.json")
     history = levels.history
     assert history.gaps[0] == pytest.approx(levels.gap(mean_field=True).energy, abs=1e-5)
@@ -145,9 +148,9 @@ def test_what_cannot_be_done_is_refused(gaas, qsgw):
     with pytest.raises(GwaseError, match='spin_orbit="full"'):
         GW(gaas.dft, self_consistency="evgw", spin_orbit="perturbative").history()
     with pytest.raises(GwaseError, match="updated_bands counts all bands"):
-        GW(gaas.dft, self_consistency="evgw", updated_bands=8).history()
+        GW(gaas.dft, self_consistency="evgw", updated_bands=8, nbands=20).history()
     with pytest.raises(GwaseError, match='no dipoles="momentum"'):
-        BSE(qsgw, dipoles="momentum").spectrum()
+        on_gw_grid(qsgw, dipoles="momentum").spectrum()
 
 
 def test_the_input_file(tmp_path, capsys):

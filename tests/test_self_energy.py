@@ -152,9 +152,13 @@ def test_band_error_points_to_the_converged_sum(remainder):
     """180 bands are nearly all that the basis holds."""
     dft = DFT(bulk("Si", a=5.43), ecut=180, kpts=(2, 2, 2), soc=False)
     few, some, many = (
-        GW(dft, ecut_screening=90, nbands=n, static_remainder=remainder).quasiparticles(
-            [GAMMA], [3, 4]
-        )
+        GW(
+            dft,
+            ecut_screening=90,
+            nbands=n,
+            static_remainder=remainder,
+            frequency="hybertsen-louie",
+        ).quasiparticles([GAMMA], [3, 4])
         for n in (20, 60, 180)
     )
     ratio = few.band_error / (many.energies - few.energies)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import SMALL_INPUT, write_input
+from common import SMALL_INPUT, on_gw_grid, write_input
 from numpy.testing import assert_allclose
 
 from gwase import BSE, DFT, GW, load
@@ -77,7 +77,8 @@ def test_the_four_half_shifts_of_silicon_average_to_the_spectrum_of_each():
         squares.append(abs(excitons.dipoles[:, 0]) ** 2 @ (1 / excitons.energies))
     assert np.ptp(squares) > 0.05 * np.mean(squares)
     static = 1 + 2 * 4 * np.pi * 14.399645 * np.mean(squares) / excitons.volume
-    assert bse.spectrum([0.0], 1e-3).eps1[0] == pytest.approx(static, rel=1e-4)
+    spectrum = bse.spectrum([0.0], 1e-3)
+    assert spectrum.eps1[0] - spectrum.background[0, 0] == pytest.approx(static, rel=1e-4)
 
 
 def test_a_half_shift_costs_a_cubic_crystal_one_recursion():
@@ -110,7 +111,7 @@ def test_a_general_shift_of_the_gw_grid_keeps_time_reversal(few_parts):
         )
         gw.set(nbands=24)
         levels = gw.quasiparticles([(0, 0, 0)], range(14, 18)).energies[0]
-        excitons = BSE(gw, valence=2, conduction=2).excitons(4).energies
+        excitons = on_gw_grid(gw, valence=2, conduction=2).excitons(4).energies
         found.append([*levels, *excitons, *gw.dielectric_tensor().ravel()])
         assert_symmetric(gw.dielectric_tensor(), rotations(gw))
     assert_allclose(found[1:], [found[0]] * 2, atol=1e-4)
@@ -132,7 +133,8 @@ def test_a_general_shift_of_the_fine_grid_needs_no_symmetry():
 def test_eigenvalues_dat_follows_the_polarization_of_the_input(tmp_path, shift):
     """Of a crystal strained along z, so that the direction matters."""
     text = SMALL_INPUT.replace("excitons = 4", "excitons = 1000\npolarization = [0, 1, 2]").replace(
-        "[bse]", f"[bse]\nscissor = 1\nkpts = {{size = [2, 2, 2], shift = {list(shift)}}}"
+        "kpts = [2, 2, 2]\n[spectrum]",
+        f"scissor = 1\nkpts = {{size = [2, 2, 2], shift = {list(shift)}}}\n[spectrum]",
     )
     file = write_input(tmp_path, text.replace("ecut = 140", "ecut = 300"))
     atoms = bulk("MgO", "rocksalt", a=4.2)

@@ -51,7 +51,7 @@ def test_the_cutoff_error_of_diamond_is_what_a_larger_basis_adds():
     dft = DFT(bulk("C", a=3.567), ecut=700, kpts=(2, 2, 2), soc=False)
     small, large = (
         GW(dft, **basis).quasiparticles([GAMMA, (0.5, 0, 0.5)], [3, 4])
-        for basis in ({}, {"ecut_screening": 400, "nbands": 210})
+        for basis in ({"ecut_screening": 110}, {"ecut_screening": 400, "nbands": 210})
     )
     expected_kn = small.cutoff_error - large.cutoff_error
     gained = large.gap().energy - small.gap().energy
@@ -62,19 +62,18 @@ def test_fixed_settings_are_named_as_not_converged(tmp_path, capsys):
     assert main(["run", str(write_input(tmp_path)), "--directory", str(tmp_path / "out")]) == 0
     text = capsys.readouterr().out
     assert text.count("ot converged") == 1
-    assert "ecut_screening = 40 eV: more would change the gap by roughly +" in text
+    assert "ecut_screening = 40 eV: its effect is not estimated" in text
     stored = gwase.load(tmp_path / "out")
     assert stored["summary"]["not_converged"]["nbands"] == 24
     assert all("Not converged" in str(stored[x]) for x in ("quasiparticles", "excitons"))
 
 
-@pytest.mark.parametrize(("symbol", "accuracy"), [("Si", 0.1), ("Al", None)])
-def test_a_new_input_asks_for_an_accuracy_unless_it_is_a_metal(tmp_path, symbol, accuracy):
+@pytest.mark.parametrize("symbol", ["Si", "Al"])
+def test_a_new_input_has_the_defaults_of_python(tmp_path, symbol):
     bulk(symbol).write(tmp_path / "x.vasp")
     assert main(["init", str(tmp_path / "x.vasp"), "--output", str(tmp_path / "x.toml")]) == 0
     gw = read_job(tmp_path / "x.toml").gw
-    assert gw.parameters["accuracy"] == accuracy
-    assert gw.dft.parameters["ecut"] is None  # so that it follows a change of the potentials
+    assert (gw.todict(), gw.link.accuracy) == ({"dft": {}}, 0.1)
 
 
 @pytest.mark.parametrize(("accuracy", "taken"), [(None, True), (0.05, True), (0.01, False)])

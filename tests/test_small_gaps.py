@@ -58,7 +58,7 @@ def test_a_small_gap_between_the_points_is_found():
 def test_default_grids_follow_the_gap(tmp_path, caplog):
     assert len(DFT(bulk("Si", a=5.43), ecut=110, soc=False).get_bz_k_points()) == 4**3
     for _ in ("computed", "resumed"):
-        gw = GW(DFT(zincblende(a=5.75), ecut=170, soc=False, directory=tmp_path))
+        gw = GW(DFT(zincblende(a=5.75), ecut=170, soc=False, directory=tmp_path), nbands=12)
         assert "k-points" in str(gw.plan())
         assert not gw.timings()
         assert len(gw.dft.get_bz_k_points()) == 5**3
@@ -71,6 +71,6 @@ def test_levels_that_cross_are_named_or_left_behind(monkeypatch):
     """This cutoff is far too low for the d shell, which puts two levels at the gap."""
     settings = {"ecut": 150, "pseudopotentials": {"Ga": "hgh-13", "As": "hgh"}, "maxiter": 20}
     with pytest.raises(ConvergenceError, match=r"bands 17 and 18 cross at the gap at k = \("):
-        DFT(zincblende(), kpts=(2, 2, 2), **settings).get_potential_energy()
+        DFT(zincblende(), kpts=(2, 2, 2), smearing=0, **settings).get_potential_energy()
     monkeypatch.setattr(ground_state, "_SPACING", 1.0)  # which starts from that grid
     assert len(DFT(zincblende(), **settings).get_bz_k_points()) > 100

@@ -18,6 +18,7 @@ from pymatgen.io.cif import CifWriter
 from gwase import DFT, GwaseError, read_structure
 from gwase.formats.cif.names import settings_named
 from gwase.inputs.structure import as_crystal
+from gwase.storage.migrations.format_1 import format_1_key
 
 CELL_TAGS = ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
 LABELLED = "label fract_x fract_y fract_z"
@@ -333,7 +334,8 @@ def test_coordinates_move_only_where_that_gains_symmetry():
         "MgS", scaled_positions=[(0, 0, 0.3), (0, 0, 0.417)], cell=[3.5, 3.5, 15], pbc=True
     )
     assert fractional(free)[0][1, 2] == pytest.approx(0.117, abs=1e-12)
-    assert DFT(free, ecut=100).link.setup.revision == 1  # a stored run had moved it
+    stored = format_1_key(DFT(free, ecut=100, kpts=(2, 2, 2)).link.expected_stage())
+    assert stored["revision"] == 1  # an earlier release had moved it
 
     # The thirds gain the threefold axis. Moving 0.417 too would lose the mirror.
     layer = mx2(vacuum=5)
@@ -347,4 +349,6 @@ def test_coordinates_move_only_where_that_gains_symmetry():
     sites = [(0, 0, 0), (0, 0, 0.333), (0, 0, 0.667), (0.5, 0.5, 0), (0.5, 0.5, 0.333)]
     chain = Atoms("Mg3S3", scaled_positions=[*sites, (0.5, 0.5, 0.667)], cell=[4, 4, 9], pbc=True)
     assert fractional(chain)[0][1, 2] == pytest.approx(1 / 3, abs=1e-12)
-    assert DFT(chain, ecut=100, kpts=(2, 2, 1)).link.setup.revision == 0
+    assert "revision" not in format_1_key(
+        DFT(chain, ecut=100, kpts=(2, 2, 1)).link.expected_stage()
+    )

@@ -3,11 +3,11 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
-from common import zincblende
+from common import on_gw_grid, zincblende
 from inside import screening_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW
+from gwase import DFT, GW
 
 SELENIUM = Atoms(
     "Se3",
@@ -26,7 +26,7 @@ def energies(atoms, kpts, **options):
     points = [(0, 0, 0), (0, 0, 0.2)] if not isinstance(kpts, dict) else dft.get_bz_k_points()[:2]
     return np.append(
         gw.quasiparticles(points, bands).energies,
-        BSE(gw, valence=4, conduction=2).excitons(None).energies,
+        on_gw_grid(gw, valence=4, conduction=2).excitons(None).energies,
     )
 
 
@@ -59,7 +59,7 @@ def test_cut_multiplets_stay_degenerate_and_are_logged(caplog):
     levels = gw.self_energy_matrix((0, 0, 0), range(6, 9)).diagonalize().energies
     assert len(levels) == 6
     assert np.ptp(levels[:4]) < 1e-4
-    excitons = BSE(gw, valence=2, conduction=2, scissor=1.0).excitons(8)
+    excitons = on_gw_grid(gw, valence=2, conduction=2, scissor=1.0).excitons(8)
     # A doublet and a triplet lie within 0.1 meV, and so count as one level.
     ends = np.flatnonzero(np.diff(excitons.energies) > 1e-5) + 1
     assert sorted(np.diff([0, *ends, 8])) == [2, 3, 3]
@@ -75,7 +75,7 @@ def test_cut_multiplets_stay_degenerate_and_are_logged(caplog):
 def test_clean_counts_are_used_as_given(gaas, caplog):
     assert (
         len(
-            BSE(
+            on_gw_grid(
                 GW(gaas.dft, ecut_screening=40, nbands=16), valence=4, conduction=2, scissor=1.0
             ).excitons(None)
         )

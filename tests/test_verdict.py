@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import zincblende
+from common import on_gw_grid, zincblende
 from inside import bands_of, screening_of
 from numpy.testing import assert_allclose
 
@@ -39,15 +39,15 @@ def test_a_smearing_gives_inverted_bands_no_carriers():
 
 @pytest.mark.parametrize("kpts", [(2, 2, 1), (3, 3, 2)])
 def test_magnesium_is_a_metal_on_a_grid_that_hides_it(kpts):
-    dft = DFT(bulk("Mg"), ecut=100, kpts=(2, 2, 1), soc=False)
+    dft = DFT(bulk("Mg"), ecut=100, kpts=(2, 2, 1), soc=False, smearing=0)
     on_its_grid = dft.band_energies(dft.get_ibz_k_points(), 3)
     assert on_its_grid[:, 1].max() < on_its_grid[:, 2].min() + 0.5
     gw = GW(dft, kpts=kpts, ecut_screening=25, nbands=10)
-    for call in (gw.quasiparticles, gw.dielectric_tensor, BSE(gw, scissor=0).spectrum):
-        with pytest.raises(GwaseError, match="Set smearing"):
+    for call in (gw.quasiparticles, gw.dielectric_tensor, on_gw_grid(gw, scissor=0).spectrum):
+        with pytest.raises(GwaseError, match="Leave out smearing"):
             call()
     assert any("this is a metal" in x for x in dft.band_structure("GKH", npoints=5).warnings)
-    dft.set(smearing=0.1)
+    dft.set(smearing=None)
     found = gw.quasiparticles([(0, 0, 0)], [0])
     assert found.filled is None
     assert any("too coarse" in warning for warning in found.warnings)

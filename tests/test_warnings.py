@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import zincblende
+from common import on_gw_grid, zincblende
 
 import gwase
 from gwase import BSE, DFT, GW, DensityOfStates
 
 
 def results_of(gw):
-    bse = BSE(gw, valence=3, conduction=1)
+    bse = on_gw_grid(gw, valence=3, conduction=1)
     matrix = gw.self_energy_matrix((0, 0, 0), range(1, 5))
     return [
         gw.quasiparticles([(0, 0, 0)], [3, 4]),
@@ -46,11 +46,13 @@ def test_those_of_the_levels_reach_what_uses_these_bands(tmp_path):
         (doubt,) = (x for x in gw.quasiparticles(bands=range(26)).warnings if "Z is outside" in x)
         wide = [
             gw.band_structure("GX", npoints=2, bands=[0, 25]),
-            BSE(gw, valence=4, conduction=22).excitons(1),
+            on_gw_grid(gw, valence=4, conduction=22).excitons(1),
             BSE(gw, valence=4, conduction=22, kpts=(2, 1, 1)).spectrum([2.0]),
         ]
         assert all(doubt in result.warnings for result in wide)
-        assert not any("Z is" in x for x in BSE(gw, valence=3, conduction=1).excitons(1).warnings)
+        assert not any(
+            "Z is" in x for x in on_gw_grid(gw, valence=3, conduction=1).excitons(1).warnings
+        )
 
 
 def test_an_error_with_nothing_behind_it_is_unknown(tmp_path):

@@ -53,7 +53,7 @@ CASES: dict[str, Case] = {
         "crystal": SILICON,
         "dft": {"ecut": 8 * Hartree, "kpts": (6, 6, 6), "soc": False},
         "gw": {"ecut_screening": 3 * Hartree, "nbands": 40},
-        "bse": {"valence": 3, "conduction": 4, "scissor": 0.7},
+        "bse": {"valence": 3, "conduction": 4, "scissor": 0.7, "kpts": (6, 6, 6)},
         "spectrum": {"broadening": 0.15, "shape": "lorentzian"},
     },
 }

@@ -32,8 +32,18 @@ def sampling(shared: Path, rate: float) -> None:
         crystal(**CUBIC_CSPBI3), ecut=400, kpts=(6, 6, 6), pseudopotentials=table, quiet=True
     )
     for name, gw, k, sizes in (
-        ("GaAs", GW(gaas, ecut_screening=60, nbands=48), GAMMA, (4, 5, 6, 8, 12)),
-        ("CsPbI3", GW(perovskite, ecut_screening=30, nbands=80), R, (4, 5, 6, 8)),
+        (
+            "GaAs",
+            GW(gaas, ecut_screening=60, nbands=48, frequency="hybertsen-louie"),
+            GAMMA,
+            (4, 5, 6, 8, 12),
+        ),
+        (
+            "CsPbI3",
+            GW(perovskite, ecut_screening=30, nbands=80, frequency="hybertsen-louie"),
+            R,
+            (4, 5, 6, 8),
+        ),
     ):
         for size in sizes:
             gw.set(kpts=(size,) * 3, shortcuts=False)
@@ -55,7 +65,10 @@ def shortcuts(shared: Path, rate: float) -> None:
         (bulk("BaO", "rocksalt", a=5.52), table, False, X, X),
     ):
         dft = DFT(atoms, kpts=(4, 4, 4), soc=soc, quiet=True, **options)
-        (short, error), (full, _) = (_gap(GW(dft, shortcuts=x), top, bottom) for x in (True, False))
+        (short, error), (full, _) = (
+            _gap(GW(dft, shortcuts=x, ecut_screening=110, frequency="hybertsen-louie"), top, bottom)
+            for x in (True, False)
+        )
         print(
             f"  {atoms.symbols}: gap {full:.3f} eV, moved by {1e3 * (short - full):.1f} meV, "
             f"estimated {1e3 * error:.1f}"
@@ -69,7 +82,9 @@ def interpolation(shared: Path, rate: float) -> None:
         path = BandPath(atoms.cell, point_ki)
         dft = DFT(atoms, ecut=220, kpts=(4, 4, 4), quiet=True)
         for size in (4, 6):
-            gw = GW(dft, ecut_screening=70, nbands=60, kpts=(size,) * 3)
+            gw = GW(
+                dft, ecut_screening=70, nbands=60, kpts=(size,) * 3, frequency="hybertsen-louie"
+            )
             near, exact = (gw.band_structure(path, bands=[2, 11], direct=x) for x in (False, True))
             miss = abs(near.values - exact.values).max()
             print(f"  {atoms.symbols}, {size}³: bands differ by up to {1e3 * miss:.0f} meV")
@@ -77,7 +92,9 @@ def interpolation(shared: Path, rate: float) -> None:
         dft.set(soc=False)
         fine = {"size": (8, 8, 8), "shift": (0.5, 0.5, 0.5)}
         for size in (4, 8):
-            gw = GW(dft, ecut_screening=70, nbands=30, kpts=(size,) * 3)
+            gw = GW(
+                dft, ecut_screening=70, nbands=30, kpts=(size,) * 3, frequency="hybertsen-louie"
+            )
             bse = BSE(gw, valence=3, conduction=4, scissor=0.7, kpts=fine)
             peaks = bse.spectrum(np.linspace(0, 7, 701)).peaks(0.05)
             print(f"  {atoms.symbols}, W from {size}³: peaks on 8³ at {peaks.round(3)} eV")
@@ -86,7 +103,12 @@ def interpolation(shared: Path, rate: float) -> None:
 def shifts(shared: Path, rate: float) -> None:
     """The peaks of spinor spectra below 3.5 eV, as the fine grid is shifted."""
     for atoms in (bulk(**GAAS), bulk("GaSb", "zincblende", a=6.09)):
-        gw = GW(DFT(atoms, ecut=200, kpts=(4, 4, 4), quiet=True), ecut_screening=50, nbands=50)
+        gw = GW(
+            DFT(atoms, ecut=200, kpts=(4, 4, 4), quiet=True),
+            ecut_screening=50,
+            nbands=50,
+            frequency="hybertsen-louie",
+        )
         for size, shift in product((10, 12), (0, 0.5)):
             fine = {"size": (size,) * 3, "shift": (shift,) * 3}
             bse = BSE(gw, valence=6, conduction=2, kpts=fine, kernel_tolerance=0.05)

@@ -85,7 +85,9 @@ def model(shared: Path, rate: float) -> None:
     dft = DFT(
         crystal(**ORTHORHOMBIC_CSPBI3), ecut=680, kpts=(2, 2, 2), pseudopotentials=table, quiet=True
     )
-    screening = GW(dft, ecut_screening=110, nbands=2600).link.graph().screening
+    screening = (
+        GW(dft, ecut_screening=110, nbands=2600, frequency="hybertsen-louie").link.graph().screening
+    )
     sizes = dft.link.setup.sizes
     sums = screening.sums
     costs = {

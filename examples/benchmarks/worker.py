@@ -16,6 +16,8 @@ from ase.spacegroup import crystal
 
 from gwase import BSE, DFT, GW
 
+POLE = {"frequency": "hybertsen-louie"}  # unless a case names another
+
 
 def on_all_ranks(item: Any) -> list[Any]:
     mpi = sys.modules.get("mpi4py.MPI")  # which gwase loads under a launcher
@@ -30,7 +32,7 @@ def main(case: dict[str, Any]) -> None:
     )
     if "moments" in case:
         atoms.set_initial_magnetic_moments(case["moments"])
-    gw = GW(DFT(atoms, **{"quiet": True, **case["dft"]}), **case["gw"])
+    gw = GW(DFT(atoms, **{"quiet": True, **case["dft"]}), **POLE | case["gw"])
     found: dict[str, Any] = {}
     if "sigma" in case:
         levels = gw.quasiparticles(**case["sigma"])

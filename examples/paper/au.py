@@ -12,7 +12,9 @@ from gwase import BSE, GW
 def gold(spins: int) -> GW:
     options = {"kpts": (8, 8, 8), "smearing": 0.2, "soc": spins == 2}
     dft = mean_field("au", bulk("Au", a=4.08), "72 Ry", **options)
-    return GW(dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=200 * spins)
+    return GW(
+        dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=200 * spins, frequency="hybertsen-louie"
+    )
 
 
 gw = gold(2)
@@ -55,7 +57,13 @@ ax = None
 for name, calculator, spins in (("with spin-orbit coupling", gw, 2), ("without", gold(1), 1)):
     bse = BSE(calculator, valence=3 * spins, conduction=2 * spins, kpts=FINE_GRID)
     for interaction in (False, True):
-        spectrum = bse.spectrum(np.linspace(0.5, 6, 551), broadening=0.15, interaction=interaction)
+        spectrum = bse.spectrum(
+            np.linspace(0.5, 6, 551),
+            broadening=0.15,
+            interaction=interaction,
+            drude=0,
+            integrate=False,
+        )
         onset = spectrum.energies[np.argmax(spectrum.eps2 > 1)]
         print(
             f"{name}, {interaction=}: ε₂ reaches 1 at {onset:.2f} eV; peaks at "
