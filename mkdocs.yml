@@ -59,6 +59,7 @@ nav:
       - sampling.md
       - shortcuts.md
       - limits.md
+      - changes.md
   - Evidence:
       - validation.md
       - paper.md

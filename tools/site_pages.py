@@ -1,4 +1,4 @@
-"""A hook of MkDocs that adds the two pages which stand beside docs/ in the repository."""
+"""A hook of MkDocs that adds the pages which stand beside docs/ in the repository."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,11 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
-PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changes.md",
+}
 
 
 def seen_from_docs(text: str) -> str:
