@@ -157,6 +157,14 @@ def test_a_mass_leaves_out_a_splitting_that_is_linear_in_k():
     assert [line.mass(energy_kn, n, np.zeros(3)) for n in (0, 1)] == pytest.approx([0.2, 0.2])
 
 
+def test_the_mass_at_a_narrow_gap_is_that_of_the_edge():
+    gap, mass = 0.002, 0.01
+    line, energy_kn = along_a_line(
+        [[np.sqrt(gap**2 / 4 + gap * x**2 / (2 * mass))] for x in (0, 0.01, 0.02)]
+    )
+    assert line.mass(energy_kn, 0, np.zeros(3)) == pytest.approx(mass)
+
+
 def test_a_band_that_is_no_parabola_has_no_mass():
     line, energy_kn = along_a_line([[0.0], [0.001], [0.002]])
     with pytest.raises(GwaseError, match="no parabola"):

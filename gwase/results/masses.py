@@ -9,6 +9,7 @@ from gwase.crystal.multiplets import multiplets
 from gwase.errors import GwaseError
 
 _WORST_FIT = 0.1  # of the range of the energies. A straight line misses a parabola by 0.19.
+_LEAST_PARABOLIC = 0.1  # the share of E in E (1 + αE) at the first step
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,24 @@ class StraightLine:
         design_jx = self.x_j[:, None] ** powers
         fit_x = np.linalg.lstsq(design_jx, energy_j)[0]
         if abs(design_jx @ fit_x - energy_j).max() > _WORST_FIT * np.ptp(energy_j):
+            return self._kane_mass(energy_j)
+        return float(0.5 / fit_x[0])
+
+    def _kane_mass(self, energy_j: Array) -> float:
+        """From k²/2m = E (1 + αE), by which a band at a narrow gap leaves its parabola."""
+        centre, nearest = np.argsort(abs(self.x_j))[:2]
+        rise_j = energy_j - energy_j[centre]
+        mass = np.linalg.lstsq(rise_j[:, None] ** [1, 2], self.x_j**2 / 2)[0][0]
+        is_an_edge = (rise_j >= 0).all() or (rise_j <= 0).all()
+        share = (
+            mass * rise_j[nearest] / (self.x_j[nearest] ** 2 / 2)
+        )  # 1 in a parabola, 0 in a cone
+        if not (is_an_edge and _LEAST_PARABOLIC < share < 1):
             raise GwaseError(
                 "The band is no parabola over these points of the path, so they give no mass. Use "
                 "a shorter or a denser path there."
             )
-        return float(0.5 / fit_x[0])
+        return float(mass)
 
     def _kink(self, energy_jn: Array, band: int) -> Array:
         """The term b|k| by which a band leaves its multiplet, if that leads, as Rashba's does."""
