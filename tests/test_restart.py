@@ -30,6 +30,10 @@ def pieces(folder):
     return {path: path.stat().st_ino for path in found}
 
 
+def stage_of(piece):
+    return piece.parent.name.rsplit("-", 1)[0]
+
+
 def start(file, folder):
     return subprocess.Popen(
         [sys.executable, "-m", "gwase", "run", file, "--directory", folder],
@@ -71,13 +75,18 @@ def test_thirty_kills(tmp_path):
     # One kill comes at the first piece of each of these stages, and the others anywhere before.
     watched = {"dft", "fine-states", "states", "screening", "kernel"}
     clean = sorted(pieces(tmp_path / "clean"), key=lambda path: path.stat().st_mtime_ns)
-    order = [path.parent.name.rsplit("-", 1)[0] for path in clean]
-    firsts = [order.index(name) + 1 for name in watched]
-    others = np.setdiff1d(np.arange(1, max(firsts)), firsts)
+    order = [stage_of(path) for path in clean]
+    firsts = {order.index(name) + 1: name for name in watched}
+    others = np.setdiff1d(np.arange(1, max(firsts)), list(firsts))
     goals = sorted([*firsts, *random.choice(others, 30 - len(firsts), replace=False)])
 
     def has_reached(goal, first):
-        return len(pieces(folder)) >= goal or (first and any(folder.glob("stages/dft*/*.h5")))
+        if first:
+            return any(folder.glob("stages/dft*/*.h5"))
+        if goal in firsts:
+            # A run that was stopped may hold more pieces than a clean one, so the name decides.
+            return firsts[goal] in map(stage_of, pieces(folder))
+        return len(pieces(folder)) >= goal
 
     for kill, goal in enumerate(goals):
         process = start(file, folder)
@@ -88,11 +97,7 @@ def test_thirty_kills(tmp_path):
         assert process.returncode == -signal.SIGKILL
         now = pieces(folder)
         assert finished.items() <= now.items()
-        stages |= (
-            {max(now, key=lambda path: path.stat().st_mtime_ns).parent.name.rsplit("-", 1)[0]}
-            if now
-            else {"dft"}
-        )
+        stages.add(stage_of(max(now, key=lambda path: path.stat().st_mtime_ns)) if now else "dft")
         finished = now
     assert watched <= stages
     done = python("-m", "gwase", "run", file, "--directory", folder, ranks=2)
