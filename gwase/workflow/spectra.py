@@ -67,7 +67,7 @@ class Spectra:
         if self._is_metal:
             return _TOP_IN_A_METAL / Hartree
         beyond = _BEYOND_THE_GAP[self.graph.setup.crystal.dimension]
-        return float(np.ceil(_direct_gap(self._edges) * Hartree + beyond)) / Hartree
+        return float(np.ceil(self._edges.direct_gap * Hartree + beyond)) / Hartree
 
     @cached_property
     def has_carriers(self) -> bool:
@@ -88,7 +88,7 @@ class Spectra:
         if graph.chooses_its_grid:
             graph, found, error, run = self._refined(graph, light)
         else:
-            run = self.runner(0)
+            run = self._run
             found = Optics.of(graph, run, light).absorption(light)
         if self.has_carriers and not self._is_metal:
             found = replace(found, plasma_cc=self._plasma_of_the_pockets())
@@ -122,7 +122,7 @@ class Spectra:
         """What GW or the scissor adds to the transitions of the mean field."""
         if self._is_metal or self._run.get(Survey(self.graph.gw.dft)).metal:
             return 0.0
-        return _direct_gap(self._edges) - _direct_gap(self._mean_field_edges)
+        return self._edges.direct_gap - self._mean_field_edges.direct_gap
 
     @cached_property
     def _overlap(self) -> float:
@@ -255,7 +255,3 @@ def _response(found: Absorption, light: Light, energy_w: Array) -> Array:
         return interband_w
     plasma_squared = (light.unit_c.conj() @ found.plasma_cc @ light.unit_c).real
     return energy_w * interband_w - plasma_squared / (energy_w + 1j * light.line.width)
-
-
-def _direct_gap(edges: ZoneEdges) -> float:
-    return float((edges.bottom_k - edges.top_k).min())

@@ -99,7 +99,7 @@ class SearchStage(Stage[SearchRecord]):
             ), False
         zone = run.get(MeanFieldEdges(self.dft))
         top_p, bottom_p = run.get(BandEnergies(self.dft, point_pi, filled + 1))[:, -2:].T
-        direct = (zone.bottom_k - zone.top_k).min()
+        direct = zone.direct_gap
         height_3p = [
             zone.edges.top - top_p,
             bottom_p - zone.edges.bottom,

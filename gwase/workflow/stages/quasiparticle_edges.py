@@ -107,7 +107,7 @@ class QuasiparticleEdges(Stage[ZoneEdges]):
         gain_3k = [
             top_k - found.edges.top,
             found.edges.bottom - bottom_k,
-            (found.bottom_k - found.top_k).min() - (bottom_k - top_k),
+            found.direct_gap - (bottom_k - top_k),
         ]
         return None if (np.array(gain_3k) > SAME_EDGE).any() else found
 

@@ -51,6 +51,14 @@ class ZoneEdges:
     def edges(self) -> Edges:
         return Edges(float(self.top_k.max()), float(self.bottom_k.min()))
 
+    @property
+    def gap_k(self) -> Array:
+        return self.bottom_k - self.top_k
+
+    @property
+    def direct_gap(self) -> float:
+        return float(self.gap_k.min())
+
     def shifted(self, shift: EdgeShift) -> "ZoneEdges":
         return replace(self, top_k=shift(self.top_k), bottom_k=shift(self.bottom_k))
 
@@ -69,7 +77,7 @@ class ZoneEdges:
     @property
     def height_3k(self) -> Array:
         """How far each point is from the valence top, the conduction bottom and the direct gap."""
-        level_3k = np.array([-self.top_k, self.bottom_k, self.bottom_k - self.top_k])
+        level_3k = np.array([-self.top_k, self.bottom_k, self.gap_k])
         return level_3k - level_3k.min(axis=1, keepdims=True)
 
     @property
@@ -173,7 +181,7 @@ class Valleys(Stage[ZoneEdges]):
         step_ji = nearest_steps(landscape.sampling)
         step_ji = step_ji / np.linalg.norm(step_ji @ setup.crystal.reciprocal, axis=1)[:, None]
         band_n = np.array(source.kept)
-        gap_k = found.bottom_k - found.top_k
+        gap_k = found.gap_k
         narrowest_k = np.argsort(gap_k.round(6), kind="stable")[:_MOST_EXAMINED]
         for k in found.point_ki[narrowest_k[gap_k[narrowest_k] < _MOST_INVERTED]]:
             for radius in RADII:
