@@ -15,7 +15,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.bse.sources import WEAKEST_TRANSITION
-from gwase.crystal.multiplets import SAME_LEVEL, multiplets, whole_multiplets
+from gwase.crystal.multiplets import SAME_LEVEL, whole_multiplets
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.occupations import Occupations
@@ -129,13 +129,14 @@ def _lowest(mean_field: MeanField, k: Array, count: int, team: Team) -> States:
 
 
 def _ranks(states: States, f_n: Array, split: bool) -> Array:
-    """[below or above the Fermi level, band]. As in a window, a multiplet is taken whole."""
+    """[below or above the Fermi level, band].
+
+    The members of a multiplet count one by one, as they do in most of the cell of their point.
+    """
     channel_n = states.channel_n if split else np.zeros(len(states), int)
     rank_2n = np.zeros((2, len(states)), int)
     for channel in (0, 1):
         own_n = np.flatnonzero(channel_n == channel)
-        label_n = multiplets(states.energy_n[own_n])
-        edge = np.count_nonzero(f_n[own_n] > 0.5)
-        rank_2n[0, own_n] = edge + 1 - np.searchsorted(label_n, label_n, "right")
-        rank_2n[1, own_n] = np.searchsorted(label_n, label_n, "left") + 1 - edge
+        height_n = np.arange(len(own_n)) + 1 - np.count_nonzero(f_n[own_n] > 0.5)
+        rank_2n[:, own_n] = 1 - height_n, height_n
     return rank_2n

@@ -10,9 +10,10 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.inputs import values
-from gwase.inputs.layers import open_axis, with_layer_cell
+from gwase.inputs.layers import with_layer_cell
 from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
+from gwase.workflow.links.dft import DFTLink
 from gwase.workflow.listed_levels import Listed
 from gwase.workflow.stages.band_structure import PathBands, PathLevels
 
@@ -31,20 +32,19 @@ class CheckedPath:
         return self.ase.kpts
 
 
-def checked_path(path: Any, npoints: int | None, atoms: Atoms) -> CheckedPath:
+def checked_path(path: Any, npoints: int | None, dft: DFTLink) -> CheckedPath:
     npoints = values.parse("npoints", npoints, values.optional(values.integer(2, 10**5)))
-    return CheckedPath(
-        as_path(path, with_layer_cell(atoms).cell, npoints, open_axis(atoms)), pymatgen_labels(path)
-    )
+    found = as_path(path, dft.atoms, dft.parameters["symprec"], npoints)
+    return CheckedPath(found, pymatgen_labels(path))
 
 
-def sparse_path(path: Any, npoints: int | None, atoms: Atoms) -> CheckedPath:
+def sparse_path(path: Any, npoints: int | None, dft: DFTLink) -> CheckedPath:
     """The same with few points by default, for results that take a calculation at each."""
-    checked = checked_path(path, npoints, atoms)
+    checked = checked_path(path, npoints, dft)
     if npoints is not None or not (path is None or isinstance(path, str)):
         return checked
     legs = sum(len(part) - 1 for part in parse_path_string(checked.ase.path))
-    return checked_path(path, _POINTS_PER_LEG * max(legs, 1) + 1, atoms)
+    return checked_path(path, _POINTS_PER_LEG * max(legs, 1) + 1, dft)
 
 
 def mid_gap_along(stage: PathBands, found: PathLevels, filled: int | None) -> float | None:

@@ -143,7 +143,7 @@ class BSE(Chained):
             npoints: points along the path; by default 6 steps for each leg
         """
         count = values.parse("count", count, values.integer(1, 10**9))
-        checked = sparse_path(self._bandpath if path is None else path, npoints, self._atoms)
+        checked = sparse_path(self._bandpath if path is None else path, npoints, self.link.dft)
         stars = self.link.dft.setup.orbits(checked.kpts)
         found_p = [self.link.excitons(count, momentum) for momentum in stars.irreducible_pi]
         return ExcitonBands(

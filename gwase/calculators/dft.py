@@ -177,7 +177,7 @@ class DFT(Chained):
         """
         link = self.link
         run = self.link.runner()
-        route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
+        route = checked_path(self._bandpath if path is None else path, npoints, self.link.dft)
         band_n = (
             self._default_bands() if bands is None else values.parse("bands", bands, values.bands)
         )

@@ -289,7 +289,7 @@ class GW(Chained):
             npoints: points along the path; by default 25 per 1/Å
             direct: compute Σ at every point in place of interpolating
         """
-        route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
+        route = checked_path(self._bandpath if path is None else path, npoints, self.link.dft)
         listed = self._listed(route.kpts, self._bands(bands))
         run = self.link.runner()
         graph = self.link.graph()

@@ -154,9 +154,9 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
 def check_outputs(job: Job) -> None:
     """What would otherwise fail only after the long stages."""
     if job.spectrum["exciton_path"] is not None:
-        checked_path(job.spectrum["exciton_path"], None, job.dft.link.atoms)
+        checked_path(job.spectrum["exciton_path"], None, job.dft.link)
     if job.bands is not None:
-        checked_path(job.bands.get("path"), None, job.dft.link.atoms)
+        checked_path(job.bands.get("path"), None, job.dft.link)
         if job.dft.link.expected_stage().setup.system is None:
             raise GwaseError(
                 "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start "

@@ -50,8 +50,9 @@ def interleaved(sampling: Sampling) -> Interleaving:
     """
     size_i = np.array(sampling.grid.size)
     times_i = 1 + sampling.crystal.periodic_i
-    group = sampling.without_moments.group
-    doubled = Sampling(sampling.crystal, Grid(tuple((times_i * size_i).tolist())), group)
+    ideal = sampling.ideal
+    group = ideal.group
+    doubled = Sampling(ideal.crystal, Grid(tuple((times_i * size_i).tolist())), group)
     shift_ji = np.indices(times_i.tolist()).reshape(3, -1).T / (2 * size_i)
     index_ik = np.indices(doubled.grid.size).reshape(3, -1)
     copy_k = np.asarray(np.ravel_multi_index(tuple(index_ik), times_i.tolist(), mode="wrap"))
@@ -75,5 +76,5 @@ def interleaved(sampling: Sampling) -> Interleaving:
             roughness = abs(float(miss_x[1:] @ (reach / length_xyz.ravel()[1:]) ** 3))
             shifts = shift_ji[1:][chosen_j[1:]]
             options.append(Interleaving(sampling, shifts, chosen[0], reach, roughness))
-    enough = [x for x in options if x.range >= _GAIN * grid_range(sampling)]
+    enough = [x for x in options if x.range >= _GAIN * grid_range(ideal)]
     return min(enough, key=lambda x: (x.is_kept, len(x.shift_ji), -round(x.range, 6), x.roughness))

@@ -1,7 +1,9 @@
 """The one rule for when two levels are the same, for bands, quasiparticles and excitons alike."""
 
+from typing import NamedTuple
+
 import numpy as np
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
 
@@ -10,6 +12,7 @@ from gwase.arrays import Array
 SAME_LEVEL_EV = 1e-4
 SAME_LEVEL = SAME_LEVEL_EV / Hartree
 LARGEST_MULTIPLET = 8  # that a space group gives, with spinors and time reversal
+_DEFORMATION_POTENTIAL = 30 * Bohr / Hartree  # 30 eV/Å, which is more than most crystals have
 
 
 def multiplets(energy_n: Array) -> Array:
@@ -23,12 +26,38 @@ def members_in_ev(energy_n: Array) -> list[Array]:
     return np.split(np.arange(len(labels)), np.flatnonzero(np.diff(labels)) + 1)
 
 
-def whole_multiplets(energy_n: Array, start: int, stop: int) -> tuple[int, int]:
-    """A range of bands, widened until it cuts no multiplet."""
-    labels = multiplets(energy_n)
-    first = np.searchsorted(labels, labels[start])
-    end = np.searchsorted(labels, labels[stop - 1], "right")
-    return int(first), int(end)
+class Splitting(NamedTuple):
+    """How far a distortion may have split a multiplet, and how many more bands that may take."""
+
+    energy: float
+    bands: int
+
+    @classmethod
+    def by(cls, distortion: float, spinors: int) -> "Splitting":
+        """For a distortion in bohr. Solvers converge two bands for each spin beyond any count."""
+        return cls(_DEFORMATION_POTENTIAL * distortion, 2 * spinors)
+
+
+UNSPLIT = Splitting(0.0, 0)
+
+
+def whole_multiplets(
+    energy_n: Array, start: int, stop: int, splitting: Splitting = UNSPLIT
+) -> tuple[int, int]:
+    """A range of bands, widened until it cuts no multiplet.
+
+    A cut through a slightly split one would give results the direction of the distortion. So each
+    end moves on to the next wider step between the levels, if there is one within a few bands.
+    """
+    step_n = np.diff(energy_n, prepend=-np.inf, append=np.inf)  # below each band
+
+    def widened(end_j: Array) -> int:
+        clear_j = step_n[end_j] > max(splitting.energy, SAME_LEVEL)
+        if not clear_j[: splitting.bands + 1].any():
+            clear_j = step_n[end_j] > SAME_LEVEL
+        return int(end_j[clear_j.argmax()])
+
+    return widened(np.arange(start, -1, -1)), widened(np.arange(stop, len(step_n)))
 
 
 def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
@@ -36,6 +65,15 @@ def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
     labels = multiplets(energy_n)
     same_nn = labels[:, None] == labels
     return np.tensordot(same_nn / same_nn.sum(axis=1), value_n, 1)
+
+
+def near_mean(energy_n: Array, value_n: Array, width: float) -> Array:
+    """The same over all levels within `width`, with weights that fall smoothly to zero.
+
+    It does not jump when a distortion splits a multiplet.
+    """
+    near_nn = np.square(np.maximum(1 - np.square((energy_n[:, None] - energy_n) / width), 0))
+    return np.tensordot(near_nn / near_nn.sum(axis=1, keepdims=True), value_n, 1)
 
 
 def doublet_weights(energy_n: Array) -> Array:

@@ -9,6 +9,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.grid_cell import GridCell
 from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.space_group import nearly_symmetric
 from gwase.crystal.symmetry import Symmetry
 
 
@@ -53,10 +54,12 @@ class Sampling:
         return self.grid.subgroup(self.symmetry)
 
     @cached_property
-    def without_moments(self) -> "Sampling":
-        """Sets of points are chosen with its group, and so do not depend on the magnetic order."""
-        parent = self.symmetry.parent
-        return self if parent is None else Sampling(self.crystal, self.grid, parent, self.reduce)
+    def ideal(self) -> "Sampling":
+        """In the crystal without noise and moments, for which sets of its points are chosen."""
+        crystal, symmetry = nearly_symmetric(self.crystal, self.symmetry)
+        if symmetry is self.symmetry:
+            return self
+        return Sampling(crystal, self.grid, symmetry, self.reduce)
 
     @property
     def has_images(self) -> bool:

@@ -1,16 +1,21 @@
 """Finding the space group of a crystal, with spglib."""
 
+import functools
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import spglib
+from ase.units import Bohr
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.symmetry import Magnetism, Symmetry, spatial_operation
 from gwase.errors import GwaseError
+
+_RELAXED = 0.005 / Bohr  # how far a relaxed structure may be from its symmetry
+_EXACT = 1e-5
 
 
 def find_symmetry(
@@ -34,6 +39,30 @@ def find_symmetry(
     operations = (*spatial, *(op.time_reversed() for op in spatial))
     name = f"{found.international} ({found.number})"
     return crystal, Symmetry(operations, translations[pure], name)
+
+
+def nearly_symmetric(crystal: Crystal, symmetry: Symmetry) -> tuple[Crystal, Symmetry]:
+    """The crystal and the group that it would have without its moments and without noise.
+
+    Sets of k-points and their names are chosen for these. So they do not change with the magnetic
+    order, nor with the little that a relaxation leaves between a structure and its symmetry.
+    """
+    return _without_noise(crystal) or (crystal, symmetry.parent or symmetry)
+
+
+def noise(crystal: Crystal) -> float:
+    """How far its lattice vectors and its bonds are from those of that crystal."""
+    ideal = (_without_noise(crystal) or [crystal])[0]
+    moved_ac = (crystal.position_ai - ideal.position_ai) @ crystal.cell
+    return float(np.linalg.norm([*(crystal.cell - ideal.cell), *(2 * moved_ac)], axis=1).max())
+
+
+@functools.lru_cache(8)
+def _without_noise(crystal: Crystal) -> tuple[Crystal, Symmetry] | None:
+    """None if that has no more symmetry than the crystal itself."""
+    if count_operations(crystal, _RELAXED) <= count_operations(crystal, _EXACT):
+        return None
+    return find_symmetry(crystal, _RELAXED)
 
 
 def lattice_symmetry(crystal: Crystal, tolerance: float) -> Symmetry:

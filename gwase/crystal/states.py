@@ -8,7 +8,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
-from gwase.crystal.multiplets import multiplets, whole_multiplets
+from gwase.crystal.multiplets import UNSPLIT, Splitting, multiplets, whole_multiplets
 from gwase.crystal.symmetry import PAULI, Operation, Symmetry
 
 _TELLING = 8  # plane waves, which are mostly enough to show that a state has both spins
@@ -53,9 +53,9 @@ class States:
             np.concatenate([block.band_n for block in blocks]),
         )
 
-    def window(self, start: int, stop: int) -> "States":
+    def window(self, start: int, stop: int, splitting: Splitting = UNSPLIT) -> "States":
         """Bands start to stop - 1 in whole multiplets, of states that begin with the lowest."""
-        return self[slice(*whole_multiplets(self.energy_n, start, stop))]
+        return self[slice(*whole_multiplets(self.energy_n, start, stop, splitting))]
 
     def astype(self, dtype: Any) -> "States":
         return replace(self, coeff_Gsn=self.coeff_Gsn.astype(dtype, copy=False))

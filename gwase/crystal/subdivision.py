@@ -14,6 +14,7 @@ from gwase.crystal.symmetry import Symmetry
 # Thirds keep most points off the surface of the cell, where they are farthest from the centre.
 PARTS = 3
 _NEAREST = 1.33  # in mean steps: the 6 to 14 neighbours that share a face with a round cell
+_ON_THE_SURFACE = 5e-3  # in mean steps, so that a slight strain moves no point off it
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def parts_of_a_cell(sampling: Sampling, parts: int) -> Offsets:
     fine_ji = grid_steps(sampling, parts) / parts
     apart_jxi = fine_ji[:, None] - grid_steps(sampling, 2)
     distance_jx = np.linalg.norm(apart_jxi @ sampling.crystal.reciprocal, axis=2)
-    nearest_j = distance_jx.min(axis=1) + 1e-7 * sampling.spacing
+    nearest_j = distance_jx.min(axis=1) + _ON_THE_SURFACE * sampling.spacing
     inside_j = np.linalg.norm(fine_ji @ sampling.crystal.reciprocal, axis=1) < nearest_j
     sharers_j = np.count_nonzero(distance_jx < nearest_j[:, None], axis=1)
     return Offsets(fine_ji, 1 / (sharers_j * parts**sampling.crystal.dimension))[inside_j]

@@ -33,10 +33,14 @@ class _Place(NamedTuple):
 
 
 class Atlas:
-    """`centre_ki` are symmetric points, which a new basis prefers as its centre."""
+    """`centres` are lists of points at which a new basis may have its centre, the best list first.
+
+    All points of a basis have the plane waves of its centre. So the levels are exact only there,
+    and a valley at a symmetric point must get that point, whether or not symmetry is used.
+    """
 
     def __init__(
-        self, mean_field: KohnSham, group: Symmetry, bands: range, centre_ki: Array, team: Team
+        self, mean_field: KohnSham, group: Symmetry, bands: range, centres: list[Array], team: Team
     ) -> None:
         crystal = mean_field.crystal
         self._mean_field = mean_field
@@ -44,7 +48,7 @@ class Atlas:
         self._bands = bands
         self._team = team
         self._bases: list[SharedBasis | SharedChannels] = []
-        self._centres = sorted(centre_ki, key=lambda k: -len(group.little_group(k)))
+        self._centres = centres
         shortest = np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).min()
         self._reach = _REACH * min(1.0, shortest)
 
@@ -81,14 +85,20 @@ class Atlas:
             place = self._beside(number, basis.centre, k)
             if place.distance <= self._reach:
                 return place
-        near = (x for x in self._centres if self._beside(0, x, k).distance < self._reach / 2)
-        centre = next(near, k)
+        centre = self._centre_near(k)
         self._bases.append(
             self._team.once(
                 lambda: self._mean_field.around(centre, self._bands.stop, self._reach, self._team)
             )
         )
         return self._beside(len(self._bases) - 1, centre, k)
+
+    def _centre_near(self, k: Array) -> Array:
+        for centre_ki in self._centres:
+            distance_k = np.array([self._beside(0, x, k).distance for x in centre_ki])
+            if distance_k.min() < self._reach / 2:
+                return centre_ki[distance_k.round(9).argmin()]
+        return k
 
     def _beside(self, number: int, centre: Array, k: Array) -> _Place:
         crystal = self._mean_field.crystal

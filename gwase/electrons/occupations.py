@@ -13,6 +13,7 @@ from gwase.dft.filling import Filling, Gaussian
 from gwase.errors import GwaseError
 
 _NEAR_LEVELS = 3  # distinct ones on each side of the Fermi level, whose widest step is the spacing
+_DISTINCT = 0.02 / Hartree  # closer levels may be those that a slight strain has split
 _WIDEST = 1 / Hartree  # more would reach the d bands of a noble metal
 # Bands of s and p orbitals move at about 0.3 atomic units. A direct gap is small if it is below a
 # third of what that gives over one step of the grid.
@@ -108,8 +109,11 @@ def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> 
 
 def level_spacing(energy_kn: Array, fermi: float) -> float:
     """The widest step between the distinct levels that lie next to the Fermi level."""
-    level_x = np.sort(energy_kn, axis=None)
-    level_x = level_x[np.diff(level_x, prepend=-np.inf) > SAME_LEVEL]
+    level_x = [-np.inf]
+    for level in np.sort(energy_kn, axis=None).tolist():
+        if level > level_x[-1] + _DISTINCT:
+            level_x.append(level)
+    del level_x[0]
     above = int(np.searchsorted(level_x, fermi))
     near_x = level_x[max(above - _NEAR_LEVELS, 0) : above + _NEAR_LEVELS]
     return float(np.diff(near_x).max(initial=0))

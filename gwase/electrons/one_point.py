@@ -8,7 +8,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.multiplets import whole_multiplets
+from gwase.crystal.multiplets import Splitting, whole_multiplets
 from gwase.crystal.states import States
 from gwase.electrons.held_states import HeldStates
 from gwase.electrons.protocol import MeanField, Solved
@@ -18,11 +18,17 @@ from gwase.storage.codec import decode, encode
 
 # Calibrated: counting from this far below the Fermi level allows for empty d bands.
 _FREE_BOTTOM = 0.2
+_SLIGHT = 0.003  # bohr, a distortion that splits levels by up to 50 meV
 
 
 def low_empty_bands(crystal: Crystal, spinors: int) -> int:
     """How many of the empty bands count as near the gap."""
     return spinors * max(8, 2 * len(crystal.symbols))
+
+
+def end_of_low_bands(energy_n: Array, count: int, mean_field: MeanField) -> int:
+    """The k·p model of the low bands would take on the direction of any strain that cut them."""
+    return whole_multiplets(energy_n, 0, count, Splitting.by(_SLIGHT, mean_field.spinors))[1]
 
 
 def empty_bands_within(crystal: Crystal, spinors: int, energy: float) -> int:
@@ -63,6 +69,8 @@ class PointSolver:
             found = self._at_least(k, count)
         below = int(np.searchsorted(found.energy_n, ceiling))
         stop = whole_multiplets(found.energy_n, 0, min(count, max(self.precise, below)))[1]
+        if self.precise < self.count:
+            stop = max(stop, end_of_low_bands(found.energy_n, self.precise, self.mean_field))
         return (block.astype(self.dtype) for block in found.blocks(stop))
 
     def _at_least(self, k: Array, count: int) -> Solved:

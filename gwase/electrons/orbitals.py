@@ -8,10 +8,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
-from gwase.crystal.multiplets import whole_multiplets
 from gwase.crystal.states import States
 from gwase.electrons.held_states import HeldStates
-from gwase.electrons.one_point import PointSolver, low_empty_bands
+from gwase.electrons.one_point import PointSolver, end_of_low_bands, low_empty_bands
 from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.parallel.layout import Layout
@@ -124,7 +123,8 @@ class Orbitals:
         stop = len(energy_n)
         if self._holding is Holding.NEAR_THE_GAP:
             occupied = int(np.count_nonzero(self.mean_field.filling.occupation(energy_n)))
-            stop = whole_multiplets(energy_n, 0, min(precise, occupied + self._low_empty))[1]
+            count = min(precise, occupied + self._low_empty)
+            stop = end_of_low_bands(energy_n, count, self.mean_field)
         needed = [block for block in blocks if block.band_n[0] < stop]
         low = States.joined([block.get()[: stop - block.band_n[0]] for block in needed])
         self._check(low)

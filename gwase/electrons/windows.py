@@ -39,7 +39,7 @@ EDGES = (
 @functools.lru_cache(16)
 def upper_subsets(sampling: Sampling) -> list[Subset]:
     """The points for the window above each edge."""
-    sampling = sampling.without_moments
+    sampling = sampling.ideal
     subsets = [whole(sampling)]
     for edge in EDGES:
         subsets.append(thinned(sampling, edge.range, subsets[-1]))

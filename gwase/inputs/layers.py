@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
+from ase.geometry import get_distances
 from ase.units import Bohr
 
 from gwase.arrays import Array
@@ -11,9 +13,11 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.layer import TAILS, widest_gap
 from gwase.errors import GwaseError
 
-# In Å, between planes of atoms. Those of a van der Waals crystal are under 4.5 Å apart.
+# In Å, between planes of atoms.
 _VACUUM = 6.0
+_VAN_DER_WAALS = 4.5  # the most in a layered crystal
 _NO_GAP = 2.0  # with less, the third vector is only a placeholder
+_BONDED = (0.75, 1.25)  # the range of a bond, over the sum of the covalent radii
 PERIODIC = "periodic"  # the entry of Atoms.info which says that a wide vacuum is meant to repeat
 
 
@@ -43,16 +47,43 @@ def with_layer_cell(atoms: Atoms) -> Atoms:
     position_ac = atoms.positions.copy()
     share_a = position_ac @ normal_c / max(height, 1e-9)
     gap, bottom = widest_gap(share_a)
-    if gap * height < _NO_GAP:
+    image_a = np.floor(share_a - bottom + gap / 2)
+    joined_ac = position_ac - np.outer(image_a - image_a[0], cell_ic[axis])
+    if np.ptp(image_a) and _is_wrapped(atoms, joined_ac, gap * height, np.ptp(share_a)):
+        position_ac = joined_ac
+    if height - np.ptp(position_ac @ normal_c) < _NO_GAP:
         height = np.ceil(_needed_height(position_ac, normal_c))
-    else:
-        image_a = np.floor(share_a - bottom + gap / 2)
-        position_ac -= np.outer(image_a - image_a[0], cell_ic[axis])
     cell_ic[axis] = height * normal_c
     whole = atoms.copy()
     whole.set_cell(cell_ic)
     whole.positions = position_ac
     return whole
+
+
+def _is_wrapped(layer: Atoms, joined_ac: Array, gap: float, extent: float) -> bool:
+    """Whether the faces of the cell have cut a layer, whose atoms belong at `joined_ac`.
+
+    Those leave a `gap` in Å between its images. As given, the atoms fill an `extent` of the height.
+    Without a true vacuum, that gap may as well be the one between two sheets of a bilayer.
+    """
+    if gap > _VAN_DER_WAALS or gap < _NO_GAP or extent >= 1:
+        return gap > _VAN_DER_WAALS
+    radius_a = covalent_radii[layer.numbers]
+    given_aa, joined_aa = (
+        get_distances(x_ac, cell=layer.cell, pbc=layer.pbc)[1] / np.add.outer(radius_a, radius_a)
+        + np.diag(np.full(len(layer), np.inf))
+        for x_ac in (layer.positions, joined_ac)
+    )
+    new_bond_x = joined_aa[(given_aa > _BONDED[1]) & (joined_aa < _BONDED[1])]
+    if not len(new_bond_x) or new_bond_x.min() < _BONDED[0]:
+        return False
+    if given_aa.min(axis=1).max() > _BONDED[1]:  # some atom has no other neighbour
+        return True
+    raise GwaseError(
+        "The cell of this layer has no vacuum, and its atoms bond across its faces. So it may hold "
+        "one sheet that those faces cut, or two. Put the atoms where they belong, and call "
+        "atoms.center(vacuum=8, axis=...) for the open axis."
+    )
 
 
 def _needed_height(position_ac: Array, normal_c: Array) -> float:

@@ -100,11 +100,6 @@ class Setup(ABC):
         """Any points, reduced by all that relates their states."""
         return Stars(point_ki, self.symmetry if self.reduce else self.symmetry.trivial())
 
-    def with_images(self, point_ki: Array) -> Array:
-        """Points, and those that only the moments of a magnet tell from them."""
-        parent = self.symmetry.parent
-        return np.vstack([point_ki @ op.matrix.T for op in parent]) if parent else point_ki
-
     def listed_stars(self, stars: Stars) -> Stars:
         """As users get them: each point with the same levels in each channel as its images."""
         return stars if self.channels == 1 else Stars(stars.point_ki, stars.symmetry.keeping_spins)

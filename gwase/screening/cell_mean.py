@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.multiplets import SAME_LEVEL, multiplet_mean
+from gwase.crystal.multiplets import SAME_LEVEL, multiplet_mean, near_mean
 from gwase.crystal.subdivision import Division
 from gwase.crystal.symmetry import Symmetry
 from gwase.electrons.bands import Bands
@@ -31,6 +31,9 @@ _DEEPEST = 5  # divisions, which take the edge down 243 times
 _MOST_DIVIDED = 200
 _SMALLER_GAP = 0.6  # of the gap at the centre of a k·p model, below which a new one is made
 _DEEPEST_MODEL = 2
+_EQUIVALENT = 4e-4  # gaps within 10 meV may be those of parts that a slight strain tells apart
+# Bands that lie this close at the centre (0.3 eV) trade their states within the cell.
+_MIXED_IN_A_CELL = 0.011
 _LEAST_GROWTH = 0.01  # of a transition that a shift closes
 
 
@@ -86,7 +89,7 @@ def cell_mean(bands: Bands, p: int, division: Division, team: Team) -> CellMean:
             inverse_nm[:filled, filled:] += (weight_jvc / found.gap_jvc).sum(axis=0)
             for j in np.flatnonzero(~whole_j).tolist():
                 inner = _divided(parts, j, division, depth)
-                nearest = depth <= _DEEPEST_MODEL and found.gap_j[j] < smallest + SAME_LEVEL
+                nearest = depth <= _DEEPEST_MODEL and found.gap_j[j] < smallest + _EQUIVALENT
                 if nearest and found.gap_j[j] < _SMALLER_GAP * parts.model.gap - SAME_LEVEL:
                     model = KDotP.solved(bands.mean_field, inner.centre_i, count, team)
                     inner = replace(inner, model=model)
@@ -167,14 +170,19 @@ def _divided(parts: _Parts, j: int, division: Division, depth: int) -> _Parts:
 
 
 def _mean_gaps(inverse_nm: Array, energy_n: Array, filled: int) -> Array:
-    """Equal within the multiplets of the centre, whose members may be mixed in any way."""
+    """The harmonic means, shared among the bands that are close at the centre.
 
-    def over_multiplets(value_nm: Array) -> Array:
-        return multiplet_mean(energy_n, multiplet_mean(energy_n, value_nm).T).T
+    Away from the centre a heavy and a light band are mixtures of all those states. Giving the gap
+    of each to one state would make the screening follow the direction of the slightest strain.
+    """
+
+    def over_bands(value_nm: Array) -> Array:
+        return multiplet_mean(energy_n, near_mean(energy_n, value_nm, _MIXED_IN_A_CELL))
 
     pairs_nm = np.zeros_like(inverse_nm)
     pairs_nm[:filled, filled:] = 1
-    ratio_nm = over_multiplets(pairs_nm) / np.maximum(over_multiplets(inverse_nm), 1e-30)
+    count_nm, sum_nm = (over_bands(over_bands(x_nm).T).T for x_nm in (pairs_nm, inverse_nm))
+    ratio_nm = count_nm / np.maximum(sum_nm, 1e-30)
     return np.maximum(ratio_nm, SMALLEST_TRANSITION)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.multiplets import multiplet_mean, whole_multiplets
+from gwase.crystal.multiplets import Splitting, multiplet_mean, whole_multiplets
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
 from gwase.electrons.occupations import Occupations
@@ -32,10 +32,11 @@ class Corrected:
             self.states.energy_n, self.shift_nn.diagonal().real
         )
 
-    def window(self, start: int, stop: int) -> "Corrected":
+    def window(self, start: int, stop: int, splitting: Splitting) -> "Corrected":
         """Bands start to stop - 1 in whole multiplets."""
         first = int(self.states.band_n[0])
-        inside = slice(*whole_multiplets(self.states.energy_n, start - first, stop - first))
+        energy_n = self.states.energy_n
+        inside = slice(*whole_multiplets(energy_n, start - first, stop - first, splitting))
         return Corrected(self.states[inside], self.shift_nn[inside, inside])
 
     def mixed_states(self) -> States:
@@ -61,7 +62,8 @@ class Interpolation:
         self._jump = jump
         smooth = [known.shift_nn + self._singular_part(known.states) for known in known_p]
         # Weight that leaves the known bands gets their mean correction.
-        self._mean = float(np.mean([matrix_nn.diagonal().real.mean() for matrix_nn in smooth]))
+        mean_p = [matrix_nn.diagonal().real.mean() for matrix_nn in smooth]
+        self._mean = float(sampling.stars.weight_p @ mean_p)
         self._smooth_pnn = [matrix_nn - self._mean * np.eye(len(matrix_nn)) for matrix_nn in smooth]
 
     def __call__(self, states: States) -> tuple[Corrected, Array]:

@@ -12,6 +12,8 @@ _STATIC = 1e6  # a pole this far up acts as no frequency dependence at all
 # Weaker elements are dropped, as in BerkeleyGW.
 _WEAKEST_LOSS = 1e-6
 _WEAKEST_PLASMA = 1e-6 / Hartree**2
+_LOWEST_SQUARE = 0.015  # of λ over the squared plasma frequency: a pole at 2 eV in a semiconductor
+_FLOOR = 0.45  # of the lowest pole on the diagonal
 
 
 def hybertsen_louie(loss_GG: Array, vector_Gc: Array, density_GG: Array) -> Array:
@@ -21,6 +23,9 @@ def hybertsen_louie(loss_GG: Array, vector_Gc: Array, density_GG: Array) -> Arra
 
     Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986); the phase for crystals without inversion is
     that of Zhang et al., Phys. Rev. B 40, 3162 (1989).
+
+    Where symmetry makes Ω² vanish, the element is dropped. The slightest strain gives it a small λ
+    and either sign of cos φ, of which one would make it static. So all with a small λ are dropped.
     """
     length_G = np.linalg.norm(vector_Gc, axis=1)
     unit_Gc = vector_Gc / np.where(length_G < 1e-9, np.inf, length_G)[:, None]
@@ -28,6 +33,8 @@ def hybertsen_louie(loss_GG: Array, vector_Gc: Array, density_GG: Array) -> Arra
     np.fill_diagonal(cosine_GG, 1)
     plasma_GG = 4 * np.pi * density_GG * cosine_GG
     kept_GG = (abs(loss_GG) >= _WEAKEST_LOSS) & (abs(plasma_GG) >= _WEAKEST_PLASMA)
+    root_G = np.sqrt(abs(plasma_GG.diagonal()))
+    kept_GG &= abs(plasma_GG) >= _LOWEST_SQUARE * np.outer(root_G, root_G) * abs(loss_GG)
     return _poles(abs(plasma_GG) ** 2, (plasma_GG * loss_GG.conj()).real, kept_GG)
 
 
@@ -37,10 +44,18 @@ def godby_needs(loss_GG: Array, imaginary_GG: Array, frequency: float) -> Array:
         ω̃² = Re[ω² I(iω) / (I(0) - I(iω))].
 
     Godby and Needs, Phys. Rev. Lett. 62, 1169 (1989).
+
+    A negative ω̃² is static. One far below those of the diagonal is no excitation either, but comes
+    from an I(iω) that is about to change its sign. It is mirrored at a floor, ω̃² → floor²/ω̃², which
+    joins the two cases without a jump, and leaves no false resonance near the gap.
     """
     drop_GG = loss_GG.astype(complex) - imaginary_GG
     numerator_GG = frequency**2 * (imaginary_GG * drop_GG.conj()).real
-    return _poles(numerator_GG, abs(drop_GG) ** 2, abs(loss_GG) >= _WEAKEST_LOSS)
+    pole_GG = _poles(numerator_GG, abs(drop_GG) ** 2, abs(loss_GG) >= _WEAKEST_LOSS)
+    lowest = pole_GG.diagonal().min(where=pole_GG.diagonal() > 0, initial=_STATIC)
+    low_GG = (pole_GG > 0) & (pole_GG < _FLOOR * lowest)
+    pole_GG[low_GG] = np.minimum((_FLOOR * lowest) ** 2 / pole_GG[low_GG], _STATIC)
+    return pole_GG
 
 
 def _poles(numerator_GG: Array, denominator_GG: Array, kept_GG: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.crystal.fractions import as_fractions
+from gwase.crystal.space_group import noise
 from gwase.dft.filling import Gaussian
 from gwase.pairs.reach import has_long_tails
 from gwase.screening.fine_interaction import keeps_cell_means
@@ -48,6 +49,14 @@ def _setup_revision(setup: Any) -> int:
     looks_rounded = abs(fraction_ai - given_ai).max() > 1e-9
     apart_i = np.ptp(setup.crystal.position_ai - fraction_ai, axis=0)
     return int(shifted) + int(looks_rounded and apart_i.max() > 1e-5)
+
+
+def _states_revision(stage: Any) -> int:
+    """1: a shifted grid stands for all its images.
+
+    No release wrote a 2. The sums of a crystal that is nearly more symmetric were not continuous.
+    """
+    return 2 if noise(stage.dft.setup.crystal) else int(stage.sampling.has_images)
 
 
 def _screening_revision(stage: Any) -> int:
@@ -102,8 +111,7 @@ _LAYOUTS = {
     "StoredSetup": _Layout({"reduce": "symmetry"}, if_set=("open_axis",)),
     "MeanFieldStage": _Layout(inline="setup"),
     "DensityGrid": _Layout(inline="first"),
-    # 1: a shifted grid stands for all its images.
-    "GridBands": _Layout(_GRID, if_set=("shortcuts",), revision=lambda x: x.sampling.has_images),
+    "GridBands": _Layout(_GRID, if_set=("shortcuts",), revision=_states_revision),
     "GridEnergies": _Layout(inline="bands"),
     "OffGridBands": _Layout(inline="like"),
     "LowestWindow": _Layout(inline="like"),

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.multiplets import UNSPLIT, Splitting
 from gwase.crystal.states import States
 from gwase.electrons.occupations import Occupations
 from gwase.inputs.basis import bands_near_the_gap
@@ -42,10 +43,6 @@ class Corrections(ABC):
     @abstractmethod
     def __call__(self, states: States) -> tuple[Corrected, Array]:
         """The correction of some states, and the weight of each that is lost on the way."""
-
-    @property
-    def typical_z(self) -> float:
-        return float(np.median(np.concatenate([levels.z_n for levels in self.levels_k])))
 
     def reorder(self, occupations: Occupations) -> bool:
         """Whether the known corrections move any band across the gap."""
@@ -85,9 +82,10 @@ class Computed(Corrections):
         start: int,
         stop: int,
         elements: Elements,
+        splitting: Splitting = UNSPLIT,
     ) -> "Computed":
         corrected_k, levels_k = zip(
-            *LevelTable(sigma).corrections(run, point_ki, start, stop, elements)
+            *LevelTable(sigma).corrections(run, point_ki, start, stop, elements, splitting)
         )
         return cls(point_ki, list(levels_k), {point_name(x.states.k): x for x in corrected_k})
 
@@ -95,18 +93,19 @@ class Computed(Corrections):
         corrected = self.known[point_name(states.k)]
         return corrected, np.zeros(len(corrected.states))
 
-    def window(self, start: int, stop: int) -> "Computed":
+    def window(self, start: int, stop: int, splitting: Splitting) -> "Computed":
         """The blocks of some of its bands, in whole multiplets."""
-        known = {name: x.window(start, stop) for name, x in self.known.items()}
+        known = {name: x.window(start, stop, splitting) for name, x in self.known.items()}
         levels_k = [x.of_bands(y.states.band_n) for x, y in zip(self.levels_k, known.values())]
         return Computed(self.point_ki, levels_k, known)
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolated(Corrections):
-    """From the grid to any point."""
+    """From the grid to any point. `typical_z` is the median over all its points and bands."""
 
     interpolation: Interpolation
+    typical_z: float
 
     def __call__(self, states: States) -> tuple[Corrected, Array]:
         return self.interpolation(states)
@@ -143,12 +142,15 @@ class LatestMatrices(Stage[dict[tuple[int, int], Computed]]):
 
     def between(self, run: Runner, start: int, stop: int) -> Computed:
         latest = run.get(self)
+        splitting = self.sigma.splitting
         for (lowest, end), wider in latest.items():
             if lowest <= start and stop <= end:
-                return wider.window(start, stop)
+                return wider.window(start, stop, splitting)
         latest.clear()
         point_pi = self.sigma.bands.sampling.stars.irreducible_pi
-        latest[start, stop] = Computed.at(run, self.sigma, point_pi, start, stop, Elements.MATRIX)
+        latest[start, stop] = Computed.at(
+            run, self.sigma, point_pi, start, stop, Elements.MATRIX, splitting
+        )
         return latest[start, stop]
 
 
@@ -190,9 +192,11 @@ class GridCorrections(Stage[Interpolated]):
             found = Computed.at(run, sigma, point_pi, self.start, self.stop, Elements.DIAGONAL)
         else:
             found = LatestMatrices(sigma).between(run, self.start, self.stop)
+        z_kn = [found.levels_k[p].z_n for p in sampling.stars.star_k]
+        typical_z = float(np.median(np.concatenate(z_kn)))
         jump = 0.0  # self-consistent levels have it already
         if self.origin is Origin.MEAN_FIELD:
-            jump = found.typical_z * sigma.interaction(run).head() / len(sampling)
+            jump = typical_z * sigma.interaction(run).head() / len(sampling)
         occupations = assumed_occupations(run, sigma)
         interpolation = Interpolation(list(found.known.values()), sampling, occupations, jump)
-        return Interpolated(point_pi, found.levels_k, found.known, interpolation)
+        return Interpolated(point_pi, found.levels_k, found.known, interpolation, typical_z)

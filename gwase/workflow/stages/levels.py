@@ -8,6 +8,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars, fold
+from gwase.crystal.multiplets import Splitting
 from gwase.crystal.states import States
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.sigma.dyson import STEP, Solution
@@ -71,11 +72,17 @@ class LevelTable(Stage[dict[str, Levels]]):
         return [known[names[p]] for p in position_k]
 
     def corrections(
-        self, run: Runner, point_ki: Array, start: int, stop: int, elements: Elements
+        self,
+        run: Runner,
+        point_ki: Array,
+        start: int,
+        stop: int,
+        elements: Elements,
+        splitting: Splitting,
     ) -> list[tuple[Corrected, Levels]]:
         """The linearised correction between these bands in whole multiplets, with its diagonal."""
         run = run.within(self)
-        states_k = self.sigma.outer_states(run, point_ki, start, stop)
+        states_k = self.sigma.outer_states(run, point_ki, start, stop, splitting=splitting)
         if elements is Elements.MATRIX:
             return self._matrices(run, states_k, start, stop)
         found = []

@@ -22,6 +22,7 @@ from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Verdict
 from gwase.electrons.protocol import Correct
 from gwase.errors import GwaseError
+from gwase.inputs.paths import special_points
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
 from gwase.sigma.edge_interpolation import EdgeInterpolation
@@ -92,8 +93,9 @@ class EdgeBands(Stage[EdgeSource]):
             bands = self.kept
             correct = partial(self._scissored, self.levels)
         group = setup.orbits(np.zeros((1, 3))).symmetry
-        centre_ki = setup.orbits(scan.point_ki).irreducible_pi
-        atlas = Atlas(start, group, bands, centre_ki, run.team)
+        centres = [special_points(setup.crystal, setup.symmetry), scan.point_ki]
+        centres = [setup.orbits(point_ki).irreducible_pi for point_ki in centres]
+        atlas = Atlas(start, group, bands, centres, run.team)
         shifted = partial(self._shifted, correct)
         return EdgeSource(
             mean_field, survey, self.precision.dtype, atlas, group, shifted, self.kept, run.team

@@ -109,5 +109,5 @@ class Survey(Stage[Occupations]):
     def _unseen_points(self) -> Array:
         setup = self.dft.setup
         seen_pi = setup.density_stars.irreducible_pi
-        stars = setup.orbits(np.vstack([seen_pi, setup.with_images(special_points(setup.crystal))]))
+        stars = setup.orbits(np.vstack([seen_pi, special_points(setup.crystal, setup.symmetry)]))
         return stars.irreducible_pi[stars.chosen_p >= len(seen_pi)]

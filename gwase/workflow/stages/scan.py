@@ -136,9 +136,7 @@ class ScanStage(Stage[Scan]):
     def compute(self, run: Runner) -> Scan:
         setup = self.dft.setup
         grid = grid_with_spacing(setup.crystal, _SPACING)
-        special_ki = special_points(setup.crystal)
-        group = setup.symmetry.parent or setup.symmetry
-        point_ki = np.vstack([grid.points, *(special_ki @ op.matrix.T for op in group)])
+        point_ki = np.vstack([grid.points, special_points(setup.crystal, setup.symmetry)])
         point_ki = _distinct(point_ki, setup.symmetry.trivial())
         energy_kn = run.get(BandEnergies(self.dft, point_ki, self.count))
         scan = Scan(setup.crystal, grid, point_ki, energy_kn, setup.filling.bands)

@@ -12,6 +12,8 @@ from gwase.arrays import Array
 from gwase.coulomb.average import Average
 from gwase.coulomb.near_zero import integral_near_zero
 from gwase.crystal.interleaving import interleaved
+from gwase.crystal.multiplets import UNSPLIT, Splitting
+from gwase.crystal.space_group import noise
 from gwase.crystal.states import States
 from gwase.crystal.subdivision import Offsets
 from gwase.dft.local_potential import LocalPotential
@@ -30,7 +32,7 @@ from gwase.sigma.layer_refinement import LayerRefinement, StoredLayerRefinement
 from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.scheme import Scheme
 from gwase.sigma.solver import QuasiparticleSolver
-from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
 from gwase.workflow.stages.between import FilledBetween, LowestWindow, interleaving_of
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -92,6 +94,14 @@ class SelfEnergy(Specification):
     @property
     def like_other_codes(self) -> bool:
         return like_other_codes(self.setup, self.average, self.screening.direction)
+
+    @property
+    def splitting(self) -> Splitting:
+        """Of the multiplets of a relaxed crystal, which an interpolation must take whole."""
+        distortion = noise(self.setup.crystal)
+        if not distortion or self.origin is not Origin.MEAN_FIELD:
+            return UNSPLIT
+        return Splitting.by(distortion, self.setup.spinors)
 
     @property
     def remainder(self) -> float:
@@ -163,7 +173,13 @@ class SelfEnergy(Specification):
         return float(abs(energy_x - filling.fermi).max()) + spread
 
     def outer_states(
-        self, run: Runner, point_ki: Array, start: int, stop: int, spinors: int | None = None
+        self,
+        run: Runner,
+        point_ki: Array,
+        start: int,
+        stop: int,
+        spinors: int | None = None,
+        splitting: Splitting = UNSPLIT,
     ) -> list[States]:
         """Bands start to stop - 1 at each point, widened to whole multiplets."""
         bands = self.bands
@@ -173,16 +189,19 @@ class SelfEnergy(Specification):
                 f"Band {stop - 1} is asked for, but the sums end at nbands = {self.nbands}. "
                 "Raise nbands."
             )
+        count = min(stop + splitting.bands, bands.nbands * spinors // bands.spinors)
         on_grid_k = (bands.sampling.closed_stars.find(point_ki) >= 0) & (spinors == bands.spinors)
         held_k = np.array(
-            [on and run.get(bands).orbitals.covers(k, stop) for k, on in zip(point_ki, on_grid_k)]
+            [on and run.get(bands).orbitals.covers(k, count) for k, on in zip(point_ki, on_grid_k)]
         )
-        elsewhere = PointStates(self.dft, int(stop), spinors)
+        elsewhere = PointStates(self.dft, int(count), spinors)
         solved = iter(
             elsewhere.map(run, lambda x: x.astype(bands.precision.dtype), point_ki[~held_k])
         )
         return [
-            (run.get(bands).orbitals.unfolded(k) if held else next(solved)).window(start, stop)
+            (run.get(bands).orbitals.unfolded(k) if held else next(solved)).window(
+                start, stop, splitting
+            )
             for k, held in zip(point_ki, held_k)
         ]
 
