@@ -50,7 +50,7 @@ def singular_weights(sampling: Sampling, head: Callable[[Array], Array]) -> Offs
     place_Rx = _within_the_supercell(sampling.cell.step_xx @ sampling.cell.rounding_xx)
     # Relative to R², so that the fit is best where the exciton is densest.
     square_R = np.square(place_Rx).sum(axis=1)
-    rise_R = (np.cos(place_Rx @ point_jx.T) - 1) @ missed_j / square_R
+    rise_R = np.array([(np.cos(point_jx @ x) - 1) @ missed_j for x in place_Rx]) / square_R
     design_Rj = (np.cos(place_Rx @ neighbour_jx.T) - 1) / square_R[:, None]
     weight_j = np.linalg.lstsq(design_Rj, rise_R, rcond=1e-6)[0]
 

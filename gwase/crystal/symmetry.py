@@ -207,24 +207,12 @@ class Symmetry:
 
         Averaging over each list in turn averages over the group, in 8 steps for 96 operations.
         """
-        sign = np.array([-1 if op.antiunitary else 1 for op in self])
-        weights = np.random.default_rng(0).integers(1, 2**40, 9)
-        keys = sign + 4 * (self.matrices.reshape(-1, 9) @ weights)
-        products = np.einsum("aij,bjk->abik", self.matrices, self.matrices).reshape(
-            len(self), -1, 9
-        )
-        order = np.argsort(keys)
-        table = order[np.searchsorted(keys[order], np.outer(sign, sign) + 4 * (products @ weights))]
-
-        def closure(members: Array) -> Array:
-            grown = np.unique(table[np.ix_(members, members)])
-            return grown if len(grown) == len(members) else closure(grown)
-
+        table = self._products
         group = np.array([0])
         factors = []
         while len(group) < len(self):
             outside = np.setdiff1d(np.unique(table[:, group].min(axis=1)), group)
-            larger = min((closure(np.append(group, g)) for g in outside), key=len)
+            larger = min((self.closure(np.append(group, g)) for g in outside), key=len)
             factors.append(
                 [
                     self.operations[g]
@@ -233,6 +221,23 @@ class Symmetry:
             )
             group = larger
         return factors
+
+    def closure(self, member_g: Array) -> Array:
+        """The numbers of the operations in the subgroup that these generate, with the identity."""
+        grown_g = np.unique(self._products[np.ix_(member_g, member_g)])
+        return grown_g if len(grown_g) == len(member_g) else self.closure(grown_g)
+
+    @cached_property
+    def _products(self) -> Array:
+        """The number of the product of any two operations."""
+        sign = np.array([-1 if op.antiunitary else 1 for op in self])
+        weights = np.random.default_rng(0).integers(1, 2**40, 9)
+        keys = sign + 4 * (self.matrices.reshape(-1, 9) @ weights)
+        products = np.einsum("aij,bjk->abik", self.matrices, self.matrices).reshape(
+            len(self), -1, 9
+        )
+        order = np.argsort(keys)
+        return order[np.searchsorted(keys[order], np.outer(sign, sign) + 4 * (products @ weights))]
 
     def whole_chain(self, crystal: Crystal) -> list[list[Operation]]:
         """`factors` after a supercell's pure translations, without which they are no group."""

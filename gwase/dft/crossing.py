@@ -19,8 +19,8 @@ class BandsOverlap(GwaseError):
     def by(cls, overlap: float) -> "BandsOverlap":
         return cls(
             f"Filled and empty bands overlap by {overlap * Hartree:.2f} eV, so this is a metal. "
-            "Leave out smearing, or set it, e.g. to 0.1. If a magnet should have a gap, set "
-            "hubbard."
+            "Leave out smearing, or set it, e.g. to 0.1. A magnet that should have a gap "
+            "needs a U in hubbard, or a larger one."
         )
 
 

@@ -17,6 +17,10 @@ _FAR_OFF = 2e-3  # Hartree per atom, for which the levels are off by about an ex
 _OCCUPATION_STEP = 0.6
 _ORBITAL_DENSITY = 0.1  # about the ∫|φ|⁴ of a d orbital, in 1/bohr³
 _SPIN_KERNEL = 1 / np.pi  # stands for 4π/G² in the residual of a magnetisation, as in pw.x
+_PATIENCE = 6  # iterations that do not halve the residual
+_RECENT = 6  # iterations that a step downhill draws on
+_STIFFNESSES = (0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+_LONGEST_STEP = 0.15  # of the magnetisation
 _TURNS = 0.05  # of the largest change by a rotation, below which an axis is that of the moments
 
 
@@ -44,10 +48,16 @@ class Mixer:
 
     def __call__(self, input_x: Array, output_x: Array) -> Array:
         """The next input."""
-        residual_x = output_x - input_x
-        self._history.append((input_x, residual_x))
+        self._history.append((input_x, output_x - input_x))
+        return self.extrapolated()
+
+    def extrapolated(self, stiffness_x: Array | float = 0.0, depth: int = _HISTORY) -> Array:
+        """From the last `depth` steps, as if springs held the vector to its last input."""
+        input_x, residual_x = self._history[-1]
         if len(self._history) > 1:
-            input_hx, residual_hx = (np.diff(series, axis=0) for series in zip(*self._history))
+            recent = list(self._history)[-depth:]
+            input_hx, residual_hx = (np.diff(series, axis=0) for series in zip(*recent))
+            residual_hx -= stiffness_x * input_hx
             change_hx = (residual_hx * self._metric_x).view(float)
             scale_h = 1 / np.maximum(np.linalg.norm(change_hx, axis=1), 1e-150)
             gram_hh = change_hx @ change_hx.T * np.outer(scale_h, scale_h)
@@ -64,6 +74,8 @@ class DensityMixer:
     def __init__(self, system: System, like: Density, smeared: bool) -> None:
         self._system = system
         self._is_early = len(like.spin_cG) > 0
+        self._residuals: list[float] = []
+        self._has_stalled = False
         sizes = [like.spin_cG.size, like.occupation_PP.size]
         step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
         metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
@@ -82,6 +94,8 @@ class DensityMixer:
             self._is_early = residual > _FAR_OFF * len(self._system.charge_a)
         if self._is_early:
             return replace(mixed, spin_cG=before.spin_cG)
+        if len(before.spin_cG) and self._stalls(after - before):
+            return self._downhill(before, after)
         square, to_output, to_next = (
             np.vdot(before.spin_cG, x.spin_cG).real for x in (before, after, mixed)
         )
@@ -89,6 +103,32 @@ class DensityMixer:
             self._mixer.forget()
             return replace(mixed, spin_cG=after.spin_cG)
         return mixed
+
+    def _stalls(self, change: Density) -> bool:
+        """True from the first time on that several iterations have gained nothing."""
+        self._residuals.append(residual_energy(self._system, change))
+        earlier, last = self._residuals[:-_PATIENCE], self._residuals[-_PATIENCE:]
+        self._has_stalled |= min(last) > min(earlier, default=np.inf) / 2
+        return self._has_stalled
+
+    def _downhill(self, before: Density, after: Density) -> Density:
+        """A step on which the magnetisation follows its residual, which lowers the energy.
+
+        Where a magnetic state has just ceased to exist, the residual has a minimum that is no
+        solution, and Pulay's method stays there. Springs on the magnetisation turn Newton's step
+        into an implicit one along the flow. The weakest that give a short step downhill are taken.
+        """
+        on_spins_x = Density(
+            0 * before.charge_G, np.ones_like(before.spin_cG), 0 * before.occupation_PP
+        ).flat
+        residual_cG = after.spin_cG - before.spin_cG
+        longest = _LONGEST_STEP * np.linalg.norm(before.spin_cG)
+        for stiffness in _STIFFNESSES:
+            mixed = before.like(self._mixer.extrapolated(stiffness * on_spins_x, _RECENT))
+            step_cG = mixed.spin_cG - before.spin_cG
+            if np.vdot(residual_cG, step_cG).real > 0 and np.linalg.norm(step_cG) < longest:
+                return mixed
+        return replace(mixed, spin_cG=before.spin_cG + _SPIN_STEP * residual_cG)
 
 
 def residual_energy(system: System, change: Density) -> float:

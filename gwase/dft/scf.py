@@ -1,6 +1,6 @@
 """The self-consistent field."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,8 @@ _MAGNETIC_TOLERANCE = 1e-12  # for soft modes, which gain the last digits slowly
 # A magnetic insulator is a metal in its first iterations. So it is smeared down to this residual.
 _FIRST_SMEARING = 0.1 / Hartree
 _SETTLED = 1e-7
+_ROUGH = 3e-4  # below this residual, a gap is no longer a passing one
+_LEAST_SMEARING = 0.01 / Hartree
 _SAME_MOMENT = 0.3  # another kind of smearing moves it by less
 
 
@@ -98,7 +100,9 @@ def self_consistent(
                     f"{residual:.0e} Ha). {advice}"
                 )
             density = mixer(density, output)
-            if settling and residual < _SETTLED:
+            if settling and residual < _ROUGH and _narrows(occupied):
+                mixer = DensityMixer(system, density, smeared)
+            elif settling and residual < _SETTLED:
                 settling = False
                 overlap = _overlap(occupied)
                 if overlap > filling.metallic_overlap:
@@ -137,6 +141,20 @@ def _overlap(occupied: OccupiedStates) -> float:
     """From the bottom of the empty bands up to the top of the filled ones; negative for a gap."""
     filled = occupied.filling.bands
     return float(occupied.energy_pn[:, filled - 1].max() - occupied.energy_pn[:, filled].min())
+
+
+def _narrows(occupied: OccupiedStates) -> bool:
+    """Lower the first smearing of a magnet until it fits into a gap that has opened.
+
+    Electrons that it lifted across a small gap would lower the moment, which may close the gap.
+    """
+    filling = occupied.filling
+    assert isinstance(filling, Gaussian)
+    width = max(-_overlap(occupied) / 4, _LEAST_SMEARING)
+    narrows = _overlap(occupied) < 0 and width < 0.7 * filling.width
+    if narrows:
+        occupied.filling = replace(filling, width=width)
+    return narrows
 
 
 def _state_accuracy(residual: float) -> float:

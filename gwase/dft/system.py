@@ -49,6 +49,7 @@ class System:
     stacked: bool = False  # another code made the density of this layer among its images
     moment_ac: Array | None = None  # from which a magnet starts
     shells: Mapping[str, HubbardShell] = field(default_factory=dict)
+    occupation_PP: Array | None = None  # from which those start, unless they start as spheres
 
     @property
     def magnetism(self) -> Magnetism:
@@ -143,6 +144,8 @@ class System:
             share_ac = moment_ac[:, 3 - self.magnetism.value :] / self.charge_a[:, None]
             spin_cG = atoms.weighted(share_ac)
         occupation_PP = self.hubbard.of_atoms(moment_ac) if self.hubbard else nothing()
+        if self.occupation_PP is not None:
+            occupation_PP = self.occupation_PP
         return Density(atoms.value_G, spin_cG, occupation_PP)
 
     def symmetrize(self, density: Density) -> Density:

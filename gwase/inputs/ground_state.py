@@ -74,7 +74,7 @@ def resolve(
             )
         setup = replace(setup, smearing=_SMEARING)
     if parameters["kpts"] is None:
-        setup = replace(setup, grid=_default_grid(setup))
+        setup = replace(setup, grid=default_grid(setup))
     _describe(setup, atoms, log)
     return setup
 
@@ -82,10 +82,10 @@ def resolve(
 def as_a_metal(setup: KohnShamSetup, keeps_its_grid: bool) -> KohnShamSetup:
     """The same with the default smearing, and with the finer default grid of a metal."""
     smeared = replace(setup, smearing=_SMEARING, gw_grid=None)
-    return smeared if keeps_its_grid else replace(smeared, grid=_default_grid(smeared))
+    return smeared if keeps_its_grid else replace(smeared, grid=default_grid(smeared))
 
 
-def _default_grid(setup: KohnShamSetup) -> Grid:
+def default_grid(setup: KohnShamSetup) -> Grid:
     if setup.crystal.layer is not None:
         return layer_grid(setup.crystal, _SMEARED_SPACING if setup.smearing else _LAYER_SPACING)
     return grid_with_spacing(setup.crystal, _SMEARED_SPACING if setup.smearing else _SPACING)

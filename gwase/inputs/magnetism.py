@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from ase.units import Hartree
 
 from gwase.arrays import Array
@@ -13,6 +14,7 @@ from gwase.pseudo.potential import Orbital, Potential
 
 # In Bohr magnetons on an atom. Databases leave a few thousandths where there is nothing.
 _NOISE = 0.01
+_S_BLOCK = (1, 2, 3, 4, 11, 12, 19, 20, 37, 38, 55, 56, 87, 88)  # atomic numbers
 Moments = tuple[tuple[float, ...], ...]
 
 
@@ -89,17 +91,28 @@ def hubbard_shells(
 
 
 def _orbital(potential: Potential, name: str) -> Orbital:
-    """By default the outermost shell of the highest angular momentum that holds electrons."""
+    """By default the outermost shell with the l of the element, whatever else the table holds."""
     orbitals = potential.orbitals
     if not orbitals:
         raise GwaseError(
             f"hubbard needs atomic orbitals, and {potential.source} has none. Use a UPF file of "
             "version 2 that has them, as PseudoDojo's do."
         )
-    if not name:
-        return max(orbitals, key=lambda x: (x.electrons > 0, x.l, x.name))
-    for orbital in orbitals:
-        if orbital.name == name:
-            return orbital
+    l = _correlated_l(atomic_numbers[potential.symbol])
+    fitting = [x for x in orbitals if (x.name == name if name else x.l == l)]
+    if fitting:
+        return max(fitting, key=lambda x: (x.electrons > 0, x.name))
     known = ", ".join(orbital.name for orbital in orbitals)
-    raise GwaseError(f"{potential.source} has no orbital {name}. In hubbard, name one of {known}.")
+    raise GwaseError(
+        f"{potential.source} has no orbital {name or 'spdf'[l]}. In hubbard, name one of {known}, "
+        f'like "{potential.symbol}-{orbitals[-1].name}", or take a potential with that shell.'
+    )
+
+
+def _correlated_l(number: int) -> int:
+    """That of the element's block in the periodic table. Ga, In and Tl follow the d block."""
+    if 58 <= number <= 71 or number >= 90:
+        return 3
+    if any(first <= number <= last for first, last in ((21, 31), (39, 49), (57, 81), (89, 89))):
+        return 2
+    return int(number not in _S_BLOCK)

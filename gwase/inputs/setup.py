@@ -26,7 +26,7 @@ from gwase.inputs.layers import periodic_axes
 from gwase.inputs.magnetism import Moments
 from gwase.inputs.structure import as_crystal
 from gwase.pseudo.potential import Potential
-from gwase.storage.keys import NotInKey, Rounded
+from gwase.storage.keys import NotInKey, Rounded, point_name
 
 _FEWEST_EMPTY = 12  # bands for each spin in the default sums
 
@@ -150,6 +150,16 @@ class ImportedMagnet(NamedTuple):
 Imported = ImportedDensity | ImportedMagnet | None
 
 
+@dataclass(frozen=True, eq=False)
+class OrbitalOrder:
+    """The occupations from which the Hubbard shells start, whose symmetry the state then has."""
+
+    occupation_PP: Array
+
+    def as_key(self) -> str:
+        return point_name(self.occupation_PP.round(3))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KohnShamSetup(Setup):
     """The structure is in the user's own numbers and in Å, since symmetrising it is not exact."""
@@ -172,6 +182,7 @@ class KohnShamSetup(Setup):
     stacked: bool = False  # an imported density felt the layer's images
     moments: Annotated[Moments | None, Rounded(6)] = None  # the initial ones
     hubbard: dict[str, HubbardShell] | None = None
+    orbital_order: OrbitalOrder | None = None
     gw_grid: Annotated[Grid | None, NotInKey("It is only a default of a later stage.")] = None
     warnings: Annotated[tuple[str, ...], NotInKey("They are about the other fields.")] = ()
 
@@ -187,6 +198,13 @@ class KohnShamSetup(Setup):
     def space_group(self) -> Symmetry:  # type: ignore[override]
         if self.moments is None:
             return self._symmetrized[1]
+        if self.orbital_order is not None:
+            symmetric = replace(self, orbital_order=None)
+            hubbard = symmetric.system.hubbard
+            assert hubbard is not None
+            group = symmetric.space_group
+            order_PP = self.orbital_order.occupation_PP
+            return group.subgroup(hubbard.is_kept_by(op, order_PP) for op in group)
         magnetism = Magnetism.NONCOLLINEAR if self.soc else Magnetism.COLLINEAR
         return magnetic_group(*self._symmetrized, np.array(self.moments), magnetism)
 
@@ -227,6 +245,7 @@ class KohnShamSetup(Setup):
             stacked=self.stacked,
             moment_ac=None if self.moments is None else np.array(self.moments),
             shells=self.hubbard or {},
+            occupation_PP=self.orbital_order.occupation_PP if self.orbital_order else None,
         )
 
     @property

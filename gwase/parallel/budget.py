@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Hashable
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -22,20 +22,37 @@ class MemoryBudget:
         self.spilled = 0  # the size of the file
         self._file: IO[bytes] | None = None
         self._free_offsets: dict[int, list[int]] = defaultdict(list)  # by their sizes
+        # With what frees the place of each.
+        self._in_memory: weakref.WeakKeyDictionary[Held, Any] = weakref.WeakKeyDictionary()
         # Reentrant, since an array may be dropped while the lock is held.
         self._lock = threading.RLock()
 
     def hold(self, array: Array) -> "Held":
+        held = Held(array, self)
         with self._lock:
-            if self.taken + array.nbytes <= self.size:
+            if self.taken + array.nbytes > self.size:
+                self._spill(held)
+            else:
                 self.taken += array.nbytes
-                held = Held(array, self, None)
-                weakref.finalize(held, self._release, array.nbytes).atexit = False
-                return held
-            offset = self._write(array)
-            held = Held(array, self, offset)
-            weakref.finalize(held, self._free_offsets[array.nbytes].append, offset).atexit = False
-            return held
+                self._in_memory[held] = weakref.finalize(held, self._release, array.nbytes)
+                self._in_memory[held].atexit = False
+        return held
+
+    def resize(self, size: float) -> None:
+        """Arrays that no longer fit move to the file, the oldest first."""
+        with self._lock:
+            self.size = size
+            for held in list(self._in_memory):
+                if self.taken <= size:
+                    return
+                self._spill(held)
+                self._in_memory.pop(held)()
+
+    def _spill(self, held: "Held") -> None:
+        array = held.get()
+        held.offset = self._write(array)
+        held.array = None
+        weakref.finalize(held, self._free_offsets[array.nbytes].append, held.offset).atexit = False
 
     def read(self, offset: int, into: Array) -> Array:
         assert self._file is not None
@@ -70,18 +87,18 @@ class MemoryBudget:
 class Held:
     """An array in memory, or at an offset in the file of its budget."""
 
-    def __init__(self, array: Array, budget: MemoryBudget, offset: int | None) -> None:
+    def __init__(self, array: Array, budget: MemoryBudget) -> None:
         self.shape = array.shape
         self.dtype = array.dtype
-        self._array = array if offset is None else None
+        self.array: Array | None = array
         self._budget = budget
-        self._offset = offset or 0
+        self.offset = 0
 
     def get(self) -> Array:
         """Not to be changed."""
-        if self._array is not None:
-            return self._array
-        return self._budget.read(self._offset, np.empty(self.shape, self.dtype))
+        if self.array is not None:
+            return self.array
+        return self._budget.read(self.offset, np.empty(self.shape, self.dtype))
 
 
 class ArrayStore:

@@ -19,6 +19,7 @@ from gwase.parallel.journal import Journal
 from gwase.parallel.machine import default_threads, total_memory
 
 INTERPRETER = 3e8  # bytes that Python and the libraries take
+_KEPT = 0.5
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -38,9 +39,12 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Team:
-    """Methods that take a function are collective: an error on one rank is raised on all."""
+    """Methods that take a function are collective: an error on one rank is raised on all.
+
+    The outputs of stages keep their team, so a calculator has just one, which `resize` changes.
+    """
 
     comm: Communicator = field(default_factory=Communicator)
     threads: int = 1
@@ -50,11 +54,17 @@ class Team:
     @classmethod
     def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
         comm = world()
+        return cls(comm, log=Journal(comm.rank == 0)).resize(threads, memory)
+
+    def resize(self, threads: int | None, memory: float | None) -> "Team":
+        """To so many threads and bytes in all, or to what the machine has. Collective."""
+        comm = self.comm
         threads = threads or default_threads(comm.ranks_on_node, comm.cores_of_ranks)
         memory = (memory or 0.8 * total_memory() / comm.ranks_on_node) - INTERPRETER
         # Ranks must agree, since both decide how work is cut up.
-        threads, memory = (min(values) for values in zip(*comm.allgather((threads, memory))))
-        return cls(comm, threads, memory, Journal(comm.rank == 0))
+        self.threads, self.memory = map(min, zip(*comm.allgather((threads, memory))))
+        self.kept.resize(_KEPT * self.memory)
+        return self
 
     @property
     def workers(self) -> int:
@@ -63,7 +73,7 @@ class Team:
     @functools.cached_property
     def kept(self) -> MemoryBudget:
         """Half the memory is for what stages keep, a quarter for tasks, the rest for open sums."""
-        return MemoryBudget(0.5 * self.memory)
+        return MemoryBudget(_KEPT * self.memory)
 
     @property
     def scratch(self) -> float:

@@ -16,7 +16,6 @@ from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.sampling import Sampling
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
-from gwase.screening.dielectric import Dielectric
 from gwase.screening.interaction import BareInteraction, Interaction
 from gwase.screening.small_q import ModelScreening
 
@@ -29,14 +28,12 @@ def keeps_cell_means(coarse: Sampling, grid: Grid, average: Average) -> bool:
 
 
 class FineInteraction:
-    """W on the grid of the BSE. `resampled` replaces the dielectric matrix at q → 0.
+    """W on the grid of the BSE.
 
     A rank holds only the dielectric matrices that it owns, and those that `prepare` has fetched.
     """
 
-    def __init__(
-        self, coarse: Interaction, sampling: Sampling, resampled: Dielectric | None, team: Team
-    ) -> None:
+    def __init__(self, coarse: Interaction, sampling: Sampling, team: Team) -> None:
         screening = coarse.screening
         self.stars = screening.stars
         self.cutoff = screening.settings.cutoff
@@ -45,7 +42,6 @@ class FineInteraction:
         self._size = sampling.grid.size
         self._neighbours = Neighbours(screening.sampling.grid.transfers, screening.sampling.cell, 1)
         self._screening = screening
-        self._resampled = resampled
         self._team = team
         self._fetched = ArrayStore(team.kept)
         self._fit()
@@ -58,8 +54,7 @@ class FineInteraction:
     def _fit(self) -> None:
         """The model that carries what changes fast with q."""
         screening = self._screening
-        long_wave = (self._resampled and self._resampled.long_wave) or screening.long_wave()
-        self._model = ModelScreening.fitted(long_wave, *screening.diagonals())
+        self._model = ModelScreening.fitted(screening.long_wave(), *screening.diagonals())
 
     def prepare(self, point_qi: Array) -> None:
         """Fetch what W at these points is made from. Each rank calls it with its own points."""
@@ -126,8 +121,6 @@ class FineInteraction:
 
     def _static(self, p: int) -> tuple[Array, Array]:
         """The sphere of an irreducible q, and 1 - ε⁻¹ on it."""
-        if p == 0 and self._resampled:
-            return self._resampled.miller_Gi, self._resampled.static_GG
         if self._screening.owner(p) == self._team.comm.rank:
             own = self._screening.local(p)
             return own.miller_Gi, own.static_GG

@@ -43,6 +43,7 @@ class Correlation:
     scheme: Scheme
     remainder: float
     team: Team
+    as_published: bool  # whether a plasmon pole is that of other codes, with its jumps
     tails: Tails = Tails.RESOLVED
 
     def __call__(
@@ -91,13 +92,15 @@ class Correlation:
         if self.scheme is Scheme.COHSEX:
             return StaticKernel(static_GG), vector_Gi
         if self.scheme is Scheme.GODBY_NEEDS:
-            pole_GG = godby_needs(loss_GG, dielectric.dynamic_wbb[0], frequencies.imaginary[0])
+            pole_GG = godby_needs(
+                loss_GG, dielectric.dynamic_wbb[0], frequencies.imaginary[0], self.as_published
+            )
         else:
             density_GG = self.mean_field.density.matrix(dielectric.miller_Gi)
             root_G = np.sqrt(self.interaction.sum_rule(vector_Gi))
             density_GG = density_GG * np.outer(root_G, root_G)
             vector_Gc = vector_Gi @ self.mean_field.crystal.reciprocal
-            pole_GG = hybertsen_louie(loss_GG, vector_Gc, density_GG)
+            pole_GG = hybertsen_louie(loss_GG, vector_Gc, density_GG, self.as_published)
         return PoleKernel(static_GG, pole_GG.astype(loss_GG.real.dtype)), vector_Gi
 
     def _sum_over_q(self, band_sum: BandSum, checkpoint: Checkpoint) -> Array:

@@ -1,6 +1,9 @@
 """Plasmon-pole models: one pole ω̃ for each element of I = 1 - ε⁻¹,
 
 I_GG'(ω) = I_GG'(0) ω̃² / (ω̃² - ω²).
+
+A negative ω̃² counts as static. So an element whose ω̃² passes through zero jumps from nothing to its
+whole strength, and Σ with it. Each model has a rule against that, unless it is wanted as published.
 """
 
 import numpy as np
@@ -16,7 +19,9 @@ _LOWEST_SQUARE = 0.015  # of λ over the squared plasma frequency: a pole at 2 e
 _FLOOR = 0.45  # of the lowest pole on the diagonal
 
 
-def hybertsen_louie(loss_GG: Array, vector_Gc: Array, density_GG: Array) -> Array:
+def hybertsen_louie(
+    loss_GG: Array, vector_Gc: Array, density_GG: Array, as_published: bool
+) -> Array:
     """Poles from the f-sum rule of the valence density ρ, with K = q + G:
 
         Ω²_GG' = 4π ρ(G - G') K̂·K̂',    Ω²/I = λ exp(iφ),    ω̃² = λ / cos φ.
@@ -33,25 +38,28 @@ def hybertsen_louie(loss_GG: Array, vector_Gc: Array, density_GG: Array) -> Arra
     np.fill_diagonal(cosine_GG, 1)
     plasma_GG = 4 * np.pi * density_GG * cosine_GG
     kept_GG = (abs(loss_GG) >= _WEAKEST_LOSS) & (abs(plasma_GG) >= _WEAKEST_PLASMA)
-    root_G = np.sqrt(abs(plasma_GG.diagonal()))
-    kept_GG &= abs(plasma_GG) >= _LOWEST_SQUARE * np.outer(root_G, root_G) * abs(loss_GG)
+    if not as_published:
+        root_G = np.sqrt(abs(plasma_GG.diagonal()))
+        kept_GG &= abs(plasma_GG) >= _LOWEST_SQUARE * np.outer(root_G, root_G) * abs(loss_GG)
     return _poles(abs(plasma_GG) ** 2, (plasma_GG * loss_GG.conj()).real, kept_GG)
 
 
-def godby_needs(loss_GG: Array, imaginary_GG: Array, frequency: float) -> Array:
+def godby_needs(loss_GG: Array, imaginary_GG: Array, frequency: float, as_published: bool) -> Array:
     """Poles through I at zero and at one imaginary frequency iω:
 
         ω̃² = Re[ω² I(iω) / (I(0) - I(iω))].
 
     Godby and Needs, Phys. Rev. Lett. 62, 1169 (1989).
 
-    A negative ω̃² is static. One far below those of the diagonal is no excitation either, but comes
-    from an I(iω) that is about to change its sign. It is mirrored at a floor, ω̃² → floor²/ω̃², which
-    joins the two cases without a jump, and leaves no false resonance near the gap.
+    A pole far below those of the diagonal is no excitation, but comes from an I(iω) that is about
+    to change its sign. It is mirrored at a floor, ω̃ → floor²/ω̃, so that it becomes static without
+    a jump, and leaves no false resonance near the gap.
     """
     drop_GG = loss_GG.astype(complex) - imaginary_GG
     numerator_GG = frequency**2 * (imaginary_GG * drop_GG.conj()).real
     pole_GG = _poles(numerator_GG, abs(drop_GG) ** 2, abs(loss_GG) >= _WEAKEST_LOSS)
+    if as_published:
+        return pole_GG
     lowest = pole_GG.diagonal().min(where=pole_GG.diagonal() > 0, initial=_STATIC)
     low_GG = (pole_GG > 0) & (pole_GG < _FLOOR * lowest)
     pole_GG[low_GG] = np.minimum((_FLOOR * lowest) ** 2 / pole_GG[low_GG], _STATIC)

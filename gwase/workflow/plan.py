@@ -63,15 +63,17 @@ class Plan(Tabulated):
 
     def require_memory(self) -> None:
         """Refuse what cannot fit: half the budget is for what cannot be cut up."""
-        for step in self.steps:
+        # The largest, so that the budget which is advised serves all.
+        for step in sorted(self.steps, key=lambda x: -x.memory):
             needed = INTERPRETER + 2 * step.memory
             if needed <= self.budget:
                 continue
             share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
             cures = step.cures(share) if share else []
             advice = ", or use " + ", or ".join(cures) if cures else ""
+            enough = np.ceil(needed / 1e7 + 1e-6) / 100  # so that the advice can be followed
             raise GwaseError(
-                f"The stage '{step.name}' ({step.sizes}) needs about {needed / 1e9:.2f} GB on each "
+                f"The stage '{step.name}' ({step.sizes}) needs about {enough:.2f} GB on each "
                 f"rank, and the budget is {self.budget / 1e9:.2f} GB. Raise memory to that"
                 f"{advice}."
             )

@@ -25,6 +25,7 @@ from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Channel, Orbital, Potential
 
 _RADIUS = 10.0  # bohr, where an orbital is cut, as in pw.x
+_SAME_OCCUPATION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Hubbard(Term):
     def __init__(
         self, shells: Mapping[str, HubbardShell], projectors: Projectors, symmetry: Symmetry
     ) -> None:
+        self._shells = shells
         self._projectors = projectors
         self._symmetry = symmetry
         symbols = projectors.crystal.symbols
@@ -113,14 +115,22 @@ class Hubbard(Term):
     def symmetrize(self, occupation_PP: Array) -> Array:
         """Complete a sum over the irreducible k-points."""
         for factor in self._factors:
-            turned = [
-                action_PP
-                @ (occupation_PP.conj() if antiunitary else occupation_PP)
-                @ action_PP.conj().T
-                for action_PP, antiunitary in factor
-            ]
+            turned = [_turned(occupation_PP, *action) for action in factor]
             occupation_PP = np.mean([occupation_PP, *turned], axis=0)
         return occupation_PP
+
+    def is_kept_by(self, op: Operation, occupation_PP: Array) -> bool:
+        image_PP = _turned(occupation_PP, self._action(op), op.antiunitary)
+        return bool(abs(image_PP - occupation_PP).max() < _SAME_OCCUPATION)
+
+    def under(self, symmetry: Symmetry) -> "Hubbard":
+        """The same term in a state with another symmetry."""
+        return Hubbard(self._shells, self._projectors, symmetry)
+
+    @property
+    def rows(self) -> list[Array]:
+        """The indices P of each atom's shell."""
+        return [np.flatnonzero(self._atom_P == a) for a in self._shell_a]
 
     @cached_property
     def _factors(self) -> list[list[tuple[Array, bool]]]:
@@ -140,3 +150,7 @@ class Hubbard(Term):
             block = np.ix_(self._atom_P == partner_a[a], self._atom_P == a)
             action_PP[block] = np.kron(turn_mm, op.spin)
         return action_PP
+
+
+def _turned(occupation_PP: Array, action_PP: Array, antiunitary: bool) -> Array:
+    return action_PP @ (occupation_PP.conj() if antiunitary else occupation_PP) @ action_PP.conj().T

@@ -70,8 +70,15 @@ def _screening_revision(stage: Any) -> int:
 
 
 def _kernel_revision(stage: Any) -> int:
-    """1: a fit meets its tolerance, whatever `symmetry`. 2: the head of W is integrated."""
+    """1: a fit meets its tolerance, whatever `symmetry`. 2: the head of W is integrated.
+
+    No release wrote a 3. After plain sums, a finer grid took the place of theirs in ε at q → 0.
+    """
     bands = stage.screening.bands
+    setup = bands.dft.setup
+    is_plain = not (stage.screening.refined or setup.crystal.layer or setup.filling.has_odd_count)
+    if is_plain and len(stage.grid) > len(bands.grid):
+        return 3
     if not keeps_cell_means(bands.sampling, stage.grid, stage.average):
         return 2
     return int(stage.tolerance is not None or not bands.dft.setup.reduce)
@@ -104,7 +111,7 @@ _LAYOUTS = {
             "cutoff": "ecut",
             "reduce": "symmetry",
         },
-        if_set=("lattice_images", "open_axis", "stacked", "moments", "hubbard"),
+        if_set=("lattice_images", "open_axis", "stacked", "moments", "hubbard", "orbital_order"),
         converted={"imported": lambda x: x or False},
         revision=_setup_revision,
     ),

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -28,6 +29,7 @@ from gwase.workflow.stage import Cache, Holder, Runner, Stage
 from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
 from gwase.workflow.stages.metal import NeedsSmearing
+from gwase.workflow.stages.orbital_order import OrderStage
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.stable_moment import StableMoments
 from gwase.workflow.stages.zone import MeanFieldEdges, ZoneEdges, refuse_a_metal
@@ -91,6 +93,7 @@ class DFTLink:
         self.structure: Any = None  # the very Atoms or Structure that the user gave
         self.cache = Cache()
         self._team: Latest[Team] = Latest()
+        self._sized: Latest[Team] = Latest()
         self._setups: dict[bool, Latest[KohnShamSetup]] = {False: Latest(), True: Latest()}
         self._variants: dict[str, Latest[KohnShamSetup]] = defaultdict(Latest)
         self._chosen_grid: ChosenGrid | None = None
@@ -125,9 +128,8 @@ class DFTLink:
     def team(self) -> Team:
         threads = self.parameters["threads"]
         memory = self.parameters["memory"]
-        team = self._team.get(
-            (threads, memory), lambda: Team.create(threads, memory and memory * 1e9)
-        )
+        team = self._team.get(None, Team.create)
+        self._sized.get((threads, memory), lambda: team.resize(threads, memory and memory * 1e9))
         team.log.quiet = self.parameters["quiet"]
         return team
 
@@ -199,6 +201,11 @@ class DFTLink:
             setup = self._on_the_chosen_grid(setup)
             is_open = False
         stage = KohnShamStage(setup, self.parameters["maxiter"])
+        may_order = setup.hubbard and setup.moments and not self.is_imported
+        if may_order and (order := get(OrderStage(stage))):
+            ordered = partial(replace, setup, orbital_order=order)
+            setup = self._variants["order"].get((setup, order), ordered)
+            stage = replace(stage, setup=setup)
         if setup.smearing:
             return stage
         unsmeared = DensityGrid(stage) if is_open else stage

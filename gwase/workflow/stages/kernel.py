@@ -5,29 +5,20 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated
 
-import numpy as np
-
 from gwase.bse.blocks import Blocks
 from gwase.bse.exact import ExactKernel
 from gwase.bse.exchange import Exchange, Field
 from gwase.bse.factorized import FactorizedKernel
 from gwase.bse.hamiltonian import DirectPart, PairHamiltonian
 from gwase.bse.patch_kernel import PatchKernel
-from gwase.bse.sources import GridSource
 from gwase.bse.symmetry import PairSymmetry
-from gwase.bse.window import VALENCE, Window
+from gwase.bse.window import Window
 from gwase.coulomb.average import Average
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Symmetry
-from gwase.electrons.bands import Bands
-from gwase.electrons.orbitals import Holding, Orbitals
-from gwase.screening.dielectric import Dielectric
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.fine_layer import FineLayerInteraction
 from gwase.screening.interaction import BareInteraction, Interaction
-from gwase.screening.matrices import Screening
-from gwase.screening.resampling import resample
-from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import NotInKey
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.screening import ScreeningStage
@@ -76,10 +67,9 @@ class DirectKernel(Stage[DirectPart]):
         team = run.team
         window = run.get(self.window)
         screening = self.screening.static(run)
-        resampled = self._resampled(run, screening, window)
         coarse = Interaction(screening, self.average)
         fine = FineLayerInteraction if window.sampling.crystal.layer else FineInteraction
-        interaction = fine(coarse, window.sampling, resampled, team)
+        interaction = fine(coarse, window.sampling, team)
         if self.on_patch:
             team.log.info(f"Kernel: on a patch, {len(window)} transitions")
             tolerance = _PATCH_SHARE * (self.tolerance or _NEARLY_EXACT)
@@ -98,46 +88,6 @@ class DirectKernel(Stage[DirectPart]):
             f"densities to {max(electron.error, hole.error):.1%}"
         )
         return kernel
-
-    def _resampled(self, run: Runner, screening: Screening, window: Window) -> Dielectric | None:
-        """The screening at q → 0 with the bands of the window from the fine grid, where that helps.
-
-        In a metal it does not, since free carriers screen it. A refined one is better already.
-        """
-        team = run.team
-        holes = window.sources[VALENCE]
-        if not isinstance(holes, GridSource):
-            return None
-        fine = holes.bands
-        gw_bands = self.screening.bands
-        finer = len(self.grid) > len(gw_bands.grid)
-        same_bands = gw_bands.spinors == fine.mean_field.spinors and self.nbands <= gw_bands.nbands
-        same_bands = same_bands and gw_bands.origin is self.window.origin
-        if not (finer and same_bands) or fine.occupations.metal or self.screening.refined:
-            return None
-        if window.sampling.crystal.layer is not None:
-            return None
-
-        def compute() -> Piece:
-            stars = gw_bands.sampling.stars
-            orbitals = Orbitals(
-                fine.mean_field, stars, self.nbands, fine.dtype, team, holding=Holding.ALL
-            )
-            return resample(
-                screening, Bands.filled(orbitals, fine.occupations.edges), fine, team
-            ).encode()
-
-        dielectric = Dielectric.decode(run.folder(self).shared("dielectric", compute, team))
-        assert dielectric.long_wave is not None
-        before, after = (
-            np.trace(x.tensor_wcc[0].real) / 3
-            for x in (screening.long_wave(), dielectric.long_wave)
-        )
-        team.log.info(
-            f"  ε∞ is {before:.1f} on the GW grid, and {after:.1f} with the lowest transitions "
-            "from the fine one"
-        )
-        return dielectric
 
 
 @dataclass(frozen=True, eq=False)

@@ -268,4 +268,6 @@ class CorrelationSums(Stage[Correlation]):
         screening = run.get(replace(sigma.screening, frequencies=frequencies))
         mean_field = run.get(sigma.dft).with_spinors(sigma.bands.spinors)
         interaction = interaction_of(screening, sigma.average_of_sums(run))
-        return Correlation(mean_field, interaction, sigma.scheme, sigma.remainder, run.team)
+        return Correlation(
+            mean_field, interaction, sigma.scheme, sigma.remainder, run.team, sigma.like_other_codes
+        )

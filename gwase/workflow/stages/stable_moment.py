@@ -16,6 +16,7 @@ from gwase.dft.filling import gaussian
 from gwase.dft.moments import atomic_moments
 from gwase.dft.scf import self_consistent
 from gwase.errors import ConvergenceError, GwaseError
+from gwase.inputs.ground_state import default_grid
 from gwase.inputs.setup import KohnShamSetup
 from gwase.storage.checkpoint import Piece
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
@@ -88,13 +89,15 @@ class StableMoments(Stage[Array]):
             alternating_a = parallel_a * (-1) ** np.cumsum(open_a)
             for start_a in [parallel_a, alternating_a][: open_a.sum()]:
                 moment_a = _relaxed_moments(setup, start_a, run)
+                if abs(moment_a).max() > _SMALLEST_MOMENT and (finer := _finer(setup)):
+                    moment_a = _relaxed_moments(finer, start_a, run)
                 if abs(moment_a).max() > _SMALLEST_MOMENT:
                     return {"moment_a": moment_a}
         return {"moment_a": np.zeros(len(open_a))}
 
     def _may_polarise(self, run: Runner, open_a: Array) -> bool:
         setup = self.unpolarized.setup
-        if _STRONG_EXCHANGE & {atomic_numbers[symbol] for symbol in setup.symbols}:
+        if _has_strong_exchange(setup):
             return True
         found = run.get(self.unpolarized)
         if -found.occupations.edges.overlap > _BROADENING:
@@ -103,6 +106,18 @@ class StableMoments(Stage[Array]):
         energy_pn = found.ground_state.energy_pn - found.occupations.filling.fermi
         states = setup.density_stars.weight_p @ gaussian(energy_pn, _BROADENING).sum(axis=1)
         return bool(states / setup.spinors / open_a.sum() > _FEWEST_STATES)
+
+
+def _has_strong_exchange(setup: KohnShamSetup) -> bool:
+    return any(atomic_numbers[symbol] in _STRONG_EXCHANGE for symbol in setup.symbols)
+
+
+def _finer(setup: KohnShamSetup) -> KohnShamSetup | None:
+    """On the default grid, if its own has so few points that their levels polarise one by one."""
+    grid = default_grid(replace(setup, smearing=None))
+    if len(grid) <= len(setup.grid) or _has_strong_exchange(setup):
+        return None
+    return replace(setup, grid=grid)
 
 
 def _relaxed_moments(unpolarized: KohnShamSetup, start_a: Array, run: Runner) -> Array:
