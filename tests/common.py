@@ -60,13 +60,18 @@ def reference(name):
     """
     own = ROOT / f"tests/data/abinit/{name}.json"
     data = json.loads((own if own.exists() else shared(f"reference/{name}.json")).read_text())
-    settings = dict(data["dft"]["settings"])
+    return data, calculator_of(data["structure"], data["dft"]["settings"])
+
+
+def calculator_of(structure, settings):
+    """The DFT calculator of a reference file, whose potentials are built in or in ../shared."""
+    settings = dict(settings)
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = {
             s: x if x.startswith("hgh") else shared(f"pseudopotentials/{x}")
             for s, x in settings["pseudopotentials"].items()
         }
-    return data, DFT(Atoms(**{"pbc": True} | data["structure"]), **settings)
+    return DFT(Atoms(**{"pbc": True} | structure), **settings)
 
 
 def zincblende(formula="GaAs", a=5.5):
