@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import gwase
-from gwase.inputs.arguments import MEANINGS
+from gwase.inputs.arguments import argument
 from gwase.inputs.keywords import BY_DEFAULT, RUN, Keyword
 from gwase.inputs.tables import TABLES
 
@@ -48,9 +48,7 @@ def meanings(owner: Any, function: Any) -> dict[str, str]:
         if name in keywords:
             found[name] = keywords[name].meaning
         elif name not in ("self", "cls") and parameter.kind is not parameter.VAR_KEYWORD:
-            scope = "" if function is owner else f"{function.__name__}."
-            where = [f"{owner.__name__}.{scope}{name}", f"{scope}{name}", name]
-            found[name] = MEANINGS[next((x for x in where if x in MEANINGS), name)]
+            found[name] = argument(function.__qualname__, name).meaning
     return found
 
 

@@ -20,8 +20,9 @@ from gwase.calculators.binding import is_handed_on
 from gwase.crystal.zone import shortest_vectors
 from gwase.electrons.density_of_states import band_edges, density_of_states, energy_range
 from gwase.errors import GwaseError
-from gwase.inputs import keywords, values
+from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, require_in_plane
+from gwase.inputs.parsing import ParsesArguments
 from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
 from gwase.parallel.journal import Timings
@@ -72,7 +73,7 @@ def sets_keywords(init: Callable[Concatenate[C, P], None]) -> Callable[Concatena
     return wrapper
 
 
-class Chained(Calculator):
+class Chained(ParsesArguments, Calculator):
     """One of the chain DFT, GW, BSE. Its `link` does the work, and is not public."""
 
     implemented_properties = ["energy", "free_energy", "forces", "magmom", "magmoms"]  # noqa: RUF012
@@ -261,6 +262,9 @@ class Chained(Calculator):
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         energy_spn = self._levels()[1]
+        count = energy_spn.shape[1]
+        if not -count <= kpt < count:
+            raise GwaseError(f"There is no point {kpt} among the {count} of get_ibz_k_points().")
         return energy_spn[self._channel(spin) if len(energy_spn) == 2 else 0, kpt] * Hartree
 
     @abstractmethod
@@ -290,14 +294,14 @@ class Chained(Calculator):
             energies: in eV; by default steps of a fifth of the width over all bands
             width: the standard deviation of the Gaussians in eV
         """
-        width = values.parse("width", width, values.energy(1e-4, 10))
+        width = float(width)
         source, energy_spn = self._levels()
         energy_spn = energy_spn * Hartree
         merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
         energies = (
             energy_range(np.vstack(list(energy_spn)), width) if energies is None else energies
         )
-        energy_w = values.parse("energies", energies, values.energies)
+        energy_w = np.asarray(energies)
         warnings = self.link.runner().warnings(source)
         complete = energy_spn[..., -1].min()
         if energy_w.max() > complete:
@@ -332,7 +336,8 @@ class Chained(Calculator):
         return self.link.dft.atoms
 
     def _points(self, name: str, kpts: ArrayLike) -> Array:
-        point_ki = values.parse(name, kpts, values.points)
+        """Parsed k-points as [k, 3], which in a layer must lie in its plane."""
+        point_ki = np.atleast_2d(kpts)
         require_in_plane(point_ki, open_axis(self._atoms), name)
         return point_ki
 
@@ -389,7 +394,6 @@ class Chained(Calculator):
 
     def _channel(self, spin: int) -> int:
         """A scalar band without magnetism holds both spins."""
-        spin = values.parse("spin", spin, values.integer(0, 1))
         setup = self.link.dft.expected_stage().setup
         if spin and setup.channels == 1 and setup.spinors == 2:
             raise GwaseError(

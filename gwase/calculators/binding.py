@@ -12,7 +12,7 @@ from ase import Atoms
 def is_handed_on(calculator: object, atoms: object) -> bool:
     """Whether ASE or pymatgen is taking the calculator from another structure for these Atoms."""
     frame = inspect.currentframe()
-    while frame is not None and _within(frame.f_globals, "gwase.calculators"):
+    while frame is not None and _within(frame.f_globals, "gwase.calculators", "gwase.inputs"):
         frame = frame.f_back
     while frame is not None and _within(frame.f_globals, "ase.atoms", "pymatgen.io.ase"):
         others = (x for x in frame.f_locals.values() if x is not atoms)

@@ -9,7 +9,7 @@ from ase.units import Bohr, Hartree
 from numpy.typing import ArrayLike
 
 from gwase.arrays import Array
-from gwase.bse.lineshape import SHAPES, Line
+from gwase.bse.lineshape import Line
 from gwase.bse.valleys import Valley
 from gwase.calculators import bse_results
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath, KGrid
@@ -122,7 +122,6 @@ class BSE(Chained):
             count: how many; None gives all
             momentum: fractional, as k-points are: the electron's less the hole's; by default zero
         """
-        count = values.parse("count", count, values.optional(values.integer(1, 10**9)))
         transfer = self._momentum(momentum)
         found = self.link.excitons(count, transfer)
         return Excitons(
@@ -142,7 +141,6 @@ class BSE(Chained):
             count: how many
             npoints: points along the path; by default 6 steps for each leg
         """
-        count = values.parse("count", count, values.integer(1, 10**9))
         checked = sparse_path(self._bandpath if path is None else path, npoints, self._atoms)
         stars = self.link.dft.setup.orbits(checked.kpts)
         found_p = [self.link.excitons(count, momentum) for momentum in stars.irreducible_pi]
@@ -186,21 +184,15 @@ class BSE(Chained):
             integrate: between the points of the grid too; by default in a bulk crystal on a fine
                 grid
         """
-        parse = values.parse
-        energy_w = parse("energies", energies, values.optional(values.energies))
-        line = Line(
-            parse("broadening", broadening, values.energy(1e-4, 10)),
-            parse("shape", shape, values.choice(*SHAPES)),
-        )
+        energy_w = None if energies is None else np.asarray(energies)
+        line = Line(float(broadening), shape)
         if polarization is None:
-            polarization = default_polarization(self._atoms)
-        unit_c = parse("polarization", polarization, values.polarization)
-        damping = parse("drude", drude, values.optional(values.energy(0, 10)))
+            polarization = values.polarization(default_polarization(self._atoms))
+        unit_c = np.asarray(polarization)
+        damping = None if drude is None else float(drude)
         transfer = self._momentum(momentum)
         part = None if valley is None else Valley(self._points("valley", valley)[0])
-        tensor = parse("tensor", tensor, values.flag)
-        integrate = parse("integrate", integrate, values.optional(values.flag))
-        call: dict[str, Any] = {"interaction": parse("interaction", interaction, values.flag)}
+        call: dict[str, Any] = {"interaction": interaction}
         if transfer is not None:
             if tensor or damping or part:
                 raise GwaseError("A spectrum with a momentum has no tensor, valley or Drude term.")
@@ -256,15 +248,14 @@ class BSE(Chained):
             cells: the size of the block, at most that of the grid; by default up to 6 cells along
                 each axis
         """
-        index = values.parse("index", index, values.integer(0))
         atoms = with_layer_cell(self._atoms)
         optics = self.link.optics()
         if hole is None:
             hole = atoms.cell.scaled_positions(atoms.positions[-1] + _HOLE_OFFSET)
         if cells is None:
             cells = [min(size, _MOST_CELLS) for size in optics.graph.grid.size]
-        hole_i = np.array(values.parse("hole", hole, values.triple(values.number())))
-        cells_i = np.array(values.parse("cells", cells, values.triple(values.integer(1))))
+        hole_i = np.array(hole)
+        cells_i = np.array(cells)
         density_xyz = optics.electron_density(index, hole_i, cells_i)
         where = " ".join(f"{x:.4f}" for x in hole_i @ atoms.cell.array)
         comment = f"Exciton {index}, hole at {where} Angstrom"
@@ -297,10 +288,8 @@ class BSE(Chained):
         """None for zero."""
         if momentum is None:
             return None
-        point_ki = self._points("momentum", momentum)
-        if len(point_ki) > 1:
-            raise GwaseError("momentum takes one point. For many, use exciton_bands.")
-        return point_ki[0] if abs(point_ki).max() > 1e-6 else None
+        k = self._points("momentum", momentum)[0]
+        return k if abs(k).max() > 1e-6 else None
 
     def _sources(self) -> dict[str, Chained]:
         return {"gw": self.gw}

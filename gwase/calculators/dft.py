@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from ase.dft.kpoints import BandPath
 from ase.units import Hartree
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from gwase.calculators import gw_results
 from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
-from gwase.inputs import keywords, values
+from gwase.inputs import keywords
 from gwase.results import BandStructure
 from gwase.results.gaps import Gap
 from gwase.workflow.imported import BerkeleyGWLink, EspressoLink
@@ -91,9 +92,8 @@ class DFT(Chained):
         Args:
             path: the run's .save folder
         """
-        folder = Path(values.parse("path", path, values.path))
         dft = DFT()
-        dft.link = EspressoLink(dft.parameters, folder, kwargs.get("pseudopotentials"))
+        dft.link = EspressoLink(dft.parameters, Path(path), kwargs.get("pseudopotentials"))
         dft.link.atoms.calc = dft
         dft.set(**kwargs)
         return dft
@@ -117,15 +117,9 @@ class DFT(Chained):
             rho: the file RHO, for the pole of Hybertsen and Louie
             vxc: the file VXC or vxc.dat; Σ as a matrix needs the rows off its diagonal
         """
-        given = {"wfnq": wfnq, "rho": rho, "vxc": vxc}
-        others = [
-            None if x is None else Path(values.parse(name, x, values.path))
-            for name, x in given.items()
-        ]
+        others = [None if x is None else Path(x) for x in (wfnq, rho, vxc)]
         dft = StoredDFT(**kwargs)
-        dft.link = link = BerkeleyGWLink(
-            dft.parameters, Path(values.parse("wfn", wfn, values.path)), *others
-        )
+        dft.link = link = BerkeleyGWLink(dft.parameters, Path(wfn), *others)
         link.atoms.calc = dft
         link.files()  # so that faulty files are named at once
         return dft
@@ -145,7 +139,7 @@ class DFT(Chained):
         Args:
             direct: take the smallest gap at one k-point
         """
-        return gw_results.gap(self.link.edges(), values.parse("direct", direct, values.flag))
+        return gw_results.gap(self.link.edges(), direct)
 
     @computes
     def band_energies(self, kpts: ArrayLike, nbands: int | None = None, spin: int = 0) -> Array:
@@ -157,9 +151,8 @@ class DFT(Chained):
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         point_ki = self._points("kpts", kpts)
-        count = values.parse("nbands", nbands, values.optional(values.integer(1)))
         channel = self._channel(spin)
-        return self._energies(point_ki, count)[1][channel] * Hartree
+        return self._energies(point_ki, nbands)[1][channel] * Hartree
 
     @computes
     def band_structure(
@@ -178,9 +171,7 @@ class DFT(Chained):
         link = self.link
         run = self.link.runner()
         route = checked_path(self._bandpath if path is None else path, npoints, self._atoms)
-        band_n = (
-            self._default_bands() if bands is None else values.parse("bands", bands, values.bands)
-        )
+        band_n = self._default_bands() if bands is None else np.asarray(bands)
         listed = self._listed(route.kpts, band_n)
         span = listed.span()
         stage = PathBands(link.stage(), route.kpts, span.start, span.stop)

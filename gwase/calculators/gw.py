@@ -148,8 +148,7 @@ class GW(Chained):
             direct: take the smallest gap at one k-point
             mean_field: take the energies before GW
         """
-        direct = values.parse("direct", direct, values.flag)
-        if values.parse("mean_field", mean_field, values.flag):
+        if mean_field:
             return self.dft.gap(direct)
         found = gw_results.gap(self.link.edges(), direct, self.link.gap_errors()[int(direct)])
         self.link.runner().warnings(self.link.graph().edges)  # a number has no place for them
@@ -172,7 +171,7 @@ class GW(Chained):
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         point_ki = None if kpts is None else self._points("kpts", kpts)
-        solution = Solution(values.parse("dyson", dyson, values.flag))
+        solution = Solution(dyson)
         channel = self._channel(spin)
         band_n = self._bands(bands)
         run = self.link.runner()
@@ -220,16 +219,15 @@ class GW(Chained):
             dyson: iterate until energies and states are those of `diagonalize()`
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
-        energies = values.parse("energies", energies, values.choice("hermitized", "row", "column"))
         if dyson and energies != "hermitized":
             raise GwaseError('Dyson\'s equation is iterated with energies="hermitized" only.')
-        k = _one_point(self._points("kpt", kpt), "The self-energy matrix")
+        k = self._points("kpt", kpt)[0]
         run = self.link.runner()
-        stage = MatrixAtPoint(*self._at_one_point(k, bands, spin), Solution(bool(dyson)))
+        stage = MatrixAtPoint(*self._at_one_point(k, bands, spin), Solution(dyson))
         return SelfEnergyMatrix(
             kpt=k,
             **gw_results.self_energy_matrix(run.get(stage), energies),
-            **self._about(run.warnings(stage), energies=energies, dyson=bool(dyson)),
+            **self._about(run.warnings(stage), energies=energies, dyson=dyson),
         )
 
     @computes
@@ -255,11 +253,10 @@ class GW(Chained):
                 "A spectral function needs the full frequency dependence. Use "
                 'frequency="contour-deformation".'
             )
-        broadening = values.parse("broadening", broadening, values.energy(1e-6, 10))
         if energies is None:
             energies = self.dft.get_fermi_level() + np.linspace(-25, 25, 1001)
-        energy_w = values.parse("energies", energies, values.energies)
-        k = _one_point(self._points("kpt", kpt), "A spectral function")
+        energy_w = np.asarray(energies)
+        k = self._points("kpt", kpt)[0]
         run = self.link.runner()
         stage = ScanAtPoint(*self._at_one_point(k, bands, spin), energy_w / Hartree)
         return SpectralFunction(
@@ -294,8 +291,7 @@ class GW(Chained):
         run = self.link.runner()
         graph = self.link.graph()
         span = listed.span(graph.basis.nbands)
-        direct = values.parse("direct", direct, values.flag)
-        mixed = values.parse("off_diagonal", off_diagonal, values.optional(values.flag))
+        mixed = off_diagonal
         if mixed is None:
             mixed = graph.edges.elements(run, span, direct) is Elements.MATRIX
         if mixed:
@@ -399,11 +395,7 @@ class GW(Chained):
         return self.link.fermi_level(mean_field) * Hartree
 
     def _bands(self, bands: BandNumbers | None) -> Array:
-        return (
-            self.link.listed_bands()
-            if bands is None
-            else values.parse("bands", bands, values.bands)
-        )
+        return self.link.listed_bands() if bands is None else np.asarray(bands)
 
     def _at_one_point(
         self, k: Array, bands: BandNumbers | None, spin: int
@@ -422,9 +414,3 @@ class GW(Chained):
 
     def _levels(self) -> tuple[Specification, Array]:
         return self.link.levels()
-
-
-def _one_point(point_ki: Array, what: str) -> Array:
-    if len(point_ki) > 1:
-        raise GwaseError(f"{what} is computed for one k-point at a time.")
-    return point_ki[0]

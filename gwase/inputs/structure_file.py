@@ -19,6 +19,7 @@ from gwase.errors import GwaseError
 from gwase.inputs import values
 from gwase.inputs.layers import PERIODIC, open_axis, periodic_axes, recognised_pbc, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments, is_magnetic, set_moments
+from gwase.inputs.parsing import parses_arguments
 from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
@@ -31,6 +32,7 @@ _IGNORED_SYMMETRY = {
 }
 
 
+@parses_arguments
 def read_structure(
     path: str | os.PathLike[str],
     format: str | None = None,

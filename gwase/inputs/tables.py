@@ -1,10 +1,18 @@
 """The tables of the input file."""
 
-from gwase.bse.lineshape import SHAPES
+from typing import Any
+
 from gwase.inputs import keywords, values
-from gwase.inputs.arguments import MEANINGS
+from gwase.inputs.arguments import ARGUMENTS
 from gwase.inputs.keywords import Keyword
-from gwase.inputs.values import choice, energy, flag, integer, optional
+from gwase.inputs.values import energy, integer, optional
+
+
+def _like(name: str, default: Any = None) -> Keyword:
+    """The keyword for a parameter of the Python interface."""
+    parser, meaning = ARGUMENTS[name]
+    return Keyword(default, optional(parser) if default is None else parser, meaning)
+
 
 TABLES: dict[str, dict[str, Keyword]] = {
     "structure": {
@@ -13,15 +21,15 @@ TABLES: dict[str, dict[str, Keyword]] = {
             optional(values.path),
             "a CIF, or any format that ASE reads; by default espresso or wfn is needed",
         ),
-        "format": Keyword(None, optional(lambda name: str(name).lower()), MEANINGS["format"]),
-        "primitive": Keyword(False, flag, MEANINGS["primitive"]),
+        "format": _like("format"),
+        "primitive": _like("primitive", False),
         "pbc": Keyword(
             None,
             optional(values.periodicity),
             "[true, true, false] for a layer; by default as in the file, and open along an axis "
             "with a wide vacuum",
         ),
-        "magmoms": Keyword(None, optional(values.moments), MEANINGS["magmoms"]),
+        "magmoms": _like("magmoms"),
         "espresso": Keyword(
             None, optional(values.path), "the .save folder of a pw.x run; by default file is read"
         ),
@@ -43,14 +51,14 @@ TABLES: dict[str, dict[str, Keyword]] = {
         "path": Keyword(
             None, optional(str), 'special points, like "LGX"; by default the standard path'
         ),
-        "npoints": Keyword(None, optional(integer(2, 10**5)), MEANINGS["npoints"]),
+        "npoints": _like("npoints"),
         "bands": Keyword(
             None,
             optional(lambda x: values.bands(x).tolist()),
-            MEANINGS["band_structure.bands"],
+            ARGUMENTS["band_structure.bands"].meaning,
         ),
-        "off_diagonal": Keyword(None, optional(flag), MEANINGS["off_diagonal"]),
-        "direct": Keyword(False, flag, MEANINGS["band_structure.direct"]),
+        "off_diagonal": _like("off_diagonal"),
+        "direct": _like("band_structure.direct", False),
     },
     "spectrum": {
         "emax": Keyword(
@@ -60,23 +68,15 @@ TABLES: dict[str, dict[str, Keyword]] = {
             "6 in a metal",
         ),
         "step": Keyword(0.01, energy(1e-3, 1), "the step in eV"),
-        "broadening": Keyword(
-            0.15,
-            energy(1e-4, 10),
-            MEANINGS["broadening"],
-        ),
-        "shape": Keyword("gaussian", choice(*SHAPES), MEANINGS["shape"]),
+        "broadening": _like("broadening", 0.15),
+        "shape": _like("shape", "gaussian"),
         "polarization": Keyword(
             None,
             optional(lambda x: values.polarization(x).tolist()),
             'Cartesian, like [1, "1j", 0] for circular light; by default x, or in a layer\'s plane',
         ),
-        "tensor": Keyword(False, flag, MEANINGS["tensor"]),
-        "drude": Keyword(
-            None,
-            optional(energy(0, 10)),
-            MEANINGS["drude"],
-        ),
+        "tensor": _like("tensor", False),
+        "drude": _like("drude"),
         "valley": Keyword(
             None,
             optional(values.triple(values.number())),
@@ -87,7 +87,7 @@ TABLES: dict[str, dict[str, Keyword]] = {
             optional(values.triple(values.number())),
             "fractional, of the spectrum and the excitons; by default zero",
         ),
-        "integrate": Keyword(None, optional(flag), MEANINGS["integrate"]),
+        "integrate": _like("integrate"),
         "excitons": Keyword(20, integer(0), "how many of the lowest excitons to list"),
         "exciton_path": Keyword(
             None, optional(str), 'for their dispersion, like "GX"; by default no dispersion'

@@ -1,8 +1,10 @@
 """Checking and normalising what users give, in Python and in the input file alike.
 
-A parser returns plain JSON data in eV and Å, or raises ValueError with what it expects.
+A parser returns plain data in eV and Å, or raises ValueError with what it expects, and with any
+limit that applies. It accepts what it returns. The data of a keyword fit into JSON.
 """
 
+import cmath
 import difflib
 import math
 import numbers
@@ -19,6 +21,8 @@ from gwase.errors import GwaseError
 
 Parser = Callable[[Any], Any]
 MOST_KPOINTS = 10**6
+_LONGEST_GRID = 1000  # points along one axis
+_LONGEST_GRID_OF_A_PATCH = 10_000
 _ENERGY_UNITS = {
     "": 1.0,
     "ev": 1.0,
@@ -46,6 +50,11 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> GwaseError:
     )
 
 
+def as_given(value: Any) -> Any:
+    """For an object that is checked where it is used, like a structure or Matplotlib's axes."""
+    return value
+
+
 def optional(parser: Parser) -> Parser:
     return lambda value: (
         None
@@ -56,6 +65,8 @@ def optional(parser: Parser) -> Parser:
 
 def quantity(what: str, units: Mapping[str, float], lowest: float, highest: float) -> Parser:
     def parser(value: Any) -> float:
+        if isinstance(value, np.ndarray):
+            value = value[()]  # the number in an array without axes
         if isinstance(value, str):
             match = re.fullmatch(
                 r"\s*([-+]?[\d.]{1,30}(?:[eEdD][-+]?\d{1,3})?)\s*([A-Za-z]*)\s*",
@@ -79,6 +90,16 @@ def quantity(what: str, units: Mapping[str, float], lowest: float, highest: floa
 
 def number(lowest: float = -1e6, highest: float = 1e6) -> Parser:
     return quantity("a number", {"": 1.0}, lowest, highest)
+
+
+def complex_number(value: Any) -> complex:
+    try:
+        result = complex(str(value).replace("i", "j").replace(" ", ""))
+    except ValueError:
+        result = cmath.nan
+    if not cmath.isfinite(result):
+        raise ValueError("a real or complex number")
+    return result
 
 
 def energy(lowest: float, highest: float) -> Parser:
@@ -120,17 +141,21 @@ memory = quantity('a size (in GB, or like "500 MB")', _MEMORY_UNITS, 0.01, 1e6)
 
 
 def flag(value: Any) -> bool:
-    word = str(value).strip().lower()
-    if word not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
+    if word(value) not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
         raise ValueError("true or false")
-    return word in ("true", "yes", "on", "1")
+    return word(value) in ("true", "yes", "on", "1")
+
+
+def word(value: Any) -> str:
+    """A name in any letter case, which the function that takes it looks up."""
+    return str(value).strip().lower()
 
 
 def choice(*options: str) -> Parser:
     def parser(value: Any) -> str:
-        word = re.sub(r"[\s_–]+", "-", str(value).strip().lower())
+        given = re.sub(r"[\s_–]+", "-", word(value))
         for option in options:
-            if option.lower() == word:
+            if option.lower() == given:
                 return option
         raise ValueError("one of " + ", ".join(map(repr, options)))
 
@@ -154,9 +179,12 @@ def triple(parser: Parser, what: str = "three numbers") -> Parser:
     def parse_triple(value: Any) -> list[Any]:
         try:
             x, y, z = items(value)
-            return [parser(x), parser(y), parser(z)]
         except ValueError:
             raise ValueError(what) from None
+        try:
+            return [parser(x), parser(y), parser(z)]
+        except ValueError as error:
+            raise ValueError(f"{what}, each {error}") from None
 
     return parse_triple
 
@@ -170,24 +198,20 @@ def direction(value: Any) -> list[float]:
 
 def polarization(value: Any) -> Any:
     """A unit vector, complex for circular or elliptical light."""
-    vector = np.array(
-        triple(lambda x: complex(str(x).replace("i", "j")), "three real or complex numbers")(value)
-    )
-    if not (np.isfinite(vector).all() and vector.any()):
+    vector = np.array(triple(complex_number, "three components")(value))
+    if not vector.any():
         raise ValueError("a direction, not zero")
     return vector / np.linalg.norm(vector)
 
 
 def grid(value: Any) -> Any:
     """Three sizes, or one of ASE's dictionaries, which may hold a shift in steps of the grid."""
-    sizes = triple(
-        integer(1, 1000), "three grid sizes, like (4, 4, 4), or a dictionary with size or density"
-    )
     if not isinstance(value, Mapping):
-        result = {"size": sizes(value)}
+        what = "a dictionary with size or density, or three grid sizes like (4, 4, 4)"
+        result = {"size": triple(integer(1, _LONGEST_GRID), what)(value)}
     else:
         parsers = {
-            "size": sizes,
+            "size": triple(integer(1, _LONGEST_GRID)),
             "density": number(1e-3, 1e3),
             "gamma": flag,
             "even": flag,
@@ -198,10 +222,17 @@ def grid(value: Any) -> Any:
             raise unknown("key of kpts", key, parsers)
         if ("size" in given) == ("density" in given):
             raise ValueError("either size or density")
-        result = {key: parsers[key](x) for key, x in given.items()}
+        result = {key: _entry(key, x, parsers[key]) for key, x in given.items()}
     if math.prod(result.get("size", [1])) > MOST_KPOINTS:
         raise ValueError(f"at most {MOST_KPOINTS} k-points")
     return result if isinstance(value, Mapping) else result["size"]
+
+
+def _entry(key: str, value: Any, parser: Parser) -> Any:
+    try:
+        return parser(value)
+    except ValueError as error:
+        raise ValueError(f"as its {key} {error}") from None
 
 
 def grid_or_patch(value: Any) -> Any:
@@ -209,9 +240,9 @@ def grid_or_patch(value: Any) -> Any:
     given = {str(key).lower(): x for key, x in value.items()} if isinstance(value, Mapping) else {}
     if given.get("window") is None:
         return grid(value)
-    patch = {"window": energy(1e-5, np.inf)(given.pop("window"))}
+    patch = {"window": _entry("window", given.pop("window"), energy(1e-5, np.inf))}
     if given.get("size") is not None:
-        patch["size"] = triple(integer(1, 10_000), "three grid sizes")(given["size"])
+        patch["size"] = _entry("size", given["size"], triple(integer(1, _LONGEST_GRID_OF_A_PATCH)))
         given["size"] = (1, 1, 1)
     return grid(given) | patch
 
@@ -224,6 +255,11 @@ def path(value: Any) -> str:
     ):
         raise ValueError("a path")
     return os.path.expanduser(os.fspath(value))
+
+
+def file(value: Any) -> Any:
+    """A path, or a file that is open."""
+    return value if hasattr(value, "write") or hasattr(value, "read") else path(value)
 
 
 def moments(value: Any) -> list[list[float]] | dict[str, list[float]]:
@@ -270,8 +306,21 @@ def points(value: Any) -> Any:
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.ndim != 2 or array.shape[1] != 3 or not len(array) or not (abs(array) < 1e3).all():
-        raise ValueError("fractional k-points, like [(0, 0, 0), (0.5, 0, 0.5)]")
+        raise ValueError("fractional k-points below 1000, like [(0, 0, 0), (0.5, 0, 0.5)]")
     return array
+
+
+def point(value: Any) -> Any:
+    """One k-point, as an array."""
+    point_ki = points([triple(number())(value)] if isinstance(value, str) else value)
+    if len(point_ki) > 1:
+        raise ValueError("one point of the zone at a time")
+    return point_ki[0]
+
+
+def name_or_point(value: Any) -> Any:
+    """The name of a special point, or its coordinates."""
+    return value if isinstance(value, str) else tuple(point(value).tolist())
 
 
 def bands(value: Any) -> Any:
@@ -294,7 +343,7 @@ def energies(value: Any) -> Any:
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.ndim != 1 or not len(array) or not (abs(array) < 1e4).all():
-        raise ValueError("a list of energies in eV, like numpy.linspace(0, 8, 401)")
+        raise ValueError("a list of energies in eV below 10000, like numpy.linspace(0, 8, 401)")
     return array
 
 

@@ -163,11 +163,8 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             points: how many points of the path to fit, on each side
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
-        if band not in self.bands or points < 3:
-            raise GwaseError(
-                f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}, and three "
-                "points."
-            )
+        if band not in self.bands:
+            raise GwaseError(f"A mass needs one of the bands {self.bands[0]} to {self.bands[-1]}.")
         kpt_kc = self._cartesian() * Bohr
         energy_kn = self.energies[self._channel(spin)] / Hartree
         target_c = None if toward is None else kpt_kc[self._find(toward)]
@@ -240,13 +237,11 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             emax: the upper end of the axis in eV
             filename: where to save the figure as well
         """
-        vector_c = np.array(direction, float)
-        if vector_c.shape != (3,) or not 0 < np.linalg.norm(vector_c) < np.inf:
-            raise GwaseError("The direction of the spin must be three numbers, like (0, 0, 1).")
+        unit_c = np.array(direction) / np.linalg.norm(direction)
         ax = self.plot(ax, emin, emax, mean_field=False, color="0.75", linewidth=0.5)
         if ax.get_legend() is not None:
             ax.get_legend().remove()
-        spin_skn = _by_spin(self.spin @ vector_c / np.linalg.norm(vector_c))
+        spin_skn = _by_spin(self.spin @ unit_c)
         energy_kn = np.hstack(list(self.energies)) - self.zero()
         band_plot.draw_spin(ax, self._axis(), energy_kn, np.hstack(list(spin_skn)))
         return plotting.finish(ax, filename)

@@ -13,6 +13,7 @@ import numpy as np
 from monty.json import MSONable
 
 from gwase.errors import GwaseError
+from gwase.inputs.parsing import ParsesArguments, parses_arguments
 from gwase.parallel.comm import world
 from gwase.results.encoding import decode, encode
 from gwase.storage.files import write_atomically
@@ -27,7 +28,7 @@ FIXED_SETTINGS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Tabulated, MSONable):
+class Result(ParsesArguments, Tabulated, MSONable):
     """Energies are in eV, lengths in Å, and k-points fractional.
 
     `settings` has the keywords that it was computed with. `warnings` has the doubts about it, and
@@ -39,6 +40,7 @@ class Result(Tabulated, MSONable):
     _may_be_unknown: ClassVar[tuple[str, ...]] = ()  # errors, which are then infinite
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         _KINDS[cls.__name__] = cls
 
     def __post_init__(self) -> None:
@@ -121,6 +123,7 @@ def from_dict(data: Mapping[str, Any]) -> Result:
     return _KINDS[data["@class"]].from_dict(data)
 
 
+@parses_arguments
 def load(path: str | os.PathLike[str]) -> Any:
     """A saved result; or, for the folder or results.json of `gwase run`, a dictionary of them.
 

@@ -138,7 +138,7 @@ class Excitons(Result):
         if self.momentum is not None or self.cell is None:
             raise GwaseError("Radiative lifetimes need excitons without a momentum.")
         if not (
-            0 <= temperature < np.inf
+            temperature >= 0
             and (mass is None or mass > 0)
             and (refractive_index is None or refractive_index >= 1)
         ):
@@ -203,8 +203,7 @@ class Excitons(Result):
 
         Args:
             path: of the file
-            polarization: Cartesian, like (1, 1j, 0) for circular light; by default x, or in a
-                layer's plane
+            polarization: Cartesian, like (1, 1j, 0) for circular light
         """
         unit_c = np.array(polarization) / np.linalg.norm(polarization)
         dipole_s = self.dipoles @ unit_c

@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import _c, _e, _hbar
 
 from gwase.arrays import Array
-from gwase.bse.lineshape import SHAPES, Line
+from gwase.bse.lineshape import Line
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import absorption_text
 from gwase.results import magneto_optics, plotting, spectrum_plot
@@ -208,8 +208,6 @@ class Spectrum(Result):
             broadening: in eV: a Gaussian's standard deviation, or a Lorentzian's half-width
             shape: gaussian or lorentzian; by default the shape that it has
         """
-        if not broadening > 0 or (shape or self.shape) not in SHAPES:
-            raise GwaseError(f"The broadening must be positive, and the shape one of {SHAPES}.")
         if broadening < self.resolution * (1 - 1e-9):
             raise GwaseError(
                 f"This spectrum is converged down to a broadening of {self.resolution:g} eV. For a "
