@@ -5,6 +5,7 @@ import tempfile
 from ase import Atoms
 
 from gwase.arrays import Array
+from gwase.errors import GwaseError
 
 
 def cube_text(
@@ -18,9 +19,15 @@ def cube_text(
     block.wrap()
     block = block.repeat(cells.tolist())
     block.translate(corner)
-    with tempfile.TemporaryFile("w+") as text:  # ASE needs a real file
-        write_cube(
-            text, block, density_xyz / (density_xyz.mean() * block.cell.volume), corner, comment
-        )
-        text.seek(0)
-        return text.read()
+    normalised_xyz = density_xyz / (density_xyz.mean() * block.cell.volume)
+    try:
+        with tempfile.TemporaryFile("w+") as text:  # ASE needs a real file
+            write_cube(text, block, normalised_xyz, corner, comment)
+            text.write("\n")  # fails on a full disk, where NumPy may have lost its last lines
+            text.seek(0)
+            return text.read()
+    except OSError as error:
+        raise GwaseError(
+            f"Cannot write the cube by way of {tempfile.gettempdir()}: {error}. Make room there, "
+            "or point TMPDIR at a larger disk."
+        ) from None

@@ -1,14 +1,18 @@
 """What the plots share. Matplotlib is imported only when one is drawn."""
 
+import io
 import re
+from pathlib import Path
 from typing import Any
 
+from gwase.errors import GwaseError
 from gwase.parallel.comm import world
-from gwase.storage.files import unwritable
+from gwase.storage.files import write_atomically
 
 BLUE = "#1f5fa8"
 RED = "#c8372d"
 GREY = "0.55"
+_DPI = 200
 _GREEK = {"Gamma": "Γ", "Sigma": "Σ", "Delta": "Δ", "Lambda": "Λ"}
 
 
@@ -56,13 +60,29 @@ def legend_above(ax: Any) -> None:
 
 
 def finish(ax: Any, filename: Any, show: bool = False) -> Any:
-    if filename is not None and world().rank == 0:
-        try:
-            ax.figure.savefig(filename, dpi=200)
-        except OSError as error:
-            raise unwritable(filename, error) from None
+    if filename is not None:
+        _save(ax.figure, filename)
     if show:
         import matplotlib.pyplot as plt
 
         plt.show()
     return ax
+
+
+def _save(figure: Any, filename: Any) -> None:
+    """The picture is drawn in memory, so that a failure leaves an earlier file whole."""
+    if hasattr(filename, "write"):
+        if world().rank == 0:
+            figure.savefig(filename, dpi=_DPI)
+        return
+    path = Path(filename)
+    if not path.suffix:  # Matplotlib's rule
+        path = Path(f"{str(path).rstrip('.')}.{figure.canvas.get_default_filetype()}")
+    kind = path.suffix[1:].lower()
+    known = figure.canvas.get_supported_filetypes()
+    if kind not in known:
+        raise GwaseError(f"Cannot draw {path}. End its name in one of .{', .'.join(known)}.")
+    if world().rank == 0:
+        picture = io.BytesIO()
+        figure.savefig(picture, format=kind, dpi=_DPI)
+        write_atomically(path, picture.getbuffer())

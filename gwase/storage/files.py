@@ -25,9 +25,10 @@ def write_atomically(path: Path, data: bytes | memoryview) -> None:
         temporary.write_bytes(data)
         os.replace(temporary, target)
     except OSError as error:
+        raise unwritable(path, error) from None
+    finally:
         with suppress(OSError):
             temporary.unlink()
-        raise unwritable(path, error) from None
 
 
 def unwritable(path: Path, error: OSError) -> GwaseError:
