@@ -18,7 +18,12 @@ from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
 from gwase.calculators.binding import is_handed_on
 from gwase.crystal.zone import shortest_vectors
-from gwase.electrons.density_of_states import band_edges, density_of_states, energy_range
+from gwase.electrons.density_of_states import (
+    band_edges,
+    band_edges_by_spin,
+    density_of_states,
+    energy_range,
+)
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, require_in_plane
@@ -157,6 +162,8 @@ class Chained(ParsesArguments, Calculator):
     ) -> Any:
         """One of ASE's properties: an energy in eV, forces in eV/Å, or a magnet's moments in μB.
 
+        As in ASE, magmom is a number, and magmoms are vectors only if the initial moments are.
+
         Args:
             name: energy, free_energy, forces, magmom or magmoms
             atoms: ASE Atoms or a pymatgen Structure
@@ -191,8 +198,7 @@ class Chained(ParsesArguments, Calculator):
             "forces": found.force_ac * Hartree / Bohr,
         }
         if stage.setup.moments is not None:
-            moments = map(self._as_given, stage.moments(dft.runner()))
-            self.results |= zip(("magmom", "magmoms"), moments)
+            self.results |= self._moments_for_ase(*stage.moments(dft.runner()))
         self.atoms = self.link.dft.given.copy()
         self._request = dft.request()
 
@@ -308,12 +314,17 @@ class Chained(ParsesArguments, Calculator):
             warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
         weight_p = self.link.dft.setup.filling.capacity * self._weights_with_the_edges()
         density_sw = np.array([density_of_states(x, weight_p, energy_w, width) for x in energy_spn])
+        fermi = self.get_fermi_level()
+        edges = band_edges(merged_pn, self.link.occupations().filled)
+        is_split = len(energy_spn) == 2
+        edge_s2 = band_edges_by_spin(energy_spn, sum(edges) / 2 if edges else fermi, not edges)
         return DensityOfStates(
             energies=energy_w,
             densities=density_sw.sum(axis=0),
-            spin_densities=density_sw if len(density_sw) == 2 else None,
-            fermi_level=self.get_fermi_level(),
-            band_edges=band_edges(merged_pn, self.link.occupations().filled),
+            spin_densities=density_sw if is_split else None,
+            fermi_level=fermi,
+            band_edges=edges,
+            spin_band_edges=edge_s2 if is_split else None,
             **self._about(warnings, width=width),
         )
 
@@ -391,6 +402,19 @@ class Chained(ParsesArguments, Calculator):
         """Vectors with spin-orbit coupling, and numbers without."""
         with_vectors = self.link.dft.setup.settings["soc"]
         return moment_xc if with_vectors else moment_xc[..., 2][()]
+
+    def _moments_for_ase(self, total_c: Array, moment_ac: Array) -> dict[str, Any]:
+        """ASE's magmom is one number, and its magmoms have the form of the initial moments.
+
+        For vectors that number is the length of the total moment, and else its part along z.
+        """
+        dft = self.link.dft
+        if (
+            dft.expected_stage().setup.settings["soc"]
+            and dft.given.get_initial_magnetic_moments().ndim == 2
+        ):
+            return {"magmom": float(np.linalg.norm(total_c)), "magmoms": moment_ac}
+        return {"magmom": float(total_c[2]), "magmoms": moment_ac[:, 2]}
 
     def _channel(self, spin: int) -> int:
         """A scalar band without magnetism holds both spins."""

@@ -26,3 +26,17 @@ def band_edges(energy_pn: Array, filled: int | None) -> tuple[float, float] | No
     top = float(energy_pn[:, :filled].max())
     bottom = float(energy_pn[:, filled:].min())
     return (top, bottom) if top < bottom else None
+
+
+def band_edges_by_spin(energy_spn: Array, fermi: float, metal: bool) -> Array:
+    """The gap of each channel about the Fermi level, as [spin, top or bottom]; infinite for none.
+
+    A channel has a gap if the same number of its levels lie below the Fermi level at every point.
+    In a metal only one can. If both seem to, the points have missed the Fermi surface.
+    """
+    edge_s2 = np.full((len(energy_spn), 2), np.inf)
+    for edge_2, energy_pn in zip(edge_s2, energy_spn):
+        fewest, most = np.sort(np.count_nonzero(energy_pn < fermi, axis=1))[[0, -1]]
+        if 0 < fewest == most:
+            edge_2[:] = band_edges(energy_pn, most) or np.inf
+    return np.full_like(edge_s2, np.inf) if metal and np.isfinite(edge_s2).all() else edge_s2

@@ -3,21 +3,26 @@
 from gwase.arrays import Array
 
 
-def eqp_text(kpts: Array, band_n: Array, mean_field_kn: Array, energy_kn: Array) -> str:
+def eqp_text(kpts: Array, spin: int, band_n: Array, mean_field_kn: Array, energy_kn: Array) -> str:
+    """The file counts spins and bands from 1."""
     lines = []
     for k, mean_field_n, energy_n in zip(kpts, mean_field_kn, energy_kn):
         lines.append("".join(f"{x + 0.0:13.9f}" for x in k) + f"{len(band_n):8d}")
         lines += [
-            f"{1:8d}{n + 1:8d}{a:15.9f}{b:15.9f}" for n, a, b in zip(band_n, mean_field_n, energy_n)
+            f"{spin + 1:8d}{n + 1:8d}{a:15.9f}{b:15.9f}"
+            for n, a, b in zip(band_n, mean_field_n, energy_n)
         ]
     return "\n".join(lines) + "\n"
 
 
-def eigenvalues_text(energy_s: Array, dipole_s: Array, volume: float, spinors: int) -> str:
+def eigenvalues_text(
+    energy_s: Array, dipole_s: Array, volume: float, spins: int, spinors: int
+) -> str:
+    """A collinear magnet has two `spins`, whose states have one component each."""
     lines = [
         f"# neig  = {len(energy_s):8d}",
         f"# vol   = {_fortran(volume, 9)}",
-        f"# nspin, nspinor = {1:8d}{spinors:8d}",
+        f"# nspin, nspinor = {spins:8d}{spinors:8d}",
         "#       eig (eV)   abs(dipole)^2      Re(dipole)    Im(dipole)",
     ]
     lines += [

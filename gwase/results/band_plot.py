@@ -10,6 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL_EV
 from gwase.errors import GwaseError
 from gwase.results import plotting
+from gwase.results.base import point_text
 
 # The keywords of ASE's plot for bands that are coloured point by point.
 _COLOUR_MAP = {"point_colors", "cmap", "cmin", "cmax", "sortcolors", "colorbar", "clabel", "cax"}
@@ -71,8 +72,8 @@ def draw(
         plotting.legend_above(ax)
 
 
-def draw_spin(ax: Any, axis: PathAxis, energy_kn: Array, spin_kn: Array) -> None:
-    """Each step of each band in the colour of its spin."""
+def draw_spin(ax: Any, axis: PathAxis, energy_kn: Array, spin_kn: Array, unit_c: Array) -> None:
+    """Each step of each band in the colour of its spin along a direction."""
     from matplotlib.collections import LineCollection
 
     point_kn2 = np.stack(np.broadcast_arrays(axis.x_k[:, None], energy_kn), axis=2)
@@ -82,7 +83,14 @@ def draw_spin(ax: Any, axis: PathAxis, energy_kn: Array, spin_kn: Array) -> None
     lines = LineCollection(list(step_kn22.reshape(-1, 2, 2)), cmap="coolwarm", lw=1.5, zorder=3)
     lines.set(array=mean_kn.ravel(), clim=(-1, 1), capstyle="round")
     ax.add_collection(lines)
-    ax.figure.colorbar(lines, ax=ax, label=r"Spin $\langle\sigma\rangle$", ticks=[-1, 0, 1])
+    ax.figure.colorbar(lines, ax=ax, label=_spin_label(unit_c), ticks=[-1, 0, 1])
+
+
+def _spin_label(unit_c: Array) -> str:
+    c = int(abs(unit_c).argmax())
+    if np.count_nonzero(unit_c.round(4)) == 1:
+        return rf"Spin ${'-' if unit_c[c] < 0 else ''}\langle\sigma_{'xyz'[c]}\rangle$"
+    return rf"Spin $\langle\sigma\rangle$ along {point_text((unit_c / abs(unit_c[c])).round(2))}"
 
 
 def _curves(ax: Any, axis: PathAxis, energy_kn: Array, label: str, style: dict[str, Any]) -> None:

@@ -24,6 +24,7 @@ from gwase.tabulation import Block, Table
 
 # In eV. Interpolated bands ripple by less, which must not move an edge off a special point.
 _RIPPLE = 0.005
+_MARGIN = 0.3  # eV, between the bands and the frame of their plot
 
 
 @dataclass(frozen=True)
@@ -203,9 +204,11 @@ class BandStructure(OnPath, ase_bands.BandStructure):
         ax = plotting.axes(ax, (4.6, 4.0))
         axis = self._axis()
         energy_kn = self.values - self.zero()
+        with_mean_field = mean_field and self.mean_field is not None
+        before_kn = self._values(with_mean_field) - self.zero(with_mean_field)
         limits = (
-            energy_kn.min() - 0.3 if emin is None else emin,
-            energy_kn.max() + 0.3 if emax is None else emax,
+            min(energy_kn.min(), before_kn.min()) - _MARGIN if emin is None else emin,
+            max(energy_kn.max(), before_kn.max()) + _MARGIN if emax is None else emax,
         )
         origin = "F" if self.filled is None else "VBM"
         style = {"ylabel": rf"$E - E_\mathrm{{{origin}}}$ (eV)", **line}
@@ -213,9 +216,8 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             shifted = ase_bands.BandStructure(self.path, _by_spin(energy_kn))
             shifted.plot(ax=ax, emin=limits[0], emax=limits[1], label=label, **style)
             return plotting.finish(ax, filename, show)
-        if mean_field and self.mean_field is not None:
-            both_kn = np.hstack(list(_by_spin(self.mean_field)))
-            band_plot.draw_mean_field(ax, axis, both_kn - self.zero(mean_field=True))
+        if with_mean_field:
+            band_plot.draw_mean_field(ax, axis, np.hstack(list(_by_spin(before_kn))))
         label = label or ("" if self.mean_field is None else "GW")
         band_plot.draw(ax, axis, _by_spin(energy_kn), limits, label, **style)
         return plotting.finish(ax, filename, show)
@@ -243,7 +245,7 @@ class BandStructure(OnPath, ase_bands.BandStructure):
             ax.get_legend().remove()
         spin_skn = _by_spin(self.spin @ unit_c)
         energy_kn = np.hstack(list(self.energies)) - self.zero()
-        band_plot.draw_spin(ax, self._axis(), energy_kn, np.hstack(list(spin_skn)))
+        band_plot.draw_spin(ax, self._axis(), energy_kn, np.hstack(list(spin_skn)), unit_c)
         return plotting.finish(ax, filename)
 
     def to_pymatgen(self) -> Any:

@@ -10,6 +10,8 @@ from gwase.results import plotting
 from gwase.results.base import Result
 from gwase.tabulation import Block, Table
 
+Edges = tuple[float, float]  # the two ends of a gap
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DensityOfStates(Result):
@@ -17,7 +19,8 @@ class DensityOfStates(Result):
 
     Both spins are included: a spinor band counts once, and a scalar band twice. `band_edges` are
     the two ends of the gap, and None without one. A magnet with soc=False has
-    `spin_densities` [up or down, energy] too.
+    `spin_densities` [up or down, energy] too, and in `spin_band_edges` the gap of each channel,
+    with infinite ends where it has none.
     """
 
     energies: Array
@@ -25,6 +28,8 @@ class DensityOfStates(Result):
     fermi_level: float
     band_edges: tuple[float, float] | None = None
     spin_densities: Array | None = None
+    spin_band_edges: Array | None = None
+    _may_be_unknown = ("spin_band_edges",)
 
     def plot(self, ax: Any = None, filename: Any = None, label: str | None = None) -> Any:
         """The density against the energy from the Fermi level, spin down below. Returns the axes.
@@ -51,18 +56,24 @@ class DensityOfStates(Result):
     def to_pymatgen(self) -> Any:
         """As pymatgen's Dos, in eV, with the tails that broadening leaves in the gap folded back.
 
-        pymatgen finds a gap only where there are no states.
+        pymatgen finds a gap only where there are no states. Each spin is folded at its own gap.
         """
         from pymatgen.electronic_structure.core import Spin
         from pymatgen.electronic_structure.dos import Dos
 
-        densities = {}
-        for spin, density_w in zip((Spin.up, Spin.down), self._by_spin.copy()):
-            energy_w = self.energies.copy()
-            if self.band_edges is not None and (np.diff(energy_w) > 0).all():
-                _clear_the_gap(energy_w, density_w, *self.band_edges)
-            densities[spin] = density_w
-        return Dos(self.fermi_level, energy_w, densities)
+        energy_w, density_sw = self.energies.copy(), self._by_spin.copy()
+        if (np.diff(energy_w) > 0).all():
+            energy_w = _with_the_edges(energy_w, [gap for gap in self._gaps if gap])
+            channels = zip(density_sw, self._gaps)
+            density_sw = np.array([_folded(self.energies, *x, energy_w) for x in channels])
+        return Dos(self.fermi_level, energy_w, dict(zip((Spin.up, Spin.down), density_sw)))
+
+    @property
+    def _gaps(self) -> list[Edges | None]:
+        """Of each channel. One that is empty or full has only that of the crystal."""
+        if self.spin_band_edges is None:
+            return [self.band_edges] * len(self._by_spin)
+        return [(a, b) if np.isfinite(a) else self.band_edges for a, b in self.spin_band_edges]
 
     @property
     def _by_spin(self) -> Array:
@@ -73,18 +84,27 @@ class DensityOfStates(Result):
         return [Table({"energy (eV)": self.energies, "states/eV": self.densities} | apart)]
 
 
-def _clear_the_gap(energy_w: Array, density_w: Array, top: float, bottom: float) -> None:
-    """In place: D(E) + D(2 E_edge - E) outside the gap, which keeps the number of states.
+def _with_the_edges(energy_w: Array, gaps: list[Edges]) -> Array:
+    """The first and the last energy inside each gap move onto its edges."""
+    moves = []
+    for top, bottom in gaps:
+        inside = np.flatnonzero((top <= energy_w) & (energy_w <= bottom))
+        if len(inside) > 1 and inside[0] > 0:
+            moves.append((inside[0], top))
+        if len(inside) > 1 and inside[-1] < len(energy_w) - 1:
+            moves.append((inside[-1], bottom))
+    return np.union1d(np.delete(energy_w, [w for w, _ in moves]), [edge for _, edge in moves])
 
-    The first and the last point inside it move onto its edges.
-    """
+
+def _folded(given_v: Array, density_v: Array, gap: Edges | None, energy_w: Array) -> Array:
+    """D(E) + D(2 E_edge - E) outside the gap and 0 inside, which keeps the number of states."""
+    density_w = np.interp(energy_w, given_v, density_v)
+    if gap is None:
+        return density_w
+    top, bottom = gap
     middle = (top + bottom) / 2
     mirror_w = np.where(energy_w < middle, 2 * top - energy_w, 2 * bottom - energy_w)
     own_half_w = (mirror_w < middle) == (energy_w < middle)
-    density_w += own_half_w * np.interp(mirror_w, energy_w, density_w, left=0, right=0)
-    inside = np.flatnonzero((top <= energy_w) & (energy_w <= bottom))
-    density_w[inside] = 0
-    if len(inside) > 1 and inside[0] > 0:
-        energy_w[inside[0]] = top
-    if len(inside) > 1 and inside[-1] < len(energy_w) - 1:
-        energy_w[inside[-1]] = bottom
+    outside_w = (energy_w < top) | (bottom < energy_w)
+    tail_w = np.interp(mirror_w, given_v, density_v, left=0, right=0)
+    return outside_w * (density_w + own_half_w * tail_w)

@@ -215,7 +215,10 @@ class Excitons(Result):
         points = int(np.prod(self.grid_size))
         dipole_s = dipole_s / Bohr * np.sqrt(points * self.spinors / 2)
         volume = points * self.volume / Bohr**3
-        write_text(path, eigenvalues_text(self.energies, dipole_s, volume, self.spinors))
+        # The two channels of a collinear magnet are held as the components of spinors.
+        spins = 1 if self.settings.get("dft", {}).get("soc", True) else self.spinors
+        text = eigenvalues_text(self.energies, dipole_s, volume, spins, self.spinors // spins)
+        write_text(path, text)
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
         """The oscillator strength of each multiplet, with dark ones on the axis.

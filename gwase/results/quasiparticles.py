@@ -100,12 +100,13 @@ class Quasiparticles(Result):
         return against_vacuum(energy_kn, self.bands, self.filled, self.vacuum_levels)
 
     def write_eqp(self, path: str | os.PathLike[str] = "eqp.dat") -> None:
-        """Write the energies in BerkeleyGW's layout, where bands count from 1.
+        """Write the energies in BerkeleyGW's layout, where spins and bands count from 1.
 
         Args:
             path: of the file
         """
-        write_text(path, eqp_text(self.kpts, self.bands, self.mean_field, self.energies))
+        text = eqp_text(self.kpts, self.spin or 0, self.bands, self.mean_field, self.energies)
+        write_text(path, text)
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
         """The correction against the mean-field energy. Returns the axes.
