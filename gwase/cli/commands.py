@@ -1,92 +1,113 @@
-"""The commands that compute or show results."""
+"""The commands that compute or show results. Each returns its exit status, or None for 0."""
 
 import argparse
 import os
-import shlex
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gwase import DFT
-from gwase.cli import outputs, report
-from gwase.cli.compute import compute
-from gwase.cli.input_file import check_outputs, read_job
+from gwase.cli import gap_table, report
+from gwase.cli.changes import changed
+from gwase.cli.input_file import has_a_smaller_cell, is_input_file, read_job
+from gwase.cli.list_run import run_list
+from gwase.cli.single_run import FOLDER_SUFFIX, default_folder, prepare, run_job, say
 from gwase.cli.template import template
 from gwase.errors import GwaseError
 from gwase.inputs.structure_file import read_structure
 from gwase.parallel.comm import world
 from gwase.results.base import load, write_text
+from gwase.shell import command
 
 
-def run(arguments: argparse.Namespace) -> None:
-    job = read_job(arguments.input)
-    beside = arguments.input.with_name(f"{arguments.input.stem}.gwase")
-    folder = Path(arguments.directory or job.dft.parameters["directory"] or beside)
-    job.dft.set(directory=folder, quiet=arguments.quiet or job.dft.parameters["quiet"])
-    plan = (job.bse or job.gw or job.dft).plan()
-    check_outputs(job)
+def run(arguments: argparse.Namespace) -> int | None:
+    # One rank looks at the files, so that all of them work through the same list.
+    input_files, structures = world().on_first(lambda: _sorted_files(arguments.input))
+    if structures or len(input_files) > 1 or arguments.table:
+        return run_list(arguments, input_files, structures)
+    job = read_job(input_files[0], partial(changed, assignments=arguments.set))
+    folder = arguments.directory or default_folder(job, input_files[0])
+    plan = prepare(job, folder, arguments.quiet)
     if arguments.dry_run:
-        _say(str(plan))
+        say(str(plan))
     plan.require_memory()
-    if arguments.dry_run:
-        return
-    world().on_first(lambda: outputs.require_no_foreign_files(folder))
-    with job.dft.link.runner().working():
-        results = compute(job)
-        results["summary"] = report.summarize(results)
-        results["timings"] = {name: vars(cost) for name, cost in job.dft.timings().items()}
-        aside = world().on_first(lambda: outputs.write(results, folder))
-    if aside is not None:
-        job.dft.link.team.log.warn(f"The results of another input have been moved to {aside}.")
-    _say(report.summary_text(results))
-    job.dft.link.team.log.info(f"\n{job.dft.timings()}\nResults, tables and plots are in {folder}")
-    _say(report.citations_text(results))
+    if not arguments.dry_run:
+        _say_all(run_job(job, folder))
+    return None
+
+
+def _sorted_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """The input files and the structure files, each once.
+
+    When a command is repeated, a pattern like * takes in its outputs too. Those are left out.
+    """
+    distinct: dict[str, Path] = {}
+    for path in paths:
+        is_folder_of_a_run = path.suffix == FOLDER_SUFFIX and os.path.isdir(path)
+        if not (is_folder_of_a_run or gap_table.is_table(path)):
+            distinct.setdefault(os.path.join(os.path.realpath(path.parent), path.name), path)
+    if not distinct:
+        raise GwaseError(f"{paths[0]} is an output. Name the input file or the structure file.")
+    input_files = list(filter(is_input_file, distinct.values()))
+    return input_files, [path for path in distinct.values() if path not in input_files]
 
 
 def init(arguments: argparse.Namespace) -> None:
-    output = arguments.output or Path(f"{arguments.structure.stem}.toml")
-    if output.exists():
+    file = arguments.structure
+    output = arguments.output or Path(f"{file.stem if file else 'options'}.toml")
+    if os.path.lexists(output):
         raise GwaseError(f"{output} exists already. Name another file with --output.")
-    atoms, primitive = (read_structure(arguments.structure, primitive=x) for x in (False, True))
-    structure: dict[str, Any] = {
-        "file": Path(os.path.relpath(arguments.structure, output.parent)).as_posix()
-    }
-    if len(primitive) < len(atoms):
-        structure["primitive"] = True
-        atoms = primitive
+    if file is None:
+        write_text(output, template({}, ("structure", "dft", "gw")))
+        print(f"Wrote {output}. Name it before the structure files of a run.")
+        return
+    write_text(output, template({"structure": _structure_table(file, output)}))
+    print(f"Wrote {output}. Estimate its cost with: {command('run', '--dry-run', output)}")
+
+
+def _structure_table(file: Path, output: Path) -> dict[str, Any]:
+    """The keywords for that structure. What its user should know about it is printed."""
+    way = os.path.relpath(file.parent.resolve() / file.name, output.parent.resolve())
+    is_plain = not way.startswith("~") and way.lower() != "none"
+    table: dict[str, Any] = {"file": ("" if is_plain else "./") + Path(way).as_posix()}
+    if has_a_smaller_cell(partial(read_structure, file)):
+        table["primitive"] = True
+    atoms = read_structure(file, primitive="primitive" in table)
     if not atoms.pbc.all():
         print("This is a layer. For a periodic stack, set pbc = [true, true, true].")
     try:
         DFT(atoms, quiet=True).link.expected_stage()
     except GwaseError as error:
         print(f"Note: {error}")
-    write_text(output, template({"structure": structure}))
-    print(f"Wrote {output}. Estimate its cost with: gwase run --dry-run {shlex.quote(str(output))}")
+    return table
 
 
 def show(arguments: argparse.Namespace) -> None:
-    results = _finished(arguments.directory)
-    _say(report.summary_text(results))
+    _say_all(_finished(arguments.directory))
+
+
+def _say_all(results: report.Results) -> None:
+    say(report.summary_text(results))
     if "citations" in results:  # which release 0.1 did not store
-        _say(report.citations_text(results))
+        say(report.citations_text(results))
 
 
 def plot(arguments: argparse.Namespace) -> None:
     folder = arguments.directory if arguments.directory.is_dir() else arguments.directory.parent
-    _say("\n".join(map(str, report.write_plots(_finished(arguments.directory), folder))))
+    say("\n".join(map(str, report.write_plots(_finished(arguments.directory), folder))))
 
 
 def _finished(folder: Path) -> report.Results:
     if folder.is_dir() and not (folder / "results.json").exists():
+        if gap_table.is_table(table := folder / gap_table.DEFAULT_NAME):
+            raise GwaseError(
+                f"{folder} holds the runs of a list. Name one of the folders in {table}."
+            )
         raise GwaseError(
-            f"{folder} holds no results.json, so its run has not finished. Resume it with gwase "
-            "run."
+            f"{folder} holds no results.json, so its run has not finished. To resume it, repeat "
+            "the command that started it."
         )
     results = load(folder)
     if not isinstance(results, dict) or "summary" not in results:
         raise GwaseError(f"{folder} is not the output of gwase run.")
     return results
-
-
-def _say(text: str) -> None:
-    if world().rank == 0:
-        print(text, flush=True)

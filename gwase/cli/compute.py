@@ -25,7 +25,7 @@ def compute(job: Job) -> Results:
         "formula": dft.link.atoms.get_chemical_formula("metal"),
         "functional": FAMILIES[setup.system.functional] if setup.system else "DFT",
     }
-    results["metal"] = dft.link.runner().get(Survey(dft.link.stage())).metal
+    results["metal"] = is_metal(dft)
     if isinstance(setup, KohnShamSetup) and not setup.imported:
         results["total_energy"] = dft.get_potential_energy()
     if setup.magnetism is not Magnetism.NONE:
@@ -52,6 +52,10 @@ def compute(job: Job) -> Results:
         results["history"] = gw.history()
     results["citations"] = (job.bse or gw or dft).citations()
     return results | {"warnings": list(dft.link.runner().warnings(dft.link.stage()))}
+
+
+def is_metal(dft: DFT) -> bool:
+    return dft.link.runner().get(Survey(dft.link.stage())).metal
 
 
 def _mean_field(dft: DFT, metal: bool) -> Results:

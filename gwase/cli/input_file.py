@@ -1,12 +1,18 @@
 """The input file: reading it, and checking it whole."""
 
 import hashlib
+import os
 import re
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from ase import Atoms
+from ase.data import chemical_symbols
 
 from gwase import BSE, DFT, GW, __version__
 from gwase.calculators.band_paths import checked_path
@@ -20,7 +26,11 @@ from gwase.pseudo.choice import BUILTIN
 from gwase.text import read_text
 
 _LONGEST = 10**6
-_FILES = ("file", "espresso", "wfn", "wfnq", "rho", "vxc")
+SOURCES = ("file", "espresso", "wfn", "wfnq", "rho", "vxc")  # the keywords that name a file to read
+_TABLE_HEADER = re.compile(
+    rf"(?im)^[ \t]*(\[ *({'|'.join(TABLES)}) *\]|structure *(\.\w+ *=|= *\{{))"
+)
+Tables = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Job:
     quasiparticles: bool
     bands: dict[str, Any] | None
     spectrum: dict[str, Any]
+    only_for_the_gap: bool = False  # so that a metal needs no GW
 
     @property
     def digest(self) -> str:
@@ -42,14 +53,24 @@ class Job:
         return hashlib.sha256(repr((__version__, asked)).encode()).hexdigest()
 
 
-def read_job(path: Path) -> Job:
+def is_input_file(path: Path) -> bool:
+    """Whether a file is TOML and not a structure. Under any other name, its tables show that."""
+    if path.suffix.lower() == ".toml":
+        return True
     try:
-        return _build(_tables(path), path.parent)
-    except GwaseError as error:
-        raise error if str(path) in str(error) else GwaseError(f"{path}: {error}") from None
+        return os.path.isfile(path) and bool(_TABLE_HEADER.search(read_text(path)))
+    except GwaseError:
+        return False
 
 
-def _tables(path: Path) -> dict[str, dict[str, Any]]:
+def read_job(path: Path, change: Callable[[Tables], Tables] = dict) -> Job:
+    """The job of an input file, after any change to its tables."""
+    tables = change(read_tables(path))
+    with _naming(path):
+        return build_job(tables)
+
+
+def read_tables(path: Path) -> Tables:
     text = read_text(path, strict=True)
     if len(text) > _LONGEST:
         raise GwaseError(f"{path} is over {_LONGEST} characters long. Is it the right file?")
@@ -59,6 +80,12 @@ def _tables(path: Path) -> dict[str, dict[str, Any]]:
         raise GwaseError(
             f"{path} is not valid TOML: {str(error)[:200]}.{_hint(text, str(error))}"
         ) from None
+    with _naming(path):
+        return checked_tables(content, path.parent)
+
+
+def checked_tables(content: Mapping[str, Any], base: Path) -> Tables:
+    """With every value parsed, and with paths that start at the folder `base`."""
     found = {}
     for name, table in _lowercase(content).items():
         if not isinstance(table, dict):
@@ -72,8 +99,17 @@ def _tables(path: Path) -> dict[str, dict[str, Any]]:
         for key in table.keys() - TABLES[name].keys():
             for other in (other for other in TABLES if key in TABLES[other]):
                 raise GwaseError(f"{key} belongs in [{other}], not in [{name}].")
-        found[name] = keywords.checked(table, TABLES[name], f"[{name}]")
+        parsed = keywords.checked(table, TABLES[name], f"[{name}]")
+        found[name] = {key: _anchored(key, value, base) for key, value in parsed.items()}
     return found
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except GwaseError as error:
+        raise error if str(path) in str(error) else GwaseError(f"{path}: {error}") from None
 
 
 def _hint(text: str, error: str) -> str:
@@ -83,6 +119,7 @@ def _hint(text: str, error: str) -> str:
         "[“”‘’]": "Use straight quotes.",
         "[\u00a0\u200b\u2212]": "It holds a special space or minus sign; type it again.",
         r"\\": "Write paths with / or in single quotes.",
+        r"\{[^}]*:": "Write tables with =, like { Ni = 6 }.",
         r"\d,\d": "Use a decimal point.",
         r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
         r"=\s*\(": "Lists take square brackets.",
@@ -91,8 +128,12 @@ def _hint(text: str, error: str) -> str:
     return next((f" {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
 
 
+def plain_name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
 def _lowercase(table: Mapping[str, Any]) -> dict[str, Any]:
-    result = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    result = {plain_name(key): value for key, value in table.items()}
     if len(result) < len(table):
         raise GwaseError(
             f"One of {', '.join(table)[:200]} is given twice, in different spellings. Keep one."
@@ -100,25 +141,50 @@ def _lowercase(table: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
+def structure_job(file: Path, options: Tables) -> Job:
+    """The job of one structure in a list, on its primitive cell unless the options say otherwise.
+
+    The options serve the whole list, so they may name elements that this structure lacks.
+    """
+    source = keywords.defaults(TABLES["structure"]) | options.get("structure", {})
+    source["file"] = str(file)
+    dft = dict(options.get("dft", {}))
+    for table, key in ((source, "magmoms"), (dft, "hubbard")):
+        if isinstance(table.get(key), dict):
+            atoms = _read(source | {"magmoms": {}}, primitive=False)
+            absent = set(chemical_symbols) - set(atoms.symbols)
+            kept = {name: x for name, x in table[key].items() if name.split("-")[0] not in absent}
+            table[key] = kept or None
+    if source["primitive"] is None:
+        source["primitive"] = has_a_smaller_cell(partial(_read, source))
+    job = build_job(options | {"structure": source, "dft": dft})
+    one_shot = job.gw is not None and job.gw.parameters["self_consistency"] == "none"
+    return replace(job, only_for_the_gap=one_shot and job.bse is None and job.bands is None)
+
+
+def has_a_smaller_cell(read: Callable[..., Atoms]) -> bool:
+    """Whether the primitive cell has fewer atoms. If not, the user's own axes are kept."""
+    return len(read(primitive=True)) < len(read(primitive=False))
+
+
+def _read(source: Mapping[str, Any], primitive: bool) -> Atoms:
+    options = {name: source[name] for name in ("format", "pbc", "magmoms")}
+    return read_structure(source["file"], primitive=primitive, **options)
+
+
+def build_job(found: Tables) -> Job:
     source = keywords.defaults(TABLES["structure"]) | found.get("structure", {})
-    files = {name: base / source[name] for name in _FILES if source[name] is not None}
+    files = {name: source[name] for name in SOURCES if source[name] is not None}
     if len(files.keys() & {"file", "espresso", "wfn"}) != 1 or (
         files.keys() & {"wfnq", "rho", "vxc"} and "wfn" not in files
     ):
         raise GwaseError(
-            '[structure] needs one of file, espresso and wfn, like file = "crystal.cif".'
+            '[structure] needs one of file, espresso and wfn, like file = "crystal.cif". Or '
+            "name structure files after the input file."
         )
     options = found.get("dft", {})
-    if options.get("directory"):
-        options["directory"] = base / options["directory"]
-    if options.get("pseudopotentials"):
-        options["pseudopotentials"] = _anchored(options["pseudopotentials"], base)
     if "file" in files:
-        atoms = read_structure(
-            files["file"], source["format"], source["primitive"], source["pbc"], source["magmoms"]
-        )
-        dft = DFT(atoms, **options)
+        dft = DFT(_read(source, bool(source["primitive"])), **options)
     elif source["magmoms"] is not None:
         raise GwaseError("magmoms needs file. An imported ground state has its own moments.")
     else:
@@ -134,7 +200,7 @@ def _build(found: dict[str, dict[str, Any]], base: Path) -> Job:
     gw = GW(dft, **found.get("gw", {})) if optics or "gw" in found else None
     bse = BSE(gw, **found.get("bse", {})) if optics else None
     quasiparticles = "gw" in found or (bse is not None and bse.parameters["scissor"] is None)
-    bands = found.get("bands")
+    bands = dict(found["bands"]) if "bands" in found else None
     if (
         bands is not None
         and not quasiparticles
@@ -168,8 +234,15 @@ def check_outputs(job: Job) -> None:
                 raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
 
 
-def _anchored(choice: str | dict[str, str], base: Path) -> str | dict[str, str]:
-    """Paths are relative to the input file. Built-in potentials and tables are no paths."""
+def _anchored(key: str, value: Any, base: Path) -> Any:
+    """The value of a keyword, with any path in it joined to `base`."""
+    if value is not None and key in (*SOURCES, "directory"):
+        return str(base / value)
+    return _anchored_potentials(value, base) if value and key == "pseudopotentials" else value
+
+
+def _anchored_potentials(choice: str | dict[str, str], base: Path) -> str | dict[str, str]:
+    """Built-in potentials and tables are no paths."""
     if isinstance(choice, dict):
         return {
             symbol: name if BUILTIN.fullmatch(name) else str(base / name)

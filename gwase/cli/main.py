@@ -18,12 +18,33 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"gwase {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    run = commands.add_parser("run", help="run an input file, or resume its run")
-    run.add_argument("input", type=Path, help="a TOML file")
+    run = commands.add_parser(
+        "run",
+        help="run an input file or a list of structures, or resume that",
+        description="Run an input file, or structure files with at most one file of options. "
+        "Without options each structure gets its converged GW gap. A list goes on after a failure, "
+        "and ends with a table.",
+    )
+    run.add_argument(
+        "input", type=Path, nargs="+", metavar="FILE", help="a TOML file or a structure file"
+    )
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a keyword of the input file, like accuracy=0.05 or gw.kpts=4x4x4; may be repeated",
+    )
+    run.add_argument(
+        "--table",
+        type=Path,
+        help="the CSV file of a list (default: gaps.csv, within any --directory)",
+    )
     run.add_argument(
         "--directory",
         type=Path,
-        help="the output folder (default: NAME.gwase beside the input)",
+        help="the output folder, which for a list holds one for each file (default: NAME.gwase "
+        "beside each file)",
     )
     run.add_argument(
         "--dry-run",
@@ -32,7 +53,12 @@ def parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--quiet", action="store_true", help="show only results and warnings")
     init = commands.add_parser("init", help="write a commented input file for a structure")
-    init.add_argument("structure", type=Path, help="a file in any format that ASE reads")
+    init.add_argument(
+        "structure",
+        type=Path,
+        nargs="?",
+        help="a file in any format that ASE reads; without one, the options for a list are written",
+    )
     init.add_argument(
         "--output", type=Path, help="the file to write (default: NAME.toml in the current folder)"
     )
@@ -54,8 +80,19 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def parsed(argv: list[str] | None) -> argparse.Namespace:
+    """The files of a run may stand on both sides of an option, which argparse alone refuses."""
+    arguments, rest = parser().parse_known_args(argv)
+    if rest and arguments.command == "run":
+        later = argparse.ArgumentParser(prog="gwase run", usage=argparse.SUPPRESS, add_help=False)
+        later.add_argument("input", type=Path, nargs="*")
+        arguments.input += later.parse_args(rest).input
+        return arguments
+    return parser().parse_args(argv)
+
+
 def main(argv: list[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments = parsed(argv)
     if os.path.expanduser("~") == "~":  # ASE and Matplotlib need a home folder to have a name
         os.environ["HOME"] = os.devnull
     for stream in (sys.stdout, sys.stderr):
@@ -69,7 +106,7 @@ def main(argv: list[str] | None = None) -> int:
 
             pseudo(arguments)
         else:
-            _calculation(arguments)
+            return _calculation(arguments)
     except GwaseError as error:
         return _fail(error)
     except BrokenPipeError:  # the reader has seen enough, as with `| head`
@@ -80,14 +117,14 @@ def main(argv: list[str] | None = None) -> int:
     return 0
 
 
-def _calculation(arguments: argparse.Namespace) -> None:
+def _calculation(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("MPLBACKEND", "agg")
     numbers = (signal.SIGINT, signal.SIGTERM) if arguments.command == "run" else ()
     previous = [signal.signal(number, _stop) for number in numbers]
     try:
         from gwase.cli import commands
 
-        getattr(commands, arguments.command)(arguments)
+        return getattr(commands, arguments.command)(arguments) or 0
     finally:
         for number, handler in zip(numbers, previous):
             signal.signal(number, handler)

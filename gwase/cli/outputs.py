@@ -45,13 +45,25 @@ def write(results: report.Results, folder: Path) -> Path | None:
     return aside
 
 
-def _earlier_run(folder: Path) -> tuple[str | None, list[str]]:
-    """The digest of its input and the names of its files, with results.json last."""
+def earlier_seconds(folder: Path, digest: str) -> float:
+    """The time that the results in a folder took, if they are those of this input, and else 0."""
+    data = _earlier_results(folder)
+    return data.get("seconds", 0.0) if data.get("input") == digest else 0.0
+
+
+def _earlier_results(folder: Path) -> report.Results:
+    """The content of results.json, which is empty unless gwase wrote that."""
     try:
         data = json.loads((folder / _RESULTS).read_bytes())
     except (OSError, ValueError, RecursionError):
-        return None, []
-    if not (isinstance(data, dict) and {"format", "gwase", "summary"} <= data.keys()):
+        return {}
+    return data if isinstance(data, dict) and {"format", "gwase", "summary"} <= data.keys() else {}
+
+
+def _earlier_run(folder: Path) -> tuple[str | None, list[str]]:
+    """The digest of its input and the names of its files, with results.json last."""
+    data = _earlier_results(folder)
+    if not data:
         return None, []
     # Format 1 has no list, and may have left any of the names.
     listed = data.get("files", report.FILES)

@@ -4,6 +4,7 @@ import argparse
 
 from gwase.pseudo import tables
 from gwase.pseudo.files import read_potential
+from gwase.shell import command
 
 
 def pseudo(arguments: argparse.Namespace) -> None:
@@ -22,4 +23,4 @@ def pseudo(arguments: argparse.Namespace) -> None:
     for name, folder in installed.items():
         print(f"{name:<28}{len(tables.potential_files(folder))} potentials in {folder}")
     for name in (name for name in tables.KNOWN if name not in installed):
-        print(f"{name:<28}PseudoDojo, not installed: gwase pseudo install {name}")
+        print(f"{name:<28}PseudoDojo, not installed: {command('pseudo', 'install', name)}")

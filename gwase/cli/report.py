@@ -182,13 +182,13 @@ def summary_text(results: Results) -> str:
                 title,
                 str(replace(results[name], warnings=())).replace("\n" + FIXED_SETTINGS, ""),
             ]
-    warnings = dict.fromkeys(
-        warning for x in results.values() if isinstance(x, Result) for warning in x.warnings
-    )
-    return "\n".join(
-        lines
-        + [f"Warning: {warning}" for warning in dict.fromkeys([*results["warnings"], *warnings])]
-    )
+    return "\n".join(lines + [f"Warning: {warning}" for warning in all_warnings(results)])
+
+
+def all_warnings(results: Results) -> list[str]:
+    """Those of the ground state and of every result, each once."""
+    later = (warning for x in results.values() if isinstance(x, Result) for warning in x.warnings)
+    return list(dict.fromkeys([*results["warnings"], *later]))
 
 
 def _peaks(peaks: list[float], spectrum: Spectrum) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 from gwase.inputs import keywords, values
 from gwase.inputs.arguments import ARGUMENTS
 from gwase.inputs.keywords import Keyword
-from gwase.inputs.values import energy, integer, optional
+from gwase.inputs.values import energy, flag, integer, optional
 
 
 def _like(name: str, default: Any = None) -> Keyword:
@@ -22,7 +22,12 @@ TABLES: dict[str, dict[str, Keyword]] = {
             "a CIF, or any format that ASE reads; by default espresso or wfn is needed",
         ),
         "format": _like("format"),
-        "primitive": _like("primitive", False),
+        "primitive": Keyword(
+            None,
+            optional(flag),
+            f"{ARGUMENTS['primitive'].meaning}; by default only a structure on the command line, "
+            "if that makes it smaller",
+        ),
         "pbc": Keyword(
             None,
             optional(values.periodicity),

@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import shlex
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -176,7 +177,7 @@ def world() -> Communicator:
     except (ImportError, RuntimeError):
         raise GwaseError(
             f"Started by {launch.name}, but mpi4py finds no MPI library. Load your cluster's MPI "
-            f"module, or run: pip install mpich. {_APART}"
+            f"module, or run `{shlex.quote(sys.executable)} -m pip install mpich`. {_APART}"
         ) from None
     if not launch.agrees_with(MPI.COMM_WORLD.size):
         raise GwaseError(

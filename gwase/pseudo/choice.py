@@ -10,6 +10,7 @@ from gwase.errors import GwaseError
 from gwase.pseudo import hgh, tables
 from gwase.pseudo.files import read_potential
 from gwase.pseudo.potential import Potential
+from gwase.shell import command
 from gwase.xc.functionals import FAMILIES
 
 BUILTIN = re.compile(r"(?i)hgh(?:-(\d{1,2}))?")
@@ -104,10 +105,14 @@ def _in_folder(name: str, symbol: str) -> Path:
 
 def _not_found(name: str) -> str:
     if name in tables.KNOWN:
-        return f"The table {name} is not installed. Install it with: gwase pseudo install {name}"
+        return f"The table {name} is not installed.{_how_to_install(name)}"
     message = f"pseudopotentials = {name!r} is neither a folder nor an installed table."
     installed = tables.installed()
     for near in difflib.get_close_matches(Path(name).name.lower(), [*installed, *tables.KNOWN], 1):
-        command = "" if near in installed else f" Install it with: gwase pseudo install {near}"
-        return f"{message} Did you mean {near!r}?{command}"
-    return f"{message} See `gwase pseudo list`, or name files by element."
+        cure = "" if near in installed else _how_to_install(near)
+        return f"{message} Did you mean {near!r}?{cure}"
+    return f"{message} See `{command('pseudo', 'list')}`, or name files by element."
+
+
+def _how_to_install(name: str) -> str:
+    return f" Install it with: {command('pseudo', 'install', name)}"

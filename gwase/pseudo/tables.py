@@ -4,7 +4,6 @@ import gzip
 import http.client
 import os
 import re
-import shlex
 import shutil
 import ssl
 import tarfile
@@ -16,6 +15,7 @@ from pathlib import Path, PurePosixPath
 
 from gwase.errors import GwaseError
 from gwase.pseudo.files import read_potential
+from gwase.shell import command
 from gwase.text import MAX_BYTES
 
 SERVER = "https://www.pseudo-dojo.org/pseudos"
@@ -141,13 +141,13 @@ def _download(address: str, path: Path) -> Path:
 
 def _by_hand(address: str, error: Exception) -> str:
     """Certificates are always verified, so one that fails needs the right authority."""
-    file = shlex.quote(address.rsplit("/", 1)[-1])
+    file = Path(address.rsplit("/", 1)[-1])
     reports = _reports_of(address)
     both = f"that address and {reports} into one folder" if reports else "that address"
     advice = "Behind a proxy, set https_proxy."
     if isinstance(getattr(error, "reason", None), ssl.SSLError):
         advice = "If your site has its own certificate authority, name its file in SSL_CERT_FILE."
-    return f"{advice} Or save {both} with a browser, and run: gwase pseudo install {file}"
+    return f"{advice} Or save {both} with a browser, and run: {command('pseudo', 'install', file)}"
 
 
 def _unpack(path: Path, folder: Path, label: str) -> None:
