@@ -95,6 +95,17 @@ def test_eigenvalues_dat_has_two_spins_and_gives_the_spectrum(collinear, tmp_pat
     assert area * Hartree / 2 == pytest.approx(np.pi * bse.spectrum().strengths.sum(), rel=1e-4)
 
 
+def test_an_exciton_is_drawn_on_the_bands_of_both_spins(collinear):
+    excitons = on_gw_grid(collinear, valence=1, conduction=1, scissor=2).excitons(2)
+    bands = collinear.dft.band_structure("GX", npoints=3)
+    holes, electrons = (
+        dots.get_offsets()[dots.get_sizes() > 1e-6, 1]
+        for dots in excitons.plot_weights(bands).collections
+    )
+    assert holes.max() < 1e-6
+    assert electrons.min() > bands.gap() - 1e-6
+
+
 def test_the_spin_plot_names_its_component(gaas):
     bands = gaas.dft.band_structure("GK", npoints=3)
     for direction, words in {

@@ -274,9 +274,12 @@ class Excitons(Result):
         nearest_k = exciton_plot.nearest_points(self._grid, bands.kpts, bands.cell)
         hole_ki = bands.kpts if self.momentum is None else bands.kpts - self.momentum
         moved_k = exciton_plot.nearest_points(self._grid, hole_ki, bands.cell)
-        _, own_n, drawn_n = np.intersect1d(self.bands, bands.bands, return_indices=True)
+        # The weights number the bands of a collinear magnet's two channels together.
+        level_kn = np.sort(np.hstack(list(bands.energies)), axis=1)
+        band_n = len(bands.energies) * bands.bands[0] + np.arange(level_kn.shape[1])
+        _, own_n, drawn_n = np.intersect1d(self.bands, band_n, return_indices=True)
         x_kn, energy_kn = np.broadcast_arrays(
-            bands.get_labels()[0][:, None], bands.values[:, drawn_n] - bands.zero()
+            bands.get_labels()[0][:, None], level_kn[:, drawn_n] - bands.zero()
         )
         weights = [
             self._at(x[members].mean(axis=0), index_k)[:, own_n]
