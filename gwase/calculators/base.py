@@ -18,10 +18,16 @@ from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
 from gwase.calculators.binding import is_handed_on
 from gwase.crystal.zone import shortest_vectors
-from gwase.electrons.density_of_states import band_edges, density_of_states, energy_range
+from gwase.electrons.density_of_states import (
+    band_edges,
+    band_edges_by_spin,
+    density_of_states,
+    energy_range,
+)
 from gwase.errors import GwaseError
-from gwase.inputs import keywords, values
+from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, require_in_plane
+from gwase.inputs.parsing import ParsesArguments
 from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
 from gwase.parallel.journal import Timings
@@ -72,7 +78,7 @@ def sets_keywords(init: Callable[Concatenate[C, P], None]) -> Callable[Concatena
     return wrapper
 
 
-class Chained(Calculator):
+class Chained(ParsesArguments, Calculator):
     """One of the chain DFT, GW, BSE. Its `link` does the work, and is not public."""
 
     implemented_properties = ["energy", "free_energy", "forces", "magmom", "magmoms"]  # noqa: RUF012
@@ -156,6 +162,8 @@ class Chained(Calculator):
     ) -> Any:
         """One of ASE's properties: an energy in eV, forces in eV/Å, or a magnet's moments in μB.
 
+        As in ASE, magmom is a number, and magmoms are vectors only if the initial moments are.
+
         Args:
             name: energy, free_energy, forces, magmom or magmoms
             atoms: ASE Atoms or a pymatgen Structure
@@ -190,8 +198,7 @@ class Chained(Calculator):
             "forces": found.force_ac * Hartree / Bohr,
         }
         if stage.setup.moments is not None:
-            moments = map(self._as_given, stage.moments(dft.runner()))
-            self.results |= zip(("magmom", "magmoms"), moments)
+            self.results |= self._moments_for_ase(*stage.moments(dft.runner()))
         self.atoms = self.link.dft.given.copy()
         self._request = dft.request()
 
@@ -261,6 +268,9 @@ class Chained(Calculator):
             spin: 0 for up or 1 for down, in a magnet with soc=False
         """
         energy_spn = self._levels()[1]
+        count = energy_spn.shape[1]
+        if not -count <= kpt < count:
+            raise GwaseError(f"There is no point {kpt} among the {count} of get_ibz_k_points().")
         return energy_spn[self._channel(spin) if len(energy_spn) == 2 else 0, kpt] * Hartree
 
     @abstractmethod
@@ -290,26 +300,31 @@ class Chained(Calculator):
             energies: in eV; by default steps of a fifth of the width over all bands
             width: the standard deviation of the Gaussians in eV
         """
-        width = values.parse("width", width, values.energy(1e-4, 10))
+        width = float(width)
         source, energy_spn = self._levels()
         energy_spn = energy_spn * Hartree
         merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
         energies = (
             energy_range(np.vstack(list(energy_spn)), width) if energies is None else energies
         )
-        energy_w = values.parse("energies", energies, values.energies)
+        energy_w = np.asarray(energies)
         warnings = self.link.runner().warnings(source)
         complete = energy_spn[..., -1].min()
         if energy_w.max() > complete:
             warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
         weight_p = self.link.dft.setup.filling.capacity * self._weights_with_the_edges()
         density_sw = np.array([density_of_states(x, weight_p, energy_w, width) for x in energy_spn])
+        fermi = self.get_fermi_level()
+        edges = band_edges(merged_pn, self.link.occupations().filled)
+        is_split = len(energy_spn) == 2
+        edge_s2 = band_edges_by_spin(energy_spn, sum(edges) / 2 if edges else fermi, not edges)
         return DensityOfStates(
             energies=energy_w,
             densities=density_sw.sum(axis=0),
-            spin_densities=density_sw if len(density_sw) == 2 else None,
-            fermi_level=self.get_fermi_level(),
-            band_edges=band_edges(merged_pn, self.link.occupations().filled),
+            spin_densities=density_sw if is_split else None,
+            fermi_level=fermi,
+            band_edges=edges,
+            spin_band_edges=edge_s2 if is_split else None,
             **self._about(warnings, width=width),
         )
 
@@ -332,7 +347,8 @@ class Chained(Calculator):
         return self.link.dft.atoms
 
     def _points(self, name: str, kpts: ArrayLike) -> Array:
-        point_ki = values.parse(name, kpts, values.points)
+        """Parsed k-points as [k, 3], which in a layer must lie in its plane."""
+        point_ki = np.atleast_2d(kpts)
         require_in_plane(point_ki, open_axis(self._atoms), name)
         return point_ki
 
@@ -387,9 +403,21 @@ class Chained(Calculator):
         with_vectors = self.link.dft.setup.settings["soc"]
         return moment_xc if with_vectors else moment_xc[..., 2][()]
 
+    def _moments_for_ase(self, total_c: Array, moment_ac: Array) -> dict[str, Any]:
+        """ASE's magmom is one number, and its magmoms have the form of the initial moments.
+
+        For vectors that number is the length of the total moment, and else its part along z.
+        """
+        dft = self.link.dft
+        if (
+            dft.expected_stage().setup.settings["soc"]
+            and dft.given.get_initial_magnetic_moments().ndim == 2
+        ):
+            return {"magmom": float(np.linalg.norm(total_c)), "magmoms": moment_ac}
+        return {"magmom": float(total_c[2]), "magmoms": moment_ac[:, 2]}
+
     def _channel(self, spin: int) -> int:
         """A scalar band without magnetism holds both spins."""
-        spin = values.parse("spin", spin, values.integer(0, 1))
         setup = self.link.dft.expected_stage().setup
         if spin and setup.channels == 1 and setup.spinors == 2:
             raise GwaseError(

@@ -138,7 +138,7 @@ class Excitons(Result):
         if self.momentum is not None or self.cell is None:
             raise GwaseError("Radiative lifetimes need excitons without a momentum.")
         if not (
-            0 <= temperature < np.inf
+            temperature >= 0
             and (mass is None or mass > 0)
             and (refractive_index is None or refractive_index >= 1)
         ):
@@ -203,8 +203,7 @@ class Excitons(Result):
 
         Args:
             path: of the file
-            polarization: Cartesian, like (1, 1j, 0) for circular light; by default x, or in a
-                layer's plane
+            polarization: Cartesian, like (1, 1j, 0) for circular light
         """
         unit_c = np.array(polarization) / np.linalg.norm(polarization)
         dipole_s = self.dipoles @ unit_c
@@ -216,7 +215,10 @@ class Excitons(Result):
         points = int(np.prod(self.grid_size))
         dipole_s = dipole_s / Bohr * np.sqrt(points * self.spinors / 2)
         volume = points * self.volume / Bohr**3
-        write_text(path, eigenvalues_text(self.energies, dipole_s, volume, self.spinors))
+        # The two channels of a collinear magnet are held as the components of spinors.
+        spins = 1 if self.settings.get("dft", {}).get("soc", True) else self.spinors
+        text = eigenvalues_text(self.energies, dipole_s, volume, spins, self.spinors // spins)
+        write_text(path, text)
 
     def plot(self, ax: Any = None, filename: Any = None) -> Any:
         """The oscillator strength of each multiplet, with dark ones on the axis.
@@ -272,9 +274,12 @@ class Excitons(Result):
         nearest_k = exciton_plot.nearest_points(self._grid, bands.kpts, bands.cell)
         hole_ki = bands.kpts if self.momentum is None else bands.kpts - self.momentum
         moved_k = exciton_plot.nearest_points(self._grid, hole_ki, bands.cell)
-        _, own_n, drawn_n = np.intersect1d(self.bands, bands.bands, return_indices=True)
+        # The weights number the bands of a collinear magnet's two channels together.
+        level_kn = np.sort(np.hstack(list(bands.energies)), axis=1)
+        band_n = len(bands.energies) * bands.bands[0] + np.arange(level_kn.shape[1])
+        _, own_n, drawn_n = np.intersect1d(self.bands, band_n, return_indices=True)
         x_kn, energy_kn = np.broadcast_arrays(
-            bands.get_labels()[0][:, None], bands.values[:, drawn_n] - bands.zero()
+            bands.get_labels()[0][:, None], level_kn[:, drawn_n] - bands.zero()
         )
         weights = [
             self._at(x[members].mean(axis=0), index_k)[:, own_n]
