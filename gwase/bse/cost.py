@@ -5,6 +5,8 @@ See `parallel/cost.py`.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gwase.bse.blocks import Blocks
 from gwase.crystal.kpoints import Grid
 from gwase.dft.cost import Sizes, solver_cost
@@ -27,6 +29,12 @@ _LANCZOS_STEPS = 100  # typical of a broadening of 0.15 eV
 _FITS = 36  # two sides, each in the 18 regions of half the zone
 _FIT_WORK = 12 * 7000  # calibrated, for each sampling point and point of the box
 _CONVOLUTION_WORK = 2400.0  # calibrated, for each element of Ψ
+# Calibrated, for a usual patch.
+_PATCH_TRANSITIONS = 8000
+_PATCH_PAIRS = 3  # of orbitals at each point
+_PATCH_STATES = 10  # its shared basis, in units of the states of one point
+_POINTS_OF_A_BASIS = 50  # that take as long again
+_PATCH_WORK = 1e4  # for each pair of transitions, in all steps toward the excitons
 
 
 def prefers_exact_kernel(grid: Grid, coarse: Grid, pairs: int) -> bool:
@@ -122,6 +130,24 @@ class PairProblem:
         )
         # Time reversal supplies one of the electron's two spinor components.
         return [kernel, self._spectrum_step(_CONVOLUTION_WORK * points * left * right * spinors)]
+
+    def patches_step(self, operations: int, patches: int) -> Step:
+        """So many of a usual size, with so many symmetry operations."""
+        transitions = min(_PATCH_TRANSITIONS, self.transitions if patches == 1 else np.inf)
+        points = transitions / (_PATCH_PAIRS * self.sizes.spinors**2)
+        count = self.sizes.filled + self.conduction
+        each = solver_cost(self.sizes, count, count, self.team)
+        elements = transitions**2 / operations
+        states = _PATCH_STATES * each.work * (1 + points / operations / _POINTS_OF_A_BASIS)
+        return Step(
+            name="excitons",
+            sizes=f"{patches} patch{'es' * (patches > 1)} of about {transitions:.0f} transitions",
+            memory=self.team.threads * each.memory,
+            flexible=_DAVIDSON_BYTES * 24 * transitions + min(8 * elements, self.team.kept.size),
+            stored=patches * 16 * 20 * transitions,
+            work=patches * (states + _PATCH_WORK * transitions**2),
+            threads=self.team.threads,
+        )
 
     def _sampling_points(self) -> tuple[int, int]:
         """Of the electron and the hole, as found for tetrahedral semiconductors."""

@@ -9,7 +9,6 @@ from ase.dft.kpoints import BandPath, parse_path_string
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.inputs import values
 from gwase.inputs.layers import with_layer_cell
 from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
@@ -33,7 +32,6 @@ class CheckedPath:
 
 
 def checked_path(path: Any, npoints: int | None, dft: DFTLink) -> CheckedPath:
-    npoints = values.parse("npoints", npoints, values.optional(values.integer(2, 10**5)))
     found = as_path(path, dft.atoms, dft.parameters["symprec"], npoints)
     return CheckedPath(found, pymatgen_labels(path))
 

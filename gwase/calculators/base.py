@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from gwase import __version__
 from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
+from gwase.calculators.band_paths import checked_path
 from gwase.calculators.binding import is_handed_on
 from gwase.crystal.zone import shortest_vectors
 from gwase.electrons.density_of_states import (
@@ -38,7 +39,7 @@ from gwase.workflow.links.bse import BSELink
 from gwase.workflow.links.dft import DFTLink
 from gwase.workflow.links.gw import GWLink
 from gwase.workflow.listed_levels import Listed
-from gwase.workflow.plan import Plan
+from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.stage import Specification
 
 share_world_with_ase()
@@ -328,9 +329,13 @@ class Chained(ParsesArguments, Calculator):
             **self._about(warnings, width=width),
         )
 
-    def plan(self) -> Plan:
-        """Sizes, memory, disk and time of the calculation, without running it."""
-        return self.link.plan()
+    def plan(self, *, path: Any = None) -> Plan:
+        """Sizes, memory, disk and time of all that it computes, without running it."""
+        return self.link.plan(Outputs(path_ki=self._planned_path(path)))
+
+    def _planned_path(self, path: Any) -> Array | None:
+        path = self._bandpath if path is None else path
+        return None if path is None else checked_path(path, None, self.link.dft).kpts
 
     def timings(self) -> Timings:
         """Seconds, operations and peak bytes by stage, for the whole chain so far, as a table."""

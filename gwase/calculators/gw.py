@@ -1,7 +1,7 @@
 """The calculator of GW."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from ase.dft.kpoints import BandPath
@@ -15,7 +15,7 @@ from gwase.calculators.band_paths import checked_path, mid_gap_along, path_field
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
 from gwase.errors import GwaseError
-from gwase.inputs import keywords, values
+from gwase.inputs import keywords
 from gwase.results import (
     BandStructure,
     Convergence,
@@ -26,14 +26,13 @@ from gwase.results import (
 )
 from gwase.results.gaps import Gap, holds_the_gap
 from gwase.results.history import history_of
-from gwase.sigma.cost import Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.links.gw import GWLink
 from gwase.workflow.listed_levels import ListedQuasiparticles
-from gwase.workflow.plan import Plan
+from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
 from gwase.workflow.stages.consistent_levels import self_consistent_bands
@@ -375,16 +374,18 @@ class GW(Chained):
             **self._about(run.warnings(fixed_point)),
         )
 
-    def plan(self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None) -> Plan:
-        """Sizes, memory, disk and time of `quasiparticles`, without running it.
+    def plan(
+        self, kpts: ArrayLike | None = None, bands: BandNumbers | None = None, *, path: Any = None
+    ) -> Plan:
+        """Sizes, memory, disk and time of any search and `quasiparticles`, without running them.
 
         Args:
             kpts: fractional k-points; by default the irreducible ones of the grid
             bands: band numbers from 0; by default those near the gap
         """
         point_ki = None if kpts is None else self._points("kpts", kpts)
-        band_n = None if bands is None else values.parse("bands", bands, values.bands)
-        return self.link.plan(Request(point_ki, band_n))
+        band_n = None if bands is None else np.asarray(bands)
+        return self.link.plan(Outputs(point_ki, band_n, self._planned_path(path)))
 
     def get_fermi_level(self, mean_field: bool = False) -> float:
         """The quasiparticles' Fermi level in eV. It is the middle of the gap in an insulator.

@@ -15,7 +15,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from gwase import BSE, DFT, GW, __version__
-from gwase.calculators.band_paths import checked_path
+from gwase.calculators.band_paths import checked_path, sparse_path
 from gwase.errors import GwaseError
 from gwase.inputs import keywords, values
 from gwase.inputs.layers import PERIODIC
@@ -24,6 +24,7 @@ from gwase.inputs.tables import TABLES
 from gwase.pseudo import tables
 from gwase.pseudo.choice import BUILTIN
 from gwase.text import read_text
+from gwase.workflow.plan import Outputs
 
 _LONGEST = 10**6
 SOURCES = ("file", "espresso", "wfn", "wfnq", "rho", "vxc")  # the keywords that name a file to read
@@ -217,12 +218,15 @@ def build_job(found: Tables) -> Job:
     )
 
 
-def check_outputs(job: Job) -> None:
-    """What would otherwise fail only after the long stages."""
+def checked_outputs(job: Job) -> Outputs:
+    """What is asked for, without any fault that would show only after the long stages."""
+    outputs = Outputs(exciton_points=int(job.spectrum["excitons"] > 0))
     if job.spectrum["exciton_path"] is not None:
-        checked_path(job.spectrum["exciton_path"], None, job.dft.link)
+        momenta = len(sparse_path(job.spectrum["exciton_path"], None, job.dft.link).kpts)
+        outputs = Outputs(exciton_points=outputs.exciton_points + momenta)
     if job.bands is not None:
-        checked_path(job.bands.get("path"), None, job.dft.link)
+        path = checked_path(job.bands.get("path"), job.bands.get("npoints"), job.dft.link)
+        outputs = replace(outputs, path_ki=path.kpts, direct=job.bands.get("direct", False))
         if job.dft.link.expected_stage().setup.system is None:
             raise GwaseError(
                 "[bands] needs states off the grid, which BerkeleyGW's files do not give. Start "
@@ -232,6 +236,7 @@ def check_outputs(job: Job) -> None:
             nbands = job.gw.link.expected_graph().basis.nbands
             if max(job.bands.get("bands") or [0]) >= nbands:
                 raise GwaseError("[bands] asks for bands beyond nbands. Raise that.")
+    return outputs
 
 
 def _anchored(key: str, value: Any, base: Path) -> Any:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gwase.cli import outputs, report
 from gwase.cli.compute import compute, is_metal
-from gwase.cli.input_file import Job, check_outputs
+from gwase.cli.input_file import Job, checked_outputs
 from gwase.parallel.comm import world
 from gwase.workflow.plan import Plan
 
@@ -21,9 +21,7 @@ def default_folder(job: Job, input_file: Path) -> Path:
 def prepare(job: Job, folder: Path, quiet: bool) -> Plan:
     """Give the job its folder, and check all that can be checked without computing."""
     job.dft.set(directory=folder.absolute(), quiet=quiet or job.dft.parameters["quiet"])
-    plan = (job.bse or job.gw or job.dft).plan()
-    check_outputs(job)
-    return plan
+    return (job.bse or job.gw or job.dft).link.plan(checked_outputs(job))
 
 
 def run_job(job: Job, folder: Path) -> report.Results:

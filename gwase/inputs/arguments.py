@@ -53,6 +53,7 @@ _CALCULATORS = {
     "nbands": Argument(integer(1), "how many; by default up to the end of the bands near the gap"),
     "bands": Argument(values.bands, "band numbers from 0; by default those near the gap"),
     "kpt": Argument(values.point, "one fractional k-point"),
+    "plan.path": Argument(as_given, "that of a band structure, which is then planned too"),
     "band_structure.path": Argument(
         as_given, 'a BandPath, a text like "LGX" or a path of pymatgen; by default the standard one'
     ),

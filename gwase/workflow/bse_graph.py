@@ -64,6 +64,7 @@ class BSEGraph:
     momentum: tuple[float, ...] = (0.0, 0.0, 0.0)
     searched: tuple[int, int] | None = None  # the valence and conduction bands of a search's patch
     default_bands: tuple[int, int] | None = None  # the same, as the axis of a spectrum needs them
+    on_a_patch: bool = False  # whose kernel is its own
 
     def __post_init__(self) -> None:
         filled = self.setup.filling.bands
@@ -107,6 +108,13 @@ class BSEGraph:
     @property
     def chooses_its_grid(self) -> bool:
         return self.parameters["kpts"] is None and not self.gw.like_other_codes
+
+    @property
+    def has_patches(self) -> bool:
+        """Whether the excitons of an insulator are found on patches."""
+        is_asked = self.depth is not None or self.parameters["accuracy"] is not None
+        can = not self.blocks.coupled and self.has_dipoles_on_a_patch and self.parameters["direct"]
+        return is_asked or (self.chooses_its_grid and can)
 
     @property
     def chooses_its_bands(self) -> bool:
@@ -166,13 +174,27 @@ class BSEGraph:
     @property
     def settings(self) -> dict[str, Any]:
         """The keywords with the values that were chosen, for people."""
+        kernel = "exact" if self.exact else "factorized"
+        if self.on_a_patch and self.parameters["kernel"] != "exact":
+            kernel = "auto"
         return {
             **self.parameters,
             "valence": self.valence,
             "conduction": self.conduction,
             "kpts": self.parameters["kpts"] if self.depth else self.grid.as_keyword(),
-            "kernel": "exact" if self.exact else "factorized",
+            "kernel": kernel,
         }
+
+    def as_solved(self, run: Runner) -> "BSEGraph":
+        """With the bands and the kernel that a patch has chosen, for its `settings`."""
+        if self.depth is None:
+            return self
+        window = self.window(run)
+        counts = {}
+        if isinstance(window, PatchWindow) and self.setup.channels == 1:
+            counts = {"valence": window.valence, "conduction": window.conduction}
+        on_a_patch = isinstance(window, PatchWindow) or run.get(window).is_patch
+        return replace(self, parameters={**self.parameters, **counts}, on_a_patch=on_a_patch)
 
     def at(self, momentum: Array) -> "BSEGraph":
         """For pairs of this momentum. One that joins two grid points but for rounding does so."""
@@ -391,20 +413,25 @@ class BSEGraph:
             )
 
     def steps(self, team: Team) -> list[Step]:
-        if self.depth is not None:  # the size of a patch is known only from its bands
+        """Of a spectrum on a whole grid. The size of a patch is known only from its bands."""
+        if self.depth is not None:
             return []
-        problem = PairProblem(
+        problem = self.problem(team)
+        states = [] if self.grid == self.gw.basis.grid else [problem.states_step()]
+        return [*states, *(problem.exact_steps() if self.exact else problem.factorized_steps())]
+
+    def problem(self, team: Team) -> PairProblem:
+        """As the cost model sees it."""
+        return PairProblem(
             sizes=self.setup.sizes,
             grid=self.grid,
-            irreducible=len(self.setup.orbits(self.grid.points)),
+            irreducible=1 if self.depth else len(self.setup.orbits(self.grid.points)),
             valence=self.valence * self.setup.channels,
             conduction=self.conduction * self.setup.channels,
             cutoff=self.gw.basis.cutoff,
             blocks=self.blocks,
             team=team,
         )
-        states = [] if self.grid == self.gw.basis.grid else [problem.states_step()]
-        return [*states, *(problem.exact_steps() if self.exact else problem.factorized_steps())]
 
     def require_memory(self, team: Team) -> None:
         require_memory([*self.gw.steps(team), *self.steps(team)], team)

@@ -57,17 +57,14 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
         images=None if symmetric or window.momentum.any() else rotation_gcc,
         search=None,
         warnings=tuple(warnings),
-        graph=graph,
+        graph=graph.as_solved(run),
     )
 
 
 def _converges_by_default(graph: BSEGraph, run: Runner, count: int | None) -> bool:
     """Unless a grid is given, or what is asked for has no patches or nothing that binds."""
-    has_patches = not graph.blocks.coupled and graph.has_dipoles_on_a_patch
-    binds = count is not None and graph.parameters["direct"]
-    return (
-        graph.chooses_its_grid and has_patches and binds and not run.get(Survey(graph.field)).metal
-    )
+    has_patches = graph.chooses_its_grid and graph.has_patches
+    return has_patches and count is not None and not run.get(Survey(graph.field)).metal
 
 
 def _converged(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
@@ -82,7 +79,7 @@ def _converged(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport
     valence, conduction = found.edge.count_s.tolist()
     chosen = {"kpts": kpts, "accuracy": found.accuracy * Hartree}
     parameters = {**graph.parameters, **chosen, "valence": valence, "conduction": conduction}
-    used = replace(graph, parameters=parameters, depth=last.window)
+    used = replace(graph, parameters=parameters, depth=last.window, on_a_patch=True)
     # A level that binds by less than the accuracy needs no grid that shows its shape.
     resolved_s = levels.fine_s | (found.refined.error_s <= found.accuracy)
     return ExcitonReport(levels, resolved_s, _epsilon(graph, run), None, found, warnings, used)

@@ -14,6 +14,7 @@ from gwase.inputs.basis import Basis
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing, is_hexagonal, layer_grid
 
+FIRST_RUNS = 3  # of each series: the fewest that test its law
 _FIRST_CUTOFF = 65 / Hartree
 _GROWTH = 1.55  # of the number of plane waves from one basis to the next
 _FIRST_SPACING = 0.55  # 1/Å

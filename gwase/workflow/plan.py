@@ -6,15 +6,31 @@ share of that rate (docs/performance.md).
 
 import functools
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.parallel.cost import Step
 from gwase.parallel.team import INTERPRETER, Team
 from gwase.tabulation import Block, Table, Tabulated
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """What a run is asked for, beside the gap and the levels near it on the grid.
+
+    Σ is computed at the points of the path itself if it is `direct`, and at `point_ki` if given.
+    """
+
+    point_ki: Array | None = None
+    band_n: Array | None = None
+    path_ki: Array | None = None
+    direct: bool = False
+    exciton_points: int = 1  # the momenta at which excitons are wanted
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,18 +48,12 @@ class Plan(Tabulated):
     caveats: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, steps: list[Step], team: Team, timed: bool = True) -> "Plan":
+    def of(
+        cls, steps: list[Step], team: Team, timed: bool = True, caveats: Sequence[str] = ()
+    ) -> "Plan":
         with team.blas(1):
             rate = product_rate() * team.workers if timed else 0.0
-        return cls(tuple(steps), team.memory + INTERPRETER, team.comm.size, rate)
-
-    def then(self, steps: list[Step], team: Team, sigma: float = 1.0) -> "Plan":
-        """With more steps, which need `sigma` times the work for the self-energy."""
-        earlier = [
-            replace(x, work=x.work * sigma) if x.name == "self-energy" else x for x in self.steps
-        ]
-        both = [step for step in (*earlier, *steps) if sigma or step.name != "self-energy"]
-        return replace(Plan.of(both, team), caveats=self.caveats)
+        return cls(tuple(steps), team.memory + INTERPRETER, team.comm.size, rate, tuple(caveats))
 
     @property
     def disk(self) -> float:
@@ -111,3 +121,8 @@ def product_rate(dtype: Any = np.complex64, size: int = 600) -> float:
 def require_memory(steps: list[Step], team: Team) -> None:
     """Refuse steps that cannot fit, before they start."""
     Plan.of(steps, team, timed=False).require_memory()
+
+
+def fits(steps: list[Step], team: Team) -> bool:
+    """Whether that would let them start."""
+    return all(2 * step.memory <= team.memory for step in steps)

@@ -15,7 +15,6 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.sampling import Sampling
-from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.extrapolation import (
@@ -27,12 +26,12 @@ from gwase.workflow.extrapolation import (
     extrapolate,
 )
 from gwase.workflow.gw_graph import GWGraph
-from gwase.workflow.ladders import Ladders
+from gwase.workflow.ladders import FIRST_RUNS, Ladders
+from gwase.workflow.plan import fits
 from gwase.workflow.search_record import SearchRecord, encode_text
 from gwase.workflow.search_targets import FermiLevels, Measured, Targets
 from gwase.workflow.stage import Runner
 
-_FIRST_RUNS = 3  # of each series: the fewest that test its law
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
 # Shares of the accuracy. The limits get the first, which in quadrature leaves half of it for what
@@ -79,7 +78,7 @@ class Search:
         self._memory_in_the_way = np.inf
         grids = self._ladders.grids()
         bases = self._ladders.bases(next(grids))
-        first = list(islice(bases, _FIRST_RUNS))
+        first = list(islice(bases, FIRST_RUNS))
         self._common = first[len(first) // 2]  # the run that both series share
         self._compute(first)
         self._pole_error_g = self._test_the_pole(first)
@@ -90,7 +89,7 @@ class Search:
         """Continue whichever series has the larger error."""
         while open_series := [x for x in (self._bases, self._grids) if x.following]:
             series = self._grids
-            if not (series.following and len(series.runs) < _FIRST_RUNS):
+            if not (series.following and len(series.runs) < FIRST_RUNS):
                 if self._known_errors().max() <= _SHARE_OF_THE_LIMITS * self._accuracy:
                     return
                 series = max(open_series, key=lambda x: self._known_error(x).max())
@@ -210,7 +209,7 @@ class Search:
             done = len(series.runs)
             error_r = self._known_error(series).max() * size_r[done - 1] / size_r
             for r in range(done, len(runs)):
-                if r < _FIRST_RUNS or error_r[r - 1] > 0.7 * self._accuracy:
+                if r < FIRST_RUNS or error_r[r - 1] > 0.7 * self._accuracy:
                     yield runs[r]
 
     def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
@@ -327,9 +326,7 @@ class Search:
         if limit is not None and spent * (1 + self._cost(basis) / self._work) > limit:
             self._shortfalls.append(f"The time limit {what}")
             return False
-        try:
-            replace(self._start, basis=basis).require_memory(team)
-        except GwaseError:
+        if not fits(replace(self._start, basis=basis).steps(team), team):
             self._shortfalls.append(f"The memory budget {what}")
             self._memory_in_the_way = team.memory
             return False

@@ -7,6 +7,7 @@ changes little, and the last change is its error. docs/optics.md describes the r
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -21,6 +22,7 @@ from gwase.inputs.structure import grid_with_spacing, layer_grid
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.extrapolation import UNKNOWN
 from gwase.workflow.optics import Absorption, Light, Optics
+from gwase.workflow.plan import fits
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.interband import InterbandStage
@@ -94,7 +96,7 @@ class Spectra:
             found = replace(found, plasma_cc=self._plasma_of_the_pockets())
         warnings = (*found.warnings, *self._lacking_bands(graph, light))
         background = self._background(graph, run, light)
-        return Converged(replace(found, warnings=warnings), graph, error, background)
+        return Converged(replace(found, warnings=warnings), graph.as_solved(run), error, background)
 
     @property
     def _run(self) -> Runner:
@@ -210,9 +212,13 @@ class Spectra:
         whole_axis = replace(light, energy_w=np.append(probe_w, light.energy_w.max()))
         before_w = None
         error = UNKNOWN
+        team = self._run.team
+        replace(graph, grid=list(islice(self._grids(light.integrate), 2))[1]).require_memory(team)
         for number, grid in enumerate(self._grids(light.integrate)):
             pairs = graph.valence * graph.conduction * graph.setup.channels
             if number > 1 and (error <= TOLERANCE or len(grid) * pairs > _MOST_TRANSITIONS):
+                break
+            if not fits(replace(graph, grid=grid).steps(team), team):
                 break
             graph = replace(graph, grid=grid)
             run = self.runner(number)
@@ -227,7 +233,8 @@ class Spectra:
         if error > TOLERANCE:
             warning = (
                 f"The spectrum still changes by {error:.0%} on the way to the {graph.grid} grid, "
-                "and a finer one would take long. Raise the broadening, or give kpts."
+                "and a finer one would take long or exceed the memory budget. Raise the "
+                "broadening, or give kpts."
             )
             found = replace(found, warnings=(*found.warnings, warning))
         return graph, found, error, run

@@ -13,17 +13,22 @@ from gwase.crystal.kpoints import Stars
 from gwase.crystal.magnetic_group import gyration_axes
 from gwase.electrons.occupations import Occupations
 from gwase.inputs.structure import as_grid
-from gwase.sigma.cost import MATRIX_FACTOR
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.exciton_report import ExcitonReport, report
+from gwase.workflow.forecast import exciton_step
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.links.dft import DFTLink, Parameters
 from gwase.workflow.links.gw import GWLink
 from gwase.workflow.optics import Optics
-from gwase.workflow.plan import Plan
+from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.spectra import Spectra, grids
 from gwase.workflow.stage import Cache, Holder, Runner
 from gwase.workflow.stages.mean_field import MeanFieldStage
+
+_UNKNOWN_PATCH = (
+    "The size of a patch follows from the bands, so its row is a rough guess. Flat bands and many "
+    "valleys take several times as long."
+)
 
 
 class BSELink:
@@ -88,17 +93,25 @@ class BSELink:
     def excitons(self, count: int | None, momentum: Array | None) -> ExcitonReport:
         return report(self.graph(momentum), self.runner(), count)
 
-    def plan(self) -> Plan:
-        graph = self._on(self.gw.expected_graph())
+    def plan(self, outputs: Outputs) -> Plan:
+        team = self.dft.team
+        graph = self._on(self.gw.planned_graph())
+        has_patches = graph.has_patches and not graph.setup.filling.has_odd_count
+        steps = graph.steps(team)
         if graph.chooses_its_grid:  # a spectrum takes at least two
-            graph = replace(graph, grid=list(islice(grids(graph.setup.crystal, True), 2))[-1])
-        # Interpolation needs Σ as a matrix, and a scissor does not need it at all.
-        sigma = 1.0 if graph.grid == graph.gw.basis.grid else MATRIX_FACTOR
-        if self.parameters["scissor"] is not None:
-            sigma = 0.0
-        if graph.gw.fixed_point is not None:  # which has all of it, in any case
-            sigma = 1.0
-        return self.gw.plan().then(graph.steps(self.dft.team), self.dft.team, sigma)
+            first, last = (
+                replace(graph, grid=grid).steps(team)
+                for grid in islice(grids(graph.setup.crystal, True), 2)
+            )
+            before = {step.name: step.work for step in first}
+            steps = [replace(x, work=x.work + before.get(x.name, 0)) for x in last]
+        if outputs.exciton_points or graph.depth is not None:
+            step = exciton_step(graph, has_patches, team)
+            steps.append(replace(step, work=max(outputs.exciton_points, 1) * step.work))
+        interpolates = has_patches or graph.chooses_its_grid or graph.grid != graph.gw.basis.grid
+        earlier = self.gw.steps(outputs, interpolates, self.parameters["scissor"] is not None)
+        caveats = [*self.gw.caveats, *[_UNKNOWN_PATCH] * has_patches]
+        return Plan.of(earlier + steps, team, caveats=caveats)
 
     def _on(self, gw: GWGraph) -> BSEGraph:
         kpts = self.parameters["kpts"]

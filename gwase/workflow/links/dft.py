@@ -21,10 +21,12 @@ from gwase.inputs.layers import as_computed, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments
 from gwase.inputs.setup import Imported, KohnShamSetup, Setup
 from gwase.inputs.structure import DOUBTS, as_atoms, fingerprint
+from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
-from gwase.workflow.plan import Plan
+from gwase.workflow.forecast import bands_step, edges_step
+from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.stage import Cache, Holder, Runner, Stage
 from gwase.workflow.stages.density_grid import DensityGrid
 from gwase.workflow.stages.mean_field import KohnShamStage, MeanFieldStage
@@ -285,5 +287,17 @@ class DFTLink:
         assert isinstance(stage, KohnShamStage)
         return stage.moments(self.runner())
 
-    def plan(self) -> Plan:
-        return Plan.of([self.expected_stage().step(self.team)], self.team)
+    def plan(self, outputs: Outputs) -> Plan:
+        return Plan.of([*self.steps(), *self.path_steps(outputs, interpolated=False)], self.team)
+
+    def steps(self) -> list[Step]:
+        """The ground state, and the edges of its bands unless it is known to be a metal."""
+        stage = self.expected_stage()
+        setup = stage.setup
+        has_edges = setup.system is not None and not setup.filling.has_odd_count
+        return [stage.step(self.team), *([edges_step(setup, self.team)] if has_edges else [])]
+
+    def path_steps(self, outputs: Outputs, interpolated: bool) -> list[Step]:
+        if outputs.path_ki is None:
+            return []
+        return [bands_step(self.expected_stage().setup, outputs.path_ki, interpolated, self.team)]

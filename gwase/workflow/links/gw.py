@@ -8,20 +8,23 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Stars
+from gwase.electrons.cost import distinct_transfers
 from gwase.electrons.occupations import Occupations
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
 from gwase.inputs.layers import require_a_crystal
-from gwase.sigma.cost import NEAR_THE_GAP, Request
+from gwase.parallel.cost import Step
+from gwase.sigma.cost import MATRIX_FACTOR, Request
 from gwase.sigma.dyson import Solution
 from gwase.sigma.iterated.updates import Consistency
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.extrapolation import UNKNOWN
+from gwase.workflow.forecast import expected_choice, search_step
 from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.links.dft import DFTLink, Parameters
 from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
 from gwase.workflow.orbital_window import window_for
-from gwase.workflow.plan import Plan
+from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.search import interpolation_error
 from gwase.workflow.stage import Cache, Holder, Runner, Specification, Stage
 from gwase.workflow.stages.channels import ChannelStage
@@ -34,8 +37,8 @@ from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels
 from gwase.workflow.stages.zone import ZoneEdges, refuse_a_metal
 
 _UNSEARCHED = (
-    "That is for one run in the default basis. The search for an accuracy, and the basis that it "
-    "chooses, can take many times as long."
+    "The search is planned with the runs that each one makes. Where those are not enough, as in "
+    "many oxides and layers, it goes on within the memory budget and takes several times as long."
 )
 
 _ACCURACY = 0.1  # eV, by default
@@ -213,15 +216,59 @@ class GWLink:
         band_n = np.arange(self.listed_bands()[-1] + 1)
         return Listed(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
 
-    def plan(self, request: Request = NEAR_THE_GAP) -> Plan:
+    def plan(self, outputs: Outputs) -> Plan:
+        return Plan.of(self.steps(outputs), self.dft.team, caveats=self.caveats)
+
+    @property
+    def caveats(self) -> list[str]:
+        return [] if self.accuracy is None else [_UNSEARCHED]
+
+    def planned_graph(self) -> GWGraph:
+        """Without computing anything, and so with the usual choice of a search."""
+        return self.expected_graph() if self.accuracy is None else expected_choice(self._start)
+
+    def steps(
+        self, outputs: Outputs, interpolates: bool = False, scissor: bool = False
+    ) -> list[Step]:
+        """All up to the quasiparticles and their bands.
+
+        An interpolation, to a path or for a later link, needs Σ as a matrix. A scissor needs none.
+        """
         team = self.dft.team
+        graph = self.planned_graph()
+        setup = graph.dft.setup
+        band_n = outputs.band_n
+        if band_n is not None and setup.channels == 2:  # users count those of each channel
+            band_n = np.arange(2 * band_n[0], 2 * (band_n[-1] + 1))
+        states, screening, sigma = graph.steps(team, Request(outputs.point_ki, band_n))
+        steps = self.dft.steps()
+        if self.accuracy is not None:
+            steps.append(search_step(self._start, team))
+        elif graph.like_other_codes or outputs.point_ki is not None:
+            del steps[1:]  # the band edges
+        steps += [states, screening]
+        on_a_path = outputs.path_ki is not None and not scissor
+        if not scissor:
+            interpolates = interpolates or (on_a_path and not outputs.direct)
+            factor = MATRIX_FACTOR if interpolates and graph.fixed_point is None else 1.0
+            steps.append(replace(sigma, work=factor * sigma.work))
+        steps += self.dft.path_steps(outputs, on_a_path and not outputs.direct)
+        if on_a_path and outputs.direct:
+            # Each point needs states on a whole grid around it.
+            assert outputs.path_ki is not None
+            point_pi = setup.orbits(outputs.path_ki).irreducible_pi
+            direct = graph.steps(team, Request(point_pi, band_n))[-1]
+            terms = distinct_transfers(point_pi, graph.one_shot.bands.sampling.transfers).sum()
+            share = terms / len(graph.one_shot.bands.sampling.stars)
+            work = steps[-1].work + direct.work + share * states.work
+            steps[-1] = replace(steps[-1], work=work, stored=share * states.stored)
+        return steps
+
+    @property
+    def _start(self) -> GWGraph:
+        """The expected graph with the accuracy that applies."""
         graph = self.expected_graph()
-        if request.band_n is not None:  # which users count in each channel
-            channels = graph.dft.setup.channels
-            merged_n = np.arange(channels * request.band_n[0], channels * (request.band_n[-1] + 1))
-            request = request._replace(band_n=request.band_n if channels == 1 else merged_n)
-        plan = self.dft.plan().then(graph.steps(team, request), team)
-        return plan if self.accuracy is None else replace(plan, caveats=(_UNSEARCHED,))
+        return replace(graph, parameters={**graph.parameters, "accuracy": self.accuracy})
 
     def _on(self, stage: MeanFieldStage) -> GWGraph:
         require_a_crystal(self.dft.atoms)

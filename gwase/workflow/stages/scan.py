@@ -13,6 +13,7 @@ from gwase.crystal.kpoints import Grid, fold, orbit_keys
 from gwase.crystal.symmetry import Symmetry
 from gwase.crystal.zone import shortest_vectors
 from gwase.inputs.paths import special_points
+from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing
 from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.channels import ChannelStage
@@ -111,6 +112,12 @@ class Scan:
         return self.point_ki[chosen_k[np.argsort(level_k[chosen_k], kind="stable")]]
 
 
+def scan_points(setup: Setup) -> Array:
+    grid = grid_with_spacing(setup.crystal, _SPACING)
+    point_ki = np.vstack([grid.points, special_points(setup.crystal, setup.symmetry)])
+    return _distinct(point_ki, setup.symmetry.trivial())
+
+
 def _distinct(point_ki: Array, group: Symmetry) -> Array:
     """The first of each star."""
     return fold(point_ki[np.sort(np.unique(orbit_keys(point_ki, group)[0], return_index=True)[1])])
@@ -136,8 +143,7 @@ class ScanStage(Stage[Scan]):
     def compute(self, run: Runner) -> Scan:
         setup = self.dft.setup
         grid = grid_with_spacing(setup.crystal, _SPACING)
-        point_ki = np.vstack([grid.points, special_points(setup.crystal, setup.symmetry)])
-        point_ki = _distinct(point_ki, setup.symmetry.trivial())
+        point_ki = scan_points(setup)
         energy_kn = run.get(BandEnergies(self.dft, point_ki, self.count))
         scan = Scan(setup.crystal, grid, point_ki, energy_kn, setup.filling.bands)
         if self.spin_change is None:
