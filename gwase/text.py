@@ -1,13 +1,14 @@
 """Reading users' text files: compression, encodings, line ends and the size limit."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import webencodings
 
 from gwase.errors import GwaseError
 
@@ -17,20 +18,13 @@ _PACKED: dict[bytes, Callable[[Any], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_text(path: Path, *, strict: bool = False) -> str:
     """The text of a plain or compressed file, with Unix line ends.
 
-    Bytes of a legacy code page become U+FFFD, which is harmless in comments, or an error if
-    `strict`.
+    The file is UTF-8, or UTF-16 with a byte order mark. Bytes of a legacy code page become U+FFFD,
+    which is harmless in comments, or an error if `strict`.
     """
     try:
         with open(path, "rb") as stream:
@@ -46,21 +40,12 @@ def read_text(path: Path, *, strict: bool = False) -> str:
             f"{path} holds more than {MAX_BYTES >> 20} MB of text. Is it the right file?"
         )
     try:
-        text = data.decode(_encoding(data), "strict" if strict else "replace")
+        text: str = webencodings.decode(data, "utf-8", "strict" if strict else "replace")[0]
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise GwaseError(
             f"{path}, line {line}: unknown text encoding. Save the file as UTF-8."
         ) from None
+    if "\0" in text[:4]:
+        raise GwaseError(f"{path} is binary, or has an unknown text encoding. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    # UTF-16 without a mark shows as a zero byte beside every ASCII character.
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if len(data) > 8 and not any(data[offset:8:2]):
-            return name
-    return "utf-8"
