@@ -183,7 +183,7 @@ def test_hdf5_density_and_newer_xml(silicon, tmp_path):
         ("<functional>PZ", "<functional>PW", "differ from that run's"),
         ("</input>", "<twoch_><twochem>true</twochem></twoch_></input>", "two chemical"),
         ("</input>", "<ekin_functional><qcutz>9</qcutz></ekin_functional></input>", "kinetic"),
-        ("</dft>", "<dftU/></dft>", "DFT.U"),
+        ("</dft>", "<dftU><Hubbard_V>1</Hubbard_V></dftU></dft>", "DFT.U"),
         ("<tot_charge>0", "<tot_charge>1", "charged"),
         ("?>", '?><!DOCTYPE x [<!ENTITY a SYSTEM "other">]>', "XML entities"),
     ],

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -124,5 +125,92 @@ def test_hubbard(formula, moment, system, tmp_path):
     assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
     energy = dft.get_potential_energy(force_consistent=True)
     assert energy == pytest.approx(energy_of(output), abs=0.01)
-    with pytest.raises(GwaseError, match=r"DFT\+U"):
-        DFT.from_espresso(tmp_path / "x.save")
+    imported = DFT.from_espresso(tmp_path / "x.save")
+    assert list(imported.parameters["hubbard"].values()) == pytest.approx([4], abs=1e-6)
+    assert_allclose(levels_of(imported, points, levels.shape[1]), levels, atol=0.002)
+
+
+SHELL = f"ecutwfc=25, lda_plus_u=.true., Hubbard_U(1)=5, {SMEARED}"
+SPINORS = "noncolin=.true., lda_plus_u_kind=1, starting_magnetization(1)=0.5"
+
+
+@pytest.mark.parametrize(
+    ("formula", "system"),
+    [
+        ("TiHe", "nbnd=11"),
+        ("NHe", f"{SPINORS}, lspinorb=.true., angle1(1)=50, angle2(1)=30"),
+        pytest.param("NHe", f"{SPINORS}, angle1(1)=50, angle2(1)=30", marks=pytest.mark.long),
+        pytest.param(
+            "CHe", "noncolin=.true., lda_plus_u_kind=1, lspinorb=.true.", marks=pytest.mark.long
+        ),
+        pytest.param(
+            "TiO", "nspin=2, starting_magnetization(1)=0.2, Hubbard_U(2)=3", marks=pytest.mark.long
+        ),
+    ],
+    ids=["d shell", "tilted spinors", "no coupling", "no moment", "two shells"],
+)
+def test_occupations_of_a_crystal_without_symmetry_are_imported(formula, system, tmp_path):
+    """Every element of their matrix then counts, and so does each convention of pw.x."""
+    cell = [(0.1, 2.3, 2.5), (2.4, -0.2, 2.1), (2.6, 2.2, 0.3)]
+    atoms = Atoms(formula, [(0, 0, 0), (1.0, 1.2, 1.4)], cell=cell, pbc=True)
+    files = as_lda(tmp_path, with_occupations(dojo(*atoms.symbols)))
+    save = pw(tmp_path, atoms, files, f"{SHELL}, {system}", "automatic\n2 1 1 0 0 0", forces=False)
+    points, levels, _ = bands_of(save)
+    dft = DFT.from_espresso(save)
+    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
+
+
+@pytest.fixture(scope="module")
+def run_with_u(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hubbard")
+    files = as_lda(folder, with_occupations(dojo("N", "He")))
+    return pw(folder, nitride(0.0), files, SHELL, "gamma", forces=False)
+
+
+def rewritten(save, folder, change, name="data-file-schema.xml"):
+    copy = shutil.copytree(save, folder / "x.save")
+    (copy / name).write_text(change((copy / name).read_text()))
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (">atomic<", ">ortho-atomic<", "the projectors 'ortho-atomic'"),
+        ("<lda_plus_u_kind>0", "<lda_plus_u_kind>2", "an intersite V"),
+        ("</dftU>", '<Hubbard_J0 specie="N">0.1</Hubbard_J0></dftU>', "Hubbard_J0"),
+        ("</dftU>", '<Hubbard_J specie="N">0 0.1 0</Hubbard_J></dftU>', "Hubbard_J"),
+        ("</dftU>", '<Hubbard_alpha specie="N">0.1</Hubbard_alpha></dftU>', "Hubbard_alpha"),
+        ("</dftU>", '<Hubbard_U specie="N" label="2s">0.1</Hubbard_U></dftU>', "two shells"),
+        ('name="He"', 'name="N2"', "different U on the atoms of N"),
+    ],
+)
+def test_other_flavours_of_u_are_refused_by_name(run_with_u, tmp_path, old, new, message):
+    def change(text):
+        return text.replace(old, new).replace("He.upf", "N.upf" if "N2" in new else "He.upf")
+
+    with pytest.raises(GwaseError, match=rf"DFT\+U with {message}"):
+        DFT.from_espresso(rewritten(run_with_u, tmp_path, change))
+
+
+def test_newer_versions_write_u_in_hartree(run_with_u, tmp_path):
+    def change(text):
+        text = re.sub(r"(<Hubbard_U [^>]*>)[^<]*", rf"\g<1>{5 / Hartree}", text)
+        return text.replace("<dftU>", '<dftU new_format="true">')
+
+    dft = DFT.from_espresso(rewritten(run_with_u, tmp_path, change))
+    assert dft.parameters["hubbard"] == {"N-2p": pytest.approx(5)}
+
+
+def test_the_occupations_are_part_of_the_stored_run(run_with_u, tmp_path):
+    def halved(text):
+        return " ".join(str(float(x) / 2) for x in text.split())
+
+    other = DFT.from_espresso(rewritten(run_with_u, tmp_path, halved, "occup.txt"))
+    own = DFT.from_espresso(run_with_u, directory=tmp_path / "run")
+    assert other.link.expected_stage().key != own.link.expected_stage().key
+    points, levels, _ = bands_of(run_with_u)
+    for dft in (own, DFT.from_espresso(run_with_u, directory=tmp_path / "run")):
+        assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
+    with pytest.raises(GwaseError, match="differ from that run's"):
+        other.band_energies(points)

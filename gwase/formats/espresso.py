@@ -17,6 +17,7 @@ from gwase.crystal.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.formats import espresso_features
 from gwase.formats.binary import Records, dataset, finite, miller_indices, reading
+from gwase.formats.espresso_hubbard import HubbardRun, read_hubbard
 from gwase.pseudo.numbers import espresso_functional, numbers
 from gwase.pseudo.potential import Channel, Potential
 from gwase.text import read_text
@@ -51,6 +52,7 @@ class EspressoRun:
     energy_kn: Array
     left_out: list[str]  # what it uses and gwase does not
     isolated_layer: bool
+    hubbard: HubbardRun | None
 
 
 def read_espresso(folder: Path) -> EspressoRun:
@@ -112,6 +114,7 @@ def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
     bands = _child(output, "band_structure")
     cell = np.array([_numbers(structure, f"cell/a{i}") for i in (1, 2, 3)]).reshape(3, 3)
     atoms = _child(structure, "atomic_positions").findall("atom")
+    label_a = [atom.attrib["name"].strip() for atom in atoms]
     element, potentials = _species(output, folder)
     points = [_child(x, "k_point") for x in bands.findall("ks_energies")]
     point_kc = np.array([_numbers(x) for x in points]) / np.float64(structure.attrib["alat"])
@@ -120,7 +123,7 @@ def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
     density, *spin_c = _densities(folder)
     return EspressoRun(
         cell=cell,
-        symbols=[element[atom.attrib["name"].strip()] for atom in atoms],
+        symbols=[element[label] for label in label_a],
         position_ac=np.array([_numbers(atom) for atom in atoms]).reshape(len(atoms), 3),
         potentials=potentials,
         functional=espresso_functional(output.findtext("dft/functional", "")),
@@ -140,7 +143,16 @@ def _describe(root: ElementTree.Element, folder: Path) -> EspressoRun:
         energy_kn=_lowest_levels(bands, is_magnetic=bool(spin_c)),
         left_out=espresso_features.left_out(root),
         isolated_layer=espresso_features.isolates_a_layer(root),
+        hubbard=read_hubbard(root, folder, element, label_a, not _is_before(root, (7, 1))),
     )
+
+
+def element_of_species(label: str) -> str:
+    """From a label of pw.x like Fe1, FE_up or O2."""
+    for symbol in (label[:2].capitalize(), label[:1].upper()):
+        if symbol in chemical_symbols[1:]:
+            return symbol
+    raise ValueError(f"the species {label[:20]!r} is no element")
 
 
 def _species(output: ElementTree.Element, folder: Path) -> tuple[dict[str, str], dict[str, Path]]:
@@ -149,15 +161,11 @@ def _species(output: ElementTree.Element, folder: Path) -> tuple[dict[str, str],
     potentials: dict[str, Path] = {}
     for species in _child(output, "atomic_species").findall("species"):
         label = species.attrib["name"].strip()
-        symbol = next(
-            (x for x in (label[:2].capitalize(), label[:1].upper()) if x in chemical_symbols), None
-        )
+        symbol = element_of_species(label)
         # pw.x copies the potentials into the folder, and nothing outside it is opened.
         file = folder / Path((_child(species, "pseudo_file").text or "").strip()).name
-        if symbol is None or potentials.setdefault(symbol, file) != file:
-            raise ValueError(
-                f"the species {label!r} is no element, or shares one with another potential"
-            )
+        if potentials.setdefault(symbol, file) != file:
+            raise ValueError(f"the species {label!r} shares its element with another potential")
         element[label] = symbol
     return element, potentials
 
@@ -170,14 +178,18 @@ def _grid(bands: ElementTree.Element) -> Grid | None:
     return Grid(size, tuple(int(mesh.get(f"k{i}", 0)) / 2 for i in (1, 2, 3)))
 
 
+def _is_before(root: ElementTree.Element, version: tuple[int, int]) -> bool:
+    written = re.findall(r"\d+", _child(root, "general_info/creator").attrib["VERSION"])
+    return (0,) < tuple(map(int, written[:2])) < version
+
+
 def _occupations(root: ElementTree.Element, bands: ElementTree.Element) -> tuple[str, float | None]:
     """Their kind, and the width of a smearing, which versions before 6.5 write in Ry."""
     kind = bands.findtext("occupations_kind", "").strip()
     if kind != "smearing":
         return kind, None
     smearing = _child(bands, "smearing")
-    version = re.findall(r"\d+", _child(root, "general_info/creator").attrib["VERSION"])
-    unit = 0.5 if (0,) < tuple(map(int, version[:2])) < (6, 5) else 1.0
+    unit = 0.5 if _is_before(root, (6, 5)) else 1.0
     return (smearing.text or "").strip(), unit * float(smearing.attrib["degauss"])
 
 

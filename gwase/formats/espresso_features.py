@@ -14,7 +14,7 @@ _REPRODUCED = {
     "control_variables": """title calculation restart_mode prefix pseudo_dir outdir stress forces
         wf_collect disk_io max_seconds nstep etot_conv_thr forc_conv_thr press_conv_thr verbosity
         print_every""",
-    "dft": "functional",
+    "dft": "functional dftU",  # whose flavours espresso_hubbard tells apart
     "spin": "lsda noncolin spinorbit",
     "bands": "nbnd smearing occupations tot_magnetization",
     "basis": "gamma_only ecutwfc ecutrho fft_grid fft_smooth fft_box",
@@ -45,7 +45,6 @@ _REFUSED = {
     **dict.fromkeys(("uspp", "paw"), "ultrasoft or PAW potentials"),
     "spin_constraints": "constrained moments",
     "hybrid": "a hybrid functional",
-    "dftU": "DFT+U",
     **dict.fromkeys(("tot_charge", "fcp", "fcp_settings"), "a charged cell"),
     "boundary_conditions": "a truncated Coulomb interaction other than assume_isolated='2D'",
     "inputOccupations": "occupations from its input",
@@ -63,7 +62,7 @@ _REPORTED = {
         ("real_space_beta", "tbeta_smoothing"), "approximate projectors, and gwase exact ones"
     ),
 }
-_ALWAYS_ON = ("hybrid", "dftU")  # their presence says so, whatever they hold
+_ALWAYS_ON = ("hybrid",)  # its presence says so, whatever it holds
 _OFF = ("", "false", "none", "no")
 
 
@@ -93,11 +92,12 @@ def _not_reproduced(root: Element) -> Iterator[Element]:
     for section in (*root.findall("input/*"), *root.findall("output/*")):
         group = section.tag if section.tag in _REPRODUCED else ""
         for element in section if group else [section]:
-            if element.tag not in _REPRODUCED[group].split() and _is_on(element):
+            if element.tag not in _REPRODUCED[group].split() and is_on(element):
                 yield element
 
 
-def _is_on(element: Element) -> bool:
+def is_on(element: Element) -> bool:
+    """Whether it holds anything but zeros and words like false."""
     if element.tag in _ALWAYS_ON:
         return True
     switches = [x for name in _SWITCHES.get(element.tag, ()) for x in element.findall(name)]

@@ -22,6 +22,7 @@ from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.system import System
 from gwase.dft.terms.hubbard import HubbardShell
 from gwase.errors import GwaseError
+from gwase.formats.espresso_hubbard import HubbardRun
 from gwase.inputs.layers import periodic_axes
 from gwase.inputs.magnetism import Moments
 from gwase.inputs.structure import as_crystal
@@ -152,7 +153,14 @@ class ImportedMagnet(NamedTuple):
     spin_c: tuple[Field, ...]
 
 
-Imported = ImportedDensity | ImportedMagnet | None
+class ImportedHubbard(NamedTuple):
+    density: Field
+    xc_grid: tuple[int, ...]
+    spin_c: tuple[Field, ...]
+    hubbard: HubbardRun
+
+
+Imported = ImportedDensity | ImportedMagnet | ImportedHubbard | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

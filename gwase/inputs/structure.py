@@ -17,6 +17,7 @@ from gwase.crystal.kpoints import Grid
 from gwase.crystal.space_group import find_symmetry
 from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
+from gwase.formats.structures.statements import Statements
 from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments, moment_vectors
 from gwase.inputs.values import MOST_KPOINTS
@@ -49,9 +50,10 @@ def as_atoms(structure: Any) -> Atoms:
         cell=structure.lattice.matrix,
         pbc=structure.pbc,
     )
-    moment_ac = np.array([_moment(site) for site in structure]).reshape(-1, 3)
-    if moment_ac.any() or "magmom" in structure.site_properties:
-        atoms.set_initial_magnetic_moments(moment_ac if moment_ac[:, :2].any() else moment_ac[:, 2])
+    stated = Statements(*(_moment(structure, name) for name in ("magmom", "final_magmom")))
+    stated.give_moments(atoms)
+    if stated.doubts:
+        atoms.info[DOUBTS] = f"The structure {stated.doubts[0]}."
     atoms.info[PERIODIC] = bool(getattr(structure, "properties", {}).get(PERIODIC))
     if "charge" in structure.site_properties:
         atoms.set_initial_charges([x or 0 for x in structure.site_properties["charge"]])
@@ -164,13 +166,21 @@ def is_hexagonal(crystal: Crystal) -> bool:
     return bool(length_j[2] < 1.02 * length_j[0])
 
 
-def _moment(site: Any) -> Array:
-    """The vector of a site of pymatgen: from its properties, or else the spin of its species."""
-    moment = site.properties.get("magmom")
-    if moment is None:
-        moment = getattr(site.specie, "spin", None) or 0
-    moment_c = np.array(getattr(moment, "global_moment", moment), float)
-    return moment_c if moment_c.ndim else np.array([0, 0, moment_c])
+def _moment(structure: Any, name: str) -> Array | None:
+    """The site property of pymatgen with this name. For "magmom", the spin of a species serves too.
+
+    The moments are numbers if all lie along z, and else vectors.
+    """
+    moment_ac = np.zeros((len(structure), 3))
+    for moment_c, site in zip(moment_ac, structure):
+        given = site.properties.get(name)
+        if given is None:
+            given = (name == "magmom" and getattr(site.specie, "spin", None)) or 0
+        given = np.array(getattr(given, "global_moment", given), float)
+        moment_c[:] = given if given.ndim else (0, 0, given)
+    if not moment_ac.any() and name not in structure.site_properties:
+        return None
+    return moment_ac if moment_ac[:, :2].any() else moment_ac[:, 2]
 
 
 def _net_charge(atoms: Atoms) -> float:

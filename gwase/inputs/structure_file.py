@@ -1,10 +1,11 @@
-"""Reading a structure from a file as people save it: a CIF ourselves, and all else with ASE."""
+"""Reading a structure from a file as people save it: some formats ourselves, the rest with ASE."""
 
 import os
 import re
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,9 @@ from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fractions import most_symmetric_reading
 from gwase.errors import GwaseError
+from gwase.formats.structures import abinit, pw_input, pymatgen_json, vasp
+from gwase.formats.structures.ase_statements import statements_of
+from gwase.formats.structures.statements import Statements
 from gwase.inputs import values
 from gwase.inputs.layers import PERIODIC, open_axis, periodic_axes, recognised_pbc, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments, is_magnetic, set_moments
@@ -23,7 +27,16 @@ from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
 _PRIMITIVE_TOLERANCE = 1e-3  # Å
-_WITH_SPECIES = [name + end for name in ("POTCAR", "OUTCAR") for end in ("", ".gz", ".bz2")]
+# The formats that gwase reads itself beside CIF: what each is called, and its reader.
+_OWN_READERS: dict[str, tuple[str, Callable[[str, Path, int], tuple[Atoms, Statements]]]] = {
+    "espresso-in": ("an input of pw.x", pw_input.read_pw_input),
+    "abinit-in": ("an input of ABINIT", abinit.read_abinit),
+    "abinit-out": ("an output of ABINIT", abinit.read_abinit),
+    "pymatgen": ("JSON of pymatgen", pymatgen_json.read_pymatgen_json),
+}
+# ASE opens these by their names, and does not mark them as binary.
+_BINARY = ("abinit-gsr", "bundletrajectory", "db", "gpw", "netcdftrajectory")
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 # Lines that give a symmetry which ASE's reader of that format does not apply.
 _IGNORED_SYMMETRY = {
     "res": r"(?im)^(SYMM\b|LATT\s+(?!-1\b)).*",
@@ -58,27 +71,61 @@ def read_structure(
         )
     if not file.stat().st_size:
         raise GwaseError(f"The structure file {file} is empty. Save it again.")
-    kind = format or _guess(file)
-    atoms = _read_cif(file) if _is_cif(file, kind) else _read_with_ase(file, kind, format)
+    atoms, stated = _read(file, format)
     atoms.pbc = (
         recognised_pbc(atoms) if pbc is None else values.parse("pbc", pbc, values.periodicity)
     )
     if pbc is not None and atoms.pbc.all():
         atoms.info[PERIODIC] = True
     try:
-        if magmoms is not None:
+        if magmoms is None:
+            stated.give_moments(atoms)
+        else:
             set_moments(atoms, values.parse("magmoms", magmoms, values.moments))
         check_atoms(atoms)
     except GwaseError as error:
         raise GwaseError(f"{file}: {error}") from None
+    if stated.doubts:
+        atoms.info[DOUBTS] = " ".join(f"{file.name} {doubt}." for doubt in stated.doubts)
     if not primitive:
         return atoms
     return _primitive(atoms) if atoms.pbc.all() else _primitive_layer(atoms)
 
 
-def _guess(file: Path) -> str:
+def _read(file: Path, format: str | None) -> tuple[Atoms, Statements]:
+    kind = format or _guess(file)
+    is_binary = kind in ioformats and ioformats[kind].isbinary and kind != "cif"
+    text = "" if is_binary or kind in _BINARY else _plain_text(file)
+    if format is None or format == "json":
+        kind = _by_content(text, kind)
+    if kind == "cif":
+        return _read_cif(text, file)
+    if kind in _OWN_READERS:
+        what, reader = _OWN_READERS[kind]
+        with _faults(file, f"Cannot read {file} as {what}"):
+            return reader(text, file, MOST_ATOMS)
+    atoms, kind = _read_with_ase(text, file, kind, format)
+    with _faults(file, f"Cannot read the magnetism and charge that belong to {file}"):
+        return atoms, statements_of(atoms, kind, text, file)
+
+
+@contextmanager
+def _faults(file: Path, failure: str) -> Iterator[None]:
+    """Name the file in whatever its content causes."""
     try:
-        found = filetype(str(file))
+        with np.errstate(all="ignore"):
+            yield
+    except GwaseError as error:
+        raise GwaseError(f"{file}: {error}") from None
+    except _DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise GwaseError(f"{failure}: {cause[:200]}. Correct the file.") from None
+
+
+def _guess(file: Path) -> str:
+    """ASE's guess. It would take a bare name like mysql.cif for the address of a database."""
+    try:
+        found = filetype(str(file.absolute()))
     except (UnknownFileTypeError, OSError, EOFError):
         found = ""
     if found not in ioformats and file.stem.lower() in ("poscar", "contcar"):
@@ -86,34 +133,39 @@ def _guess(file: Path) -> str:
     return found
 
 
-def _is_cif(file: Path, kind: str) -> bool:
-    """A download may have any name."""
-    if kind in ioformats:
-        return kind == "cif"
-    return bool(re.search(r"(?im)^\s*_cell[._]length_a\b", _plain_text(file)))
+def _by_content(text: str, guess: str) -> str:
+    """Downloads and the inputs of other codes have any name, and ASE takes x.in for FHI-aims."""
+    if pymatgen_json.is_pymatgen_json(text):
+        return "pymatgen"
+    if guess not in ioformats and re.search(r"(?im)^[ \t]*+_cell[._]length_a\b", text):
+        return "cif"
+    if guess != "cif" and pw_input.is_pw_input(text):
+        return "espresso-in"
+    if (guess not in ioformats or guess in ("aims", "espresso-out")) and abinit.is_abinit(text):
+        return "abinit-in"
+    return guess
 
 
-def _read_cif(file: Path) -> Atoms:
+def _read_cif(text: str, file: Path) -> tuple[Atoms, Statements]:
     from gwase.formats.cif.block import Contradiction
     from gwase.formats.cif.crystal import read_cif
 
     try:
-        atoms, doubts = read_cif(_plain_text(file), MOST_ATOMS)
+        atoms, doubts = read_cif(text, MOST_ATOMS)
     except Contradiction as fault:
         raise GwaseError(
             f"Cannot use {file}: {fault}. Correct the file, or take another entry of the crystal."
         ) from None
-    if doubts:
-        atoms.info[DOUBTS] = " ".join(f"{file.name} {doubt}." for doubt in doubts)
-    return atoms
+    return atoms, Statements(doubts=doubts)
 
 
-def _read_with_ase(file: Path, kind: str, format: str | None) -> Atoms:
+def _read_with_ase(text: str, file: Path, kind: str, format: str | None) -> tuple[Atoms, str]:
+    """The atoms, and the format that they turned out to have."""
     if kind == "bundletrajectory":
         raise GwaseError(
             "Bundle trajectories can hold pickles, and are not read. Convert it to a .traj file."
         )
-    if kind in _IGNORED_SYMMETRY and (line := re.search(_IGNORED_SYMMETRY[kind], read_text(file))):
+    if kind in _IGNORED_SYMMETRY and (line := re.search(_IGNORED_SYMMETRY[kind], text)):
         raise GwaseError(
             f"{file} gives a symmetry ({line[0].strip()[:80]}) that ASE would not apply to its "
             "atoms. Convert it to a CIF."
@@ -121,9 +173,9 @@ def _read_with_ase(file: Path, kind: str, format: str | None) -> Atoms:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if kind in ioformats and (ioformats[kind].isbinary or not ioformats[kind].acceptsfd):
-                return _ase_read(file, kind)
-            return _read_text_with_ase(file, format)
+            if not text:
+                return _ase_read(file, kind), kind
+            return _read_text_with_ase(text, file, format)
     except GwaseError:
         raise
     except Exception as error:  # ASE's readers fail in every way
@@ -133,16 +185,15 @@ def _read_with_ase(file: Path, kind: str, format: str | None) -> Atoms:
         ) from None
 
 
-def _read_text_with_ase(file: Path, format: str | None) -> Atoms:
+def _read_text_with_ase(text: str, file: Path, format: str | None) -> tuple[Atoms, str]:
     """From a copy, since ASE expects plain ASCII with Unix line ends."""
-    text = _plain_text(file)
     with tempfile.TemporaryDirectory() as scratch:
         clean = Path(scratch) / re.sub(r"\.(gz|bz2|xz)$", "", file.name)
         clean.write_text(text, encoding="ascii", errors="replace")
         kind = format or _guess(clean)
         if kind == "vasp":
             clean.write_text(_with_species(text, file), encoding="ascii", errors="replace")
-        return _ase_read(clean, kind)
+        return _ase_read(clean, kind), kind
 
 
 def _ase_read(file: Path, kind: str) -> Atoms:
@@ -159,14 +210,14 @@ def _with_species(poscar: str, file: Path) -> str:
     """VASP 4 has no line of species, and takes them from POTCAR whatever the comment says."""
     lines = poscar.split("\n")
     counts = re.match(r"(\s*\d+\b)+", lines[5]) if len(lines) > 5 else None
-    beside = [x for x in map(file.with_name, _WITH_SPECIES) if x.is_file()]
-    if counts is None or not beside:
+    beside = vasp.beside(file, "POTCAR", "OUTCAR")
+    if counts is None or beside is None:
         return poscar
-    species = re.findall(r"TITEL\s*=\s*\S+\s+([A-Z][a-z]?)", read_text(beside[0]))
+    species = vasp.species(read_text(beside))
     if len(species) != len(counts[0].split()):
         raise GwaseError(
             f"{file} has {len(counts[0].split())} species and does not name them, but "
-            f"{beside[0].name} beside it has {len(species)}. Name them above their counts."
+            f"{beside.name} beside it has {len(species)}. Name them above their counts."
         )
     return "\n".join([*lines[:5], " ".join(species), *lines[5:]])
 

@@ -23,7 +23,13 @@ from gwase.formats.espresso import EspressoRun, averaged_like_espresso, read_esp
 from gwase.formats.stored_field import StoredField
 from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, periodic_axes, recognised_pbc, with_layer_cell
-from gwase.inputs.setup import Imported, ImportedDensity, ImportedMagnet, KohnShamSetup
+from gwase.inputs.setup import (
+    Imported,
+    ImportedDensity,
+    ImportedHubbard,
+    ImportedMagnet,
+    KohnShamSetup,
+)
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.inputs.structure import as_crystal, fingerprint
 from gwase.pseudo.potential import Potential
@@ -83,6 +89,7 @@ class EspressoLink(DFTLink):
             "soc": source.spin_orbit or len(source.spin_c) == 3,
             "smearing": None if source.occupations == "fixed" else width,
             "pseudopotentials": named_potentials if missing else source.potentials,
+            "hubbard": source.hubbard and source.hubbard.shells,
         }
         parameters.update(keywords.checked(of_the_run, keywords.DFT, "DFT"))
         self._smearing = parameters["smearing"]
@@ -140,7 +147,11 @@ class EspressoLink(DFTLink):
             return None
         source = self._source
         imported: Imported = ImportedDensity(source.density, source.fft_grid)
-        if source.spin_c:
+        if source.hubbard:
+            imported = ImportedHubbard(
+                source.density, source.fft_grid, source.spin_c, source.hubbard
+            )
+        elif source.spin_c:
             imported = ImportedMagnet(source.density, source.fft_grid, source.spin_c)
         setup = self.kohn_sham_setup(imported)
         if setup.open_axis is not None and not self._source.isolated_layer:

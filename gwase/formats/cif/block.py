@@ -9,6 +9,8 @@ from typing import Any
 import gemmi
 from ase.io.cif import parse_cif
 
+from gwase.formats.cif.syntax import as_version_1
+
 _PLACEHOLDERS = ("", ".", "?")
 _TERM = r"[-+xyzXYZ\d./ \t]+"
 _BARE_OPERATION = re.compile(rf"(?m)^[ \t]*(-?\d+[ \t]+)?(?=.*[xX])({_TERM},{_TERM},{_TERM})$")
@@ -59,6 +61,7 @@ def to_number(text: str | None, tag: str) -> float | None:
 
 def read_blocks(text: str) -> list[Block]:
     """gemmi holds to the syntax. ASE is more lenient, and gets the files that break it."""
+    text = as_version_1(text)
     text = _BARE_OPERATION.sub(lambda match: f"{match[1] or ''}'{match[2].strip()}'", text)
     try:
         document = gemmi.cif.read_string(text)

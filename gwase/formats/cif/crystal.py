@@ -10,7 +10,7 @@ from gwase.crystal.fractions import most_symmetric_reading
 from gwase.crystal.space_group import count_operations, find_symmetry
 from gwase.formats.cif.block import Block, Contradiction, read_blocks, to_number
 from gwase.formats.cif.checks import Reading, check, density_doubt
-from gwase.formats.cif.moments import is_magnetic, magnetic_setting, moments_of
+from gwase.formats.cif.moments import is_magnetic, magnetic_group, spins_by_row, with_moments
 from gwase.formats.cif.operations import Setting, possible_settings, require_group, stated_group
 from gwase.formats.cif.sites import Site, distinct, expand, read_sites
 
@@ -28,7 +28,8 @@ _CLEARLY = 0.1  # and that of the other is larger by this
 
 def read_cif(text: str, most_atoms: int) -> tuple[Atoms, list[str]]:
     """The crystal of the last block that has one, and what had to be assumed in reading it."""
-    blocks = [x for x in read_blocks(text) if x.tags_like("_atom_site_(fract|cartn)_x$")]
+    every = read_blocks(text)
+    blocks = [x for x in every if x.tags_like("_atom_site_(fract|cartn)_x$")]
     if not blocks:
         raise Contradiction("it holds no atomic positions")
     block = blocks[-1]
@@ -52,17 +53,27 @@ def read_cif(text: str, most_atoms: int) -> tuple[Atoms, list[str]]:
     if doubt := density_doubt(block, reading):
         raise Contradiction(f"it {doubt}, and no formula with Z says which is right")
     _require_stated_symmetry(block, reading)
-    doubts = (reading.setting.doubt, assumed)
-    return _on_special_positions(reading), [doubt for doubt in doubts if doubt]
+    doubts = [doubt for doubt in (reading.setting.doubt, assumed) if doubt]
+    atoms = _on_special_positions(reading)
+    if spins := spins_by_row(block):
+        kept = distinct(reading.orbits, cell)
+        moment_a = [spins.get(orbit.site.row, 0.0) for orbit in kept for _ in orbit.listed_ai]
+        atoms.set_initial_magnetic_moments(moment_a)
+    elif any(map(is_magnetic, every)):
+        doubts.append(
+            "has a magnetic structure in another block than its last crystal, which is read "
+            "without moments. For the magnet, save its block as a file of its own"
+        )
+    return atoms, doubts
 
 
 def _magnet(block: Block, sites: list[Site], cell: Array, most_atoms: int) -> Atoms:
-    setting = magnetic_setting(block)[0]
-    require_group(setting, cell)
-    reading = _checked_reading(block, sites, setting, cell, most_atoms)
-    atoms = _on_special_positions(reading)
-    atoms.set_initial_magnetic_moments(moments_of(block, sites, atoms))
-    return atoms
+    group = magnetic_group(block)
+    require_group(group.setting, cell)
+    reading = _checked_reading(block, sites, group.setting, cell, most_atoms)
+    if len(reading.atoms) * group.repeats_i.prod() > most_atoms:
+        raise Contradiction(f"its magnetic cell has more than {most_atoms} atoms")
+    return with_moments(block, group, sites, _on_special_positions(reading))
 
 
 def _cell(block: Block) -> Array:

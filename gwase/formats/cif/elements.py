@@ -26,7 +26,7 @@ def element_of_type(symbol: str) -> str | None:
         return "O"
     if _is_mixture(symbol):
         raise Contradiction(f"the site type {symbol[:60]!r} is a mixture")
-    match = _TYPE.fullmatch(symbol)
+    match = _TYPE.fullmatch(symbol.partition(",spin=")[0])
     return _ELEMENTS.get(match[1].capitalize()) if match else None
 
 

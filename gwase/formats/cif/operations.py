@@ -129,7 +129,7 @@ def _from_names(block: Block) -> list[Setting]:
             doubt = "gives only the number of its space group, which is read in its standard axes"
     for code in codes:
         named = _chosen(named, code)
-    return [_tabulated(group, doubt) for group in named]
+    return [tabulated(group, doubt) for group in named]
 
 
 def _chosen(groups: list[gemmi.SpaceGroup], code: str) -> list[gemmi.SpaceGroup]:
@@ -150,10 +150,10 @@ def _from_hall(symbol: str, number: float | None) -> Setting:
         return _setting(symbol, list(operations))
     if number not in (None, group.number):
         raise Contradiction(f"its Hall symbol is that of group {group.number}, not {number:g}")
-    return _tabulated(group, None)
+    return tabulated(group, None)
 
 
-def _tabulated(group: gemmi.SpaceGroup, doubt: str | None) -> Setting:
+def tabulated(group: gemmi.SpaceGroup, doubt: str | None) -> Setting:
     """In ASE's order if ASE has this setting, so that atoms are numbered as by `ase.io.read`."""
     setting = _setting(group.xhm(), list(group.operations()), doubt)
     theirs = Spacegroup(group.number, 2 if group.ext in ("2", "R") else 1).get_symop()

@@ -20,7 +20,7 @@ from gwase.electrons.occupations import Edges, Occupations, Verdict, closing_war
 from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.formats.espresso import EspressoRun
-from gwase.inputs.setup import ImportedMagnet, KohnShamSetup, Setup
+from gwase.inputs.setup import ImportedDensity, ImportedHubbard, KohnShamSetup, Setup
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
@@ -144,10 +144,15 @@ class KohnShamStage(MeanFieldStage):
         problem = (setup.system, setup.density_stars, setup.filling)
         with team.stage("ground state"):
             if setup.imported:
-                spin_c = setup.imported.spin_c if isinstance(setup.imported, ImportedMagnet) else ()
+                spin_c = (
+                    () if isinstance(setup.imported, ImportedDensity) else setup.imported.spin_c
+                )
                 fields = (setup.imported.density, *spin_c)
                 value_cG = np.array([x.at(setup.system.space.miller_Gi) for x in fields])
-                found = at_given_density(*problem, Density(value_cG[0], value_cG[1:]), team)
+                density = Density(value_cG[0], value_cG[1:])
+                if isinstance(setup.imported, ImportedHubbard):
+                    density = replace(density, occupation_PP=setup.imported.hubbard.occupation_PP)
+                found = at_given_density(*problem, density, team)
             else:
                 found = self_consistent(*problem, self.iterations, team, run.folder(self))
         return encode(found)

@@ -1,0 +1,1 @@
+"""Structures in the files of other codes, with what those say about magnetism and charge."""
