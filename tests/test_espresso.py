@@ -36,6 +36,7 @@ def execute(name, text, folder):
         env=os.environ | {"OMP_NUM_THREADS": "1"},
     )
     assert done.returncode == 0, done.stdout[-2000:]
+    return done.stdout
 
 
 def pw(

@@ -11,9 +11,9 @@ from ase.build import bulk
 from ase.units import Bohr, Hartree, Rydberg
 from common import shared
 from numpy.testing import assert_allclose
-from test_espresso import bands_of, pw
+from test_espresso import bands_of, execute, pw
 
-from gwase import DFT, GwaseError
+from gwase import DFT, GwaseError, read_structure
 from gwase.formats.espresso import averaged_like_espresso
 
 SMEARED = "occupations='smearing', degauss=0.01"
@@ -143,9 +143,7 @@ SPINORS = "noncolin=.true., lda_plus_u_kind=1, starting_magnetization(1)=0.5"
         pytest.param(
             "CHe", "noncolin=.true., lda_plus_u_kind=1, lspinorb=.true.", marks=pytest.mark.long
         ),
-        pytest.param(
-            "TiO", "nspin=2, starting_magnetization(1)=0.2, Hubbard_U(2)=3", marks=pytest.mark.long
-        ),
+        pytest.param("TiO", "Hubbard_U(2)=3", marks=pytest.mark.long),
     ],
     ids=["d shell", "tilted spinors", "no coupling", "no moment", "two shells"],
 )
@@ -158,6 +156,31 @@ def test_occupations_of_a_crystal_without_symmetry_are_imported(formula, system,
     points, levels, _ = bands_of(save)
     dft = DFT.from_espresso(save)
     assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
+
+
+ANTIFERROMAGNET = f"""&control prefix='x', outdir='.', pseudo_dir='own' /
+&system ibrav=6, A=2.9, C=5.4, nat=2, ntyp=2, nspin=2, {SHELL}, Hubbard_U(2)=5,
+starting_magnetization(1)=0.6, starting_magnetization(2)=-0.6 /
+&electrons conv_thr=1e-11, diago_full_acc=.true. /
+ATOMIC_SPECIES\nN1 14 N.upf\nN2 14 N.upf\nATOMIC_POSITIONS crystal\nN1 0 0 0\nN2 0 0 1/2
+K_POINTS automatic\n2 2 1 0 0 0
+"""
+
+
+def test_the_input_the_output_and_the_folder_of_an_antiferromagnet_agree(tmp_path):
+    as_lda(tmp_path, with_occupations(dojo("N")))
+    (tmp_path / "scf.in").write_text(ANTIFERROMAGNET)
+    (tmp_path / "scf.out").write_text(execute("pw.x", ANTIFERROMAGNET, tmp_path))
+    dft = DFT.from_espresso(tmp_path / "x.save")
+    points, levels, _ = bands_of(tmp_path / "x.save")
+    assert_allclose(levels_of(dft, points, levels.shape[1]), levels, atol=0.002)
+    for name in ("scf.in", "scf.out"):
+        atoms = read_structure(tmp_path / name)
+        assert_allclose(atoms.positions, dft.link.atoms.positions, atol=1e-4)
+        up, down = atoms.get_initial_magnetic_moments()
+        assert 2 < up <= 3
+        assert down == pytest.approx(-up, abs=1e-3)
+        assert "keyword hubbard" in atoms.info["gwase_warnings"]
 
 
 @pytest.fixture(scope="module")

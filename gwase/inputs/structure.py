@@ -50,7 +50,7 @@ def as_atoms(structure: Any) -> Atoms:
         cell=structure.lattice.matrix,
         pbc=structure.pbc,
     )
-    stated = Statements(*(_moment(structure, name) for name in ("magmom", "final_magmom")))
+    stated = Statements(_moment(structure, "magmom"), _moment(structure, "final_magmom"))
     stated.give_moments(atoms)
     if stated.doubts:
         atoms.info[DOUBTS] = f"The structure {stated.doubts[0]}."

@@ -130,6 +130,8 @@ def _guess(file: Path) -> str:
         found = ""
     if found not in ioformats and file.stem.lower() in ("poscar", "contcar"):
         return "vasp"
+    if found in ("abi", "abo"):
+        return "abinit-in"
     return found
 
 

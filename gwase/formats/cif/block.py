@@ -62,7 +62,8 @@ def to_number(text: str | None, tag: str) -> float | None:
 def read_blocks(text: str) -> list[Block]:
     """gemmi holds to the syntax. ASE is more lenient, and gets the files that break it."""
     text = as_version_1(text)
-    text = _BARE_OPERATION.sub(lambda match: f"{match[1] or ''}'{match[2].strip()}'", text)
+    if "_timereversal" not in text.lower():  # after whose tag "x,y,z +1" is two values
+        text = _BARE_OPERATION.sub(lambda match: f"{match[1] or ''}'{match[2].strip()}'", text)
     try:
         document = gemmi.cif.read_string(text)
     except (ValueError, RuntimeError) as error:

@@ -136,7 +136,9 @@ def _statements(given: _Variables, count: int) -> Statements:
     elif components == 2:
         stated.unusable.append("is spin-polarised (nsppol), but has no moments in spinat")
     elif moment_ac.any():
-        stated.doubts.append("has spinat without nsppol or nspden, and so no moments, as in ABINIT")
+        stated.moment_doubts.append(
+            "has spinat without nsppol or nspden, and so no moments, as in ABINIT"
+        )
     if components == 2 and moment_ac[:, :2].any():
         stated.left_out("x and y components of spinat in a collinear run")
     return stated

@@ -1,7 +1,7 @@
 """What a file that ASE has read says about magnetism and charge, in its atoms or only its text."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,8 @@ def _of_atoms(atoms: Atoms) -> Statements:
     """ASE moves the results of a run to a calculator, and leaves unknown columns in `arrays`."""
     results = dict(getattr(atoms.calc, "results", None) or {})
     stated = Statements(atoms.arrays.get("initial_magmoms"), results.pop("magmoms", None))
+    if stated.final_ac is not None and np.size(stated.final_ac) == 3 * len(atoms):
+        stated.final_ac = np.reshape(stated.final_ac, (-1, 3))  # ASE's database flattens vectors
     columns = {name: x for name, x in atoms.arrays.items() if name != "initial_magmoms"}
     moments = [name for name in columns if _MOMENTS.fullmatch(name) or name.lower() == "spin"]
     if stated.final_ac is None and len(moments) == 1:
@@ -83,9 +85,11 @@ def _of_atoms(atoms: Atoms) -> Statements:
         stated.unusable.append(f"has several columns of moments ({', '.join(moments)[:80]})")
     if abs(charge := np.sum(results.get("charges", 0))) > _POPULATION_NOISE:
         stated.charge("The sum of its atomic charges", charge)
-    for table in (atoms.info, results, getattr(atoms.calc, "parameters", None)):
-        for name, value in table.items() if isinstance(table, Mapping) else ():
-            _add_entry(str(name), value, len(atoms), stated)
+    # The other parameters of a calculator hold defaults, also those that its run did not use.
+    parameters = getattr(atoms.calc, "parameters", None) or {}
+    charges = {name: x for name, x in parameters.items() if _CHARGE.fullmatch(name)}
+    for name, value in (charges | results | atoms.info).items():
+        _add_entry(str(name), value, len(atoms), stated)
     return stated
 
 

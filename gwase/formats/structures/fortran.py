@@ -13,6 +13,7 @@ from gwase.arrays import Array
 _LONGEST_NUMBER = 200  # characters
 _MOST_VALUES = 10**6
 _NUMBER = re.compile(r"(\d+(?:\.\d*)?|\.\d+)(?:[edq]([-+]?\d+))?")
+_ARITHMETIC = re.compile(rf"(?:(?>{_NUMBER.pattern})|sqrt\(|[-+*/^()])++")
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -35,7 +36,7 @@ _TOKEN = re.compile(
 def number(word: str) -> float:
     """Also from 1.d-3, and from arithmetic like 1/3, 3^0.5/2 or sqrt(0.75)."""
     try:
-        if len(word) > _LONGEST_NUMBER:
+        if len(word) > _LONGEST_NUMBER or not _ARITHMETIC.fullmatch(word.lower()):
             raise ValueError
         plain = _NUMBER.sub(lambda x: repr(float(f"{x[1]}e{x[2] or 0}")), word.lower())
         value = _value(ast.parse(plain.replace("^", "**"), mode="eval").body)

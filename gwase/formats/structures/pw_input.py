@@ -235,7 +235,7 @@ def _starting_moments(
     noncollinear = system.flag("noncolin") or system.number("nspin") == 4
     if not noncollinear and system.number("nspin") != 2:
         if given_t.any():
-            stated.doubts.append(
+            stated.moment_doubts.append(
                 "has starting_magnetization without nspin = 2 or noncolin, so it is read without "
                 "moments, as pw.x reads it"
             )
@@ -247,7 +247,9 @@ def _starting_moments(
     if noncollinear:
         return moment_t[:, None] * along(polar_t, azimuth_t)
     if polar_t.any():
-        stated.doubts.append("has angle1 without noncolin, so its moments are collinear as in pw.x")
+        stated.moment_doubts.append(
+            "has angle1 without noncolin, so its moments are collinear as in pw.x"
+        )
     return moment_t
 
 

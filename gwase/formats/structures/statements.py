@@ -31,6 +31,8 @@ class Statements:
     final_ac: Array | None = None
     unusable: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    # These are void if the user gives the moments.
+    moment_doubts: list[str] = field(default_factory=list)
     _totals: dict[str, float] = field(default_factory=dict)
     _fixed: dict[str, float] = field(default_factory=dict)
 
@@ -64,7 +66,9 @@ class Statements:
     def give_moments(self, atoms: Atoms) -> None:
         """Set the initial moments: the file's own, or else those that its run found."""
         initial_ac, final_ac = (_vectors(x, len(atoms)) for x in (self.initial_ac, self.final_ac))
-        moment_ac = initial_ac if final_ac is None or _any(initial_ac) else final_ac
+        given_ax = self.initial_ac if final_ac is None or _any(initial_ac) else self.final_ac
+        moment_ac = _vectors(given_ax, len(atoms))
+        self.doubts += self.moment_doubts
         if _any(initial_ac) and _any(final_ac) and not _same_order(initial_ac, final_ac):
             self.doubts.append(
                 "has initial and final moments of different magnetic orders, and the initial ones "
@@ -83,10 +87,9 @@ class Statements:
                 f"It {faults[0]}. Give the initial moments with magmoms, from which gwase finds "
                 "the magnetic state without constraints."
             )
-        if moment_ac is not None:
+        if given_ax is not None:
             atoms.set_initial_magnetic_moments(None)
-            along_z = not moment_ac[:, :2].any() and np.ndim(self.initial_ac) < 2
-            atoms.set_initial_magnetic_moments(moment_ac[:, 2] if along_z else moment_ac)
+            atoms.set_initial_magnetic_moments(np.array(given_ax, float))
 
 
 def along(polar: float | Array, azimuth: float | Array) -> Array:
@@ -100,7 +103,7 @@ def _vectors(moment_ax: Array | None, count: int) -> Array | None:
     if moment_ax is None:
         return None
     moment_ax = np.asarray(moment_ax, float)
-    if moment_ax.shape not in ((count,), (count, 1), (count, 3)):
+    if moment_ax.shape not in ((count,), (count, 3)):
         raise GwaseError(
             f"It has {moment_ax.size} numbers for the magnetic moments of {count} atoms. Correct "
             "them, or give magmoms."

@@ -38,15 +38,17 @@ def add_of_poscar(text: str, file: Path, atoms: Atoms, stated: Statements) -> No
         return
     tags = _tags(read_text(incar))
     potentials = beside(file, "POTCAR", "OUTCAR") if "NELECT" in tags else None
-    valence = _valences(read_text(potentials)) if potentials else {}
+    ions = _ionic_charge(read_text(potentials), atoms) if potentials else None
     where = f" in the {incar.name} beside it"
-    _add(tags, where, valence, atoms, stated)
+    _add(tags, where, ions, atoms, stated)
     if stated.initial_ac is not None and stated.initial_ac.any():
-        stated.doubts.append(
+        stated.moment_doubts.append(
             f"takes its initial moments from MAGMOM{where}. Give magmoms for others"
         )
     elif "MAGMOM" in tags and not _is_polarised(tags):
-        stated.doubts.append(f"has MAGMOM without ISPIN = 2{where}, and so no moments, as in VASP")
+        stated.moment_doubts.append(
+            f"has MAGMOM without ISPIN = 2{where}, and so no moments, as in VASP"
+        )
 
 
 def add_of_outcar(text: str, file: Path, atoms: Atoms, stated: Statements) -> None:
@@ -57,7 +59,7 @@ def add_of_outcar(text: str, file: Path, atoms: Atoms, stated: Statements) -> No
     if stated.final_ac is not None:
         tags.pop("MAGMOM", None)
         stated.final_ac = _cartesian(stated.final_ac, tags)
-    _add(tags, "", _valences(text), atoms, stated)
+    _add(tags, "", _ionic_charge(text, atoms), atoms, stated)
 
 
 def add_of_vasprun(text: str, file: Path, atoms: Atoms, stated: Statements) -> None:
@@ -65,8 +67,9 @@ def add_of_vasprun(text: str, file: Path, atoms: Atoms, stated: Statements) -> N
     listed = re.findall(rf'name="({_NAMES})" *>([^<]*)', text.partition("<calculation>")[0])
     tags = {name: values.split() for name, values in listed if values.strip()}
     cell = r"<c>\s*+([^<\s]++)\s*+</c>\s*+"
-    species = re.findall(rf"<rc>\s*+{cell * 4}<c>", text.partition("</atominfo>")[0])
-    _add(tags, "", {symbol: float(charge) for _, symbol, _, charge in species}, atoms, stated)
+    rows = re.findall(rf"<rc>\s*+{cell * 4}<c>", text.partition("</atominfo>")[0])
+    ions = sum(int(count) * float(valence) for count, _, _, valence in rows)
+    _add(tags, "", ions or None, atoms, stated)
 
 
 def _tags(text: str) -> Tags:
@@ -81,20 +84,23 @@ def _tags(text: str) -> Tags:
     return tags
 
 
-def _valences(text: str) -> dict[str, float]:
-    return dict(zip(species(text), map(float, re.findall(r"; *ZVAL *= *([\d.]+)", text))))
+def _ionic_charge(text: str, atoms: Atoms) -> float | None:
+    """The electrons of the neutral cell, from the summary in an OUTCAR or from a POTCAR."""
+    rows = [re.search(rf"(?m)^ *+{x} *+=([ \d.]+)$", text) for x in ("ions per type", "ZVAL")]
+    if rows[0] and rows[1]:
+        return float(numbers(rows[0][1].split()) @ numbers(rows[1][1].split()))
+    valence = dict(zip(species(text), map(float, re.findall(r"; *ZVAL *= *([\d.]+)", text))))
+    return sum(valence[x] for x in atoms.symbols) if set(atoms.symbols) <= valence.keys() else None
 
 
-def _add(
-    tags: Tags, where: str, valence: dict[str, float], atoms: Atoms, stated: Statements
-) -> None:
+def _add(tags: Tags, where: str, ions: float | None, atoms: Atoms, stated: Statements) -> None:
     if electrons := _first(tags, "NELECT", 0):
-        if not set(atoms.symbols) <= valence.keys():
+        if ions is None:
             raise GwaseError(
                 f"NELECT{where} may charge the cell, and no POTCAR tells whether it does. Only "
                 "neutral cells are supported. Put the POTCAR there, or remove NELECT."
             )
-        stated.charge(f"NELECT{where}", sum(valence[x] for x in atoms.symbols) - electrons)
+        stated.charge(f"NELECT{where}", ions - electrons)
     if is_true(tags.get("LDAU", ["T" if "LDAUU" in tags else "F"])[0]):
         symbols = list(dict.fromkeys(atoms.symbols))
         u_t, j_t = (numbers(tags.get(x, ["0"] * len(symbols))) for x in ("LDAUU", "LDAUJ"))
