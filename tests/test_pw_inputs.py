@@ -153,6 +153,7 @@ def test_only_a_ferromagnet_has_the_smaller_cell(read, tmp_path, monkeypatch, se
         f"{OPPOSITE}, tot_magnetization=2",
         "starting_magnetization(1)=0.6, tot_magnetization=0",
         "constrained_magnetization='atomic'",
+        "nspin=2",
         "B_field(3)=0.01",
         "occupations='from_input'",
     ],

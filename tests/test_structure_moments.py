@@ -1,6 +1,7 @@
 """What a file says about magnetism or charge is used, or refused by name."""
 
 import json
+import re
 import sys
 
 import ase.io
@@ -158,6 +159,15 @@ MOMENTS = {
         [0, 0],
     ),
     "nsppol": (abinit("nsppol 2 spinat 2*0 3 2*0 -3"), [3, -3]),
+    "output of ABINIT": (
+        {
+            "x.out": " -outvars: echo values of preprocessed input variables\n acell 9 9 9 Bohr\n"
+            "====\n -outvars: echo values of variables after computation\n"
+            + abinit("-   fftalg 312\nP   mkmem 1\n nsppol 2 spinat 0 0 3 0 0 -3")["x.abi"]
+            + "====\n The charge 1 is only text."
+        },
+        [3, -3],
+    ),
     "nspden": (abinit("nsppol 1 nspden 2 spinat 0 0 3 0 0 -3 spinmagntarget 0"), [3, -3]),
     "nspinor": (abinit("nspinor 2 nspden 4 spinat 1 2 2 -1 -2 -2"), TILTED),
     "aims": (aims("initial_moment 3", "initial_moment -3", "charge 0.\nspin collinear"), [3, -3]),
@@ -170,6 +180,10 @@ MOMENTS = {
         np.flip(ALONG_Z, 1),
     ),
     "spins of species": (as_json(structure([Species("P", 2, spin=x) for x in (3, -3)])), [3, -3]),
+    "numbers as text": (
+        {"x.json": re.sub(r"-?\d[\d.]*", r'"\g<0>"', structure(magmom=[3, -3]).to_json())},
+        [3, -3],
+    ),
     "entry": (as_json([ENTRY]), [3, -3]),
     "document": (
         as_json({"output": {"structure": ENTRY.structure}, "input": {"structure": structure()}}),
@@ -316,7 +330,7 @@ def test_json_never_imports_what_it_names(read):
     assert atoms.get_initial_magnetic_moments().tolist() == [3, -3]
     assert "tabnanny" not in sys.modules
     with pytest.raises(GwaseError, match="JSON of pymatgen"):
-        read({"x.json": "[" * 10**5 + '"sites"'})
+        read({"x.json": "[" * 10**5 + '{"sites": [{"species"'})
 
 
 @pytest.mark.parametrize("name", ["entry", "nspinor", "CIF 2.0", "OG", "older", "CASTEP"])

@@ -93,6 +93,7 @@ def read_structure(
 
 
 def _read(file: Path, format: str | None) -> tuple[Atoms, Statements]:
+    """The atoms, and what the file says about their magnetism and charge."""
     kind = format or _guess(file)
     is_binary = kind in ioformats and ioformats[kind].isbinary and kind != "cif"
     text = "" if is_binary or kind in _BINARY else _plain_text(file)

@@ -8,11 +8,9 @@ import re
 
 _COMMON = r"""(?P<kept>^;(?s:.*?)(?:\n;|\Z)|\#.*)|(?P<triple>'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3})"""
 # Outside a list a quote closes only before a space, and a bare value may hold brackets.
-_OUTSIDE = re.compile(
-    _COMMON + r"""|(?P<quoted>(['"]).{0,2048}?\4(?!\S))|(?P<open>[\[{])|(?P<bare>\S+)""", re.M
-)
+_OUTSIDE = re.compile(_COMMON + r"""|(['"]).*?(?:\3(?!\S)|$)|(?P<open>[\[{])|(?P<bare>\S+)""", re.M)
 _INSIDE = re.compile(
-    _COMMON + r"""|(['"]).{0,2048}?\3|(?P<open>[\[{])|(?P<close>[\]}])|(?P<bare>[^\s\[\]{}]+)""",
+    _COMMON + r"""|(['"]).*?(?:\3|$)|(?P<open>[\[{])|(?P<close>[\]}])|(?P<bare>[^\s\[\]{}]+)""",
     re.M,
 )
 _KEYWORD = re.compile(r"(?i)_|loop_$|data_|save_")

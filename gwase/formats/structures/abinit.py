@@ -128,8 +128,7 @@ def _statements(given: _Variables, count: int) -> Statements:
             stated.unusable.append(f"constrains its moments or charges ({name})")
     if (fixed := given.one("spinmagntarget", _NOT_FIXED)) != _NOT_FIXED:
         stated.fixed_moment("spinmagntarget", fixed)
-    spinors = given.one("nspinor", 1) == 2
-    components = given.one("nspden", 4 if spinors else given.one("nsppol", 1))
+    components = given.one("nspden", 4 if given.one("pawspnorb", 0) else given.one("nsppol", 1))
     moment_ac = given.get("spinat", 3 * count, [0]).reshape(-1, 3)
     if components > 1 and "spinat" in given.words:
         stated.initial_ac = moment_ac if components == 4 else moment_ac[:, 2]

@@ -241,7 +241,11 @@ def _starting_moments(
             )
         return 0 * given_t if "nspin" in system else None
     if not given_t.any():
-        return given_t if "starting_magnetization" in system else None
+        if "starting_magnetization" in system or "tot_magnetization" in system:
+            return given_t
+        if not noncollinear:  # as in an input for bands, which takes them from an earlier run
+            stated.unusable.append("has nspin = 2, but no starting_magnetization")
+        return None
     # Since version 7.3, one value of 1 or more makes all of them Bohr magnetons.
     moment_t = given_t if abs(given_t).max() >= 1 else _in_magnetons(given_t, symbol_t, file_t)
     if noncollinear:

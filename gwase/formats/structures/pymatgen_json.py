@@ -24,7 +24,7 @@ _SITE_PROPERTIES = ("magmom", "final_magmom", "charge")
 
 
 def is_pymatgen_json(text: str) -> bool:
-    return text.lstrip()[:1] in ("{", "[") and '"sites"' in text
+    return bool(re.search(r'"sites"\s*+:\s*+\[', text)) and '"species"' in text
 
 
 def read_pymatgen_json(text: str, file: Path, most_atoms: int) -> tuple[Atoms, Statements]:
@@ -74,8 +74,8 @@ def _structure(given: dict[str, Any]) -> Any:
     fractional = all("abc" in site for site in sites)
     structure = Structure(
         Lattice(cell, tuple(given["lattice"].get("pbc", (True, True, True)))),
-        [{_species(x): x.get("occu", 1) for x in site["species"]} for site in sites],
-        [_plain(site["abc" if fractional else "xyz"]) for site in sites],
+        [{_species(x): float(x.get("occu", 1)) for x in site["species"]} for site in sites],
+        np.array([_plain(site["abc" if fractional else "xyz"]) for site in sites], float),
         coords_are_cartesian=not fractional,
         properties={PERIODIC: (given.get("properties") or {}).get(PERIODIC)},
     )
@@ -83,7 +83,7 @@ def _structure(given: dict[str, Any]) -> Any:
         properties = listed.get("properties") or {}
         site.properties = {x: _plain(properties[x]) for x in _SITE_PROPERTIES if x in properties}
     # Without a charge of its own, a Structure writes the sum of its oxidation states.
-    if abs((charge := given.get("charge") or 0) - structure.charge) > NOISE:
+    if abs((charge := float(given.get("charge") or 0)) - structure.charge) > NOISE:
         Statements().charge("The field charge", charge)
     return structure
 
@@ -95,7 +95,7 @@ def _species(given: dict[str, Any]) -> Any:
     if not re.fullmatch("[A-Z][a-z]?", symbol) or not Element.is_valid_symbol(symbol):
         raise GwaseError(f"The species {symbol[:20]!r} is no element. Remove or replace its sites.")
     spin = given.get("spin", (given.get("properties") or {}).get("spin"))
-    return Species(symbol, given.get("oxidation_state") or 0, spin=spin)
+    return Species(symbol, float(given.get("oxidation_state") or 0), spin=spin)
 
 
 def _plain(value: Any) -> Any:

@@ -80,7 +80,7 @@ class Statements:
             if abs(value) > NOISE or net > NOISE:
                 faults.append(f"fixes the total moment ({name} = {value:g}), which gwase cannot do")
         for name, value in self._totals.items():
-            if value > NOISE and not _any(moment_ac):
+            if value > NOISE and final_ac is None and not _any(moment_ac):
                 faults.append(f"has a total moment ({name}: {value:g} μB), but none for each atom")
         if faults:
             raise GwaseError(
