@@ -143,9 +143,9 @@ SPINORS = "noncolin=.true., lda_plus_u_kind=1, starting_magnetization(1)=0.5"
         pytest.param(
             "CHe", "noncolin=.true., lda_plus_u_kind=1, lspinorb=.true.", marks=pytest.mark.long
         ),
-        pytest.param("TiO", "Hubbard_U(2)=3", marks=pytest.mark.long),
+        pytest.param("CO", "Hubbard_U(2)=3", marks=pytest.mark.long),
     ],
-    ids=["d shell", "tilted spinors", "no coupling", "no moment", "two shells"],
+    ids=["d shell", "tilted spinors", "no coupling", "no moment", "two elements"],
 )
 def test_occupations_of_a_crystal_without_symmetry_are_imported(formula, system, tmp_path):
     """Every element of their matrix then counts, and so does each convention of pw.x."""

@@ -210,6 +210,14 @@ def test_an_isolated_layer_is_open_also_with_little_vacuum(read):
 
 
 @pytest.mark.parametrize(
+    ("word", "value"),
+    [("1.d0/4", 0.25), ("-.25E+01", -2.5), ("05.", 5), ("2^(-1)", 0.5), ("1-sqrt(4)*2", -3)],
+)
+def test_numbers(word, value):
+    assert number(word) == value
+
+
+@pytest.mark.parametrize(
     "word", ["abs(1)", "1/0", "9^9^9^9", "1e999", "(-1)^.5", "'1'", "1j", "True", "-" * 999 + "1"]
 )
 def test_only_arithmetic_is_a_number(word):

@@ -103,7 +103,7 @@ def _occupations(path: Path, l_a: dict[int, int], atoms: int, spins: int) -> Arr
     text = read_text(path)
     with reading(path, "the occupations of a DFT+U run"):
         # Some compilers write equal numbers as 3*0.0, or as 3*(0.0,0.0).
-        words = expanded(re.findall(r"(?:[^\s,()]|\([^()]*+\))++", text.replace("\n", " ")))
+        words = expanded(re.findall(r"(?:[^\s,()]|\([^()]*+\))+", text.replace("\n", " ")))
         value_x = numbers(re.sub("[()]", " ", " ".join(words)))
         value_x = value_x.view(complex) if spins == 4 else value_x
         width = round(np.sqrt(len(value_x) / (atoms * spins)))

@@ -13,7 +13,6 @@ from gwase.arrays import Array
 _LONGEST_NUMBER = 200  # characters
 _MOST_VALUES = 10**6
 _NUMBER = re.compile(r"(\d+(?:\.\d*)?|\.\d+)(?:[edq]([-+]?\d+))?")
-_ARITHMETIC = re.compile(rf"(?:(?>{_NUMBER.pattern})|sqrt\(|[-+*/^()])++")
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -27,7 +26,7 @@ _TOKEN = re.compile(
     r"""[!#].*
     | (?P<name>[a-z]\w{0,63}+)\s*+(?:\((?P<index>[^()\n]{0,40})\)\s*+)?=
     | (?P<end>/(?![\d.])|[&$]end\b)
-    | (?P<value>'[^'\n]*'|"[^"\n]*"|(?:[^\s,;!/]|/(?=[\d.]))++)
+    | (?P<value>'[^'\n]*'|"[^"\n]*"|(?:[^\s,;!/]|/(?=[\d.]))+)
     | (?P<comma>[,;])""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -36,7 +35,7 @@ _TOKEN = re.compile(
 def number(word: str) -> float:
     """Also from 1.d-3, and from arithmetic like 1/3, 3^0.5/2 or sqrt(0.75)."""
     try:
-        if len(word) > _LONGEST_NUMBER or not _ARITHMETIC.fullmatch(word.lower()):
+        if len(word) > _LONGEST_NUMBER or re.search("[^-+*/^()]", _symbols(word)):
             raise ValueError
         plain = _NUMBER.sub(lambda x: repr(float(f"{x[1]}e{x[2] or 0}")), word.lower())
         value = _value(ast.parse(plain.replace("^", "**"), mode="eval").body)
@@ -45,6 +44,11 @@ def number(word: str) -> float:
     except (ValueError, SyntaxError, ArithmeticError):
         pass
     raise ValueError(f"{word[:40]!r} is not a number")
+
+
+def _symbols(word: str) -> str:
+    """What stands between its numbers."""
+    return _NUMBER.sub("", word.lower()).replace("sqrt(", "(")
 
 
 def _value(node: ast.expr) -> float:
