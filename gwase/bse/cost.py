@@ -23,6 +23,7 @@ _DENSE_SPECTRUM = 400
 _DENSE_EXCITONS = 2500
 
 _VECTOR_BYTES = 300.0  # for each transition: the vectors of the recursion, and their padded forms
+_DIVIDED_BYTES = 110.0  # the same for each transition in a part of a cell
 _DENSE_BYTES = 48.0  # for each element: the matrix, its copy and the eigenvectors
 _DAVIDSON_BYTES = 400.0  # for each transition and exciton, with the smallest basis
 _LANCZOS_STEPS = 100  # typical of a broadening of 0.15 eV
@@ -60,6 +61,12 @@ def excitons_step(size: int, count: int, blocks: Blocks, dense: bool) -> Step:
     return Step("excitons", f"{count} of {size}", memory, 0, 0, "fewer excitons, bands or k-points")
 
 
+def divided_step(amplitudes: float) -> Step:
+    """The memory of a recursion on the parts of all cells."""
+    sizes = f"{amplitudes:.0f} transitions in divided cells"
+    return Step("spectrum", sizes, _DIVIDED_BYTES * amplitudes, 0, 0, "integrate=False")
+
+
 @dataclass(frozen=True, eq=False)
 class PairProblem:
     sizes: Sizes
@@ -70,6 +77,7 @@ class PairProblem:
     cutoff: float  # of the screening
     blocks: Blocks
     team: Team
+    parts: float = 0.0  # of a cell, if the spectrum is integrated
 
     @property
     def transitions(self) -> int:
@@ -164,7 +172,8 @@ class PairProblem:
             name="spectrum",
             sizes="one polarisation",
             memory=_VECTOR_BYTES * self.transitions,
-            stored=3 * 16.0 * self.transitions,
+            flexible=_DIVIDED_BYTES * self.parts * self.transitions,
+            stored=3 * 16.0 * max(self.parts, 1) * self.transitions,
             work=_LANCZOS_STEPS * products * (direct_work + exchange_work),
             cure=_CURE,
         )

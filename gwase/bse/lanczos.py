@@ -19,8 +19,9 @@ from gwase.bse.lineshape import Line
 from gwase.bse.solutions import UNSTABLE
 from gwase.bse.sub_cells import DividedHamiltonian
 from gwase.errors import ConvergenceError, GwaseError
+from gwase.parallel.budget import Held
 from gwase.parallel.team import Team
-from gwase.storage.checkpoint import Checkpoint
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
 _STRIDE = 16  # the fewest steps between two checks
@@ -52,17 +53,19 @@ class Chain:
         self._name = name
         saved = team.once(lambda: checkpoint.load(name))
         self._saved_at = time.perf_counter()
+        # The last but one, the last, and Q times the last. Between calls they are `_parked`.
+        self._vectors: list[Array] = []
+        self._parked: list[Held] = []
         if saved is not None:
             self._alpha = saved["alpha"].tolist()
             self._beta = saved["beta"].tolist()
-            self._vectors = saved["vectors"]
+            self._vectors = [x_t.copy() for x_t in saved["vectors"]]
         else:
             self._alpha = []
             self._beta = []
-            self._vectors = np.zeros(
-                (3, len(start_t)), complex
-            )  # the last but one, the last, and Q times the last
-            self._append(start_t)
+            self._vectors = [np.zeros(len(start_t), complex)] * 3
+            self._append(start_t.astype(complex))
+        self._park()
         self._saved_steps = -1 if saved is None else len(self._alpha)
 
     def poles(self, energy_w: Array, line: Line) -> tuple[Array, Array]:
@@ -95,6 +98,7 @@ class Chain:
                     self._exhausted() and steps >= len(self._alpha)
                 ):
                     self._save()
+                    self._park()
                     team.log.info(
                         f"  Lanczos: {len(energy_s)} steps, last change of ε₂ {change:.0e}"
                     )
@@ -122,12 +126,24 @@ class Chain:
             raise GwaseError(UNSTABLE)
         self._beta.append(float(np.sqrt(square)) if square > 1e-18 else 0.0)
         if self._beta[-1]:
-            self._vectors = np.array(
-                [self._vectors[1], vector_t / self._beta[-1], image_t / self._beta[-1]]
-            )
+            current_t = vector_t / self._beta[-1]
+            image_t = image_t / self._beta[-1] if self._coupled else current_t
+            self._vectors = [self._vectors[1], current_t, image_t]
+
+    def _park(self) -> None:
+        """Hand the vectors to the memory budget, since a calculator keeps many recursions."""
+        if self._vectors:
+            before, current = map(self._team.kept.hold, self._vectors[:2])
+            image = self._team.kept.hold(self._vectors[2]) if self._coupled else current
+            self._parked, self._vectors = [before, current, image], []
+
+    def _at_hand(self) -> list[Array]:
+        if self._parked:
+            self._vectors, self._parked = [held.get() for held in self._parked], []
+        return self._vectors
 
     def _step(self) -> None:
-        before_t, current_t, image_t = self._vectors
+        before_t, current_t, image_t = self._at_hand()
         next_t = (
             self._hamiltonian()(image_t[:, None], 1.0, float(self._coupled))[:, 0]
             - self._beta[-1] * before_t
@@ -144,10 +160,12 @@ class Chain:
         if len(self._alpha) == self._saved_steps:
             return
         self._saved_steps = len(self._alpha)
+        if self._checkpoint is NOWHERE:
+            return
         piece = {
             "alpha": np.array(self._alpha),
             "beta": np.array(self._beta),
-            "vectors": self._vectors,
+            "vectors": np.array(self._at_hand()),
         }
         self._team.once(lambda: self._checkpoint.save(self._name, piece))
         self._saved_at = time.perf_counter()

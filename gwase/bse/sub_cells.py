@@ -22,6 +22,7 @@ from gwase.bse.dipoles import Velocity
 from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.local_bands import LocalTable, blended_levels, local_bands
 from gwase.bse.window import Window
+from gwase.crystal.sampling import Sampling
 from gwase.crystal.subdivision import Offsets, parts_of_a_cell
 from gwase.dft.filling import Gaussian, fermi_level
 from gwase.parallel.team import Team
@@ -36,6 +37,16 @@ _DENSE = 0.06
 _PAIRS_IN_A_METAL = 6e6
 
 
+def _table(sampling: Sampling) -> dict[float, int]:
+    return _PARTS if sampling.spacing > _DENSE else _PARTS_OF_DENSE_GRIDS
+
+
+def mean_parts(sampling: Sampling) -> float:
+    """About how many a cell of an insulator has, with those that it shares with its neighbours."""
+    table = _table(sampling)
+    return 1.2 * float(np.diff([0, *table]) @ np.array([*table.values()]) ** 3)
+
+
 class SubCells:
     """Amplitudes are flat over (irreducible cell, part, c, point of the star, v).
 
@@ -48,7 +59,7 @@ class SubCells:
         stars = window.stars
         self._members_pk = [np.flatnonzero(stars.star_k == p) for p in range(len(stars))]
         self._reversed_k = np.array([op.antiunitary for op in stars.symmetry])[stars.number_k]
-        table = _PARTS if window.sampling.spacing > _DENSE else _PARTS_OF_DENSE_GRIDS
+        table = _table(window.sampling)
         gap_k = window.gap_k.round(7)
         share_p = np.searchsorted(np.sort(gap_k), gap_k[stars.chosen_p]) / len(gap_k)
         count_p = np.array(list(table.values()))[np.searchsorted(list(table), share_p, "right")]
@@ -76,6 +87,9 @@ class SubCells:
         )
         size_p = [x.energy_jcv.size * len(k) for x, k in zip(self.cells, self._members_pk)]
         self._start_p = np.cumsum([0, *size_p])
+
+    def __len__(self) -> int:
+        return int(self._start_p[-1])
 
     @cached_property
     def energy_x(self) -> Array:

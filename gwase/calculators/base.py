@@ -330,7 +330,11 @@ class Chained(ParsesArguments, Calculator):
         )
 
     def plan(self, *, path: Any = None) -> Plan:
-        """Sizes, memory, disk and time of all that it computes, without running it."""
+        """Sizes, memory, disk and time of all that it computes, without running it.
+
+        Args:
+            path: that of a band structure, which is then planned too
+        """
         return self.link.plan(Outputs(path_ki=self._planned_path(path)))
 
     def _planned_path(self, path: Any) -> Array | None:

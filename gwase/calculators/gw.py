@@ -382,6 +382,7 @@ class GW(Chained):
         Args:
             kpts: fractional k-points; by default the irreducible ones of the grid
             bands: band numbers from 0; by default those near the gap
+            path: that of a band structure, which is then planned too
         """
         point_ki = None if kpts is None else self._points("kpts", kpts)
         band_n = None if bands is None else np.asarray(bands)

@@ -14,7 +14,7 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.symmetry import Magnetism, Symmetry, spatial_operation
 from gwase.errors import GwaseError
 
-_RELAXED = 0.005 / Bohr  # how far a relaxed structure may be from its symmetry
+_RELAXED = 0.01 / Bohr  # how far a relaxed structure may be from its symmetry
 _EXACT = 1e-5
 
 

@@ -9,6 +9,8 @@ from gwase.arrays import Array
 from gwase.screening.cell_mean import POLE_B
 from gwase.screening.dielectric import LongWave
 
+_AT_ONCE = 500  # wave vectors, each of which takes a row over all poles
+
 
 @dataclass(frozen=True, eq=False)
 class ModelScreening:
@@ -63,8 +65,12 @@ def dispersed(spectrum_b: Array | None, at_zero_G: Array, dispersion_G: Array) -
     if spectrum_b is None:
         return at_zero_G + dispersion_G
     square_b = POLE_B**2 / (spectrum_b @ POLE_B**2)
-    left_Gb = square_b / (square_b + (dispersion_G / at_zero_G)[:, None])
-    return at_zero_G / (left_Gb @ spectrum_b)
+    ratio_G = dispersion_G / at_zero_G
+    left_G = [
+        square_b / (square_b + part_G[:, None]) @ spectrum_b
+        for part_G in np.array_split(ratio_G, len(ratio_G) // _AT_ONCE + 1)
+    ]
+    return at_zero_G / np.concatenate(left_G)
 
 
 def dispersion(spectrum_b: Array | None, at_zero_G: Array, x_G: Array) -> Array:

@@ -13,7 +13,7 @@ from gwase.bse.blocks import Blocks
 from gwase.bse.cost import PairProblem, prefers_dense_solver, prefers_exact_kernel
 from gwase.bse.dipoles import Velocity
 from gwase.bse.exchange import Field
-from gwase.bse.sub_cells import COARSEST
+from gwase.bse.sub_cells import COARSEST, mean_parts
 from gwase.bse.window import CONDUCTION, VALENCE
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Magnetism
@@ -431,6 +431,7 @@ class BSEGraph:
             cutoff=self.gw.basis.cutoff,
             blocks=self.blocks,
             team=team,
+            parts=mean_parts(self.setup.sampling(self.grid)) * self.integrates_by_default,
         )
 
     def require_memory(self, team: Team) -> None:

@@ -23,7 +23,7 @@ from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.extrapolation import UNKNOWN
 from gwase.workflow.optics import Absorption, Light, Optics
 from gwase.workflow.plan import fits
-from gwase.workflow.stage import Runner
+from gwase.workflow.stage import Holder, Runner
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.interband import InterbandStage
 from gwase.workflow.stages.kernel import Spin
@@ -211,6 +211,7 @@ class Spectra:
         probe_w = np.arange(0, max(self.top, light.energy_w.max()), light.line.width / 2)
         whole_axis = replace(light, energy_w=np.append(probe_w, light.energy_w.max()))
         before_w = None
+        held = 0.0
         error = UNKNOWN
         team = self._run.team
         replace(graph, grid=list(islice(self._grids(light.integrate), 2))[1]).require_memory(team)
@@ -218,8 +219,14 @@ class Spectra:
             pairs = graph.valence * graph.conduction * graph.setup.channels
             if number > 1 and (error <= TOLERANCE or len(grid) * pairs > _MOST_TRANSITIONS):
                 break
-            if not fits(replace(graph, grid=grid).steps(team), team):
+            steps = replace(graph, grid=grid).steps(team)
+            steps[-1] = replace(steps[-1], memory=steps[-1].memory + steps[-1].flexible)
+            if number > 1 and not fits(steps, team):
                 break
+            # The earlier grids are kept for further calls, if there is plenty of room.
+            held += sum(step.memory for step in steps)
+            if number and 2 * held > team.memory:
+                self.runner(number - 1).caches[Holder.BSE].clear()
             graph = replace(graph, grid=grid)
             run = self.runner(number)
             found = Optics.of(graph, run, light).absorption(whole_axis)

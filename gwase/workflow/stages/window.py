@@ -9,6 +9,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.bse.cost import divided_step
 from gwase.bse.dipoles import Velocity, dipoles, longitudinal_dipoles
 from gwase.bse.sub_cells import SubCells
 from gwase.bse.window import Pairing, Window
@@ -20,6 +21,7 @@ from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.storage.keys import Rounded
+from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.fine_levels import FineLevels, FineStates, Role
 from gwase.workflow.stages.self_energy import SelfEnergy
@@ -201,4 +203,6 @@ class DividedCells(Stage[SubCells]):
         from_gw = isinstance(self.window.levels, SelfEnergy) or self.origin is not Origin.MEAN_FIELD
         softening = _SOFTENING if from_gw else 0.0
         with run.team.stage("dipoles"):
-            return SubCells(window, self.velocity, softening, run.team)
+            parts = SubCells(window, self.velocity, softening, run.team)
+        require_memory([divided_step(len(parts))], run.team)
+        return parts
