@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
+from common import shared
 
 from gwase import DFT
 
@@ -49,3 +50,14 @@ def without_spin_orbit(dft, **changes):
 def both_spins(values_of):
     """The [k, band] of two channels, side by side in rising order."""
     return np.sort(np.hstack([values_of(spin) for spin in (0, 1)]), axis=1)
+
+
+def lattice_of(symbol, half_edge, moment):
+    return Atoms(symbol, cell=half_edge * (1 - np.eye(3)), pbc=True, magmoms=[moment])
+
+
+def carbon(**keywords):
+    """Two electrons in three p orbitals, which cubic symmetry shares out equally."""
+    table = shared("pseudopotentials/pseudodojo/standard")
+    options = {"ecut": 300, "kpts": (2, 2, 2), "soc": False, "hubbard": {"C": 4}} | keywords
+    return DFT(lattice_of("C", 3.0, 2), pseudopotentials=table, **options)

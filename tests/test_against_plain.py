@@ -97,7 +97,7 @@ def test_excitons(pair):
 def test_kernel_is_hermitian_before_any_symmetrising(gaas, coupling):
     window = BSE(gaas, valence=4, conduction=2, scissor=1.0, kpts=(3, 3, 2)).link.optics().window
     team, points = gaas.link.dft.team, len(window.grid)
-    interaction = FineInteraction(interaction_of(gaas), window.sampling, None, team)
+    interaction = FineInteraction(interaction_of(gaas), window.sampling, team)
     elements = DirectElements(window, interaction, [len(window.grid) - 1], team)
     matrix = np.vstack([elements.row(k, points, coupling) for k in range(points)])
     assert (

@@ -51,7 +51,7 @@ def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
     )
     assert_allclose(moved.energies, same.energies, atol=1e-4)
     coarse = interaction_of(gaas)
-    interaction = FineInteraction(coarse, coarse.screening.sampling, None, gaas.link.dft.team)
+    interaction = FineInteraction(coarse, coarse.screening.sampling, gaas.link.dft.team)
     on, off = (np.linalg.eigvalsh(interaction(np.array([0.5 + x, 0, 0]))[1]) for x in (0, 2e-6))
     assert_allclose(on, off, rtol=1e-4)
 

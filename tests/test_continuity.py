@@ -82,7 +82,8 @@ def test_a_layer_with_noise_and_without_symmetry():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("seed", "atoms"), enumerate([zincblende("AlP", 5.45), bulk("Si"), zincblende("GaAs", 5.55)])
+    ("seed", "atoms"),
+    [(0, zincblende("AlP", 5.45)), (1, bulk("Si")), (2, zincblende("GaAs", 5.55))],
 )
 def test_a_crystal_with_noise(seed, atoms):
     """A shear has a true effect of its own, which a second step of the same size shows."""
@@ -102,6 +103,7 @@ def test_the_points_of_a_path_keep_their_names(atoms, seed):
     assert lengths(distorted(atoms, seed)) == pytest.approx(lengths(atoms), rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The input structure")
 def test_a_relaxed_cell_takes_the_paths_of_the_perfect_one():
     relaxed = distorted(bulk("Si"), 0)
     dft = DFT(relaxed, ecut=90, kpts=(2, 2, 2), soc=False)

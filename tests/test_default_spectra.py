@@ -34,14 +34,14 @@ def test_the_default_spectrum_has_the_static_constant_of_the_screening(silicon):
 
 
 def test_the_bands_outside_the_window_count_in_eps1(silicon):
-    """On the grid that they are summed over, any window then gives the same."""
+    """On the grid that they are summed over, any window that cuts no multiplet gives the same."""
 
     def static(valence, conduction):
         bse = BSE(silicon, valence=valence, conduction=conduction, scissor=0, kpts=(4, 4, 4))
         spectrum = bse.spectrum([0.0], 0.01, interaction=False)
         return spectrum.eps1[0], spectrum.background[0, 0]
 
-    (narrow, added), (wide, little) = static(3, 3), static(4, 24)
+    (narrow, added), (wide, little) = static(4, 4), static(4, 24)
     assert added > 0.15 > 10 * little
     assert narrow == pytest.approx(wide, abs=0.05 * added)
 

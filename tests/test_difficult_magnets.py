@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-from ase import Atoms
 from common import shared
+from magnets import carbon, lattice_of
 
 from gwase import DFT, GW, GwaseError
 from gwase.inputs.magnetism import hubbard_shells
 from gwase.pseudo.choice import choose_potentials
-
-
-def lattice_of(symbol, half_edge, moment):
-    return Atoms(symbol, cell=half_edge * (1 - np.eye(3)), pbc=True, magmoms=[moment])
 
 
 def arsenic(half_edge, **keywords):
@@ -30,13 +26,6 @@ def test_a_state_that_has_just_ceased_to_exist_is_left(half_edge, smearing):
     """The moment of 3 μB is lost, and the next state has about 1."""
     dft = arsenic(half_edge, smearing=smearing)
     assert 0.9 < np.linalg.norm(dft.get_magnetic_moments()) < 1.4
-
-
-def carbon(**keywords):
-    """Two electrons in three p orbitals, which cubic symmetry shares out equally."""
-    table = shared("pseudopotentials/pseudodojo/standard")
-    options = {"ecut": 300, "kpts": (2, 2, 2), "soc": False, "hubbard": {"C": 4}} | keywords
-    return DFT(lattice_of("C", 3.0, 2), pseudopotentials=table, **options)
 
 
 @pytest.mark.parametrize("smearing", [0, pytest.param(0.1, marks=pytest.mark.long)])

@@ -177,7 +177,7 @@ def test_a_dry_run_checks_all_and_writes_nothing(capsys):
     before = set(Path().iterdir())
     assert main(["run", "--dry-run", *files]) == 1
     printed = capsys.readouterr().out
-    assert (printed.count("The search for an accuracy"), printed.count(" ready ")) == (2, 2)
+    assert (printed.count("The search is planned"), printed.count(" ready ")) == (2, 2)
     assert set(Path().iterdir()) == before
 
 

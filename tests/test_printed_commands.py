@@ -58,7 +58,7 @@ def test_the_examples_in_the_template_are_toml():
 
 def test_the_options_for_a_list_run_as_they_are_written(capsys):
     assert (main(["init"]), main(["run", "options.toml", "si.cif", "--dry-run"])) == (0, 0)
-    assert "The search for an accuracy" in capsys.readouterr().out
+    assert "The search is planned" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["-x.cif", "it's $HOME; *.cif", "none"])

@@ -3,6 +3,7 @@
 import pytest
 from ase.build import bulk
 from common import zincblende
+from magnets import carbon
 from stored_cases import arsenic_atom
 
 from gwase import BSE, DFT, GW
@@ -27,6 +28,7 @@ def run_every_stored_stage(directory):
     DFT(bulk("Si"), **options).get_potential_energy()
     GW(DFT(arsenic_atom(), kpts=(1, 1, 1), **options), ecut_screening=21, nbands=9).quasiparticles()
     DFT(bulk("MgO", "rocksalt", a=4.2), kpts=(1, 1, 1), **options | {"ecut": 300}).gap()
+    carbon(directory=directory, kpts=(1, 1, 1), ecut=150).get_potential_energy()
     sodium = DFT(bulk("Na"), kpts=(3, 3, 3), smearing=0.3, **options)
     GW(sodium, kpts=(2, 2, 2), ecut_screening=21, nbands=8).quasiparticles()
 
