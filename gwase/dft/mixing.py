@@ -18,6 +18,7 @@ _OCCUPATION_STEP = 0.6
 _ORBITAL_DENSITY = 0.1  # about the ∫|φ|⁴ of a d orbital, in 1/bohr³
 _SPIN_KERNEL = 1 / np.pi  # stands for 4π/G² in the residual of a magnetisation, as in pw.x
 _PATIENCE = 6  # iterations that do not halve the residual
+_RECOVERED = 0.01  # of the residual at which they stalled
 _RECENT = 6  # iterations that a step downhill draws on
 _STIFFNESSES = (0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _LONGEST_STEP = 0.15  # of the magnetisation
@@ -75,7 +76,7 @@ class DensityMixer:
         self._system = system
         self._is_early = len(like.spin_cG) > 0
         self._residuals: list[float] = []
-        self._has_stalled = False
+        self._stalled_at = 0.0  # the residual
         sizes = [like.spin_cG.size, like.occupation_PP.size]
         step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
         metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
@@ -105,11 +106,14 @@ class DensityMixer:
         return mixed
 
     def _stalls(self, change: Density) -> bool:
-        """True from the first time on that several iterations have gained nothing."""
+        """True once several iterations have gained nothing, until the residual is far lower."""
         self._residuals.append(residual_energy(self._system, change))
         earlier, last = self._residuals[:-_PATIENCE], self._residuals[-_PATIENCE:]
-        self._has_stalled |= min(last) > min(earlier, default=np.inf) / 2
-        return self._has_stalled
+        if self._residuals[-1] < _RECOVERED * self._stalled_at:
+            self._stalled_at = 0.0
+        elif min(last) > min(earlier, default=np.inf) / 2:
+            self._stalled_at = self._stalled_at or min(self._residuals)
+        return self._stalled_at > 0
 
     def _downhill(self, before: Density, after: Density) -> Density:
         """A step on which the magnetisation follows its residual, which lowers the energy.
