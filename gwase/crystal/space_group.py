@@ -29,9 +29,13 @@ def find_symmetry(
     found = _dataset(meant, tolerance)
     kept = _keep_the_layer(crystal, found.rotations, found.translations)
     rotations = found.rotations[kept]
-    crystal, translations = _idealise(crystal, rotations, found.translations[kept])
+    translations = found.translations[kept]
     pure = (rotations == np.eye(3)).all(axis=(1, 2))
     first = np.unique(rotations, axis=0, return_index=True)[1]
+    # The mean over the pure translations, and then over one operation for each rotation, is that
+    # over all their products, of which a supercell has thousands.
+    for chosen in [np.flatnonzero(pure)] * int(pure.sum() > 1) + [np.sort(first)]:
+        crystal, translations[chosen] = _idealise(crystal, rotations[chosen], translations[chosen])
     spatial = [
         spatial_operation(crystal, rotations[i], translations[i]) for i in first if not pure[i]
     ]
