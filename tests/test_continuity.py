@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pymatgen.io.ase import AseAtomsAdaptor
 from pymatgen.symmetry.bandstructure import HighSymmKpath
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, DFT, GW, GwaseError, read_structure
 from gwase.inputs.layers import with_layer_cell
 
 NOISE = 0.001  # Å
@@ -113,6 +113,27 @@ def test_a_relaxed_cell_takes_the_paths_of_the_perfect_one():
         for path in ("LGX", bulk("Si").cell.bandpath("LGX"), of_pymatgen)
     ]
     assert np.ptp(bottoms) < 0.02
+
+
+def test_the_log_names_the_symmetry_that_is_near(caplog):
+    with caplog.at_level("INFO", "gwase"):
+        DFT(distorted(bulk("Si"), 0)).plan()
+    assert "from Fd-3m (227); symprec=0.01" in caplog.text
+    assert (
+        "(227)"
+        in DFT(distorted(bulk("Si"), 0), symprec=0.01).link.expected_stage().setup.symmetry.name
+    )
+
+
+def test_a_relaxed_conventional_cell_has_a_primitive_one(tmp_path):
+    def atoms_left(atoms):
+        atoms.write(tmp_path / "POSCAR")
+        return len(read_structure(tmp_path / "POSCAR", primitive=True))
+
+    perfect = bulk("AlSb", "zincblende", a=6.14, cubic=True)
+    assert [atoms_left(distorted(perfect, seed)) for seed in range(5)] == [2] * 5
+    perfect.positions[0, 0] += 0.01  # as for a phonon
+    assert atoms_left(perfect) == 8
 
 
 def test_a_slightly_strained_cell_also_takes_its_own_names():

@@ -375,7 +375,7 @@ def test_the_primitive_cell_keeps_the_magnetic_order(tmp_path):
     assert sorted(atoms.get_initial_magnetic_moments()) == [-3, 3]
 
 
-@pytest.mark.parametrize("soc", ["false", "true"])
+@pytest.mark.parametrize("soc", ["false", pytest.param("true", marks=pytest.mark.long)])
 def test_the_input_file(soc, tmp_path):
     ferromagnet().write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(

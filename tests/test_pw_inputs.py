@@ -191,8 +191,8 @@ def test_refusals_name_their_cause(read, options, message):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"cards": "HUBBARD {atomic}\nU P1-3p 4.5\nU P2-3p 4.5"}, 'hubbard={"P-3p": 4.5}'),
-        ({"system": "lda_plus_u=.true., Hubbard_U(2)=3.d0"}, 'hubbard={"P": 3}'),
+        ({"cards": "HUBBARD {atomic}\nU P1-3p 4.5\nU P2-3p 4.5"}, "4.5 eV on P-3p"),
+        ({"system": "lda_plus_u=.true., Hubbard_U(2)=3.d0"}, "3 eV on P"),
         ({"system": OPPOSITE}, "starting_magnetization without nspin"),
         ({"system": "assume_isolated='mt'"}, "assume_isolated"),
         ({"system": "starting_charge(1)=1"}, "starting_charge"),

@@ -234,8 +234,8 @@ REFUSED = {
     "does not turn a moment": mcif(OLDER.format("mxmymz", "mx,my,mz", "-mx,my,mz")),
 }
 WARNED = {
-    'hubbard={"P": 3}': vasp("LDAU = .TRUE.\nLDAUU = 4\nLDAUJ = 1"),
-    'hubbard={"P": 4}': as_json(ENTRY),
+    "3 eV on P": vasp("LDAU = .TRUE.\nLDAUU = 4\nLDAUJ = 1"),
+    "4 eV on P": as_json(ENTRY),
     "MAGMOM in the INCAR": vasp("ISPIN = 2\nMAGMOM = 3 -3"),
     "MAGMOM without ISPIN": vasp("MAGMOM = 3 -3"),
     "usepawu": abinit("usepawu 1"),

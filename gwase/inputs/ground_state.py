@@ -11,6 +11,7 @@ from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree
 
 from gwase.crystal.kpoints import Grid
+from gwase.crystal.space_group import nearly_symmetric, noise
 from gwase.errors import GwaseError
 from gwase.inputs.layers import open_axis, vacuum_warnings, with_layer_cell
 from gwase.inputs.magnetism import hubbard_shells, initial_moments, is_magnetic
@@ -96,6 +97,12 @@ def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
         f"{atoms.get_chemical_formula('metal')}: space group {setup.space_group.name}, "
         f"{setup.filling.electrons:g} valence electrons"
     )
+    if distance := noise(setup.crystal):
+        ideal = nearly_symmetric(setup.crystal, setup.space_group)[1]
+        log.info(
+            f"  it is {distance * Bohr:.4f} Å from {ideal.name}; symprec=0.01 takes that "
+            "symmetry, and saves time"
+        )
     if layer := setup.crystal.layer:
         log.info(
             f"  a layer {layer.thickness * Bohr:.2f} Å thick in a cell {layer.height * Bohr:.2f} Å "
@@ -103,7 +110,7 @@ def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
         )
     if (parent := setup.space_group.parent) is not None:
         log.info(
-            f"  a {'non-' * setup.soc}collinear magnet, whose moments keep "
+            f"  a magnet with {'spinors' if setup.soc else 'two spins'}, whose moments keep "
             f"{len(setup.space_group)} of the {len(parent)} operations with time reversal"
         )
     for symbol, shell in (setup.hubbard or {}).items():

@@ -27,7 +27,8 @@ from gwase.inputs.parsing import parses_arguments
 from gwase.inputs.structure import DOUBTS, MOST_ATOMS, check_atoms
 from gwase.text import read_text
 
-_PRIMITIVE_TOLERANCE = 1e-3  # Å
+# In Å: above the noise of a relaxation, and below the displacements of a phonon calculation.
+_PRIMITIVE_TOLERANCE = 5e-3
 # The formats that gwase reads itself beside CIF: what each is called, and its reader.
 _OWN_READERS: dict[str, tuple[str, Callable[[str, Path, int], tuple[Atoms, Statements]]]] = {
     "espresso-in": ("an input of pw.x", pw_input.read_pw_input),

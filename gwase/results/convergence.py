@@ -140,8 +140,8 @@ class Convergence(Result):
         if self.metal or self.run_kpts is None:  # format 1 had no such step
             return []
         return [
-            f"Those settings give {self.chosen_gaps[0]:.3f} eV. Above 0.5 eV, all levels are then "
-            "shifted to the limit of the runs."
+            f"Those settings give {self.chosen_gaps[0]:.3f} eV for the gap of the runs. Above "
+            "0.5 eV, all levels are then shifted to its limit."
         ]
 
     def _limits(self) -> list[str]:
@@ -161,4 +161,8 @@ class Convergence(Result):
         if self.run_kpts is None or np.allclose(self.run_kpts, self.kpts):
             return lines
         top, bottom, direct = map(point_text, self.run_kpts)
-        return [f"The runs have their gaps from {top} to {bottom}, and at {direct}", *lines]
+        stand_ins = (
+            f"The runs follow the gaps from {top} to {bottom} and at {direct}, which lie on all "
+            "their grids. The true band edges are shifted with them, and give:"
+        )
+        return [stand_ins, *lines]

@@ -53,11 +53,11 @@ class Statements:
 
     def hubbard(self, name: str, shells: Mapping[str, float] | None = None) -> None:
         """`shells` are U - J in eV, by the names that the keyword `hubbard` takes."""
-        table = ", ".join(f'"{shell[:10]}": {u:g}' for shell, u in (shells or {}).items() if u)
+        table = ", ".join(f"{u:g} eV on {shell[:10]}" for shell, u in (shells or {}).items() if u)
         self.doubts.append(
-            f"has DFT+U ({name}), which is no part of a structure. gwase applies only the U of its "
-            f"own keyword hubbard{f', here hubbard={{{table}}}' if table else ''}, in Dudarev's "
-            "form on atomic orbitals"
+            f"has DFT+U ({name}{f': {table}' if table else ''}), which is no part of a structure. "
+            "gwase applies only the U of its own keyword hubbard, which needs UPF potentials. That "
+            "is Dudarev's form on atomic orbitals, and other projectors need another U"
         )
 
     def left_out(self, name: str) -> None:

@@ -37,8 +37,8 @@ from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels
 from gwase.workflow.stages.zone import ZoneEdges, refuse_a_metal
 
 _UNSEARCHED = (
-    "The search is planned with the runs that each one makes. Where those are not enough, as in "
-    "many oxides and layers, it goes on within the memory budget and takes several times as long."
+    "The search is planned with only the runs that every search needs. Many oxides and layers need "
+    "more, and then take several times as long."
 )
 
 _ACCURACY = 0.1  # eV, by default
