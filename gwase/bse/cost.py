@@ -30,7 +30,7 @@ _LANCZOS_STEPS = 100  # typical of a broadening of 0.15 eV
 _FITS = 36  # two sides, each in the 18 regions of half the zone
 _FIT_WORK = 12 * 7000  # calibrated, for each sampling point and point of the box
 _CONVOLUTION_WORK = 2400.0  # calibrated, for each element of Ψ
-# Calibrated, for a usual patch.
+# Rough guesses for a usual patch, which are not fitted.
 _PATCH_TRANSITIONS = 8000
 _PATCH_PAIRS = 3  # of orbitals at each point
 _PATCH_STATES = 10  # its shared basis, in units of the states of one point

@@ -1,7 +1,7 @@
 """The steps of a plan whose sizes follow from results, as they turn out in most crystals.
 
-A search stops when it has converged, and a patch is as large as its excitons need. docs/parallel.md
-says how well these estimates hold.
+A search stops when it has converged, and a patch is as large as its excitons need. The constants here
+are rough, and not fitted.
 """
 
 from dataclasses import replace
@@ -22,8 +22,8 @@ from gwase.workflow.gw_graph import GWGraph
 from gwase.workflow.ladders import FIRST_RUNS, Ladders
 from gwase.workflow.stages.scan import scan_points
 
-_VALLEY_POINTS = 10  # calibrated: following the valleys costs as much as the states of so many
-_INTERPOLATION_WORK = 6e9  # calibrated: the overlaps of one point with those of the grid
+_VALLEY_POINTS = 10  # a guess: following the valleys costs as much as the states of so many
+_INTERPOLATION_WORK = 6e9  # a guess: the overlaps of one point with those of the grid
 _SPECTRA = 4  # whose products with the Hamiltonian find the lowest twenty excitons
 _PATCHES = 3  # of a search
 
