@@ -10,10 +10,9 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.dft.terms.hubbard import HubbardShell
 from gwase.errors import GwaseError
+from gwase.formats.structures.statements import NOISE
 from gwase.pseudo.potential import Orbital, Potential
 
-# In Bohr magnetons on an atom. Databases leave a few thousandths where there is nothing.
-_NOISE = 0.01
 _S_BLOCK = (1, 2, 3, 4, 11, 12, 19, 20, 37, 38, 55, 56, 87, 88)  # atomic numbers
 Moments = tuple[tuple[float, ...], ...]
 
@@ -27,7 +26,7 @@ def moment_vectors(atoms: Atoms) -> Array:
 
 
 def is_magnetic(atoms: Atoms) -> bool:
-    return bool(np.linalg.norm(moment_vectors(atoms), axis=1).max() > _NOISE)
+    return bool(np.linalg.norm(moment_vectors(atoms), axis=1).max() > NOISE)
 
 
 def has_stated_moments(atoms: Atoms) -> bool:
@@ -64,11 +63,11 @@ def initial_moments(atoms: Atoms, potentials: Mapping[str, Potential], soc: bool
                 f"potential has only {potentials[symbol].charge:g} electrons. Lower it, or use a "
                 "potential with the magnetic shell in its valence."
             )
-    moment_ac = moment_ac * (length_a > _NOISE)[:, None]
+    moment_ac = moment_ac * (length_a > NOISE)[:, None]
     if not soc:
         axis_c = moment_ac[length_a.argmax()] / length_a.max()
         axis_c *= np.sign(axis_c[abs(axis_c).argmax()])
-        if np.linalg.norm(np.cross(moment_ac, axis_c), axis=1).max() > _NOISE:
+        if np.linalg.norm(np.cross(moment_ac, axis_c), axis=1).max() > NOISE:
             raise GwaseError("These moments are not collinear, so they need spinors. Set soc=True.")
         moment_ac = np.outer(moment_ac @ axis_c, (0, 0, 1))
     return tuple(map(tuple, moment_ac.tolist()))

@@ -17,7 +17,7 @@ from gwase.crystal.kpoints import Grid
 from gwase.crystal.space_group import find_symmetry
 from gwase.crystal.symmetry import Symmetry
 from gwase.errors import GwaseError
-from gwase.formats.structures.statements import Statements
+from gwase.formats.structures.statements import NOISE, Statements
 from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell
 from gwase.inputs.magnetism import has_stated_moments, moment_vectors
 from gwase.inputs.values import MOST_KPOINTS
@@ -25,8 +25,6 @@ from gwase.inputs.values import MOST_KPOINTS
 MOST_ATOMS = 1000
 DOUBTS = "gwase_warnings"  # the entry of Atoms.info with doubts about how a file was read
 _CLOSEST = 0.5  # Å
-# Databases and population analyses leave a few thousandths where there is nothing.
-_NOISE_CHARGE = 0.01  # electrons in the cell
 _DISORDER = (
     "The structure has partial occupancies. Build an ordered cell, with one atom on every site."
 )
@@ -192,7 +190,7 @@ def _net_charge(atoms: Atoms) -> float:
 
 
 def _require_neutral(charge: float) -> None:
-    if not abs(charge) <= _NOISE_CHARGE:
+    if not abs(charge) <= NOISE:
         raise GwaseError(
             f"The structure is charged ({charge:+.3g} e), and only neutral cells are supported. "
             "Remove its charges if they are only labels."

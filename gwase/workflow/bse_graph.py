@@ -193,7 +193,7 @@ class BSEGraph:
         counts = {}
         if isinstance(window, PatchWindow) and self.setup.channels == 1:
             counts = {"valence": window.valence, "conduction": window.conduction}
-        on_a_patch = isinstance(window, PatchWindow) or run.get(window).is_patch
+        on_a_patch = _is_a_patch(window, run)
         return replace(self, parameters={**self.parameters, **counts}, on_a_patch=on_a_patch)
 
     def at(self, momentum: Array) -> "BSEGraph":
@@ -336,7 +336,7 @@ class BSEGraph:
 
     def hamiltonian(self, run: Runner, field: Field = Field.WHOLE) -> Hamiltonian:
         window = self.window(run)
-        on_patch = isinstance(window, PatchWindow) or run.get(window).is_patch
+        on_patch = _is_a_patch(window, run)
         if on_patch and self.blocks.coupled:
             raise GwaseError(_PATCH_NEEDS_TDA)
         exact = self.parameters["kernel"] == "exact" if on_patch else self.exact
@@ -436,3 +436,8 @@ class BSEGraph:
 
     def require_memory(self, team: Team) -> None:
         require_memory([*self.gw.steps(team), *self.steps(team)], team)
+
+
+def _is_a_patch(window: TransitionStage, run: Runner) -> bool:
+    """Whether its states are found only there, or are a selection from a whole grid."""
+    return isinstance(window, PatchWindow) or run.get(window).is_patch

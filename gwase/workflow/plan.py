@@ -72,13 +72,13 @@ class Plan(Tabulated):
         return sum(step.work for step in self.steps) / self.rate
 
     def require_memory(self) -> None:
-        """Refuse what cannot fit: half the budget is for what cannot be cut up."""
+        """Refuse what cannot fit."""
         # The largest, so that the budget which is advised serves all.
         for step in sorted(self.steps, key=lambda x: -x.memory):
-            needed = INTERPRETER + 2 * step.memory
+            needed = INTERPRETER + _least_budget(step)
             if needed <= self.budget:
                 continue
-            share = max(self.budget - INTERPRETER, 0) / (2 * step.memory + 1)
+            share = max(self.budget - INTERPRETER, 0) / (_least_budget(step) + 1)
             cures = step.cures(share) if share else []
             advice = ", or use " + ", or ".join(cures) if cures else ""
             enough = np.ceil(needed / 1e7 + 1e-6) / 100  # so that the advice can be followed
@@ -125,4 +125,9 @@ def require_memory(steps: list[Step], team: Team) -> None:
 
 def fits(steps: list[Step], team: Team) -> bool:
     """Whether that would let them start."""
-    return all(2 * step.memory <= team.memory for step in steps)
+    return all(_least_budget(step) <= team.memory for step in steps)
+
+
+def _least_budget(step: Step) -> float:
+    """For its arrays. Half of a budget is for what cannot be cut up."""
+    return 2 * step.memory

@@ -11,12 +11,12 @@ from gwase.dft.orbital_order import ordered_occupations
 from gwase.dft.scf import GroundState, self_consistent
 from gwase.electrons.occupations import Edges, Verdict
 from gwase.errors import ConvergenceError
+from gwase.inputs.ground_state import as_a_metal
 from gwase.inputs.setup import KohnShamSetup, OrbitalOrder
 from gwase.storage.checkpoint import Piece
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
 from gwase.workflow.stages.mean_field import KohnShamStage
 
-_SMEARING = 0.1  # eV
 _RESIDUAL = 1e-7  # which settles an energy to about a meV
 _GAP = 0.004  # 0.1 eV. A coarse grid shows a metal with steps as wide.
 
@@ -47,7 +47,7 @@ class OrderStage(Stage[OrbitalOrder | None]):
                 return none
         except (BandsOverlap, ConvergenceError):
             start = None
-        smeared = replace(setup, smearing=setup.smearing or _SMEARING)
+        smeared = setup if setup.smearing else as_a_metal(setup, keeps_its_grid=True)
         metal = start.ground_state if start and setup.smearing else self._trial(smeared, run)
         if metal is None:
             return none
