@@ -1,7 +1,7 @@
 """The steps of a plan whose sizes follow from results, as they turn out in most crystals.
 
-A search stops when it has converged, and a patch is as large as its excitons need. The constants here
-are rough, and not fitted.
+A search stops when it has converged, and a patch is as large as its excitons need. The constants
+here are rough, and not fitted.
 """
 
 from dataclasses import replace
