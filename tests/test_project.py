@@ -17,7 +17,7 @@ from gwase.inputs.tables import TABLES
 LAYERS = [
     {"storage", "parallel"},
     {"crystal"},
-    {"pseudo", "xc", "coulomb"},
+    {"atom", "pseudo", "xc", "coulomb"},
     {"dft"},
     {"electrons"},
     {"pairs"},

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.transform import compiled
+from gwase.compiled import compiled
 
 # Complex numbers after each row: rows a power of two apart would fight over the same cache sets.
 PADDING = 8

@@ -8,24 +8,14 @@ half-width h.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from gwase.arrays import Array
+from gwase.compiled import compiled
 
 _COLUMNS = 32  # that a field multiplies at a time
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Cached on disk, or compiled anew by each process where no folder can be written."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
 
 
 @functools.cache

@@ -1,6 +1,5 @@
-"""Pulay's mixing, Chem. Phys. Lett. 73, 393 (1980), and its model of how a density is screened."""
+"""The mixing of densities, with a model of how a change of the charge is screened."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.dft.density import Density
 from gwase.dft.system import System
+from gwase.mixer import Mixer
 
-_HISTORY = 12
 _SCREENING_VECTOR = 0.8  # 1/bohr
 _SPIN_STEP = 0.8  # nothing screens a magnetisation
 _GROWTH = 0.02  # of the moments in an iteration, from which on they are clearly not to vanish
@@ -25,48 +24,11 @@ _LONGEST_STEP = 0.15  # of the magnetisation
 _TURNS = 0.05  # of the largest change by a rotation, below which an axis is that of the moments
 
 
-class Mixer:
-    """For complex vectors. `step_x` multiplies the residual, and `metric_x` weighs it in a fit."""
-
-    def __init__(self, step_x: Array, metric_x: Array, history: int = _HISTORY) -> None:
-        self._step_x = step_x
-        self._metric_x = metric_x
-        self._history: deque[tuple[Array, Array]] = deque(maxlen=history)
-
-    @classmethod
-    def of_densities(cls, square_G: Array, smeared: bool) -> "Mixer":
-        """Long waves are damped as a metal screens them if there is smearing, else less."""
-        x_G = square_G / _SCREENING_VECTOR**2
-        step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
-        return cls(step_G, np.sqrt(1 + 8 / np.maximum(x_G, 0.05)))
-
-    def forget(self) -> None:
-        self._history.clear()
-
-    def extended(self, step_x: Array, metric_x: Array) -> "Mixer":
-        """For longer vectors."""
-        return Mixer(np.append(self._step_x, step_x), np.append(self._metric_x, metric_x))
-
-    def __call__(self, input_x: Array, output_x: Array) -> Array:
-        """The next input."""
-        self._history.append((input_x, output_x - input_x))
-        return self.extrapolated()
-
-    def extrapolated(self, stiffness_x: Array | float = 0.0, depth: int = _HISTORY) -> Array:
-        """From the last `depth` steps, as if springs held the vector to its last input."""
-        input_x, residual_x = self._history[-1]
-        if len(self._history) > 1:
-            recent = list(self._history)[-depth:]
-            input_hx, residual_hx = (np.diff(series, axis=0) for series in zip(*recent))
-            residual_hx -= stiffness_x * input_hx
-            change_hx = (residual_hx * self._metric_x).view(float)
-            scale_h = 1 / np.maximum(np.linalg.norm(change_hx, axis=1), 1e-150)
-            gram_hh = change_hx @ change_hx.T * np.outer(scale_h, scale_h)
-            right_h = scale_h * (change_hx @ (residual_x * self._metric_x).view(float))
-            weight_h = scale_h * np.linalg.lstsq(gram_hh, right_h, rcond=1e-10)[0]
-            input_x = input_x - weight_h @ input_hx
-            residual_x = residual_x - weight_h @ residual_hx
-        return input_x + self._step_x * residual_x
+def charge_mixer(square_G: Array, smeared: bool) -> Mixer:
+    """Long waves are damped as a metal screens them if there is smearing, else less."""
+    x_G = square_G / _SCREENING_VECTOR**2
+    step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
+    return Mixer(step_G, np.sqrt(1 + 8 / np.maximum(x_G, 0.05)))
 
 
 class DensityMixer:
@@ -80,7 +42,7 @@ class DensityMixer:
         sizes = [like.spin_cG.size, like.occupation_PP.size]
         step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
         metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
-        self._mixer = Mixer.of_densities(system.space.square_G, smeared).extended(step_x, metric_x)
+        self._mixer = charge_mixer(system.space.square_G, smeared).extended(step_x, metric_x)
 
     def __call__(self, before: Density, after: Density) -> Density:
         """Pulay's method finds any fixed point, and so also that without moments.

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.transform import aligned, compiled
+from gwase.compiled import compiled
+from gwase.crystal.transform import aligned
 
 # Bras times kets of one call: the intermediate of one x-plane stays in the second-level cache.
 BRAS = 8

@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.transform import compiled
+from gwase.compiled import compiled
 
 _WINDOW = 0.5 / Hartree
 _CLEAR = 1.2 * _WINDOW  # beyond this x, no pole has its window or its ramp in reach

@@ -143,7 +143,3 @@ def polarized_energy_density(functional: str, up: Array, down: Array, *squares: 
         scaled = _gradient_correlation(functional, correlation / phi**3, t2)
         correlation = correlation + phi**3 * scaled
     return exchange + density * correlation
-
-
-def lda_potential(density: Array) -> Array:
-    return energy_density("PZ", density + 1j * STEP).imag / STEP

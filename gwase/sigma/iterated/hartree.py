@@ -10,7 +10,7 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.dft.filling import Filling, Gaussian
 from gwase.dft.local_potential import product_box
-from gwase.dft.mixing import Mixer
+from gwase.dft.mixing import charge_mixer
 from gwase.dft.occupied import summed_squares
 from gwase.errors import ConvergenceError
 from gwase.parallel.team import Team
@@ -41,7 +41,7 @@ class HartreeResponse:
         """
         system = self.basis.mean_field.system
         filling = self.basis.mean_field.filling
-        mixer = Mixer.of_densities(system.space.square_G, isinstance(filling, Gaussian))
+        mixer = charge_mixer(system.space.square_G, isinstance(filling, Gaussian))
         change_G = np.zeros_like(self._start_G)
         for _ in range(_ITERATIONS):
             total_pnn = self.with_potential(shift_pnn, change_G)
