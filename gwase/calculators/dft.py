@@ -32,13 +32,14 @@ class DFT(Chained):
 
     Args:
         atoms: ASE Atoms or a pymatgen Structure; by default the Atoms whose `calc` it becomes
-        xc: LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); by default that of the potentials
+        xc: LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); by default that of the potentials, which
+            is PBE for the default ones
         ecut: wave-function cutoff in eV; by default the potentials' recommendation
         kpts: a Γ-centred grid, or one of ASE's dictionaries; by default steps of 0.5/Å (0.4 in a
             layer, 0.3 with smearing), less if a gap is small, and kept while the cell is strained
         soc: spinor states with spin-orbit coupling, or scalar ones
-        pseudopotentials: a folder, an installed table, or files by element; by default the built-in
-            HGH potentials
+        pseudopotentials: a folder, an installed table, files by element, or "hgh" for a first look;
+            by default gwase's own
         smearing: Gaussian width in eV, or 0 to fill the lowest bands; by default 0.1 in a metal,
             and else 0
         symmetry: reduce sums over k by symmetry

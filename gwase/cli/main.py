@@ -77,6 +77,10 @@ def parser() -> argparse.ArgumentParser:
     )
     install.add_argument("--name", help="the name to install it under")
     install.add_argument("--server", help="a mirror of PseudoDojo's download folder")
+    write = pseudo.add_parser("write", help="write default potentials as UPF files, like Si.upf")
+    write.add_argument("elements", nargs="+", help="chemical symbols")
+    write.add_argument("--xc", help="LDA, PBE or PBEsol; by default PBE")
+    write.add_argument("--directory", type=Path, default=Path(), help="where the files go")
     return top
 
 

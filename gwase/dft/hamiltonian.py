@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.compiled import compiled
 from gwase.crystal.fields import Field
-from gwase.crystal.transform import compiled
 from gwase.dft.algebra import Algebra, PairedAlgebra, product
 from gwase.dft.gauge import GaugedProjectors, PlaneWaves, gauge, real_projectors
 from gwase.dft.local_potential import LocalPotential, SpinPotential

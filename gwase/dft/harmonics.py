@@ -1,10 +1,11 @@
-"""Solid harmonics and their gradients, as polynomials that are regular at K = 0."""
+"""Solid harmonics, as polynomials that are regular at K = 0, with their gradients and rotations."""
 
 from math import factorial
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.symmetry import Operation
 
 
 def _monomials(l: int, orders: range, vector_Gc: Array) -> Array:
@@ -46,3 +47,17 @@ def solid_harmonic_gradients(l: int, vector_Gc: Array) -> Array:
     by_z = lower_Gm[:, 1:-1]
     by_b = lower_Gm[:, 2:]
     return np.array([(by_b - by_a) / 2, -0.5j * (by_a + by_b), by_z]) * _norms(l)
+
+
+def harmonic_rotation(op: Operation, l: int) -> Array:
+    """From the ⟨Y_lm|ψ⟩ of a state, or their conjugates, to those of its image."""
+    vector_jc = np.random.default_rng(0).standard_normal((16, 3))
+    before_jm = solid_harmonics(l, vector_jc)
+    after_jm = solid_harmonics(l, vector_jc @ op.cartesian.T).conj()
+    before_jm = before_jm if op.antiunitary else before_jm.conj()
+    return np.linalg.lstsq(before_jm, after_jm, rcond=None)[0].T
+
+
+def turned_matrix(density_PP: Array, action_PP: Array, antiunitary: bool) -> Array:
+    """The image of a density matrix, whose amplitudes turn by this action."""
+    return action_PP @ (density_PP.conj() if antiunitary else density_PP) @ action_PP.conj().T

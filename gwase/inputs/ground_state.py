@@ -21,8 +21,7 @@ from gwase.inputs.values import in_hartree
 from gwase.parallel.journal import Journal
 from gwase.pseudo.choice import choose_functional
 from gwase.pseudo.ghosts import find_ghosts
-from gwase.pseudo.potential import Potential
-from gwase.xc.functionals import lda_potential
+from gwase.pseudo.potential import Potential, Provenance
 
 _SMEARING = 0.1  # eV, which a metal gets by default
 # Of the default grid, in 1/Å.
@@ -32,6 +31,7 @@ _SMEARED_SPACING = 0.3
 # From this atomic number on, spin-orbit coupling splits the valence shell by over 0.1 eV.
 _HEAVY = 31
 _SUSPECT_CUTOFF = 0.4  # of the recommended one; Ry for eV would be 0.07
+_LOW_CUTOFF = 0.9  # of that of a default potential
 
 
 def resolve(
@@ -125,11 +125,8 @@ def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
         log.info(f"  atoms are moved by up to {moved:.1e} Å to have that symmetry exactly")
     for symbol, potential in setup.potentials.items():
         log.info(f"  {symbol}: {potential.source}, {potential.charge:g} electrons")
-    if any(potential.source.startswith("built-in") for potential in setup.potentials.values()):
-        log.info(
-            "  the built-in potentials are for a first look; use PseudoDojo or your own for "
-            "production"
-        )
+    if any(potential.provenance is Provenance.HGH for potential in setup.potentials.values()):
+        log.info("  HGH potentials are for a first look; the default ones are more accurate")
     for warning in setup.warnings:
         log.warn(warning)
 
@@ -146,6 +143,7 @@ def _cutoff(
             )
         return max(hints.values())
     cutoff = in_hartree(ecut)
+    warnings += _low_for_the_default(potentials, cutoff)
     if hints and cutoff < _SUSPECT_CUTOFF * max(hints.values()):
         hardest = max(hints, key=lambda symbol: hints[symbol])
         warnings.append(
@@ -154,6 +152,20 @@ def _cutoff(
             'unit, like "90 Ry".'
         )
     return cutoff
+
+
+def _low_for_the_default(potentials: dict[str, Potential], cutoff: float) -> list[str]:
+    """A cutoff that is far too low was meant for other potentials, or has the wrong unit."""
+    own = [x for x in potentials.values() if x.provenance is Provenance.GENERATED]
+    needed, symbol = max(((x.cutoff_hint or 0.0, x.symbol) for x in own), default=(0.0, ""))
+    given = f"ecut = {cutoff * Hartree:.0f} eV is"
+    need = f"the default potential of {symbol}, which needs {needed * Hartree:.0f} eV."
+    if cutoff < _SUSPECT_CUTOFF * needed:
+        raise GwaseError(
+            f'{given} far too low for {need} Leave ecut out, or set pseudopotentials="hgh" for a '
+            'first look. If Ry was meant, write it like "90 Ry".'
+        )
+    return [f"{given} too low for {need}"] if cutoff < _LOW_CUTOFF * needed else []
 
 
 def _check_potentials(
@@ -193,4 +205,4 @@ def _check_potentials(
 
 @functools.lru_cache(maxsize=64)
 def _ghosts(potential: Potential) -> list[tuple[int, float]]:
-    return find_ghosts(potential, lda_potential)
+    return find_ghosts(potential)

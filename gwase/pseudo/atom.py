@@ -1,79 +1,142 @@
-"""The free pseudo-atom on an even radial mesh, and its density as a first guess for a crystal."""
+"""The free atom of a pseudopotential, and its density as a first guess for a crystal."""
 
-from dataclasses import replace
-from functools import cache, cached_property
+import functools
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 from ase.data import atomic_numbers
-from scipy.optimize import brentq
-from scipy.special import expit
+from ase.units import Hartree
+from scipy.interpolate import CubicSpline
 
 from gwase.arrays import Array
-from gwase.pseudo.potential import Channel, Potential
+from gwase.atom.all_electron import AllElectronAtom, all_electron_atom
+from gwase.atom.field import screening, self_consistent
+from gwase.atom.mesh import Mesh
+from gwase.atom.shells import Configuration, Shell, core_and_valence, waves
+from gwase.atom.splines import Splines
+from gwase.atom.states import RadialState, ShellStates
+from gwase.errors import ConvergenceError, GwaseError
+from gwase.pseudo.potential import Potential
 
-_RADIUS = 9.0
-_STEP = 0.045
 _TRANSITION_METALS = (range(21, 31), range(39, 49), range(57, 81))
-_SHELLS = 3  # of each l, that may hold valence electrons
-_SMEARING = 0.02  # Hartree, with which s and d shells of like energy share their electrons
-_X_ALPHA = 1.1  # times the exchange of the electron gas, which stands for correlation too
-_ITERATIONS = 30
-_densities: dict[str, Array] = {}  # by the digest of their potential
+# A potential that was made for other shells misses their levels by far more than this.
+SAME_LEVEL = 1.5 / Hartree
+_NEAR = 0.3  # bohr
+# Within so many bohr the gradient terms of a functional magnify the noise of a smooth density, so
+# its potential is continued as a parabola.
+_NOISY = 0.03
 
 
-class RadialAtom:
-    """Operators on u(r) = r φ(r), in a basis of sines that vanish at the end of the mesh."""
-
-    radius_r = np.arange(_STEP, _RADIUS - _STEP / 2, _STEP)
+class Ion:
+    """The operators of a potential in a basis of splines."""
 
     def __init__(self, potential: Potential) -> None:
         self.potential = potential
+        self.mesh = Mesh(atomic_numbers[potential.symbol])
+        self.splines = Splines(self.mesh)
+        r = self.mesh.radius_r
+        self.local_r = np.where(
+            r < potential.local_reach, self.sample(potential.local_r), -potential.charge / r
+        )
+        self.core_r = self.sample(potential.core_r)
+        value_rb = self.splines.at(potential.radius_r) * potential.weight_r[:, None]
+        self._channels = {x.l: (x, x.beta_ir @ value_rb) for x in potential.channels}
 
-    def sample(self, function_r: Array) -> Array:
-        return np.interp(self.radius_r, self.potential.radius_r, function_r, right=0.0)
+    def sample(self, value_r: Array | None) -> Array:
+        """A function of the potential on the atom's mesh."""
+        given_r, r = self.potential.radius_r, self.mesh.radius_r
+        if value_r is None:
+            return np.zeros_like(r)
+        return CubicSpline(given_r, value_r)(r) * (r <= given_r[-1])
 
-    def electrons(self, radial_r: Array) -> Array:
-        """At each point, from 4πr²ρ on the mesh of the potential."""
-        return self.sample(radial_r) * _STEP
+    def tabulate(self, value_r: Array) -> Array:
+        """A function of the atom's mesh on that of the potential."""
+        given_r, r = self.mesh.radius_r, self.potential.radius_r
+        return CubicSpline(given_r, value_r, axis=-1)(np.clip(r, given_r[0], given_r[-1]))
 
-    def density(self, electrons_r: Array) -> Array:
-        return electrons_r / (4 * np.pi * self.radius_r**2 * _STEP)
+    def screening(self, charge_r: Array) -> Array:
+        """V_H + V_xc of its valence electrons."""
+        found_r = screening(self.potential.functional, self.mesh, charge_r, self.core_r)
+        square_r = self.mesh.radius_r**2
+        ends = [self.mesh.beyond(_NOISY), self.mesh.beyond(2 * _NOISY)]
+        found_r[: ends[0]] = np.polyval(
+            np.polyfit(square_r[ends], found_r[ends], 1), square_r[: ends[0]]
+        )
+        return found_r
 
-    def electrostatic(self, electrons_r: Array) -> Array:
-        """The local potential of the ion, and that of these electrons."""
-        r = self.radius_r
-        potential = self.potential
-        inside_r = r < potential.radius_r[-1]
-        ionic_r = np.where(inside_r, self.sample(potential.local_r), -potential.charge / r)
-        return ionic_r + (1 / np.maximum.outer(r, r)) @ electrons_r
+    def local(self, screening_r: Array) -> Array:
+        """The matrix of the local potential, with that of the electrons."""
+        return self.splines.matrix(self.local_r + screening_r)
 
-    def hamiltonian(self, channel: Channel, local_r: Array, coupling: float = 0.0) -> Array:
-        """`coupling` is the value of L·S."""
-        r = self.radius_r
-        beta_ir = self._projectors[channel.l].reshape(-1, len(r))
-        separable_rr = beta_ir.T @ (channel.h_ij + coupling * channel.k_ij) @ beta_ir
-        centrifugal_r = channel.l * (channel.l + 1) / (2 * r**2)
-        return _kinetic() + np.diag(local_r + centrifugal_r) + separable_rr
+    def solve(self, local_bb: Array, l: int, spin_orbit: float = 0.0) -> tuple[Array, Array]:
+        """All levels and states for this value of L·S."""
+        hamiltonian_bb = self.splines.kinetic(l) + local_bb
+        if l in self._channels:
+            channel, beta_ib = self._channels[l]
+            hamiltonian_bb += beta_ib.T @ (channel.h_ij + spin_orbit * channel.k_ij) @ beta_ib
+        return self.splines.solve(hamiltonian_bb)
 
-    @cached_property
-    def channels(self) -> list[Channel]:
-        """For s to f, also those that the local potential alone acts on."""
-        own = {channel.l: channel for channel in self.potential.channels}
-        none = np.zeros((0, 0))
-        return [own.get(l, Channel(l, none, none, none)) for l in range(4)]
+    def lowest(self, local_bb: Array, l: int, spin_orbit: float, count: int) -> list[RadialState]:
+        energy_n, state_bn = self.solve(local_bb, l, spin_orbit)
+        radial_nr = (self.splines.value_rb @ state_bn[:, :count]).T
+        return [RadialState.of(x, u_r, np.zeros_like(u_r)) for x, u_r in zip(energy_n, radial_nr)]
 
-    @cached_property
-    def _projectors(self) -> list[Array]:
-        return [np.sqrt(_STEP) * np.array(list(map(self.sample, x.beta_ir))) for x in self.channels]
+    def states(self, screening_r: Array, shells: Collection[Shell]) -> ShellStates:
+        """The shells of each l are its lowest states."""
+        local_bb = self.local(screening_r)
+        found = ShellStates()
+        for wave in (wave for l in sorted({shell.l for shell in shells}) for wave in waves(l)):
+            own = sorted((shell, wave) for shell in shells if shell.l == wave.l)
+            found.update(zip(own, self.lowest(local_bb, wave.l, wave.spin_orbit, len(own))))
+        return found
 
 
-@cache
-def _kinetic() -> Array:
-    r = RadialAtom.radius_r
-    wave_k = np.arange(1, len(r) + 1) * np.pi / _RADIUS
-    sine_rk = np.sqrt(2 * _STEP / _RADIUS) * np.sin(np.outer(r, wave_k))
-    return (sine_rk * wave_k**2 / 2) @ sine_rk.T
+@dataclass(frozen=True, eq=False)
+class PseudoAtom:
+    """Self-consistent, beside the `true` atom in the same configuration."""
+
+    ion: Ion
+    true: AllElectronAtom
+    valence: Configuration
+    screening_r: Array
+    states: ShellStates
+
+    def in_the_core(self, l: int) -> int:
+        """The number of shells of this l that it lacks."""
+        return sum(x.l == l and x not in self.valence for x in self.true.configuration)
+
+
+@functools.lru_cache(maxsize=8)
+def pseudo_atom(potential: Potential) -> PseudoAtom:
+    """A potential tells only how many electrons it has. Its levels show in which shells."""
+    ion = Ion(potential)
+    for core, valence in core_and_valence(ion.mesh.number, potential.charge):
+        try:
+            true = all_electron_atom(ion.mesh.number, core | valence, potential.functional)
+            found = _solved(ion, true, valence)
+        except ConvergenceError:
+            continue
+        if all(abs(found.states.level(x) - true.states.level(x)) < SAME_LEVEL for x in valence):
+            return found
+    raise GwaseError(
+        f"The levels of {potential.source} are not those of the {potential.charge:g} outermost "
+        f"electrons of {potential.symbol}."
+    )
+
+
+def _solved(ion: Ion, true: AllElectronAtom, valence: Configuration) -> PseudoAtom:
+    mesh = ion.mesh
+
+    def charge_in(screening_r: Array) -> Array:
+        return ion.states(screening_r, valence).charge(valence)
+
+    # The true valence density is a poor guess only near the nucleus.
+    first_r = ion.screening(true.states.charge(valence))
+    first_r[: mesh.beyond(_NEAR)] = first_r[mesh.beyond(_NEAR)]
+    screening_r = self_consistent(mesh, charge_in, ion.screening, first_r)
+    return PseudoAtom(ion, true, valence, screening_r, ion.states(screening_r, valence))
 
 
 def first_density(potential: Potential, length_G: Array) -> Array:
@@ -85,37 +148,8 @@ def first_density(potential: Potential, length_G: Array) -> Array:
     number = atomic_numbers[potential.symbol]
     is_tight = potential.charge > 8 or any(number in row for row in _TRANSITION_METALS)
     if is_tight and (potential.valence_r is None or not potential.valence_r.any()):
-        if potential.digest not in _densities:
-            _densities[potential.digest] = _solved_density(potential)
-        potential = replace(potential, valence_r=_densities[potential.digest])
+        with suppress(GwaseError):
+            atom = pseudo_atom(potential)
+            charge_r = atom.ion.tabulate(atom.states.charge(atom.valence))
+            potential = replace(potential, valence_r=charge_r)
     return potential.valence(length_G)
-
-
-def _solved_density(potential: Potential) -> Array:
-    """4πr²ρ of the spherical atom without spin, on the mesh of the potential."""
-    atom = RadialAtom(potential)
-    r = atom.radius_r
-    electrons_r = r**2 * np.exp(-3 * r)
-    electrons_r *= potential.charge / electrons_r.sum()
-    states_n = np.repeat([4 * channel.l + 2 for channel in atom.channels], _SHELLS)
-    for step in range(_ITERATIONS):
-        exchange_r = -np.cbrt(3 / np.pi * atom.density(electrons_r))
-        local_r = atom.electrostatic(electrons_r) + _X_ALPHA * exchange_r
-        solved = [
-            scipy.linalg.eigh(atom.hamiltonian(channel, local_r), subset_by_index=(0, _SHELLS - 1))
-            for channel in atom.channels
-        ]
-        energy_n, wave_rn = map(np.hstack, zip(*solved))
-        output_r = wave_rn**2 @ _filled(energy_n, states_n, potential.charge)
-        electrons_r += 2 / (step + 4) * (output_r - electrons_r)  # ever less, or a d shell swings
-    density_r = np.interp(potential.radius_r, r, atom.density(electrons_r), right=0.0)
-    return 4 * np.pi * potential.radius_r**2 * density_r
-
-
-def _filled(energy_n: Array, states_n: Array, electrons: float) -> Array:
-    """The electrons of each shell, in a Fermi distribution."""
-
-    def held(fermi: float) -> Array:
-        return states_n * expit((fermi - energy_n) / _SMEARING)
-
-    return held(brentq(lambda x: held(x).sum() - electrons, energy_n.min() - 1, energy_n.max() + 1))

@@ -9,42 +9,50 @@ from pathlib import Path
 from gwase.errors import GwaseError
 from gwase.pseudo import hgh, tables
 from gwase.pseudo.files import read_potential
+from gwase.pseudo.oncv.library import generated
 from gwase.pseudo.potential import Potential
 from gwase.shell import command
 from gwase.xc.functionals import FAMILIES
 
-BUILTIN = re.compile(r"(?i)hgh(?:-(\d{1,2}))?")
+DEFAULT = "oncv"
+BUILTIN = re.compile(rf"(?i){DEFAULT}|hgh(?:-(\d{{1,2}}))?")
 
 
 def choose_potentials(
-    symbols: Iterable[str], choice: str | dict[str, str] | None
+    symbols: Iterable[str], choice: str | dict[str, str] | None, xc: str | None = None
 ) -> dict[str, Potential]:
-    potentials = {}
-    for symbol in dict.fromkeys(symbols):
-        if isinstance(choice, dict) and symbol not in choice:
-            raise GwaseError(
-                f"pseudopotentials names no file for {symbol}. Add one, or 'hgh' for the built-in "
-                "potential."
-            )
-        name = choice[symbol] if isinstance(choice, dict) else choice or "hgh"
-        if match := BUILTIN.fullmatch(name):
-            potentials[symbol] = hgh.builtin(symbol, int(match[1]) if match[1] else None)
-            continue
-        path = Path(name) if isinstance(choice, dict) else _in_folder(name, symbol)
-        try:
-            status = path.stat()
-        except (OSError, ValueError):
-            raise GwaseError(
-                f"The potential {path} for {symbol} does not exist. Check the path."
-            ) from None
-        potentials[symbol] = potential = _read(
-            path, status.st_mtime_ns, status.st_ctime_ns, status.st_size
+    """The default ones are made for `xc`, or else for the functional of the others, or PBE."""
+    found = {symbol: _named(symbol, choice) for symbol in dict.fromkeys(symbols)}
+    named = {symbol: x for symbol, x in found.items() if x is not None}
+    functional = choose_functional(named, xc) if named else {None: "PBE", "LDA": "PW"}.get(xc, xc)
+    return {symbol: x or generated(symbol, functional) for symbol, x in found.items()}
+
+
+def _named(symbol: str, choice: str | dict[str, str] | None) -> Potential | None:
+    """None stands for the default."""
+    if isinstance(choice, dict) and symbol not in choice:
+        raise GwaseError(
+            f"pseudopotentials names no file for {symbol}. Add one, or {DEFAULT!r} for the default "
+            "potential."
         )
-        if potential.symbol != symbol:
-            raise GwaseError(
-                f"{path} is a potential for {potential.symbol}, not {symbol}. Name the right file."
-            )
-    return potentials
+    name = choice[symbol] if isinstance(choice, dict) else choice or DEFAULT
+    if name.lower() == DEFAULT:
+        return None
+    if match := BUILTIN.fullmatch(name):
+        return hgh.builtin(symbol, int(match[1]) if match[1] else None)
+    path = Path(name) if isinstance(choice, dict) else _in_folder(name, symbol)
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        raise GwaseError(
+            f"The potential {path} for {symbol} does not exist. Check the path."
+        ) from None
+    potential = _read(path, status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+    if potential.symbol != symbol:
+        raise GwaseError(
+            f"{path} is a potential for {potential.symbol}, not {symbol}. Name the right file."
+        )
+    return potential
 
 
 def choose_functional(potentials: dict[str, Potential], xc: str | None) -> str:

@@ -45,16 +45,14 @@ def builtin(symbol: str, charge: int | None = None) -> Potential:
     """A potential of the table: by default the first listed for the element."""
     if symbol not in _table():
         raise GwaseError(
-            f"The built-in potentials cover H to Rn, and not {symbol}. Give a file with "
+            f"The HGH potentials cover H to Rn, and not {symbol}. Give a file with "
             f"pseudopotentials={{'{symbol}': path, ...}}."
         )
     choices = _table()[symbol]
     charge = next(iter(choices)) if charge is None else charge
     if charge not in choices:
         names = " or ".join(f"'hgh-{z}'" for z in choices)
-        raise GwaseError(
-            f"There is no built-in {symbol} with {charge} valence electrons. Use {names}."
-        )
+        raise GwaseError(f"There is no HGH {symbol} with {charge} valence electrons. Use {names}.")
     local, *channels = choices[charge]
     return _tabulate(symbol, float(charge), "PZ", "built-in HGH", local, channels)
 

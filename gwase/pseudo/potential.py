@@ -1,6 +1,7 @@
 """One type for all norm-conserving potentials, and its Fourier transforms."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -10,15 +11,19 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erf, factorial2, spherical_jn
 
 from gwase.arrays import Array
+from gwase.atom.shells import Wave, waves
+from gwase.crystal.symmetry import PAULI
 
 # Far tails of tabulated potentials hold only the generator's noise. Quantum ESPRESSO cuts here too.
 _LOCAL_RADIUS = 10.0
 _STEP = 0.025
+Projector = tuple[int, float | None, Array]  # l, j, r β(r)
 
 
 class Provenance(Enum):
     """Whose work a potential is, as far as its file tells."""
 
+    GENERATED = auto()  # by gwase
     HGH = auto()
     ONCV = auto()
     PSEUDODOJO = auto()
@@ -33,6 +38,27 @@ class Channel:
     beta_ir: Array
     h_ij: Array
     k_ij: Array
+
+    @classmethod
+    def by_j(cls, l: int, beta_ir: Array, matrices: Mapping[Wave, Array]) -> "Channel":
+        """The projector on j = l ± 1/2 is (j + 1/2 ± 2 L·S) / (2l + 1)."""
+        h_ij = np.asarray(sum(wave.share * x_ij for wave, x_ij in matrices.items()))
+        larger_ij, smaller_ij = (matrices[waves(l)[i]] for i in (0, -1))
+        return cls(l, beta_ir, h_ij, (larger_ij - smaller_ij) / (l + 0.5))
+
+    def matrix(self, spinors: int) -> Array:
+        """Over (i, m, spinor). Scalar states get the mean over spin, which has no L·S."""
+        return np.kron(self.h_ij, np.eye((2 * self.l + 1) * spinors)) + self.spin_orbit(spinors)
+
+    def spin_orbit(self, spinors: int) -> Array:
+        """The part k L·S of that matrix."""
+        l = self.l
+        m = np.arange(-l, l + 1)
+        if spinors == 1:
+            return np.kron(self.k_ij, np.zeros((len(m), len(m))))
+        raising = np.diag(np.sqrt(l * (l + 1) - m[:-1] * (m[:-1] + 1)), -1)
+        momentum = ((raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m))
+        return np.kron(self.k_ij, sum(np.kron(x, pauli / 2) for x, pauli in zip(momentum, PAULI)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +104,11 @@ class Potential:
 
     def as_key(self) -> str:
         return self.digest
+
+    @property
+    def local_reach(self) -> float:
+        """The radius beyond which the local potential is that of a point charge."""
+        return min(float(self.radius_r[-1]), _LOCAL_RADIUS)
 
     def without_spin_orbit(self) -> "Potential":
         return replace(self, channels=tuple(replace(c, k_ij=0 * c.k_ij) for c in self.channels))
@@ -126,3 +157,25 @@ def simpson_weights(step_r: Array) -> Array:
     weight_r = np.where(np.arange(len(step_r)) % 2, 4 / 3, 2 / 3) * step_r
     weight_r[0] /= 2
     return weight_r
+
+
+def channels_of(projectors: list[Projector], d_ij: Array, mesh: int) -> tuple[Channel, ...]:
+    """The projector on j = l ± 1/2 is (j + 1/2 ± 2 L·S) / (2l + 1)."""
+    channels = []
+    for l in sorted({l for l, _, _ in projectors}):
+        members = [i for i, projector in enumerate(projectors) if projector[0] == l]
+        beta_ir = np.zeros((len(members), mesh))
+        scalar_i = np.ones(len(members))
+        spin_i = np.zeros(len(members))
+        for row, (_, j, beta_r) in enumerate(projectors[i] for i in members):
+            beta_ir[row, : len(beta_r)] = beta_r[:mesh]
+            if j is not None and l > 0:
+                if abs(abs(j - l) - 0.5) > 1e-6:
+                    raise ValueError(f"j = {j} does not belong to l = {l}")
+                scalar_i[row] = (j + 0.5) / (2 * l + 1)
+                spin_i[row] = 4 * (j - l) / (2 * l + 1)
+        block_ij = d_ij[np.ix_(members, members)]
+        channels.append(
+            Channel(l, beta_ir, scalar_i[:, None] * block_ij, spin_i[:, None] * block_ij)
+        )
+    return tuple(channels)

@@ -11,12 +11,11 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.pseudo.numbers import espresso_functional, leading_numbers, numbers
-from gwase.pseudo.potential import Channel, Orbital, Potential, simpson_weights
+from gwase.pseudo.potential import Orbital, Potential, Projector, channels_of, simpson_weights
 
 RYDBERG = 0.5
 _MAX_PROJECTORS = 64
 Section = tuple[dict[str, str], str]
-Projector = tuple[int, float | None, Array]  # l, j, r β(r)
 
 
 def parse_upf(text: str, source: str) -> Potential:
@@ -63,7 +62,7 @@ def parse_upf(text: str, source: str) -> Potential:
         radius_r=radius_r,
         weight_r=simpson_weights(on_mesh("PP_RAB")),
         local_r=on_mesh("PP_LOCAL") * RYDBERG,
-        channels=_channels(projectors, d_ij * RYDBERG, len(radius_r)),
+        channels=channels_of(projectors, d_ij * RYDBERG, len(radius_r)),
         relativistic=relativistic,
         core_r=on_mesh("PP_NLCC") if _true(header.get("core_correction")) else None,
         valence_r=on_mesh("PP_RHOATOM"),
@@ -169,25 +168,3 @@ def _first_version_projectors(
         row, column, value = leading_numbers(line, 3)
         d_ij[int(row) - 1, int(column) - 1] = d_ij[int(column) - 1, int(row) - 1] = value
     return projectors, d_ij
-
-
-def _channels(projectors: list[Projector], d_ij: Array, mesh: int) -> tuple[Channel, ...]:
-    """The projector on j = l ± 1/2 is (j + 1/2 ± 2 L·S) / (2l + 1)."""
-    channels = []
-    for l in sorted({l for l, _, _ in projectors}):
-        members = [i for i, projector in enumerate(projectors) if projector[0] == l]
-        beta_ir = np.zeros((len(members), mesh))
-        scalar_i = np.ones(len(members))
-        spin_i = np.zeros(len(members))
-        for row, (_, j, beta_r) in enumerate(projectors[i] for i in members):
-            beta_ir[row, : len(beta_r)] = beta_r[:mesh]
-            if j is not None and l > 0:
-                if abs(abs(j - l) - 0.5) > 1e-6:
-                    raise ValueError(f"j = {j} does not belong to l = {l}")
-                scalar_i[row] = (j + 0.5) / (2 * l + 1)
-                spin_i[row] = 4 * (j - l) / (2 * l + 1)
-        block_ij = d_ij[np.ix_(members, members)]
-        channels.append(
-            Channel(l, beta_ir, scalar_i[:, None] * block_ij, spin_i[:, None] * block_ij)
-        )
-    return tuple(channels)

@@ -13,15 +13,14 @@ _BARKER = "Barker et al., Phys. Rev. B 106, 115127 (2022)"
 _HYBERTSEN = "Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986)"
 _SHISHKIN = "Shishkin and Kresse, Phys. Rev. B 75, 235102 (2007)"
 _HAMANN = ("ONCV potentials", "Hamann, Phys. Rev. B 88, 085117 (2013)")
+_DOJO = "van Setten et al., Comput. Phys. Commun. 226, 39 (2018)"
 _POTENTIALS: dict[Provenance, list[Citation]] = {
+    Provenance.GENERATED: [_HAMANN, ("Their parameters", _DOJO)],
     Provenance.HGH: [
         ("HGH potentials", "Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998)")
     ],
     Provenance.ONCV: [_HAMANN],
-    Provenance.PSEUDODOJO: [
-        _HAMANN,
-        ("PseudoDojo", "van Setten et al., Comput. Phys. Commun. 226, 39 (2018)"),
-    ],
+    Provenance.PSEUDODOJO: [_HAMANN, ("PseudoDojo", _DOJO)],
 }
 _FUNCTIONALS: dict[str, Citation] = {
     "PZ": ("LDA", "Perdew and Zunger, Phys. Rev. B 23, 5048 (1981)"),

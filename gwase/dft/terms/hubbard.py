@@ -19,7 +19,7 @@ from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import PAULI, Operation, Symmetry
 from gwase.dft.density import Density
-from gwase.dft.harmonics import solid_harmonics
+from gwase.dft.harmonics import harmonic_rotation, turned_matrix
 from gwase.dft.terms.projectors import Projectors, project
 from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Channel, Orbital, Potential
@@ -115,12 +115,12 @@ class Hubbard(Term):
     def symmetrize(self, occupation_PP: Array) -> Array:
         """Complete a sum over the irreducible k-points."""
         for factor in self._factors:
-            turned = [_turned(occupation_PP, *action) for action in factor]
+            turned = [turned_matrix(occupation_PP, *action) for action in factor]
             occupation_PP = np.mean([occupation_PP, *turned], axis=0)
         return occupation_PP
 
     def is_kept_by(self, op: Operation, occupation_PP: Array) -> bool:
-        image_PP = _turned(occupation_PP, self._action(op), op.antiunitary)
+        image_PP = turned_matrix(occupation_PP, self._action(op), op.antiunitary)
         return bool(abs(image_PP - occupation_PP).max() < _SAME_OCCUPATION)
 
     def under(self, symmetry: Symmetry) -> "Hubbard":
@@ -140,17 +140,8 @@ class Hubbard(Term):
     def _action(self, op: Operation) -> Array:
         """From the ⟨φ|ψ⟩ of a state, or their conjugates, to those of its image."""
         partner_a = op.partners(self._projectors.crystal.position_ai)
-        vector_jc = np.random.default_rng(0).standard_normal((16, 3))
         action_PP = self.empty
         for a, shell in self._shell_a.items():
-            before_jm = solid_harmonics(shell.orbital.l, vector_jc)
-            after_jm = solid_harmonics(shell.orbital.l, vector_jc @ op.cartesian.T).conj()
-            before_jm = before_jm if op.antiunitary else before_jm.conj()
-            turn_mm = np.linalg.lstsq(before_jm, after_jm, rcond=None)[0].T
             block = np.ix_(self._atom_P == partner_a[a], self._atom_P == a)
-            action_PP[block] = np.kron(turn_mm, op.spin)
+            action_PP[block] = np.kron(harmonic_rotation(op, shell.orbital.l), op.spin)
         return action_PP
-
-
-def _turned(occupation_PP: Array, action_PP: Array, antiunitary: bool) -> Array:
-    return action_PP @ (occupation_PP.conj() if antiunitary else occupation_PP) @ action_PP.conj().T

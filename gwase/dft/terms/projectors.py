@@ -13,11 +13,10 @@ from scipy.linalg import block_diag
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import PAULI
 from gwase.dft.algebra import adjoint_product
 from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
 from gwase.dft.terms.term import Term
-from gwase.pseudo.potential import Channel, Potential
+from gwase.pseudo.potential import Potential
 
 
 class Projectors(Term):
@@ -44,11 +43,8 @@ class Projectors(Term):
             [a for a, c in channels for _ in range(len(c.h_ij) * (2 * c.l + 1))], int
         )
         empty = np.zeros((0, 0), complex)
-        self.spin_orbit = block_diag(empty, *(_spin_orbit(c, spinors) for _, c in channels))
-        scalar = block_diag(
-            empty, *(np.kron(c.h_ij, np.eye((2 * c.l + 1) * spinors)) for _, c in channels)
-        )
-        self.coupling = scalar + self.spin_orbit
+        self.spin_orbit = block_diag(empty, *(c.spin_orbit(spinors) for _, c in channels))
+        self.coupling = block_diag(empty, *(c.matrix(spinors) for _, c in channels))
 
     def with_coupling(self, coupling: Array) -> "Projectors":
         """The same functions with another D."""
@@ -132,17 +128,3 @@ def project(beta_Gp: Array, coeff_Gsn: Array) -> Array:
     dtype = coeff_Gsn.dtype if np.iscomplexobj(beta_Gp) else coeff_Gsn.real.dtype
     overlap_px = adjoint_product(beta_Gp.astype(dtype, copy=False), coeff_Gsn.reshape(size, -1))
     return overlap_px.reshape(beta_Gp.shape[1] * spinors, count)
-
-
-def _spin_orbit(channel: Channel, spinors: int) -> Array:
-    """k_ij L·S over (i, m, spinor), and zeros for scalar states."""
-    l = channel.l
-    m = np.arange(-channel.l, channel.l + 1)
-    if spinors == 1:
-        return np.kron(channel.k_ij, np.zeros((len(m), len(m))))
-    raising = np.diag(np.sqrt(l * (l + 1) - m[:-1] * (m[:-1] + 1)), -1)
-    momentum = ((raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m))
-    return np.kron(
-        channel.k_ij,
-        sum(np.kron(component, pauli / 2) for component, pauli in zip(momentum, PAULI)),
-    )

@@ -265,21 +265,21 @@ def _by_species(system: Namelist, name: str, count: int) -> Array:
 
 
 def _in_magnetons(fraction_t: Array, symbol_t: list[str], file_t: list[Path]) -> Array:
-    """From fractions of the valence charge: the UPF file's, or else the built-in potential's.
+    """From fractions of the valence charge: the UPF file's, or else the HGH potential's.
 
     A fraction of a semicore shell may be more than the electrons of the potential that gwase then
-    uses. All moments are scaled down alike until they fit the built-in ones, which keeps the order.
+    uses. All moments are scaled down alike until they fit HGH's small valences, in the same order.
     """
     moment_t = np.zeros(len(fraction_t))
     excess = 1.0
     for t in np.flatnonzero(fraction_t):
-        builtin = hgh.valences(symbol_t[t])[:1]
+        smallest = hgh.valences(symbol_t[t])[:1]
         found = os.path.isfile(file_t[t]) and _VALENCE.search(read_text(file_t[t]))
-        if not found and not builtin:
+        if not found and not smallest:
             raise GwaseError(
                 f"starting_magnetization of {symbol_t[t]} is a fraction of the valence charge of "
                 f"{file_t[t]}, which is missing. Correct pseudo_dir, or give that value in μB."
             )
-        moment_t[t] = fraction_t[t] * (number(found[1] or found[2]) if found else builtin[0])
-        excess = max([excess, *(abs(moment_t[t]) / charge for charge in builtin)])
+        moment_t[t] = fraction_t[t] * (number(found[1] or found[2]) if found else smallest[0])
+        excess = max([excess, *(abs(moment_t[t]) / charge for charge in smallest)])
     return moment_t / excess

@@ -147,7 +147,10 @@ class DFTLink:
         return self.stage()
 
     def potentials(self) -> dict[str, Potential]:
-        return choose_potentials(self.atoms.symbols, self.parameters["pseudopotentials"])
+        parameters = self.parameters
+        return choose_potentials(
+            self.atoms.symbols, parameters["pseudopotentials"], parameters["xc"]
+        )
 
     def doubts(self) -> list[str]:
         """About the files that the structure or the ground state came from."""
