@@ -19,6 +19,7 @@ SMALL_INPUT = """
 [structure]
 file = "gaas.vasp"
 [dft]
+pseudopotentials = "hgh"
 ecut = 140
 kpts = [2, 2, 2]
 [gw]
@@ -53,10 +54,20 @@ def program(name):
     return found
 
 
+def hgh_dft(atoms=None, **keywords):
+    """With the small potentials, which bear the low cutoffs of a test."""
+    return DFT(atoms, **{"pseudopotentials": "hgh", **keywords})
+
+
+def pseudo_gw(dft, **keywords):
+    """Without the on-site term, as the other plane-wave codes have it."""
+    return GW(dft, all_electron=False, **keywords)
+
+
 def reference(name):
     """The content of a reference file, and a DFT calculator with its settings.
 
-    The cases that need only the built-in potentials are kept with the tests.
+    The cases that need only the HGH potentials are kept with the tests.
     """
     own = ROOT / f"tests/data/abinit/{name}.json"
     data = json.loads((own if own.exists() else shared(f"reference/{name}.json")).read_text())
@@ -71,7 +82,7 @@ def calculator_of(structure, settings):
             s: x if x.startswith("hgh") else shared(f"pseudopotentials/{x}")
             for s, x in settings["pseudopotentials"].items()
         }
-    return DFT(Atoms(**{"pbc": True} | structure), **settings)
+    return hgh_dft(Atoms(**{"pbc": True} | structure), **settings)
 
 
 def zincblende(formula="GaAs", a=5.5):
@@ -79,7 +90,7 @@ def zincblende(formula="GaAs", a=5.5):
 
 
 def small_gaas(dft=None, **gw):
-    mean_field = DFT(zincblende(), **{"ecut": 140, "kpts": (2, 2, 2), **(dft or {})})
+    mean_field = hgh_dft(zincblende(), **{"ecut": 140, "kpts": (2, 2, 2), **(dft or {})})
     return GW(mean_field, **{"ecut_screening": 40, "nbands": 24, **gw})
 
 

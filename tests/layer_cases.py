@@ -2,8 +2,9 @@
 
 from ase import Atoms
 from ase.build import mx2
+from common import hgh_dft
 
-from gwase import DFT, GW
+from gwase import GW
 
 K = (1 / 3, 1 / 3, 0)
 OPEN_C = (True, True, False)
@@ -26,7 +27,7 @@ def molybdenum_sulphide():
 
 def small_layer(atoms=None, dft=None, **gw):
     options = {"ecut": 130, "kpts": (3, 3, 1), "soc": False, **(dft or {})}
-    mean_field = DFT(boron_phosphide() if atoms is None else atoms, **options)
+    mean_field = hgh_dft(boron_phosphide() if atoms is None else atoms, **options)
     return GW(mean_field, **{"ecut_screening": 25, "nbands": 24, **gw})
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
-from common import shared
+from common import hgh_dft, shared
 
 from gwase import DFT
 
@@ -34,7 +34,7 @@ def antiferromagnet(moment=3.0):
 
 
 def small(atoms, **keywords):
-    return DFT(atoms, **{"ecut": 85, "kpts": (2, 2, 2), **keywords})
+    return hgh_dft(atoms, **{"ecut": 85, "kpts": (2, 2, 2), **keywords})
 
 
 def without_spin_orbit(dft, **changes):

@@ -7,13 +7,15 @@ With a release on the path, `python tests/stored_cases.py` prints the folders th
 import json
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, graphene
 
-from gwase import BSE, DFT, GW
+import gwase
+from gwase import BSE, GW
 
 GAMMA = [(0, 0, 0)]
 HALF = {"size": (2, 2, 2), "shift": (0.5, 0.5, 0.5)}
@@ -22,13 +24,16 @@ GENERAL = {"size": (1, 1, 1), "shift": (0.11, 0.21, 0.31)}
 # machines.
 PORTABLE = ("dft", "points", "states", "fine-states", "screening", "sigma", "quasiparticles")
 PORTABLE += ("states-between", "survey", "occupations", "carriers", "grid", "self-consistency")
-OLD_POLE = {"frequency": "hybertsen-louie"}
+# What the releases had by default. They lack the second keyword.
+OLD_DEFAULTS = {"frequency": "hybertsen-louie"}
+OLD_DEFAULTS |= {"all_electron": False} if "all_electron" in GW.default_parameters else {}
+DFT = partial(gwase.DFT, pseudopotentials="hgh")
 
 
 def chain(directory, formula="GaAs", dft=None, **gw):
     atoms = bulk("Na") if formula == "Na" else bulk(formula, "zincblende", a=5.5)
     options = {"ecut": 110, "kpts": (2, 2, 2), "quiet": True, "directory": directory, **(dft or {})}
-    return GW(DFT(atoms, **options), **{"ecut_screening": 25, "nbands": 16, **OLD_POLE, **gw})
+    return GW(DFT(atoms, **options), **{"ecut_screening": 25, "nbands": 16, **OLD_DEFAULTS, **gw})
 
 
 def arsenic_atom():

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Hartree
-from common import on_gw_grid
+from common import hgh_dft, on_gw_grid
 from inside import bands_of, interaction_of
 from numpy.testing import assert_allclose
 from plain import Plain
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, GW
 from gwase.bse.exact import DirectElements
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.screening.fine_interaction import FineInteraction
@@ -29,13 +29,14 @@ def pair(request):
         "GaAs", cell=cell, scaled_positions=[(0.03, 0.03, 0.1), (0.28, 0.28, 0.33)], pbc=True
     )
     spinors = 1 + request.param
-    dft = DFT(atoms, ecut=135, kpts=(1, 1, 3), soc=request.param)
+    dft = hgh_dft(atoms, ecut=135, kpts=(1, 1, 3), soc=request.param)
     gw = GW(
         dft,
         ecut_screening=40,
         nbands=10 * spinors,
         frequency="hybertsen-louie",
         coulomb_average="head",
+        all_electron=False,
         q0_direction=(0, 0, 1),
         static_remainder=False,
     )

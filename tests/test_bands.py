@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.kpoints import BandPath
-from common import on_gw_grid, zincblende
+from common import hgh_dft, on_gw_grid, pseudo_gw, zincblende
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GW, GwaseError
+from gwase import GW, GwaseError
 from gwase.results.masses import StraightLine
 
 
@@ -15,7 +15,7 @@ from gwase.results.masses import StraightLine
 @pytest.mark.parametrize("atoms", [bulk("Si", a=5.43), zincblende(a=5.61)], ids=["Si", "GaAs"])
 def test_interpolated_against_direct(atoms):
     gw = GW(
-        DFT(atoms, ecut=150, kpts=(4, 4, 4), soc=False),
+        hgh_dft(atoms, ecut=150, kpts=(4, 4, 4), soc=False),
         kpts=(6, 6, 6),
         ecut_screening=45,
         nbands=20,
@@ -33,7 +33,7 @@ def test_interpolated_against_direct(atoms):
 
 @pytest.mark.parametrize("off_diagonal", [False, True])
 def test_silicon(off_diagonal):
-    gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(3, 3, 3)), ecut_screening=40, nbands=28)
+    gw = GW(hgh_dft(bulk("Si", a=5.43), ecut=150, kpts=(3, 3, 3)), ecut_screening=40, nbands=28)
     bands = gw.band_structure("LGX", npoints=21, bands=range(2, 14), off_diagonal=off_diagonal)
     assert_allclose(bands.values[:, ::2], bands.values[:, 1::2], atol=1e-4)
     assert abs(bands.spin).max() < 1e-5
@@ -68,7 +68,7 @@ def test_effective_mass_and_spin(gaas):
 
 
 def test_inverted_start_gives_a_gap_in_the_quasiparticle_order(caplog):
-    dft = DFT(zincblende("GaSb", 6.09), ecut=200, kpts=(4, 4, 4))
+    dft = hgh_dft(zincblende("GaSb", 6.09), ecut=200, kpts=(4, 4, 4))
     gw = GW(dft, ecut_screening=50, nbands=40)
     found = gw.quasiparticles([(0, 0, 0)], range(2, 10))
     assert found.gap(mean_field=True).energy == pytest.approx(0, abs=1e-4)
@@ -110,7 +110,7 @@ def test_the_axis_follows_the_distance_along_any_path(gaas):
 
 def test_narrower_bands_take_their_matrices_from_wider_ones(caplog):
     caplog.set_level("INFO", logger="gwase")
-    dft = DFT(zincblende(a=5.61), ecut=130, kpts=(2, 2, 2))
+    dft = hgh_dft(zincblende(a=5.61), ecut=130, kpts=(2, 2, 2))
 
     def narrow(gw):
         return gw.band_structure("LG", off_diagonal=True, bands=range(6, 10), npoints=4).energies
@@ -125,8 +125,8 @@ def test_narrower_bands_take_their_matrices_from_wider_ones(caplog):
 
 def test_bands_that_enter_from_outside_the_window_are_taken_in():
     """The s level lies below the p level in LDA, and GW lifts it above."""
-    dft = DFT(zincblende(a=6.15), ecut=130, kpts=(3, 3, 3), soc=False)
-    gw = GW(dft, ecut_screening=25, nbands=16)
+    dft = hgh_dft(zincblende(a=6.15), ecut=130, kpts=(3, 3, 3), soc=False)
+    gw = pseudo_gw(dft, ecut_screening=25, nbands=16)
     every, lower, upper = (
         gw.band_structure("LG", False, bands, 3).energies[0]
         for bands in (range(8), range(4), range(2, 8))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import shared
+from common import hgh_dft, shared
 from numpy.testing import assert_allclose
 from pymatgen.core import Species
 from pymatgen.electronic_structure.core import Magmom
@@ -49,7 +49,7 @@ def strained_structure(atoms):
 )
 def test_copies_and_conversions_leave_it_bound(action):
     atoms = silicon()
-    dft = DFT(atoms, **SMALL)
+    dft = hgh_dft(atoms, **SMALL)
     action(atoms)
     atoms.set_cell(1.02 * atoms.cell, scale_atoms=True)
     assert atoms.calc is dft
@@ -58,13 +58,13 @@ def test_copies_and_conversions_leave_it_bound(action):
 
 def test_it_follows_what_it_is_given_next():
     first = silicon()
-    dft = DFT(first, **SMALL)
+    dft = hgh_dft(first, **SMALL)
     second = first.copy()
     second.calc = dft
     second.set_cell(1.02 * second.cell, scale_atoms=True)
     assert volume(dft) == pytest.approx(second.get_volume())
     assert first.get_potential_energy() == pytest.approx(
-        DFT(silicon(), **SMALL).get_potential_energy()
+        hgh_dft(silicon(), **SMALL).get_potential_energy()
     )
     assert volume(dft) == pytest.approx(first.get_volume())
 
@@ -73,10 +73,10 @@ def test_it_follows_what_it_is_given_next():
 def test_it_follows_a_structure_of_pymatgen(kind):
     structure = AseAtomsAdaptor.get_structure(silicon())
     calculator = kind(structure)
-    calculator.dft.set(**SMALL)
+    calculator.dft.set(pseudopotentials="hgh", **SMALL)
     before = calculator.get_potential_energy()
     structure.apply_strain(0.05)
-    expected = DFT(bulk("Si", a=1.05 * 5.43), **SMALL).get_potential_energy()
+    expected = hgh_dft(bulk("Si", a=1.05 * 5.43), **SMALL).get_potential_energy()
     assert calculator.get_potential_energy() == pytest.approx(expected, abs=1e-5)
     assert abs(expected - before) > 0.01
 
@@ -84,7 +84,10 @@ def test_it_follows_a_structure_of_pymatgen(kind):
 def with_a_run():
     atoms = silicon()
     atoms.calc = BSE(
-        GW(DFT(**SMALL), ecut_screening=25, nbands=8), valence=3, conduction=3, kpts=SMALL["kpts"]
+        GW(hgh_dft(**SMALL), ecut_screening=25, nbands=8),
+        valence=3,
+        conduction=3,
+        kpts=SMALL["kpts"],
     )
     atoms.get_potential_energy()
     return atoms, atoms.calc.excitons(3)
@@ -118,7 +121,7 @@ def test_a_calculator_on_stored_states_can_be_pickled():
 
 
 def test_directory_is_the_keyword(tmp_path):
-    gw = GW(DFT(silicon(), **SMALL))
+    gw = GW(hgh_dft(silicon(), **SMALL))
     assert gw.directory == "."
     assert gw.dft.parameters["directory"] is None
     gw.directory = tmp_path
@@ -152,11 +155,11 @@ def with_spin():
 )
 def test_charges(structure, message):
     if message is None:
-        assert DFT(structure, **SMALL).get_number_of_electrons() == 8
-        assert not DFT(structure, **SMALL).get_spin_polarized()
+        assert hgh_dft(structure, **SMALL).get_number_of_electrons() == 8
+        assert not hgh_dft(structure, **SMALL).get_spin_polarized()
         return
     with pytest.raises(GwaseError, match=message):
-        DFT(structure, **SMALL).get_number_of_electrons()
+        hgh_dft(structure, **SMALL).get_number_of_electrons()
 
 
 @pytest.mark.parametrize(
@@ -168,5 +171,5 @@ def test_charges(structure, message):
     ],
 )
 def test_moments_switch_magnetism_on(structure, moments):
-    assert DFT(structure, **SMALL | {"soc": True}).link.setup.moments == moments
-    assert DFT(structure, **SMALL | {"soc": False}).get_spin_polarized()
+    assert hgh_dft(structure, **SMALL | {"soc": True}).link.setup.moments == moments
+    assert hgh_dft(structure, **SMALL | {"soc": False}).get_spin_polarized()

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.io.cube import read_cube
-from common import on_gw_grid, small_gaas
+from common import hgh_dft, on_gw_grid, small_gaas
 from inside import interaction_of, screening_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.screening.fine_interaction import FineInteraction
 
 ENERGIES = np.linspace(0, 10, 201)
@@ -58,7 +58,7 @@ def test_interpolation_is_continuous_with_the_coarse_grid(gaas):
 
 @pytest.mark.long
 def test_fine_grid_against_a_direct_calculation():
-    dft = DFT(bulk("Si", a=5.43), ecut=130, kpts=(4, 4, 4), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=130, kpts=(4, 4, 4), soc=False)
     interpolated, direct = (
         BSE(
             GW(dft, kpts=(n,) * 3, ecut_screening=40, nbands=20),
@@ -79,6 +79,7 @@ def test_full_equation_without_the_direct_term_is_the_rpa(soc):
         {"soc": soc},
         nbands=8 * spinors,
         coulomb_average="head",
+        all_electron=False,
         frequency="godby-needs",
         pole_frequency=5.0,
     )
@@ -100,7 +101,7 @@ def test_spinors_without_coupling_give_a_singlet_and_three_triplets(monkeypatch)
     assert not triplets.bright.any()
     assert triplets.energies[0] < singlets.energies[0]
 
-    monkeypatch.setattr("gwase.dft.terms.projectors.PAULI", np.zeros((3, 2, 2)))
+    monkeypatch.setattr("gwase.pseudo.potential.PAULI", np.zeros((3, 2, 2)))
     spinor = on_gw_grid(small_gaas(nbands=16), valence=6, conduction=2, scissor=0.8)
     found = spinor.excitons(None)
     assert_allclose(
@@ -114,7 +115,7 @@ def test_tensor_and_polarizations():
     atoms = bulk("AlP", "wurtzite", a=3.85, c=6.3)
     atoms.rotate(30, (1, 2, 0.5), rotate_cell=True)
     bse = on_gw_grid(
-        GW(DFT(atoms, ecut=110, kpts=(2, 2, 1), soc=False), ecut_screening=25, nbands=16),
+        GW(hgh_dft(atoms, ecut=110, kpts=(2, 2, 1), soc=False), ecut_screening=25, nbands=16),
         valence=4,
         conduction=4,
         scissor=1,

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from ase.build import bulk
-from common import shared
+from common import hgh_dft, shared
 
 from gwase import BSE, DFT, GW
 from gwase.inputs.keywords import GW as GW_KEYWORDS
@@ -13,7 +13,7 @@ from gwase.results.citations import citations
 
 
 def silicon(**options):
-    return DFT(bulk("Si"), ecut=120, kpts=(2, 2, 2), quiet=True, **options)
+    return hgh_dft(bulk("Si"), ecut=120, kpts=(2, 2, 2), quiet=True, **options)
 
 
 def test_each_link_of_the_chain_adds_its_methods():

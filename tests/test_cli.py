@@ -158,7 +158,8 @@ def test_progress_bar_on_a_terminal(capsys, monkeypatch):
 def test_bands_that_trade_places_at_the_gap_are_mixed(tmp_path):
     bulk("GaSb", "zincblende", a=6.09).write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(
-        '[structure]\nfile = "x.vasp"\n[dft]\necut = 200\nkpts = [4, 4, 4]\n'
+        '[structure]\nfile = "x.vasp"\n'
+        '[dft]\npseudopotentials = "hgh"\necut = 200\nkpts = [4, 4, 4]\n'
         "[gw]\nkpts = [2, 2, 2]\necut_screening = 40\nnbands = 30\n"
         '[bands]\npath = "LG"\nnpoints = 3\n'
     )

@@ -155,7 +155,8 @@ def test_a_read_only_install_without_a_home(tmp_path):
         (folder / "__pycache__").touch()
     unset = ("HOME", "NUMBA_CACHE_DIR", "GWASE_CACHE", "MPLCONFIGDIR", "XDG_CACHE_HOME")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
-    dft = "[dft]\necut = 140\nkpts = [1, 1, 1]\nsoc = false\n[bands]\npath = 'GX'\nnpoints = 2"
+    dft = "[dft]\npseudopotentials = 'hgh'\necut = 140\nkpts = [1, 1, 1]\nsoc = false\n"
+    dft += "[bands]\npath = 'GX'\nnpoints = 2"
     write_input(tmp_path, f"[structure]\nfile = 'gaas.vasp'\n{dft}")
     done = python("-c", WITHOUT_A_HOME, cwd=tmp_path, env=environment)
     assert done.returncode == 0, done.stderr

@@ -9,13 +9,13 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, mx2
 from ase.dft.kpoints import BandPath
-from common import zincblende
+from common import hgh_dft, zincblende
 from layer_cases import K, boron_phosphide, small_layer
 from numpy.testing import assert_allclose
 from pymatgen.io.ase import AseAtomsAdaptor
 from pymatgen.symmetry.bandstructure import HighSymmKpath
 
-from gwase import BSE, DFT, GW, GwaseError, read_structure
+from gwase import BSE, GW, GwaseError, read_structure
 from gwase.inputs.layers import with_layer_cell
 
 NOISE = 0.001  # Å
@@ -46,7 +46,7 @@ def results(atoms, symmetry=True):
     """Energies in eV, and the logarithm of the response."""
     layer = not atoms.pbc.all()
     size = (3, 3, 1) if layer else (2, 2, 2)
-    dft = DFT(atoms, ecut=110, kpts=size, soc=False, symmetry=symmetry)
+    dft = hgh_dft(atoms, ecut=110, kpts=size, soc=False, symmetry=symmetry)
     gw = GW(dft, ecut_screening=22 if layer else 55, nbands=28)
     path = BandPath(atoms.cell, kpts=np.linspace((0, 0, 0), (0.5, 0, 0), 4))
     bands = gw.band_structure(path, bands=[2, 4])
@@ -96,7 +96,9 @@ def test_a_crystal_with_noise(seed, atoms):
 @pytest.mark.parametrize("atoms", [bulk("Si"), bulk("Mg"), bulk("Na"), boron_phosphide()])
 def test_the_points_of_a_path_keep_their_names(atoms, seed):
     def lengths(atoms):
-        bands = DFT(atoms, ecut=85, kpts=(1, 1, 1), soc=False, smearing=1).band_structure(npoints=2)
+        bands = hgh_dft(atoms, ecut=85, kpts=(1, 1, 1), soc=False, smearing=1).band_structure(
+            npoints=2
+        )
         reciprocal = atoms.cell.reciprocal()
         return {name: np.linalg.norm(k @ reciprocal) for name, k in bands.special_points.items()}
 
@@ -106,7 +108,7 @@ def test_the_points_of_a_path_keep_their_names(atoms, seed):
 @pytest.mark.filterwarnings("ignore:The input structure")
 def test_a_relaxed_cell_takes_the_paths_of_the_perfect_one():
     relaxed = distorted(bulk("Si"), 0)
-    dft = DFT(relaxed, ecut=90, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(relaxed, ecut=90, kpts=(2, 2, 2), soc=False)
     of_pymatgen = HighSymmKpath(AseAtomsAdaptor.get_structure(relaxed))
     bottoms = [
         dft.band_structure(path, npoints=12).levels("X")[-1].energy
@@ -117,11 +119,11 @@ def test_a_relaxed_cell_takes_the_paths_of_the_perfect_one():
 
 def test_the_log_names_the_symmetry_that_is_near(caplog):
     with caplog.at_level("INFO", "gwase"):
-        DFT(distorted(bulk("Si"), 0)).plan()
+        hgh_dft(distorted(bulk("Si"), 0)).plan()
     assert "from Fd-3m (227); symprec=0.01" in caplog.text
     assert (
         "(227)"
-        in DFT(distorted(bulk("Si"), 0), symprec=0.01).link.expected_stage().setup.symmetry.name
+        in hgh_dft(distorted(bulk("Si"), 0), symprec=0.01).link.expected_stage().setup.symmetry.name
     )
 
 
@@ -139,7 +141,7 @@ def test_a_relaxed_conventional_cell_has_a_primitive_one(tmp_path):
 def test_a_slightly_strained_cell_also_takes_its_own_names():
     atoms = bulk("Po", "sc", a=3.3)
     atoms.cell[2, 2] += 0.004
-    bands = DFT(atoms, ecut=85, kpts=(1, 1, 1), smearing=1).band_structure("GZ", npoints=2)
+    bands = hgh_dft(atoms, ecut=85, kpts=(1, 1, 1), smearing=1).band_structure("GZ", npoints=2)
     assert_allclose(bands.kpts[-1], (0, 0, 0.5))
 
 
@@ -156,7 +158,7 @@ def bilayer(height):
 def test_a_bilayer_stays_as_it_is_in_any_cell(height):
     given = bilayer(height)
     assert_allclose(with_layer_cell(given).positions, given.positions)
-    assert DFT(given).link.expected_stage().setup.crystal.layer.thickness == pytest.approx(
+    assert hgh_dft(given).link.expected_stage().setup.crystal.layer.thickness == pytest.approx(
         9.3 / 0.529177, rel=1e-5
     )
 

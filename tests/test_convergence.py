@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import shared
+from common import hgh_dft, shared
 from numpy.testing import assert_allclose
 
 import gwase
@@ -67,7 +67,7 @@ def test_nested_bases_equal_separate_runs(gaas, scheme):
 
 @pytest.mark.long
 def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path):
-    dft = DFT(bulk("Si", a=5.43), ecut=340, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=340, kpts=(2, 2, 2), soc=False)
     gw = GW(dft, accuracy=0.05, kpts=(2, 2, 2), frequency="godby-needs")
     found = gw.converge()
     assert found.converged

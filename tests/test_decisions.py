@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, mx2
 from ase.spacegroup import crystal
-from common import shared
+from common import hgh_dft, shared
 from layer_cases import boron_phosphide
 from pymatgen.io.ase import AseAtomsAdaptor
 
@@ -13,7 +13,7 @@ from gwase import DFT, GW, GwaseError, read_structure
 
 
 def setup_of(atoms, **keywords):
-    return DFT(atoms, soc=False, **keywords).link.expected_stage().setup
+    return hgh_dft(atoms, soc=False, **keywords).link.expected_stage().setup
 
 
 def periodic(atoms):
@@ -28,8 +28,8 @@ def test_a_wide_vacuum_makes_a_layer_however_the_structure_comes(tmp_path):
         assert setup_of(given).open_axis == 2
     assert sheet.pbc.all()
     options = {"ecut": 100, "kpts": (3, 3, 1), "soc": False}
-    energy = DFT(boron_phosphide(height=12), **options).get_potential_energy()
-    assert DFT(sheet, **options).get_potential_energy() == pytest.approx(energy, abs=1e-6)
+    energy = hgh_dft(boron_phosphide(height=12), **options).get_potential_energy()
+    assert hgh_dft(sheet, **options).get_potential_energy() == pytest.approx(energy, abs=1e-6)
 
 
 def test_a_stack_stays_one_if_the_user_says_so(tmp_path):
@@ -56,28 +56,28 @@ def test_a_low_cell_is_raised_unless_it_is_part_of_the_basis():
 def test_a_molecule_in_a_box_has_no_gw():
     molecule = Atoms("H2", [(0, 0, 0), (0, 0, 0.74)], cell=[7] * 3, pbc=True)
     with pytest.raises(GwaseError, match="wires and molecules"):
-        GW(DFT(molecule, soc=False)).gap()
+        GW(hgh_dft(molecule, soc=False)).gap()
 
 
 @pytest.mark.parametrize("symbol", ["Al", "Mg", "Ca"], ids=["odd", "even", "small overlap"])
 def test_a_metal_gets_a_smearing(symbol):
     options = {"ecut": 100, "kpts": (4, 4, 4), "soc": False}
-    default, smeared = (DFT(bulk(symbol), **options, **x) for x in ({}, {"smearing": 0.1}))
+    default, smeared = (hgh_dft(bulk(symbol), **options, **x) for x in ({}, {"smearing": 0.1}))
     assert default.dos().settings["dft"]["smearing"] == 0.1
     assert default.get_fermi_level() == pytest.approx(smeared.get_fermi_level(), abs=1e-6)
     with pytest.raises(GwaseError, match="a metal"):
-        GW(DFT(bulk(symbol), smearing=0, **options), nbands=8).quasiparticles()
+        GW(hgh_dft(bulk(symbol), smearing=0, **options), nbands=8).quasiparticles()
 
 
 def test_a_metal_gets_the_grid_of_a_metal():
-    dft = DFT(bulk("Mg"), ecut=100, soc=False)
+    dft = hgh_dft(bulk("Mg"), ecut=100, soc=False)
     dft.get_potential_energy()
     assert dft.link.energy_stage().setup.grid == setup_of(bulk("Mg"), smearing=0.1).grid
 
 
 def test_the_default_grid_stays_while_the_cell_is_strained():
     atoms = bulk("AlP", "zincblende", a=5.3)
-    atoms.calc = DFT(ecut=100, soc=False)
+    atoms.calc = hgh_dft(ecut=100, soc=False)
     grids = []
     for a in (5.3, 5.6, 5.3, 7.0):
         atoms.set_cell(bulk("AlP", "zincblende", a=a).cell, scale_atoms=True)
@@ -103,7 +103,7 @@ def test_a_stable_moment_asks_for_the_order(atoms):
     table = shared("pseudopotentials/pseudodojo/standard")
     options = {"pseudopotentials": table, "ecut": 800, "kpts": (5, 5, 5), "soc": False}
     atoms = without_moments(atoms)
-    dft = DFT(atoms, **options)
+    dft = hgh_dft(atoms, **options)
     with pytest.raises(GwaseError, match="magnetic order"):
         dft.get_potential_energy()
     atoms.set_initial_magnetic_moments(np.zeros(len(atoms)))
@@ -141,4 +141,4 @@ def test_zeros_are_an_answer_from_every_source(tmp_path):
     structure = AseAtomsAdaptor.get_structure(without_moments(bulk("Fe")))
     structure.add_site_property("magmom", [0.0])
     for given in (stated, structure):
-        assert DFT(given).link.given.has("initial_magmoms")
+        assert hgh_dft(given).link.given.has("initial_magmoms")

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from ase.build import bulk
+from common import hgh_dft
 from numpy.testing import assert_allclose
 from stored_cases import arsenic_atom
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, GW
 
 
 def small(atoms, kpts=(2, 2, 2), ecut=130, **keywords):
-    return GW(DFT(atoms, ecut=ecut, kpts=kpts, soc=False), **{"ecut_screening": 25} | keywords)
+    return GW(hgh_dft(atoms, ecut=ecut, kpts=kpts, soc=False), **{"ecut_screening": 25} | keywords)
 
 
 def shifted(size):

@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
-from common import shared
+from common import hgh_dft, shared
 from magnets import carbon, lattice_of
 
-from gwase import DFT, GW, GwaseError
+from gwase import GW, GwaseError
 from gwase.inputs.magnetism import hubbard_shells
 from gwase.pseudo.choice import choose_potentials
 
 
 def arsenic(half_edge, **keywords):
-    return DFT(lattice_of("As", half_edge, 3), ecut=82, kpts=(2, 2, 2), **keywords)
+    return hgh_dft(lattice_of("As", half_edge, 3), ecut=82, kpts=(2, 2, 2), **keywords)
 
 
 def test_a_gap_narrower_than_the_first_smearing_needs_no_keyword():

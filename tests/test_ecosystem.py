@@ -13,7 +13,7 @@ from ase.eos import calculate_eos
 from ase.lattice import BCT, FCC, ORCI, RHL
 from ase.optimize import BFGS
 from ase.spectrum.band_structure import BandStructure, calculate_band_structure
-from common import on_gw_grid, python, small_gaas, zincblende
+from common import hgh_dft, on_gw_grid, python, small_gaas, zincblende
 from monty.json import MontyDecoder, MontyEncoder
 from numpy.testing import assert_allclose
 from pymatgen.core import Structure
@@ -22,7 +22,7 @@ from pymatgen.io.ase import AseAtomsAdaptor
 from pymatgen.symmetry.bandstructure import HighSymmKpath
 
 import gwase
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 
 
 def test_defaults_serve_the_whole_chain():
@@ -37,7 +37,7 @@ def test_defaults_serve_the_whole_chain():
 
 def test_changes_are_followed():
     atoms = zincblende()
-    atoms.calc = gw = GW(DFT(ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=24)
+    atoms.calc = gw = GW(hgh_dft(ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=24)
     energy, gap = atoms.get_potential_energy(), gw.quasiparticles().gap(direct=True).energy
     seconds = gw.timings()["ground state"].seconds
     gw.set(nbands=30)
@@ -54,7 +54,7 @@ def test_changes_are_followed():
 def test_optimiser_and_equation_of_state():
     atoms = bulk("Si", a=5.43)
     atoms.positions[1] += 0.06
-    atoms.calc = DFT(ecut=200, kpts=(3, 3, 3), soc=False)
+    atoms.calc = hgh_dft(ecut=200, kpts=(3, 3, 3), soc=False)
     assert BFGS(atoms, logfile=None).run(fmax=0.005, steps=10)
     assert_allclose(atoms.positions[1] - atoms.positions[0], 5.43 / 4, atol=1e-3)
     atoms.positions = bulk("Si", a=5.43).positions
@@ -93,7 +93,7 @@ def test_pymatgen_finds_the_gap_at_any_broadening(gaas, width):
 
 def test_tetrahedra_of_ase_before_any_energy():
     """On the same bands, listed at the points of ASE's own grid."""
-    dft = DFT(bulk("Si"), ecut=100, kpts=(3, 3, 3), soc=False)
+    dft = hgh_dft(bulk("Si"), ecut=100, kpts=(3, 3, 3), soc=False)
     dos = DOS(dft, width=0.0, npts=40)
     levels = dft.band_energies(monkhorst_pack((3, 3, 3)), dft.get_number_of_bands())
     expected = linear_tetrahedron_integration(
@@ -124,7 +124,7 @@ def test_labels_of_pymatgen_map_one_to_one(kind, lattice):
     path = HighSymmKpath(structure, path_type=kind)
     route = [label for section in path.kpath["path"] for label in section]
     theirs = getattr(path, "prim", None) or structure
-    dft = DFT(structure, ecut=82, kpts=(1, 1, 1), soc=False)
+    dft = hgh_dft(structure, ecut=82, kpts=(1, 1, 1), soc=False)
     bands = dft.band_structure(path, bands=[0, 1], npoints=2)
     names = [name for section in parse_path_string(bands.route) for name in section]
     assert [bands.labels[name] for name in names] == route
@@ -142,7 +142,7 @@ def test_labels_of_pymatgen_map_one_to_one(kind, lattice):
 
 def test_band_structures(tmp_path):
     atoms = zincblende()
-    atoms.calc = small_gaas()
+    atoms.calc = small_gaas(all_electron=False)
     bands = calculate_band_structure(atoms, atoms.cell.bandpath("LGX,KG", npoints=24))
     assert isinstance(bands, BandStructure)
     converted = bands.to_pymatgen()
@@ -172,7 +172,7 @@ def test_pymatgen_structures_and_paths(gaas):
     skewed = zincblende()
     skewed.set_cell(np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ skewed.cell.array)
     structure = AseAtomsAdaptor.get_structure(skewed)
-    dft = DFT(structure, ecut=140, kpts=(2, 2, 2))
+    dft = hgh_dft(structure, ecut=140, kpts=(2, 2, 2))
     bands, expected = (
         dft.band_structure(HighSymmKpath(structure), npoints=14),
         gaas.dft.band_structure("LWX", npoints=3),
@@ -182,7 +182,7 @@ def test_pymatgen_structures_and_paths(gaas):
             expected.levels(point)[-1].energy + expected.zero(), abs=1e-3
         )
     with pytest.raises(GwaseError, match="partial occupancies"):
-        DFT(Structure(structure.lattice, [{"Ga": 0.5, "In": 0.5}, "As"], structure.frac_coords))
+        hgh_dft(Structure(structure.lattice, [{"Ga": 0.5, "In": 0.5}, "As"], structure.frac_coords))
 
 
 def test_every_result_prints_plots_and_survives_json(gaas, tmp_path):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import on_gw_grid, zincblende
+from common import hgh_dft, on_gw_grid, zincblende
 
-from gwase import DFT, GW, GwaseError
+from gwase import GW, GwaseError
 
 
 def changed(**attributes):
@@ -55,7 +55,7 @@ def magnetic():
 )
 def test_bad_ground_states(atoms, options, message):
     with pytest.raises(GwaseError, match=message):
-        DFT(atoms, **options).get_potential_energy()
+        hgh_dft(atoms, **options).get_potential_energy()
 
 
 @pytest.mark.parametrize(
@@ -92,10 +92,11 @@ def test_bad_requests(gaas, call, message):
 
 def test_doubts_are_kept_in_the_results():
     gw = GW(
-        DFT(zincblende(), ecut=100, kpts=(1, 1, 1)),
+        hgh_dft(zincblende(), ecut=100, kpts=(1, 1, 1)),
         ecut_screening=40,
         nbands=60,
         coulomb_average="head",
+        all_electron=False,
     )
     warnings = gw.quasiparticles(bands=range(50)).warnings
     assert "far below" in warnings[0]

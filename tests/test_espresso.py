@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.units import Bohr, Hartree
-from common import program, require, shared, zincblende
+from common import program, pseudo_gw, require, shared, zincblende
 from numpy.testing import assert_allclose
 from test_damaged_files import damaged
 
@@ -354,7 +354,7 @@ def test_damaged_runs(silicon, tmp_path, name):
 def test_scalar_files_of_pw2bgw(silicon, tmp_path, flavor):
     save, atoms, potentials = silicon
     shutil.copytree(save, tmp_path / "x.save")
-    expected = GW(
+    expected = pseudo_gw(
         DFT.from_espresso(save), ecut_screening=50, nbands=14, coulomb_average="head"
     ).quasiparticles([(0, 0, 0), (0.5, 0, 0)], range(1, 7))
     for name, bands, shift in (("WFN", 18, 0.0), ("WFNq", 4, 0.001)):

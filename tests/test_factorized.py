@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import on_gw_grid, small_gaas
+from common import hgh_dft, on_gw_grid, small_gaas
 from inside import hamiltonian_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.bse import density_fitting
 from gwase.bse.regions import Regions
 from gwase.bse.window import CONDUCTION
@@ -19,7 +19,7 @@ WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}
 
 @pytest.fixture(scope="module")
 def silicon():
-    dft = DFT(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
     return GW(dft, ecut_screening=40, nbands=12)
 
 
@@ -91,7 +91,7 @@ def test_the_triplets_of_silicon(silicon):
 
 
 def test_the_translations_of_a_supercell_count_too():
-    dft = DFT(bulk("Ar", a=5.3, cubic=True), ecut=85, kpts=(1, 1, 1), soc=False)
+    dft = hgh_dft(bulk("Ar", a=5.3, cubic=True), ecut=85, kpts=(1, 1, 1), soc=False)
     gw = GW(dft, ecut_screening="14 eV", nbands=26)
     options = {
         "valence": 12,

@@ -75,7 +75,8 @@ def test_the_names_of_a_picture_follow_matplotlib(writers, tmp_path):
 
 
 def test_the_outputs_of_a_run_stay(tmp_path, capsys):
-    text = '[structure]\nfile = "gaas.vasp"\n[dft]\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n'
+    text = '[structure]\nfile = "gaas.vasp"\n'
+    text += '[dft]\npseudopotentials = "hgh"\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n'
     command = ["run", str(write_input(tmp_path, text)), "--quiet"]
     folder = tmp_path / "input.gwase"
     assert main(command) == 0

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from common import on_gw_grid
+from common import hgh_dft, on_gw_grid
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from gwase import DFT, GW
+from gwase import GW
 
 # Closed shells, so that any geometry is an insulator: cell parameters, the second atom, and the
 # space group.
@@ -28,7 +28,7 @@ def crystal(system):
 
 
 def physics(atoms):
-    dft = DFT(atoms, ecut=90, kpts=(2, 2, 2))
+    dft = hgh_dft(atoms, ecut=90, kpts=(2, 2, 2))
     gw = GW(dft, ecut_screening=25, nbands=24)
     excitons = on_gw_grid(gw, valence=4, conduction=2, scissor=3.0).excitons(6).energies
     return np.concatenate(
@@ -44,7 +44,7 @@ def physics(atoms):
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_other_descriptions(system, few_parts):
     random, atoms = np.random.default_rng(list(system.encode())), crystal(system)
-    assert f"({SYSTEMS[system][2]})" in DFT(atoms.copy()).link.setup.symmetry.name
+    assert f"({SYSTEMS[system][2]})" in hgh_dft(atoms.copy()).link.setup.symmetry.name
     expected = physics(atoms.copy())
 
     rotation = Rotation.random(rng=random).as_matrix()
@@ -76,7 +76,7 @@ def test_supercell_with_the_matching_grid(system):
     """
     found, conduction = [], None
     for cells in (1, 2):
-        dft = DFT(crystal(system).repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 2 // cells))
+        dft = hgh_dft(crystal(system).repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 2 // cells))
         gw = GW(dft, ecut_screening="12 eV", nbands=170 * cells, coulomb_average="head")
         levels = gw.quasiparticles(dft.get_bz_k_points(), range(17 * cells)).energies
         if conduction is None:  # a window that holds the same states in both cells

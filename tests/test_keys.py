@@ -5,10 +5,10 @@ from typing import Annotated
 
 import numpy as np
 import pytest
-from common import zincblende
+from common import hgh_dft, zincblende
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, GW
 from gwase.inputs import keywords
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey, Rounded, key_of
@@ -44,6 +44,7 @@ CHANGES = [
     ("gw", "accuracy", 1.5, OPEN_BASIS),
     ("gw", "frequency", "cohsex", {}),
     ("gw", "static_remainder", False, {}),
+    ("gw", "all_electron", False, {}),
     ("gw", "coulomb_average", "head", {"bse": {"scissor": 1.0}}),
     ("gw", "q0_direction", (0, 0, 1), {}),
     ("gw", "spin_orbit", "perturbative", {}),
@@ -84,7 +85,7 @@ NEUTRAL = [
 def chain(settings, **run):
     atoms = zincblende()
     atoms.positions[1, 0] += 0.01  # which a large symprec takes back
-    dft = DFT(atoms, **settings["dft"], **run)
+    dft = hgh_dft(atoms, **settings["dft"], **run)
     gw = GW(dft, **settings["gw"])
     return {"dft": dft, "gw": gw, "bse": BSE(gw, **settings["bse"])}
 
@@ -131,7 +132,7 @@ def test_a_changed_calculator_equals_a_fresh_one(part, tmp_path, few_parts):
 
 def test_a_search_resumes_with_the_settings_that_it_chose(tmp_path, monkeypatch):
     def search():
-        dft = DFT(zincblende(), ecut=110, kpts=(2, 2, 2), soc=False, directory=tmp_path)
+        dft = hgh_dft(zincblende(), ecut=110, kpts=(2, 2, 2), soc=False, directory=tmp_path)
         return GW(dft, accuracy=0.005, time_limit=1, ecut_screening=25, nbands=10).converge()
 
     first = search()

@@ -4,23 +4,23 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Bohr, Hartree
-from common import zincblende
+from common import hgh_dft, zincblende
 from inside import mean_field_of, setup_of
 from layer_cases import OPEN_C, K, boron_phosphide, molybdenum_sulphide
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from gwase import DFT, GW, GwaseError, read_structure
+from gwase import GW, GwaseError, read_structure
 from gwase.coulomb.slab import SlabKernel
 
 
 def small(atoms, **options):
-    return DFT(atoms, **{"ecut": 130, "kpts": (3, 3, 1), "soc": False, **options})
+    return hgh_dft(atoms, **{"ecut": 130, "kpts": (3, 3, 1), "soc": False, **options})
 
 
 def first_setup(atoms, **keywords):
     """Without the ground state that a default grid would wait for."""
-    return DFT(atoms, **keywords).link.expected_stage().setup
+    return hgh_dft(atoms, **keywords).link.expected_stage().setup
 
 
 def test_the_kernel_is_the_transform_of_a_cut_interaction():
@@ -102,11 +102,11 @@ def test_the_default_grid_holds_the_corner_of_the_zone():
 
 def test_nothing_has_a_wave_vector_along_the_open_axis():
     with pytest.raises(GwaseError, match="along the open axis c"):
-        DFT(boron_phosphide(), kpts=(3, 3, 2)).get_potential_energy()
+        hgh_dft(boron_phosphide(), kpts=(3, 3, 2)).get_potential_energy()
     with pytest.raises(GwaseError, match="no wave vector along its open axis"):
         small(boron_phosphide()).band_energies([(0, 0, 0.5)])
     with pytest.raises(GwaseError, match="Only a layer has vacuum levels"):
-        DFT(zincblende()).get_vacuum_levels()
+        hgh_dft(zincblende()).get_vacuum_levels()
 
 
 def test_the_primitive_cell_of_a_layer_is_a_layer(tmp_path):

@@ -25,6 +25,7 @@ INPUT = """
 file = "bp.vasp"
 pbc = [true, true, false]
 [dft]
+pseudopotentials = "hgh"
 ecut = 110
 kpts = [3, 3, 1]
 [gw]

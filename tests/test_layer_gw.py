@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import graphene
-from common import python
+from common import hgh_dft, python
 from layer_cases import OPEN_C, K, boron_phosphide, noble_rectangle, opening, small_layer
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 
 
 def physics(atoms, order=(0, 1, 2)):
@@ -92,8 +92,8 @@ def test_the_bands_of_a_path_meet_the_levels_of_the_grid():
 
 
 def test_gapless_and_metallic_layers_are_refused():
-    gapless = DFT(graphene(vacuum=5.5), ecut=250, kpts=(3, 3, 1), soc=False, smearing=0.1)
-    metal = DFT(Atoms("Al", cell=[2.7, 2.7, 11], pbc=OPEN_C), ecut=100, soc=False, smearing=0.2)
+    gapless = hgh_dft(graphene(vacuum=5.5), ecut=250, kpts=(3, 3, 1), soc=False, smearing=0.1)
+    metal = hgh_dft(Atoms("Al", cell=[2.7, 2.7, 11], pbc=OPEN_C), ecut=100, soc=False, smearing=0.2)
     for dft, kind in ((gapless, "gapless"), (metal, "metallic")):
         assert dft.get_vacuum_levels()[0] - dft.get_fermi_level() == pytest.approx(4.5, abs=0.7)
         with pytest.raises(GwaseError, match=f"This layer is {kind}"):
@@ -109,7 +109,7 @@ def test_a_layer_has_no_dielectric_tensor(gaas):
 
 @pytest.mark.long
 def test_an_accuracy_climbs_through_grids_of_the_plane():
-    dft = DFT(boron_phosphide(), ecut=110, soc=False)
+    dft = hgh_dft(boron_phosphide(), ecut=110, soc=False)
     found = GW(dft, accuracy=0.05, ecut_screening=25, nbands=24, frequency="godby-needs").converge()
     dense = GW(dft, ecut_screening=25, nbands=24, kpts=(15, 15, 1)).quasiparticles([K], [3, 4])
     assert found.converged

@@ -15,8 +15,9 @@ from gwase.cli.changes import changed
 from gwase.cli.input_file import structure_job
 from gwase.cli.main import main
 
-DFT_ALONE = "[dft]\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n"
+DFT_ALONE = "[dft]\npseudopotentials = 'hgh'\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n"
 SMALL_GW = ["ecut=100", "dft.kpts=2x2x2", "soc=false", "ecut_screening=25", "nbands=10"]
+SMALL_GW += ["pseudopotentials=hgh"]
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +52,7 @@ def test_gaps_of_a_list_with_a_metal_and_bad_files(capsys):
     assert "quasiparticles" not in gwase.load(metal["folder"])
 
     atoms = gwase.read_structure("Si.cif", primitive=True)
-    dft = gwase.DFT(atoms, ecut=100, kpts=(2, 2, 2), soc=False)
+    dft = gwase.DFT(atoms, pseudopotentials="hgh", ecut=100, kpts=(2, 2, 2), soc=False)
     gw = gwase.GW(dft, ecut_screening=25, nbands=10)
     found = [float(silicon[f"{x}_eV"]) for x in ("gap", "direct_gap", "mean_field_gap")]
     assert found == pytest.approx([gw.gap(), gw.gap(direct=True), dft.gap()], abs=1e-4)

@@ -12,7 +12,7 @@ from ase.dft import DOS
 from ase.dft.bandgap import bandgap
 from ase.io import read
 from ase.units import _c, _e, _hbar
-from common import ROOT, on_gw_grid, python, shared
+from common import ROOT, hgh_dft, on_gw_grid, python, shared
 from inside import setup_of
 from magnets import (
     TILTED,
@@ -82,7 +82,7 @@ def test_the_group_is_that_of_spglib(seed):
     axis_c = [(0, 0, 1), (1, 1, 0), (1, 1, 1)][seed % 3]
     moment_ac = np.outer(random.choice([-2, 2], 8) * (atoms.numbers == 25), axis_c)
     atoms.set_initial_magnetic_moments(moment_ac)
-    group = setup_of(DFT(atoms, kpts=(2, 2, 2))).symmetry
+    group = setup_of(hgh_dft(atoms, kpts=(2, 2, 2))).symmetry
     cell = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers, moment_ac * 1.0)
     expected = spglib.get_magnetic_symmetry(cell)
     assert len(group) * len(group.centring_ti) == len(expected["rotations"])
@@ -93,14 +93,16 @@ def test_the_group_is_that_of_spglib(seed):
 @pytest.mark.parametrize("symmetry", [True, False])
 def test_no_operation_gives_a_state_a_trace_of_the_other_spin(symmetry):
     """The identity of this cell has rounding errors, as a rotation."""
-    dft = DFT(bulk("Fe"), ecut=200, kpts=(1, 1, 1), soc=False, smearing=0.5, symmetry=symmetry)
+    dft = hgh_dft(bulk("Fe"), ecut=200, kpts=(1, 1, 1), soc=False, smearing=0.5, symmetry=symmetry)
     for op in setup_of(dft).symmetry:
         assert np.count_nonzero(op.spin) == 2
 
 
 def test_the_plan_counts_two_channels_and_two_time_orders():
     def work(atoms, **keywords):
-        gw = GW(DFT(atoms, ecut=600, kpts=(8, 8, 8), **keywords), ecut_screening=200, nbands=200)
+        gw = GW(
+            hgh_dft(atoms, ecut=600, kpts=(8, 8, 8), **keywords), ecut_screening=200, nbands=200
+        )
         gw.set(coulomb_average="head")
         return np.array([step.work for step in gw.plan(bands=range(10)).steps[2:]])
 
@@ -170,7 +172,7 @@ def test_a_ferromagnet_has_its_lowest_excitons_among_those_that_flip_the_spin(co
 @LONG
 def test_a_tight_d_shell_starts_from_its_own_atom():
     """From a rough density it took over 25 iterations."""
-    dft = DFT(bulk("Ni"), soc=False, ecut="130 Ry", kpts=(3, 3, 3), smearing=0.2, maxiter=13)
+    dft = hgh_dft(bulk("Ni"), soc=False, ecut="130 Ry", kpts=(3, 3, 3), smearing=0.2, maxiter=13)
     dft.set(pseudopotentials={"Ni": "hgh-18"})
     assert dft.get_magnetic_moment() > 0.5
 
@@ -379,7 +381,8 @@ def test_the_primitive_cell_keeps_the_magnetic_order(tmp_path):
 def test_the_input_file(soc, tmp_path):
     ferromagnet().write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(
-        f'[structure]\nfile = "x.vasp"\nmagmoms = {{ As = 3 }}\n[dft]\necut = 85\nsoc = {soc}\n'
+        '[structure]\nfile = "x.vasp"\nmagmoms = { As = 3 }\n'
+        f'[dft]\npseudopotentials = "hgh"\necut = 85\nsoc = {soc}\n'
         "kpts = [2, 2, 2]\n[gw]\necut_screening = 21\nnbands = 20\n[bands]\nnpoints = 8\n"
         "[bse]\nvalence = 3\nconduction = 3\nkpts = [2, 2, 2]\n"
         "[spectrum]\nexcitons = 2\nstep = 0.1\n"
@@ -400,7 +403,8 @@ def test_the_gap_of_an_input_file_takes_the_matrix_of_sigma_of_its_bands(tmp_pat
     caplog.set_level("INFO", logger="gwase")
     ferromagnet().write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(
-        '[structure]\nfile = "x.vasp"\nmagmoms = { As = 3 }\n[dft]\necut = 85\nsoc = false\n'
+        '[structure]\nfile = "x.vasp"\nmagmoms = { As = 3 }\n'
+        '[dft]\npseudopotentials = "hgh"\necut = 85\nsoc = false\n'
         "kpts = [2, 2, 2]\n[gw]\necut_screening = 21\nnbands = 20\n[bands]\nnpoints = 8\n"
     )
     assert main(["run", str(tmp_path / "x.toml"), "--directory", str(tmp_path / "x.gwase")]) == 0

@@ -27,6 +27,7 @@ def pair():
         nbands=16,
         frequency="hybertsen-louie",
         coulomb_average="head",
+        all_electron=False,
         q0_direction=(0, 0, 1),
         static_remainder=False,
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.fd import calculate_numerical_forces
-from common import shared, zincblende
+from common import hgh_dft, shared, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import DFT
@@ -106,7 +106,7 @@ def test_augmented_basis_gives_the_states_of_the_whole_one(
 def test_forces_against_finite_differences():
     atoms = zincblende()
     atoms.positions[0] += (0.1, 0.05, -0.03)
-    atoms.calc = DFT(ecut=140, kpts=(1, 2, 2), smearing=0.3)
+    atoms.calc = hgh_dft(ecut=140, kpts=(1, 2, 2), smearing=0.3)
     expected = calculate_numerical_forces(atoms, 0.005, [0], force_consistent=True)
     assert_allclose(atoms.get_forces()[:1], expected, atol=1e-3)
     assert abs(expected).max() > 0.1

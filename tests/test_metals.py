@@ -3,9 +3,10 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
+from common import hgh_dft
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, GW
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
@@ -81,7 +82,7 @@ def test_electron_gas():
 @pytest.fixture(scope="module")
 def aluminium():
     return GW(
-        DFT(bulk("Al", a=4.05), ecut=150, kpts=(10, 10, 10), smearing=0.3),
+        hgh_dft(bulk("Al", a=4.05), ecut=150, kpts=(10, 10, 10), smearing=0.3),
         kpts=(6, 6, 6),
         ecut_screening=50,
         nbands=24,
@@ -109,7 +110,7 @@ def test_band_width_and_fermi_level(aluminium):
 def test_symmetry_on_equals_off():
     found = [
         GW(
-            DFT(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x),
+            hgh_dft(bulk("Al", a=4.05), ecut=130, kpts=(3, 3, 3), smearing=0.5, symmetry=x),
             ecut_screening=40,
             nbands=16,
         ).quasiparticles([(1 / 3, 0, 0)], range(4))
@@ -140,7 +141,7 @@ def test_the_kernel_of_a_metal_moves_strength_and_keeps_its_sum(aluminium):
 
 def test_k_points_without_any_occupied_band():
     sodium = GW(
-        DFT(bulk("Na"), ecut=100, kpts=(4, 4, 4), smearing=0.2), ecut_screening=25, nbands=16
+        hgh_dft(bulk("Na"), ecut=100, kpts=(4, 4, 4), smearing=0.2), ecut_screening=25, nbands=16
     )
     assert sodium.dft.band_energies([(0.5, 0.5, -0.5)], 2).min() > sodium.dft.get_fermi_level() + 2
     assert 2.4 < sodium.get_fermi_level() - sodium.get_eigenvalues(0)[0] < 3.8

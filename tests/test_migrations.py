@@ -10,11 +10,11 @@ import shutil
 import numpy as np
 import pytest
 import stored_cases
-from common import ROOT, zincblende
+from common import ROOT, hgh_dft, zincblende
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import DFT, GW
+from gwase import GW
 from gwase.results.base import Result
 from gwase.results.encoding import encode
 from gwase.storage.folder import Folder
@@ -77,8 +77,8 @@ def test_a_run_of_the_first_release_keeps_its_ground_state_and_states(tmp_path):
     """Its screening and Σ lack the refinement, so they must be computed again."""
     folder = shutil.copytree(DATA / "format-1", tmp_path / "run")
     before = pieces(folder)
-    dft = DFT(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder)
-    levels = GW(dft, ecut_screening=25, nbands=8, **stored_cases.OLD_POLE).quasiparticles()
+    dft = hgh_dft(zincblende(), ecut=130, kpts=(1, 1, 1), soc=False, directory=folder)
+    levels = GW(dft, ecut_screening=25, nbands=8, **stored_cases.OLD_DEFAULTS).quasiparticles()
     after = pieces(folder)
     assert before.items() <= after.items()
     again = kinds(after.keys() - before.keys())

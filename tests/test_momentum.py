@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.units import Bohr, Hartree
-from common import SMALL_INPUT, on_gw_grid, small_gaas, write_input, zincblende
+from common import SMALL_INPUT, hgh_dft, on_gw_grid, small_gaas, write_input, zincblende
 from inside import screening_of
 from layer_cases import boron_phosphide, small_layer
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.cli.main import main
 
 
@@ -20,7 +20,7 @@ def test_the_cell_that_folds_a_momentum_to_zero():
     """Spinors without inversion, at a momentum that is not its own negative."""
     found = []
     for cells, momenta in ((1, [None, (0, 0, 1 / 3), (0, 0, -1 / 3)]), (3, [None])):
-        dft = DFT(zincblende().repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 3 // cells))
+        dft = hgh_dft(zincblende().repeat((1, 1, cells)), ecut=90, kpts=(1, 1, 3 // cells))
         gw = GW(dft, ecut_screening="15 eV", nbands=110 * cells, coulomb_average="head")
         bse = on_gw_grid(gw, valence=8 * cells, conduction=2 * cells, scissor=3.0)
         found.append(np.sort(np.concatenate([bse.excitons(None, x).energies for x in momenta])))
@@ -45,7 +45,7 @@ def test_symmetry_changes_nothing(with_and_without_symmetry, momentum):
 @pytest.mark.long
 def test_a_screw_axis_and_the_factorized_kernel():
     """At the zone's edge the operations of diamond make a group only up to phases."""
-    gw = GW(DFT(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2)), ecut_screening=30, nbands=24)
+    gw = GW(hgh_dft(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2)), ecut_screening=30, nbands=24)
     options = {"valence": 4, "conduction": 4, "kpts": (4, 4, 4), "scissor": 0.6}
     exact, fitted = (
         on_gw_grid(gw, kernel=kernel, solver=solver, **options).excitons(16, (0.5, 0, 0.5))
@@ -78,7 +78,7 @@ def test_a_small_momentum_gives_the_optical_limit(gaas):
 
 def test_without_the_attraction_it_is_the_screening_of_gw():
     """Two separate codes for the random-phase approximation, with all its bands."""
-    dft = DFT(zincblende(), ecut=120, kpts=(3, 3, 3), soc=False)
+    dft = hgh_dft(zincblende(), ecut=120, kpts=(3, 3, 3), soc=False)
     gw = GW(dft, ecut_screening=30, nbands=15, coulomb_average="head")
     dielectric = screening_of(gw).local(1)
     bse = on_gw_grid(gw, valence=4, conduction=11, scissor=0, direct=False, tda=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.bandgap import bandgap
-from common import shared
+from common import hgh_dft, pseudo_gw, shared
 from numpy.testing import assert_allclose
 from stored_cases import arsenic_atom
 
@@ -22,11 +22,11 @@ from gwase.sigma.solver import QuasiparticleSolver
 @pytest.fixture(scope="module")
 def silicon():
     """Its conduction bottom lies between the points of every grid."""
-    return GW(DFT(bulk("Si", a=5.431), ecut=170, soc=False))
+    return pseudo_gw(hgh_dft(bulk("Si", a=5.431), ecut=170, soc=False))
 
 
 def test_the_default_gap_is_converged(silicon):
-    """The codes of docs/accuracy.md have 1.12 to 1.30 eV, and the valley lies at 0.85 X."""
+    """Plane-wave codes have 1.12 to 1.30 eV, and the valley lies at 0.85 X."""
     gap = silicon.gap()
     assert gap.error <= 0.1
     assert 1.12 < gap < 1.30
@@ -60,7 +60,7 @@ def test_all_results_have_that_gap(silicon):
 def test_the_levels_are_those_of_the_chosen_settings_shifted_to_the_limit(silicon):
     found = silicon.converge()
     levels = silicon.quasiparticles(found.run_kpts, range(2, 6))
-    fixed = GW(silicon.dft, **found.chosen).quasiparticles(found.run_kpts, range(2, 6))
+    fixed = pseudo_gw(silicon.dft, **found.chosen).quasiparticles(found.run_kpts, range(2, 6))
     shift_kn = levels.energies - fixed.energies
     assert np.ptp(shift_kn[:, :2]) < 1e-3
     assert np.ptp(shift_kn[:, 2:]) < 1e-3
@@ -81,7 +81,7 @@ def test_the_mean_field_has_one_gap_too(silicon):
     along = dft.band_structure("GX", npoints=41).gap()
     assert [dft.gap(), bandgap(dft)[0]] == pytest.approx([along, along], abs=0.01)
     assert silicon.quasiparticles().gap(mean_field=True) == dft.gap()
-    given = DFT(bulk("Si", a=5.431), ecut=170, soc=False, kpts=(4, 4, 4))
+    given = hgh_dft(bulk("Si", a=5.431), ecut=170, soc=False, kpts=(4, 4, 4))
     assert len(given.get_ibz_k_points()) == 8
 
 
@@ -91,7 +91,7 @@ def test_the_mean_field_has_one_gap_too(silicon):
     ids=lambda x: next(iter(x)),
 )
 def test_settings_that_are_given_turn_the_search_off(keywords):
-    gw = GW(DFT(bulk("Si"), ecut=85, kpts=(1, 1, 1), soc=False), **keywords)
+    gw = GW(hgh_dft(bulk("Si"), ecut=85, kpts=(1, 1, 1), soc=False), **keywords)
     assert gw.quasiparticles().settings["gw"]["accuracy"] is None
     assert gw.gap().error == np.inf
     with pytest.raises(GwaseError, match="no search by default"):
@@ -108,8 +108,8 @@ def test_a_gap_computes_as_a_float():
 
 
 def test_the_gap_of_a_magnet_is_between_both_spins():
-    dft = DFT(arsenic_atom(), ecut=90, kpts=(2, 2, 2), soc=False)
-    gw = GW(dft, ecut_screening=25, nbands=12)
+    dft = hgh_dft(arsenic_atom(), ecut=90, kpts=(2, 2, 2), soc=False)
+    gw = pseudo_gw(dft, ecut_screening=25, nbands=12)
     up, down = (gw.quasiparticles([(0, 0, 0)], spin=s) for s in (0, 1))
     at_gamma = down.energies[0, 1] - up.energies[0, 3]
     assert [up.gap(), down.gap()] == pytest.approx([at_gamma] * 2, abs=1e-6)
@@ -128,7 +128,7 @@ CRYSTALS = {
 
 @pytest.mark.parametrize(("atoms", "inverted"), CRYSTALS.values(), ids=CRYSTALS)
 def test_an_inversion_is_told_from_a_small_gap(atoms, inverted):
-    gap = DFT(atoms, ecut=170, kpts=(4, 4, 4)).gap()
+    gap = hgh_dft(atoms, ecut=170, kpts=(4, 4, 4)).gap()
     assert gap < 0.8
     assert gap.inverted is inverted
     assert ("inverted" in str(gap)) is inverted
@@ -147,7 +147,7 @@ def test_bands_that_overlap_off_the_grid_have_a_negative_gap():
 
 @pytest.mark.long
 def test_inverted_bands_mix_by_default():
-    dft = DFT(bulk("InAs", "zincblende", a=6.058), ecut=220, kpts=(4, 4, 4))
+    dft = hgh_dft(bulk("InAs", "zincblende", a=6.058), ecut=220, kpts=(4, 4, 4))
     gw = GW(dft, ecut_screening=40, nbands=32)
     default, mixed, plain = (
         gw.band_structure("GX", npoints=27, off_diagonal=x).energies for x in (None, True, False)
@@ -159,7 +159,7 @@ def test_inverted_bands_mix_by_default():
 
 @pytest.mark.long
 def test_a_metal_converges_its_levels_and_shows_its_progress(caplog):
-    gw = GW(DFT(bulk("Na"), ecut=140, soc=False))
+    gw = GW(hgh_dft(bulk("Na"), ecut=140, soc=False))
     with caplog.at_level(logging.INFO, "gwase"):
         found = gw.converge()
     assert found.metal
@@ -184,7 +184,7 @@ def test_a_pole_that_misses_the_full_frequency_dependence_is_given_up():
 
 def test_states_among_the_poles_solve_dysons_equation():
     """The empty bands of sodium reach past its plasmon."""
-    gw = GW(DFT(bulk("Na"), ecut=140, kpts=(4, 4, 4), soc=False), ecut_screening=30, nbands=20)
+    gw = GW(hgh_dft(bulk("Na"), ecut=140, kpts=(4, 4, 4), soc=False), ecut_screening=30, nbands=20)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(QuasiparticleSolver, "_among_the_poles", lambda *given: given[-1])
         linearized = copy.deepcopy(gw).quasiparticles([(0, 0, 0)], range(4))

@@ -10,7 +10,8 @@ import gwase
 from gwase.cli.main import main
 from gwase.storage.files import write_atomically
 
-INPUT = '[structure]\nfile = "x.cif"\n[dft]\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n'
+INPUT = '[structure]\nfile = "x.cif"\n'
+INPUT += '[dft]\npseudopotentials = "hgh"\necut = 100\nkpts = [1, 1, 1]\nsoc = false\n'
 BANDS = '[bands]\npath = "GX"\nnpoints = 3\n'
 
 

@@ -1,13 +1,11 @@
-"""Physics against numbers of other codes, with nothing but the built-in potentials."""
+"""Physics against numbers of other codes, with nothing but the HGH potentials."""
 
 import numpy as np
 import pytest
 from ase.units import Hartree
-from common import reference, zincblende
+from common import hgh_dft, pseudo_gw, reference, zincblende
 from comparisons import check_ground_state
 from numpy.testing import assert_allclose
-
-from gwase import DFT, GW
 
 
 @pytest.mark.parametrize("name", ["hgh-si", "hgh-gasb", "hgh-au", "hgh-bi2se3"])
@@ -23,7 +21,9 @@ def test_builtin_potentials(name):
 def test_silicon_quasiparticles(scheme, tolerance):
     """ABINIT's G0W0 with the Godby-Needs pole, and its COHSEX, within 5 eV of the valence top."""
     data, dft = reference("hgh-si-gw")
-    gw = GW(dft, **data["settings"] | ({"frequency": "cohsex"} if scheme == "cohsex" else {}))
+    gw = pseudo_gw(
+        dft, **data["settings"] | ({"frequency": "cohsex"} if scheme == "cohsex" else {})
+    )
     found = gw.quasiparticles(data["kpts"], data["bands"]).energies
     expected = np.array(data["energies_from_vbm"][scheme])
     assert abs(found - found[0, 3] - expected)[abs(expected) < 5].max() < tolerance
@@ -34,8 +34,8 @@ def test_gallium_arsenide_gaps():
 
     It treats q → 0 another way, which is worth up to 0.1 eV.
     """
-    dft = DFT(zincblende(a=5.61), ecut=12 * Hartree, kpts=(4, 4, 4))
-    gw = GW(
+    dft = hgh_dft(zincblende(a=5.61), ecut=12 * Hartree, kpts=(4, 4, 4))
+    gw = pseudo_gw(
         dft,
         ecut_screening=4 * Hartree,
         nbands=100,

@@ -25,7 +25,8 @@ from ase.build import bulk
 from gwase import BSE, DFT, GW
 ase.io.write(sys.argv[1], bulk("GaAs", "zincblende", a=5.5))
 atoms = ase.io.read(sys.argv[1])
-gw = GW(DFT(atoms, ecut=140, kpts=(2, 2, 2), quiet=True), ecut_screening=40, nbands=48)
+dft = DFT(atoms, pseudopotentials="hgh", ecut=140, kpts=(2, 2, 2), quiet=True)
+gw = GW(dft, ecut_screening=40, nbands=48)
 levels = gw.quasiparticles([(0, 0, 0), (0.1, 0.1, 0.1)], range(4, 10))
 found = [atoms.get_potential_energy(), *levels.energies.ravel()]
 bse = BSE(gw, valence=4, conduction=2)
@@ -60,7 +61,7 @@ import gwase.dft.occupied
 if world().rank == 1:
     gwase.dft.occupied.solve = None
     assert {where!r} == "task", "in the script"
-DFT(bulk("Si"), ecut=140, kpts=(2, 2, 2)).get_potential_energy()
+DFT(bulk("Si"), pseudopotentials="hgh", ecut=140, kpts=(2, 2, 2)).get_potential_energy()
 """
     done = python("-c", script, ranks=2)
     assert done.returncode != 0
@@ -92,7 +93,8 @@ class Unsendable(Exception):
 def fail(*_):
     raise error
 
-gw = GW(DFT(bulk("Si"), ecut=100, kpts=(2, 2, 2), soc=False), ecut_screening=25, nbands=8)
+dft = DFT(bulk("Si"), pseudopotentials="hgh", ecut=100, kpts=(2, 2, 2), soc=False)
+gw = GW(dft, ecut_screening=25, nbands=8)
 caught = []
 for module, name, error in [
     (gwase.dft.occupied, "solve", MemoryError()),  # in a task

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from ase.units import Hartree
-from common import python, small_gaas, zincblende
+from common import hgh_dft, python, small_gaas, zincblende
 from inside import mean_field_of
 from layer_cases import K, small_layer
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.parallel.team import Team
 
 BANDS = {"valence": 4, "conduction": 2}
@@ -116,7 +116,7 @@ def test_both_valleys_of_a_layer_are_found():
 
 
 def scalar(atoms):
-    dft = DFT(atoms, ecut=140, kpts=(3, 3, 3), soc=False)
+    dft = hgh_dft(atoms, ecut=140, kpts=(3, 3, 3), soc=False)
     return GW(dft, ecut_screening=30, nbands=20)
 
 
@@ -156,7 +156,8 @@ def test_ranks_share_a_patch(tmp_path):
     script.write_text(
         "from ase.build import bulk\n"
         "from gwase import BSE, DFT, GW\n"
-        'dft = DFT(bulk("GaAs", "zincblende", a=5.5), ecut=140, kpts=(2, 2, 2), soc=False)\n'
+        'atoms = bulk("GaAs", "zincblende", a=5.5)\n'
+        'dft = DFT(atoms, pseudopotentials="hgh", ecut=140, kpts=(2, 2, 2), soc=False)\n'
         "gw = GW(dft, ecut_screening=40, nbands=12, threads=1, quiet=True)\n"
         'found = BSE(gw, kpts={"size": (60, 60, 60), "window": 0.2}).excitons(3, (0.01, 0, 0.01))\n'
         f'found.save(f"{tmp_path}/{{gw.link.dft.team.comm.size}}.json")\n'

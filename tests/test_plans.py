@@ -5,10 +5,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from common import SMALL_INPUT, small_gaas, write_input, zincblende
+from common import SMALL_INPUT, hgh_dft, small_gaas, write_input, zincblende
 from layer_cases import small_layer
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.cli.main import main
 from gwase.parallel.budget import ArrayStore, MemoryBudget
 from gwase.parallel.team import INTERPRETER
@@ -20,7 +20,7 @@ def stages(plan):
 
 
 def test_a_default_plan_has_the_search_the_bands_and_the_excitons():
-    bse = BSE(zincblende())
+    bse = BSE(hgh_dft(zincblende()))
     of_gw = ["ground state", "band edges", "search", "states", "screening", "self-energy"]
     assert stages(bse.gw.plan()) == of_gw
     optics = ["fine states", "kernel", "spectrum", "excitons"]
@@ -83,7 +83,7 @@ def test_a_smaller_budget_moves_the_oldest_arrays_to_the_file():
 
 def test_a_fine_kernel_stays_within_a_small_budget():
     def spectrum():
-        dft = DFT(zincblende(), ecut=100, kpts=(2, 2, 2), soc=False, memory=0.33, threads=1)
+        dft = hgh_dft(zincblende(), ecut=100, kpts=(2, 2, 2), soc=False, memory=0.33, threads=1)
         bse = BSE(GW(dft, ecut_screening=22, nbands=13), valence=3, conduction=1, kpts=(3, 3, 3))
         bse.spectrum([2.0], broadening=1)
 

@@ -14,7 +14,7 @@ import pytest
 from ase.build import bulk
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
-from common import program, require, shared, zincblende
+from common import hgh_dft, program, require, shared, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import DFT, GW, GwaseError
@@ -25,8 +25,9 @@ from gwase.pseudo.files import read_potential
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.hgh import builtin
 from gwase.pseudo.numbers import espresso_functional
-from gwase.pseudo.semicore import split_shell_warning
-from gwase.xc.functionals import lda_potential
+from gwase.pseudo.oncv.generator import blank_potential
+from gwase.pseudo.oncv.recipe import table
+from gwase.pseudo.semicore import has_split_shell
 
 SILICON_HGH = """Silicon, Phys. Rev. B 58, 3641
 14 4 010605
@@ -39,7 +40,7 @@ SILICON_HGH = """Silicon, Phys. Rev. B 58, 3641
 
 
 def silicon(potentials, **options):
-    return DFT(
+    return hgh_dft(
         zincblende("SiSi", 5.43),
         **{"ecut": 200, "kpts": (2, 2, 2), "pseudopotentials": potentials, **options},
     )
@@ -118,31 +119,19 @@ def test_a_table_that_is_not_installed_gets_its_command():
 
 
 def test_a_d_shell_without_s_and_p_is_named_in_the_results():
-    dft = DFT(bulk("CdF2", "fluorite", 5.4), ecut=600, kpts=(1, 1, 1), soc=False)
+    dft = hgh_dft(bulk("CdF2", "fluorite", 5.4), ecut=600, kpts=(1, 1, 1), soc=False)
     levels = GW(dft, ecut_screening=25, nbands=18).quasiparticles([0, 0, 0], [12, 13])
     (warning,) = (x for x in levels.warnings if "shell" in x)
     assert "Cd has the 4d shell without 4s and 4p" in warning
     assert not [x for x in dft.dos().warnings if "shell" in x]
-    assert "'hgh-14'" in split_shell_warning(builtin("Mo"))
+    assert "The default potential has all three" in warning
 
 
-def test_the_table_that_a_warning_names_has_the_full_shell():
-    folder = shared("pseudopotentials/pseudodojo")
-    warned = set()
-    for file in folder.glob("standard/*.upf.gz"):
-        if chemical_symbols.index(file.name.split(".")[0]) in (
-            *range(30, 36),
-            *range(48, 54),
-            *range(80, 85),
-        ):
-            potential = read_potential(file)
-            if warning := split_shell_warning(potential):
-                warned.add(potential.symbol)
-                assert "nc-fr-04_pbe_stringent" in warning
-                assert (
-                    read_potential(folder / "stringent" / file.name).charge == potential.charge + 8
-                )
-    assert warned == {"Ga", "Ge", "As", "Se", "In", "Sn", "Sb", "Te", "Tl", "Pb", "Bi", "Po"}
+def test_the_default_table_splits_none_of_the_shells_that_the_standard_one_does():
+    files = shared("pseudopotentials/pseudodojo/standard").glob("*.upf.gz")
+    split = {x.symbol for x in map(read_potential, files) if has_split_shell(x)}
+    assert split == {"Ga", "Ge", "As", "Se", "In", "Sn", "Sb", "Te", "Tl", "Pb", "Bi", "Po"}
+    assert not [x for x in table().values() if has_split_shell(blank_potential(x, "PBE"))]
 
 
 def test_the_table_covers_hydrogen_to_radon(tmp_path):
@@ -232,9 +221,7 @@ def test_only_the_faulty_potential_has_a_ghost():
     files = [
         path for path in shared("pseudopotentials").glob("*/*") if path.suffix in (".upf", ".psp8")
     ]
-    assert [path.name for path in files if find_ghosts(read_potential(path), lda_potential)] == [
-        "Si-ghost.upf"
-    ]
+    assert [path.name for path in files if find_ghosts(read_potential(path))] == ["Si-ghost.upf"]
     with pytest.raises(GwaseError, match="ghost state"):
         silicon(shared("pseudopotentials/faulty")).get_potential_energy()
 

@@ -8,11 +8,11 @@ import time
 import numpy as np
 import pytest
 from ase.units import Bohr
-from common import program, shared
+from common import hgh_dft, program, shared
 from numpy.testing import assert_allclose
 from test_damaged_files import damaged
 
-from gwase import DFT, GwaseError, read_structure
+from gwase import GwaseError, read_structure
 from gwase.cli.input_file import read_job
 from gwase.cli.main import main
 from gwase.formats.structures.fortran import number
@@ -124,7 +124,7 @@ def test_the_cell_that_a_relaxation_prints(read):
     ],
 )
 def test_moments(read, system, expected):
-    """Without its file, the potential of P is taken to have the 5 electrons of the built-in one."""
+    """Without its file, the potential of P is taken to have the 5 electrons of the HGH one."""
     atoms = read(pw_input(system))
     assert_allclose(atoms.get_initial_magnetic_moments(), expected, atol=1e-12)
     assert not atoms.info
@@ -202,7 +202,7 @@ def test_refusals_name_their_cause(read, options, message):
 def test_what_a_structure_cannot_carry_is_a_warning(read, options, words):
     atoms = read(pw_input(**options), primitive=True)
     assert words in atoms.info[DOUBTS]
-    assert DFT(atoms, quiet=True).link.doubts() == [atoms.info[DOUBTS]]
+    assert hgh_dft(atoms, quiet=True).link.doubts() == [atoms.info[DOUBTS]]
 
 
 def test_an_isolated_layer_is_open_also_with_little_vacuum(read):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from common import reference
+from common import pseudo_gw, reference
 from comparisons import screening_figures
 from numpy.testing import assert_allclose
 
-from gwase import BSE, GW
+from gwase import BSE
 
 
 @pytest.mark.long
@@ -20,7 +20,7 @@ def test_plain_sums(name):
     assert abs(energy_kn - energy_kn.max() - expected_kn).max() < 0.005
 
     sigma = data["sigma"]["hybertsen_louie"]
-    gw = GW(dft, **data["screening"]["settings"], **sigma["settings"])
+    gw = pseudo_gw(dft, **data["screening"]["settings"], **sigma["settings"])
     finite = {name: data["screening"][name][1:] for name in ("qpts", "size", "inverse_head")}
     inverse_q = screening_figures({"screening": finite}, gw)[1]
     assert_allclose(inverse_q, finite["inverse_head"], rtol=1e-3)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Hartree
-from common import reference
+from common import pseudo_gw, reference
 from magnets import small, without_spin_orbit
 from numpy.testing import assert_allclose
 
-from gwase import GW
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.screening.transitions import Transitions
 from gwase.xc.functionals import polarized_energy_density
@@ -37,7 +36,7 @@ def test_ground_state(name):
 
 
 def test_spin_polarised_pbe():
-    """ABINIT 9.6.2 with ixc 11 and the built-in potentials: at Γ, from the lowest level."""
+    """ABINIT 9.6.2 with ixc 11 and the HGH potentials: at Γ, from the lowest level."""
     cell = 2.25 * (1 - np.eye(3))
     atoms = Atoms("NHe", [(0, 0, 0), (1.15, 1.15, 1.15)], cell=cell, pbc=True, magmoms=[3, 0])
     dft = without_spin_orbit(small(atoms, ecut="15 Ha", soc=False), functional="PBE")
@@ -71,7 +70,7 @@ def differences(name):
     """Ours less ABINIT's terms of Σ as [spin, k, band], and whether each level is filled."""
     data, dft = reference(name)
     sigma = data["sigma"]
-    gw = GW(dft, **sigma["settings"])
+    gw = pseudo_gw(dft, **sigma["settings"])
     found = [gw.quasiparticles(sigma["kpts"], sigma["bands"], spin=s) for s in (0, 1)]
     terms = ("vxc", "exchange", "correlation")
     miss = {term: np.array([getattr(x, term) for x in found]) - sigma[term] for term in terms}

@@ -2,18 +2,18 @@
 
 import numpy as np
 import pytest
-from common import reference
+from common import pseudo_gw, reference
 from comparisons import MARGIN, check_ground_state, check_screening, check_sigma, screening_figures
 from inside import mean_field_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, GW
+from gwase import BSE
 
 
 def test_aluminium_nitride():
     data, dft = reference("aln")
     check_ground_state(data, dft)
-    gw = GW(dft, **data["screening"]["settings"])
+    gw = pseudo_gw(dft, **data["screening"]["settings"])
     check_screening(data, gw)
     check_sigma(data, gw, "hybertsen_louie", 0.5, 0.2)
 
@@ -21,7 +21,7 @@ def test_aluminium_nitride():
 def test_gallium_arsenide():
     data, dft = reference("gaas")
     check_ground_state(data, dft)
-    gw = GW(dft, **data["screening"]["settings"])
+    gw = pseudo_gw(dft, **data["screening"]["settings"])
     check_screening(data, gw, first=1)
     check_sigma(data, gw, "hybertsen_louie", 0.1, 0.3)
     assert_allclose(

@@ -4,7 +4,7 @@ their files.
 
 import numpy as np
 import pytest
-from common import reference, shared
+from common import pseudo_gw, reference, shared
 from comparisons import MARGIN, check_ground_state, check_screening, check_sigma
 from numpy.testing import assert_allclose
 
@@ -23,7 +23,7 @@ def silicon(request):
     data, dft = reference("si")
     if request.param == "own":
         check_ground_state(data, dft)
-    return data, GW(
+    return data, pseudo_gw(
         dft if request.param == "own" else from_files(), **data["screening"]["settings"]
     )
 
@@ -91,7 +91,7 @@ def test_excitons_and_spectra(silicon, tmp_path):
 
 def test_vxc_table_and_eqp(tmp_path):
     data = reference("si")[0]
-    gw = GW(from_files(vxc="vxc.dat"), **data["screening"]["settings"])
+    gw = pseudo_gw(from_files(vxc="vxc.dat"), **data["screening"]["settings"])
     check_sigma(data, gw, "hybertsen_louie", 1.2, 0.8)
     gw.quasiparticles(data["sigma"]["hybertsen_louie"]["kpts"], range(16)).write_eqp(
         tmp_path / "eqp.dat"
@@ -112,12 +112,15 @@ def test_what_the_files_cannot_give():
     for call, message in [
         (lambda: dft.band_energies([(0.1, 0, 0)], 8), "no states at k"),
         (lambda: GW(dft, nbands=200).quasiparticles(), "nbands = 200"),
-        (lambda: BSE(GW(dft, nbands=20), kpts=(6, 6, 6), scissor=1).spectrum(), "no states at k"),
+        (
+            lambda: BSE(GW(dft, nbands=20), kpts=(6, 6, 6), scissor=1).spectrum(),
+            "no states at k",
+        ),
         (dft.get_potential_energy, "no total energy"),
         (lambda: dft.set(ecut=300), "Unknown keyword"),
-        (lambda: GW(from_files(wfnq=None), nbands=20).quasiparticles(), "WFNq is missing"),
+        (lambda: pseudo_gw(from_files(wfnq=None), nbands=20).quasiparticles(), "WFNq is missing"),
         (
-            lambda: GW(
+            lambda: pseudo_gw(
                 from_files(rho=None), nbands=20, ecut_screening=30, frequency="hybertsen-louie"
             ).quasiparticles(),
             "needs the density",

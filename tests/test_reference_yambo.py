@@ -8,9 +8,9 @@ import json
 
 import numpy as np
 import pytest
-from common import calculator_of, shared
+from common import calculator_of, pseudo_gw, shared
 
-from gwase import BSE, GW
+from gwase import BSE
 
 
 class Case:
@@ -18,7 +18,9 @@ class Case:
 
     def __init__(self, name):
         self.data = json.loads(shared(f"yambo/{name}.json").read_text(encoding="utf-8"))
-        self.gw = GW(calculator_of(self.data["structure"], self.data["dft"]), **self.data["gw"])
+        self.gw = pseudo_gw(
+            calculator_of(self.data["structure"], self.data["dft"]), **self.data["gw"]
+        )
         self.tolerance = self.data["tolerance"]["public"]
         self.tolerance |= self.data.get("numpy", {}).get("tolerance", {})
 

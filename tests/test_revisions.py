@@ -2,11 +2,11 @@
 
 import pytest
 from ase.build import bulk
-from common import zincblende
+from common import hgh_dft, zincblende
 from magnets import carbon
 from stored_cases import arsenic_atom
 
-from gwase import BSE, DFT, GW
+from gwase import BSE, GW
 from gwase.workflow.stage import Runner, Specification
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.screening import ScreeningStage
@@ -14,22 +14,24 @@ from gwase.workflow.stages.screening import ScreeningStage
 
 def run_every_stored_stage(directory):
     options = {"ecut": 85, "soc": False, "directory": directory, "quiet": True}
-    gw = GW(DFT(zincblende(), kpts=(2, 2, 2), **options), ecut_screening=25, nbands=10)
+    gw = GW(hgh_dft(zincblende(), kpts=(2, 2, 2), **options), ecut_screening=25, nbands=10)
     gw.quasiparticles([(0.25, 0, 0)], [3, 4])
     bse = BSE(gw, valence=3, conduction=1, kpts=(2, 2, 3), solver="iterative")
     bse.excitons(2)
     bse.spectrum([2.0], broadening=1)
-    direct = GW(DFT(zincblende(a=5.7), kpts=(2, 2, 2), **options | {"ecut": 150}), nbands=10)
+    direct = GW(hgh_dft(zincblende(a=5.7), kpts=(2, 2, 2), **options | {"ecut": 150}), nbands=10)
     direct.set(ecut_screening=25)
     BSE(direct, accuracy=0.9).excitons(1)
     GW(gw.dft, kpts=(1, 1, 1), accuracy=2).converge()
     gw.set(self_consistency="evgw0", tolerance=1)
     gw.quasiparticles()
-    DFT(bulk("Si"), **options).get_potential_energy()
-    GW(DFT(arsenic_atom(), kpts=(1, 1, 1), **options), ecut_screening=21, nbands=9).quasiparticles()
-    DFT(bulk("MgO", "rocksalt", a=4.2), kpts=(1, 1, 1), **options | {"ecut": 300}).gap()
+    hgh_dft(bulk("Si"), **options).get_potential_energy()
+    GW(
+        hgh_dft(arsenic_atom(), kpts=(1, 1, 1), **options), ecut_screening=21, nbands=9
+    ).quasiparticles()
+    hgh_dft(bulk("MgO", "rocksalt", a=4.2), kpts=(1, 1, 1), **options | {"ecut": 300}).gap()
     carbon(directory=directory, kpts=(1, 1, 1), ecut=150).get_potential_energy()
-    sodium = DFT(bulk("Na"), kpts=(3, 3, 3), smearing=0.3, **options)
+    sodium = hgh_dft(bulk("Na"), kpts=(3, 3, 3), smearing=0.3, **options)
     GW(sodium, kpts=(2, 2, 2), ecut_screening=21, nbands=8).quasiparticles()
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.kpoints import BandPath
-from common import reference, shared, zincblende
+from common import hgh_dft, pseudo_gw, reference, shared, zincblende
 from inside import bands_of
 from layer_cases import boron_phosphide, small_layer
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GW
+from gwase import GW
 from gwase.electrons.corrected import Moved
 
 GAMMA = (0, 0, 0)
@@ -25,7 +25,7 @@ def abinit():
 def miss_of(abinit, scheme):
     """The largest within 5 eV of the valence top."""
     data, dft = abinit
-    gw = GW(dft, **data["settings"], self_consistency=scheme)
+    gw = pseudo_gw(dft, **data["settings"], self_consistency=scheme)
     energy_kn = gw.quasiparticles(data["kpts"], data["bands"]).energies
     expected_kn = np.array(data["energies_from_vbm"][scheme])
     return abs(energy_kn - energy_kn[0, 3] - expected_kn)[abs(expected_kn) < 5].max(), gw
@@ -50,7 +50,7 @@ def test_an_updated_screening_agrees_with_abinit_given_its_velocities(abinit, sc
 
 @pytest.mark.long
 def test_the_dielectric_constant_is_the_limit_of_small_q():
-    dft = DFT(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=120, kpts=(2, 2, 2), soc=False)
     options = {"kpts": (1, 1, 60), "q0_direction": (0, 0, 1), "ecut_screening": 21, "nbands": 8}
     heads = {}
     for scheme in ("none", "evgw"):
@@ -63,7 +63,7 @@ def test_the_dielectric_constant_is_the_limit_of_small_q():
 
 @pytest.fixture(scope="module")
 def gaas():
-    return DFT(zincblende(a=5.6), ecut=140, kpts=(2, 2, 2))
+    return hgh_dft(zincblende(a=5.6), ecut=140, kpts=(2, 2, 2))
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_one_more_shot_changes_nothing(gaas, scheme, frequency):
     gw = GW(gaas, **settings, self_consistency=scheme, tolerance=0.003)
     levels = gw.quasiparticles([GAMMA], range(2, 10))
     matrix = gw.self_energy_matrix(GAMMA, range(2, 10))
-    shift_nn = matrix.exchange + matrix.correlation - matrix.vxc
+    shift_nn = matrix.matrix
     assert_allclose(matrix.mean_field, levels.energies[0], atol=1e-4)
     assert abs(shift_nn if scheme == "qsgw" else shift_nn.diagonal()).max() < 0.005
     assert_allclose(levels.mean_field, gaas.band_energies([GAMMA], 10)[:, 2:], atol=1e-4)
@@ -85,8 +85,8 @@ def test_one_more_shot_changes_nothing(gaas, scheme, frequency):
     )
     assert levels.gap().energy > GW(gaas, **settings).quasiparticles([GAMMA]).gap().energy
     if scheme != "qsgw":
-        terms = levels.mean_field + levels.exchange + levels.correlation - levels.vxc
-        assert_allclose(terms, levels.energies, atol=0.005)
+        terms = levels.exchange + levels.correlation + levels.on_site - levels.vxc
+        assert_allclose(levels.mean_field + terms, levels.energies, atol=0.005)
 
 
 def test_a_fixed_screening_needs_two_sums_for_sigma(abinit):
@@ -97,7 +97,7 @@ def test_a_fixed_screening_needs_two_sums_for_sigma(abinit):
 @pytest.mark.long
 def test_the_later_steps_of_qsgw_do_not_need_the_full_box_or_the_core():
     """One more shot has both. The 2s and 2p shells of Mg are core states here."""
-    dft = DFT(bulk("MgO", "rocksalt", a=4.21), ecut=900, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("MgO", "rocksalt", a=4.21), ecut=900, kpts=(2, 2, 2), soc=False)
     dft.set(pseudopotentials=shared("pseudopotentials/pseudodojo/standard"))
     gw = GW(dft, ecut_screening=80, nbands=30, **POLE, self_consistency="qsgw", tolerance=0.002)
     assert bands_of(gw).reach is not None
@@ -108,12 +108,13 @@ def test_the_later_steps_of_qsgw_do_not_need_the_full_box_or_the_core():
 
 def test_qsgw_forgets_its_start(monkeypatch):
     """Users cannot pair a potential with another functional than its own."""
-    monkeypatch.setattr("gwase.inputs.ground_state.choose_functional", lambda _, xc: xc)
+    for module in ("inputs.ground_state", "pseudo.choice"):
+        monkeypatch.setattr(f"gwase.{module}.choose_functional", lambda _, xc: xc)
     gaps = {}
     for xc in ("PZ", "PBE"):
-        dft = DFT(bulk("Si", a=5.43), xc=xc, ecut=150, kpts=(2, 2, 2), soc=False)
+        dft = hgh_dft(bulk("Si", a=5.43), xc=xc, ecut=150, kpts=(2, 2, 2), soc=False)
         for scheme in ("none", "qsgw"):
-            gw = GW(dft, ecut_screening=40, nbands=30, **POLE, self_consistency=scheme)
+            gw = pseudo_gw(dft, ecut_screening=40, nbands=30, **POLE, self_consistency=scheme)
             gaps[xc, scheme] = gw.quasiparticles().gap().energy
     assert abs(gaps["PZ", "none"] - gaps["PBE", "none"]) > 0.05
     assert abs(gaps["PZ", "qsgw"] - gaps["PBE", "qsgw"]) < 0.03
@@ -123,7 +124,7 @@ def test_qsgw_forgets_its_start(monkeypatch):
 def test_symmetry_changes_nothing(few_parts):
     found = []
     for symmetry in (True, False):
-        dft = DFT(zincblende(a=5.6), ecut=110, kpts=(2, 2, 1), symmetry=symmetry)
+        dft = hgh_dft(zincblende(a=5.6), ecut=110, kpts=(2, 2, 1), symmetry=symmetry)
         gw = GW(dft, ecut_screening=25, nbands=16, **POLE, self_consistency="qsgw", tolerance=0.1)
         found.append(gw.quasiparticles([GAMMA, (0.5, 0, 0)], range(4, 10)).energies)
     assert_allclose(*found, atol=1e-3)
@@ -138,7 +139,7 @@ def near_gamma(gw, bands):
 @pytest.mark.long
 @pytest.mark.parametrize("scheme", ["evgw0", "qsgw"])
 def test_an_inverted_start_opens_a_gap_with_light_electrons(scheme):
-    dft = DFT(zincblende("InAs", 6.15), ecut=150, kpts=(3, 3, 3), soc=False)
+    dft = hgh_dft(zincblende("InAs", 6.15), ecut=150, kpts=(3, 3, 3), soc=False)
     before = dft.band_energies([GAMMA], 5)[0]
     assert np.ptp(before[2:]) < 1e-4 < before[2] - before[1]
     gw = GW(dft, ecut_screening=30, nbands=20, **POLE, self_consistency=scheme)
@@ -153,7 +154,7 @@ def test_an_inverted_start_opens_a_gap_with_light_electrons(scheme):
 
 @pytest.mark.long
 def test_grey_tin_stays_inverted_and_smooth():
-    dft = DFT(bulk("Sn", "diamond", a=6.56), ecut=120, kpts=(3, 3, 3))
+    dft = hgh_dft(bulk("Sn", "diamond", a=6.56), ecut=120, kpts=(3, 3, 3))
     gw = GW(dft, ecut_screening=25, nbands=24, **POLE, self_consistency="qsgw")
     bands = near_gamma(gw, [2, 9])
     assert np.ptp(bands.values[0, 4:]) < 1e-4  # the fourfold level is half filled
@@ -180,7 +181,7 @@ def test_the_schemes_open_the_gap_of_a_polar_layer_in_turn():
 
 
 def test_a_metal_stays_one_and_its_band_narrows():
-    dft = DFT(bulk("Al", a=4.05), ecut=100, kpts=(4, 4, 4), smearing=0.2, soc=False)
+    dft = hgh_dft(bulk("Al", a=4.05), ecut=100, kpts=(4, 4, 4), smearing=0.2, soc=False)
     gw = GW(dft, ecut_screening=30, nbands=10, **POLE)
     widths = []
     for scheme in ("none", "evgw"):

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.dft.kpoints import BandPath
-from common import SMALL_INPUT, on_gw_grid, python, write_input, zincblende
+from common import SMALL_INPUT, hgh_dft, on_gw_grid, python, write_input, zincblende
 from numpy.testing import assert_allclose
 
 import gwase
-from gwase import BSE, DFT, GW, ConvergenceError, GwaseError
+from gwase import BSE, GW, ConvergenceError, GwaseError
 from gwase.cli.main import main
 from gwase.sigma.iterated.updates import OrbitalUpdate
 
@@ -19,7 +19,7 @@ SMALL = {"ecut_screening": 30, "nbands": 16, "frequency": "godby-needs"}
 
 
 def scalar_gaas(size=2, **run):
-    return DFT(zincblende(a=5.6), ecut=140, kpts=(size,) * 3, soc=False, **run)
+    return hgh_dft(zincblende(a=5.6), ecut=140, kpts=(size,) * 3, soc=False, **run)
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +136,7 @@ def test_a_run_that_stalls_says_why(monkeypatch):
         return found._replace(shift_pnn=[x + shift * np.eye(len(x)) for x in found.shift_pnn])
 
     monkeypatch.setattr(OrbitalUpdate, "__call__", noisy)
-    dft = DFT(bulk("Si", a=5.43), ecut=100, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=100, kpts=(2, 2, 2), soc=False)
     settings = SMALL | {"nbands": 8, "coulomb_average": "head"}
     with pytest.raises(ConvergenceError, match=r"rough there\. Use frequency="):
         GW(dft, **settings, self_consistency="qsgw", tolerance=1e-4).history()
@@ -164,7 +164,7 @@ def test_the_input_file(tmp_path, capsys):
 
 @pytest.mark.long
 def test_an_accuracy_covers_the_fixed_point():
-    dft = DFT(bulk("Si", a=5.43), ecut=150, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=150, kpts=(2, 2, 2), soc=False)
     fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "self_consistency": "evgw"}
     found = GW(dft, **fixed, accuracy=0.2).converge()
 
@@ -180,7 +180,7 @@ def test_an_accuracy_covers_the_fixed_point():
 
 @pytest.mark.long
 def test_an_accuracy_covers_the_window_of_qsgw():
-    dft = DFT(bulk("MgO", "rocksalt", a=4.21), ecut=400, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("MgO", "rocksalt", a=4.21), ecut=400, kpts=(2, 2, 2), soc=False)
     fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "self_consistency": "qsgw"}
     fixed |= {"accuracy": 0.2, "nbands": 60}
     wide = GW(dft, **fixed).converge()
@@ -195,7 +195,8 @@ import json
 import ase.parallel
 from ase.build import bulk
 from gwase import BSE, DFT, GW
-gw = GW(DFT(bulk("GaAs", "zincblende", a=5.6), ecut=140, kpts=(2, 2, 2), soc=False, quiet=True))
+atoms = bulk("GaAs", "zincblende", a=5.6)
+gw = GW(DFT(atoms, pseudopotentials="hgh", ecut=140, kpts=(2, 2, 2), soc=False, quiet=True))
 found = []
 for scheme in ("evgw", "qsgw"):
     gw.set(ecut_screening=30, nbands=40, frequency="godby-needs", self_consistency=scheme)
@@ -215,7 +216,7 @@ def test_ranks_give_the_same_fixed_point():
 @pytest.mark.long
 def test_a_search_follows_an_inverted_state():
     """In one shot its bands still touch, and a gap of zero would look converged."""
-    dft = DFT(zincblende("InAs", 6.62), ecut=100, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(zincblende("InAs", 6.62), ecut=100, kpts=(2, 2, 2), soc=False)
     fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "accuracy": 0.6}
     found = GW(dft, **fixed, self_consistency="evgw").converge()
     assert found.mean_field_gaps[1] < found.run_gaps[0, 1] < 0 < found.direct_gap

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import small_gaas
+from common import hgh_dft, small_gaas
 from inside import bands_of, screening_of
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GW, GwaseError
+from gwase import GW, GwaseError
 
 GAMMA, K = (0, 0, 0), (0.1, 0.2, 0.05)
 
@@ -44,7 +44,7 @@ def test_matrix_agrees_with_the_diagonal(gaas, scheme):
 def test_matrix_from_one_state_of_each_kramers_pair(k):
     found = []
     for symmetry in (True, False):
-        dft = DFT(bulk("Ge", a=5.4), ecut=110, kpts=(2, 2, 2), symmetry=symmetry)
+        dft = hgh_dft(bulk("Ge", a=5.4), ecut=110, kpts=(2, 2, 2), symmetry=symmetry)
         found.append(GW(dft, ecut_screening=30, nbands=24).self_energy_matrix(k, range(2, 10)))
     for name in ("exchange", "correlation"):
         assert_allclose(*(np.linalg.eigvalsh(getattr(x, name)) for x in found), atol=3e-4)
@@ -55,7 +55,7 @@ def test_dyson_matrix_equals_the_diagonal_solution_where_symmetry_makes_it_diago
     linear, solved = (gaas.quasiparticles([GAMMA], range(2, 10), dyson=x) for x in (False, True))
     assert_allclose(
         solved.energies,
-        solved.mean_field + solved.exchange + solved.correlation - solved.vxc,
+        solved.mean_field + solved.exchange + solved.correlation + solved.on_site - solved.vxc,
         atol=2e-4,
     )
     assert_allclose(
@@ -150,7 +150,7 @@ def test_cheap_routes_are_near_the_full_result(gaas):
 @pytest.mark.parametrize("remainder", [False, True])
 def test_band_error_points_to_the_converged_sum(remainder):
     """180 bands are nearly all that the basis holds."""
-    dft = DFT(bulk("Si", a=5.43), ecut=180, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=180, kpts=(2, 2, 2), soc=False)
     few, some, many = (
         GW(
             dft,

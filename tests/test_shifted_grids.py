@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import SMALL_INPUT, on_gw_grid, write_input
+from common import SMALL_INPUT, hgh_dft, on_gw_grid, write_input
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, load
+from gwase import BSE, GW, load
 from gwase.cli.main import main
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.tensors import probing_vectors, symmetrized_tensor
@@ -31,7 +31,7 @@ CRYSTALS = {
 def small_gw(system, dft=None, **gw):
     atoms = CRYSTALS[system].copy()
     atoms.rotate(25, (1, 2, 0.5), rotate_cell=True)
-    mean_field = DFT(atoms, **{"ecut": 100, "kpts": (2, 2, 2), "soc": False, **(dft or {})})
+    mean_field = hgh_dft(atoms, **{"ecut": 100, "kpts": (2, 2, 2), "soc": False, **(dft or {})})
     return GW(mean_field, ecut_screening=25, nbands=14, **gw)
 
 
@@ -89,14 +89,14 @@ def test_a_half_shift_costs_a_cubic_crystal_one_recursion():
 
 
 def test_a_supercell_has_the_tensor_of_its_crystal():
-    dft = DFT(CRYSTALS["cubic"].repeat((1, 1, 2)), ecut=90, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(CRYSTALS["cubic"].repeat((1, 1, 2)), ecut=90, kpts=(2, 2, 2), soc=False)
     tensor = GW(dft, ecut_screening=21, nbands=16).dielectric_tensor()
     assert_allclose(tensor, tensor[0, 0] * np.eye(3), atol=1e-6)
 
 
 @pytest.mark.parametrize("shift", [HALF, GENERAL])
 def test_a_shifted_density_has_the_symmetry_of_the_crystal(shift):
-    dft = DFT(CRYSTALS["cubic"].copy(), ecut=120, kpts={"size": (2, 2, 2), "shift": shift})
+    dft = hgh_dft(CRYSTALS["cubic"].copy(), ecut=120, kpts={"size": (2, 2, 2), "shift": shift})
     assert abs(dft.get_forces()).max() < 1e-8
     assert np.ptp(dft.band_energies([(0, 0, 0)], 8)[0, 4:]) < 1e-6
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from common import shared, write_input
+from common import hgh_dft, shared, write_input
 from inside import bands_of
 from numpy.testing import assert_allclose
 
@@ -19,7 +19,7 @@ GAMMA = (0, 0, 0)
 @pytest.fixture(scope="module")
 def silicon():
     """With enough plane waves for the small box, and enough bands for all three windows."""
-    dft = DFT(bulk("Si", a=5.43), ecut=330, kpts=(4, 4, 4), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=330, kpts=(4, 4, 4), soc=False)
     return [GW(dft, ecut_screening=70, nbands=90, shortcuts=x) for x in (True, False)]
 
 
@@ -48,7 +48,7 @@ def test_multiplets_stay_intact(silicon):
 
 
 def test_the_cutoff_error_of_diamond_is_what_a_larger_basis_adds():
-    dft = DFT(bulk("C", a=3.567), ecut=700, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("C", a=3.567), ecut=700, kpts=(2, 2, 2), soc=False)
     small, large = (
         GW(dft, **basis).quasiparticles([GAMMA, (0.5, 0, 0.5)], [3, 4])
         for basis in ({"ecut_screening": 110}, {"ecut_screening": 400, "nbands": 210})
@@ -78,7 +78,7 @@ def test_a_new_input_has_the_defaults_of_python(tmp_path, symbol):
 
 @pytest.mark.parametrize(("accuracy", "taken"), [(None, True), (0.05, True), (0.01, False)])
 def test_a_high_accuracy_leaves_them_out(accuracy, taken):
-    gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(4, 4, 4)), accuracy=accuracy)
+    gw = GW(hgh_dft(bulk("Si", a=5.43), ecut=150, kpts=(4, 4, 4)), accuracy=accuracy)
     assert gw.link.expected_graph().takes_shortcuts is taken
 
 
@@ -96,7 +96,7 @@ def test_a_low_screening_cutoff_does_not_spoil_the_small_box():
 
 @pytest.mark.parametrize(("nbands", "taken"), [(10, False), (24, True)])
 def test_a_short_band_sum_leaves_them_out(nbands, taken):
-    gw = GW(DFT(bulk("Si", a=5.43), ecut=150, kpts=(6, 6, 6), soc=False), nbands=nbands)
+    gw = GW(hgh_dft(bulk("Si", a=5.43), ecut=150, kpts=(6, 6, 6), soc=False), nbands=nbands)
     assert gw.link.expected_graph().takes_shortcuts is taken
 
 

@@ -2,11 +2,11 @@
 
 import pytest
 from ase.build import bulk
-from common import zincblende
+from common import hgh_dft, zincblende
 from inside import screening_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, ConvergenceError
+from gwase import BSE, GW, ConvergenceError
 from gwase.inputs import ground_state
 
 GAMMA = [(0, 0, 0)]
@@ -15,7 +15,7 @@ GAMMA = [(0, 0, 0)]
 @pytest.fixture(scope="module")
 def gaas():
     """Its gap is 0.3 eV."""
-    return DFT(zincblende(a=5.75), ecut=170, kpts=(4, 4, 4), soc=False)
+    return hgh_dft(zincblende(a=5.75), ecut=170, kpts=(4, 4, 4), soc=False)
 
 
 @pytest.mark.long
@@ -47,7 +47,7 @@ def test_the_gap_is_that_of_a_fine_grid(gaas):
 
 def test_a_small_gap_between_the_points_is_found():
     """PbTe has its gap at L, which an odd grid steps over."""
-    dft = DFT(bulk("PbTe", "rocksalt", a=6.46), ecut=130, kpts=(4, 4, 4))
+    dft = hgh_dft(bulk("PbTe", "rocksalt", a=6.46), ecut=130, kpts=(4, 4, 4))
     with_l, without = (
         GW(dft, kpts=(size,) * 3, ecut_screening=21, nbands=28).dielectric_tensor()[0, 0]
         for size in (4, 3)
@@ -56,9 +56,9 @@ def test_a_small_gap_between_the_points_is_found():
 
 
 def test_default_grids_follow_the_gap(tmp_path, caplog):
-    assert len(DFT(bulk("Si", a=5.43), ecut=110, soc=False).get_bz_k_points()) == 4**3
+    assert len(hgh_dft(bulk("Si", a=5.43), ecut=110, soc=False).get_bz_k_points()) == 4**3
     for _ in ("computed", "resumed"):
-        gw = GW(DFT(zincblende(a=5.75), ecut=170, soc=False, directory=tmp_path), nbands=12)
+        gw = GW(hgh_dft(zincblende(a=5.75), ecut=170, soc=False, directory=tmp_path), nbands=12)
         assert "k-points" in str(gw.plan())
         assert not gw.timings()
         assert len(gw.dft.get_bz_k_points()) == 5**3
@@ -71,6 +71,6 @@ def test_levels_that_cross_are_named_or_left_behind(monkeypatch):
     """This cutoff is far too low for the d shell, which puts two levels at the gap."""
     settings = {"ecut": 150, "pseudopotentials": {"Ga": "hgh-13", "As": "hgh"}, "maxiter": 20}
     with pytest.raises(ConvergenceError, match=r"bands 17 and 18 cross at the gap at k = \("):
-        DFT(zincblende(), kpts=(2, 2, 2), smearing=0, **settings).get_potential_energy()
+        hgh_dft(zincblende(), kpts=(2, 2, 2), smearing=0, **settings).get_potential_energy()
     monkeypatch.setattr(ground_state, "_SPACING", 1.0)  # which starts from that grid
-    assert len(DFT(zincblende(), **settings).get_bz_k_points()) > 100
+    assert len(hgh_dft(zincblende(), **settings).get_bz_k_points()) > 100

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from common import small_gaas, zincblende
+from common import hgh_dft, small_gaas, zincblende
 from inside import hamiltonian_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.bse.sub_cells import DividedHamiltonian
 
 ENERGIES = np.linspace(0, 6, 301)
@@ -14,7 +14,7 @@ ENERGIES = np.linspace(0, 6, 301)
 
 @pytest.fixture(scope="module")
 def scalar():
-    dft = DFT(zincblende(a=5.65), ecut=250, kpts=(3, 3, 3), soc=False)
+    dft = hgh_dft(zincblende(a=5.65), ecut=250, kpts=(3, 3, 3), soc=False)
     return GW(dft, ecut_screening=35, nbands=16)
 
 

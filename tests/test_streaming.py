@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import zincblende
+from common import hgh_dft, zincblende
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GW
+from gwase import GW
 from gwase.dft.algebra import Algebra, PairedAlgebra
 from gwase.parallel.budget import MemoryBudget
 from gwase.parallel.columns import Columns, Room
@@ -47,7 +47,7 @@ def test_eigenvectors_come_in_pairs_also_within_a_quartet():
 )
 def test_a_run_from_disk_gives_the_same_numbers_and_resumes(atoms, soc, tmp_path, monkeypatch):
     def run(directory=None):
-        dft = DFT(atoms.copy(), ecut=620, kpts=(1, 1, 2), soc=soc, directory=directory)
+        dft = hgh_dft(atoms.copy(), ecut=620, kpts=(1, 1, 2), soc=soc, directory=directory)
         return GW(dft, ecut_screening=30, nbands=40 * (1 + soc), coulomb_average="head")
 
     def numbers(gw, k):

@@ -11,11 +11,12 @@ import spglib
 from ase import Atoms
 from ase.build import bulk, mx2
 from ase.units import Bohr
+from common import hgh_dft
 from numpy.testing import assert_allclose
 from pymatgen.io.ase import AseAtomsAdaptor
 from pymatgen.io.cif import CifWriter
 
-from gwase import DFT, GwaseError, read_structure
+from gwase import GwaseError, read_structure
 from gwase.formats.cif.names import settings_named
 from gwase.inputs.structure import as_crystal
 from gwase.storage.migrations.format_1 import format_1_key
@@ -269,7 +270,7 @@ def test_the_cell_chooses_the_axes(read, symbol, angles, expected):
 def test_a_guess_reaches_the_results(read, sites):
     atoms = read(cif(5.431, named("Fd-3m"), sites), "download", primitive=True)
     assert summary(atoms) == ("Si2", "(227)")
-    dos = DFT(atoms, ecut=100, kpts=(1, 1, 1), soc=False).dos()
+    dos = hgh_dft(atoms, ecut=100, kpts=(1, 1, 1), soc=False).dos()
     assert "download does not give the setting" in dos.warnings[0]
 
 
@@ -334,7 +335,7 @@ def test_coordinates_move_only_where_that_gains_symmetry():
         "MgS", scaled_positions=[(0, 0, 0.3), (0, 0, 0.417)], cell=[3.5, 3.5, 15], pbc=True
     )
     assert fractional(free)[0][1, 2] == pytest.approx(0.117, abs=1e-12)
-    stored = format_1_key(DFT(free, ecut=100, kpts=(2, 2, 2)).link.expected_stage())
+    stored = format_1_key(hgh_dft(free, ecut=100, kpts=(2, 2, 2)).link.expected_stage())
     assert stored["revision"] == 1  # an earlier release had moved it
 
     # The thirds gain the threefold axis. Moving 0.417 too would lose the mirror.
@@ -350,5 +351,5 @@ def test_coordinates_move_only_where_that_gains_symmetry():
     chain = Atoms("Mg3S3", scaled_positions=[*sites, (0.5, 0.5, 0.667)], cell=[4, 4, 9], pbc=True)
     assert fractional(chain)[0][1, 2] == pytest.approx(1 / 3, abs=1e-12)
     assert "revision" not in format_1_key(
-        DFT(chain, ecut=100, kpts=(2, 2, 1)).link.expected_stage()
+        hgh_dft(chain, ecut=100, kpts=(2, 2, 1)).link.expected_stage()
     )

@@ -3,11 +3,11 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Hartree
-from common import on_gw_grid, zincblende
+from common import hgh_dft, on_gw_grid, zincblende
 from inside import screening_of
 from numpy.testing import assert_allclose
 
-from gwase import DFT, GW
+from gwase import GW
 
 SELENIUM = Atoms(
     "Se3",
@@ -19,7 +19,7 @@ WURTZITE = bulk("AlP", "wurtzite", a=3.85, c=6.3)
 
 
 def energies(atoms, kpts, **options):
-    dft = DFT(atoms.copy(), **{"ecut": 110, "kpts": kpts, **options})
+    dft = hgh_dft(atoms.copy(), **{"ecut": 110, "kpts": kpts, **options})
     filled = int(dft.get_number_of_electrons())
     gw = GW(dft, ecut_screening=30, nbands=filled + 13)
     bands = range(filled - 4, filled + 2)
@@ -54,7 +54,7 @@ def test_symmetry_on_equals_off(atoms, kpts, few_parts):
 
 
 def test_cut_multiplets_stay_degenerate_and_are_logged(caplog):
-    gw = GW(DFT(zincblende(), ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=13)
+    gw = GW(hgh_dft(zincblende(), ecut=140, kpts=(2, 2, 2)), ecut_screening=40, nbands=13)
     # The matrix shows the true symmetry of Σ, where the diagonal is averaged anyway.
     levels = gw.self_energy_matrix((0, 0, 0), range(6, 9)).diagonalize().energies
     assert len(levels) == 6
@@ -87,7 +87,7 @@ def test_clean_counts_are_used_as_given(gaas, caplog):
 def test_cutoffs_exactly_on_a_shell():
     atoms = bulk("Si", a=5.43)
     shell = 0.5 * (2 * np.pi / 5.43 * 0.5291772105638411) ** 2 * Hartree
-    gw = GW(DFT(atoms, ecut=24 * shell, kpts=(2, 2, 2)), ecut_screening=8 * shell, nbands=16)
+    gw = GW(hgh_dft(atoms, ecut=24 * shell, kpts=(2, 2, 2)), ecut_screening=8 * shell, nbands=16)
     assert len(screening_of(gw).local(0).miller_Gi) == 27
     assert np.ptp(gw.self_energy_matrix((0, 0, 0), range(4, 8)).diagonalize().energies) < 1e-4
 
@@ -96,7 +96,7 @@ def test_cutoffs_exactly_on_a_shell():
 def test_rounded_thirds_keep_the_space_group(digits):
     atoms = WURTZITE.copy()
     atoms.set_scaled_positions(atoms.get_scaled_positions().round(digits))
-    assert DFT(atoms).link.setup.symmetry.name == "P6_3mc (186)"
+    assert hgh_dft(atoms).link.setup.symmetry.name == "P6_3mc (186)"
 
 
 def test_rounding_in_the_translations_leaves_no_subnormal_numbers_to_multiply():
@@ -105,7 +105,7 @@ def test_rounding_in_the_translations_leaves_no_subnormal_numbers_to_multiply():
     cell = [[a / 2, a / 12**0.5, c / 3], [-a / 2, a / 12**0.5, c / 3], [0, -a / 3**0.5, c / 3]]
     sites = np.outer([0.399, -0.399, 0, 0.206, -0.206], [1, 1, 1])
     atoms = Atoms("Bi2Se3", cell=cell, scaled_positions=sites, pbc=True)
-    gw = GW(DFT(atoms, ecut=110, kpts=(2, 2, 2), soc=False), ecut_screening=30, nbands=24)
+    gw = GW(hgh_dft(atoms, ecut=110, kpts=(2, 2, 2), soc=False), ecut_screening=30, nbands=24)
     screening = screening_of(gw)
     for q in range(len(screening.stars)):
         loss_GG = screening.local(q).static_GG

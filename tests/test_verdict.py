@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import on_gw_grid, zincblende
+from common import hgh_dft, on_gw_grid, zincblende
 from inside import bands_of, screening_of
 from numpy.testing import assert_allclose
 
-from gwase import BSE, DFT, GW, GwaseError
+from gwase import BSE, GW, GwaseError
 from gwase.dft.filling import Gaussian
 from gwase.electrons.occupations import Edges, Verdict, occupy, require_same_filling
 
@@ -15,7 +15,7 @@ from gwase.electrons.occupations import Edges, Verdict, occupy, require_same_fil
 def test_a_smearing_leaves_a_semiconductor_as_it_is():
     found = []
     for smearing in (None, 0.1):
-        dft = DFT(bulk("Si", a=5.43), ecut=140, kpts=(3, 3, 3), soc=False, smearing=smearing)
+        dft = hgh_dft(bulk("Si", a=5.43), ecut=140, kpts=(3, 3, 3), soc=False, smearing=smearing)
         gw = GW(dft, ecut_screening=40, nbands=16)
         bse = BSE(gw, valence=3, conduction=3, kpts=(4, 4, 4))
         bands, spectrum = gw.band_structure("GX", npoints=4), bse.spectrum([2.0, 3.0, 4.0])
@@ -29,7 +29,7 @@ def test_a_smearing_leaves_a_semiconductor_as_it_is():
 
 
 def test_a_smearing_gives_inverted_bands_no_carriers():
-    dft = DFT(zincblende("GaSb", 6.3), ecut=150, kpts=(3, 3, 3), soc=False, smearing=0.1)
+    dft = hgh_dft(zincblende("GaSb", 6.3), ecut=150, kpts=(3, 3, 3), soc=False, smearing=0.1)
     gw = GW(dft, ecut_screening=30, nbands=14)
     found = gw.quasiparticles([(0, 0, 0)])
     assert found.filled == 4
@@ -39,7 +39,7 @@ def test_a_smearing_gives_inverted_bands_no_carriers():
 
 @pytest.mark.parametrize("kpts", [(2, 2, 1), (3, 3, 2)])
 def test_magnesium_is_a_metal_on_a_grid_that_hides_it(kpts):
-    dft = DFT(bulk("Mg"), ecut=100, kpts=(2, 2, 1), soc=False, smearing=0)
+    dft = hgh_dft(bulk("Mg"), ecut=100, kpts=(2, 2, 1), soc=False, smearing=0)
     on_its_grid = dft.band_energies(dft.get_ibz_k_points(), 3)
     assert on_its_grid[:, 1].max() < on_its_grid[:, 2].min() + 0.5
     gw = GW(dft, kpts=kpts, ecut_screening=25, nbands=10)
@@ -72,7 +72,7 @@ def test_the_verdict_follows_the_overlap():
 
 @pytest.fixture(scope="module")
 def sodium():
-    return DFT(bulk("Na"), ecut=90, kpts=(12, 12, 12), smearing=0.1, soc=False)
+    return hgh_dft(bulk("Na"), ecut=90, kpts=(12, 12, 12), smearing=0.1, soc=False)
 
 
 @pytest.mark.long

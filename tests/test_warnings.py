@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 from ase.build import bulk
-from common import on_gw_grid, zincblende
+from common import hgh_dft, on_gw_grid, zincblende
 
 import gwase
-from gwase import BSE, DFT, GW, DensityOfStates
+from gwase import BSE, GW, DensityOfStates
 
 
 def results_of(gw):
@@ -30,7 +30,7 @@ def results_of(gw):
 
 def test_those_of_the_setup_and_the_search_reach_every_result(tmp_path):
     for _ in ("computed", "resumed"):
-        dft = DFT(zincblende(), ecut=110, kpts=(2, 2, 2), soc=False, directory=tmp_path)
+        dft = hgh_dft(zincblende(), ecut=110, kpts=(2, 2, 2), soc=False, directory=tmp_path)
         gw = GW(dft, accuracy=0.005, kpts=(2, 2, 2), nbands=10, ecut_screening=30)
         early = gw.converge().warnings
         assert "far below" in early[0]
@@ -41,7 +41,7 @@ def test_those_of_the_setup_and_the_search_reach_every_result(tmp_path):
 
 def test_those_of_the_levels_reach_what_uses_these_bands(tmp_path):
     for _ in ("computed", "resumed"):
-        dft = DFT(zincblende(), ecut=100, kpts=(1, 1, 1), soc=False, directory=tmp_path)
+        dft = hgh_dft(zincblende(), ecut=100, kpts=(1, 1, 1), soc=False, directory=tmp_path)
         gw = GW(dft, ecut_screening=40, nbands=36, coulomb_average="head")
         (doubt,) = (x for x in gw.quasiparticles(bands=range(26)).warnings if "Z is outside" in x)
         wide = [
@@ -56,7 +56,7 @@ def test_those_of_the_levels_reach_what_uses_these_bands(tmp_path):
 
 
 def test_an_error_with_nothing_behind_it_is_unknown(tmp_path):
-    dft = DFT(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
     found = GW(dft, accuracy=2, kpts=(2, 2, 2), ecut_screening=25, nbands=8).converge()
     found.save(tmp_path / "found.json")
     json.loads((tmp_path / "found.json").read_text(), parse_constant=pytest.fail)
@@ -68,7 +68,7 @@ def test_an_error_with_nothing_behind_it_is_unknown(tmp_path):
 
 
 def test_an_error_names_the_settings_that_it_leaves_out():
-    dft = DFT(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
+    dft = hgh_dft(bulk("Si", a=5.43), ecut=140, kpts=(2, 2, 2), soc=False)
     found = GW(dft, accuracy=1, kpts=(1, 1, 1)).converge()
     assert 0 < found.error < 1
     assert "leaves out what the set kpts" in found.warnings[-1]

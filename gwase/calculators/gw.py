@@ -84,6 +84,8 @@ class GW(Chained):
             empty ones per spin, or 6 per atom, and more if the accuracy of qsgw needs it
         tolerance: self-consistency: stop when no level within 2 eV of the gap moves by more, in eV
         maxiter: self-consistency: the most iterations
+        all_electron: add the on-site term that makes Σ - V_xc that of all electrons; false to
+            compare with other plane-wave codes
     """
 
     _role = "gw"
@@ -122,6 +124,7 @@ class GW(Chained):
         updated_bands: int | None = None,
         tolerance: Energy = 0.01,
         maxiter: int = 25,
+        all_electron: bool = True,
     ) -> None:
         super().__init__()
         self._dft = dft if isinstance(dft, DFT) else DFT(dft)

@@ -29,6 +29,7 @@ def quasiparticles(found: ListedQuasiparticles, channel: int, scheme: Scheme) ->
         "vxc": np.array([x.vxc_n for x in levels_k]) * Hartree,
         "exchange": np.array([x.exchange_n for x in levels_k]) * Hartree,
         "correlation": correlation_kn.real,
+        "on_site": np.array([x.on_site_n for x in levels_k]) * Hartree,
         "imaginary": correlation_kn.imag if has_widths else None,
         "z": np.array([x.z_n for x in levels_k]),
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
@@ -89,6 +90,7 @@ def self_energy_matrix(found: Matrices, energies: str) -> Fields:
         "vxc": hermitian(found.vxc_nn.astype(complex)) * Hartree,
         "exchange": hermitian(found.exchange_nn) * Hartree,
         "correlation": by_energies[energies] * Hartree,
+        "on_site": hermitian(found.on_site_nn.astype(complex)) * Hartree,
     }
 
 

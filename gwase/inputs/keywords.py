@@ -35,7 +35,8 @@ DFT = {
     "xc": Keyword(
         None,
         optional(choice("LDA", "PBE", "PBEsol", "PZ", "PW", "Teter")),
-        "LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); by default that of the potentials",
+        "LDA, PBE or PBEsol (or the LDAs PZ, PW, Teter); by default that of the potentials, "
+        "which is PBE for the default ones",
     ),
     "ecut": Keyword(
         None,
@@ -52,7 +53,8 @@ DFT = {
     "pseudopotentials": Keyword(
         None,
         optional(values.potentials),
-        "a folder, an installed table, or files by element; by default the built-in HGH potentials",
+        'a folder, an installed table, files by element, or "hgh" for a first look; by default '
+        "gwase's own",
     ),
     "smearing": Keyword(
         None,
@@ -145,6 +147,12 @@ GW = {
         optional(integer(1)),
         "contour deformation: how many eigenvectors to keep; by default those above "
         "subspace_threshold",
+    ),
+    "all_electron": Keyword(
+        True,
+        flag,
+        "add the on-site term that makes Σ - V_xc that of all electrons; false to compare with "
+        "other plane-wave codes",
     ),
     "shortcuts": Keyword(
         True, flag, "sum high bands on fewer k-points, which moves gaps by a few meV"

@@ -40,6 +40,7 @@ class Quasiparticles(Result):
     band_error: Array  # the estimated change of `energies` if the sum in Σ went over all bands
     imaginary: Array | None  # Im Σ, from contour deformation only
     filled: int | None  # the number of occupied bands; None for a metal
+    on_site: Array | None = None  # what all electrons add to Σ - V_xc; zero without `all_electron`
     cutoff_error: Array | None = None  # the scale of that change for an infinite ecut_screening
     shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
@@ -138,6 +139,9 @@ class Quasiparticles(Result):
             "Σ_x": self.exchange,
             "Σ_c": self.correlation,
             **({} if self.imaginary is None else {"Im Σ": self.imaginary}),
+            **(
+                {"on-site": self.on_site} if self.on_site is not None and self.on_site.any() else {}
+            ),
             "Z": self.z,
             "GW": self.energies,
             # These estimates are of the sums as they stand, which a search has gone beyond.

@@ -57,11 +57,13 @@ class SelfEnergyMatrix(Result):
     vxc: Array
     exchange: Array
     correlation: Array
+    on_site: Array | None = None  # what all electrons add; zero without `all_electron`
 
     @property
     def matrix(self) -> Array:
-        """Σ - V_xc in eV."""
-        return self.exchange + self.correlation - self.vxc
+        """Σ - V_xc in eV, with the on-site term."""
+        on_site = 0.0 if self.on_site is None else self.on_site
+        return self.exchange + self.correlation + on_site - self.vxc
 
     def diagonalize(self) -> QuasiparticleStates:
         """The eigenstates of ε + Σ - V_xc.

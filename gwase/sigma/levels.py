@@ -19,6 +19,7 @@ class Levels:
     vxc_n: Array
     exchange_n: Array
     correlation_n: Array
+    on_site_n: Array
     z_n: Array
     energy_n: Array
     tail_n: Array  # an estimate of what the bands beyond the sum in Σ would add to the energy
@@ -37,8 +38,8 @@ class Levels:
     def with_solutions(self, position_n: Array, solved: "Levels") -> "Levels":
         """With the energies of some states from Dyson's equation.
 
-        Their Z and Σ_c become those that make E = ε + Z (Σ_x + Σ_c - V_xc) hold: Z is the nearest
-        that a quasiparticle can have, and Re Σ_c follows.
+        Their Z and Σ_c become those that make E = ε + Z (Σ - V_xc) hold: Z is the nearest that a
+        quasiparticle can have, and Re Σ_c follows.
         """
         energy_n, z_n, correlation_n = (
             x.copy() for x in (self.energy_n, self.z_n, self.correlation_n)
@@ -46,7 +47,7 @@ class Levels:
         energy_n[position_n] = solved.energy_n
         z_n[position_n] = np.clip(solved.z_n, SMALLEST_Z, 1)
         shift_n = (solved.energy_n - solved.mean_field_n) / z_n[position_n]
-        real_n = shift_n - solved.exchange_n + solved.vxc_n
+        real_n = shift_n - solved.exchange_n - solved.on_site_n + solved.vxc_n
         correlation_n[position_n] = solved.correlation_n - solved.correlation_n.real + real_n
         return replace(self, energy_n=energy_n, z_n=z_n, correlation_n=correlation_n)
 
@@ -66,6 +67,12 @@ class Matrices:
     vxc_nn: Array
     exchange_nn: Array
     correlation_nn: Array
+    on_site_nn: Array
+
+    @property
+    def static_nn(self) -> Array:
+        """All of Σ - V_xc but Σ_c."""
+        return self.exchange_nn + self.on_site_nn - self.vxc_nn
 
 
 def hermitian(matrix_nn: Array) -> Array:
@@ -75,7 +82,7 @@ def hermitian(matrix_nn: Array) -> Array:
 def linearized(matrices: Matrices, levels: Levels) -> Array:
     """The Hermitian correction √Z (Σ - V_xc) √Z, with the linearised energies on its diagonal."""
     root_n = np.sqrt(np.clip(levels.z_n, 0, 1))
-    shift_nn = hermitian(matrices.exchange_nn + matrices.correlation_nn - matrices.vxc_nn)
+    shift_nn = hermitian(matrices.static_nn + matrices.correlation_nn)
     shift_nn = np.outer(root_n, root_n) * shift_nn
     diagonal_n = multiplet_mean(levels.mean_field_n, shift_nn.diagonal())
     return shift_nn + np.diag(levels.energy_n - levels.mean_field_n - diagonal_n)

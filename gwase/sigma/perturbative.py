@@ -42,6 +42,7 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
         vxc_n=mixed(levels.vxc_n),
         exchange_n=mixed(levels.exchange_n),
         correlation_n=mixed(levels.correlation_n),
+        on_site_n=mixed(levels.on_site_n),
         z_n=mixed(levels.z_n),
         energy_n=multiplet_mean(mean_field_m, energy_m[partner_m])[:count],
         tail_n=mixed(levels.tail_n),

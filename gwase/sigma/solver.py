@@ -19,6 +19,7 @@ from gwase.sigma.dyson import SMALLEST_Z, STEP, Solution
 from gwase.sigma.exchange import exchange
 from gwase.sigma.geometry import Elements, Target
 from gwase.sigma.levels import Levels, Matrices, hermitian, linearized
+from gwase.sigma.on_site import OnSite
 from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.truncation import missing_bands, missing_waves
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
@@ -36,6 +37,7 @@ class QuasiparticleSolver:
     inner_bands: Callable[[Array | None], Bands]
     refinement: GridRefinement | None
     checkpoint: Checkpoint
+    on_site: OnSite | None
     further: Callable[[Array], "QuasiparticleSolver"] | None = None
 
     def on_the_small_box(self) -> "QuasiparticleSolver":
@@ -64,7 +66,7 @@ class QuasiparticleSolver:
         """Hermitised Σ at the eigenstates of ε + Σ - V_xc, iterated until those stay the same."""
         ((_, bands),) = self._groups([states])
         ((levels, first),) = self._levels([states], bands, Solution.LINEARIZED, Elements.MATRIX)
-        static_nn = np.diag(states.energy_n) + first.exchange_nn - first.vxc_nn
+        static_nn = np.diag(states.energy_n) + first.static_nn
         root_n = np.sqrt(np.clip(levels.z_n, SMALLEST_Z, 1))
         hamiltonian_nn = np.diag(states.energy_n) + linearized(first, levels)
         for _ in range(dyson.ITERATIONS):
@@ -81,11 +83,12 @@ class QuasiparticleSolver:
         raise ConvergenceError(dyson.NO_SOLUTION)
 
     def scan(self, states: States, energy_w: Array) -> tuple[Array, Array]:
-        """ε + Σ_x - V_xc as [n], and Σ_c as [n, w]."""
+        """ε + Σ - V_xc without Σ_c as [n], and Σ_c as [n, w]."""
         ((_, bands),) = self._groups([states])
         targets = self.targets([states], Elements.DIAGONAL)
-        (vxc_n,), (exchange_n,) = self._static(targets, bands)
+        (vxc_n,), (exchange_n,), (on_site_nn,) = self._static(targets, bands)
         static_n = states.energy_n + exchange_n.real - _diagonal(states, vxc_n)
+        static_n += _diagonal(states, on_site_nn)
         energy_nw = np.tile(energy_w, (len(states), 1))
         ((sum_nwb, _),) = self.correlation(targets, [energy_nw], bands, self.checkpoint)
         return static_n, sum_nwb[..., -1]
@@ -100,6 +103,11 @@ class QuasiparticleSolver:
         bare = of_sigma.interaction.bare
         return exchange(targets, bands, bare, of_sigma.tails, of_sigma.team, checkpoint)
 
+    def on_site_matrices(self, states_k: list[States]) -> list[Array]:
+        if self.on_site is None:
+            return [np.zeros((len(states),) * 2) for states in states_k]
+        return self.correlation.team.map(self.on_site, states_k)
+
     def refined(self, targets: list[Target], bands: Bands) -> list[Array]:
         """What the sums over the grid miss of Σ."""
         if self.refinement is None:
@@ -109,17 +117,17 @@ class QuasiparticleSolver:
         return self.refinement(targets, bands, None if on_grid else k)
 
     def tabulated(
-        self, states_k: list[States], bands: Bands, terms_3x: Array, sum_xwb: Array
+        self, states_k: list[States], bands: Bands, terms_4x: Array, sum_xwb: Array
     ) -> list[Levels]:
-        """From V_xc, Σ_x and the final energy of all states in a row, and from Σ_c."""
-        vxc_x, exchange_x, energy_x = terms_3x
+        """From V_xc, Σ_x, the on-site term and the final energy of all states, and from Σ_c."""
+        vxc_x, exchange_x, on_site_x, energy_x = terms_4x
         mean_field_x = np.concatenate([states.energy_n for states in states_k])
         z_x = dyson.renormalization(sum_xwb)
         tail_x = z_x * missing_bands(sum_xwb[:, 0].real, bands)
         beyond_x = z_x * np.concatenate(self._missing_waves(states_k))
         probe_x = z_x * (sum_xwb[:, 0, 0] - sum_xwb[:, 0, -1]).real
-        sum_x = sum_xwb[:, 0, -1]
-        columns = (mean_field_x, vxc_x, exchange_x, sum_x, z_x, energy_x, tail_x, beyond_x, probe_x)
+        terms = (vxc_x, exchange_x, sum_xwb[:, 0, -1], on_site_x)
+        columns = (mean_field_x, *terms, z_x, energy_x, tail_x, beyond_x, probe_x)
         ends = np.cumsum([len(states) for states in states_k])[:-1]
         rows = zip(*(np.split(column_x, ends) for column_x in columns))
         return [Levels(states.band_n, *row) for states, row in zip(states_k, rows)]
@@ -160,8 +168,8 @@ class QuasiparticleSolver:
         """From Dyson's equation, for points that share their inner states."""
         return [x for x, _ in self._levels(states_k, bands, Solution.ITERATED, Elements.DIAGONAL)]
 
-    def _static(self, targets: list[Target], bands: Bands) -> tuple[list[Array], list[Array]]:
-        """V_xc and Σ_x of each target, as matrices or their diagonals.
+    def _static(self, targets: list[Target], bands: Bands) -> list[list[Array]]:
+        """V_xc, Σ_x and the on-site term of each target, as matrices or their diagonals.
 
         Σ_x takes up the refinement, which is static, so that Σ_c keeps its dispersion relation.
         """
@@ -175,7 +183,11 @@ class QuasiparticleSolver:
 
         plain_knn = self.exchange(targets, bands, self.checkpoint)
         exchange_knn = zip(plain_knn, self.refined(targets, bands))
-        return team.map(potential, targets), [plain + change for plain, change in exchange_knn]
+        return [
+            team.map(potential, targets),
+            [plain + change for plain, change in exchange_knn],
+            self.on_site_matrices([target.states for target in targets]),
+        ]
 
     def _missing_waves(self, states_k: list[States]) -> list[Array]:
         """Unknown without the density."""
@@ -189,7 +201,7 @@ class QuasiparticleSolver:
     def _levels(
         self, states_k: list[States], bands: Bands, solution: Solution, elements: Elements
     ) -> list[tuple[Levels, Matrices]]:
-        """E = ε + Z (Σ_x + Re Σ_c(ε) - V_xc), for the states x of all points in a row.
+        """E = ε + Z (Σ_x + Re Σ_c(ε) + on-site - V_xc), for the states x of all points in a row.
 
         Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986).
         """
@@ -206,19 +218,22 @@ class QuasiparticleSolver:
             return np.concatenate(diagonals), matrices
 
         mean_field_x = np.concatenate([states.energy_n for states in states_k])
-        vxc_knn, exchange_knn = self._static(targets, bands)
-        vxc_x = np.concatenate(list(map(_diagonal, states_k, vxc_knn)))
-        exchange_x = np.concatenate(list(map(_diagonal, states_k, exchange_knn)))
+        vxc_knn, exchange_knn, on_site_knn = static = self._static(targets, bands)
+        vxc_x, exchange_x, on_site_x = (
+            np.concatenate(list(map(_diagonal, states_k, x_knn))) for x_knn in static
+        )
+        static_x = exchange_x + on_site_x - vxc_x
         sum_xwb, correlation_knn = correlation(mean_field_x)
         z_x = dyson.renormalization(sum_xwb)
-        shift_x = exchange_x + sum_xwb[:, 0, -1].real - vxc_x
+        shift_x = static_x + sum_xwb[:, 0, -1].real
         energy_x = mean_field_x + z_x * shift_x
         if solution is Solution.ITERATED:
-            static_x = mean_field_x + exchange_x - vxc_x
+            static_x += mean_field_x
             start_x = mean_field_x + np.clip(z_x, SMALLEST_Z, 1) * shift_x
             energy_x, sum_xwb = dyson.iterate(lambda x: correlation(x)[0], static_x, start_x)
-        levels_k = self.tabulated(states_k, bands, np.array([vxc_x, exchange_x, energy_x]), sum_xwb)
-        terms = zip(vxc_knn, exchange_knn, correlation_knn)
+        terms_4x = np.array([vxc_x, exchange_x, on_site_x, energy_x])
+        levels_k = self.tabulated(states_k, bands, terms_4x, sum_xwb)
+        terms = zip(vxc_knn, exchange_knn, correlation_knn, on_site_knn)
         return [
             (levels, Matrices(states.band_n, states.energy_n, *matrices))
             for states, levels, matrices in zip(states_k, levels_k, terms)

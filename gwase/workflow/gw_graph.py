@@ -96,6 +96,11 @@ class GWGraph:
     def scheme(self) -> Scheme:
         return Scheme(self.parameters["frequency"] or Scheme.GODBY_NEEDS)
 
+    @property
+    def all_electron(self) -> bool:
+        """States from BerkeleyGW's files come without the potentials that the term needs."""
+        return self.parameters["all_electron"] and self.dft.setup.system is not None
+
     def with_scheme(self, scheme: Scheme) -> "GWGraph":
         return replace(self, parameters={**self.parameters, "frequency": scheme.value})
 
@@ -135,7 +140,7 @@ class GWGraph:
         fixed_point = self.fixed_point
         updated = {"updated_bands": fixed_point.recipe.stop // channels} if fixed_point else {}
         chosen = self.basis.as_keywords(channels) | {"frequency": self.scheme.value}
-        return {**self.parameters, **chosen, **updated}
+        return {**self.parameters, "all_electron": self.all_electron, **chosen, **updated}
 
     @cached_property
     def fixed_point(self) -> FixedPoint | None:
@@ -187,6 +192,7 @@ class GWGraph:
             average=Average(self.parameters["coulomb_average"]),
             spin_orbit=self.spin_orbit,
             own_bands=self._bands(2) if self.spin_orbit is SpinOrbit.SCALAR_SCREENING else None,
+            all_electron=self.all_electron,
         )
 
     def steps(self, team: Team, request: Request = NEAR_THE_GAP) -> list[Step]:

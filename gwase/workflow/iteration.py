@@ -9,10 +9,10 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.dft.mixing import Mixer
 from gwase.electrons.corrected import CorrectedField, Mixing
 from gwase.electrons.kohn_sham import KohnSham
 from gwase.electrons.occupations import Verdict
+from gwase.mixer import Mixer
 from gwase.sigma.dyson import STEP
 from gwase.sigma.iterated.basis import Basis
 from gwase.sigma.iterated.hartree import HartreeResponse
@@ -229,5 +229,5 @@ class Iteration:
 
 def _at_rest(levels: Levels, energy_n: Array) -> Levels:
     """As GW gives them on its own fixed point, whose potential stands for all of Σ."""
-    sigma_n = levels.exchange_n + levels.correlation_n.real
+    sigma_n = levels.exchange_n + levels.correlation_n.real + levels.on_site_n
     return replace(levels, mean_field_n=energy_n, energy_n=energy_n, vxc_n=sigma_n)

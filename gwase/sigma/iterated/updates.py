@@ -95,24 +95,27 @@ class OrbitalUpdate(Update):
             fixed_pmm = self._fixed(solver, targets, sums_p)
             fixed_pnn = [x_nm @ x_mm @ x_nm.conj().T for x_nm, x_mm in zip(mix_pnm, fixed_pmm)]
 
+        on_site_pmm = solver.on_site_matrices(eigenstates_p)
+
         def shift(p: int) -> Array:
-            sigma_mm = sums_p[p].sigma_mm + refined_pmm[p]
+            sigma_mm = sums_p[p].sigma_mm + refined_pmm[p] + on_site_pmm[p]
             sigma_nn = mix_pnm[p] @ sigma_mm @ mix_pnm[p].conj().T + fixed_pnn[p]
             return basis.symmetrized(basis.states_p[p], hermitian(sigma_nn - self._vxc_pnn[p]))
 
         def terms(p: int) -> Array:
-            """V_xc, Σ_x with all else that is static, and the energy of each quasiparticle."""
+            """V_xc, Σ_x with all else that is static, the on-site term, and the energies."""
             energy_m = eigenstates_p[p].energy_n
             vxc_mm = mix_pnm[p].conj().T @ self._vxc_pnn[p] @ mix_pnm[p]
             fixed_mm = mix_pnm[p].conj().T @ fixed_pnn[p] @ mix_pnm[p]
             static_mm = sums_p[p].exchange_mm + refined_pmm[p] + fixed_mm
-            means = [multiplet_mean(energy_m, x_mm.diagonal().real) for x_mm in (vxc_mm, static_mm)]
+            terms = (vxc_mm, static_mm, on_site_pmm[p])
+            means = [multiplet_mean(energy_m, x_mm.diagonal().real) for x_mm in terms]
             return np.array([*means, energy_m])
 
         points = range(len(targets))
         diagonal_xwb = np.concatenate([sums.diagonal_mwb for sums in sums_p])
-        terms_3x = np.hstack([terms(p) for p in points])
-        levels_p = solver.tabulated(eigenstates_p, bands, terms_3x, diagonal_xwb)
+        terms_4x = np.hstack([terms(p) for p in points])
+        levels_p = solver.tabulated(eigenstates_p, bands, terms_4x, diagonal_xwb)
         return Evaluated(self.team.map(shift, points), levels_p, fixed_pnn)
 
     def _sums(self, solver: QuasiparticleSolver, targets: list[Target]) -> list[_Sums]:
@@ -162,10 +165,10 @@ class EnergyUpdate(Update):
         exchange_pn = [
             (x + y).real for x, y in zip(bare_pn, self._refined(solver, targets, bands, potential))
         ]
-        vxc_pn = [
-            multiplet_mean(states.energy_n, vxc_nn.diagonal().real)
-            for states, vxc_nn in zip(states_p, self._vxc_pnn)
-        ]
+        vxc_pn, on_site_pn = (
+            [multiplet_mean(x.energy_n, x_nn.diagonal().real) for x, x_nn in zip(states_p, x_pnn)]
+            for x_pnn in (self._vxc_pnn, solver.on_site_matrices(states_p))
+        )
         count = basis.window.start + max(map(len, states_p))
         pairs = PairValues([len(x.outer) for x in targets], len(states_p), count)
         energies = [
@@ -176,14 +179,16 @@ class EnergyUpdate(Update):
         pairs.gather(self.team.comm)
 
         miss_pn = [
-            exchange_n + sum_nwb[:, 0, -1].real - vxc_n - shift_n
-            for exchange_n, sum_nwb, vxc_n, shift_n in zip(exchange_pn, sum_pnwb, vxc_pn, shift_pn)
+            exchange_pn[p] + on_site_pn[p] + sum_nwb[:, 0, -1].real - vxc_pn[p] - shift_pn[p]
+            for p, sum_nwb in enumerate(sum_pnwb)
         ]
         z_pn = list(map(dyson.renormalization, sum_pnwb))
         step_pn = self._solve(pairs, targets, miss_pn, z_pn, order_pm)
 
-        terms_3x = np.array([np.concatenate(x) for x in (vxc_pn, exchange_pn, energy_pn)])
-        levels_p = solver.tabulated(states_p, bands, terms_3x, np.concatenate(sum_pnwb))
+        terms_4x = np.array(
+            [np.concatenate(x) for x in (vxc_pn, exchange_pn, on_site_pn, energy_pn)]
+        )
+        levels_p = solver.tabulated(states_p, bands, terms_4x, np.concatenate(sum_pnwb))
         return Evaluated(
             [np.diag(shift_n + step_n) for shift_n, step_n in zip(shift_pn, step_pn)],
             [

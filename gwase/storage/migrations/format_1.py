@@ -130,7 +130,7 @@ _LAYOUTS = {
         revision=_screening_revision,
     ),
     "SelfEnergy": _Layout(
-        {"scheme": "frequency", "average": "coulomb_average"}, if_set=("own_bands",)
+        {"scheme": "frequency", "average": "coulomb_average"}, if_set=("own_bands", "all_electron")
     ),
     "CorrelationSums": _Layout({"reals": "real frequencies"}, inline="sigma"),
     "LevelTable": _Layout({"solution": "dyson"}, inline="sigma"),
@@ -203,10 +203,12 @@ def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
         if is_strange(piece["z_n"]).any() and not stage.sigma.like_other_codes:
             return None  # such states were linearised all the same
         count = len(piece["band_n"])
-        return {"beyond_n": np.full(count, np.inf), "probe_n": np.zeros(count)} | piece
+        zeros = dict.fromkeys(("probe_n", "on_site_n"), np.zeros(count))
+        return {"beyond_n": np.full(count, np.inf)} | zeros | piece
     if folder_name == "self-consistency":
         terms = {x: row_x.real for x, row_x in zip(_TERMS, piece["terms_tx"], strict=True)}
         terms["band_n"] = terms["band_n"].astype(int)
         terms["correlation_n"] = piece["terms_tx"][_TERMS.index("correlation_n")]
+        terms["on_site_n"] = np.zeros_like(terms["vxc_n"])
         return piece | {f"terms.{x}": row_x for x, row_x in terms.items()}
     return piece

@@ -32,6 +32,7 @@ from gwase.workflow.stages.consistent_levels import ConsistentGridLevels, self_c
 from gwase.workflow.stages.convergence import SearchStage
 from gwase.workflow.stages.limit import MAGNIFICATION, LimitStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.on_site import PotentialErrors
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.quasiparticles import FilledLevels, GridLevels
 from gwase.workflow.stages.zone import ZoneEdges, refuse_a_metal
@@ -160,12 +161,16 @@ class GWLink:
         limit = self.limit()
         if limit is None:
             return np.full(2, UNKNOWN)
-        sampling = self.graph().sigma.bands.sampling
-        between_3 = sampling.closed_stars.find(self.edges().extreme_3i) < 0
+        graph = self.graph()
+        sampling = graph.sigma.bands.sampling
+        extreme_3i = self.edges().extreme_3i
+        between_3 = sampling.closed_stars.find(extreme_3i) < 0
         between_g = np.array([between_3[:2].any(), between_3[2]])
         between_g &= self.parameters["kpts"] is None  # the error leaves out what a set grid costs
         error_g = self.runner().get(limit).error_g
-        return np.hypot(error_g, between_g * interpolation_error(sampling))
+        error_g = np.hypot(error_g, between_g * interpolation_error(sampling))
+        of_potentials = PotentialErrors(graph.dft, extreme_3i, graph.all_electron)
+        return np.hypot(error_g, self.runner().get(of_potentials))
 
     def looks_between_the_points(self) -> bool:
         """Whether results on the grid take their gap from the whole zone."""

@@ -80,7 +80,7 @@ class MatrixAtPoint(_AtOnePoint[Matrices]):
                 ((_, _, found),) = solver.levels([states], elements=Elements.MATRIX)
         place_n, band_n = self._chosen(run, states)
         correlation_nn = found.correlation_nn + np.diag(self._static_shift(run, states))
-        terms = (found.vxc_nn, found.exchange_nn, correlation_nn)
+        terms = (found.vxc_nn, found.exchange_nn, correlation_nn, found.on_site_nn)
         blocks = (x_nn[np.ix_(place_n, place_n)] for x_nn in terms)
         return Matrices(band_n, found.mean_field_n[place_n], *blocks)
 

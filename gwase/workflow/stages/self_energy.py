@@ -36,6 +36,7 @@ from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, St
 from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
 from gwase.workflow.stages.between import FilledBetween, LowestWindow, interleaving_of
 from gwase.workflow.stages.mean_field import MeanFieldStage
+from gwase.workflow.stages.on_site import OnSiteStage
 from gwase.workflow.stages.points import PointStates, Survey
 from gwase.workflow.stages.screening import ScreeningStage
 
@@ -69,10 +70,11 @@ class SelfEnergy(Specification):
     average: Average
     spin_orbit: SpinOrbit
     own_bands: GridBands | None = None
+    all_electron: bool = False  # whether it has the on-site term
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [CorrelationSums, OffGridBands, FilledBetween, PointStates]
+        return [CorrelationSums, OffGridBands, FilledBetween, PointStates, OnSiteStage]
 
     @property
     def bands(self) -> GridBands:
@@ -110,7 +112,8 @@ class SelfEnergy(Specification):
 
     def warnings(self, run: Runner) -> list[str]:
         system = self.setup.system
-        found = map(split_shell_warning, system.potentials.values() if system else ())
+        potentials = system.potentials.values() if system else ()
+        found = (split_shell_warning(x, self.all_electron) for x in potentials)
         return [warning for warning in found if warning]
 
     def long_range_rule(self, run: Runner) -> Offsets:
@@ -141,7 +144,8 @@ class SelfEnergy(Specification):
         if self.scheme is Scheme.CONTOUR_DEFORMATION:
             reach = self.distance_from_poles(run, energy_x) + margin
             reals = real_points(reach, self.screening.settings.frequencies.step)
-        sums = CorrelationSums(self, reals)
+        on_site = run.get(OnSiteStage(self.bands)) if self.all_electron else None
+        sums = CorrelationSums(replace(self, all_electron=False), reals)
         run = run.within(sums)
 
         def inner_bands(k: Array | None) -> Bands:
@@ -159,6 +163,7 @@ class SelfEnergy(Specification):
             inner_bands,
             refinement,
             run.folder(sums),
+            on_site,
             None if self.like_other_codes else further,
         )
 

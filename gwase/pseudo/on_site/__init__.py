@@ -1,0 +1,1 @@
+"""What a pseudopotential changes in Σ - V_xc, from its atom and the true one."""
