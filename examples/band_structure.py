@@ -5,7 +5,7 @@ from ase.build import bulk
 from gwase import DFT, GW
 
 gw = GW(
-    DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)),
+    DFT(bulk("Si", a=5.43), pseudopotentials="hgh", ecut=220, kpts=(4, 4, 4)),
     kpts=(6, 6, 6),
     ecut_screening=70,
     nbands=60,

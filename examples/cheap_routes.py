@@ -6,7 +6,9 @@ from ase.build import bulk
 
 from gwase import DFT, GW
 
-dft = DFT(bulk("GaAs", "zincblende", a=5.61), ecut=400, kpts=(4, 4, 4), quiet=True)
+dft = DFT(
+    bulk("GaAs", "zincblende", a=5.61), pseudopotentials="hgh", ecut=400, kpts=(4, 4, 4), quiet=True
+)
 GW(dft, ecut_screening=40, nbands=20, frequency="hybertsen-louie").quasiparticles(
     [(0, 0, 0)]
 )  # the ground state and the compiled kernels

@@ -5,7 +5,7 @@ from ase.build import bulk
 from gwase import DFT, GW
 
 gw = GW(
-    DFT(bulk("Si", a=5.43), ecut=220, kpts=(4, 4, 4)),
+    DFT(bulk("Si", a=5.43), pseudopotentials="hgh", ecut=220, kpts=(4, 4, 4)),
     ecut_screening=80,
     nbands=80,
     frequency="hybertsen-louie",

@@ -9,6 +9,7 @@ ax = None
 for spins, label in ((2, "with spin-orbit coupling"), (1, "without")):
     dft = DFT(
         bulk("GaSb", "zincblende", a=6.09),
+        pseudopotentials="hgh",
         ecut=200,
         kpts=(4, 4, 4),
         soc=spins == 2,

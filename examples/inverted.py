@@ -5,7 +5,13 @@ from ase.build import bulk
 from gwase import DFT, GW
 
 for formula, a in (("GaSb", 6.09), ("InSb", 6.48), ("GeGe", 5.72)):
-    dft = DFT(bulk(formula, "zincblende", a=a), ecut=220, kpts=(4, 4, 4), quiet=True)
+    dft = DFT(
+        bulk(formula, "zincblende", a=a),
+        pseudopotentials="hgh",
+        ecut=220,
+        kpts=(4, 4, 4),
+        quiet=True,
+    )
     gw = GW(dft, ecut_screening=55, nbands=50, frequency="hybertsen-louie")
     gaps = []
     for size in (4, 6, 8):

@@ -5,7 +5,9 @@ from ase.build import bulk
 
 from gwase import BSE, DFT, GW
 
-dft = DFT(bulk("Al", a=4.05), ecut=200, kpts=(12, 12, 12), smearing=0.2, soc=False)
+dft = DFT(
+    bulk("Al", a=4.05), pseudopotentials="hgh", ecut=200, kpts=(12, 12, 12), smearing=0.2, soc=False
+)
 gw = GW(dft, kpts=(8, 8, 8), ecut_screening=70, nbands=30, frequency="hybertsen-louie")
 for name, calculator in (("LDA", dft), ("GW", gw)):
     print(

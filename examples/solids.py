@@ -1,6 +1,6 @@
-"""One-shot gaps from PBE to 0.05 eV, with full frequency and without spin-orbit coupling.
+"""One-shot gaps from PBE, with no keywords but soc=False.
 
-    python examples/solids.py MgO [--table TABLE] [--beyond FACTOR]
+    python examples/solids.py MgO [--table TABLE] [--accuracy EV] [--beyond FACTOR]
 
 With --beyond, a run with FACTOR times the plane waves of the search's largest and one on a finer
 grid test its error estimate. The lattice constants are those measured at room temperature, but
@@ -22,10 +22,15 @@ CRYSTALS = {
     "C": bulk("C", a=3.567),
     "SiC": bulk("SiC", "zincblende", a=4.358),
     "BN": bulk("BN", "zincblende", a=3.615),
+    "BP": bulk("BP", "zincblende", a=4.538),
+    "AlN": bulk("AlN", "wurtzite", a=3.111, c=4.978, u=0.382),
     "AlP": bulk("AlP", "zincblende", a=5.467),
     "MgO": bulk("MgO", "rocksalt", a=4.212),
     "LiF": bulk("LiF", "rocksalt", a=4.026),
+    "LiCl": bulk("LiCl", "rocksalt", a=5.13),
+    "NaCl": bulk("NaCl", "rocksalt", a=5.64),
     "ZnS": bulk("ZnS", "zincblende", a=5.409),
+    "CdS": bulk("CdS", "zincblende", a=5.818),
     "GaAs": bulk("GaAs", "zincblende", a=5.653),
     "TiO2": crystal(
         ["Ti", "O"],
@@ -37,8 +42,6 @@ CRYSTALS = {
     # At the density of wurtzite. Half the cell makes a far larger basis affordable.
     "ZnO-zincblende": bulk("ZnO", "zincblende", a=4.567),
 }
-NEED_FULL_SHELLS = {"GaAs"}
-FREQUENCY = "contour-deformation"
 HIGHEST_CUTOFF = 0.8  # of ecut, above which the states are not the crystal's
 FINER_GRID = 1.5  # along each axis, against the finest of the search
 
@@ -48,7 +51,8 @@ def gap(dft: DFT, found: Convergence, cutoff: float, size_i: np.ndarray) -> floa
     volume = dft.get_atoms().get_volume() / Bohr**3
     empty = round(volume * (cutoff / Rydberg) ** 1.5 / (6 * np.pi**2))
     filled = int(dft.get_number_of_electrons()) // 2
-    gw = GW(dft, kpts=size_i, ecut_screening=cutoff, nbands=filled + empty, frequency=FREQUENCY)
+    changed = {"kpts": size_i, "ecut_screening": cutoff, "nbands": filled + empty}
+    gw = GW(dft, **found.chosen | changed)
     energy_kn = gw.quasiparticles(found.kpts[:2], [filled - 1, filled]).energies
     value = energy_kn[1, 1] - energy_kn[0, 0]
     print(f"  {size_i}, {cutoff:.0f} eV, {filled + empty} bands: {value:.3f} eV", flush=True)
@@ -71,16 +75,15 @@ def beyond(dft: DFT, found: Convergence, factor: float) -> float:
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("name", choices=CRYSTALS)
-parser.add_argument("--table", help="by default PseudoDojo's standard one, if it has full shells")
+parser.add_argument("--table", help="other potentials than the default ones")
+parser.add_argument("--accuracy", type=float, metavar="EV")
 parser.add_argument("--beyond", type=float, metavar="FACTOR", help="test the error estimate")
 arguments = parser.parse_args()
 name = arguments.name
-level = "stringent" if name in NEED_FULL_SHELLS else "standard"
-table = arguments.table or f"nc-fr-04_pbe_{level}"
 
 start = time.perf_counter()
-dft = DFT(CRYSTALS[name], soc=False, pseudopotentials=table, directory=f"{name}.gwase")
-found = GW(dft, accuracy=0.05, frequency=FREQUENCY).converge()
+dft = DFT(CRYSTALS[name], soc=False, pseudopotentials=arguments.table, directory=f"{name}.gwase")
+found = GW(dft, accuracy=arguments.accuracy).converge()
 print(found)
 print(
     f"{name}: {found.gap:.3f} ± {found.errors[0]:.3f} eV, from {found.mean_field_gaps[0]:.3f}; "

@@ -27,7 +27,7 @@ def _gap(gw: GW, top: tuple[float, ...], bottom: tuple[float, ...]) -> tuple[flo
 def sampling(shared: Path, rate: float) -> None:
     """ε∞ and the gap of two crystals with a small gap, as the grid of GW grows."""
     table = shared / STANDARD_TABLE
-    gaas = DFT(bulk(**GAAS), ecut=250, kpts=(6, 6, 6), quiet=True)
+    gaas = DFT(bulk(**GAAS), pseudopotentials="hgh", ecut=250, kpts=(6, 6, 6), quiet=True)
     perovskite = DFT(
         crystal(**CUBIC_CSPBI3), ecut=400, kpts=(6, 6, 6), pseudopotentials=table, quiet=True
     )
@@ -53,7 +53,7 @@ def sampling(shared: Path, rate: float) -> None:
 
 def shortcuts(shared: Path, rate: float) -> None:
     """The gap with and without the shortcuts, on 4×4×4 with the default basis of GW."""
-    table = {"pseudopotentials": shared / STANDARD_TABLE}
+    small, table = ({"pseudopotentials": x} for x in ("hgh", shared / STANDARD_TABLE))
     for atoms, options, soc, top, bottom in (
         (bulk("Si", a=5.43), {"ecut": 330}, False, GAMMA, X),
         (bulk("C", a=3.567), {"ecut": 800}, False, GAMMA, X),
@@ -64,7 +64,7 @@ def shortcuts(shared: Path, rate: float) -> None:
         (bulk("LiF", "rocksalt", a=4.026), table, False, GAMMA, GAMMA),
         (bulk("BaO", "rocksalt", a=5.52), table, False, X, X),
     ):
-        dft = DFT(atoms, kpts=(4, 4, 4), soc=soc, quiet=True, **options)
+        dft = DFT(atoms, kpts=(4, 4, 4), soc=soc, quiet=True, **small | options)
         (short, error), (full, _) = (
             _gap(GW(dft, shortcuts=x, ecut_screening=110, frequency="hybertsen-louie"), top, bottom)
             for x in (True, False)
@@ -80,7 +80,7 @@ def interpolation(shared: Path, rate: float) -> None:
     point_ki = np.vstack([np.outer([0.2, 0.4, 0.85], L), np.outer([0.15, 0.4, 0.6, 0.85], X)])
     for atoms in (bulk(**SILICON), bulk(**GAAS)):
         path = BandPath(atoms.cell, point_ki)
-        dft = DFT(atoms, ecut=220, kpts=(4, 4, 4), quiet=True)
+        dft = DFT(atoms, pseudopotentials="hgh", ecut=220, kpts=(4, 4, 4), quiet=True)
         for size in (4, 6):
             gw = GW(
                 dft, ecut_screening=70, nbands=60, kpts=(size,) * 3, frequency="hybertsen-louie"
@@ -104,7 +104,7 @@ def shifts(shared: Path, rate: float) -> None:
     """The peaks of spinor spectra below 3.5 eV, as the fine grid is shifted."""
     for atoms in (bulk(**GAAS), bulk("GaSb", "zincblende", a=6.09)):
         gw = GW(
-            DFT(atoms, ecut=200, kpts=(4, 4, 4), quiet=True),
+            DFT(atoms, pseudopotentials="hgh", ecut=200, kpts=(4, 4, 4), quiet=True),
             ecut_screening=50,
             nbands=50,
             frequency="hybertsen-louie",

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from against_abinit import compare
-from all_electrons import all_electrons
 from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
 from collinear import collinear
@@ -16,6 +15,7 @@ from errors import interpolation, sampling, shifts, shortcuts
 from large import grids, orthorhombic, perovskite, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
 from model import model
+from potentials import cutoffs, dojo_bands, elk, forgetting, volumes
 from schemes import schemes
 from threadpoolctl import threadpool_limits
 
@@ -195,7 +195,11 @@ SECTIONS = {
         interpolation,
         shifts,
         schemes,
-        all_electrons,
+        dojo_bands,
+        cutoffs,
+        volumes,
+        elk,
+        forgetting,
         collinear,
         layers,
         plain_layers,

@@ -3,6 +3,7 @@
 Prints its figures as JSON. It runs with the first release too.
 """
 
+import inspect
 import json
 import sys
 import time
@@ -16,7 +17,10 @@ from ase.spacegroup import crystal
 
 from gwase import BSE, DFT, GW
 
-POLE = {"frequency": "hybertsen-louie"}  # unless a case names another
+# Unless a case says otherwise, it does the work of the other codes and of the first release.
+PLAIN: dict[str, Any] = {"frequency": "hybertsen-louie"}
+if "all_electron" in inspect.signature(GW).parameters:
+    PLAIN["all_electron"] = False
 
 
 def on_all_ranks(item: Any) -> list[Any]:
@@ -32,7 +36,8 @@ def main(case: dict[str, Any]) -> None:
     )
     if "moments" in case:
         atoms.set_initial_magnetic_moments(case["moments"])
-    gw = GW(DFT(atoms, **{"quiet": True, **case["dft"]}), **POLE | case["gw"])
+    small = {"quiet": True, "pseudopotentials": dict.fromkeys(atoms.symbols, "hgh")}
+    gw = GW(DFT(atoms, **small | case["dft"]), **PLAIN | case["gw"])
     found: dict[str, Any] = {}
     if "sigma" in case:
         levels = gw.quasiparticles(**case["sigma"])

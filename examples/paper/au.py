@@ -12,9 +12,8 @@ from gwase import BSE, GW
 def gold(spins: int) -> GW:
     options = {"kpts": (8, 8, 8), "smearing": 0.2, "soc": spins == 2}
     dft = mean_field("au", bulk("Au", a=4.08), "72 Ry", **options)
-    return GW(
-        dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=200 * spins, frequency="hybertsen-louie"
-    )
+    as_in_the_paper = {"frequency": "hybertsen-louie", "all_electron": False}
+    return GW(dft, kpts=(6, 6, 6), ecut_screening="30 Ry", nbands=200 * spins, **as_in_the_paper)
 
 
 gw = gold(2)

@@ -59,7 +59,7 @@ def filled_bands(dft: DFT) -> int:
 
 
 def one_shot(dft: DFT, screening: str, empty: int, **options) -> GW:
-    options = {"frequency": "hybertsen-louie"} | options  # the pole of the paper
+    options = {"frequency": "hybertsen-louie", "all_electron": False} | options  # as in the paper
     return GW(dft, ecut_screening=screening, nbands=filled_bands(dft) + empty, **options)
 
 
