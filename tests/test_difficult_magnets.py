@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from common import hgh_dft, shared
 from magnets import carbon, lattice_of
 
-from gwase import GW, GwaseError
+from gwase import DFT, GW, GwaseError
 from gwase.inputs.magnetism import hubbard_shells
 from gwase.pseudo.choice import choose_potentials
 
@@ -66,3 +67,13 @@ def test_u_on_a_shell_that_the_potential_lacks_is_refused():
     potentials = choose_potentials(["Ga"], {"Ga": str(shared("pseudopotentials/lda/Ga-low_r.upf"))})
     with pytest.raises(GwaseError, match=r"no orbital d\. In hubbard, name one of 4s, 4p"):
         hubbard_shells({"Ga": 3}, potentials)
+
+
+@pytest.mark.long
+def test_an_f_shell_fills_from_a_start_with_another_count():
+    """The potential of Eu is made for six f electrons, and EuO has seven."""
+    atoms = bulk("EuO", "rocksalt", a=5.141)
+    atoms.set_initial_magnetic_moments([7, 0])
+    dft = DFT(atoms, hubbard={"Eu": 6}, soc=False, kpts=(2, 2, 2), maxiter=25)
+    assert dft.get_magnetic_moment() == pytest.approx(7, abs=1e-3)
+    assert 0.2 < dft.gap() < 2

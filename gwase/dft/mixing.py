@@ -50,13 +50,16 @@ class DensityMixer:
         That one is unstable if the moments grow from input to output. Where the method would
         shrink them in spite of that, the output is followed. And while the charge is still far
         off, the moments are held: a d shell that is full or empty by mistake would wipe them out.
+        Their residual is then left out of the fit, since no step can lower it.
         """
-        mixed = before.like(self._mixer(before.flat, after.flat))
         if self._is_early:
             residual = self._system.hartree.energy(after.charge_G - before.charge_G)
             self._is_early = residual > _FAR_OFF * len(self._system.charge_a)
-        if self._is_early:
-            return replace(mixed, spin_cG=before.spin_cG)
+            if self._is_early:
+                held = replace(after, spin_cG=before.spin_cG)
+                return before.like(self._mixer(before.flat, held.flat))
+            self._mixer.forget()
+        mixed = before.like(self._mixer(before.flat, after.flat))
         if len(before.spin_cG) and self._stalls(after - before):
             return self._downhill(before, after)
         square, to_output, to_next = (
