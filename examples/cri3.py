@@ -32,7 +32,7 @@ start = time.perf_counter()
 table = sys.argv[1] if len(sys.argv) > 1 else "nc-fr-04_pbe_standard"
 dft = DFT(atoms, ecut="70 Ry", kpts=(3, 3, 1), pseudopotentials=table, hubbard={"Cr": 1.0})
 dft.set(directory="CrI3.gwase")
-gw = GW(dft, ecut_screening=60, nbands=450, frequency="hybertsen-louie")
+gw = GW(dft, ecut_screening=60, nbands=450, frequency="hybertsen-louie", all_electron=False)
 bse = BSE(gw, kpts=(6, 6, 1), valence=21, conduction=14)
 print(bse.plan())
 

@@ -50,7 +50,7 @@ table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_standard"
 a, thickness = GEOMETRY[name]
 
 dft = DFT(mx2(name, a=a, thickness=thickness), pseudopotentials=table, directory=f"{name}.gwase")
-gw = GW(dft, frequency="godby-needs", accuracy=0.05)
+gw = GW(dft, frequency="godby-needs", accuracy=0.05, all_electron=False)
 print(gw.converge())
 
 filled = int(dft.get_number_of_electrons())

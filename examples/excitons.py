@@ -61,7 +61,8 @@ name = sys.argv[1]
 table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_standard"
 case = CASES[name]
 dft = DFT(case.atoms, kpts=case.size, pseudopotentials=table, directory=f"{name}.gwase")
-gw = GW(dft, **{"ecut_screening": 110, "frequency": "hybertsen-louie"} | case.gw)
+settings = {"ecut_screening": 110, "frequency": "hybertsen-louie", "all_electron": False}
+gw = GW(dft, **settings | case.gw)
 valence, conduction = case.bands
 bse = BSE(gw, valence=valence, conduction=conduction, accuracy=case.accuracy)
 

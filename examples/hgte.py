@@ -15,6 +15,7 @@ table = sys.argv[1] if len(sys.argv) > 1 else "nc-fr-04_pbe_standard"
 atoms = bulk("HgTe", "zincblende", a=6.461)
 dft = DFT(atoms, kpts=(4, 4, 4), pseudopotentials=table, directory="HgTe.gwase")
 gw = GW(dft, ecut_screening=110, frequency="godby-needs", self_consistency="qsgw")
+gw.set(all_electron=False)
 print(gw.history())
 
 filled = int(dft.get_number_of_electrons())

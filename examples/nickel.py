@@ -18,6 +18,7 @@ atoms = bulk("Ni", a=3.524)  # ASE gives it a moment
 dft = DFT(atoms, soc=False, ecut="180 Ry", kpts=(8, 8, 8), smearing=0.2, directory="Ni.gwase")
 dft.set(pseudopotentials={"Ni": "hgh-18"})
 gw = GW(dft, kpts=(8, 8, 8), ecut_screening=250, nbands=70, frequency="contour-deformation")
+gw.set(all_electron=False)
 print(f"Moment: {dft.get_magnetic_moment():.2f} μB")
 up, down = (gw.quasiparticles([X], D_BANDS, spin=spin) for spin in (0, 1))
 print(up, down, sep="\n")

@@ -86,7 +86,7 @@ dft = DFT(CRYSTALS[name], soc=False, pseudopotentials=arguments.table, directory
 found = GW(dft, accuracy=arguments.accuracy).converge()
 print(found)
 print(
-    f"{name}: {found.gap:.3f} ± {found.errors[0]:.3f} eV, from {found.mean_field_gaps[0]:.3f}; "
+    f"{name}: {found.gap:.3f} ± {found.errors[0]:.3f} eV, from {dft.gap().energy:.3f}; "
     f"{(time.perf_counter() - start) / 60:.1f} minutes",
     flush=True,
 )

@@ -15,9 +15,10 @@ POWERS = {3: (0, 4, 5, 6), 5: (0, 2, 4, 6)}  # by the option of the local potent
 
 
 def with_smaller_radii(recipe, factor):
+    """A third projector is left out, since its energy suits only its own radius."""
     channels = tuple(
         replace(x, radius=factor * x.radius, wave_number=x.wave_number / factor)
-        for x in recipe.channels
+        for x in (replace(x, states=x.states[:2]) for x in recipe.channels)
     )
     radius, cutoff = factor * recipe.local_radius, recipe.cutoff / factor**2
     return replace(recipe, channels=channels, local_radius=radius, cutoff=cutoff)

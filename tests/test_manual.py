@@ -9,6 +9,7 @@ import runpy
 import pytest
 from common import ROOT
 
+TUTORIAL = ROOT / "docs/tutorial.md"
 NUMBER = re.compile(r"-?\d+\.\d+")
 
 
@@ -38,14 +39,11 @@ def test_the_quoted_messages_are_those_of_the_code():
 @pytest.mark.manual
 @pytest.mark.parametrize(
     "page",
-    [
-        x
-        for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-        if "```python" in x.read_text() and x.name != "tutorial.md"
-    ],
+    [x for x in sorted(ROOT.glob("docs/*.md")) if "```python" in x.read_text() and x != TUTORIAL],
     ids=lambda x: x.name,
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
+    """That of the README is left to .ci/run, which has an install from git for it."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for snippet in re.findall(r"(?s)```python\n(.*?)```", page.read_text()):
@@ -60,7 +58,7 @@ def test_the_tutorial_in_a_jupyter_kernel(tmp_path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND")
     pattern = runpy.run_path(str(ROOT / "tools/run_tutorial.py"))["SNIPPET"]
-    blocks = list(pattern.finditer((ROOT / "docs/tutorial.md").read_text()))
+    blocks = list(pattern.finditer(TUTORIAL.read_text()))
     snippets = [block["code"] for block in blocks]
     shown = ["levels", "bands", "excitons", "bse.plan()", "bse.timings()", "dft.dos()"]
     cells = list(map(nbformat.v4.new_code_cell, snippets + shown))

@@ -11,6 +11,8 @@ from gwase import DFT, GW
 
 K = (1 / 3, 1 / 3, 0)
 
+POLE = {"frequency": "godby-needs", "all_electron": False}
+
 
 def _layers(shared: Path, stretch: float = 1.0) -> dict[str, GW]:
     """Scalar states in a small basis, with as many empty bands for each Å of any height."""
@@ -28,7 +30,7 @@ def _layers(shared: Path, stretch: float = 1.0) -> dict[str, GW]:
             DFT(atoms, ecut=ecut, quiet=True, **options),
             ecut_screening=40,
             nbands=filled + round(empty * stretch),
-            frequency="godby-needs",
+            **POLE,
         )
         for name, atoms, ecut, filled, empty in (
             ("hBN", nitride, 600, 4, 20),
@@ -74,7 +76,7 @@ def janus(shared: Path, rate: float) -> None:
         table = shared / STANDARD_TABLE
         dft = DFT(atoms, kpts=(6, 6, 1), soc=False, pseudopotentials=table, quiet=True)
         nbands = int(dft.get_number_of_electrons()) // 2 + round(40 * height / 18)
-        gw = GW(dft, ecut_screening=40, nbands=nbands, frequency="godby-needs")
+        gw = GW(dft, ecut_screening=40, nbands=nbands, **POLE)
         below, above = dft.get_vacuum_levels()
         print(f"  {height} Å: a step of {above - below:.4f} eV, and a gap of {_gap(gw):.3f} eV")
 
@@ -87,7 +89,7 @@ def selenium(shared: Path, rate: float) -> None:
         atoms = mx2("WSe2", a=3.319, thickness=3.359)
         dft = DFT(atoms, kpts=(3, 3, 1), soc=False, pseudopotentials=potentials, quiet=True)
         filled = int(dft.get_number_of_electrons()) // 2
-        gw = GW(dft, ecut_screening=65, nbands=filled + 204, frequency="godby-needs")
+        gw = GW(dft, ecut_screening=65, nbands=filled + 204, **POLE)
         found = gw.quasiparticles([K], [filled - 1, filled])
         pbe = found.gap(mean_field=True).energy
         print(f"  {table.name}: {found.gap().energy:.3f} eV in GW, {pbe:.3f} in PBE")

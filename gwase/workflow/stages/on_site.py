@@ -20,7 +20,7 @@ from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates, Survey
 
 # The shares of the on-site exchange and correlation of each element that count as their errors. The
-# correlation is the free atom's, at one energy. docs/potentials.md tests both shares.
+# correlation is the free atom's, at one energy.
 _DOUBTS = ((0.05, 0.0), (0.0, 0.4))
 _SPLIT_SHELL = 0.05 / Hartree  # the least error from each element with one
 _INVERSION = 1 / Hartree  # where bands touch, GW may take a state this far from the gap across it
