@@ -70,7 +70,7 @@ def test_init_and_dry_run(tmp_path, capsys, monkeypatch):
     assert "GB on each rank" in printed
     assert "The search is planned" in printed
     assert len(read_job(tmp_path / "si.toml").dft.link.atoms) == 2
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len({x.name for x in tmp_path.iterdir()} - {"cache"}) == 2
     assert main(["init", 'my "Si" é.cif', "--output", "si.toml"]) == 1
 
 

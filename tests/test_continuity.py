@@ -75,6 +75,7 @@ def test_a_slight_strain_of_either_sign():
     require_continuity(results(atoms), *(results(stretched(atoms, x)) for x in (1, -1)))
 
 
+@pytest.mark.long
 def test_a_layer_with_noise_and_without_symmetry():
     atoms = boron_phosphide()
     require_continuity(results(atoms), results(distorted(atoms, 0)), results(atoms, False))

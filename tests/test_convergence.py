@@ -88,6 +88,7 @@ def test_fixed_settings_stay_fixed_and_the_estimate_covers_a_larger_run(tmp_path
     assert found.plot().lines
 
 
+@pytest.mark.long
 def test_a_time_limit_stops_the_search_and_says_so(gaas):
     found = GW(gaas.dft, accuracy=0.005, time_limit=1, nbands=20, ecut_screening=30).converge()
     assert not found.converged

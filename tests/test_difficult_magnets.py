@@ -29,7 +29,8 @@ def test_a_state_that_has_just_ceased_to_exist_is_left(half_edge, smearing):
     assert 0.9 < np.linalg.norm(dft.get_magnetic_moments()) < 1.4
 
 
-@pytest.mark.parametrize("smearing", [0, pytest.param(0.1, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("smearing", [0, 0.1])
 def test_a_mott_insulator_lowers_its_symmetry(smearing):
     dft = carbon(smearing=smearing)
     unsymmetric = carbon(smearing=0.1)

@@ -137,6 +137,7 @@ def test_a_cache_that_cannot_be_written_stops_nothing(fresh, monkeypatch, tmp_pa
     assert_allclose(fresh("Si", "PBE").local_r, generated("Si", "PBE").local_r, rtol=0)
 
 
+@pytest.mark.long
 def test_ranks_generate_at_once():
     script = """
 from ase.build import bulk

@@ -15,7 +15,7 @@ from gwase.storage.keys import NotInKey, Rounded, key_of
 from gwase.workflow.search import Search
 
 START = {
-    "dft": {"ecut": 100, "kpts": (1, 1, 2), "quiet": True},
+    "dft": {"pseudopotentials": "hgh", "ecut": 100, "kpts": (1, 1, 2), "quiet": True},
     "gw": {"ecut_screening": 25, "nbands": 16, "frequency": "hybertsen-louie"},
     "bse": {"valence": 2, "conduction": 2, "kpts": (1, 1, 2)},
 }

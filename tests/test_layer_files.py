@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Bohr, Hartree
-from common import shared
+from common import pseudo_gw, shared
 from layer_cases import OPEN_C, K, boron_phosphide, molybdenum_sulphide, opening
 from numpy.testing import assert_allclose
 from test_espresso import bands_of, execute, pw
@@ -100,7 +100,7 @@ def test_the_files_of_a_layer_for_berkeleygw(tmp_path, monkeypatch, average, siz
     atoms, potentials = gallium_phosphide(0, 14)
     save = pw(tmp_path, atoms, potentials, "", f"automatic\n{size} {size} 1 0 0 0")
     options = {"ecut_screening": 25, "nbands": 14, "coulomb_average": average}
-    expected = opening(GW(DFT.from_espresso(save), q0_direction=(1, 0, 0), **options), K)
+    expected = opening(pseudo_gw(DFT.from_espresso(save), q0_direction=(1, 0, 0), **options), K)
     for name, bands, shift in (("WFN", 18, 0.0), ("WFNq", 4, 0.001)):
         points = "\n".join(f"{x / size + shift} {y / size} 0 1" for x, y in np.ndindex(size, size))
         pw(tmp_path, atoms, potentials, f"nbnd={bands}", f"crystal\n{size**2}\n{points}", "bands")

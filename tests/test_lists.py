@@ -65,8 +65,9 @@ def test_gaps_of_a_list_with_a_metal_and_bad_files(capsys):
 
 @pytest.mark.long
 def test_a_structure_gets_the_converged_gap():
-    assert main(["run", write("Si.cif"), "--set", "soc=false", "--set", "accuracy=0.5"]) == 0
-    dft = gwase.DFT(gwase.read_structure("Si.cif"), soc=False, directory="Si.cif.gwase")
+    options = (f"--set={x}" for x in ("soc=false", "accuracy=0.5", "ecut=200"))
+    assert main(["run", write("Si.cif"), *options]) == 0
+    dft = gwase.DFT(gwase.read_structure("Si.cif"), soc=False, ecut=200, directory="Si.cif.gwase")
     gap = gwase.GW(dft, accuracy=0.5).gap()
     found = [float(table()[0][x]) for x in ("gap_eV", "gap_error_eV")]
     assert found == pytest.approx([gap, gap.error], abs=1e-4)

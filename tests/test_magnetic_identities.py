@@ -60,13 +60,14 @@ def test_moments_along_any_axis_give_the_collinear_result(magnet, xc, frequency)
         assert_allclose(spinor_excitons, both, atol=MEV)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("atoms", "soc", "frequency"),
     [
         (polar_ferromagnet((3, 0, 0)), True, "godby-needs"),
         (antiferromagnet(), False, "hybertsen-louie"),
-        pytest.param(polar_ferromagnet((0, 0, 3)), True, "contour-deformation", marks=LONG),
-        pytest.param(antiferromagnet(), True, "godby-needs", marks=LONG),
+        (polar_ferromagnet((0, 0, 3)), True, "contour-deformation"),
+        (antiferromagnet(), True, "godby-needs"),
     ],
     ids=["ferromagnet", "collinear", "full frequency", "antiferromagnet"],
 )
@@ -99,6 +100,7 @@ def test_vanishing_moments_give_the_result_without_magnetism(soc):
         assert_allclose(one, other, atol=MEV)
 
 
+@pytest.mark.long
 def test_reversed_moments_reverse_the_kerr_and_faraday_angles():
     spectra = []
     for moment in (3.0, -3.0):

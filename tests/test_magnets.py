@@ -115,6 +115,7 @@ def test_the_plan_counts_two_channels_and_two_time_orders():
     assert time_orders(np.array([1 / 3, 0, 0]), setup_of(small(tilted)).symmetry) == 2
 
 
+@pytest.mark.long
 def test_bands_go_to_ase_and_pymatgen_with_their_spin(collinear, tmp_path):
     gw = collinear
     bands = gw.band_structure("GXL", npoints=7)
@@ -345,6 +346,7 @@ def test_moments_that_are_nearly_equal_still_give_a_group():
     assert len(setup_of(small(square, soc=False)).symmetry) == 8  # mm2, with conjugation
 
 
+@pytest.mark.long
 def test_two_ranks_give_the_same(collinear, tmp_path):
     script = (
         "from magnets import *; from gwase import GW\n"
@@ -377,7 +379,8 @@ def test_the_primitive_cell_keeps_the_magnetic_order(tmp_path):
     assert sorted(atoms.get_initial_magnetic_moments()) == [-3, 3]
 
 
-@pytest.mark.parametrize("soc", ["false", pytest.param("true", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("soc", ["false", "true"])
 def test_the_input_file(soc, tmp_path):
     ferromagnet().write(tmp_path / "x.vasp")
     (tmp_path / "x.toml").write_text(
@@ -399,6 +402,7 @@ def test_the_input_file(soc, tmp_path):
     assert (tmp_path / "x.gwase/eqp_down.dat").exists() == (soc == "false")
 
 
+@pytest.mark.long
 def test_the_gap_of_an_input_file_takes_the_matrix_of_sigma_of_its_bands(tmp_path, caplog):
     caplog.set_level("INFO", logger="gwase")
     ferromagnet().write(tmp_path / "x.vasp")

@@ -3,8 +3,10 @@
 import ast
 import functools
 import importlib
+import os
 import re
 import runpy
+import shutil
 
 import pytest
 from common import ROOT
@@ -43,7 +45,6 @@ def test_the_quoted_messages_are_those_of_the_code():
     ids=lambda x: x.name,
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
-    """That of the README is left to .ci/run, which has an install from git for it."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for snippet in re.findall(r"(?s)```python\n(.*?)```", page.read_text()):
@@ -52,11 +53,22 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.manual
+def test_the_snippet_of_the_readme_with_small_settings(capsys):
+    """The tutorial makes the same calls without them."""
+    (snippet,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text())
+    snippet = snippet.replace("6.13))", "6.13), kpts=(2, 2, 2), ecut_screening=30, nbands=24)")
+    exec(snippet.replace("BSE(gw)", "BSE(gw, kpts=(2, 2, 2), valence=6, conduction=2)"), {})
+    assert 7 < float(capsys.readouterr().out.split()[0]) < 10
+
+
+@pytest.mark.manual
 def test_the_tutorial_in_a_jupyter_kernel(tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient
 
     monkeypatch.delenv("MPLBACKEND")
+    if main_job := os.environ.get("GWASE_MAIN_JOB"):  # whose stages are those of the tutorial
+        shutil.copytree(main_job, tmp_path / "xenon.gwase")
     pattern = runpy.run_path(str(ROOT / "tools/run_tutorial.py"))["SNIPPET"]
     blocks = list(pattern.finditer(TUTORIAL.read_text()))
     snippets = [block["code"] for block in blocks]

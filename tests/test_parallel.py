@@ -98,8 +98,8 @@ gw = GW(dft, ecut_screening=25, nbands=8)
 caught = []
 for module, name, error in [
     (gwase.dft.occupied, "solve", MemoryError()),  # in a task
-    (gwase.dft.mixing.Mixer, "of_densities", KeyError("x")),  # between two collectives
-    (gwase.dft.mixing.Mixer, "of_densities", Unsendable(1, 2)),
+    (gwase.dft.mixing, "charge_mixer", KeyError("x")),  # between two collectives
+    (gwase.dft.mixing, "charge_mixer", Unsendable(1, 2)),
     (gwase.calculators.gw_results, "quasiparticles", OSError()),  # after the last one
 ]:
     original = getattr(module, name)

@@ -130,7 +130,7 @@ def test_a_d_shell_without_s_and_p_is_named_in_the_results():
 def test_the_default_table_splits_none_of_the_shells_that_the_standard_one_does():
     files = shared("pseudopotentials/pseudodojo/standard").glob("*.upf.gz")
     split = {x.symbol for x in map(read_potential, files) if has_split_shell(x)}
-    assert split == {"Ga", "Ge", "As", "Se", "In", "Sn", "Sb", "Te", "Tl", "Pb", "Bi", "Po"}
+    assert " ".join(sorted(split)) == "As Bi Ga Ge In Pb Po Rn Sb Se Sn Te Tl"
     assert not [x for x in table().values() if has_split_shell(blank_potential(x, "PBE"))]
 
 

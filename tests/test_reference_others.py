@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from gwase import BSE
 
 
+@pytest.mark.long
 def test_aluminium_nitride():
     data, dft = reference("aln")
     check_ground_state(data, dft)
@@ -18,6 +19,7 @@ def test_aluminium_nitride():
     check_sigma(data, gw, "hybertsen_louie", 0.5, 0.2)
 
 
+@pytest.mark.long
 def test_gallium_arsenide():
     data, dft = reference("gaas")
     check_ground_state(data, dft)

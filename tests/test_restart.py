@@ -62,7 +62,8 @@ def numbers(folder):
 
 @pytest.mark.long
 def test_thirty_kills(tmp_path):
-    text = SMALL_INPUT.replace("[2, 2, 2]", "[3, 3, 3]").replace(
+    text = SMALL_INPUT.replace("[gw]", "[gw]\nall_electron = false")  # which each start solves anew
+    text = text.replace("[2, 2, 2]", "[3, 3, 3]").replace(
         "kpts = [3, 3, 3]\n[spectrum]", 'kpts = [4, 4, 4]\nsolver = "iterative"\n[spectrum]'
     )
     file, folder, random = (

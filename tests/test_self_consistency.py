@@ -102,10 +102,11 @@ def test_the_later_steps_of_qsgw_do_not_need_the_full_box_or_the_core():
     gw = GW(dft, ecut_screening=80, nbands=30, **POLE, self_consistency="qsgw", tolerance=0.002)
     assert bands_of(gw).reach is not None
     matrix = gw.self_energy_matrix(GAMMA, range(5, 9))
-    assert abs(matrix.exchange + matrix.correlation - matrix.vxc).max() < 0.005
+    assert abs(matrix.matrix).max() < 0.005
     assert any("Only the bands 4 to" in x for x in gw.quasiparticles([GAMMA], [3]).warnings)
 
 
+@pytest.mark.long
 def test_qsgw_forgets_its_start(monkeypatch):
     """Users cannot pair a potential with another functional than its own."""
     for module in ("inputs.ground_state", "pseudo.choice"):
@@ -155,7 +156,7 @@ def test_an_inverted_start_opens_a_gap_with_light_electrons(scheme):
 @pytest.mark.long
 def test_grey_tin_stays_inverted_and_smooth():
     dft = hgh_dft(bulk("Sn", "diamond", a=6.56), ecut=120, kpts=(3, 3, 3))
-    gw = GW(dft, ecut_screening=25, nbands=24, **POLE, self_consistency="qsgw")
+    gw = pseudo_gw(dft, ecut_screening=25, nbands=24, **POLE, self_consistency="qsgw")
     bands = near_gamma(gw, [2, 9])
     assert np.ptp(bands.values[0, 4:]) < 1e-4  # the fourfold level is half filled
     rise_kn = bands.values[1:] - bands.values[0]

@@ -217,7 +217,7 @@ def test_ranks_give_the_same_fixed_point():
 def test_a_search_follows_an_inverted_state():
     """In one shot its bands still touch, and a gap of zero would look converged."""
     dft = hgh_dft(zincblende("InAs", 6.62), ecut=100, kpts=(2, 2, 2), soc=False)
-    fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "accuracy": 0.6}
+    fixed = {"kpts": (2, 2, 2), "frequency": "godby-needs", "accuracy": 0.6, "all_electron": False}
     found = GW(dft, **fixed, self_consistency="evgw").converge()
     assert found.mean_field_gaps[1] < found.run_gaps[0, 1] < 0 < found.direct_gap
     assert np.ptp(found.run_gaps[:, 1]) > 0.01

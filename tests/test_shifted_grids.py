@@ -101,6 +101,7 @@ def test_a_shifted_density_has_the_symmetry_of_the_crystal(shift):
     assert np.ptp(dft.band_energies([(0, 0, 0)], 8)[0, 4:]) < 1e-6
 
 
+@pytest.mark.long
 def test_a_general_shift_of_the_gw_grid_keeps_time_reversal(few_parts):
     """The two opposite shifts are each other's images, with symmetry on or off."""
     found = []

@@ -30,6 +30,7 @@ def energies(atoms, kpts, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("atoms", "kpts"),
     [

@@ -12,6 +12,7 @@ from gwase.dft.filling import Gaussian
 from gwase.electrons.occupations import Edges, Verdict, occupy, require_same_filling
 
 
+@pytest.mark.long
 def test_a_smearing_leaves_a_semiconductor_as_it_is():
     found = []
     for smearing in (None, 0.1):

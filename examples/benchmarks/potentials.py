@@ -10,12 +10,13 @@ import subprocess
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.data import atomic_numbers
+from ase.eos import birchmurnaghan
 from ase.units import Bohr, Hartree
 from cases import STANDARD_TABLE, STRINGENT_TABLE
 
@@ -29,10 +30,10 @@ _recipes = runpy.run_path(str(Path(__file__).parents[2] / "tests/recipes.py"))
 dojo_recipe, with_smaller_radii = _recipes["dojo_recipe"], _recipes["with_smaller_radii"]
 WINDOW = (-15, 10)  # eV from the Fermi level, in which levels are compared
 CONVERGED = 1.4  # times the cutoff
-SMEARING = 0.14  # eV, as wide as the reference's Fermi distribution
+SMEARING = 0.0612 * np.pi * np.sqrt(2 / 3)  # eV, with the variance of the reference's Fermi-Dirac
 SPACING = 0.2  # 1/Å, of the grid of an equation of state
-STRAINS = np.linspace(0.94, 1.06, 4)  # of the volume
-VOLUMES = "H Li C O Na Al Si S K Ti Fe Cu Ga Se Sr Mo Ag Sb I Ba La Ce Nd Gd Er Lu W Au Pb Bi"
+STRAINS = np.array([0.97, 1.03])  # of the volume
+VOLUMES = "H Li C O Na Al Si S K Ti Fe Cu Ga Se Sr Mo Ag Sb I Ba Ce Nd Gd Er Lu W Au Bi"
 # The structure, the lattice constant in Å, and the point of the lowest empty level on the grid.
 GAPS = {
     "C": ("diamond", 3.567, (0.5, 0.5, 0)),
@@ -58,10 +59,18 @@ def written(recipe: Recipe, folder: Path) -> dict[str, Path]:
     return {recipe.symbol: path}
 
 
-def fcc_volumes(shared: Path) -> dict[str, float]:
+class Equation(NamedTuple):
+    """Birch and Murnaghan's, in eV and Å."""
+
+    volume: float
+    modulus: float
+    derivative: float
+
+
+def fcc_equations(shared: Path) -> dict[str, Equation]:
     lines = (shared / "reference/all-electron-volumes.csv").read_text().splitlines()
-    rows = csv.DictReader(line for line in lines if not line.startswith("#"))
-    return {x["element"]: float(x["volume_A3_per_cell"]) for x in rows if x["structure"] == "fcc"}
+    rows = csv.reader(line for line in lines if not line.startswith("#"))
+    return {x[0]: Equation(*map(float, x[3:])) for x in rows if x[1] == "fcc"}
 
 
 def fcc(symbol: str, volume: float) -> Atoms:
@@ -85,7 +94,7 @@ def largest_change(first_x: Array, second_x: Array) -> float:
 
 def dojo_bands(shared: Path, rate: float) -> None:
     """Spinor bands of fcc elements: our potentials with PseudoDojo's parameters, and its files."""
-    volumes = fcc_volumes(shared)
+    known = fcc_equations(shared)
     files = [*(shared / STANDARD_TABLE).glob("*.gz"), *(shared / STRINGENT_TABLE).glob("*.gz")]
     for path in sorted(files, key=lambda x: atomic_numbers[x.name.split(".")[0]]):
         symbol = path.name.split(".")[0]
@@ -96,7 +105,7 @@ def dojo_bands(shared: Path, rate: float) -> None:
             "soc": True,
             "ecut": max(x.wave_number for x in recipe.channels) ** 2 / 2 * Hartree,
         }
-        atoms = fcc(symbol, volumes[symbol])
+        atoms = fcc(symbol, known[symbol].volume)
         theirs_x, _ = levels(atoms, pseudopotentials={symbol: path}, **common)
         with tempfile.TemporaryDirectory() as folder:
             ours_x, _ = levels(atoms, pseudopotentials=written(recipe, Path(folder)), **common)
@@ -105,10 +114,10 @@ def dojo_bands(shared: Path, rate: float) -> None:
 
 def cutoffs(shared: Path, rate: float) -> None:
     """What 1.4 times the default cutoff changes in the bands and the energy of fcc elements."""
-    volumes = fcc_volumes(shared)
+    known = fcc_equations(shared)
     for symbol in chosen(table()):
         cutoff = table()[symbol].cutoff * Hartree
-        atoms = fcc(symbol, volumes[symbol])
+        atoms = fcc(symbol, known[symbol].volume)
         (own_x, own), (limit_x, limit) = (
             levels(atoms, soc=False, ecut=x) for x in (cutoff, CONVERGED * cutoff)
         )
@@ -117,19 +126,22 @@ def cutoffs(shared: Path, rate: float) -> None:
 
 
 def volumes(shared: Path, rate: float) -> None:
-    """The volumes of fcc elements, against the mean of WIEN2k and FLEUR."""
-    known = fcc_volumes(shared)
+    """The volumes of fcc elements, against the mean of WIEN2k and FLEUR.
+
+    A volume is off by the error of the pressure over the bulk modulus. The pressure is that of the
+    free energy, as in the reference: the entropy of a 4f band moves its volume by over 1%.
+    """
+    known = fcc_equations(shared)
     for symbol in chosen(VOLUMES.split()):
-        count = (
-            np.linalg.norm(fcc(symbol, known[symbol]).cell.reciprocal()[0]) * 2 * np.pi / SPACING
-        )
-        grid = (int(min(2 * np.ceil(count / 2), 16)),) * 3
+        volume, modulus, derivative = known[symbol]
+        length = 2 * np.pi * np.linalg.norm(fcc(symbol, volume).cell.reciprocal()[0])
+        grid = (int(min(2 * np.ceil(length / SPACING / 2), 16)),) * 3
         dft = DFT(soc=False, kpts=grid, smearing=SMEARING, quiet=True)
-        energy_s = [dft.get_potential_energy(fcc(symbol, x * known[symbol])) for x in STRAINS]
-        # Birch and Murnaghan's equation is a cubic in V^(-2/3), and near its minimum a parabola.
-        curve = np.polynomial.Polynomial.fit(STRAINS ** (-2 / 3), energy_s, 3)
-        lowest = min(curve.deriv().roots().real, key=lambda x: abs(x - 1)) ** (-3 / 2)
-        print(f"  {symbol:<2} {lowest * known[symbol]:7.3f} Å³: {100 * (lowest - 1):+.2f}%")
+        volume_s = STRAINS * volume
+        ours_s = [dft.get_potential_energy(fcc(symbol, x), force_consistent=True) for x in volume_s]
+        miss_s = ours_s - birchmurnaghan(volume_s, 0, modulus, derivative, volume)
+        pressure = -(np.diff(miss_s) / np.diff(volume_s)).item()
+        print(f"  {symbol:<2} {100 * pressure / modulus:+.2f}%")
 
 
 def elk_gap(atoms: Atoms, point: tuple[float, ...]) -> float:
