@@ -27,7 +27,7 @@ atoms = Atoms(
     magmoms=[moment, -moment, 0, 0],
 )
 dft = DFT(atoms, soc=False, kpts=(4, 4, 4), pseudopotentials=table, directory=f"{name}.gwase")
-gw = GW(dft, kpts=(3, 3, 3), ecut_screening=200, frequency="godby-needs")
+gw = GW(dft, kpts=(3, 3, 3), ecut_screening=200, frequency="godby-needs", all_electron=False)
 print(f"Moments in PBE: {dft.get_magnetic_moments().round(2)} μB")
 for scheme in ("none", "qsgw"):
     start = time.perf_counter()

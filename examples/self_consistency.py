@@ -39,6 +39,7 @@ for scheme in sys.argv[3:] or ACCURACY:
     start = time.perf_counter()
     accuracy = ACCURACY[scheme] * (LOOSER if soc else 1)
     gw = GW(dft, frequency="godby-needs", self_consistency=scheme, accuracy=accuracy)
+    gw.set(all_electron=False)
     found = gw.converge()
     print(found)
     if scheme != "none":

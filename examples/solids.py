@@ -3,8 +3,8 @@
     python examples/solids.py MgO [--table TABLE] [--accuracy EV] [--beyond FACTOR]
 
 With --beyond, a run with FACTOR times the plane waves of the search's largest and one on a finer
-grid test its error estimate. The lattice constants are those measured at room temperature, but
-for zincblende ZnO. docs/accuracy.md has the results.
+grid test its error estimate. The lattice constants are measured ones, but for zincblende ZnO.
+docs/accuracy.md has the results.
 """
 
 import argparse
@@ -26,7 +26,7 @@ CRYSTALS = {
     "AlN": bulk("AlN", "wurtzite", a=3.111, c=4.978, u=0.382),
     "AlP": bulk("AlP", "zincblende", a=5.467),
     "MgO": bulk("MgO", "rocksalt", a=4.212),
-    "LiF": bulk("LiF", "rocksalt", a=4.026),
+    "LiF": bulk("LiF", "rocksalt", a=4.010),
     "LiCl": bulk("LiCl", "rocksalt", a=5.13),
     "NaCl": bulk("NaCl", "rocksalt", a=5.64),
     "ZnS": bulk("ZnS", "zincblende", a=5.409),

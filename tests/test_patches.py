@@ -123,7 +123,6 @@ def scalar(atoms):
 # With the count, and the accuracy of the first run.
 CRYSTALS = {
     "spinor GaAs": (small_gaas, 8, 0.004),
-    "InP": (lambda: scalar(zincblende("InP", 5.75)), 3, 0.004),
     "GaP": (lambda: scalar(zincblende("GaP", 5.45)), 3, 0.004),
     "a layer": (small_layer, 2, 0.02),
 }

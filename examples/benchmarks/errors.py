@@ -45,6 +45,7 @@ def sampling(shared: Path, rate: float) -> None:
             (4, 5, 6, 8),
         ),
     ):
+        gw.set(all_electron=False)
         for size in sizes:
             gw.set(kpts=(size,) * 3, shortcuts=False)
             gap = _gap(gw, k, k)[0]
