@@ -29,7 +29,7 @@ def has_split_shell(potential: Potential) -> bool:
 
 
 def split_shell_warning(potential: Potential, all_electron: bool) -> str | None:
-    """The sizes are from the table in docs/potentials.md."""
+    """The sizes are the largest that were seen against potentials with the full shell."""
     shell = _split_shell(potential.symbol, potential.charge)
     if shell is None:
         return None
