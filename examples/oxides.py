@@ -1,6 +1,6 @@
-"""The gap of antiferromagnetic NiO or MnO in one-shot GW and QSGW, with PseudoDojo.
+"""The gap of antiferromagnetic NiO or MnO in one-shot GW and QSGW.
 
-    python examples/oxides.py NiO [table of potentials]
+    python examples/oxides.py NiO
 
 A run that is stopped goes on from its folder.
 """
@@ -17,7 +17,6 @@ from gwase import DFT, GW
 CRYSTALS = {"NiO": (4.17, 2), "MnO": (4.445, 5)}
 
 name = sys.argv[1]
-table = sys.argv[2] if len(sys.argv) > 2 else "nc-fr-04_pbe_standard"
 a, moment = CRYSTALS[name]
 atoms = Atoms(
     f"{name[:2]}2O2",
@@ -26,8 +25,8 @@ atoms = Atoms(
     pbc=True,
     magmoms=[moment, -moment, 0, 0],
 )
-dft = DFT(atoms, soc=False, kpts=(4, 4, 4), pseudopotentials=table, directory=f"{name}.gwase")
-gw = GW(dft, kpts=(3, 3, 3), ecut_screening=200, frequency="godby-needs", all_electron=False)
+dft = DFT(atoms, soc=False, kpts=(4, 4, 4), directory=f"{name}.gwase")
+gw = GW(dft, kpts=(3, 3, 3), ecut_screening=200, frequency="godby-needs")
 print(f"Moments in PBE: {dft.get_magnetic_moments().round(2)} μB")
 for scheme in ("none", "qsgw"):
     start = time.perf_counter()

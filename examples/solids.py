@@ -29,6 +29,7 @@ CRYSTALS = {
     "LiF": bulk("LiF", "rocksalt", a=4.010),
     "LiCl": bulk("LiCl", "rocksalt", a=5.13),
     "NaCl": bulk("NaCl", "rocksalt", a=5.64),
+    "GaN": bulk("GaN", "zincblende", a=4.531),
     "ZnS": bulk("ZnS", "zincblende", a=5.409),
     "CdS": bulk("CdS", "zincblende", a=5.818),
     "GaAs": bulk("GaAs", "zincblende", a=5.653),
@@ -39,8 +40,8 @@ CRYSTALS = {
         cellpar=[4.594, 4.594, 2.959, 90, 90, 90],
     ),
     "ZnO": bulk("ZnO", "wurtzite", a=3.250, c=5.207, u=0.382),
-    # At the density of wurtzite. Half the cell makes a far larger basis affordable.
-    "ZnO-zincblende": bulk("ZnO", "zincblende", a=4.567),
+    # Half the cell of wurtzite makes a far larger basis affordable.
+    "ZnO-zincblende": bulk("ZnO", "zincblende", a=4.584),
 }
 HIGHEST_CUTOFF = 0.8  # of ecut, above which the states are not the crystal's
 FINER_GRID = 1.5  # along each axis, against the finest of the search
