@@ -5,7 +5,7 @@ import scipy.linalg
 
 from gwase.bse.refinement import FINER, Trial
 from gwase.bse.resolution import Coarseness, Shells
-from gwase.coulomb.singular import singular_weights
+from gwase.coulomb.stencil import singular_weights
 from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.sampling import Sampling
@@ -46,8 +46,8 @@ class Hydrogen:
         box_xyzi = np.moveaxis(np.indices(2 * middle + 1), 0, -1) - middle
         screened_xyz = self.coulomb(box_xyzi / size)
         weights = singular_weights(sampling, self.coulomb)
-        places = np.rint(weights.delta_ji * size).astype(int) + middle
-        screened_xyz[tuple(places.T)] += weights.weight_j
+        places = np.rint(weights.point_ki * size).astype(int) + middle
+        screened_xyz[tuple(places.T)] += weights.weight_k
 
         energy_xyz = np.square(box_xyzi / size @ self.crystal.reciprocal).sum(axis=-1) / 2
         energy_k = energy_xyz[energy_xyz < window]

@@ -3,14 +3,14 @@
 The oracle of the kernels.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from ase.units import Hartree
 from inside import mean_field_of
 
-from gwase.coulomb.average import Average, Coulomb
-from gwase.coulomb.bare import BulkKernel
+from gwase.coulomb.bulk import Bulk
+from gwase.coulomb.geometry import Average
 from gwase.crystal.grid_cell import GridCell
 from gwase.crystal.kpoints import fold
 
@@ -26,8 +26,10 @@ class Plain:
         self.filled = self.field.filling.bands
         self.basis = gw.link.graph().basis
         self.points = self.basis.grid.points
-        self.bare = BulkKernel(self.crystal)
-        self.coulomb = Coulomb(self.bare, GridCell(self.crystal, self.basis.grid), Average.HEAD)
+        self.bare = Bulk(self.crystal)
+        self.coulomb = partial(
+            self.bare.averaged, cell=GridCell(self.crystal, self.basis.grid), average=Average.HEAD
+        )
         self.volume = len(self.points) * self.crystal.volume
         direction = np.array(gw.parameters["q0_direction"]) @ self.crystal.reciprocal
         self.direction = direction / np.linalg.norm(direction)

@@ -14,6 +14,7 @@ from plain import Plain
 from gwase import BSE, GW
 from gwase.bse.exact import DirectElements
 from gwase.crystal.multiplets import multiplet_mean
+from gwase.screening.dyson import DysonEquation, RandomPhase
 from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
@@ -81,7 +82,8 @@ def test_screening_follows_the_current_energies(pair):
     shifted = [e_n + (1 - f_n) / Hartree for e_n, f_n in zip(bands.energy_pn, bands.occupation_pn)]
     screening = Screening(stage.bands.sampling, stage.settings, team)
     limit = OpticalLimit(screening.sampling, stage.direction)
-    screen(screening, [0], Sources(replace(bands, energy_pn=shifted)), limit, team)
+    dyson = DysonEquation(RandomPhase(), limit, stage.settings.frequencies, bands.dtype)
+    screen(screening, [0], Sources(replace(bands, energy_pn=shifted)), dyson, team)
     bse = on_gw_grid(gw, valence=4 * spinors, conduction=6 * spinors, scissor=1.0)
     spectrum = bse.spectrum([0.0], 1e-3, polarization=plain.direction, interaction=False)
     assert screening.local(0).head == pytest.approx(spectrum.eps1[0], rel=1e-4)

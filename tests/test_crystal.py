@@ -6,8 +6,8 @@ from ase.units import Hartree
 from numpy.testing import assert_allclose
 
 from gwase.bse.convolution import convolve
-from gwase.coulomb.average import Average, Coulomb
-from gwase.coulomb.bare import BulkKernel
+from gwase.coulomb.bulk import Bulk
+from gwase.coulomb.geometry import Average
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
 from gwase.crystal.grid_cell import GridCell
@@ -47,8 +47,8 @@ def test_ase_dictionaries_follow_ase():
 
 def test_head_of_the_coulomb_kernel():
     """BerkeleyGW's mean of 4π/q² for silicon on 4×4×4, over the crystal's volume, is 2.600 eV."""
-    head = Coulomb(BulkKernel(SILICON), GridCell(SILICON, Grid((4, 4, 4))), Average.HEAD)(
-        np.zeros((1, 3))
+    head = Bulk(SILICON).averaged(
+        np.zeros((1, 3)), GridCell(SILICON, Grid((4, 4, 4))), Average.HEAD
     )[0]
     assert head / (64 * SILICON.volume) * Hartree == pytest.approx(2.600, abs=0.001)
 
@@ -65,7 +65,7 @@ def test_averages_against_sampling():
         for x in vector_Gi
     ]
     assert_allclose(
-        Coulomb(BulkKernel(crystal), GridCell(crystal, grid), Average.ALL)(vector_Gi),
+        Bulk(crystal).averaged(vector_Gi, GridCell(crystal, grid), Average.ALL),
         expected,
         rtol=3e-4,
     )
@@ -137,7 +137,7 @@ def test_interpolation_is_exact_for_polynomials(degree):
     grid = Grid((5, 5, 1), (0, 0, 0.5))
     neighbours = Neighbours(grid, GridCell(ZNO, grid), degree)
     for k in np.random.default_rng(3).uniform(-1, 1, (20, 3)):
-        point_ji, weight_j = neighbours(k)
+        point_ji, weight_j = neighbours(k).point_ki, neighbours(k).weight_k
         assert (grid.index(point_ji) >= 0).all()
         assert weight_j @ (point_ji @ [1, 2, -0.7] + 0.3) ** degree == pytest.approx(
             (k @ [1, 2, -0.7] + 0.3) ** degree

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 from gwase import GW, GwaseError, read_structure
-from gwase.coulomb.slab import SlabKernel
+from gwase.coulomb.slab import Slab
 
 
 def small(atoms, **options):
@@ -27,7 +27,7 @@ def test_the_kernel_is_the_transform_of_a_cut_interaction():
     """A wave K∥ of the plane has the potential 2π exp(-K∥|z|)/K∥."""
     crystal = setup_of(small(boron_phosphide())).crystal
     vector_Gi = np.array([(0.01, 0, 0), (0.2, 0.1, 1), (1, 0, 2), (0.05, 0, -3)])
-    for vector_i, value in zip(vector_Gi, SlabKernel(crystal)(vector_Gi)):
+    for vector_i, value in zip(vector_Gi, Slab(crystal)(vector_Gi)):
         x, y, along = vector_i @ crystal.reciprocal
         length = np.hypot(x, y)
         half = quad(lambda z, q=length: np.exp(-q * z), 0, 5.5 / Bohr, weight="cos", wvar=along)[0]

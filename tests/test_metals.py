@@ -18,6 +18,7 @@ from gwase.electrons.orbitals import Orbitals
 from gwase.electrons.protocol import AtHand
 from gwase.inputs.structure import as_crystal
 from gwase.parallel.team import Team
+from gwase.screening.dyson import DysonEquation, RandomPhase
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies, ScreeningSettings
@@ -57,7 +58,9 @@ def test_electron_gas():
     points = np.array([[0, 0, 0], [1, 0, 0], [2, 1, 1], [4, 2, 0], [5, 5, 3]]) / 12
     chosen = sampling.transfers.star_k[grid.index(points)].tolist()
     screening = Screening(sampling, ScreeningSettings(0.3, Frequencies((frequency,))), team)
-    screen(screening, chosen, Sources(bands), OpticalLimit(sampling, None, carriers), team)
+    limit = OpticalLimit(sampling, None, carriers)
+    dyson = DysonEquation(RandomPhase(), limit, screening.settings.frequencies, bands.dtype)
+    screen(screening, chosen, Sources(bands), dyson, team)
     for q in chosen[1:]:
         found = screening.local(q)
         z = np.linalg.norm(found.q @ gas.crystal.reciprocal) / (2 * gas.fermi_vector)

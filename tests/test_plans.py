@@ -12,7 +12,7 @@ from gwase import BSE, GW, GwaseError
 from gwase.cli.main import main
 from gwase.parallel.budget import ArrayStore, MemoryBudget
 from gwase.parallel.team import INTERPRETER
-from gwase.screening.small_q import ModelScreening
+from gwase.screening.bulk import BulkScreening
 
 
 def stages(plan):
@@ -105,13 +105,13 @@ def test_a_patch_records_the_settings_that_it_used():
 
 
 def test_plain_sums_keep_their_screening_under_a_finer_grid(monkeypatch):
-    fitted, tensors = ModelScreening.fitted, []
+    fitted, tensors = BulkScreening.fitted, []
 
-    def watched(long_wave, *known):
-        tensors.append(long_wave.tensor_wcc[0].real)
-        return fitted(long_wave, *known)
+    def watched(screening, geometry):
+        tensors.append(screening.long_wave().tensor_wcc[0].real)
+        return fitted(screening, geometry)
 
-    monkeypatch.setattr(ModelScreening, "fitted", watched)
+    monkeypatch.setattr(BulkScreening, "fitted", watched)
     gw = small_gaas({"soc": False}, nbands=12, coulomb_average="head")
     BSE(gw, valence=3, conduction=1, kpts=(3, 3, 3), scissor=1).excitons(1)
     assert tensors[-1] == pytest.approx(gw.dielectric_tensor(), abs=1e-3)

@@ -76,7 +76,7 @@ def test_copies_lengthen_the_range(name):
 def test_the_parts_of_a_cell_fill_it(name):
     sampling = sampled(name)
     parts = Division(sampling)(sampling.group.trivial(), 0)
-    delta_ji, share_j = parts.delta_ji, parts.weight_j
+    delta_ji, share_j = parts.point_ki, parts.weight_k
     # Each point of the finer grid once, in whichever of its equivalent places.
     place_j = np.rint(3 * np.array(delta_ji) * sampling.grid.size).astype(int) % 3 @ [9, 3, 1]
     assert_allclose(np.bincount(place_j, share_j), np.full(27, 1 / 27))
@@ -89,4 +89,4 @@ def test_the_rule_near_zero_gives_the_madelung_constant(name, madelung):
     """Of a lattice of charges in jellium, for the edge of its cubic cell."""
     sampling = sampled(name)
     edge = 4 * {"cubic": 6.0, "fcc": 5.43}[name] / Bohr
-    assert near_zero(sampling, None).weight_j.sum() == pytest.approx(madelung / edge, rel=0.005)
+    assert near_zero(sampling, None).weight_k.sum() == pytest.approx(madelung / edge, rel=0.005)

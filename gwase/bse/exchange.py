@@ -7,13 +7,12 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.window import Window
-from gwase.coulomb.average import bare_kernel
+from gwase.coulomb.bare import BareInteraction
 from gwase.crystal.cell import MillerIndex
 from gwase.pairs.densities import PairBox
 from gwase.pairs.kernel import BRAS, KETS, Contraction
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
-from gwase.screening.interaction import BareInteraction
 
 _POINTS_PER_BLOCK = 256
 
@@ -105,5 +104,5 @@ def _coulomb(bare: BareInteraction, miller_Gi: Array, momentum: Array, field: Fi
     length_G = np.linalg.norm(vector_Gi @ crystal.reciprocal, axis=1)
     shortest_G = length_G < length_G.min(initial=np.inf) + 1e-9
     value_G = bare(vector_Gi)
-    value_G[shortest_G] = bare_kernel(crystal)(vector_Gi[shortest_G]) / crystal.volume
+    value_G[shortest_G] = bare.geometry(vector_Gi[shortest_G]) / crystal.volume
     return value_G * miller_Gi.any(axis=1) if field is Field.LOCAL else value_G

@@ -22,8 +22,9 @@ from gwase.bse.dipoles import Velocity
 from gwase.bse.hamiltonian import PairHamiltonian
 from gwase.bse.local_bands import LocalTable, blended_levels, local_bands
 from gwase.bse.window import Window
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import Offsets, parts_of_a_cell
+from gwase.crystal.subdivision import parts_of_a_cell
 from gwase.dft.filling import Gaussian, fermi_level
 from gwase.parallel.team import Team
 
@@ -68,7 +69,7 @@ class SubCells:
             count_p[:] = max(fitting, default=3)
         parts = {n: parts_of_a_cell(window.sampling, n) for n in set(count_p.tolist())}
         parts_p = [parts[count] for count in count_p.tolist()]
-        delta_pjc = [x.delta_ji @ window.sampling.crystal.reciprocal for x in parts_p]
+        delta_pjc = [x.point_ki @ window.sampling.crystal.reciprocal for x in parts_p]
         local_ps = local_bands(window, team)
         channels = range(len(local_ps[0]))
         level_psjn = team.map(
@@ -80,7 +81,7 @@ class SubCells:
         division = Division(window, velocity, softening, occupation)
         self.cells = team.map(
             lambda p: division.cell(
-                p, delta_pjc[p], parts_p[p].weight_j, local_ps[p], level_psjn[p]
+                p, delta_pjc[p], parts_p[p].weight_k, local_ps[p], level_psjn[p]
             ),
             range(len(stars)),
             "dipoles",
@@ -196,7 +197,7 @@ class DividedHamiltonian:
 
 
 def _occupation(
-    window: Window, local_ps: LocalTable, parts_p: list[Offsets], level_psjn: list[list[Array]]
+    window: Window, local_ps: LocalTable, parts_p: list[KPointSet], level_psjn: list[list[Array]]
 ) -> Callable[[Array], Array]:
     """Of a metal, with the Fermi level at which the corrected levels of the parts are neutral."""
     filling = window.occupations.filling
@@ -210,7 +211,7 @@ def _occupation(
         bands -= weight * sum(local.first for local in local_s)
         level_jn = np.hstack(level_sjn)
         levels.append(level_jn.ravel())
-        weights.append(np.repeat(weight * parts.weight_j, level_jn.shape[1]))
+        weights.append(np.repeat(weight * parts.weight_k, level_jn.shape[1]))
     level_x1 = np.concatenate(levels)[:, None]
     fermi = fermi_level(level_x1, np.concatenate(weights), filling.width, bands, filling.fermi)
     return replace(filling, fermi=fermi).occupation

@@ -9,9 +9,9 @@ from gwase.cli.report import Results
 from gwase.crystal.multiplets import SAME_LEVEL_EV
 from gwase.crystal.symmetry import Magnetism
 from gwase.inputs.setup import KohnShamSetup
-from gwase.pseudo.choice import FAMILIES
 from gwase.storage.version import FORMAT
 from gwase.workflow.stages.points import Survey
+from gwase.xc.functionals import FAMILIES
 
 
 def compute(job: Job) -> Results:

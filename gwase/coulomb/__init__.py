@@ -1,1 +1,1 @@
-"""The bare Coulomb kernel, and its averages over the cells of a q-grid."""
+"""The bare Coulomb interaction of a crystal or a layer, and its singularity at q = 0."""

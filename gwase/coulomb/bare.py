@@ -1,48 +1,40 @@
-"""The bare Coulomb kernel of a bulk crystal, v(K) = 4π/K² with K = q + G."""
+"""The bare interaction as it enters a sum over a q-grid, with its singularity averaged out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.coulomb.bulk import Bulk
+from gwase.coulomb.geometry import Average, Geometry
+from gwase.coulomb.slab import Slab
 from gwase.crystal.cell import Crystal
-from gwase.crystal.grid_cell import GridCell
+from gwase.crystal.sampling import Sampling
 
-_ZERO = 1e-9  # a wave vector shorter than this, in 1/bohr, is K = 0
-# Beyond this many cell radii, the expansion to second moments is good to 1e-4.
-_NEAR = 5.03
+
+def geometry_of(crystal: Crystal) -> Geometry:
+    return Bulk(crystal) if crystal.layer is None else Slab(crystal)
 
 
 @dataclass(frozen=True, eq=False)
-class BulkKernel:
-    crystal: Crystal
+class BareInteraction:
+    """v(q + G) over the volume of the crystal's cell."""
+
+    sampling: Sampling
+    average: Average
+
+    @property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.sampling.crystal)
 
     def __call__(self, vector_Gi: Array) -> Array:
-        """v(K), and 0 at K = 0."""
-        return 4 * np.pi * (1 / self._squares(vector_Gi))
+        mean_G = self.geometry.averaged(vector_Gi, self.sampling.cell, self.average)
+        return mean_G / self.sampling.crystal.volume
 
     def roots(self, vector_Gi: Array) -> Array:
-        """√v(K), and 0 at K = 0."""
-        return np.sqrt(4 * np.pi) / np.sqrt(self._squares(vector_Gi))
+        return np.sqrt(self(vector_Gi))
 
-    def cell_mean(self, vector_Gi: Array, cell: GridCell) -> Array:
-        """The mean of v(K + q) over the q of a cell.
-
-        Far from K = 0 it is v(K) [1 + (4 K̂·⟨q⊗q⟩·K̂ - ⟨q²⟩) / K²]. Near it, 1/K² is the divergence
-        of K/K², which turns the mean into an integral over the surface of the cell.
-        """
-        vector_Gc = vector_Gi @ self.crystal.reciprocal
-        inverse_G = 1 / self._squares(vector_Gi)
-        along_G = ((vector_Gc @ cell.moment_cc) * vector_Gc).sum(axis=1) * inverse_G
-        mean_G = inverse_G + (4 * along_G - np.trace(cell.moment_cc)) * inverse_G**2
-        reach = _NEAR**2 * np.square(cell.surface_jc).sum(axis=1).max()
-        for G in np.flatnonzero(np.square(vector_Gc).sum(axis=1) < reach):
-            point_jc = cell.surface_jc + vector_Gc[G]
-            flux_j = np.einsum("jc,jc->j", point_jc, cell.area_jc)
-            mean_G[G] = flux_j @ (1 / np.einsum("jc,jc->j", point_jc, point_jc))
-        return 4 * np.pi * mean_G
-
-    def _squares(self, vector_Gi: Array) -> Array:
-        """K², and infinity in place of zero."""
-        square_G = np.square(vector_Gi @ self.crystal.reciprocal).sum(axis=1)
-        return np.where(square_G < _ZERO**2, np.inf, square_G)
+    def dress(self, matrix_GG: Array, vector_Gi: Array) -> Array:
+        """√v X √v. In a bulk crystal ε⁻¹ is smooth, so this is the cell average for X = ε⁻¹."""
+        root_G = self.roots(vector_Gi)
+        return matrix_GG * np.outer(root_G, root_G)

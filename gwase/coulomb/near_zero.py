@@ -1,4 +1,4 @@
-"""What a sum over the q-grid misses of the head of the interaction, near its singularity."""
+"""The quadrature of `singularity.py` as Σ takes it: with few points, since each needs states."""
 
 from itertools import combinations_with_replacement
 from math import factorial, prod
@@ -6,113 +6,67 @@ from math import factorial, prod
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.bare import BulkKernel
-from gwase.coulomb.slab import SlabKernel
+from gwase.coulomb.bare import geometry_of
+from gwase.coulomb.singularity import Cutoff, integral, lengths_in_steps, missed_by_the_sum
 from gwase.crystal.interleaving import Interleaving
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import Offsets, grid_steps
-from gwase.crystal.thinning import grid_range
+from gwase.crystal.subdivision import grid_steps
 
-# Lengths are in mean steps of the grid, once it is stretched so that its cell is round.
-_WIDTH = 0.85  # of the cutoff function, which is then smooth to 1e-3 on the grid
-_REACH = 2.75  # where that function has fallen to 1e-3
-_RADIAL_POINTS = 10
-_PLANE_RADIAL_POINTS = 20
+# By the dimension. The rest that this g leaves is smooth to 1e-3, and g is 1e-3 at its reach.
+_CUTOFFS = {3: Cutoff(1, 0.85, 2.75, 10), 2: Cutoff(1, 0.85, 2.75, 20)}
 _DIRECTIONS_WITHIN = 2.26  # the steps this long give some 40 to 50 directions
 _ANGULAR_DEGREE = 6
 
 
-def near_zero(sampling: Sampling, copies: Interleaving | None) -> Offsets:
-    """A rule for [∫ d³q/V_BZ - Σ_q w_q] g(q) v(q) f(q)/V, where the sum leaves out q = 0.
-
-    The sum is over the grid, or its `copies`. The rule holds for any f that is smooth away from
-    q = 0. The cutoff g = (1 + x) exp(-x), with x ∝ q², leaves a rest that the sum gets right
-    (Gygi and Baldereschi, Phys. Rev. B 34, 4405 (1986)).
-
-    In a layer the integral is over the plane, with the v between two sheets, and without copies.
-    """
-    crystal = sampling.crystal
-    metric_cc = sampling.cell.rounding_cc
-    integral = integral_near_zero(sampling)
-
-    shift_ji = np.zeros((1, 3))
-    scale = 1.0
-    if copies is not None:
-        shift_ji = np.vstack([shift_ji[: copies.is_kept], copies.shift_ji])
-        scale = grid_range(sampling) / copies.range
-    point_ji = (grid_steps(sampling, 6, metric_cc) + shift_ji[:, None]).reshape(-1, 3)
-    length_j = np.linalg.norm(point_ji @ crystal.reciprocal @ metric_cc, axis=1) / scale
-    near_j = (length_j > 0) & (length_j < _REACH)
-    kernel = SlabKernel(crystal).of_sheet if crystal.layer else BulkKernel(crystal)
-    summed_j = _cutoff(length_j[near_j]) * kernel(point_ji[near_j])
-    summed_j /= len(shift_ji) * len(sampling) * crystal.volume
-    return Offsets(
-        np.vstack([point_ji[near_j], scale * integral.delta_ji]),
-        np.append(-summed_j, scale * integral.weight_j),
-    )
+def near_zero(sampling: Sampling, copies: Interleaving | None) -> KPointSet:
+    """The rule for [∫ dq/V_BZ - Σ_{q≠0} w_q] g v_f f/V, for any f that is smooth away from 0."""
+    cutoff = _CUTOFFS[sampling.crystal.dimension]
+    return _times_coulomb(missed_by_the_sum(sampling, cutoff, _rays(sampling), copies), sampling)
 
 
-def integral_near_zero(sampling: Sampling) -> Offsets:
+def integral_near_zero(sampling: Sampling) -> KPointSet:
     """The integral of that rule alone."""
+    cutoff = _CUTOFFS[sampling.crystal.dimension]
+    return _times_coulomb(integral(sampling, cutoff, _rays(sampling)), sampling)
+
+
+def _times_coulomb(rule: KPointSet, sampling: Sampling) -> KPointSet:
     crystal = sampling.crystal
-    metric_cc = sampling.cell.rounding_cc
-    step_ji = grid_steps(sampling, 4, metric_cc)
-    length_j = np.linalg.norm(step_ji @ crystal.reciprocal @ metric_cc, axis=1)
-    ray_j = (length_j > 0) & (length_j < _DIRECTIONS_WITHIN)
-    ray_ji = step_ji[ray_j] / length_j[ray_j, None]
-    ray_ji = ray_ji[np.unique(ray_ji.round(6) + 0.0, axis=0, return_index=True)[1]]
-    return (_plane_integral if crystal.layer else _integral)(sampling, metric_cc, ray_ji)
+    return rule.times(geometry_of(crystal).between_charges(rule.point_ki) / crystal.volume)
 
 
-def _cutoff(length: Array) -> Array:
-    x = np.square(length / _WIDTH)
-    return (1 + x) * np.exp(-x)
+def _rays(sampling: Sampling) -> KPointSet:
+    """They pass through the nearest points of the grid, so that they have its symmetry."""
+    step_ki = grid_steps(sampling, 4, sampling.cell.rounding_cc)
+    length_k = lengths_in_steps(sampling, step_ki)
+    near_k = (length_k > 0) & (length_k < _DIRECTIONS_WITHIN)
+    ray_ki = step_ki[near_k] / length_k[near_k, None]
+    ray_ki = ray_ki[np.unique(ray_ki.round(6) + 0.0, axis=0, return_index=True)[1]]
+    angles = _solid_angles if sampling.crystal.dimension == 3 else _plane_angles
+    return KPointSet(ray_ki, angles(sampling, ray_ki))
 
 
-def _plane_integral(sampling: Sampling, metric_cc: Array, ray_ji: Array) -> Offsets:
-    """∫ d²q/A_BZ g(q) v_f(q) f(q)/V, along such rays."""
+def _plane_angles(sampling: Sampling, ray_ki: Array) -> Array:
+    """Each ray stands for half of the angle to either of its neighbours."""
     crystal = sampling.crystal
-    ray_jx = ray_ji @ crystal.reciprocal @ metric_cc @ crystal.span_xc.T
-    angle_j = np.arctan2(ray_jx[:, 1], ray_jx[:, 0])
-    order_j = np.argsort(angle_j)
-    gap_j = np.diff(angle_j[order_j], append=angle_j.min() + 2 * np.pi)
-    angular_j = (gap_j + np.roll(gap_j, 1)) / 2
-
-    # Denser toward the origin, where the screening of a layer sets in.
-    node_r, weight_r = np.polynomial.legendre.leggauss(_PLANE_RADIAL_POINTS)
-    t_r = (node_r + 1) / 2
-    radius_r = _REACH * t_r**2
-    radial_r = _REACH * t_r * weight_r * radius_r * _cutoff(radius_r)
-
-    point_ji = (radius_r[:, None, None] * ray_ji[order_j]).reshape(-1, 3)
-    weight_j = np.outer(radial_r, angular_j).ravel() * SlabKernel(crystal).of_sheet(point_ji)
-    return Offsets(point_ji, weight_j / (len(sampling) * crystal.volume))
+    ray_kx = ray_ki @ crystal.reciprocal @ sampling.cell.rounding_cc @ crystal.span_xc.T
+    angle_k = np.arctan2(ray_kx[:, 1], ray_kx[:, 0])
+    order_k = np.argsort(angle_k)
+    gap_k = np.diff(angle_k[order_k], append=angle_k.min() + 2 * np.pi)
+    return ((gap_k + np.roll(gap_k, 1)) / 2)[np.argsort(order_k)]
 
 
-def _integral(sampling: Sampling, metric_cc: Array, ray_ji: Array) -> Offsets:
-    """∫ d³q/(2π)³ g(q) 4π/q² f(q), along rays through steps of the grid, for their symmetry."""
-    reciprocal = sampling.crystal.reciprocal
-
-    # Their weights integrate polynomials in the direction as the surface of the cell does.
+def _solid_angles(sampling: Sampling, ray_ki: Array) -> Array:
+    """These integrate 1/q² times a polynomial in the direction as the surface of the cell does."""
     cell = sampling.cell
-    surface_jc = cell.surface_jc @ metric_cc
+    ray_kc = ray_ki @ sampling.crystal.reciprocal
+    surface_jc = cell.surface_jc @ cell.rounding_cc
     radius_j = np.linalg.norm(surface_jc, axis=1)
     flux_j = (cell.surface_jc * cell.area_jc).sum(axis=1) / np.square(cell.surface_jc).sum(axis=1)
     moment_x = flux_j / radius_j @ _monomials(surface_jc / radius_j[:, None])
-    design_jx = _monomials(ray_ji @ reciprocal @ metric_cc)
-    angular_j = np.linalg.lstsq(design_jx.T, moment_x, rcond=1e-2)[0]
-    angular_j *= (flux_j / radius_j).sum() / angular_j.sum()
-
-    # Denser toward the origin, where a small gap has its structure.
-    node_r, weight_r = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
-    t_r = (node_r + 1) / 2
-    radius_r = _REACH * t_r**2
-    radial_r = _REACH * t_r * weight_r * _cutoff(radius_r)
-    radial_r *= 3 * np.sqrt(np.pi) / 4 * _WIDTH / radial_r.sum()  # ∫ g, exactly
-
-    scale = 4 * np.pi / (len(sampling) * sampling.crystal.volume)
-    point_rji = radius_r[:, None, None] * ray_ji
-    return Offsets(point_rji.reshape(-1, 3), scale * np.outer(radial_r, angular_j).ravel())
+    weight_k = np.linalg.lstsq(_monomials(ray_kc @ cell.rounding_cc).T, moment_x, rcond=1e-2)[0]
+    return weight_k * (flux_j / radius_j).sum() / weight_k.sum() * np.square(ray_kc).sum(axis=1)
 
 
 def _monomials(unit_jc: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Coulomb kernel of a layer, which ends at half the height L of its cell.
+"""The Coulomb interaction of a layer, which ends at half the height L of its cell.
 
     v(K) = 4π/K² [1 - exp(-K∥ L/2) cos(K_z L/2)]
 
@@ -6,13 +6,10 @@
 each other along the normal. At K∥ = 0 it vanishes for every second G_z, so never divide by it.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.bare import BulkKernel
-from gwase.crystal.cell import Crystal
+from gwase.coulomb.geometry import Average, Geometry
 from gwase.crystal.grid_cell import GridCell
 from gwase.crystal.layer import Layer
 
@@ -20,36 +17,28 @@ _ATOM_WIDTH = 1.3  # bohr: the standard deviation along the normal of a typical 
 _FAINT = 1e-3  # a form factor below this adds nothing
 
 
-@dataclass(frozen=True, eq=False)
-class SlabKernel:
-    crystal: Crystal
-
+class Slab(Geometry):
     @property
     def layer(self) -> Layer:
         assert self.crystal.layer is not None
         return self.crystal.layer
 
-    def __call__(self, vector_Gi: Array) -> Array:
-        """v(K), and 0 at K = 0."""
-        return BulkKernel(self.crystal)(vector_Gi) * self.truncation(vector_Gi)
-
-    def roots(self, vector_Gi: Array) -> Array:
-        return np.sqrt(self(vector_Gi))
-
     def truncation(self, vector_Gi: Array) -> Array:
-        """v over that of a bulk crystal."""
         layer = self.layer
         length_G = np.linalg.norm(layer.in_plane(vector_Gi) @ self.crystal.reciprocal, axis=-1)
         decay_G = np.exp(-length_G * layer.height / 2)
         return 1 - decay_G * np.cos(np.pi * vector_Gi[..., layer.axis])
 
+    def averaged(self, vector_Gi: Array, cell: GridCell, average: Average) -> Array:
+        """Only K = 0 is averaged, since in a layer the mean of W is not that of v times ε⁻¹."""
+        value_G = self(vector_Gi)
+        value_G[~vector_Gi.any(axis=1)] = self.head_mean(cell)
+        return value_G
+
     def head_mean(self, cell: GridCell) -> float:
         """The mean of v(q) over the cell at q = 0."""
         point_jc, weight_j = cell.interior
         return float(weight_j @ self(self.fractional(point_jc)))
-
-    def fractional(self, vector_Gc: Array) -> Array:
-        return vector_Gc @ self.crystal.cell.T / (2 * np.pi)
 
     def profile(self, vector_Gi: Array) -> Array:
         """f(K_z) = ⟨exp(i K_z z)⟩ of a sheet of unit charge, spread along z as the atoms are."""
@@ -58,12 +47,11 @@ class SlabKernel:
         phase_Ga = np.exp(1j * np.multiply.outer(along_G, layer.position_a * layer.height))
         return phase_Ga.mean(axis=-1) * np.exp(-np.square(_ATOM_WIDTH * along_G) / 2)
 
-    def uniform_sheet(self, vector_Gi: Array) -> Array:
-        """The same on the vectors with K∥ = 0, and zero on the others."""
+    def uniform_charge(self, vector_Gi: Array) -> Array:
         return self.profile(vector_Gi) * ~self.layer.in_plane(vector_Gi).any(axis=1)
 
-    def of_sheet(self, vector_Gi: Array) -> Array:
-        """v_f(K∥) = Σ_Gz |f|² v, between two such sheets. Over L, it does not depend on L."""
+    def between_charges(self, vector_Gi: Array) -> Array:
+        """v_f(K∥) = Σ_Gz |f|² v, between two sheets. Divided by L, it does not depend on L."""
         layer = self.layer
         longest = np.sqrt(-2 * np.log(_FAINT)) / _ATOM_WIDTH
         reach = int(longest * layer.height / (2 * np.pi))

@@ -8,6 +8,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.storage.keys import point_name
 
 
 def fold(k: Array) -> Array:
@@ -67,11 +68,43 @@ class Grid:
         )
 
 
-class Stars:
-    """Points grouped into classes that a group relates, up to reciprocal lattice vectors."""
+class KPointSet:
+    """Fractional wave vectors with weights: the rule for a sum over the zone, or a part of it."""
 
-    def __init__(self, point_ki: Array, symmetry: Symmetry) -> None:
+    def __init__(self, point_ki: Array, weight_k: Array | None = None) -> None:
+        """Without weights the points count alike, and add up to 1."""
         self.point_ki = point_ki
+        self.weight_k = np.ones(len(point_ki)) / len(point_ki) if weight_k is None else weight_k
+
+    def __getitem__(self, chosen_k: Array) -> "KPointSet":
+        return KPointSet(self.point_ki[chosen_k], self.weight_k[chosen_k])
+
+    def as_key(self) -> str:
+        return point_name(self.point_ki)
+
+    def times(self, factor_k: Array | float) -> "KPointSet":
+        """The same points, with a factor of the integrand taken into their weights."""
+        return KPointSet(self.point_ki, factor_k * self.weight_k)
+
+    def reduced(self, group: Symmetry) -> "KPointSet":
+        """One of the offsets that the group relates to each other, with the weight of them all."""
+        stars = vector_stars(self.point_ki, group, self.weight_k)
+        return KPointSet(self.point_ki[stars.chosen_p], stars.weight_p)
+
+    def symmetrized(self, group: Symmetry) -> "KPointSet":
+        """The offsets that the group relates to each other get the mean of their weights."""
+        stars = vector_stars(self.point_ki, group, self.weight_k)
+        return KPointSet(self.point_ki, (stars.weight_p / stars.count_p)[stars.star_k])
+
+
+class Stars(KPointSet):
+    """A set whose points a group sorts into stars, up to reciprocal lattice vectors.
+
+    Axis p runs over the stars, each of which has one irreducible point. `len` counts the stars.
+    """
+
+    def __init__(self, point_ki: Array, symmetry: Symmetry, weight_k: Array | None = None) -> None:
+        super().__init__(point_ki, weight_k)
         self.symmetry = symmetry
         self._keys, self._first = np.unique(_keys(point_ki), return_index=True)
         lowest_k = np.full(len(point_ki), len(point_ki))
@@ -86,7 +119,8 @@ class Stars:
             lowest_k, return_inverse=True, return_counts=True
         )
         self.irreducible_pi = point_ki[self.chosen_p]
-        self.weight_p = self.count_p / len(point_ki)
+        uniform_p = self.count_p / len(point_ki)
+        self.weight_p: Array = uniform_p if weight_k is None else np.bincount(self.star_k, weight_k)
 
     def __len__(self) -> int:
         return len(self.chosen_p)
@@ -100,6 +134,11 @@ class Stars:
     def operation(self, k: int) -> Operation:
         """What takes the irreducible point of its star to point number k."""
         return self.symmetry.operations[self.number_k[k]].inverse
+
+
+def vector_stars(vector_ki: Array, group: Symmetry, weight_k: Array | None = None) -> Stars:
+    """The stars of offsets, which differ even if they differ by a reciprocal lattice vector."""
+    return Stars(vector_ki / (4 * abs(vector_ki).max() + 1e-9), group, weight_k)
 
 
 def orbit_keys(point_ki: Array, symmetry: Symmetry) -> tuple[Array, Array]:

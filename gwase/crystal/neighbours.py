@@ -7,7 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import shortest_basis
 from gwase.crystal.grid_cell import GridCell
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.kpoints import Grid, KPointSet
 
 _REACH = {1: 1.45, 3: 2.51}  # by degree, in mean steps: about 13 and 66 points, or 7 and 20
 
@@ -35,10 +35,10 @@ class Neighbours:
             for axes in combinations_with_replacement(range(dimension), n)
         ]
 
-    def __call__(self, k: Array) -> tuple[Array, Array]:
+    def __call__(self, k: Array) -> KPointSet:
         """Grid points around k, not folded, and their weights."""
         if self.grid.index(k) >= 0:
-            return k[None], np.ones(1)
+            return KPointSet(k[None])
         in_steps_i = k * self.grid.size - self.grid.shift
         inside = in_steps_i[self._periodic_i] @ np.linalg.inv(self._to_steps)
         apart_ji = np.rint(inside) + self._step_ji - inside
@@ -47,4 +47,4 @@ class Neighbours:
         root_j = 1 / np.linalg.norm(apart_jc, axis=1) - 1
         design_jx = np.column_stack([apart_jc[:, axes].prod(axis=1) for axes in self._monomials])
         weight_j = np.linalg.pinv(root_j[:, None] * design_jx, rcond=1e-13)[0] * root_j
-        return k + apart_ji @ self._to_steps @ self._step_ii, weight_j / weight_j.sum()
+        return KPointSet(k + apart_ji @ self._to_steps @ self._step_ii, weight_j / weight_j.sum())

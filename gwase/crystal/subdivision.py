@@ -1,13 +1,12 @@
 """Ever finer points within the cell of one point of a grid."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import shortest_basis
-from gwase.crystal.kpoints import Stars
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.symmetry import Symmetry
 
@@ -17,44 +16,13 @@ _NEAREST = 1.33  # in mean steps: the 6 to 14 neighbours that share a face with 
 _ON_THE_SURFACE = 5e-3  # in mean steps, so that a slight strain moves no point off it
 
 
-@dataclass(frozen=True, eq=False)
-class Offsets:
-    """Fractional wave vectors with weights."""
-
-    delta_ji: Array
-    weight_j: Array
-
-    def __len__(self) -> int:
-        return len(self.weight_j)
-
-    def __getitem__(self, chosen_j: Array) -> "Offsets":
-        return Offsets(self.delta_ji[chosen_j], self.weight_j[chosen_j])
-
-    def reduced(self, group: Symmetry) -> "Offsets":
-        """One of each set that the group relates, with the weight of all."""
-        stars = vector_stars(self.delta_ji, group)
-        return Offsets(self.delta_ji[stars.chosen_p], np.bincount(stars.star_k, self.weight_j))
-
-    def symmetrized(self, group: Symmetry) -> "Offsets":
-        """With the mean weight of each such set."""
-        stars = vector_stars(self.delta_ji, group)
-        mean_p = np.bincount(stars.star_k, self.weight_j) / stars.count_p
-        return Offsets(self.delta_ji, mean_p[stars.star_k])
-
-
-def vector_stars(vector_ji: Array, group: Symmetry) -> Stars:
-    """Of wave vectors among which no reciprocal lattice vector counts as zero."""
-    # So short that no two differ by a vector of the reciprocal lattice.
-    return Stars(vector_ji / (4 * abs(vector_ji).max() + 1e-9), group)
-
-
 class Division:
     """Divides the cell of a point of the grid, and then any of the parts again."""
 
     def __init__(self, sampling: Sampling) -> None:
         self._sampling = sampling
         self._parts = parts_of_a_cell(sampling, PARTS)
-        self._by_group: dict[bytes, Offsets] = {}
+        self._by_group: dict[bytes, KPointSet] = {}
 
     def count(self, depth: int) -> int:
         """Of the parts of a cell that has been divided so often."""
@@ -64,13 +32,13 @@ class Division:
         """Of a cube with the volume of a cell that has been divided so often."""
         return self._sampling.spacing / PARTS**depth
 
-    def __call__(self, group: Symmetry, depth: int) -> Offsets:
+    def __call__(self, group: Symmetry, depth: int) -> KPointSet:
         """The parts of such a cell that its group leaves distinct."""
         name = group.matrices.tobytes()
         if name not in self._by_group:
             self._by_group[name] = self._parts.reduced(group)
         parts = self._by_group[name]
-        return Offsets(parts.delta_ji / PARTS**depth, parts.weight_j)
+        return KPointSet(parts.point_ki / PARTS**depth, parts.weight_k)
 
 
 def grid_steps(sampling: Sampling, reach: int, metric_cc: Array | None = None) -> Array:
@@ -92,7 +60,7 @@ def nearest_steps(sampling: Sampling) -> Array:
     return step_ji[(length_j > 0) & (length_j < _NEAREST)]
 
 
-def parts_of_a_cell(sampling: Sampling, parts: int) -> Offsets:
+def parts_of_a_cell(sampling: Sampling, parts: int) -> KPointSet:
     """The points of a grid `parts` times as fine that lie in the Wigner-Seitz cell of the origin.
 
     One on its surface is shared with the neighbours, which keeps the symmetry.
@@ -103,4 +71,4 @@ def parts_of_a_cell(sampling: Sampling, parts: int) -> Offsets:
     nearest_j = distance_jx.min(axis=1) + _ON_THE_SURFACE * sampling.spacing
     inside_j = np.linalg.norm(fine_ji @ sampling.crystal.reciprocal, axis=1) < nearest_j
     sharers_j = np.count_nonzero(distance_jx < nearest_j[:, None], axis=1)
-    return Offsets(fine_ji, 1 / (sharers_j * parts**sampling.crystal.dimension))[inside_j]
+    return KPointSet(fine_ji, 1 / (sharers_j * parts**sampling.crystal.dimension))[inside_j]

@@ -27,10 +27,12 @@ class FreeCarriers:
     thomas_fermi: float
     plasma_cc: Array
 
-    def __call__(self, direction_jc: Array, length_rj: Array, z: complex) -> Array:
-        """The term in ε(q, z): κ²/q² when static and -ω_p²/z² when fast, joined by one pole."""
-        plasma_j = np.maximum(((direction_jc @ self.plasma_cc) * direction_jc).sum(axis=1), 1e-30)
-        return 1 / (length_rj**2 / self.thomas_fermi - z**2 / plasma_j)
+    def __call__(self, plasma_j: Array, length_rj: Array, z: complex) -> Array:
+        """The term in ε(q, z): κ²/q² when static and -ω_p²/z² when fast, joined by one pole.
+
+        `plasma_j` is ω_p² along the direction of each q.
+        """
+        return 1 / (length_rj**2 / self.thomas_fermi - z**2 / np.maximum(plasma_j, 1e-30))
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ _LEAST_GROWTH = 0.01  # of a transition that a shift closes
 
 
 class CellMean(NamedTuple):
-    """The fields are those of `Refinement`, for one cell and without their common factor."""
+    """The fields are those of `IntegratedHead`, for one cell and without their common factor."""
 
     gap_nm: Array | None  # None if the centre stands for the whole cell
     strength_bcc: Array
@@ -165,8 +165,8 @@ def _divided(parts: _Parts, j: int, division: Division, depth: int) -> _Parts:
     keeps_g = abs(parts.group.matrices @ delta_i - delta_i).max(axis=1) < 1e-9
     group = parts.group.subgroup(keeps_g)
     inner = division(group, depth)
-    weight_j = parts.weight_j[j] * inner.weight_j
-    return _Parts(parts.model, group, parts.centre_i + delta_i, inner.delta_ji, weight_j)
+    weight_j = parts.weight_j[j] * inner.weight_k
+    return _Parts(parts.model, group, parts.centre_i + delta_i, inner.point_ki, weight_j)
 
 
 def _mean_gaps(inverse_nm: Array, energy_n: Array, filled: int) -> Array:

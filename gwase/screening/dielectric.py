@@ -1,14 +1,11 @@
-"""From the polarizability at one q to the inverse dielectric matrix."""
+"""The polarizability and the inverse dielectric matrix at one q."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from gwase.arrays import Array
-from gwase.errors import GwaseError
-from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
 from gwase.screening.transfer import Transfer
 from gwase.storage.checkpoint import Piece
@@ -30,7 +27,7 @@ class LongWave:
     tensor_wcc: Array  # the macroscopic interband ε, at zero and the other frequencies
     response_GG: Array  # the static -√v χ √v, with three Cartesian rows for the head
     metal: bool  # whether free carriers screen the head
-    spectrum_b: Array | None = None  # of a refined head: `Refinement.spectrum_b`
+    spectrum_b: Array | None = None  # of a refined head: `IntegratedHead.spectrum_b`
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,58 +78,6 @@ class Dielectric:
         )
 
 
-def dielectric_matrix(
-    transfer: Transfer,
-    response: Response,
-    frequencies: Frequencies,
-    limit: OpticalLimit,
-    dtype: Any,
-) -> Dielectric:
-    """The random-phase approximation, inverted at each frequency:
-
-        ε_GG'(q, z) = δ_GG' - √v(q + G) χ_GG'(q, z) √v(q + G'),    W = √v ε⁻¹ √v.
-
-    This is the symmetric form of Hybertsen and Louie, Phys. Rev. B 35, 5585 (1987). It gives the
-    same W as ε = 1 - vχ in Barker et al., Phys. Rev. B 106, 115127, Sec. II.
-    """
-    refinement = limit.refinement if transfer.optical else None
-    if refinement is not None:
-        parts = refinement.corrected(response.static_GG, response.dynamic_wbb, frequencies.points)
-        response = Response(*parts, response.basis_Gb)
-    _require_positive(transfer, response)
-    losses = []
-    tensors = []
-    matrices = [response.static_GG, *response.dynamic_wbb]
-    for response_GG, z in zip(matrices, [0, *frequencies.points]):
-        epsilon_GG = np.eye(len(response_GG), dtype=response_GG.dtype) + response_GG
-        if transfer.optical:
-            inverse_GG, tensor_cc = limit.invert(epsilon_GG, z)
-            tensors.append(tensor_cc)
-        else:
-            inverse_GG = np.linalg.inv(epsilon_GG)
-        losses.append((np.eye(len(inverse_GG)) - inverse_GG).astype(dtype))
-
-    head = response.static_GG[0, 0]
-    basis_Gb = response.basis_Gb
-    long_wave = None
-    if transfer.optical:
-        head = limit.mean(response.static_GG[:3, :3])
-        # Of the three Cartesian vectors that begin the basis, one is left to stand for the head.
-        basis_Gb = None if basis_Gb is None else basis_Gb[2:, 2:]
-        metal = limit.carriers is not None
-        spectrum_b = refinement.spectrum_b if refinement else None
-        long_wave = LongWave(np.array(tensors, complex), response.static_GG, metal, spectrum_b)
-    return Dielectric(
-        q=transfer.q,
-        miller_Gi=transfer.miller_Gi,
-        static_GG=losses[0],
-        dynamic_wbb=np.array(losses[1:], dtype),
-        basis_Gb=None if basis_Gb is None else basis_Gb.astype(dtype),
-        head=1 + float(head.real),
-        long_wave=long_wave,
-    )
-
-
 def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequencies) -> Array:
     """The eigenvectors of the static response that carry its dynamics, the weakest first."""
     start = 3 * transfer.optical
@@ -147,15 +92,3 @@ def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequenci
     while first > 0 and value_b[first] - value_b[first - 1] < 1e-3 * value_b[first] + 1e-6:
         first -= 1
     return block_diag(np.eye(start), basis_Gb[:, first:])
-
-
-def _require_positive(transfer: Transfer, response: Response) -> None:
-    try:
-        np.linalg.cholesky(np.eye(len(response.static_GG)) + response.static_GG)
-        if not (np.isfinite(response.static_GG).all() and np.isfinite(response.dynamic_wbb).all()):
-            raise np.linalg.LinAlgError
-    except np.linalg.LinAlgError:
-        raise GwaseError(
-            f"The static dielectric matrix at q = {transfer.q} is not finite and positive "
-            'definite. Check the mean-field bands near the gap, or try precision="double".'
-        ) from None

@@ -4,20 +4,21 @@ Only smooth quantities are interpolated. The Coulomb factors that make the head 
 wings as 1/q are those of the fine q itself.
 """
 
+from functools import partial
+
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.average import Average
-from gwase.coulomb.bare import BulkKernel
-from gwase.coulomb.singular import singular_weights
+from gwase.coulomb.bare import BareInteraction
+from gwase.coulomb.geometry import Average
+from gwase.coulomb.stencil import singular_weights
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.neighbours import Neighbours
 from gwase.crystal.sampling import Sampling
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
-from gwase.screening.interaction import BareInteraction, Interaction
-from gwase.screening.small_q import ModelScreening
+from gwase.screening.interaction import ScreenedInteraction
 
 
 def keeps_cell_means(coarse: Sampling, grid: Grid, average: Average) -> bool:
@@ -33,7 +34,7 @@ class FineInteraction:
     A rank holds only the dielectric matrices that it owns, and those that `prepare` has fetched.
     """
 
-    def __init__(self, coarse: Interaction, sampling: Sampling, team: Team) -> None:
+    def __init__(self, coarse: ScreenedInteraction, sampling: Sampling, team: Team) -> None:
         screening = coarse.screening
         self.stars = screening.stars
         self.cutoff = screening.settings.cutoff
@@ -44,22 +45,18 @@ class FineInteraction:
         self._screening = screening
         self._team = team
         self._fetched = ArrayStore(team.kept)
-        self._fit()
-        self._integrates = not keeps_cell_means(screening.sampling, sampling.grid, coarse.average)
-        self._bare = BareInteraction(sampling, Average.HEAD if self._integrates else coarse.average)
+        self._coarse = coarse
+        average = coarse.bare.average
+        self._integrates = not keeps_cell_means(screening.sampling, sampling.grid, average)
+        self._bare = BareInteraction(sampling, Average.HEAD if self._integrates else average)
         if self._integrates:
             self._singular = singular_weights(sampling, self._head)
-            self._singular_index = MillerIndex(integers(self._singular.delta_ji * self._size))
-
-    def _fit(self) -> None:
-        """The model that carries what changes fast with q."""
-        screening = self._screening
-        self._model = ModelScreening.fitted(screening.long_wave(), *screening.diagonals())
+            self._singular_index = MillerIndex(integers(self._singular.point_ki * self._size))
 
     def prepare(self, point_qi: Array) -> None:
         """Fetch what W at these points is made from. Each rank calls it with its own points."""
         comm = self._team.comm
-        near = [self._neighbours(q)[0] for q in point_qi]
+        near = [self._neighbours(q).point_ki for q in point_qi]
         needed = set(
             self.stars.star_k[self.stars.find(np.vstack([np.zeros((0, 3)), *near]))].tolist()
         )
@@ -82,29 +79,31 @@ class FineInteraction:
             if not q.any():
                 self._clear_the_head(screened_GG, miller_Gi + q)
             near_G = self._singular_index(integers((miller_Gi + q) * self._size))
-            weight_G = np.where(near_G < 0, 0, self._singular.weight_j[near_G])
+            weight_G = np.where(near_G < 0, 0, self._singular.weight_k[near_G])
             screened_GG[np.diag_indices(len(weight_G))] += weight_G
         return miller_Gi, screened_GG
 
     def _head(self, vector_Ki: Array) -> Array:
         """The model's W between unit charges, over the volume."""
-        inverse_K = self._model(vector_Ki @ self._crystal.reciprocal)
-        return BulkKernel(self._crystal)(vector_Ki) * inverse_K / self._crystal.volume
+        inverse_K = self._coarse.model(vector_Ki @ self._crystal.reciprocal)
+        return self._bare.geometry.between_charges(vector_Ki) * inverse_K / self._crystal.volume
 
     def _clear_the_head(self, screened_GG: Array, vector_Gi: Array) -> None:
-        """At q = 0, where the singular weights supply all of it."""
-        screened_GG[0, 0] = 0
+        """At q = 0 the singular weights supply all of W between two unit charges."""
+        wing_G = self._coarse.missing_wings(screened_GG, vector_Gi, self._bare.sampling)
+        screened_GG[:, 0] -= wing_G
+        screened_GG[0] -= wing_G.conj()
+        profile_G = self._bare.geometry.uniform_charge(vector_Gi)
+        screened_GG[0, 0] -= (profile_G @ screened_GG @ profile_G.conj()).real
 
     def _plain(self, q: Array, miller_Gi: Array) -> Array:
+        known = partial(self._known, miller_Gi)
         if self._neighbours.grid.index(q) < 0:
-            inverse_GG = self._interpolated(q, miller_Gi)
-        else:
-            inverse_GG = np.eye(len(miller_Gi)) - self._known(q, miller_Gi)[0]
-        return self._bare.dress(inverse_GG, miller_Gi + q)
+            around = self._neighbours(q)
+            return self._coarse.model.interpolated(self._bare, q, miller_Gi, around, known)
+        return self._bare.dress(np.eye(len(miller_Gi)) - known(q, 1.0)[0], miller_Gi + q)
 
-    def _known(
-        self, q: Array, miller_Gi: Array, factor_G: Array | float = 1.0
-    ) -> tuple[Array, Array]:
+    def _known(self, miller_Gi: Array, q: Array, factor_G: Array | float) -> tuple[Array, Array]:
         """1 - ε⁻¹ at a point of the coarse grid on any G-vectors, and which its sphere holds.
 
         Its rows and its columns are multiplied by a real factor.
@@ -125,22 +124,3 @@ class FineInteraction:
             own = self._screening.local(p)
             return own.miller_Gi, own.static_GG
         return self._fetched[p, "sphere"], self._fetched[p, "loss"]
-
-    def _interpolated(self, q: Array, miller_Gi: Array) -> Array:
-        """Off the diagonal |K| ε⁻¹ |K'| is smooth through K = 0, and on it ε⁻¹ over the model."""
-        scaled_GG = np.zeros((len(miller_Gi),) * 2, complex)
-        ratio_G = np.zeros(len(miller_Gi))
-        for point, weight in zip(*self._neighbours(q)):
-            vector_Gc = (miller_Gi + point) @ self._crystal.reciprocal
-            length_G = np.linalg.norm(vector_Gc, axis=1)
-            known_GG, held_G = self._known(point, miller_Gi, length_G)
-            used_G = held_G & (length_G > 1e-6)
-            diagonal_G = 1 - known_GG.diagonal().real[used_G] / np.square(length_G[used_G])
-            known_GG *= float(weight)
-            scaled_GG -= known_GG
-            ratio_G[used_G] += weight * (diagonal_G / self._model(vector_Gc[used_G]) - 1)
-        vector_Gc = (miller_Gi + q) @ self._crystal.reciprocal
-        length_G = np.linalg.norm(vector_Gc, axis=1)
-        inverse_GG = scaled_GG / np.outer(length_G, length_G)
-        np.fill_diagonal(inverse_GG, (1 + ratio_G) * self._model(vector_Gc))
-        return inverse_GG

@@ -80,10 +80,6 @@ class Screening:
         weight_G = np.repeat(self.stars.weight_p, list(map(len, losses)))
         return vector_Gc[1:], np.concatenate(losses)[1:], weight_G[1:]
 
-    def inverse_head(self) -> float:
-        """The static ε⁻¹ at q = 0 and G = G' = 0, on all ranks."""
-        return self.fetch(0, lambda dielectric: float(1 - dielectric.static_GG[0, 0].real))
-
     def long_wave(self) -> LongWave:
         """On all ranks."""
         found = self.fetch(0, lambda dielectric: dielectric.long_wave)
@@ -100,3 +96,10 @@ class Screening:
         comm = self._team.comm
         part = select(self.local(q)) if comm.rank == self.owner(q) else None
         return comm.broadcast(part, self.owner(q))
+
+    def as_seen(self, tensor_cc: Array) -> Array:
+        """A macroscopic tensor, or its value along the one direction of q → 0 if that is set."""
+        if self.settings.direction is None:
+            return tensor_cc
+        unit_c = np.array(self.settings.direction) @ self.sampling.crystal.reciprocal
+        return unit_c @ tensor_cc @ unit_c / (unit_c @ unit_c) * np.eye(3)

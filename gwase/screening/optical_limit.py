@@ -3,18 +3,19 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.slab import SlabKernel
+from gwase.coulomb.bare import geometry_of
 from gwase.crystal.sampling import Sampling
 from gwase.electrons.fermi_surface import FreeCarriers
-from gwase.screening.refinement import Refinement
-
-_RADIAL_POINTS = 16
+from gwase.screening.integrated_head import IntegratedHead
 
 
 class OpticalLimit:
-    """Averages over the cell of the q-grid at q = 0: over all directions, or along one.
+    """The term of a grid at q = 0 is a mean over its cell, within which
 
-    One direction is taken with its equivalents, so that W keeps the symmetry of the crystal.
+        ε⁻¹_00(q, z) = 1 / (1 + t(q) [q̂·T(z)·q̂ - 1 + the free carriers' term]).
+
+    T is the macroscopic interband tensor, and t the truncation of the `Geometry`. Given a
+    `direction`, every q̂ is taken to be that one or its images, so that W keeps the symmetry.
     """
 
     def __init__(
@@ -22,23 +23,34 @@ class OpticalLimit:
         sampling: Sampling,
         direction: tuple[float, ...] | None,
         carriers: FreeCarriers | None = None,
-        refinement: Refinement | None = None,
+        head: IntegratedHead | None = None,
     ) -> None:
-        self.refinement = refinement
+        self.head = head
         self.carriers = carriers
         cell = sampling.cell
-        self._length_j = np.linalg.norm(cell.surface_jc, axis=1)
-        vector_jc = cell.surface_jc
-        self._weight_j = cell.head_weights
+        geometry = geometry_of(sampling.crystal)
+        point_xc, share_x = cell.interior
+        shape = (-1, len(cell.surface_jc))  # points along r, on the rays j to the surface
+        self._length_rj = np.linalg.norm(point_xc, axis=1).reshape(shape)
+        self._truncation_rj = geometry.truncation(geometry.fractional(point_xc)).reshape(shape)
+        self._head_weight_rj = share_x.reshape(shape) * self._truncation_rj / self._length_rj**2
+        self._head_weight_rj /= self._head_weight_rj.sum()
+        # Plain sums take t at q = 0 for the body, as BerkeleyGW does. In a layer that is zero.
+        of_body = self._truncation_rj if head else geometry.truncation(np.zeros((1, 3)))
+        self._body_weight_rj = share_x.reshape(shape) * of_body
+
+        vector_gjc = cell.surface_jc[None]
         if direction is not None:
-            vector_jc = sampling.group.matrices @ np.array(direction) @ sampling.crystal.reciprocal
-            self._length_j = np.full(len(vector_jc), cell.head_weights @ self._length_j)
-            self._weight_j = np.full(len(vector_jc), 1 / len(vector_jc))
-        self._direction_jc = vector_jc / np.linalg.norm(vector_jc, axis=1)[:, None]
+            image_gc = sampling.group.matrices @ np.array(direction) @ sampling.crystal.reciprocal
+            vector_gjc = image_gc[:, None]
+        unit_gjc = vector_gjc / np.linalg.norm(vector_gjc, axis=2, keepdims=True)
+        dyad_jcc = np.einsum("gjc,gjd->jcd", unit_gjc, unit_gjc) / len(unit_gjc)
+        self._dyad_jcc = np.broadcast_to(dyad_jcc, (shape[1], 3, 3))  # q̂⊗q̂
+        self._direction_weight_j = cell.head_weights
 
     def mean(self, tensor_cc: Array) -> complex:
-        """Of q̂·T·q̂ over the directions."""
-        return complex(self._weight_j @ self._along(tensor_cc))
+        """The mean of q̂·T·q̂ over the directions."""
+        return complex(self._direction_weight_j @ self._along(tensor_cc))
 
     def invert(self, epsilon_GG: Array, z: complex) -> tuple[Array, Array]:
         """ε⁻¹ with the mean head and body and no wings, and the macroscopic interband tensor.
@@ -61,47 +73,14 @@ class OpticalLimit:
         return inverse_GG, tensor_cc
 
     def _means(self, tensor_cc: Array, z: complex) -> tuple[complex, Array]:
-        """Of ε⁻¹_00, and of that times q̂⊗q̂."""
-        inverse_j = self._inverse_heads(self._along(tensor_cc), z)
-        mean_cc = (self._direction_jc.T * (self._weight_j * inverse_j)) @ self._direction_jc
-        return np.trace(mean_cc), mean_cc
+        """The mean of ε⁻¹_00 with the weight v, and that of t ε⁻¹_00 q̂⊗q̂ without a weight."""
+        excess_j = self._along(tensor_cc) - 1
+        if self.carriers is not None:
+            plasma_j = self._along(self.carriers.plasma_cc)
+            excess_j = excess_j + self.carriers(plasma_j, self._length_rj, z)
+        inverse_rj = 1 / (1 + self._truncation_rj * excess_j)
+        mean_cc = np.tensordot((self._body_weight_rj * inverse_rj).sum(axis=0), self._dyad_jcc, 1)
+        return (self._head_weight_rj * inverse_rj).sum(), mean_cc
 
     def _along(self, tensor_cc: Array) -> Array:
-        return ((self._direction_jc @ tensor_cc) * self._direction_jc).sum(axis=1)
-
-    def _inverse_heads(self, interband_j: Array, z: complex) -> Array:
-        """The mean of 1/ε from the centre to the surface of the cell, in each direction."""
-        if self.carriers is None:
-            return 1 / interband_j
-        # With the weight 1/q², all distances from the centre count alike.
-        nodes, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
-        length_rj = np.outer((nodes + 1) / 2, self._length_j)
-        return weights / 2 @ (1 / (interband_j + self.carriers(self._direction_jc, length_rj, z)))
-
-
-class LayerLimit(OpticalLimit):
-    """The same for a layer, where ε⁻¹_00 = 1/(1 + v(q) q·A·q) with A = (T - 1)/4π.
-
-    That goes to 1 with q, so it is averaged over the whole cell with the weight v. With plain sums
-    the body stays B⁻¹, as in BerkeleyGW.
-    """
-
-    def __init__(
-        self, sampling: Sampling, direction: tuple[float, ...] | None, refinement: Refinement | None
-    ) -> None:
-        super().__init__(sampling, direction, None, refinement)
-        self._one_direction = direction is not None
-        self._point_jc, self._share_j = sampling.cell.interior
-        kernel = SlabKernel(sampling.crystal)
-        self._bare_j = kernel(kernel.fractional(self._point_jc))
-
-    def _means(self, tensor_cc: Array, z: complex) -> tuple[complex, Array]:
-        if self._one_direction:
-            tensor_cc = self.mean(tensor_cc) * np.eye(3)
-        point_jc = self._point_jc
-        response_j = (point_jc @ (tensor_cc - np.eye(3)) * point_jc).sum(axis=1) / (4 * np.pi)
-        screened_j = self._share_j * self._bare_j / (1 + self._bare_j * response_j)
-        head = screened_j.sum() / (self._share_j @ self._bare_j)
-        if self.refinement is None:
-            return head, np.zeros((3, 3))
-        return head, (point_jc.T * screened_j) @ point_jc / (4 * np.pi)
+        return np.tensordot(self._dyad_jcc, tensor_cc, 2)

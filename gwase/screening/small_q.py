@@ -1,63 +1,84 @@
-"""A model of the static ε⁻¹ on the diagonal, which is right as K = q + G goes to zero."""
+"""A model of the static screening that is right as K = q + G goes to zero, in any geometry.
 
-from dataclasses import dataclass, replace
+The interaction between two unit charges of the `Geometry` is screened to
+
+    W_f(K) = v_f / (1 + v_f y),    K²/y = 1/(K̂·A·K̂) + D(K),    A = (ε∞ - 1)/4π,
+
+without the first term in a metal. W_f may change by an order of magnitude within the first cell of
+a grid, while the dispersion D is smooth, and is fitted to the grid. The form is that of one pole at
+an imaginary frequency with ω² ∝ D. If the spectrum of ε∞ is known, all its poles are taken at that
+frequency, so that the part which a small gap adds fades first.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from gwase.arrays import Array
+from gwase.coulomb.bare import BareInteraction
+from gwase.coulomb.geometry import Geometry
+from gwase.crystal.kpoints import KPointSet
 from gwase.screening.cell_mean import POLE_B
-from gwase.screening.dielectric import LongWave
+from gwase.screening.matrices import Screening
 
 _AT_ONCE = 500  # wave vectors, each of which takes a row over all poles
+# From a point of the grid and a real factor for each G, to 1 - ε⁻¹ there with that factor on its
+# rows and columns, and whether the sphere of that point holds each G.
+KnownLoss = Callable[[Array, Array | float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class ModelScreening:
-    """1/(ε - 1) = 1/(K̂·ε∞·K̂ - 1) + aK² + bK⁴, and without the first term in a metal.
+class SmallQ(ABC):
+    geometry: Geometry
+    response_cc: Array | None  # A, of an insulator
+    spectrum_b: Array | None  # the share of each of `POLE_B` in it
 
-    After Cappellini et al., Phys. Rev. B 47, 9892 (1993). That is the response of one pole at an
-    imaginary frequency with ω² ∝ aK² + bK⁴. If the spectrum of ε∞ is known, all its poles are taken
-    at that frequency, so that the part which a small gap adds fades first.
-    """
+    def __call__(self, vector_Kc: Array) -> Array:
+        """W_f/v_f at K ≠ 0, which in a bulk crystal is the diagonal of ε⁻¹."""
+        bare_K = self.geometry.between_charges(self.geometry.fractional(vector_Kc))
+        return 1 / (1 + bare_K * self.response(vector_Kc))
 
-    tensor_cc: Array | None  # ε∞ of an insulator
-    spectrum_b: Array | None = None  # the share of each of `POLE_B` in it
-    a: float = 0.0
-    b: float = 0.0
+    def response(self, vector_Kc: Array) -> Array:
+        """y(K)."""
+        inverse_K = dispersed(self.spectrum_b, self.at_zero(vector_Kc), self._dispersion(vector_Kc))
+        return np.square(vector_Kc).sum(axis=1) / inverse_K
 
-    @classmethod
-    def fitted(
-        cls, long_wave: LongWave, vector_Gc: Array, loss_G: Array, share_G: Array
-    ) -> "ModelScreening":
-        """To known values of 1 - ε⁻¹, of which those at short vectors weigh most."""
-        values, axes = np.linalg.eigh(long_wave.tensor_wcc[0].real)
-        tensor_cc = (axes * np.maximum(values, 1 + 1e-6)) @ axes.T
-        model = cls(None if long_wave.metal else tensor_cc, long_wave.spectrum_b)
-        square_G = np.square(vector_Gc).sum(axis=1)
-        if not len(square_G):
-            return model
-        weight_G = np.sqrt(share_G) * loss_G**2 / square_G
-        x_G = (1 - loss_G) / np.maximum(loss_G, 1e-9)
-        target_G = dispersion(model.spectrum_b, model.at_zero(vector_Gc), x_G)
-        design_G2 = np.column_stack([square_G, square_G**2])
-        a, b = nnls(design_G2 * weight_G[:, None], target_G * weight_G)[0] + 1e-12
-        return replace(model, a=a, b=b)
+    def at_zero(self, vector_Kc: Array) -> Array:
+        """K²/y as K → 0 along these vectors."""
+        if self.response_cc is None:
+            return np.zeros(len(vector_Kc))
+        along_K = (vector_Kc @ self.response_cc * vector_Kc).sum(axis=1)
+        return np.square(vector_Kc).sum(axis=1) / along_K
 
-    def __call__(self, vector_Gc: Array) -> Array:
-        """ε⁻¹."""
-        square_G = np.square(vector_Gc).sum(axis=1)
-        x_G = dispersed(
-            self.spectrum_b, self.at_zero(vector_Gc), square_G * (self.a + self.b * square_G)
-        )
-        return x_G / (1 + x_G)
+    @abstractmethod
+    def interpolated(
+        self, bare: BareInteraction, q: Array, miller_Gi: Array, around: KPointSet, known: KnownLoss
+    ) -> Array:
+        """W/V at a q between the points of the grid, from those `around` it with their weights."""
 
-    def at_zero(self, vector_Gc: Array) -> Array:
-        """1/(ε - 1) as K → 0 along these vectors."""
-        if self.tensor_cc is None:
-            return np.zeros(len(vector_Gc))
-        along_G = ((vector_Gc @ self.tensor_cc) * vector_Gc).sum(axis=1)
-        return 1 / (along_G / np.square(vector_Gc).sum(axis=1) - 1)
+    def mean_head(self, screening: Screening) -> "MeanHead | None":
+        """What replaces the head at q = 0, if the dispersion matters within one cell."""
+        return None
+
+    @abstractmethod
+    def _dispersion(self, vector_Kc: Array) -> Array:
+        """D(K)."""
+
+
+class MeanHead(NamedTuple):
+    """The head of 1 - ε⁻¹ at q = 0 for all frequencies, and its factor in the f-sum rule."""
+
+    loss_w: Array
+    sum_rule: float
+
+
+def long_wave_response(tensor_cc: Array) -> Array:
+    """A from ε∞. It is kept positive in a direction for which the states gave no velocity."""
+    values, axes = np.linalg.eigh(tensor_cc - np.eye(3))
+    return (axes * np.maximum(values, 1e-6)) @ axes.T / (4 * np.pi)
 
 
 def dispersed(spectrum_b: Array | None, at_zero_G: Array, dispersion_G: Array) -> Array:
@@ -74,7 +95,7 @@ def dispersed(spectrum_b: Array | None, at_zero_G: Array, dispersion_G: Array) -
 
 
 def dispersion(spectrum_b: Array | None, at_zero_G: Array, x_G: Array) -> Array:
-    """The inverse of that."""
+    """What the dispersion adds to one pole, given the value of `dispersed`."""
     if spectrum_b is None:
         return x_G - at_zero_G
     trial_j = np.append(0, np.geomspace(1e-6, 1e12, 400))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
 from gwase.parallel.team import Team
-from gwase.screening.refinement import Refinement
+from gwase.screening.integrated_head import IntegratedHead
 from gwase.screening.transfer import Transfer
 from gwase.screening.transitions import Transitions
 
@@ -14,14 +14,13 @@ from gwase.screening.transitions import Transitions
 class Sources:
     """The lowest window of energy may be shared with `between`, on points between the grid's.
 
-    The grid then keeps `own_share` of it. At q → 0 it keeps all, and the `refinement` mends that,
+    The grid then keeps the rest of it. At q → 0 it keeps all, and the integrated `head` mends that,
     unless the window is `shared_at_zero` too.
     """
 
     bands: Bands
-    refinement: Refinement | None = None
+    head: IntegratedHead | None = None
     between: Bands | None = None
-    own_share: float = 1.0
     shared_at_zero: bool = False
 
     def truncated(self, count: int, below: int) -> "Sources":
@@ -34,13 +33,14 @@ class TransitionSets:
 
     def __init__(self, sources: Sources, cutoff: float, team: Team) -> None:
         bands = sources.bands
-        self._optical = [Transitions(bands, cutoff, team, sources.refinement)]
+        self._optical = [Transitions(bands, cutoff, team, sources.head)]
         self._finite = self._optical
         if sources.between is not None:
             assert sources.between.windows is not None
+            own_share = 1 - sources.between.windows.factor_lp[0, 0]
             bottom = sources.between.windows.bottom
             windows = bands.windows or Windows.everywhere(bottom, len(bands.stars))
-            on_grid = replace(bands, windows=windows.with_lowest(sources.own_share))
+            on_grid = replace(bands, windows=windows.with_lowest(own_share))
             self._finite = [Transitions(x, cutoff, team) for x in (on_grid, sources.between)]
         if sources.shared_at_zero:
             self._optical = self._finite

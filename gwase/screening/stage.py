@@ -9,9 +9,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.parallel.team import Team, assign
-from gwase.screening.dielectric import Response, dielectric_matrix, leading_basis
+from gwase.screening.dielectric import Response, leading_basis
+from gwase.screening.dyson import DysonEquation
 from gwase.screening.matrices import Screening
-from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.polarizability import (
     Blocks,
     polarizability,
@@ -34,12 +34,11 @@ def screen(
     screening: Screening,
     missing: list[int],
     sources: Sources,
-    limit: OpticalLimit,
+    dyson: DysonEquation,
     team: Team,
     checkpoint: Checkpoint = NOWHERE,
 ) -> None:
     """Add the `missing` q-points to a screening."""
-    frequencies = screening.settings.frequencies
     transitions = TransitionSets(sources, screening.settings.cutoff, team)
     with team.log.progress("screening", len(missing)) as advance:
 
@@ -48,10 +47,7 @@ def screen(
             responses = ResponseSums(transitions, screening, transfers, team, advance).responses()
 
             def finish(q: int) -> None:
-                found = dielectric_matrix(
-                    transfers[q], responses.pop(q), frequencies, limit, sources.bands.dtype
-                )
-                screening.add(q, found, checkpoint)
+                screening.add(q, dyson(transfers[q], responses.pop(q)), checkpoint)
 
             team.run(finish, screening.mine(batch))
 

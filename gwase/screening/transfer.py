@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.coulomb.average import bare_kernel
+from gwase.coulomb.bare import geometry_of
 from gwase.crystal.cell import Crystal
 from gwase.crystal.symmetry import Magnetism, Operation, Symmetry
 
@@ -46,7 +46,7 @@ class Transfer:
         self.mirror = _mirror(q, symmetry)  # it keeps q, and reverses the frequency
         self.stands_for = 2 // time_orders(q, symmetry)  # time orders
         # √v for each row, less the 1/q that the Cartesian ones cancel.
-        self.root_G = bare_kernel(crystal).roots(self.miller_Gi + q)
+        self.root_G = geometry_of(crystal).roots(self.miller_Gi + q)
         if self.optical:
             self.root_G = np.append(np.full(3, np.sqrt(4 * np.pi)), self.root_G[1:])
 

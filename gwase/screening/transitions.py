@@ -18,7 +18,7 @@ from gwase.electrons.held_states import HeldStates
 from gwase.pairs.densities import PairBox, Probe
 from gwase.parallel.team import Team
 from gwase.screening.cell_mean import SMALLEST_TRANSITION
-from gwase.screening.refinement import Refinement
+from gwase.screening.integrated_head import IntegratedHead
 from gwase.screening.transfer import Transfer
 
 
@@ -44,7 +44,7 @@ class _Holes(NamedTuple):
 
 class Transitions:
     def __init__(
-        self, bands: Bands, cutoff: float, team: Team, refinement: Refinement | None = None
+        self, bands: Bands, cutoff: float, team: Team, refinement: IntegratedHead | None = None
     ) -> None:
         self.bands = bands
         self._refinement = refinement

@@ -13,7 +13,7 @@ from gwase.electrons.protocol import MeanField
 from gwase.pairs.densities import PairBox
 from gwase.pairs.reach import Tails
 from gwase.parallel.team import Team
-from gwase.screening.interaction import Interaction
+from gwase.screening.interaction import ScreenedInteraction
 from gwase.screening.settings import SignedFrequencies
 from gwase.sigma.band_sum import BAND_SHARES, BandSum
 from gwase.sigma.contour import ContourKernel, SignedContourKernel
@@ -39,7 +39,7 @@ class Correlation:
     """
 
     mean_field: MeanField
-    interaction: Interaction
+    interaction: ScreenedInteraction
     scheme: Scheme
     remainder: float
     team: Team

@@ -6,10 +6,10 @@ from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.dft.local_potential import LocalPotential
 from gwase.parallel.team import Team
-from gwase.screening.interaction import Interaction
+from gwase.screening.interaction import ScreenedInteraction
 
 
-def coulomb_hole(interaction: Interaction, cutoff: float, team: Team) -> LocalPotential:
+def coulomb_hole(interaction: ScreenedInteraction, cutoff: float, team: Team) -> LocalPotential:
     """A local potential on states with this cutoff, since all bands together are complete:
 
         Σ_COH(r) = (W - v)(r, r)/2 = 1/(2 N_k V) Σ_q Σ_GG' (W - v)_GG'(q) exp(i(G - G')·r).

@@ -10,10 +10,10 @@ Diagonalising ε + Σ - V_xc then gives the masses that belong to the quasiparti
 """
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.multiplets import whole_multiplets
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
-from gwase.crystal.subdivision import Offsets
 from gwase.electrons.k_dot_p import KDotP
 from gwase.electrons.occupations import Occupations
 from gwase.electrons.protocol import MeanField
@@ -31,12 +31,12 @@ class EdgeInterpolation(Interpolation):
         occupations: Occupations,
         mean_field: MeanField,
         bands: range,
-        rule: Offsets,
+        rule: KPointSet,
     ) -> None:
         self._mean_field = mean_field
         self._bands = bands
         self._rule = rule
-        super().__init__(known_p, sampling, occupations, float(rule.weight_j.sum()))
+        super().__init__(known_p, sampling, occupations, float(rule.weight_k.sum()))
 
     def mixed(self, states: States) -> tuple[States, Array]:
         """The eigenstates of ε plus the correction, and the weight that the known bands miss."""
@@ -58,6 +58,6 @@ class EdgeInterpolation(Interpolation):
         inner = states[near]
         filled = self._occupations.filling.bands - int(inner.band_n[0])
         around = KDotP(inner, self._mean_field.velocity(inner, inner), filled)
-        delta_jc = self._rule.delta_ji @ self._sampling.crystal.reciprocal
-        part_nn[near, near] = around.projectors(delta_jc, self._rule.weight_j)
+        delta_jc = self._rule.point_ki @ self._sampling.crystal.reciprocal
+        part_nn[near, near] = around.projectors(delta_jc, self._rule.weight_k)
         return part_nn

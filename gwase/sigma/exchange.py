@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.coulomb.bare import BareInteraction
 from gwase.crystal.kpoints import Stars
 from gwase.electrons.bands import Bands
 from gwase.pairs.densities import PairBox, Probe
 from gwase.pairs.reach import Tails
 from gwase.parallel.team import Team
-from gwase.screening.interaction import BareInteraction
 from gwase.sigma.geometry import Target, Tasks, inner_weights, sigma_tasks
 from gwase.sigma.stored_sum import Advance, Packing, StoredSum, fingerprint
 from gwase.storage.checkpoint import NOWHERE, Checkpoint

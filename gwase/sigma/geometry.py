@@ -6,7 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars, fold
+from gwase.crystal.kpoints import KPointSet, Stars, fold
 from gwase.crystal.multiplets import doublet_weights, multiplet_mean
 from gwase.crystal.states import States
 from gwase.crystal.symmetry import Operation, Symmetry
@@ -39,6 +39,12 @@ class Target:
     def complete(self, value_nn: Array) -> Array:
         """The same for a matrix, which needs the representation of the little group."""
         return self.states.symmetrized(value_nn, self.group)
+
+    def of_matrix(self, value_nn: Array) -> Array:
+        """The elements that are wanted of a matrix, with the symmetry of the little group."""
+        if self.matrix:
+            return self.complete(value_nn)
+        return multiplet_mean(self.states.energy_n, value_nn.diagonal().real)
 
 
 def inner_weights(targets: list[Target], energy_n: Array) -> Array:
@@ -93,10 +99,10 @@ def wedge_terms(target: int, k: Array, transfers: Stars) -> list[Term]:
     return terms
 
 
-def inner_points(k: Array, transfers: Stars) -> tuple[Array, Array]:
-    """The points k - q at which Σ(k) needs states, and their weights."""
+def inner_points(k: Array, transfers: Stars) -> KPointSet:
+    """The points k - q at which Σ(k) needs states."""
     terms = wedge_terms(0, k, transfers)
-    return np.array([term.inner_k for term in terms]), np.array([term.weight for term in terms])
+    return KPointSet(np.array([x.inner_k for x in terms]), np.array([x.weight for x in terms]))
 
 
 def sigma_tasks(point_ki: list[Array], transfers: Stars, inner: Stars) -> Tasks:

@@ -10,24 +10,22 @@ difference counts, so a smooth model of the diagonal of W is enough.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.coulomb.bare import BulkKernel
+from gwase.coulomb.bulk import Bulk
 from gwase.coulomb.near_zero import near_zero
 from gwase.crystal.interleaving import Interleaving
-from gwase.crystal.kpoints import Stars
-from gwase.crystal.multiplets import multiplet_mean
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import Offsets
+from gwase.crystal.kpoints import KPointSet, Stars
+from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.electrons.k_dot_p import KDotP
 from gwase.parallel.team import Team
-from gwase.screening.interaction import Interaction
+from gwase.screening.interaction import ScreenedInteraction
 from gwase.sigma.exchange import exchange_sums
 from gwase.sigma.geometry import Target
 
@@ -35,20 +33,36 @@ from gwase.sigma.geometry import Target
 _CUTOFF = 150 / Hartree
 
 
-@dataclass(frozen=True, eq=False)
 class GridRefinement:
-    """`filled_between` gives the bands at k - q for the q of the `copies`; None is the grid."""
+    """`filled_between` gives the bands at k - q for the q of the `copies`; None is the whole grid.
 
-    interaction: Interaction
-    model: Callable[[Array], Array]  # ε⁻¹ at Cartesian wave vectors
-    head: float  # W at q = 0, as the sum over the grid has it
-    copies: Interleaving | None
-    filled_between: Callable[[Array | None], Bands]
-    team: Team
+    Without a Hamiltonian it is not known how the states change within a cell. Collective.
+    """
+
+    def __init__(
+        self,
+        interaction: ScreenedInteraction,
+        copies: Interleaving | None,
+        filled_between: Callable[[Array | None], Bands],
+        has_hamiltonian: bool,
+        team: Team,
+    ) -> None:
+        self.interaction = interaction
+        self.copies = copies
+        self.filled_between = filled_between
+        self.has_hamiltonian = has_hamiltonian
+        self.team = team
+        self.head = interaction.head()
+        self._sampling = interaction.sampling
+        self._wings = None if interaction.mean_head is None else interaction.wings()
 
     def __call__(self, targets: list[Target], bands: Bands, k: Array | None) -> list[Array]:
         """The change of Σ as [n] or [n, n'], for inner `bands` at k - q."""
         change_k = self.team.map(lambda target: self._exchange_near_zero(target, bands), targets)
+        if self._wings is not None:
+            wings = LocalPotential(self._wings, self._sampling.crystal, bands.mean_field.cutoff)
+            wing_k = self.team.map(partial(self._of_wings, wings, bands), targets)
+            change_k = [change + wing for change, wing in zip(change_k, wing_k)]
         hole = self._hole_near_zero()
         if self.copies is not None:
             share = 1 - self.copies.own_share
@@ -62,23 +76,19 @@ class GridRefinement:
                 hole += weight * self._hole(transfers)
         return [x + hole * (np.eye(len(x)) if x.ndim == 2 else 1) for x in change_k]
 
-    @property
-    def _sampling(self) -> Sampling:
-        return self.interaction.screening.sampling
-
     @cached_property
-    def _rule(self) -> Offsets:
+    def _rule(self) -> KPointSet:
         return near_zero(self._sampling, self.copies)
 
     def _inverse(self, vector_Gi: Array) -> Array:
         """ε⁻¹ away from q + G = 0."""
-        return self.model(vector_Gi @ self._sampling.crystal.reciprocal)
+        return self.interaction.model(vector_Gi @ self._sampling.crystal.reciprocal)
 
     def _bare(self, vector_Gi: Array) -> Array:
         """v/V, which fades out toward the cutoff, and is zero at q + G = 0."""
         crystal = self._sampling.crystal
         share_G = np.square(vector_Gi @ crystal.reciprocal).sum(axis=1) / (2 * _CUTOFF)
-        return BulkKernel(crystal)(vector_Gi) / crystal.volume * (1 - share_G**2) ** 2
+        return Bulk(crystal)(vector_Gi) / crystal.volume * (1 - share_G**2) ** 2
 
     def _screened(self, vector_Gi: Array) -> Array:
         """The same for W."""
@@ -97,7 +107,7 @@ class GridRefinement:
         """The integral of the head of (W - v)/2, less its sum with the term at q = 0."""
         rule = self._rule
         at_zero = self.head - self.interaction.bare_head()
-        integral = rule.weight_j @ (self._inverse(rule.delta_ji) - 1)
+        integral = rule.weight_k @ (self._inverse(rule.point_ki) - 1)
         return float(integral - at_zero / len(self._sampling)) / 2
 
     def _exchange_near_zero(self, target: Target, bands: Bands) -> Array:
@@ -106,18 +116,27 @@ class GridRefinement:
         Near a small gap P changes within a fraction of a cell, and so does ε⁻¹.
         """
         states = target.states
+        if not self.has_hamiltonian:
+            integral = self._rule.weight_k @ self._inverse(self._rule.point_ki)
+            f_n = states.band_n < bands.occupations.filling.bands
+            return target.of_matrix(np.diag((self.head / len(self._sampling) - integral) * f_n))
         stars = bands.stars
         (index,) = stars.find(states.k[None])
         around = KDotP.of(bands, stars.star_k[index])
         rule = self._rule.reduced(self._sampling.transfers.symmetry.little_group(around.states.k))
-        delta_jc = rule.delta_ji @ self._sampling.crystal.reciprocal
+        delta_jc = rule.point_ki @ self._sampling.crystal.reciprocal
 
         sum_mm = self.head / len(self._sampling) * np.diag(around.occupation_n + 0j)
-        sum_mm -= around.projectors(-delta_jc, rule.weight_j * self._inverse(rule.delta_ji))
+        sum_mm -= around.projectors(-delta_jc, rule.weight_k * self._inverse(rule.point_ki))
 
         to_k = stars.operation(index)
         overlap_nm = states.overlap(around.states.moved(to_k, states.k))
         sum_nn = overlap_nm @ (sum_mm.conj() if to_k.antiunitary else sum_mm) @ overlap_nm.conj().T
-        if target.matrix:
-            return target.complete(sum_nn)
-        return multiplet_mean(states.energy_n, sum_nn.diagonal().real)
+        return target.of_matrix(sum_nn)
+
+    def _of_wings(self, wings: LocalPotential, bands: Bands, target: Target) -> Array:
+        """δW = -u(r) - u(r') at q = 0 gives δΣ = (uP + Pu - u)/N_k, in the static form."""
+        states = target.states
+        f_n = states.band_n < bands.occupations.filling.bands
+        potential_nn = wings.expectation(states.miller_Gi, states.coeff_Gsn)
+        return target.of_matrix(potential_nn * (f_n[:, None] - 1.0 + f_n) / len(self._sampling))

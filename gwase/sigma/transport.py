@@ -35,7 +35,8 @@ class Transport:
         self._neighbours = Neighbours(sampling.grid, sampling.cell, 3)
 
     def __call__(self, states: States) -> list[Link]:
-        point_ji, weight_j = self._neighbours(states.k)
+        around = self._neighbours(states.k)
+        point_ji, weight_j = around.point_ki, around.weight_k
         compact = states.astype(self._known_p[0].coeff_Gsn.dtype)
         links = []
         for k, weight, index in zip(point_ji, weight_j, self._stars.find(point_ji)):

@@ -11,7 +11,6 @@ from gwase.bse.resolution import Coarseness, Shells, step_energy, wall_energy
 from gwase.bse.window import Window
 from gwase.crystal.subdivision import nearest_steps
 from gwase.crystal.thinning import grid_range
-from gwase.screening.sheet import in_all_directions
 from gwase.workflow.bse_graph import BSEGraph
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.kernel import Spin
@@ -95,7 +94,7 @@ def lowest_levels(graph: BSEGraph, run: Runner, count: int) -> ExcitonLevels:
 def long_wave_tensor(graph: BSEGraph, run: Runner) -> Array:
     """ε∞ as W has it, or for a layer that of its cell."""
     screening = graph.gw.screening.static(run)
-    return in_all_directions(screening, screening.long_wave().tensor_wcc[0].real)
+    return screening.as_seen(screening.long_wave().tensor_wcc[0].real)
 
 
 def _coarseness(window: Window, tensor_cc: Array) -> Coarseness:

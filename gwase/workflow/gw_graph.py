@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Precision
-from gwase.coulomb.average import Average
+from gwase.coulomb.geometry import Average
 from gwase.crystal.symmetry import Magnetism
 from gwase.electrons.cost import states_step
 from gwase.electrons.windows import can_be_thinned

@@ -158,7 +158,7 @@ class Iteration:
             fixed_x=fixed_x,
             next_x=next_x,
             change_G=following[1],
-            rule=None if metal else sigma.long_range_rule(run),
+            rule=None if metal else sigma.interaction(run).long_range_rule(),
             levels_p=found.levels_p,
             before_pn=potential.energy_pn,
             output_pn=output[0].energy_pn,

@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.subdivision import Offsets
+from gwase.crystal.kpoints import KPointSet
 from gwase.electrons.occupations import Occupations
 from gwase.sigma.iterated.basis import Basis
 from gwase.sigma.levels import Levels
@@ -45,7 +45,7 @@ class StepRecord:
         fixed_x: Array,
         next_x: Array,
         change_G: Array,
-        rule: Offsets | None,
+        rule: KPointSet | None,
         levels_p: list[Levels],
         before_pn: Array,
         output_pn: Array,
@@ -58,7 +58,9 @@ class StepRecord:
             fixed_x=fixed_x,
             next_x=next_x,
             change_G=change_G,
-            rule_j4=np.column_stack([rule.delta_ji, rule.weight_j]) if rule else np.zeros((0, 4)),
+            rule_j4=np.column_stack([rule.point_ki, rule.weight_k])
+            if rule is not None
+            else np.zeros((0, 4)),
             terms=Levels.joined(levels_p),
             energy_pn=after_pn,
             miss_pn=output_pn - before_pn,
@@ -66,8 +68,8 @@ class StepRecord:
         )
 
     @property
-    def rule(self) -> Offsets | None:
-        return Offsets(self.rule_j4[:, :3], self.rule_j4[:, 3]) if len(self.rule_j4) else None
+    def rule(self) -> KPointSet | None:
+        return KPointSet(self.rule_j4[:, :3], self.rule_j4[:, 3]) if len(self.rule_j4) else None
 
     @property
     def residual(self) -> float:

@@ -15,9 +15,9 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
-from gwase.crystal.subdivision import Offsets
 from gwase.electrons.corrected import Mixing, Moved
 from gwase.electrons.k_dot_p import KDotP
 from gwase.sigma.iterated.basis import Basis
@@ -37,7 +37,7 @@ class StaticPotential:
 
     basis: Basis
     shift_pnn: list[Array]
-    rule: Offsets | None
+    rule: KPointSet | None
     mixing: Mixing = Mixing.FULL
 
     def mixed(self) -> "StaticPotential":
@@ -139,7 +139,7 @@ class StaticPotential:
         velocity_cmm = mean_field.velocity(near, near) * moved.growth(moved, self.mixing)
         velocity_cmm *= np.outer(share_m[near_m], share_m[near_m])
         around = KDotP(near, velocity_cmm, filled - int(near_m[0]))
-        delta_jc = self.rule.delta_ji @ mean_field.crystal.reciprocal
-        sum_mm = np.diag(self.rule.weight_j.sum() * (np.arange(len(states)) < filled) + 0j)
-        sum_mm[np.ix_(near_m, near_m)] = around.projectors(delta_jc, self.rule.weight_j)
+        delta_jc = self.rule.point_ki @ mean_field.crystal.reciprocal
+        sum_mm = np.diag(self.rule.weight_k.sum() * (np.arange(len(states)) < filled) + 0j)
+        sum_mm[np.ix_(near_m, near_m)] = around.projectors(delta_jc, self.rule.weight_k)
         return -mix_nm @ sum_mm @ mix_nm.conj().T

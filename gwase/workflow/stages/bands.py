@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array, Precision
-from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.kpoints import Grid, KPointSet, Stars
 from gwase.crystal.sampling import Sampling
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
@@ -30,7 +30,7 @@ from gwase.pairs.aliasing import tested_reach
 from gwase.pairs.reach import has_long_tails
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
-from gwase.storage.keys import NotInKey, point_name
+from gwase.storage.keys import NotInKey
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrected import CorrectedStage, WindowStates
 from gwase.workflow.stages.mean_field import MeanFieldStage
@@ -263,23 +263,12 @@ class GridOccupations(Stage[Occupations]):
 
 
 @dataclass(frozen=True, eq=False)
-class InnerPoints:
-    """The points k - q of the wedge of one k."""
-
-    point_ki: Array
-    weight_k: Array
-
-    def as_key(self) -> str:
-        return point_name(self.point_ki)
-
-
-@dataclass(frozen=True, eq=False)
 class OffGridBands(SummedBands):
     """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
 
     folder_name = "states"
     like: GridBands
-    points: InnerPoints
+    points: KPointSet
     shift: Annotated[tuple[float, ...], NotInKey("Of the grid that the points are part of.")]
 
     @classmethod
@@ -297,7 +286,7 @@ class OffGridBands(SummedBands):
         if self.like.within is not None:
             return run.get(replace(self, like=self.like.largest)).truncated(self.like.nbands)
         stars = self.like.dft.setup.orbits(self.points.point_ki)
-        weight_p = np.bincount(stars.star_k, self.points.weight_k)
+        weight_p = Stars(stars.point_ki, stars.symmetry, self.points.weight_k).weight_p
         on_grid = run.get(GridOccupations(self.like))
         setup = self.like.dft.setup
         sampling = Sampling(setup.crystal, Grid(self.like.grid.size, self.shift), setup.symmetry)

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 from ase.units import Bohr
 
-from gwase.arrays import Array
 from gwase.crystal.interleaving import Interleaving, interleaved
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.thinning import grid_range
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
 from gwase.workflow.stage import Kind, Runner
-from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, SummedBands
+from gwase.workflow.stages.bands import GridBands, GridOccupations, SummedBands
 from gwase.workflow.stages.mean_field import MeanFieldStage
 
 # A grid with such a range and so many points needs none between its own. The gaps of GaAs and
@@ -65,13 +65,13 @@ class FilledBetween(SummedBands):
     folder_name = "states-between"
 
     like: GridBands
-    points: InnerPoints
+    points: KPointSet
 
     @classmethod
-    def at(cls, like: GridBands, point_ki: Array, weight_k: Array) -> "FilledBetween":
+    def at(cls, like: GridBands, points: KPointSet) -> "FilledBetween":
         """They do not depend on how many bands the sums have."""
         count = like.dft.setup.filling.bands * like.spinors // like.dft.setup.spinors + 1
-        return cls(replace(like, nbands=count, within=None), InnerPoints(point_ki, weight_k))
+        return cls(replace(like, nbands=count, within=None), points)
 
     def on(self, dft: MeanFieldStage) -> "FilledBetween":
         return replace(self, like=self.like.on(dft))

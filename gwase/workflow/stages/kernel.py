@@ -13,12 +13,12 @@ from gwase.bse.hamiltonian import DirectPart, PairHamiltonian
 from gwase.bse.patch_kernel import PatchKernel
 from gwase.bse.symmetry import PairSymmetry
 from gwase.bse.window import Window
-from gwase.coulomb.average import Average
+from gwase.coulomb.bare import BareInteraction
+from gwase.coulomb.geometry import Average
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Symmetry
 from gwase.screening.fine_interaction import FineInteraction
-from gwase.screening.fine_layer import FineLayerInteraction
-from gwase.screening.interaction import BareInteraction, Interaction
+from gwase.screening.interaction import ScreenedInteraction
 from gwase.storage.keys import NotInKey
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.screening import ScreeningStage
@@ -67,9 +67,8 @@ class DirectKernel(Stage[DirectPart]):
         team = run.team
         window = run.get(self.window)
         screening = self.screening.static(run)
-        coarse = Interaction(screening, self.average)
-        fine = FineLayerInteraction if window.sampling.crystal.layer else FineInteraction
-        interaction = fine(coarse, window.sampling, team)
+        coarse = ScreenedInteraction.of(screening, self.average)
+        interaction = FineInteraction(coarse, window.sampling, team)
         if self.on_patch:
             team.log.info(f"Kernel: on a patch, {len(window)} transitions")
             tolerance = _PATCH_SHARE * (self.tolerance or _NEARLY_EXACT)

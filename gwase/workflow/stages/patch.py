@@ -15,7 +15,6 @@ from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.patch import Landscape
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
-from gwase.crystal.subdivision import Offsets
 from gwase.electrons.atlas import Atlas
 from gwase.electrons.corrected import CorrectedField
 from gwase.electrons.kohn_sham import KohnSham
@@ -139,14 +138,14 @@ class EdgeBands(Stage[EdgeSource]):
         sigma = stage.sigma
         sampling = sigma.bands.sampling
         corrections = run.get(stage)
-        rule = sigma.long_range_rule(run)
+        rule = sigma.interaction(run).long_range_rule()
         return EdgeInterpolation(
             known_p=list(corrections.known.values()),
             sampling=sampling,
             occupations=assumed_occupations(run, sigma),
             mean_field=run.get(self.dft).mean_field,
             bands=bands,
-            rule=Offsets(rule.delta_ji, corrections.typical_z * rule.weight_j),
+            rule=rule.times(corrections.typical_z),
         ).mixed
 
 

@@ -20,10 +20,11 @@ from gwase.parallel.team import Team
 from gwase.results.base import point_text
 from gwase.screening.cell_mean import SMALLEST_TRANSITION
 from gwase.screening.cost import screening_step
+from gwase.screening.dyson import DysonEquation, RandomPhase
+from gwase.screening.integrated_head import integrate_head, is_smooth, plain_head
 from gwase.screening.matrices import Screening
-from gwase.screening.nested import Rung, screen_nested
-from gwase.screening.optical_limit import LayerLimit, OpticalLimit
-from gwase.screening.refinement import is_smooth, refine, unrefined
+from gwase.screening.nested import NestedBasis, screen_nested
+from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
 from gwase.screening.sources import Sources
 from gwase.screening.stage import screen
@@ -149,7 +150,7 @@ class ScreeningStage(Stage[Screening]):
         without_cc = symmetrized_tensor(long_wave.response_GG[:3, :3].real, rotation_gcc)
         return with_cc @ np.linalg.pinv(without_cc)
 
-    def ingredients(self, run: Runner) -> tuple[Sources, OpticalLimit]:
+    def ingredients(self, run: Runner) -> tuple[Sources, DysonEquation]:
         setup = self.bands.dft.setup
         sampling = self.bands.sampling
         require_memory([self.step(run.team)], run.team)
@@ -170,9 +171,8 @@ class ScreeningStage(Stage[Screening]):
         sources = Sources(bands)
         if self.refined and carriers is None:
             sources = self._refined_sources(run, bands)
-        if setup.crystal.layer is not None:
-            return sources, LayerLimit(sampling, self.direction, sources.refinement)
-        return sources, OpticalLimit(sampling, self.direction, carriers, sources.refinement)
+        limit = OpticalLimit(sampling, self.direction, carriers, sources.head)
+        return sources, DysonEquation(RandomPhase(), limit, self.settings.frequencies, bands.dtype)
 
     def _refined_sources(self, run: Runner, bands: Bands) -> Sources:
         sampling = self.bands.sampling
@@ -182,11 +182,11 @@ class ScreeningStage(Stage[Screening]):
             finer = copies.range / grid_range(sampling) if copies else 1.0
             # The start decides, since an iteration that changed its rule would never end.
             plain = is_smooth(run.get(self.bands.start), sampling, finer, run.team)
-        refinement = (unrefined if plain else refine)(bands, sampling, run.team)
+        refinement = (plain_head if plain else integrate_head)(bands, sampling, run.team)
         if copies is None:
             return Sources(bands, refinement)
         between = run.get(LowestWindow(self.bands))
-        return Sources(bands, refinement, between, copies.own_share, plain)
+        return Sources(bands, refinement, between, plain)
 
     @property
     def _rungs_share_low_bands(self) -> bool:
@@ -211,7 +211,9 @@ class NestedScreenings(Stage[list[Screening]]):
 
     def compute(self, run: Runner) -> list[Screening]:
         rungs = [
-            Rung(x.bands.nbands, Screening(x.bands.sampling, x.settings, run.team), run.folder(x))
+            NestedBasis(
+                x.bands.nbands, Screening(x.bands.sampling, x.settings, run.team), run.folder(x)
+            )
             for x in self.stages
         ]
         with run.team.stage("screening"):

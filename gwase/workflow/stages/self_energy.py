@@ -9,31 +9,25 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.coulomb.average import Average
-from gwase.coulomb.near_zero import integral_near_zero
+from gwase.coulomb.geometry import Average
 from gwase.crystal.interleaving import interleaved
 from gwase.crystal.multiplets import UNSPLIT, Splitting
 from gwase.crystal.space_group import noise
 from gwase.crystal.states import States
-from gwase.crystal.subdivision import Offsets
-from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.pseudo.semicore import split_shell_warning
-from gwase.screening.interaction import Interaction
-from gwase.screening.layer_interaction import LayerInteraction, interaction_of
-from gwase.screening.sheet import SheetScreening
+from gwase.screening.interaction import ScreenedInteraction
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
 from gwase.sigma.dyson import Solution
 from gwase.sigma.geometry import inner_points
-from gwase.sigma.layer_refinement import LayerRefinement, StoredLayerRefinement
 from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.scheme import Scheme
 from gwase.sigma.solver import QuasiparticleSolver
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
-from gwase.workflow.stages.bands import GridBands, GridOccupations, InnerPoints, OffGridBands
+from gwase.workflow.stages.bands import GridBands, GridOccupations, OffGridBands
 from gwase.workflow.stages.between import FilledBetween, LowestWindow, interleaving_of
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.on_site import OnSiteStage
@@ -116,16 +110,6 @@ class SelfEnergy(Specification):
         found = (split_shell_warning(x, self.all_electron) for x in potentials)
         return [warning for warning in found if warning]
 
-    def long_range_rule(self, run: Runner) -> Offsets:
-        """For ∫ dq/V_BZ g(q) W(q) f(q) around q = 0, with the cutoff g of `near_zero.py`."""
-        sampling = self.bands.sampling
-        interaction = self.interaction(run)
-        layer = sampling.crystal.layer is not None
-        model = SheetScreening.fitted(interaction.screening) if layer else interaction.model()
-        rule = integral_near_zero(sampling)
-        inverse_j = model(rule.delta_ji @ sampling.crystal.reciprocal)
-        return Offsets(rule.delta_ji, rule.weight_j * inverse_j)
-
     def is_refined(self, run: Runner) -> bool:
         return self.screening.refined and not run.get(Survey(self.dft)).metal
 
@@ -134,9 +118,9 @@ class SelfEnergy(Specification):
         bulk = self.setup.crystal.layer is None
         return Average.HEAD if bulk and self.is_refined(run) else self.average
 
-    def interaction(self, run: Runner) -> Interaction:
+    def interaction(self, run: Runner) -> ScreenedInteraction:
         """For its static part."""
-        return interaction_of(self.screening.static(run), self.average_of_sums(run))
+        return ScreenedInteraction.of(self.screening.static(run), self.average_of_sums(run))
 
     def solver(self, run: Runner, energy_x: Array, margin: float) -> QuasiparticleSolver:
         """For Σ at energies up to `margin` from these."""
@@ -151,7 +135,7 @@ class SelfEnergy(Specification):
         def inner_bands(k: Array | None) -> Bands:
             if k is None:
                 return run.get(self.bands)
-            points = InnerPoints(*inner_points(k, self.bands.sampling.transfers))
+            points = inner_points(k, self.bands.sampling.transfers)
             shift = tuple((k * self.bands.grid.size % 1).tolist())
             return run.get(OffGridBands(self.bands, points, shift))
 
@@ -218,41 +202,23 @@ class SelfEnergy(Specification):
             )
         self.setup.require_potential(what)
 
-    def _refinement(self, run: Runner, interaction: Interaction) -> GridRefinement | None:
-        if isinstance(interaction, LayerInteraction):
-            setup = self.setup
-            kind = StoredLayerRefinement if setup.system is None else LayerRefinement
-            return kind(
-                interaction=interaction,
-                model=interaction.model(),
-                head=interaction.head(),
-                copies=None,
-                filled_between=partial(self._filled_between, run),
-                team=run.team,
-                wings=LocalPotential(interaction.wings(), setup.crystal, setup.cutoff),
-            )
-        if not self.is_refined(run):
+    def _refinement(self, run: Runner, interaction: ScreenedInteraction) -> GridRefinement | None:
+        is_layer = interaction.mean_head is not None
+        if not (is_layer or self.is_refined(run)):
             return None
-        return GridRefinement(
-            interaction=interaction,
-            model=interaction.model(),
-            head=interaction.head(),
-            copies=interleaving_of(self.bands.sampling),
-            filled_between=partial(self._filled_between, run),
-            team=run.team,
-        )
+        copies = None if is_layer else interleaving_of(self.bands.sampling)
+        between = partial(self._filled_between, run)
+        return GridRefinement(interaction, copies, between, self.setup.system is not None, run.team)
 
     def _filled_between(self, run: Runner, k: Array | None) -> Bands:
         """At k - q for the q between those of the grid; None stands for all k of the grid."""
         bands = self.bands
         copies = interleaved(bands.sampling)
         if k is not None:
-            return run.get(FilledBetween.at(bands, *inner_points(k, copies.transfers)))
+            return run.get(FilledBetween.at(bands, inner_points(k, copies.transfers)))
         if bands.spinors == self.screening.bands.spinors and not any(bands.grid.shift):
             return run.get(LowestWindow(bands))
-        stars = copies.around(bands.sampling.closed_stars.point_ki)
-        weight_k = np.full(len(stars.point_ki), 1 / len(stars.point_ki))
-        return run.get(FilledBetween.at(bands, stars.point_ki, weight_k))
+        return run.get(FilledBetween.at(bands, copies.around(bands.sampling.closed_stars.point_ki)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,7 +238,7 @@ class CorrelationSums(Stage[Correlation]):
         frequencies = sigma.screening.settings.frequencies._replace(reals=self.reals)
         screening = run.get(replace(sigma.screening, frequencies=frequencies))
         mean_field = run.get(sigma.dft).with_spinors(sigma.bands.spinors)
-        interaction = interaction_of(screening, sigma.average_of_sums(run))
+        interaction = ScreenedInteraction.of(screening, sigma.average_of_sums(run))
         return Correlation(
             mean_field, interaction, sigma.scheme, sigma.remainder, run.team, sigma.like_other_codes
         )

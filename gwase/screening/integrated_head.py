@@ -22,7 +22,7 @@ _SMOOTH_ANGLE = 0.6  # across a cell. The plain polarizability of MoS2 is then g
 
 
 @dataclass(frozen=True, eq=False)
-class Refinement:
+class IntegratedHead:
     """The head of ε - 1 is Σ_b strength_b Δ_b²/(Δ_b² - z²), with the poles Δ of `POLE_B`.
 
     `gap_pnm` has the harmonic mean of each transition energy over its cell, by band numbers. The
@@ -65,7 +65,7 @@ class Refinement:
         return strength_b / strength_b.sum()
 
 
-def refine(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
+def integrate_head(bands: Bands, sampling: Sampling, team: Team) -> IntegratedHead:
     """ε_cd(z) - 1 = (8π/V) ∫ d³k/V_BZ Σ_vc conj(v_c) v_d / (Δ (Δ² - z²)), for the low bands."""
     division = Division(sampling)
     cell_p = team.map(lambda p: cell_mean(bands, p, division, team), range(len(bands.stars)))
@@ -81,7 +81,7 @@ def is_smooth(bands: Bands, sampling: Sampling, finer: float, team: Team) -> boo
     return max(angle for _, angle in _centres(bands, sampling, team)) <= _SMOOTH_ANGLE * finer
 
 
-def unrefined(bands: Bands, sampling: Sampling, team: Team) -> Refinement:
+def plain_head(bands: Bands, sampling: Sampling, team: Team) -> IntegratedHead:
     """One that changes nothing."""
     return _of_cells([cell for cell, _ in _centres(bands, sampling, team)], bands, sampling)
 
@@ -91,7 +91,7 @@ def _centres(bands: Bands, sampling: Sampling, team: Team) -> list[tuple[CellMea
     return team.map(lambda p: centre_of_cell(bands, p, division), range(len(bands.stars)))
 
 
-def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> Refinement:
+def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> IntegratedHead:
     stars = bands.stars
     scale = 8 * np.pi * bands.occupations.filling.capacity / sampling.crystal.volume
 
@@ -99,7 +99,7 @@ def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> Refin
         strength_bcc = scale * np.tensordot(stars.weight_p, strength_pbcc, 1)
         return symmetrized_tensor(strength_bcc, stars.symmetry.tensor_rotations)
 
-    return Refinement(
+    return IntegratedHead(
         gap_pnm=[cell.gap_nm for cell in cell_p],
         strength_bcc=total([cell.strength_bcc for cell in cell_p]),
         summed_bcc=total([cell.summed_bcc for cell in cell_p]),

@@ -1,6 +1,6 @@
-"""Weights near q = 0 with which a sum over a grid integrates the singular head of W.
+"""The quadrature of `singularity.py` as the BSE takes it: as weights on the points of its grid.
 
-In real space that sum is the potential of a charge with all its images in the supercell of the
+In real space a sum of W is the potential of a charge with all its images in the supercell of the
 grid. The Madelung term at q = 0 makes it right at the charge, and leaves an error that grows as R².
 Weights at the neighbours of q = 0 remove most of that too, so an exciton feels the true potential
 wherever it fits into the supercell.
@@ -11,21 +11,21 @@ from collections.abc import Callable
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.coulomb.singularity import Cutoff, lengths_in_steps, missed_by_the_sum
 from gwase.crystal.cell import shortest_basis
+from gwase.crystal.kpoints import KPointSet
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import Offsets, grid_steps
+from gwase.crystal.subdivision import grid_steps
 
-# Lengths are in mean steps of the grid, once it is stretched so that its cell is round.
-_STENCIL = 1.9  # two or three shells of neighbours
-_WIDTH = 1.5  # of the cutoff function, whose rest has then faded within half a supercell
-_REACH = 6.5  # where that function has fallen to 1e-6
-_RADIAL_POINTS = 40
+# The rest that this g leaves vanishes as q⁶ W, and has faded within half a supercell.
+_CUTOFF = Cutoff(order=2, width=1.5, reach=6.5, radial_points=40)
+_STENCIL = 1.9  # in mean steps of the grid: two or three shells of neighbours
 _ANGULAR_POINTS = 32  # on half a circle
 _FITTED_ANGULAR_POINTS = 8
 _FITTED_RADII = (np.arange(5) + 0.5) / 5  # on the way to the surface of the supercell
 
 
-def singular_weights(sampling: Sampling, head: Callable[[Array], Array]) -> Offsets:
+def singular_weights(sampling: Sampling, head: Callable[[Array], Array]) -> KPointSet:
     """The c_j that are added to W at the short q_j, with W(0) taken as zero, so that
 
         Σ_j c_j exp(iq_j·R) = N_k ∫ dq/V_BZ W(q) exp(iq·R) - Σ_{q≠0} W(q) exp(iq·R).
@@ -35,16 +35,14 @@ def singular_weights(sampling: Sampling, head: Callable[[Array], Array]) -> Offs
     """
     crystal = sampling.crystal
     to_round_ix = crystal.reciprocal @ crystal.span_xc.T @ sampling.cell.rounding_xx
-    step_ji = grid_steps(sampling, 8, sampling.cell.rounding_cc)
-    length_j = np.linalg.norm(step_ji @ to_round_ix, axis=1)
+    unit_kx, angle_k = _half_sphere(crystal.dimension, _ANGULAR_POINTS)
+    ray_ki = unit_kx @ np.linalg.pinv(to_round_ix * crystal.periodic_i[:, None])
+    rule = missed_by_the_sum(sampling, _CUTOFF, KPointSet(ray_ki * crystal.periodic_i, angle_k))
+    point_jx = rule.point_ki @ to_round_ix
+    missed_j = len(sampling) * rule.weight_k * head(rule.point_ki)
 
-    summed_ji = step_ji[(length_j > 0) & (length_j < _REACH)]
-    node_jx, volume_j = _ball(crystal.dimension)
-    from_round_xi = np.linalg.pinv(to_round_ix * crystal.periodic_i[:, None])
-    point_ji = np.vstack([node_jx @ from_round_xi * crystal.periodic_i, summed_ji])
-    point_jx = point_ji @ to_round_ix
-    missed_j = np.append(volume_j, -np.ones(len(summed_ji))) * _cutoff(point_jx) * head(point_ji)
-
+    step_ji = grid_steps(sampling, 4, sampling.cell.rounding_cc)
+    length_j = lengths_in_steps(sampling, step_ji)
     neighbour_ji = step_ji[(length_j > 0) & (length_j < _STENCIL)]
     neighbour_jx = neighbour_ji @ to_round_ix
     place_Rx = _within_the_supercell(sampling.cell.step_xx @ sampling.cell.rounding_xx)
@@ -54,15 +52,9 @@ def singular_weights(sampling: Sampling, head: Callable[[Array], Array]) -> Offs
     design_Rj = (np.cos(place_Rx @ neighbour_jx.T) - 1) / square_R[:, None]
     weight_j = np.linalg.lstsq(design_Rj, rise_R, rcond=1e-6)[0]
 
-    fitted = Offsets(neighbour_ji, weight_j).symmetrized(sampling.group)
-    at_zero = missed_j.sum() - fitted.weight_j.sum()
-    return Offsets(np.vstack([np.zeros(3), neighbour_ji]), np.append(at_zero, fitted.weight_j))
-
-
-def _cutoff(point_jx: Array) -> Array:
-    """It leaves a rest that vanishes as q⁶ W, which the sum gets right."""
-    x_j = np.square(point_jx).sum(axis=1) / _WIDTH**2
-    return (1 + x_j + x_j**2 / 2) * np.exp(-x_j)
+    fitted = KPointSet(neighbour_ji, weight_j).symmetrized(sampling.group)
+    at_zero = missed_j.sum() - fitted.weight_k.sum()
+    return KPointSet(np.vstack([np.zeros(3), neighbour_ji]), np.append(at_zero, fitted.weight_k))
 
 
 def _half_sphere(dimension: int, count: int) -> tuple[Array, Array]:
@@ -75,17 +67,6 @@ def _half_sphere(dimension: int, count: int) -> tuple[Array, Array]:
     ring_hjx = np.multiply.outer(np.sqrt(1 - height_h**2), circle_jx)
     unit_jx = np.column_stack([ring_hjx.reshape(-1, 2), np.repeat(height_h, count)])
     return unit_jx, np.repeat(weight_h, count) * 2 * np.pi / count
-
-
-def _ball(dimension: int) -> tuple[Array, Array]:
-    """Points and their volumes, denser toward the origin, where screening changes fastest."""
-    unit_jx, angular_j = _half_sphere(dimension, _ANGULAR_POINTS)
-    node_r, weight_r = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
-    t_r = (node_r + 1) / 2
-    radius_r = _REACH * t_r**2
-    radial_r = _REACH * t_r * weight_r * radius_r ** (dimension - 1)
-    point_rjx = np.multiply.outer(radius_r, unit_jx)
-    return point_rjx.reshape(-1, dimension), np.outer(radial_r, angular_j).ravel()
 
 
 def _within_the_supercell(step_xx: Array) -> Array:
