@@ -8,6 +8,7 @@ from inside import bands_of, screening_of
 from numpy.testing import assert_allclose
 
 from gwase import GW, GwaseError
+from gwase.sigma.solver import QuasiparticleSolver
 
 GAMMA, K = (0, 0, 0), (0.1, 0.2, 0.05)
 
@@ -81,14 +82,14 @@ def test_cohsex_is_the_static_limit_with_all_bands(gaas):
     assert_allclose(found.z, 1, atol=1e-6)
     run, sigma = static.link.runner(), static.link.graph().sigma
     (states,) = sigma.outer_states(run, np.zeros((1, 3)), 4, 10)
-    solver = sigma.solver(run, states.energy_n, 0)
+    closed = sigma.solver(run, states.energy_n, 0).sigma
     # The static kernel, summed over nearly all the bands of the basis.
-    solver = replace(
-        solver,
-        correlation=replace(solver.correlation, remainder=0.0),
+    by_bands = replace(
+        closed,
+        correlation=replace(closed.correlation, remainder=0.0),
         inner_bands=lambda _: bands_of(GW(gaas.dft, nbands=236)),
     )
-    summed = next(solver.levels([states]))[1].correlation_n.real * 27.211386
+    summed = next(QuasiparticleSolver(by_bands).levels([states]))[1].correlation_n.real * 27.211386
     assert_allclose(summed, found.correlation[0], atol=0.05)
 
 
@@ -165,3 +166,12 @@ def test_band_error_points_to_the_converged_sum(remainder):
     assert (abs(np.log2(ratio)) < 1).all()
     assert (abs(many.energies - some.energies) < abs(some.band_error)).all()
     assert (abs(many.band_error) < abs(few.band_error) / 5).all()
+
+
+@pytest.mark.parametrize("dyson", [False, True])
+def test_the_terms_add_up_to_the_gap(gaas, dyson):
+    found = gaas.quasiparticles([GAMMA, (0.5, 0, 0.5)], range(6, 10), dyson=dyson)
+    terms = found.gap_terms()
+    assert list(terms) == ["mean field", "-V_xc", "Σ_x", "Σ_c", "on-site", "integration over q"]
+    assert sum(terms.values()) == pytest.approx(found.gap(), abs=5e-4)
+    assert all(name in str(found).partition("makes up the gap")[2] for name in terms)

@@ -37,7 +37,7 @@ from gwase.workflow.stage import Specification
 from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
 from gwase.workflow.stages.consistent_levels import self_consistent_bands
 from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 
 class GW(Chained):
@@ -404,7 +404,7 @@ class GW(Chained):
 
     def _at_one_point(
         self, k: Array, bands: BandNumbers | None, spin: int
-    ) -> tuple[SelfEnergy, Array, int, int, int | None, EdgeShift]:
+    ) -> tuple[SigmaSettings, Array, int, int, int | None, EdgeShift]:
         channel = self._channel(spin)
         listed = self._listed(k[None], self._bands(bands))
         graph = self.link.graph()

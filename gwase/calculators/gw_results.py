@@ -7,7 +7,7 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.results.gaps import Gap, edges, gap_as_data
-from gwase.sigma.levels import Matrices, hermitian
+from gwase.sigma.levels import EXCHANGE, INTEGRATION, LIMIT, MINUS_VXC, ON_SITE, Matrices, hermitian
 from gwase.sigma.scheme import Scheme
 from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
 from gwase.workflow.search_record import SearchRecord
@@ -24,12 +24,18 @@ def quasiparticles(found: ListedQuasiparticles, channel: int, scheme: Scheme) ->
     error_skn = found.shortcut_error_skn
     correlation_kn = np.array([x.correlation_n for x in levels_k]) * Hartree
     has_widths = scheme is Scheme.CONTOUR_DEFORMATION
+
+    def term(name: str) -> Array:
+        return np.array([x.term(name) for x in levels_k]) * Hartree
+
     return {
         "mean_field": np.array([x.mean_field_n for x in levels_k]) * Hartree,
-        "vxc": np.array([x.vxc_n for x in levels_k]) * Hartree,
-        "exchange": np.array([x.exchange_n for x in levels_k]) * Hartree,
-        "correlation": correlation_kn.real,
-        "on_site": np.array([x.on_site_n for x in levels_k]) * Hartree,
+        "vxc": -term(MINUS_VXC),
+        "exchange": term(EXCHANGE) + term(INTEGRATION),
+        "correlation": correlation_kn.real + term(LIMIT),
+        "on_site": term(ON_SITE),
+        "integration": term(INTEGRATION),
+        "limit": term(LIMIT),
         "imaginary": correlation_kn.imag if has_widths else None,
         "z": np.array([x.z_n for x in levels_k]),
         "energies": np.array([x.energy_n for x in levels_k]) * Hartree,
@@ -82,15 +88,15 @@ def iterations(stage: FixedPoint, run: Runner) -> Array:
 
 
 def self_energy_matrix(found: Matrices, energies: str) -> Fields:
-    row_nn = found.correlation_nn
+    row_nn = found.correlation_nn + found.term(LIMIT)
     by_energies = {"row": row_nn, "column": row_nn.conj().T, "hermitized": hermitian(row_nn)}
     return {
         "bands": found.band_n,
         "mean_field": found.mean_field_n * Hartree,
-        "vxc": hermitian(found.vxc_nn.astype(complex)) * Hartree,
-        "exchange": hermitian(found.exchange_nn) * Hartree,
+        "vxc": -hermitian(found.term(MINUS_VXC)) * Hartree,
+        "exchange": hermitian(found.term(EXCHANGE) + found.term(INTEGRATION)) * Hartree,
         "correlation": by_energies[energies] * Hartree,
-        "on_site": hermitian(found.on_site_nn.astype(complex)) * Hartree,
+        "on_site": hermitian(found.term(ON_SITE)) * Hartree,
     }
 
 

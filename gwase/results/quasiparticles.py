@@ -17,6 +17,8 @@ from gwase.results.gaps import Gap, against_vacuum, find_gap, gap_from_data
 from gwase.results.history import History, history_of
 from gwase.tabulation import Block, Table
 
+_NOTHING = 5e-4  # eV, which the tables print as zero
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Quasiparticles(Result):
@@ -26,7 +28,7 @@ class Quasiparticles(Result):
     Self-consistent ones are numbered in rising order, and so is `mean_field` beside them.
 
     In a magnet with soc=False the arrays belong to the channel `spin`, and the gaps to both.
-    After a search, `correlation` includes the step to the limit of the basis and the grid.
+    `exchange` includes the term `integration`, and `correlation` the term `limit`.
     """
 
     kpts: Array
@@ -41,6 +43,8 @@ class Quasiparticles(Result):
     imaginary: Array | None  # Im Σ, from contour deformation only
     filled: int | None  # the number of occupied bands; None for a metal
     on_site: Array | None = None  # what all electrons add to Σ - V_xc; zero without `all_electron`
+    integration: Array | None = None  # what the sums over the grid miss of the integrals over q
+    limit: Array | None = None  # the step to the limit of the basis and the grid, after a search
     cutoff_error: Array | None = None  # the scale of that change for an infinite ecut_screening
     shortcut_error: Array | None = None  # the standard error from `shortcuts`, if they were taken
     vacuum_levels: tuple[float, float] | None = None  # below and above a layer
@@ -87,6 +91,42 @@ class Quasiparticles(Result):
             self.filled,
             direct,
         )
+
+    def gap_terms(self, direct: bool = False) -> dict[str, float]:
+        """What each term adds to the gap in eV, from the mean field on. They add up to `gap`.
+
+        The terms are those of the two band edges in this table, each times its Z. A further entry
+        has the way from there to edges between the points, or to those of the other spin.
+
+        Args:
+            direct: take the smallest gap at one k-point
+        """
+        own = find_gap(self.kpts, self.energies, self.bands, self.filled, direct)
+        point_2 = [self.kpts.tolist().index(list(k)) for k in (own.valence_kpt, own.conduction_kpt)]
+        first_empty = int(np.searchsorted(self.bands, self.filled or 0))
+        order_2n = np.argsort(self.energies[point_2], axis=1)
+        edges = point_2, order_2n[[0, 1], [first_empty - 1, first_empty]]
+        nothing = np.zeros_like(self.energies)
+        on_site, integration, limit = (
+            nothing if x is None else x for x in (self.on_site, self.integration, self.limit)
+        )
+        terms = {
+            "-V_xc": -self.vxc,
+            "Σ_x": self.exchange - integration,
+            "Σ_c": self.correlation - limit,
+            "on-site": on_site,
+            "integration over q": integration,
+            "limit of the search": limit,
+        }
+        is_linearised = self.iterations is None and not self.settings.get("dyson")
+        weight_2 = (self.z[edges] if is_linearised else 1) * np.array([-1, 1])
+        found = {"mean field": float(np.diff(self.mean_field[edges])[0])}
+        found |= {name: float(weight_2 @ x[edges]) for name, x in terms.items() if x.any()}
+        rests = {
+            "new orbitals and order": own.energy - sum(found.values()),
+            "edges beyond the table": self.gap(direct).energy - own.energy,
+        }
+        return found | {name: x for name, x in rests.items() if abs(x) > _NOTHING}
 
     def band_edges(self, mean_field: bool = False) -> Array:
         """Of a layer: [below or above it, valence top or conduction bottom], in eV from the vacuum.
@@ -155,4 +195,8 @@ class Quasiparticles(Result):
                 f"k = {point_text(k)}, energies in eV",
                 Table({"band": self.bands} | at_point),
             ]
+        if self.filled and {self.filled - 1, self.filled} <= set(self.bands.tolist()):
+            terms = self.gap_terms()
+            table = Table({"term": list(terms), "adds": np.array(list(terms.values()))})
+            blocks += ["What makes up the gap, in eV", table]
         return blocks

@@ -12,7 +12,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.sigma.dyson import SMALLEST_Z
-from gwase.sigma.levels import Levels
+from gwase.sigma.levels import LIMIT, Levels
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,9 @@ class EdgeShift:
         return self.at(levels.energy_n) / np.clip(levels.z_n, SMALLEST_Z, 1)
 
     def applied(self, levels: Levels, linearized: bool) -> Levels:
-        """The shifted levels. Σ_c takes up the shift, so that the terms still add up."""
+        """The shifted levels, with a term of Σ that accounts for the shift."""
         term_n = self.static_term(levels) if linearized else self.at(levels.energy_n)
-        return replace(
-            levels, energy_n=self(levels.energy_n), correlation_n=levels.correlation_n + term_n
-        )
+        return replace(levels.with_term(LIMIT, term_n), energy_n=self(levels.energy_n))
 
 
 NO_SHIFT = EdgeShift()

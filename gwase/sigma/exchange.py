@@ -20,15 +20,9 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 _TASKS_PER_WORKER = 32
 
 
-def exchange(
-    targets: list[Target],
-    bands: Bands,
-    bare: BareInteraction,
-    tails: Tails,
-    team: Team,
-    checkpoint: Checkpoint = NOWHERE,
-) -> list[Array]:
-    """Σ_x of each target as [n] or [n, n'], with the inner states m of `bands`.
+@dataclass(frozen=True, eq=False)
+class BareExchange:
+    """Implements StaticTerm. Σ_x has the inner states m of the bands from number `below` on:
 
         Σ_x[n, n'] = -1/(N_k V) Σ_q Σ_m f_m Σ_G M_nm(k - q, q, G) v(q + G) conj(M_n'm(k - q, q, G))
 
@@ -37,9 +31,20 @@ def exchange(
 
     The tails of products reach that sphere itself. Aliased, they move a semicore level by 0.1 eV.
     """
-    cutoff = bands.mean_field.cutoff
-    transfers = bare.sampling.transfers
-    return exchange_sums(targets, tails.of(bands), transfers, bare, cutoff, team, checkpoint)
+
+    bare: BareInteraction
+    team: Team
+    checkpoint: Checkpoint = NOWHERE
+    tails: Tails = Tails.RESOLVED
+    below: int = 0
+
+    def __call__(self, targets: list[Target], bands: Bands) -> list[Array]:
+        inner = self.tails.of(bands.truncated(bands.count, self.below) if self.below else bands)
+        cutoff = bands.mean_field.cutoff
+        transfers = self.bare.sampling.transfers
+        return exchange_sums(
+            targets, inner, transfers, self.bare, cutoff, self.team, self.checkpoint
+        )
 
 
 def exchange_sums(

@@ -42,9 +42,16 @@ class Target:
 
     def of_matrix(self, value_nn: Array) -> Array:
         """The elements that are wanted of a matrix, with the symmetry of the little group."""
-        if self.matrix:
-            return self.complete(value_nn)
-        return multiplet_mean(self.states.energy_n, value_nn.diagonal().real)
+        return self.complete(value_nn) if self.matrix else self.elements(value_nn)
+
+    def elements(self, value_nn: Array) -> Array:
+        """The elements that are wanted of a matrix that has that symmetry already."""
+        return value_nn if self.matrix else diagonal_of(self.states, value_nn)
+
+
+def diagonal_of(states: States, value: Array) -> Array:
+    """The diagonal of a matrix, or one that is given already, as the mean over each multiplet."""
+    return multiplet_mean(states.energy_n, value.diagonal() if value.ndim == 2 else value).real
 
 
 def inner_weights(targets: list[Target], energy_n: Array) -> Array:

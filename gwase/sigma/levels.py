@@ -1,13 +1,21 @@
 """What the self-energy gives at one k-point: its diagonal with the energies, or its matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.sigma.dyson import SMALLEST_Z
+
+# The static terms of Σ - V_xc, which add up to all of it but Σ_c. Stored pieces have these names.
+MINUS_VXC = "minus_vxc"
+EXCHANGE = "exchange"
+INTEGRATION = "integration"  # what the sums over the grid miss of the integrals over q
+ON_SITE = "on_site"
+LIMIT = "limit"  # the step to the limit of the basis and the grid, which a search has found
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +24,8 @@ class Levels:
 
     band_n: Array
     mean_field_n: Array
-    vxc_n: Array
-    exchange_n: Array
+    static: dict[str, Array]
     correlation_n: Array
-    on_site_n: Array
     z_n: Array
     energy_n: Array
     tail_n: Array  # an estimate of what the bands beyond the sum in Σ would add to the energy
@@ -27,13 +33,25 @@ class Levels:
     probe_n: Array  # a sample of the error of the shortcuts
 
     @classmethod
-    def joined(cls, levels_k: Sequence["Levels"]) -> "Levels":
-        """Those of several k-points in one row."""
-        names = vars(levels_k[0])
-        return cls(**{name: np.concatenate([vars(x)[name] for x in levels_k]) for name in names})
+    def combined(cls, combine: Callable[[list[Array]], Array], all_k: Sequence[Self]) -> Self:
+        """Levels in which each array is made from that array of all the given ones."""
+        static = {name: combine([x.term(name) for x in all_k]) for name in all_k[0].static}
+        names = vars(all_k[0]).keys() - {"static"}
+        return cls(static=static, **{x: combine([vars(y)[x] for y in all_k]) for x in names})
 
     def __getitem__(self, position_n: Array | slice) -> "Levels":
-        return Levels(**{name: x_n[position_n] for name, x_n in vars(self).items()})
+        return Levels.combined(lambda x: x[0][position_n], [self])
+
+    @property
+    def static_n(self) -> Array:
+        return np.sum(list(self.static.values()), axis=0)
+
+    def term(self, name: str) -> Array:
+        """A static term, which is zero if this Σ lacks it."""
+        return self.static.get(name, np.zeros(len(self.band_n)))
+
+    def with_term(self, name: str, value_n: Array) -> "Levels":
+        return replace(self, static=self.static | {name: value_n})
 
     def with_solutions(self, position_n: Array, solved: "Levels") -> "Levels":
         """With the energies of some states from Dyson's equation.
@@ -47,7 +65,7 @@ class Levels:
         energy_n[position_n] = solved.energy_n
         z_n[position_n] = np.clip(solved.z_n, SMALLEST_Z, 1)
         shift_n = (solved.energy_n - solved.mean_field_n) / z_n[position_n]
-        real_n = shift_n - solved.exchange_n - solved.on_site_n + solved.vxc_n
+        real_n = shift_n - solved.static_n
         correlation_n[position_n] = solved.correlation_n - solved.correlation_n.real + real_n
         return replace(self, energy_n=energy_n, z_n=z_n, correlation_n=correlation_n)
 
@@ -64,15 +82,22 @@ class Matrices:
 
     band_n: Array
     mean_field_n: Array
-    vxc_nn: Array
-    exchange_nn: Array
+    static: dict[str, Array]
     correlation_nn: Array
-    on_site_nn: Array
 
     @property
     def static_nn(self) -> Array:
-        """All of Σ - V_xc but Σ_c."""
-        return self.exchange_nn + self.on_site_nn - self.vxc_nn
+        return np.sum(list(self.static.values()), axis=0)
+
+    def term(self, name: str) -> Array:
+        """A static term, which is zero if this Σ lacks it."""
+        return self.static.get(name, np.zeros((len(self.band_n),) * 2)).astype(complex)
+
+    def block(self, position_n: Array) -> "Matrices":
+        square = np.ix_(position_n, position_n)
+        static = {name: x_nn[square] for name, x_nn in self.static.items()}
+        levels = (self.band_n[position_n], self.mean_field_n[position_n])
+        return Matrices(*levels, static, self.correlation_nn[square])
 
 
 def hermitian(matrix_nn: Array) -> Array:

@@ -22,6 +22,7 @@ from gwase.errors import GwaseError
 from gwase.parallel.team import Team
 from gwase.pseudo.on_site.term import AtomicTerm, atomic_term
 from gwase.pseudo.potential import Channel
+from gwase.sigma.self_energy import StaticTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,9 @@ class OnSite:
 
         blocks = (x_PP for x_lPP in team.map(change, range(len(term_a))) for x_PP in x_lPP)
         return cls(free.with_coupling(free.coupling + block_diag(*blocks)))
+
+    def term(self, team: Team) -> StaticTerm:
+        return lambda targets, _: team.map(lambda x: x.elements(self(x.states)), targets)
 
     def __call__(self, states: States) -> Array:
         """Its matrix between states of one k-point."""

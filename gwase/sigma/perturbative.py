@@ -39,10 +39,8 @@ def add_spin_orbit(spinor_field: KohnSham, scalar: States, levels: Levels, count
     return Levels(
         band_n=np.arange(count),
         mean_field_n=mean_field_m[:count],
-        vxc_n=mixed(levels.vxc_n),
-        exchange_n=mixed(levels.exchange_n),
+        static={name: mixed(x_n) for name, x_n in levels.static.items()},
         correlation_n=mixed(levels.correlation_n),
-        on_site_n=mixed(levels.on_site_n),
         z_n=mixed(levels.z_n),
         energy_n=multiplet_mean(mean_field_m, energy_m[partner_m])[:count],
         tail_n=mixed(levels.tail_n),

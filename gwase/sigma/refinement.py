@@ -34,8 +34,9 @@ _CUTOFF = 150 / Hartree
 
 
 class GridRefinement:
-    """`filled_between` gives the bands at k - q for the q of the `copies`; None is the whole grid.
+    """Implements StaticTerm.
 
+    `filled_between` gives the bands at k - q for the q of the `copies`; None is the whole grid.
     Without a Hamiltonian it is not known how the states change within a cell. Collective.
     """
 
@@ -56,8 +57,9 @@ class GridRefinement:
         self._sampling = interaction.sampling
         self._wings = None if interaction.mean_head is None else interaction.wings()
 
-    def __call__(self, targets: list[Target], bands: Bands, k: Array | None) -> list[Array]:
-        """The change of Σ as [n] or [n, n'], for inner `bands` at k - q."""
+    def __call__(self, targets: list[Target], bands: Bands) -> list[Array]:
+        first = targets[0].states.k
+        k = None if self._sampling.closed_stars.find(first[None])[0] >= 0 else first
         change_k = self.team.map(lambda target: self._exchange_near_zero(target, bands), targets)
         if self._wings is not None:
             wings = LocalPotential(self._wings, self._sampling.crystal, bands.mean_field.cutoff)

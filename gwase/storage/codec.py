@@ -1,7 +1,7 @@
 """A dataclass of arrays as a stored piece, with one dataset for each field."""
 
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_origin
 
 import numpy as np
 
@@ -11,12 +11,14 @@ T = TypeVar("T")
 
 
 def encode(value: Any) -> Piece:
-    """The datasets of a field that is a dataclass itself are named "field.inner"."""
+    """The datasets of a field that is a dataclass or a dictionary are named "field.inner"."""
     piece: Piece = {}
     for field in fields(value):
         item = getattr(value, field.name)
         if is_dataclass(item):
             piece |= {f"{field.name}.{name}": x for name, x in encode(item).items()}
+        elif isinstance(item, dict):
+            piece |= {f"{field.name}.{name}": x for name, x in item.items()}
         else:
             piece[field.name] = np.asarray(item)
     return piece
@@ -30,6 +32,9 @@ def decode(kind: type[T], piece: Piece, prefix: str = "") -> T:
         name = prefix + field.name
         if isinstance(field.type, type) and is_dataclass(field.type):
             found[field.name] = decode(field.type, piece, f"{name}.")
+        elif get_origin(field.type) is dict:
+            inner = (x.removeprefix(f"{name}.") for x in piece if x.startswith(f"{name}."))
+            found[field.name] = {x: piece[f"{name}.{x}"] for x in inner}
         else:
             found[field.name] = piece[name] if piece[name].ndim else piece[name].item()
     return kind(**found)

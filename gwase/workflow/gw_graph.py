@@ -32,7 +32,7 @@ from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.quasiparticle_edges import QuasiparticleEdges
 from gwase.workflow.stages.screening import ScreeningStage
-from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit, like_other_codes
+from gwase.workflow.stages.self_energy import SigmaSettings, SpinOrbit, like_other_codes
 
 # In eV. Their few meV, which an extrapolation magnifies, would be much of any smaller error.
 _ACCURACY_OF_SHORTCUTS = 0.03
@@ -160,7 +160,7 @@ class GWGraph:
         return self.fixed_point or self.dft
 
     @cached_property
-    def sigma(self) -> SelfEnergy:
+    def sigma(self) -> SigmaSettings:
         return self.fixed_point.sigma if self.fixed_point else self.one_shot
 
     @property
@@ -184,8 +184,8 @@ class GWGraph:
         )
 
     @cached_property
-    def one_shot(self) -> SelfEnergy:
-        return SelfEnergy(
+    def one_shot(self) -> SigmaSettings:
+        return SigmaSettings(
             screening=self._first_screening(),
             scheme=self.scheme,
             static_remainder=self.parameters["static_remainder"],

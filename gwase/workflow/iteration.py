@@ -17,8 +17,8 @@ from gwase.sigma.dyson import STEP
 from gwase.sigma.iterated.basis import Basis
 from gwase.sigma.iterated.hartree import HartreeResponse
 from gwase.sigma.iterated.potential import StaticPotential
-from gwase.sigma.iterated.updates import UPDATES, Consistency
-from gwase.sigma.levels import Levels
+from gwase.sigma.iterated.updates import Consistency, EnergyUpdate, OrbitalUpdate
+from gwase.sigma.levels import MINUS_VXC, Levels
 from gwase.storage.checkpoint import Checkpoint
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey, point_name
@@ -29,7 +29,7 @@ from gwase.workflow.stages.bands import GridOccupations
 from gwase.workflow.stages.corrected import CorrectedPoint, CorrectedStage
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 _HISTORY = 4  # steps that are mixed. Older ones are too far from the fixed point to help.
 _FITTED = 6 / Hartree  # from the gap. With a third of that, Si and InAs need one more step.
@@ -42,7 +42,7 @@ class Recipe(Stage[Checkpoint]):
 
     holder = Holder.GW
     folder_name = "self-consistency"
-    one_shot: SelfEnergy
+    one_shot: SigmaSettings
     consistency: Consistency
     stop: int
 
@@ -53,7 +53,7 @@ class Recipe(Stage[Checkpoint]):
     def compute(self, run: Runner) -> Checkpoint:
         return run.folder(self)
 
-    def sigma(self, dft: MeanFieldStage) -> SelfEnergy:
+    def sigma(self, dft: MeanFieldStage) -> SigmaSettings:
         """With G, and W unless that is fixed, from the states of another mean field."""
         first = self.one_shot
         if dft.origin is Origin.MEAN_FIELD:
@@ -102,7 +102,8 @@ class Iteration:
         ground = run.get(GridOccupations(bands)).filling if survey.metal else mean_field.filling
         self._refill = Refilling(self.basis, recipe.consistency, survey, ground)
 
-        self._update = UPDATES[recipe.consistency](self.basis, run.team)
+        update = OrbitalUpdate if recipe.consistency is Consistency.QSGW else EnergyUpdate
+        self._update = update(self.basis, recipe.consistency, run.team)
         self._hartree = None
         if recipe.consistency is Consistency.QSGW:
             self._hartree = HartreeResponse(self.basis, self._refill.filling, run.team)
@@ -142,7 +143,7 @@ class Iteration:
         energy_x = np.concatenate([energy_n for energy_n, _ in potential.on_the_grid])
         solver = sigma.solver(run, energy_x, self._margin(sigma, energy_x))
         with team.stage("self-energy"):
-            found = self._update(solver, potential, self._fixed())
+            found = self._update(solver.sigma, potential, self._fixed())
 
         with team.stage("self-consistency"):
             output_x = team.comm.broadcast(basis.flat(found.shift_pnn))
@@ -212,7 +213,7 @@ class Iteration:
             shift_pnn, change_G = self._hartree(shift_pnn)
         return StaticPotential(self.basis, shift_pnn, None), change_G
 
-    def _margin(self, sigma: SelfEnergy, energy_x: Array) -> float:
+    def _margin(self, sigma: SigmaSettings, energy_x: Array) -> float:
         """Beyond these energies, for the real frequencies. A fixed W keeps those that it has."""
         if self._recipe.consistency is not Consistency.EVGW0:
             return STEP
@@ -229,5 +230,5 @@ class Iteration:
 
 def _at_rest(levels: Levels, energy_n: Array) -> Levels:
     """As GW gives them on its own fixed point, whose potential stands for all of Σ."""
-    sigma_n = levels.exchange_n + levels.correlation_n.real + levels.on_site_n
-    return replace(levels, mean_field_n=energy_n, energy_n=energy_n, vxc_n=sigma_n)
+    sigma_n = levels.static_n - levels.term(MINUS_VXC) + levels.correlation_n.real
+    return replace(levels.with_term(MINUS_VXC, -sigma_n), mean_field_n=energy_n, energy_n=energy_n)

@@ -61,7 +61,7 @@ class StepRecord:
             rule_j4=np.column_stack([rule.point_ki, rule.weight_k])
             if rule is not None
             else np.zeros((0, 4)),
-            terms=Levels.joined(levels_p),
+            terms=Levels.combined(np.concatenate, levels_p),
             energy_pn=after_pn,
             miss_pn=output_pn - before_pn,
             near_pn=distance_pn < distance_pn.min() + NEAR,

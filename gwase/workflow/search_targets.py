@@ -11,7 +11,7 @@ from gwase.electrons.occupations import Verdict
 from gwase.workflow.stage import Runner
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 _NEAR_THE_FERMI_LEVEL = 2 / Hartree
 
@@ -37,7 +37,7 @@ class Gaps:
     point_ki: Array
     magnification: float = 1.0
 
-    def __call__(self, run: Runner, sigma: SelfEnergy) -> Measured:
+    def __call__(self, run: Runner, sigma: SigmaSettings) -> Measured:
         setup = sigma.setup
         filled = setup.filling.bands
         # Where bands touch, the state that GW lifts across the gap may lie below a whole p level.
@@ -90,7 +90,7 @@ class FermiLevels:
         k_g, band_g = np.unravel_index(chosen, energy_kn.shape)
         return cls(point_ki[k_g], band_g, fermi)
 
-    def __call__(self, run: Runner, sigma: SelfEnergy) -> Measured:
+    def __call__(self, run: Runner, sigma: SigmaSettings) -> Measured:
         band_n = np.arange(self.band_g.min(), self.band_g.max() + 1)
         own = np.arange(len(self.band_g)), self.band_g - band_n[0]
         before_g, after_g, beyond_g = (x[own] for x in _levels(run, sigma, self.point_ki, band_n))
@@ -102,7 +102,7 @@ class FermiLevels:
 Targets = Gaps | FermiLevels
 
 
-def _levels(run: Runner, sigma: SelfEnergy, point_ki: Array, band_n: Array) -> Array:
+def _levels(run: Runner, sigma: SigmaSettings, point_ki: Array, band_n: Array) -> Array:
     """[before GW, after it or still lacking, k, band]."""
     found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
     levels_k = [levels.of_bands(band_n) for levels in found]

@@ -12,7 +12,6 @@ from gwase.crystal.multiplets import lowest_weights, multiplet_mean
 from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
 from gwase.electrons.kohn_sham import KohnSham
-from gwase.sigma.transport import Transport
 
 # Bands this far below the Fermi level are core states, if a gap this wide lies above them.
 _CORE_DEPTH = 28 / Hartree
@@ -51,10 +50,6 @@ class Basis:
     @cached_property
     def states_p(self) -> list[States]:
         return [lowest[self.window.start :] for lowest in self.lowest_p]
-
-    @cached_property
-    def transport(self) -> Transport:
-        return Transport(self.states_p, self.sampling)
 
     def flat(self, matrix_pnn: list[Array]) -> Array:
         return np.concatenate([matrix_nn.ravel() for matrix_nn in matrix_pnn], dtype=complex)

@@ -1,11 +1,8 @@
 """The static correction Δ that stands for Σ - V_xc, from its matrices on the grid to any k.
 
-As an operator between periodic parts it is smooth, but for the long-range screened exchange
-
-    X(k) = -∫ dq/V_BZ g(q) W(q) P(k - q),
-
-which follows the filled quasiparticles across a small gap (`edge_interpolation.py`). So Δ is
-interpolated, and its eigenstates give the true X(k), which replaces the interpolated one.
+The long-range screened exchange X(k) of `sigma/long_range.py` follows the filled quasiparticles
+here, and not the filled states of the mean field. So Δ is first interpolated as it is, and the
+eigenstates of ε + Δ give the true X(k), which then replaces the interpolated one.
 """
 
 from dataclasses import dataclass, replace
@@ -20,10 +17,10 @@ from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
 from gwase.electrons.corrected import Mixing, Moved
 from gwase.electrons.k_dot_p import KDotP
+from gwase.sigma.interpolation import Corrected, Interpolation
 from gwase.sigma.iterated.basis import Basis
-from gwase.sigma.transport import nearest_isometry
 
-# Bands turn with k in that integral if they lie within the first of these distances from the gap,
+# Bands turn with k in X if they lie within the first of these distances from the gap,
 # and not at all beyond the second.
 _TURNING = (4 / Hartree, 8 / Hartree)
 
@@ -106,21 +103,14 @@ class StaticPotential:
             shift_mm = self.shift_pnn[p].conj() if op.antiunitary else self.shift_pnn[p]
             return self.basis.symmetrized(states, overlap_mn.conj().T @ shift_mm @ overlap_mn)
 
-        links = self.basis.transport(states)
-        links = [x._replace(overlap_mn=nearest_isometry(x.overlap_mn)) for x in links]
-        # Weight that leaves the window goes to higher bands, and gets their shift.
-        shift_nn = self.above * np.eye(len(states), dtype=complex)
-        for link in links:
-            shift_mm = self.shift_pnn[link.star]
-            shift_nn += link.carry(shift_mm - self.above * np.eye(len(shift_mm)))
-        if self.rule is not None:
-            shift_nn += self._long_range(states, shift_nn)
-            shift_nn -= sum(link.carry(self._long_range_pnn[link.star]) for link in links)
-        return self.basis.symmetrized(states, shift_nn)
+        return self.basis.symmetrized(states, self._interpolation(states)[0].shift_nn)
 
     @cached_property
-    def _long_range_pnn(self) -> list[Array]:
-        return list(map(self._long_range, self.basis.states_p, self.shift_pnn))
+    def _interpolation(self) -> Interpolation:
+        """Weight that leaves the window goes to higher bands, and gets their shift."""
+        known_p = list(map(Corrected, self.basis.states_p, self.shift_pnn))
+        long_range = None if self.rule is None else self._long_range
+        return Interpolation(known_p, self.basis.sampling, long_range, True, self.above)
 
     def _long_range(self, states: States, shift_nn: Array) -> Array:
         """X between mean-field states, with k·p theory for the eigenstates of ε + Δ."""

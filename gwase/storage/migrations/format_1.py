@@ -19,6 +19,7 @@ from gwase.dft.filling import Gaussian
 from gwase.pairs.reach import has_long_tails
 from gwase.screening.fine_interaction import keeps_cell_means
 from gwase.sigma.dyson import is_strange
+from gwase.sigma.levels import EXCHANGE, MINUS_VXC
 from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import Key, keyed_fields, plain
 
@@ -129,7 +130,7 @@ _LAYOUTS = {
         if_set=("refined",),
         revision=_screening_revision,
     ),
-    "SelfEnergy": _Layout(
+    "SigmaSettings": _Layout(
         {"scheme": "frequency", "average": "coulomb_average"}, if_set=("own_bands", "all_electron")
     ),
     "CorrelationSums": _Layout({"reals": "real frequencies"}, inline="sigma"),
@@ -203,12 +204,17 @@ def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
         if is_strange(piece["z_n"]).any() and not stage.sigma.like_other_codes:
             return None  # such states were linearised all the same
         count = len(piece["band_n"])
-        zeros = dict.fromkeys(("probe_n", "on_site_n"), np.zeros(count))
-        return {"beyond_n": np.full(count, np.inf)} | zeros | piece
+        absent_n = {"beyond_n": np.full(count, np.inf), "probe_n": np.zeros(count)}
+        return absent_n | piece | _static_terms(piece)
     if folder_name == "self-consistency":
         terms = {x: row_x.real for x, row_x in zip(_TERMS, piece["terms_tx"], strict=True)}
         terms["band_n"] = terms["band_n"].astype(int)
         terms["correlation_n"] = piece["terms_tx"][_TERMS.index("correlation_n")]
-        terms["on_site_n"] = np.zeros_like(terms["vxc_n"])
+        terms |= _static_terms(terms)
         return piece | {f"terms.{x}": row_x for x, row_x in terms.items()}
     return piece
+
+
+def _static_terms(levels: Piece) -> Piece:
+    """Format 1 has the integration over q within the exchange, and no on-site term."""
+    return {f"static.{MINUS_VXC}": -levels["vxc_n"], f"static.{EXCHANGE}": levels["exchange_n"]}

@@ -27,7 +27,7 @@ from gwase.workflow.stages.corrections import (
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import PointStates
 from gwase.workflow.stages.quasiparticles import assumed_occupations, overlap_warnings
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 _REORDERED = (
     "GW changes the order of the bands at the gap, so they mix near that point. Leave "
@@ -143,7 +143,7 @@ class InterpolatedBands(PathBands):
     """Quasiparticle bands. With the whole matrix of Σ they mix, as inverted ones need."""
 
     holder = Holder.GW
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     elements: Elements
 
     @classmethod
@@ -187,10 +187,7 @@ class InterpolatedBands(PathBands):
         corrected, lost_n = corrections(states.window(bands.start, bands.stop))
         if self.elements is Elements.DIAGONAL:
             return corrected.sorted_states(), lost_n
-        # Rounding errors without the symmetry of k would mix levels that lie close together.
-        group = self.sigma.bands.sampling.group.little_group(states.k)
-        shift_nn = corrected.states.symmetrized(corrected.shift_nn, group)
-        return replace(corrected, shift_nn=shift_nn).mixed_states(), lost_n
+        return corrected.mixed_states(self.sigma.bands.sampling.group), lost_n
 
     def corrections(self, run: Runner) -> Corrections:
         return run.get(GridCorrections.covering(self.sigma, self.start, self.stop))

@@ -11,7 +11,7 @@ from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
 from gwase.sigma.geometry import Elements
 from gwase.sigma.iterated.updates import Consistency
-from gwase.sigma.levels import Levels
+from gwase.sigma.levels import MINUS_VXC, Levels
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.band_structure import (
     DirectBands,
@@ -56,7 +56,7 @@ class ConsistentLevels(Stage[list[Levels]]):
 
         start_k = run.team.map(of_the_start, list(self.on_top.point_ki))
         return [
-            replace(levels, mean_field_n=energy_n, vxc_n=vxc_n)
+            replace(levels.with_term(MINUS_VXC, -vxc_n), mean_field_n=energy_n)
             for levels, (energy_n, vxc_n) in zip(run.get(self.on_top), start_k)
         ]
 

@@ -15,11 +15,12 @@ from gwase.parallel.journal import Journal
 from gwase.sigma.geometry import Elements
 from gwase.sigma.interpolation import Corrected, Interpolation
 from gwase.sigma.levels import Levels
+from gwase.sigma.long_range import in_place
 from gwase.storage.keys import point_name
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Stage
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.quasiparticles import assumed_occupations, weight_warnings
-from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+from gwase.workflow.stages.self_energy import SigmaSettings, SpinOrbit
 
 # Bands for each spin beyond each edge of a window, for the weight that leaves it between points.
 _MARGIN = 2
@@ -77,7 +78,7 @@ class Computed(Corrections):
     def at(
         cls,
         run: Runner,
-        sigma: SelfEnergy,
+        sigma: SigmaSettings,
         point_ki: Array,
         start: int,
         stop: int,
@@ -131,7 +132,7 @@ class LatestMatrices(Stage[dict[tuple[int, int], Computed]]):
     """On the grid, by their window of bands. They serve every window within it."""
 
     holder = Holder.GW
-    sigma: SelfEnergy
+    sigma: SigmaSettings
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
@@ -159,7 +160,7 @@ class GridCorrections(Stage[Interpolated]):
     """Σ between the bands start to stop - 1 on the grid, ready to be interpolated."""
 
     holder = Holder.GW
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     start: int
     stop: int
 
@@ -168,7 +169,7 @@ class GridCorrections(Stage[Interpolated]):
         return [LatestMatrices]
 
     @classmethod
-    def covering(cls, sigma: SelfEnergy, start: int, stop: int) -> "GridCorrections":
+    def covering(cls, sigma: SigmaSettings, start: int, stop: int) -> "GridCorrections":
         margin = _MARGIN * sigma.setup.spinors
         # The lowest empty bands trade character with all near the gap, however few are wanted.
         wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
@@ -198,5 +199,7 @@ class GridCorrections(Stage[Interpolated]):
         if self.origin is Origin.MEAN_FIELD:
             jump = typical_z * sigma.interaction(run).head() / len(sampling)
         occupations = assumed_occupations(run, sigma)
-        interpolation = Interpolation(list(found.known.values()), sampling, occupations, jump)
+        interpolation = Interpolation(
+            list(found.known.values()), sampling, in_place(occupations, jump)
+        )
         return Interpolated(point_pi, found.levels_k, found.known, interpolation, typical_z)

@@ -28,7 +28,7 @@ from gwase.workflow.stages.bands import ChosenBy, EarlyCheck, GridBands
 from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrections, is_covered
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 NO_GAP_FOR_SCISSOR = (
     "A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set "
@@ -130,7 +130,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
 
     holder = Holder.BSE
     states: FineStates
-    levels: SelfEnergy | float
+    levels: SigmaSettings | float
     valence: int
     conduction: int
     shift: EdgeShift
@@ -145,7 +145,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
 
     def compute(self, run: Runner) -> tuple[GridSource, list[str]]:
         states = run.get(self.states)
-        if isinstance(self.levels, SelfEnergy):
+        if isinstance(self.levels, SigmaSettings):
             levels_p, warnings = self._quasiparticles(run, self.levels, states)
         else:
             points = range(len(states.stars))
@@ -158,7 +158,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         return run.get(self)[1]
 
     def _first_band(self, bands: Bands) -> int:
-        scissor = not isinstance(self.levels, SelfEnergy)
+        scissor = not isinstance(self.levels, SigmaSettings)
         spare = spare_bands(self.states.dft.setup, bands.occupations.metal, scissor)
         return max(0, bands.occupations.filling.bands - self.valence - spare)
 
@@ -175,7 +175,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         return SortedLevels(states.band_n, energy_n, f_n, reference_n, self._channels(states))
 
     def _quasiparticles(
-        self, run: Runner, sigma: SelfEnergy, states: GridStates
+        self, run: Runner, sigma: SigmaSettings, states: GridStates
     ) -> tuple[list[SortedLevels], list[str]]:
         """An insulator is filled in the order of its new levels. A metal keeps its occupations."""
         bands = states.bands

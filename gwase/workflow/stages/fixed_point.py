@@ -16,7 +16,7 @@ from gwase.workflow.iteration import Iteration, Recipe
 from gwase.workflow.iteration_record import NEAR, StepRecord
 from gwase.workflow.stage import Origin, Runner, Specification
 from gwase.workflow.stages.corrected import CorrectedPoint, CorrectedStage
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 _PATIENCE = 6  # steps without a smaller residual, after which no more are tried
 _PROGRESS = 0.8  # of the smallest residual so far, which counts as smaller
@@ -43,7 +43,7 @@ class FixedPoint(CorrectedStage):
         return [self.recipe]
 
     @property
-    def sigma(self) -> SelfEnergy:
+    def sigma(self) -> SigmaSettings:
         return self.recipe.sigma(self)
 
     def warnings(self, run: Runner) -> list[str]:

@@ -21,7 +21,7 @@ from gwase.storage.keys import point_name
 from gwase.workflow.stage import Holder, Origin, Runner, Stage
 from gwase.workflow.stages.corrected import CorrectedStage
 from gwase.workflow.stages.points import PointStates
-from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+from gwase.workflow.stages.self_energy import SigmaSettings, SpinOrbit
 
 _SPARE_SCALAR_BANDS = 4  # above those that the spinor bands come from, since those mix in
 
@@ -32,7 +32,7 @@ class LevelTable(Stage[dict[str, Levels]]):
 
     holder = Holder.GW
     folder_name = "quasiparticles"
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     solution: Solution = Solution.LINEARIZED
 
     @property

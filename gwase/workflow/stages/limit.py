@@ -22,7 +22,7 @@ from gwase.workflow.search_targets import Gaps
 from gwase.workflow.stage import Holder, Runner, Specification, Stage
 from gwase.workflow.stages.convergence import SearchStage
 from gwase.workflow.stages.fixed_point import FixedPoint
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 # What a search allows for. The crystals of docs/self-consistency.md have less.
 MAGNIFICATION = {
@@ -50,7 +50,7 @@ class LimitStage(Stage[Extrapolation]):
     holder = Holder.GW
 
     search: SearchStage
-    one_shot: SelfEnergy
+    one_shot: SigmaSettings
     fixed_point: FixedPoint | None
 
     @property

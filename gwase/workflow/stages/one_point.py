@@ -1,7 +1,7 @@
 """Σ at one k-point beyond its linearised diagonal: as a matrix, and over a range of energies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, TypeVar
 
 import numpy as np
@@ -11,11 +11,11 @@ from gwase.crystal.states import States
 from gwase.sigma.dyson import Solution
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.geometry import Elements
-from gwase.sigma.levels import Matrices
+from gwase.sigma.levels import LIMIT, Matrices
 from gwase.storage.keys import Rounded
 from gwase.workflow.stage import Holder, Kind, Runner, Stage
 from gwase.workflow.stages.levels import LevelTable
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class _AtOnePoint(Stage[T]):
     """
 
     holder = Holder.GW
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     k: Annotated[Array, Rounded(12)]
     start: int
     stop: int
@@ -79,10 +79,8 @@ class MatrixAtPoint(_AtOnePoint[Matrices]):
             else:
                 ((_, _, found),) = solver.levels([states], elements=Elements.MATRIX)
         place_n, band_n = self._chosen(run, states)
-        correlation_nn = found.correlation_nn + np.diag(self._static_shift(run, states))
-        terms = (found.vxc_nn, found.exchange_nn, correlation_nn, found.on_site_nn)
-        blocks = (x_nn[np.ix_(place_n, place_n)] for x_nn in terms)
-        return Matrices(band_n, found.mean_field_n[place_n], *blocks)
+        static = found.static | {LIMIT: np.diag(self._static_shift(run, states))}
+        return replace(replace(found, static=static).block(place_n), band_n=band_n)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,8 +24,9 @@ from gwase.errors import GwaseError
 from gwase.inputs.paths import special_points
 from gwase.inputs.setup import Setup
 from gwase.parallel.journal import Journal
-from gwase.sigma.edge_interpolation import EdgeInterpolation
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
+from gwase.sigma.interpolation import Interpolation
+from gwase.sigma.long_range import around_an_edge
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.fine_levels import NO_GAP_FOR_SCISSOR, scissored
@@ -138,15 +139,11 @@ class EdgeBands(Stage[EdgeSource]):
         sigma = stage.sigma
         sampling = sigma.bands.sampling
         corrections = run.get(stage)
-        rule = sigma.interaction(run).long_range_rule()
-        return EdgeInterpolation(
-            known_p=list(corrections.known.values()),
-            sampling=sampling,
-            occupations=assumed_occupations(run, sigma),
-            mean_field=run.get(self.dft).mean_field,
-            bands=bands,
-            rule=rule.times(corrections.typical_z),
-        ).mixed
+        rule = sigma.interaction(run).long_range_rule().times(corrections.typical_z)
+        mean_field = run.get(self.dft).mean_field
+        long_range = around_an_edge(assumed_occupations(run, sigma), mean_field, bands, rule)
+        known_p = list(corrections.known.values())
+        return Interpolation(known_p, sampling, long_range, orthonormal=True).mixed
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from gwase.workflow.stages.fixed_point import FixedPoint
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.quasiparticles import assumed_occupations
-from gwase.workflow.stages.self_energy import SelfEnergy, SpinOrbit
+from gwase.workflow.stages.self_energy import SigmaSettings, SpinOrbit
 from gwase.workflow.stages.zone import (
     SAME_EDGE,
     MeanFieldEdges,
@@ -32,7 +32,7 @@ class QuasiparticleEdges(Stage[ZoneEdges]):
 
     holder = Holder.GW
 
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     fixed_point: FixedPoint | None
 
     @classmethod

@@ -16,7 +16,7 @@ from gwase.workflow.stage import Holder, Runner, Stage
 from gwase.workflow.stages.bands import GridOccupations
 from gwase.workflow.stages.levels import LevelTable
 from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class QuasiparticleLevels(Stage[list[Levels]]):
         ]
 
 
-def assumed_occupations(run: Runner, sigma: SelfEnergy) -> Occupations:
+def assumed_occupations(run: Runner, sigma: SigmaSettings) -> Occupations:
     """The verdict on the mean field's own bands, of which Σ has warned already."""
     if sigma.bands.spinors == sigma.setup.spinors:
         return run.get(GridOccupations(sigma.bands))
@@ -102,7 +102,7 @@ class GridLevels(Stage[FilledLevels]):
     levels: QuasiparticleLevels
 
     @classmethod
-    def of(cls, sigma: SelfEnergy, count: int) -> "GridLevels":
+    def of(cls, sigma: SigmaSettings, count: int) -> "GridLevels":
         point_pi = sigma.bands.sampling.stars.irreducible_pi
         return cls(QuasiparticleLevels(LevelTable(sigma), point_pi, np.arange(count)))
 
@@ -119,7 +119,7 @@ def mid_gap_levels(before_pn: Array, after_pn: Array, filled: int) -> FilledLeve
 
 
 def filled_levels(
-    run: Runner, sigma: SelfEnergy, before_pn: Array, after_pn: Array, tamed_pn: Array
+    run: Runner, sigma: SigmaSettings, before_pn: Array, after_pn: Array, tamed_pn: Array
 ) -> FilledLevels:
     """From the levels of the mean field and of GW. The `tamed` ones hold a metal's electrons."""
     occupations = run.get(Survey(sigma.dft))

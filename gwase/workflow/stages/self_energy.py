@@ -22,9 +22,12 @@ from gwase.screening.interaction import ScreenedInteraction
 from gwase.sigma.contour import real_points
 from gwase.sigma.correlation import Correlation
 from gwase.sigma.dyson import Solution
+from gwase.sigma.exchange import BareExchange
 from gwase.sigma.geometry import inner_points
+from gwase.sigma.levels import EXCHANGE, INTEGRATION, MINUS_VXC, ON_SITE
 from gwase.sigma.refinement import GridRefinement
 from gwase.sigma.scheme import Scheme
+from gwase.sigma.self_energy import MinusVxc, SelfEnergy, StaticTerm
 from gwase.sigma.solver import QuasiparticleSolver
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.bands import GridBands, GridOccupations, OffGridBands
@@ -55,7 +58,7 @@ def like_other_codes(setup: Setup, average: Average, direction: Sequence[float] 
 
 
 @dataclass(frozen=True, eq=False)
-class SelfEnergy(Specification):
+class SigmaSettings(Specification):
     """`screening` has the shortest real grid. `own_bands` are set if those of χ do not serve Σ."""
 
     screening: ScreeningStage
@@ -140,16 +143,18 @@ class SelfEnergy(Specification):
             return run.get(OffGridBands(self.bands, points, shift))
 
         correlation = run.get(sums)
-        refinement = self._refinement(run, correlation.interaction)
+        team = run.team
+        interaction = correlation.interaction
+        terms: dict[str, StaticTerm | None] = {
+            MINUS_VXC: MinusVxc(correlation.mean_field, team),
+            EXCHANGE: BareExchange(interaction.bare, team, run.folder(sums)),
+            INTEGRATION: self._refinement(run, interaction),
+            ON_SITE: on_site.term(team) if on_site else None,
+        }
+        present = {name: term for name, term in terms.items() if term is not None}
+        sigma = SelfEnergy(present, correlation, inner_bands, run.folder(sums))
         further = partial(self.solver, run, margin=Solution.ITERATED.reach)
-        return QuasiparticleSolver(
-            correlation,
-            inner_bands,
-            refinement,
-            run.folder(sums),
-            on_site,
-            None if self.like_other_codes else further,
-        )
+        return QuasiparticleSolver(sigma, None if self.like_other_codes else further)
 
     def distance_from_poles(self, run: Runner, energy_x: Array) -> float:
         """The largest real frequency of W that a pole of the Green's function calls for."""
@@ -230,7 +235,7 @@ class CorrelationSums(Stage[Correlation]):
 
     holder = Holder.GW
     folder_name = "sigma"
-    sigma: SelfEnergy
+    sigma: SigmaSettings
     reals: int
 
     def compute(self, run: Runner) -> Correlation:

@@ -24,7 +24,7 @@ from gwase.storage.keys import Rounded
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.fine_levels import FineLevels, FineStates, Role
-from gwase.workflow.stages.self_energy import SelfEnergy
+from gwase.workflow.stages.self_energy import SigmaSettings
 
 # Σ is too smooth in k to follow the states across a smaller mean-field gap than this. It is about
 # the gap that the bands gain over the inverse range of the screened exchange.
@@ -91,7 +91,7 @@ class WindowStage(TransitionStage):
     """From the states of the whole grid. Without a `selection` it has all their vertical pairs."""
 
     states: FineStates
-    levels: SelfEnergy | float
+    levels: SigmaSettings | float
     valence: int
     conduction: int
     selection: Selection | None = None
@@ -200,7 +200,9 @@ class DividedCells(Stage[SubCells]):
 
     def compute(self, run: Runner) -> SubCells:
         window = run.get(self.window)
-        from_gw = isinstance(self.window.levels, SelfEnergy) or self.origin is not Origin.MEAN_FIELD
+        from_gw = (
+            isinstance(self.window.levels, SigmaSettings) or self.origin is not Origin.MEAN_FIELD
+        )
         softening = _SOFTENING if from_gw else 0.0
         with run.team.stage("dipoles"):
             parts = SubCells(window, self.velocity, softening, run.team)
