@@ -2,12 +2,17 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.io.cube import read_cube
+from ase.units import Hartree
 from common import hgh_dft, on_gw_grid, small_gaas
-from inside import interaction_of, screening_of
+from inside import bands_of, interaction_of, screening_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW, GwaseError
+from gwase.bse import solvers
+from gwase.bse.equation import pair_hamiltonian, transitions
+from gwase.coulomb.geometry import Average
 from gwase.screening.fine_interaction import FineInteraction
+from gwase.screening.interaction import ScreenedInteraction
 
 ENERGIES = np.linspace(0, 10, 201)
 WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}
@@ -171,3 +176,12 @@ def test_exciton_analysis(gaas, tmp_path):
     assert len(cube["atoms"]) == 16
     assert cube["data"].mean() * cube["atoms"].get_volume() == pytest.approx(1, rel=1e-3)
     assert cube["data"].max() > 2 * cube["data"].mean()
+
+
+def test_the_equation_needs_only_bands_and_w(gaas):
+    bands, team = bands_of(gaas), gaas.link.dft.team
+    interaction = ScreenedInteraction.of(screening_of(gaas), Average.ALL)
+    window = transitions(bands, interaction.sampling, 4, 2, scissor=1 / Hartree)
+    found = solvers.dense(pair_hamiltonian(window, interaction, team), 6)
+    expected = on_gw_grid(gaas, valence=4, conduction=2, scissor=1).excitons(6)
+    assert_allclose(found.energy_s[:6] * Hartree, expected.energies, atol=1e-5)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.blocks import Blocks
+from gwase.bse.kernel import DirectKernel
 from gwase.bse.window import CONDUCTION, VALENCE, Window
 from gwase.crystal.cell import integers
 from gwase.crystal.kpoints import fold
@@ -118,7 +119,7 @@ class DirectElements:
         )
 
 
-class ExactKernel:
+class ExactKernel(DirectKernel):
     """The lower triangle in k, with its rows shared out over the ranks."""
 
     def __init__(
@@ -193,10 +194,9 @@ class ExactKernel:
         for image_Tx in self._team.run(part, [self._mine[i::threads] for i in range(threads)]):
             out_kcvx += image_Tx.reshape(out_kcvx.shape)
 
-    def matrix(self, size: int, swapped: bool, dtype: type) -> Array:
-        """This rank's part of the resonant or the coupling block, over the padded transitions."""
+    def matrix(self, size: int, coupling: bool, dtype: type) -> Array:
         lower_TT: Array = np.zeros((size, size), dtype)
         for k in self._mine:
-            row = self._store[k, swapped]
+            row = self._store[k, coupling]
             lower_TT[k * len(row) : (k + 1) * len(row), : row.shape[1]] = row
-        return lower_TT + (lower_TT.T if swapped else lower_TT.conj().T)
+        return lower_TT + (lower_TT.T if coupling else lower_TT.conj().T)

@@ -5,6 +5,7 @@ electron-hole wave function Ψ(r_μ + R, r_ν) by a real W_μν(R), and a Fourie
 there and back. See Henneke et al., Commun. Appl. Math. Comput. Sci. 15, 89 (2020).
 """
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +15,7 @@ from gwase.arrays import Array
 from gwase.bse.blocks import Blocks
 from gwase.bse.convolution import PADDING, convolve
 from gwase.bse.density_fitting import Fit, fit_densities
+from gwase.bse.kernel import DirectKernel
 from gwase.bse.pair_samples import Source
 from gwase.bse.point_interaction import Block, tabulate
 from gwase.bse.regions import Regions
@@ -32,8 +34,10 @@ _ROWS = 16
 _COLUMNS = 32
 
 
-class FactorizedKernel:
+class FactorizedKernel(DirectKernel):
     """Blocks of points (μ, ν) are shared out over the ranks."""
+
+    breaks_symmetry = True
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class FactorizedKernel:
         self._team = team
         self._coupled = blocks.coupled
         self._spinors = mean_field.spinors
+        self.spins = range(self._spinors)  # of the electron, that are summed
         box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.dtype, team)
         regions = Regions(window.grid, mean_field.crystal, interaction.cutoff)
         sources: list[Source] = [partial(window.side, side) for side in (CONDUCTION, VALENCE)]
@@ -57,6 +62,10 @@ class FactorizedKernel:
         fits = fit_densities(sources, window.band_edge(), regions, box, tolerance, team, checkpoint)
         self.electron = fits[0]
         self.hole = fits[-1]
+        team.log.info(
+            f"  {len(self.electron.point_m)} electron and {len(self.hole.point_m)} hole points "
+            f"give the pair densities to {max(fit.error for fit in fits):.1%}"
+        )
         self._sample_states(sources, fits, box)
 
         columns = _COLUMNS // self._spinors
@@ -77,18 +86,16 @@ class FactorizedKernel:
         self._buffers = [aligned(shape, window.dtype) for _ in range(team.threads)]
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
-        """Add this rank's part of K_d (resonant·u + coupling·u†)."""
-        self._add(range(self._spinors), matrix_kcvx, resonant, coupling, out_kcvx)
+        weight = self._spinors / len(self.spins)
+        self._add(self.spins, matrix_kcvx, weight * resonant, weight * coupling, out_kcvx)
 
-    def add_spin_up(
-        self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array
-    ) -> None:
-        """The same for twice the part in which the electron's spin is up.
-
-        Time reversal turns that part into the other. So on amplitudes that it leaves unchanged,
-        the even part of this is the whole, for half the work.
-        """
-        self._add(range(1), matrix_kcvx, 2 * resonant, 2 * coupling, out_kcvx)
+    def on_even_amplitudes(self) -> "FactorizedKernel | None":
+        """Twice the part in which the electron's spin is up. Time reversal gives the other."""
+        if self._spinors == 1:
+            return None
+        half = copy(self)
+        half.spins = range(1)
+        return half
 
     def _add(
         self, spins: range, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array

@@ -5,24 +5,19 @@
 and B has the same kernels with c' and v' exchanged.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.blocks import Blocks
-from gwase.bse.exact import ExactKernel
-from gwase.bse.exchange import Exchange
-from gwase.bse.factorized import FactorizedKernel
-from gwase.bse.patch_kernel import PatchKernel
+from gwase.bse.kernel import DirectKernel, PairKernel
 from gwase.bse.symmetry import PairOperation, PairSymmetry
 from gwase.bse.window import Window
 from gwase.crystal.symmetry import Magnetism
 from gwase.parallel.team import Team
 
-AddKernel = Callable[[Array, float, float, Array], None]
-DirectPart = ExactKernel | FactorizedKernel | PatchKernel
 _COLUMNS_AT_ONCE = 512
 
 
@@ -31,8 +26,8 @@ class PairHamiltonian:
     """With a `reversal` T it acts only on amplitudes with T u = u, which is a real vector space."""
 
     window: Window
-    direct: DirectPart | None
-    exchange: Exchange | None
+    direct: DirectKernel | None
+    exchange: PairKernel | None
     blocks: Blocks
     symmetry: PairSymmetry
     team: Team
@@ -40,13 +35,16 @@ class PairHamiltonian:
 
     @property
     def breaks_symmetry(self) -> bool:
-        """A kernel with fitted pair densities does, by as much as their error."""
-        return isinstance(self.direct, FactorizedKernel | PatchKernel)
+        return self.direct is not None and self.direct.breaks_symmetry
+
+    @property
+    def is_hermitian(self) -> bool:
+        return self.direct is None or self.direct.is_hermitian
 
     def on_even_amplitudes(self) -> "PairHamiltonian":
         """Restricted by time reversal where that halves the work. It has the same eigenvalues."""
         window = self.window
-        halves = window.mean_field.spinors == 2 and isinstance(self.direct, FactorizedKernel)
+        halves = self.direct is not None and self.direct.on_even_amplitudes() is not None
         halves = halves and window.mean_field.symmetry.magnetism is Magnetism.NONE
         if halves and window.sampling.reduce and not window.momentum.any():
             return replace(self, reversal=self.symmetry.time_reversal)
@@ -70,20 +68,19 @@ class PairHamiltonian:
 
     def kernel(self, amplitude_tx: Array, resonant: float, coupling: float) -> Array:
         """The same without the energies of the transitions."""
-        kernels = [x.add for x in (self.direct, self.exchange) if x is not None]
-        if self.reversal is not None:
-            assert isinstance(self.direct, FactorizedKernel)
-            kernels[0] = self.direct.add_spin_up
+        direct = self.direct.on_even_amplitudes() if self.direct and self.reversal else self.direct
+        kernels = [direct, self.exchange]
         return self.project(self._apply(kernels, amplitude_tx, resonant, coupling))
 
     def matrix(self, coupling: bool = False) -> Array:
         """A, or B, with the symmetry of the grid."""
         window = self.window
         matrix_tt = np.zeros((len(window), len(window)), window.dtype)
-        kernels = [x.add for x in (self.direct, self.exchange) if x is not None]
-        if isinstance(self.direct, ExactKernel):
+        kernels: list[PairKernel | None] = [self.direct, self.exchange]
+        size = window.mask_kcv.size
+        part_TT = self.direct.matrix(size, coupling, window.dtype) if self.direct else None
+        if part_TT is not None:
             used = np.flatnonzero(window.mask_kcv)
-            part_TT = self.direct.matrix(window.mask_kcv.size, coupling, window.dtype)
             weight_tt = np.outer(window.root_t, window.root_t).astype(part_TT.real.dtype)
             matrix_tt += self.team.comm.sum(part_TT[np.ix_(used, used)]) * weight_tt
             kernels = kernels[1:]
@@ -99,10 +96,14 @@ class PairHamiltonian:
         return matrix_tt
 
     def _apply(
-        self, kernels: Sequence[AddKernel], amplitude_tx: Array, resonant: float, coupling: float
+        self,
+        kernels: Sequence[PairKernel | None],
+        amplitude_tx: Array,
+        resonant: float,
+        coupling: float,
     ) -> Array:
         matrix_kcvx = self.window.spread(amplitude_tx.astype(self.window.dtype))
         out_kcvx = np.zeros(matrix_kcvx.shape, complex)
-        for add in kernels:
-            add(matrix_kcvx, resonant, coupling, out_kcvx)
+        for kernel in filter(None, kernels):
+            kernel.add(matrix_kcvx, resonant, coupling, out_kcvx)
         return self.team.comm.sum(self.window.collect(out_kcvx))

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.bse.kernel import DirectKernel
 from gwase.bse.symmetry import PairSymmetry
 from gwase.bse.tiles import Compressed, PairDensities, Tile, tiles_of
 from gwase.bse.window import CONDUCTION, VALENCE, Window
@@ -38,8 +39,11 @@ class _Link:
     transfer_pk: Array  # which of them each pair has
 
 
-class PatchKernel:
+class PatchKernel(DirectKernel):
     """Blocks of rows are shared out over the ranks. Only the resonant block is known."""
+
+    breaks_symmetry = True
+    is_hermitian = False
 
     def __init__(
         self,

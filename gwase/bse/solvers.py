@@ -4,7 +4,6 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.patch_kernel import PatchKernel
 from gwase.bse.solutions import Solutions, diagonalize
 from gwase.crystal.multiplets import whole_multiplets
 from gwase.dft.algebra import orthonormal
@@ -161,8 +160,8 @@ class _Davidson:
         x_bs = small.forward_ts
         y_bs = small.backward_ts
         forward_ts = self.resonant_tb @ x_bs - found.energy_s * found.forward_ts
-        if isinstance(self.hamiltonian.direct, PatchKernel):
-            # Its rows are Hermitian only to their tolerance, which no larger basis mends.
+        if not self.hamiltonian.is_hermitian:
+            # No larger basis would mend the part of the residual that comes from that.
             forward_ts -= self.basis_tb @ self.hamiltonian.inner(self.basis_tb, forward_ts)
         if not self.coupled:
             return [forward_ts]

@@ -30,7 +30,7 @@ from gwase.workflow.stages.channels import ChannelStage
 from gwase.workflow.stages.corrections import GridCorrections
 from gwase.workflow.stages.excitons import ExcitonTable, Recursions, Solver
 from gwase.workflow.stages.fine_levels import FineStates, spare_bands
-from gwase.workflow.stages.kernel import DirectKernel, Hamiltonian, Spin
+from gwase.workflow.stages.kernel import Hamiltonian, KernelStage, Spin
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.patch import EdgeBands, PatchWindow
 from gwase.workflow.stages.points import Survey
@@ -340,7 +340,7 @@ class BSEGraph:
         if on_patch and self.blocks.coupled:
             raise GwaseError(_PATCH_NEEDS_TDA)
         exact = self.parameters["kernel"] == "exact" if on_patch else self.exact
-        kernel = DirectKernel(
+        kernel = KernelStage(
             static_screening=self.gw.screening.static_part,
             average=self.gw.sigma.average,
             digest=run.get(window).digest,

@@ -144,7 +144,7 @@ _LAYOUTS = {
     "ScanStage": _Layout(if_set=("spin_change",)),
     "EdgeBands": _Layout(if_set=("shift",)),
     "PatchWindow": _Layout(_GRID),
-    "DirectKernel": _Layout(
+    "KernelStage": _Layout(
         _GRID
         | {
             "static_screening": "screening",

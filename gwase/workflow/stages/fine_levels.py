@@ -10,15 +10,13 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array, Precision
+from gwase.bse.levels import corrected_levels, scissored_levels
 from gwase.bse.sources import GridSource, SortedLevels
 from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.crystal.sampling import Sampling
-from gwase.crystal.states import States
 from gwase.electrons.bands import Bands
 from gwase.electrons.occupations import closing_warnings, require_same_filling
 from gwase.electrons.orbitals import Holding, Orbitals
-from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
@@ -29,19 +27,6 @@ from gwase.workflow.stages.corrections import Computed, Corrections, GridCorrect
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.self_energy import SigmaSettings
-
-NO_GAP_FOR_SCISSOR = (
-    "A scissor needs a gap, and this mean field has none. Leave it out to use GW energies, or set "
-    "it to 0."
-)
-
-
-def scissored(energy_n: Array, occupation_n: Array, scissor: float) -> Array:
-    """The levels with the empty ones moved by so many eV."""
-    moved_n = energy_n + scissor / Hartree * (1 - occupation_n)
-    if (np.diff(moved_n) < -SAME_LEVEL).any():
-        raise GwaseError(f"The scissor of {scissor} eV closes the gap. Raise it.")
-    return moved_n
 
 
 def spare_bands(setup: Setup, metal: bool, scissor: bool) -> int:
@@ -149,7 +134,10 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
             levels_p, warnings = self._quasiparticles(run, self.levels, states)
         else:
             points = range(len(states.stars))
-            levels_p = [self._scissored(states.bands, self.levels, p) for p in points]
+            span = range(self._first_band(states.bands), self.states.nbands)
+            levels_p = [
+                scissored_levels(states.bands, span, self.levels / Hartree, p) for p in points
+            ]
             warnings = []
         levels_p = [replace(x, energy_n=self.shift(x.energy_n)) for x in levels_p]
         return GridSource(states.bands, states.stars, levels_p), warnings
@@ -161,18 +149,6 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         scissor = not isinstance(self.levels, SigmaSettings)
         spare = spare_bands(self.states.dft.setup, bands.occupations.metal, scissor)
         return max(0, bands.occupations.filling.bands - self.valence - spare)
-
-    def _channels(self, states: States) -> Array | None:
-        return states.channel_n if self.states.dft.setup.channels == 2 else None
-
-    def _scissored(self, bands: Bands, scissor: float, p: int) -> SortedLevels:
-        states = bands.orbitals.low(p).window(self._first_band(bands), self.states.nbands)
-        f_n = bands.occupation_pn[p][states.band_n]
-        if scissor and (bands.occupations.metal or ((f_n > 0) & (f_n < 1)).any()):
-            raise GwaseError(NO_GAP_FOR_SCISSOR)
-        energy_n = scissored(states.energy_n, f_n, scissor)
-        reference_n = bands.mean_field.unshifted(states)[0].energy_n
-        return SortedLevels(states.band_n, energy_n, f_n, reference_n, self._channels(states))
 
     def _quasiparticles(
         self, run: Runner, sigma: SigmaSettings, states: GridStates
@@ -194,16 +170,7 @@ class FineLevels(Stage[tuple[GridSource, list[str]]]):
         def one(corrections: Corrections, p: int) -> tuple[SortedLevels, Array]:
             corrected, lost_n = corrections(bands.orbitals.low(p).window(start, stop))
             band_n = corrected.states.band_n
-            energy_n = corrected.energy_n
-            f_n = bands.occupation_pn[p][band_n]
-            if not occupations.metal:
-                f_n = occupations.in_order(energy_n, band_n[0])
-            order = np.lexsort((energy_n, -f_n.round(6)))
-            reference_n = corrected.states.energy_n
-            channel_n = self._channels(bands.orbitals.low(p)[band_n[order]])
-            levels = SortedLevels(
-                band_n[order], energy_n[order], f_n[order], reference_n[order], channel_n
-            )
+            levels = corrected_levels(bands, band_n, corrected.energy_n, p)
             return levels, lost_n[used_n - band_n[0]]
 
         for corrections in attempts:

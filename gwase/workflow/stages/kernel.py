@@ -6,27 +6,21 @@ from enum import StrEnum
 from typing import Annotated
 
 from gwase.bse.blocks import Blocks
-from gwase.bse.exact import ExactKernel
+from gwase.bse.equation import direct_kernel, pair_group
 from gwase.bse.exchange import Exchange, Field
-from gwase.bse.factorized import FactorizedKernel
-from gwase.bse.hamiltonian import DirectPart, PairHamiltonian
-from gwase.bse.patch_kernel import PatchKernel
+from gwase.bse.hamiltonian import PairHamiltonian
+from gwase.bse.kernel import DirectKernel
 from gwase.bse.symmetry import PairSymmetry
 from gwase.bse.window import Window
 from gwase.coulomb.bare import BareInteraction
 from gwase.coulomb.geometry import Average
 from gwase.crystal.kpoints import Grid
 from gwase.crystal.symmetry import Symmetry
-from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.interaction import ScreenedInteraction
 from gwase.storage.keys import NotInKey
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.stages.screening import ScreeningStage
 from gwase.workflow.stages.window import TransitionStage
-
-# The states on a patch and their pair densities each get this share of a tolerance.
-_PATCH_SHARE = 0.25
-_NEARLY_EXACT = 0.004  # about what single precision allows there
 
 
 class Spin(StrEnum):
@@ -37,7 +31,7 @@ class Spin(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class DirectKernel(Stage[DirectPart]):
+class KernelStage(Stage[DirectKernel]):
     """With pair densities fitted to a `tolerance`, or exact. It does not depend on the energies."""
 
     holder = Holder.BSE
@@ -61,32 +55,15 @@ class DirectKernel(Stage[DirectPart]):
         """What the points, their momentum and W all keep."""
         if self.on_patch:
             return window.stars.symmetry
-        return self.grid.subgroup(self.screening.bands.sampling.group).little_group(window.momentum)
+        return pair_group(window, self.screening.bands.sampling)
 
-    def compute(self, run: Runner) -> DirectPart:
-        team = run.team
+    def compute(self, run: Runner) -> DirectKernel:
         window = run.get(self.window)
-        screening = self.screening.static(run)
-        coarse = ScreenedInteraction.of(screening, self.average)
-        interaction = FineInteraction(coarse, window.sampling, team)
-        if self.on_patch:
-            team.log.info(f"Kernel: on a patch, {len(window)} transitions")
-            tolerance = _PATCH_SHARE * (self.tolerance or _NEARLY_EXACT)
-            return PatchKernel(window, interaction, run.get(PairGroup(self)), tolerance, team)
-        kind = "exact" if self.tolerance is None else "factorized"
-        team.log.info(f"Kernel: {kind}, {len(window)} transitions")
-        if self.tolerance is None:
-            return ExactKernel(window, interaction, self.blocks, team, run.folder(self))
-        kernel = FactorizedKernel(
-            window, interaction, self.blocks, self.tolerance, team, run.folder(self)
+        interaction = ScreenedInteraction.of(self.screening.static(run), self.average)
+        patch = run.get(PairGroup(self)) if self.on_patch else None
+        return direct_kernel(
+            window, interaction, self.blocks, self.tolerance, run.team, run.folder(self), patch
         )
-        electron = kernel.electron
-        hole = kernel.hole
-        team.log.info(
-            f"  {len(electron.point_m)} electron and {len(hole.point_m)} hole points give the pair "
-            f"densities to {max(electron.error, hole.error):.1%}"
-        )
-        return kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +71,7 @@ class ExchangeKernel(Stage[Exchange]):
     """On the states of a direct kernel, within its cutoff."""
 
     holder = Holder.BSE
-    beside: DirectKernel
+    beside: KernelStage
     field: Field
 
     def compute(self, run: Runner) -> Exchange:
@@ -108,7 +85,7 @@ class PairGroup(Stage[PairSymmetry]):
     """The symmetry of the Hamiltonian on the states of a direct kernel."""
 
     holder = Holder.BSE
-    beside: DirectKernel
+    beside: KernelStage
 
     def compute(self, run: Runner) -> PairSymmetry:
         window = run.get(self.beside.window)
@@ -119,7 +96,7 @@ class PairGroup(Stage[PairSymmetry]):
 class Hamiltonian(Specification):
     """Without the `direct` kernel it gives the random-phase approximation with local fields."""
 
-    kernel: DirectKernel
+    kernel: KernelStage
     window: TransitionStage
     spin: Spin
     direct: bool

@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array, Precision
 from gwase.bse.dipoles import Velocity, turning_dipoles
 from gwase.bse.edge_source import EdgeSource
+from gwase.bse.levels import NO_GAP_FOR_SCISSOR, scissored
 from gwase.bse.window import Pairing, Window
 from gwase.crystal.kpoints import Grid, Stars
 from gwase.crystal.patch import Landscape
@@ -29,7 +31,6 @@ from gwase.sigma.interpolation import Interpolation
 from gwase.sigma.long_range import around_an_edge
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage
 from gwase.workflow.stages.corrections import GridCorrections
-from gwase.workflow.stages.fine_levels import NO_GAP_FOR_SCISSOR, scissored
 from gwase.workflow.stages.mean_field import MeanFieldStage
 from gwase.workflow.stages.points import Survey
 from gwase.workflow.stages.quasiparticles import assumed_occupations
@@ -133,7 +134,7 @@ class EdgeBands(Stage[EdgeSource]):
 
     def _scissored(self, scissor: float, states: States) -> tuple[States, Array]:
         f_n = 1.0 * (states.band_n < self.dft.setup.filling.bands)
-        return replace(states, energy_n=scissored(states.energy_n, f_n, scissor)), 0 * f_n
+        return replace(states, energy_n=scissored(states.energy_n, f_n, scissor / Hartree)), 0 * f_n
 
     def _quasiparticles(self, run: Runner, stage: GridCorrections, bands: range) -> Correct:
         sigma = stage.sigma
