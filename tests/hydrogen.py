@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from gwase.bse.refinement import FINER, Trial
-from gwase.bse.resolution import Coarseness, Shells
+from gwase.convergence.excitons.refinement import FINER, Trial
+from gwase.convergence.excitons.resolution import Coarseness, Shells
 from gwase.coulomb.stencil import singular_weights
 from gwase.crystal.cell import Crystal
 from gwase.crystal.kpoints import Grid

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import gwase
 from gwase import DFT, GW
+from gwase.convergence.extrapolation import SATURATING, extrapolate
 from gwase.inputs.basis import Basis
-from gwase.workflow.extrapolation import SATURATING, extrapolate
-from gwase.workflow.stages.levels import LevelTable
+from gwase.workflow.gw.levels import LevelTable
 
 
 def test_extrapolation():

@@ -92,7 +92,7 @@ def test_a_semimetal_has_the_carriers_of_its_pockets(monkeypatch):
         return np.sqrt(np.trace(spectrum.drude_plasma_squared) / 3)
 
     default = plasma_frequency()
-    monkeypatch.setattr("gwase.workflow.stages.pockets._MOST_POINTS", 7000)
+    monkeypatch.setattr("gwase.analysis.pockets._MOST_POINTS", 7000)
     coarser = plasma_frequency()
     assert default != coarser
     assert default == pytest.approx(coarser, rel=0.1)

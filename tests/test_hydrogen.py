@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hydrogen import Hydrogen, exact_binding
 
-from gwase.bse.refinement import refine
+from gwase.convergence.excitons.refinement import refine
 
 
 @pytest.mark.long

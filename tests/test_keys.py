@@ -9,10 +9,10 @@ from common import hgh_dft, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW
+from gwase.convergence.gaps.search import Search
 from gwase.inputs import keywords
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey, Rounded, key_of
-from gwase.workflow.search import Search
 
 START = {
     "dft": {"pseudopotentials": "hgh", "ecut": 100, "kpts": (1, 1, 2), "quiet": True},

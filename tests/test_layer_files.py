@@ -97,7 +97,7 @@ def test_a_polar_layer_against_the_truncation_of_pw(tmp_path):
 def test_the_files_of_a_layer_for_berkeleygw(tmp_path, monkeypatch, average, size):
     """Against the Hamiltonian without what files cannot give: the refined χ, and k·p in Σ."""
     monkeypatch.setattr(
-        "gwase.workflow.stages.self_energy.GridRefinement",
+        "gwase.workflow.gw.self_energy.GridRefinement",
         lambda *given: GridRefinement(*given[:3], False, given[4]),
     )
     atoms, potentials = gallium_phosphide(0, 14)

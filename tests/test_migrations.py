@@ -18,7 +18,7 @@ from gwase import GW
 from gwase.results.base import Result
 from gwase.results.encoding import encode
 from gwase.storage.folder import Folder
-from gwase.workflow.stages.screening import ScreeningStage
+from gwase.workflow.gw.screening import ScreeningStage
 
 DATA = ROOT / "tests/data"
 FIRST, LAST = (
@@ -60,7 +60,7 @@ def test_a_run_of_the_last_release_is_read_and_not_computed(tmp_path):
         assert_allclose(found[name], expected, atol=2e-5, err_msg=name)
     after = pieces(folder)
     assert before.items() <= after.items()
-    assert kinds(after.keys() - before.keys()) == {"metal"}  # a verdict that format 1 lacks
+    assert kinds(after.keys() - before.keys()) == {"trial"}  # a verdict that format 1 lacks
 
 
 def test_a_stage_that_is_corrected_later_leaves_format_1_behind(tmp_path, monkeypatch):

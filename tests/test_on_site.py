@@ -21,7 +21,7 @@ from gwase.pseudo.oncv.generator import generate
 from gwase.pseudo.oncv.library import generated
 from gwase.pseudo.oncv.recipe import table
 from gwase.pseudo.upf_output import upf_text
-from gwase.workflow.stages.on_site import PotentialErrors
+from gwase.workflow.gw.search import potential_errors
 
 GAMMA = [(0, 0, 0)]
 POINTS = [(0, 0, 0), (0.5, 0, 0), (0.1, 0.2, 0.3)]
@@ -171,8 +171,8 @@ def test_the_potentials_count_in_the_error():
         potentials = {"Ga": gallium, "P": "hgh"}
         options = {"pseudopotentials": potentials, "ecut": 400, "kpts": (2, 2, 2), "soc": False}
         link = GW(DFT(zincblende("GaP", 5.45), **options), nbands=20).link
-        stage = PotentialErrors(link.graph().dft, np.zeros((3, 3)), all_electron)
-        return link.runner().get(stage)[0] * Hartree
+        asked = (link.graph().dft, np.zeros((3, 3)), all_electron)
+        return potential_errors(link.runner(), *asked)[0] * Hartree
 
     assert error("hgh", False) == 0
     assert error("hgh", True) > 0.02

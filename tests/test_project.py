@@ -23,6 +23,8 @@ LAYERS = [
     {"pairs"},
     {"bse", "sigma", "screening"},
     {"inputs", "results", "formats", "storage.migrations"},
+    {"analysis"},
+    {"convergence"},
     {"workflow"},
     {"calculators"},
     {"cli"},

@@ -7,9 +7,9 @@ from magnets import carbon
 from stored_cases import arsenic_atom
 
 from gwase import BSE, GW
+from gwase.workflow.dft.points import Survey
+from gwase.workflow.gw.screening import ScreeningStage
 from gwase.workflow.stage import Runner, Specification
-from gwase.workflow.stages.points import Survey
-from gwase.workflow.stages.screening import ScreeningStage
 
 
 def run_every_stored_stage(directory):

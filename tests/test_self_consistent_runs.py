@@ -82,7 +82,7 @@ def test_patches_have_the_masses_of_the_bands_and_dipoles_like_the_grid(qsgw):
         link = BSE(qsgw, valence=3, conduction=1, kpts=kpts).link
         run = link.runner()
         with run.working():
-            return np.linalg.norm(run.get(link.graph().dipoles(run)))
+            return np.linalg.norm(link.graph().dipoles(run))
 
     assert dipoles(3, 0.01) == pytest.approx(dipoles(300, 1e-4), rel=0.15)
 

@@ -15,6 +15,11 @@ UNSTABLE = (
     "set tda=True."
 )
 
+NOT_POSITIVE = (
+    "The lowest exciton has no positive energy: the gap is too small for this grid, or the crystal "
+    "is unstable."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Solutions:

@@ -1,5 +1,7 @@
 """The lowest excitons in whole multiplets, by dense diagonalisation or by Davidson's method."""
 
+from enum import Enum
+
 import numpy as np
 
 from gwase.arrays import Array
@@ -17,6 +19,11 @@ _LEAST_SCALE = 0.01
 _ITERATIONS = 200
 _SPARE = 16  # solutions beyond those wanted, in which the last multiplet mostly ends
 _BYTES_PER_ELEMENT = 80  # of Davidson's basis, with its two images and their temporaries
+
+
+class Solver(Enum):
+    DENSE = "dense"
+    ITERATIVE = "iterative"
 
 
 def dense(hamiltonian: PairHamiltonian, count: int) -> Solutions:

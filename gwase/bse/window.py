@@ -174,3 +174,11 @@ class Window:
         states = self.sources[which].states(k, np.append(band_n, any_n))
         states.coeff_Gsn[:, :, len(band_n) :] = 0
         return states
+
+
+def require_a_gap(gap_k: Array) -> None:
+    if not gap_k.min() > SAME_LEVEL:
+        raise GwaseError(
+            "A window in kpts, an accuracy and a momentum need a gap, and these quasiparticle "
+            "bands have none. Use a whole grid without a momentum."
+        )

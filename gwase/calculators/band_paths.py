@@ -8,13 +8,13 @@ from ase import Atoms
 from ase.dft.kpoints import BandPath, parse_path_string
 from ase.units import Hartree
 
+from gwase.analysis.path import PathBands, PathLevels
 from gwase.arrays import Array
+from gwase.calculators.links.dft import DFTLink
 from gwase.inputs.layers import with_layer_cell
 from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
-from gwase.workflow.links.dft import DFTLink
-from gwase.workflow.listed_levels import Listed
-from gwase.workflow.stages.band_structure import PathBands, PathLevels
+from gwase.workflow.gw.listed import Listed
 
 _POINTS_PER_LEG = 6
 
@@ -45,11 +45,11 @@ def sparse_path(path: Any, npoints: int | None, dft: DFTLink) -> CheckedPath:
     return checked_path(path, _POINTS_PER_LEG * max(legs, 1) + 1, dft)
 
 
-def mid_gap_along(stage: PathBands, found: PathLevels, filled: int | None) -> float | None:
+def mid_gap_along(asked: PathBands, found: PathLevels, filled: int | None) -> float | None:
     """In eV, if the bands hold both sides of a gap."""
-    if filled is None or not stage.start < filled < stage.stop:
+    if filled is None or not asked.start < filled < asked.stop:
         return None
-    return mid_gap(found.energy_kn * Hartree, stage.band_n, filled)
+    return mid_gap(found.energy_kn * Hartree, asked.band_n, filled)
 
 
 def path_of(atoms: Atoms, path: CheckedPath) -> dict[str, Any]:

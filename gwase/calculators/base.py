@@ -18,6 +18,9 @@ from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
 from gwase.calculators.band_paths import checked_path
 from gwase.calculators.binding import is_handed_on
+from gwase.calculators.links.bse import BSELink
+from gwase.calculators.links.dft import DFTLink
+from gwase.calculators.links.gw import GWLink
 from gwase.crystal.zone import shortest_vectors
 from gwase.electrons.density_of_states import (
     band_edges,
@@ -35,12 +38,9 @@ from gwase.parallel.journal import Timings
 from gwase.results import DensityOfStates
 from gwase.results.citations import citations
 from gwase.storage.keys import Key
-from gwase.workflow.links.bse import BSELink
-from gwase.workflow.links.dft import DFTLink
-from gwase.workflow.links.gw import GWLink
-from gwase.workflow.listed_levels import Listed
+from gwase.workflow.gw.listed import Listed
 from gwase.workflow.plan import Outputs, Plan
-from gwase.workflow.stage import Specification
+from gwase.workflow.stage import Doubts
 
 share_world_with_ase()
 
@@ -247,19 +247,23 @@ class Chained(ParsesArguments, Calculator):
 
     def get_bz_k_points(self) -> Array:
         """The fractional points of the grid: that of the density on DFT, and else that of GW."""
-        return self.link.stars().point_ki[self._order_of_ase()]
+        return self._of_the_bands.stars().point_ki[self._order_of_ase()]
 
     def get_bz_to_ibz_map(self) -> Array:
         """For each point of the grid, the number of its irreducible one."""
-        return self.link.stars().star_k[self._order_of_ase()]
+        return self._of_the_bands.stars().star_k[self._order_of_ase()]
 
     def get_ibz_k_points(self) -> Array:
         """The fractional irreducible points of the grid, and then any band edges between them."""
-        return np.vstack([self.link.stars().irreducible_pi, self.link.edge_points()])
+        return np.vstack(
+            [self._of_the_bands.stars().irreducible_pi, self._of_the_bands.edge_points()]
+        )
 
     def get_k_point_weights(self) -> Array:
         """The weights of those points, which add up to 1. A band edge off the grid has none."""
-        return np.append(self.link.stars().weight_p, np.zeros(len(self.link.edge_points())))
+        return np.append(
+            self._of_the_bands.stars().weight_p, np.zeros(len(self._of_the_bands.edge_points()))
+        )
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
         """The levels at an irreducible point in eV, in rising order. GW's are quasiparticles.
@@ -302,21 +306,21 @@ class Chained(ParsesArguments, Calculator):
             width: the standard deviation of the Gaussians in eV
         """
         width = float(width)
-        source, energy_spn = self._levels()
+        doubts, energy_spn = self._levels()
         energy_spn = energy_spn * Hartree
         merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
         energies = (
             energy_range(np.vstack(list(energy_spn)), width) if energies is None else energies
         )
         energy_w = np.asarray(energies)
-        warnings = self.link.runner().warnings(source)
+        warnings = self.link.runner().warnings(*doubts)
         complete = energy_spn[..., -1].min()
         if energy_w.max() > complete:
             warnings += (f"The density of states lacks bands above {complete:.2f} eV.",)
         weight_p = self.link.dft.setup.filling.capacity * self._weights_with_the_edges()
         density_sw = np.array([density_of_states(x, weight_p, energy_w, width) for x in energy_spn])
         fermi = self.get_fermi_level()
-        edges = band_edges(merged_pn, self.link.occupations().filled)
+        edges = band_edges(merged_pn, self._of_the_bands.occupations().filled)
         is_split = len(energy_spn) == 2
         edge_s2 = band_edges_by_spin(energy_spn, sum(edges) / 2 if edges else fermi, not edges)
         return DensityOfStates(
@@ -352,6 +356,11 @@ class Chained(ParsesArguments, Calculator):
         return citations(self.link.settings(), system.potentials if system else {})
 
     @property
+    def _of_the_bands(self) -> DFTLink | GWLink:
+        """The link whose levels it has. Those of a BSE are the quasiparticles."""
+        return self.link.gw if isinstance(self.link, BSELink) else self.link
+
+    @property
     def _atoms(self) -> Atoms:
         return self.link.dft.atoms
 
@@ -362,7 +371,7 @@ class Chained(ParsesArguments, Calculator):
         return point_ki
 
     def _vacuum_levels(self) -> tuple[float, float] | None:
-        levels = self.link.runner().get(self.link.final_field()).vacuum_levels
+        levels = self.link.runner().get(self._of_the_bands.final_field()).vacuum_levels
         return None if levels is None else (levels[0] * Hartree, levels[1] * Hartree)
 
     def _attach(self) -> None:
@@ -382,15 +391,15 @@ class Chained(ParsesArguments, Calculator):
         return {}
 
     @abstractmethod
-    def _levels(self) -> tuple[Specification, Array]:
-        """The levels [channel, irreducible point, band] in Hartree, with their stage."""
+    def _levels(self) -> tuple[Doubts, Array]:
+        """The levels [channel, irreducible point, band] in Hartree, with the doubts about them."""
 
     def _weights_with_the_edges(self) -> Array:
         """Each band edge off the grid takes half the weight of the nearest irreducible point."""
-        stars = self.link.stars()
+        stars = self._of_the_bands.stars()
         crystal = self.link.dft.setup.crystal
         weight_p = stars.weight_p.tolist()
-        for k in self.link.edge_points():
+        for k in self._of_the_bands.edge_points():
             apart_kc = shortest_vectors(stars.point_ki - k, crystal) @ crystal.reciprocal
             nearest = stars.star_k[np.linalg.norm(apart_kc, axis=1).argmin()]
             weight_p[nearest] /= 2
@@ -399,7 +408,7 @@ class Chained(ParsesArguments, Calculator):
 
     def _order_of_ase(self) -> Array:
         """ASE recognises a grid only if its coordinates rise, the last one fastest."""
-        return np.lexsort(self.link.stars().point_ki.round(9).T[::-1])
+        return np.lexsort(self._of_the_bands.stars().point_ki.round(9).T[::-1])
 
     def _moments(self, atoms: AnyStructure | None) -> list[Any]:
         dft = self.link.dft
@@ -436,7 +445,7 @@ class Chained(ParsesArguments, Calculator):
         return spin if setup.channels == 2 else 0
 
     def _listed(self, point_ki: Array, band_n: Array) -> Listed:
-        link = self.link
+        link = self._of_the_bands
         return Listed(link.runner(), link.dft.stage(), link.final_field(), point_ki, band_n)
 
     def _about(

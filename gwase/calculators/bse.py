@@ -9,6 +9,7 @@ from ase.units import Bohr, Hartree
 from numpy.typing import ArrayLike
 
 from gwase.arrays import Array
+from gwase.bse.absorption import Light
 from gwase.bse.lineshape import Line
 from gwase.bse.valleys import Valley
 from gwase.calculators import bse_results
@@ -17,6 +18,7 @@ from gwase.calculators.band_paths import path_of, sparse_path
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
 from gwase.calculators.gw import GW
+from gwase.calculators.links.bse import BSELink
 from gwase.errors import GwaseError
 from gwase.formats.cube import cube_text
 from gwase.inputs import keywords, values
@@ -24,9 +26,7 @@ from gwase.inputs.layers import default_polarization, with_layer_cell
 from gwase.results import BandStructure, ExcitonBands, Excitons, Spectrum
 from gwase.results.base import write_text
 from gwase.results.gaps import Gap
-from gwase.workflow.links.bse import BSELink
-from gwase.workflow.optics import Light
-from gwase.workflow.stage import Specification
+from gwase.workflow.stage import Doubts
 
 # The default hole lies this far from the last atom in Å, off the nodes of p and d states.
 _HOLE_OFFSET = np.array([0.7, 0.6, 0.5]) * Bohr
@@ -294,5 +294,5 @@ class BSE(Chained):
     def _sources(self) -> dict[str, Chained]:
         return {"gw": self.gw}
 
-    def _levels(self) -> tuple[Specification, Array]:
+    def _levels(self) -> tuple[Doubts, Array]:
         return self.link.gw.levels()

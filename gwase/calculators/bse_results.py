@@ -8,11 +8,11 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.bse.lineshape import Line
 from gwase.bse.oscillators import joint_density, strength_per_square, valence_plasma_frequency
+from gwase.bse.solvers import Solver
+from gwase.convergence.excitons.search import ConvergedLevels
 from gwase.inputs.setup import Setup
-from gwase.workflow.exciton_report import ExcitonReport
-from gwase.workflow.exciton_search import ConvergedLevels
-from gwase.workflow.spectra import Converged
-from gwase.workflow.stages.excitons import Solver
+from gwase.workflow.bse.excitons import ExcitonReport
+from gwase.workflow.bse.spectra import Converged
 
 Fields = dict[str, Any]
 

@@ -9,20 +9,20 @@ from ase.dft.kpoints import BandPath
 from ase.units import Hartree
 from numpy.typing import ArrayLike
 
+from gwase.analysis.path import PathBands
 from gwase.arrays import Array
 from gwase.calculators import gw_results
 from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
+from gwase.calculators.links.dft import DFTLink
+from gwase.calculators.links.imported import BerkeleyGWLink, EspressoLink
 from gwase.inputs import keywords
 from gwase.results import BandStructure
 from gwase.results.gaps import Gap
-from gwase.workflow.imported import BerkeleyGWLink, EspressoLink
-from gwase.workflow.links.dft import DFTLink
-from gwase.workflow.stage import Specification
-from gwase.workflow.stages.band_structure import PathBands
-from gwase.workflow.stages.channels import ChannelStage
-from gwase.workflow.stages.points import BandEnergies
+from gwase.workflow.band_structure import mean_field_bands
+from gwase.workflow.dft.points import band_energies, channel_bands
+from gwase.workflow.stage import Doubts
 
 
 class DFT(Chained):
@@ -175,10 +175,10 @@ class DFT(Chained):
         band_n = self._default_bands() if bands is None else np.asarray(bands)
         listed = self._listed(route.kpts, band_n)
         span = listed.span()
-        stage = PathBands(link.stage(), route.kpts, span.start, span.stop)
-        found = run.get(stage)
+        asked = PathBands(route.kpts, span.start, span.stop)
+        found = mean_field_bands(run, link.stage(), asked)
         filled = run.get(link.stage()).occupations.filled
-        middle = mid_gap_along(stage, found, filled)
+        middle = mid_gap_along(asked, found, filled)
         fields = path_fields(self._atoms, route, listed, found, filled)
         fields["mean_field"] = None  # they are that themselves
         return BandStructure(
@@ -186,21 +186,22 @@ class DFT(Chained):
             fermi_level=self.get_fermi_level() if middle is None else middle,
             mean_field_fermi_level=self.get_fermi_level(),
             vacuum_levels=self._vacuum_levels(),
-            **self._about(run.warnings(stage)),
+            **self._about(run.warnings(link.stage(), *found.warnings)),
         )
 
     def _default_bands(self) -> Array:
         return self.link.listed_bands(self.link.default_bands())
 
-    def _energies(self, point_ki: Array, count: int | None = None) -> tuple[Specification, Array]:
+    def _energies(self, point_ki: Array, count: int | None = None) -> tuple[Doubts, Array]:
         """As [channel, k, band]."""
         run = self.link.runner()
-        asked = (self.link.stage(), point_ki, count or int(self._default_bands()[-1]) + 1)
-        if self.link.setup.channels == 2:
-            return ChannelStage(*asked), run.get(ChannelStage(*asked)).energy_skn
-        return BandEnergies(*asked), run.get(BandEnergies(*asked))[None]
+        stage = self.link.stage()
+        count = count or int(self._default_bands()[-1]) + 1
+        if stage.setup.channels == 2:
+            return [stage], channel_bands(run, stage, point_ki, count).energy_skn
+        return [stage], band_energies(run, stage, point_ki, count)[None]
 
-    def _levels(self) -> tuple[Specification, Array]:
+    def _levels(self) -> tuple[Doubts, Array]:
         return self._energies(self.get_ibz_k_points())
 
 

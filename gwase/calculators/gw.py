@@ -8,12 +8,14 @@ from ase.dft.kpoints import BandPath
 from ase.units import Bohr, Hartree
 from numpy.typing import ArrayLike
 
+from gwase.analysis.path import PathBands
 from gwase.arrays import Array
 from gwase.calculators import gw_results
 from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
+from gwase.calculators.links.gw import GWLink
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
 from gwase.results import (
@@ -27,17 +29,14 @@ from gwase.results import (
 from gwase.results.gaps import Gap, holds_the_gap
 from gwase.results.history import history_of
 from gwase.sigma.dyson import Solution
-from gwase.sigma.edge_shift import EdgeShift
 from gwase.sigma.geometry import Elements
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.links.gw import GWLink
-from gwase.workflow.listed_levels import ListedQuasiparticles
+from gwase.workflow.band_structure import quasiparticle_bands
+from gwase.workflow.gw.edges import needed_elements
+from gwase.workflow.gw.listed import ListedQuasiparticles
+from gwase.workflow.gw.one_point import OnePoint, sigma_matrices, sigma_of_energy
 from gwase.workflow.plan import Outputs, Plan
-from gwase.workflow.stage import Specification
-from gwase.workflow.stages.band_structure import DirectBands, InterpolatedBands
-from gwase.workflow.stages.consistent_levels import self_consistent_bands
-from gwase.workflow.stages.one_point import MatrixAtPoint, ScanAtPoint
-from gwase.workflow.stages.self_energy import SigmaSettings
+from gwase.workflow.stage import Doubts, Specification
 
 
 class GW(Chained):
@@ -153,7 +152,7 @@ class GW(Chained):
         if mean_field:
             return self.dft.gap(direct)
         found = gw_results.gap(self.link.edges(), direct, self.link.gap_errors()[int(direct)])
-        self.link.runner().warnings(self.link.graph().edges)  # a number has no place for them
+        self.link.runner().warnings(self.link.graph().sigma)  # a number has no place for them
         return found
 
     @computes
@@ -199,7 +198,7 @@ class GW(Chained):
             spin=channel if listed.is_split else None,
             beyond_the_table=beyond,
             vacuum_levels=self._vacuum_levels(),
-            **self._about(run.warnings(found.stage), dyson=solution.value),
+            **self._about(run.warnings(*found.doubts), dyson=solution.value),
         )
 
     @computes
@@ -225,11 +224,11 @@ class GW(Chained):
             raise GwaseError('Dyson\'s equation is iterated with energies="hermitized" only.')
         k = self._points("kpt", kpt)[0]
         run = self.link.runner()
-        stage = MatrixAtPoint(*self._at_one_point(k, bands, spin), Solution(dyson))
+        point = self._at_one_point(k, bands, spin)
         return SelfEnergyMatrix(
             kpt=k,
-            **gw_results.self_energy_matrix(run.get(stage), energies),
-            **self._about(run.warnings(stage), energies=energies, dyson=dyson),
+            **gw_results.self_energy_matrix(sigma_matrices(run, point, Solution(dyson)), energies),
+            **self._about(run.warnings(point), energies=energies, dyson=dyson),
         )
 
     @computes
@@ -260,13 +259,13 @@ class GW(Chained):
         energy_w = np.asarray(energies)
         k = self._points("kpt", kpt)[0]
         run = self.link.runner()
-        stage = ScanAtPoint(*self._at_one_point(k, bands, spin), energy_w / Hartree)
+        point = self._at_one_point(k, bands, spin)
         return SpectralFunction(
             kpt=k,
             energies=energy_w,
             broadening=float(broadening),
-            **gw_results.spectral_function(run.get(stage)),
-            **self._about(run.warnings(stage)),
+            **gw_results.spectral_function(sigma_of_energy(run, point, energy_w / Hartree)),
+            **self._about(run.warnings(point)),
         )
 
     @computes
@@ -293,32 +292,37 @@ class GW(Chained):
         run = self.link.runner()
         graph = self.link.graph()
         span = listed.span(graph.basis.nbands)
+        asked = PathBands(route.kpts, span.start, span.stop)
+        sigma, fixed_point = graph.sigma, graph.fixed_point
         mixed = off_diagonal
         if mixed is None:
-            mixed = graph.edges.elements(run, span, direct) is Elements.MATRIX
+            mixed = (
+                not fixed_point and needed_elements(run, sigma, asked, direct) is Elements.MATRIX
+            )
         if mixed:
-            graph.sigma.require_matrices("off_diagonal=True")
+            sigma.require_matrices("off_diagonal=True")
         elements = Elements.MATRIX if mixed else Elements.DIAGONAL
-        kind = DirectBands if direct else InterpolatedBands
-        asked = kind(graph.field, route.kpts, span.start, span.stop, graph.sigma, elements)
-        stage = self_consistent_bands(graph.fixed_point, asked)
-        found = run.get(stage).shifted(graph.shift)
+        found = quasiparticle_bands(run, sigma, fixed_point, asked, elements, direct, "path")
+        found = found.shifted(graph.shift)
         filled = self.link.occupations().filled
-        middle = mid_gap_along(stage, found, filled)
+        middle = mid_gap_along(asked, found, filled)
         fermi = self.get_fermi_level() if middle is None else middle
         mean_field_fermi = (
             self.get_fermi_level(True) if middle is None else self.dft.get_fermi_level()
         )
-        sources: list[Specification] = [
-            stage,
-            *([self.link.grid_levels()] if middle is None else []),
+        of_the_grid = self.link.grid_levels()[0] if middle is None else []
+        doubts: Doubts = [
+            graph.field,
+            sigma if direct else fixed_point or sigma,
+            *found.warnings,
+            *of_the_grid,
         ]
         return BandStructure(
             **path_fields(self._atoms, route, listed, found, filled),
             fermi_level=fermi,
             mean_field_fermi_level=mean_field_fermi,
             vacuum_levels=self._vacuum_levels(),
-            **self._about(run.warnings(*sources), off_diagonal=mixed, direct=direct),
+            **self._about(run.warnings(*doubts), off_diagonal=mixed, direct=direct),
         )
 
     @computes
@@ -402,20 +406,20 @@ class GW(Chained):
     def _bands(self, bands: BandNumbers | None) -> Array:
         return self.link.listed_bands() if bands is None else np.asarray(bands)
 
-    def _at_one_point(
-        self, k: Array, bands: BandNumbers | None, spin: int
-    ) -> tuple[SigmaSettings, Array, int, int, int | None, EdgeShift]:
+    def _at_one_point(self, k: Array, bands: BandNumbers | None, spin: int) -> OnePoint:
         channel = self._channel(spin)
         listed = self._listed(k[None], self._bands(bands))
         graph = self.link.graph()
         span = listed.span(graph.basis.nbands)
         if not listed.is_split:
-            return graph.sigma, k, span.start, span.stop, None, graph.shift
+            return OnePoint(graph.sigma, k, span.start, span.stop, None, graph.shift)
         position_n = listed.channels(listed.final).position_skn[channel, 0, listed.band_n]
-        return graph.sigma, k, int(position_n[0]), int(position_n[-1]) + 1, channel, graph.shift
+        return OnePoint(
+            graph.sigma, k, int(position_n[0]), int(position_n[-1]) + 1, channel, graph.shift
+        )
 
     def _sources(self) -> dict[str, Chained]:
         return {"dft": self.dft}
 
-    def _levels(self) -> tuple[Specification, Array]:
+    def _levels(self) -> tuple[Doubts, Array]:
         return self.link.levels()

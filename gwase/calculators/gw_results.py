@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
+from gwase.analysis.band_edges import SAME_EDGE, ZoneEdges
 from gwase.arrays import Array
+from gwase.convergence.gaps.record import SearchRecord
 from gwase.results.gaps import Gap, edges, gap_as_data
 from gwase.sigma.levels import EXCHANGE, INTEGRATION, LIMIT, MINUS_VXC, ON_SITE, Matrices, hermitian
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.listed_levels import Listed, ListedQuasiparticles
-from gwase.workflow.search_record import SearchRecord
+from gwase.workflow.gw.listed import Listed, ListedQuasiparticles
+from gwase.workflow.gw.one_point import SigmaOfEnergy
+from gwase.workflow.gw.self_consistency import FixedPoint
 from gwase.workflow.stage import Runner
-from gwase.workflow.stages.fixed_point import FixedPoint
-from gwase.workflow.stages.one_point import Scan
-from gwase.workflow.stages.zone import SAME_EDGE, ZoneEdges
 
 Fields = dict[str, Any]
 
@@ -100,7 +100,7 @@ def self_energy_matrix(found: Matrices, energies: str) -> Fields:
     }
 
 
-def spectral_function(found: Scan) -> Fields:
+def spectral_function(found: SigmaOfEnergy) -> Fields:
     return {
         "bands": found.band_n,
         "mean_field": found.mean_field_n * Hartree,

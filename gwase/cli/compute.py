@@ -10,7 +10,7 @@ from gwase.crystal.multiplets import SAME_LEVEL_EV
 from gwase.crystal.symmetry import Magnetism
 from gwase.inputs.setup import KohnShamSetup
 from gwase.storage.version import FORMAT
-from gwase.workflow.stages.points import Survey
+from gwase.workflow.dft.points import Survey
 from gwase.xc.functionals import FAMILIES
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from ase.units import Bohr
 
 from gwase.arrays import Array
 from gwase.crystal.kpoints import Grid, Stars, fold
@@ -13,6 +14,9 @@ from gwase.crystal.sampling import Sampling
 from gwase.crystal.thinning import alias_lengths, grid_range, range_of
 
 _GAIN = 1.4  # of the range: a face-centred or body-centred lattice in place of a simple one
+# A grid with such a range and so many points needs none between its own. The gaps of GaAs and
+# CsPbI3 are then within about 20 meV of their limits.
+_FINE_ENOUGH = ((30 / Bohr, 400), (45 / Bohr, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,3 +82,11 @@ def interleaved(sampling: Sampling) -> Interleaving:
             options.append(Interleaving(sampling, shifts, chosen[0], reach, roughness))
     enough = [x for x in options if x.range >= _GAIN * grid_range(ideal)]
     return min(enough, key=lambda x: (x.is_kept, len(x.shift_ji), -round(x.range, 6), x.roughness))
+
+
+def interleaving_of(sampling: Sampling) -> Interleaving | None:
+    """The copies that a coarse grid needs in χ and in Σ."""
+    reach = grid_range(sampling)
+    if any(reach >= length and len(sampling) >= points for length, points in _FINE_ENOUGH):
+        return None
+    return interleaved(sampling)

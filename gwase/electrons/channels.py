@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import SAME_LEVEL, multiplets
 from gwase.crystal.states import States
 from gwase.electrons.protocol import Solved
@@ -77,3 +78,41 @@ def by_channel(channel_n: Array, value_n: Array, count: int) -> Array:
         own_n = value_n[channel_n == channel][:count]
         value_sn[channel, : len(own_n)] = own_n
     return value_sn
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelBands:
+    """The lowest bands of each channel: their levels, and their numbers in the merged list."""
+
+    energy_skn: Array
+    position_skn: Array
+    filled_s: tuple[int, int]  # in an insulator
+
+    @classmethod
+    def unfolded(
+        cls, found_p: list[tuple[Array, Array]], stars: Stars, count: int, filled: int
+    ) -> "ChannelBands":
+        """From the levels and channels of the merged list at the irreducible points."""
+        flipped_k = [stars.operation(k).flips_spins for k in range(len(stars.point_ki))]
+        found_k = [(found_p[p][0], found_p[p][1] ^ x) for p, x in zip(stars.star_k, flipped_k)]
+        energy_ksn = [by_channel(channel_n, x_n, count) for x_n, channel_n in found_k]
+        position_ksn = [by_channel(x_n, np.arange(len(x_n)), count) for _, x_n in found_k]
+        down = int(found_k[0][1][:filled].sum())
+        return cls(
+            energy_skn=np.swapaxes(energy_ksn, 0, 1),
+            position_skn=np.swapaxes(position_ksn, 0, 1).astype(int),
+            filled_s=(filled - down, down),
+        )
+
+    def around(self, fermi: float, valence: int, conduction: int) -> range:
+        """Of the merged list, with so many bands of each channel on either side of `fermi`."""
+        edge_sk1 = (self.energy_skn < fermi).sum(axis=2, keepdims=True)
+        number_n = np.arange(self.energy_skn.shape[2])
+        inside_skn = (edge_sk1 - valence <= number_n) & (number_n < edge_sk1 + conduction)
+        position_x = self.position_skn[inside_skn]
+        return range(int(position_x.min()), int(position_x.max()) + 1)
+
+    def span(self, band_n: Array) -> range:
+        """Of the merged list, that holds these bands of both channels at all points."""
+        position_skn = self.position_skn[:, :, band_n]
+        return range(int(position_skn.min()), int(position_skn.max()) + 1)

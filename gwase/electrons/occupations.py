@@ -163,3 +163,14 @@ def require_same_filling(found: Occupations, assumed: Occupations, where: str) -
     """Two samplings of one calculation cannot be a metal and an insulator."""
     if found.metal and not assumed.metal:
         raise GwaseError(closing_warnings(found.edges, found.filling, assumed.verdict, where)[0])
+
+
+def overlap_warnings(
+    energy_kn: Array, band_n: Array, assumed: Occupations, where: str
+) -> list[str]:
+    """The `closing_warnings` of levels at further points, if they reach across the gap."""
+    filled = assumed.filling.bands
+    if filled - 1 not in band_n or filled not in band_n:
+        return []
+    edges = Edges.of(energy_kn, int(np.searchsorted(band_n, filled))).joined(assumed.edges)
+    return closing_warnings(edges, assumed.filling, assumed.verdict, where)

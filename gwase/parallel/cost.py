@@ -22,8 +22,17 @@ class Step:
     flexible: float = 0.0  # more bytes that it takes if the budget has them
     threads: int = 1  # that each hold a part of the memory
 
+    @property
+    def least_budget(self) -> float:
+        """The bytes for arrays that it needs. Half of a budget is for what cannot be cut up."""
+        return 2 * self.memory
+
     def cures(self, share: float) -> list[str]:
         """What would cut the memory to this share of it."""
         setting = self.cure.format(third=share ** (1 / 3), root=share**0.5, linear=share)
         threads = "fewer threads" if self.threads > 1 else ""
         return [cure for cure in (setting, threads) if cure]
+
+
+def fits(steps: list[Step], budget: float) -> bool:
+    return all(step.least_budget <= budget for step in steps)

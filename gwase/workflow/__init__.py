@@ -1,1 +1,1 @@
-"""The graph of stages, the search for an accuracy, and the plan."""
+"""The stages of DFT, GW and the BSE, and the runner that computes each of them once."""

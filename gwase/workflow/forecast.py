@@ -9,7 +9,9 @@ from itertools import islice
 
 import numpy as np
 
+from gwase.analysis.scan import scan_points
 from gwase.arrays import Array
+from gwase.convergence.gaps.series import FIRST_RUNS, Ladders
 from gwase.dft.cost import solver_cost
 from gwase.inputs.basis import Basis, bands_near_the_gap
 from gwase.inputs.setup import Setup
@@ -17,10 +19,8 @@ from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.sigma.cost import Request
 from gwase.sigma.scheme import Scheme
-from gwase.workflow.bse_graph import BSEGraph
-from gwase.workflow.gw_graph import GWGraph
-from gwase.workflow.ladders import FIRST_RUNS, Ladders
-from gwase.workflow.stages.scan import scan_points
+from gwase.workflow.bse.graph import BSEGraph
+from gwase.workflow.gw.graph import GWGraph
 
 _VALLEY_POINTS = 10  # a guess: following the valleys costs as much as the states of so many
 _INTERPOLATION_WORK = 6e9  # a guess: the overlaps of one point with those of the grid

@@ -75,10 +75,10 @@ class Plan(Tabulated):
         """Refuse what cannot fit."""
         # The largest, so that the budget which is advised serves all.
         for step in sorted(self.steps, key=lambda x: -x.memory):
-            needed = INTERPRETER + _least_budget(step)
+            needed = INTERPRETER + step.least_budget
             if needed <= self.budget:
                 continue
-            share = max(self.budget - INTERPRETER, 0) / (_least_budget(step) + 1)
+            share = max(self.budget - INTERPRETER, 0) / (step.least_budget + 1)
             cures = step.cures(share) if share else []
             advice = ", or use " + ", or ".join(cures) if cures else ""
             enough = np.ceil(needed / 1e7 + 1e-6) / 100  # so that the advice can be followed
@@ -121,13 +121,3 @@ def product_rate(dtype: Any = np.complex64, size: int = 600) -> float:
 def require_memory(steps: list[Step], team: Team) -> None:
     """Refuse steps that cannot fit, before they start."""
     Plan.of(steps, team, timed=False).require_memory()
-
-
-def fits(steps: list[Step], team: Team) -> bool:
-    """Whether that would let them start."""
-    return all(_least_budget(step) <= team.memory for step in steps)
-
-
-def _least_budget(step: Step) -> float:
-    """For its arrays. Half of a budget is for what cannot be cut up."""
-    return 2 * step.memory

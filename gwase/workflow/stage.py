@@ -3,27 +3,42 @@
 A stage reads its fields, and the outputs of the stages that it declares in `uses`. The runner
 refuses it any other. Its key is made of those fields (`storage/keys.py`) and of the revisions of
 all those stages. docs/architecture.md shows how to add one.
+
+What is neither stored nor part of another stage's key is a plain function, whose last result the
+runner may keep in memory (`remembered`).
 """
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from enum import Enum, IntEnum, auto
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Self, TypeVar, get_args
+from typing import (
+    Annotated,
+    Any,
+    ClassVar,
+    Concatenate,
+    Generic,
+    ParamSpec,
+    Self,
+    TypeVar,
+    get_args,
+)
 
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 from gwase.storage.folder import Migrated, stage_folder
-from gwase.storage.keys import Key, key_of, keyed_fields
+from gwase.storage.keys import Key, NotInKey, Rounded, key_of, keyed_fields
 from gwase.storage.lock import locked
 from gwase.storage.migrations.format_1 import format_1_key, from_format_1
 
 T = TypeVar("T")
+P = ParamSpec("P")
 S = TypeVar("S", bound="Stage[Any]")
 Kind = type["Specification"]
+Doubts = Sequence["Specification | str"]  # stages whose warnings a result inherits, and its own
 
 
 class Holder(Enum):
@@ -44,8 +59,10 @@ class Origin(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """Settings that several stages share."""
+    """Settings with a key. One that is no stage may store pieces, as they are asked for."""
 
+    holder: ClassVar[Holder]
+    folder_name: ClassVar[str]  # if it stores pieces
     # Raised when the result is corrected. Then no piece that was built on the old one is found.
     revision: ClassVar[int] = 0
 
@@ -76,7 +93,7 @@ class Specification:
     def inputs(self) -> Sequence["Specification"]:
         """Those whose warnings it inherits."""
         values = (getattr(self, field.name) for field in fields(self))
-        return [value for value in values if isinstance(value, Specification)]
+        return list(_specifications(values))
 
     @property
     def origin(self) -> Origin:
@@ -86,31 +103,40 @@ class Specification:
         """Its own. They must be as cheap to find again as its output is in a resumed run."""
         return ()
 
+    @property
+    def slot(self) -> Hashable:
+        """A calculator holds one output for each slot, and a second if it is self-consistent."""
+        return type(self).__name__
+
     def same_as(self, other: Self) -> bool:
         return type(self) is type(other) and self.key == other.key
 
 
 @dataclass(frozen=True, eq=False)
 class Stage(Specification, ABC, Generic[T]):
-    holder: ClassVar[Holder]
-    folder_name: ClassVar[str]  # of a stage that stores pieces
-
-    @property
-    def slot(self) -> Hashable:
-        """A calculator holds one output for each slot, and a second if it is self-consistent."""
-        return type(self)
-
     @abstractmethod
     def compute(self, run: "Runner") -> T:
         """Called on all ranks."""
 
 
-class Cache(dict[Hashable, tuple[Stage[Any], Any]]):
+@dataclass(frozen=True, eq=False)
+class _Call(Specification):
+    """Stands for the result of a function, or for a table."""
+
+    name: Annotated[Hashable, NotInKey("It names the slot.")]
+    arguments: Annotated[tuple[Any, ...], Rounded(12)]
+
+    @property
+    def slot(self) -> Hashable:
+        return self.name
+
+
+class Cache(dict[Hashable, tuple[Specification, Any]]):
     """The outputs that a calculator holds, with their stages, by slot."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Cache":
-        """An output depends on its key alone, so copies can share it."""
-        return Cache(self)
+        """Copies share the outputs, which depend on their keys alone, but not the tables."""
+        return Cache({x: (y, dict(z) if isinstance(z, dict) else z) for x, (y, z) in self.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Outputs may be gigabytes, spread over ranks and files. A pickle leaves them behind."""
@@ -133,18 +159,44 @@ class Runner:
     def get(self, stage: Stage[T]) -> T:
         """The output of a stage, computed unless it is the one held."""
         own = self.within(stage)
-        cache = self.caches[stage.holder]
-        slot = _slot(stage)
-        if slot in cache and cache[slot][0].same_as(stage):
+
+        def show_warnings() -> None:
+            if stage.origin is not Origin.ITERATE and not self.on_trial:
+                self.warn(stage.warnings(replace(self, scope=None)))
+
+        return self.hold(stage.holder, stage, partial(stage.compute, own), show_warnings)
+
+    def hold(
+        self,
+        holder: Holder,
+        what: Specification,
+        compute: Callable[[], T],
+        then: Callable[[], None] = lambda: None,
+    ) -> T:
+        """The value in the slot of `what`, which is computed unless it has the same key."""
+        cache = self.caches[holder]
+        slot = _slot(what)
+        if slot in cache and cache[slot][0].same_as(what):
             return cache[slot][1]
         cache.pop(slot, None)  # frees its memory before the new one takes any
         with self.working():
-            output = stage.compute(own)
-            cache[slot] = (stage, output)
-            if stage.origin is not Origin.ITERATE and not self.on_trial:
-                for warning in stage.warnings(replace(self, scope=None)):
-                    self.team.log.warn(warning)
+            output = compute()
+            cache[slot] = (what, output)
+            then()
         return output
+
+    def table(self, of: Specification, name: str = "") -> dict[Any, Any]:
+        """A place in memory for the pieces of a specification. It is empty when that changes."""
+        return self.hold(of.holder, _Call((of.slot, name), (of,)), dict)
+
+    def apart(self, holder: Holder) -> "Runner":
+        """A runner whose outputs for this holder are dropped with it."""
+        return replace(self, caches={**self.caches, holder: Cache()})
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Show doubts as soon as they arise, unless the outputs reach no result."""
+        for warning in () if self.on_trial else warnings:
+            self.team.log.warn(warning)
 
     def peek(self, stage: Stage[T]) -> T | None:
         """The output of a stage if it is held, without computing anything."""
@@ -161,7 +213,7 @@ class Runner:
             for slot in [x for x, (stage, _) in cache.items() if stage.origin is Origin.ITERATE]:
                 del cache[slot]
 
-    def folder(self, stage: Stage[Any]) -> Checkpoint:
+    def folder(self, stage: Specification) -> Checkpoint:
         """Where a stage stores its pieces. They must be computed within its scope."""
         assert self.scope is not None and self.scope.dependencies <= stage.readable
         if self.directory is None or stage.origin is Origin.ITERATE:
@@ -173,12 +225,18 @@ class Runner:
         earlier = stage_folder(self.directory, name, format_1_key(stage), self.team.log)
         return Migrated(present, earlier, partial(from_format_1, stage))
 
-    def warnings(self, *specifications: Specification) -> tuple[str, ...]:
-        """Of these and of all that they are built on, the earliest first."""
+    def warnings(self, *sources: Specification | str) -> tuple[str, ...]:
+        """The warnings of stages and of all that they are built on, the earliest first.
+
+        A source that is a text is a warning itself.
+        """
         found: dict[str, None] = {}
-        for specification in specifications:
-            found |= dict.fromkeys(self.warnings(*specification.inputs))
-            found |= dict.fromkeys(specification.warnings(replace(self, scope=None)))
+        for source in sources:
+            if isinstance(source, str):
+                found[source] = None
+            else:
+                found |= dict.fromkeys(self.warnings(*source.inputs))
+                found |= dict.fromkeys(source.warnings(replace(self, scope=None)))
         for warning in found:
             self.team.log.warn(warning)
         return tuple(found)
@@ -193,6 +251,27 @@ class Runner:
         if self.scope is not None and not stage.dependencies <= self.scope.readable:
             names = sorted(kind.__name__ for kind in stage.dependencies - self.scope.readable)
             raise TypeError(f"{type(self.scope).__name__} must declare {names} in `uses`.")
+
+
+def remembered(
+    holder: Holder, slot: Callable[..., Hashable] = lambda *_: None
+) -> Callable[[Callable[Concatenate[Runner, P], T]], Callable[Concatenate[Runner, P], T]]:
+    """Lets a calculator keep the last result of a function, or one for each `slot`.
+
+    The function works within the stage that calls it, which must declare the stages that it reads.
+    """
+
+    def decorate(
+        function: Callable[Concatenate[Runner, P], T],
+    ) -> Callable[Concatenate[Runner, P], T]:
+        @functools.wraps(function)
+        def wrapper(run: Runner, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            call = _Call((function.__name__, slot(*args, **kwargs)), (*args, kwargs))
+            return run.hold(holder, call, partial(function, run, *args, **kwargs))
+
+        return wrapper
+
+    return decorate
 
 
 def _specifications(values: Iterable[Any]) -> Iterator[Specification]:
@@ -217,6 +296,6 @@ def _kinds_behind(kind: Kind) -> frozenset[Kind]:
     return frozenset(found)
 
 
-def _slot(stage: Stage[Any]) -> Hashable:
+def _slot(stage: Specification) -> Hashable:
     """Self-consistent states are made from those of the mean field, so both are held."""
     return stage.slot if stage.origin is Origin.MEAN_FIELD else (stage.slot, Origin.SELF_CONSISTENT)

@@ -120,7 +120,7 @@ _LAYOUTS = {
     "MeanFieldStage": _Layout(inline="setup"),
     "DensityGrid": _Layout(inline="first"),
     "GridBands": _Layout(_GRID, if_set=("shortcuts",), revision=_states_revision),
-    "GridEnergies": _Layout(inline="bands"),
+    "GridOccupations": _Layout(inline="bands"),
     "OffGridBands": _Layout(inline="like"),
     "LowestWindow": _Layout(inline="like"),
     "FilledBetween": _Layout(inline="like"),

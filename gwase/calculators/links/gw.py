@@ -1,0 +1,276 @@
+"""The link of the quasiparticles."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.analysis.band_edges import ZoneEdges, refuse_a_metal
+from gwase.analysis.fermi_level import FilledLevels
+from gwase.analysis.path import PathBands
+from gwase.arrays import Array
+from gwase.calculators.links.dft import DFTLink, Parameters
+from gwase.convergence.extrapolation import UNKNOWN
+from gwase.convergence.gaps.limit import MAGNIFICATION
+from gwase.convergence.gaps.orbital_window import window_for
+from gwase.convergence.gaps.search import interpolation_error
+from gwase.crystal.kpoints import Stars
+from gwase.electrons.cost import distinct_transfers
+from gwase.electrons.occupations import Occupations
+from gwase.inputs import keywords
+from gwase.inputs.basis import bands_near_the_gap, resolve_basis
+from gwase.inputs.layers import require_a_crystal
+from gwase.parallel.cost import Step
+from gwase.sigma.cost import MATRIX_FACTOR, Request
+from gwase.sigma.dyson import Solution
+from gwase.sigma.iterated.updates import Consistency
+from gwase.sigma.scheme import Scheme
+from gwase.workflow.dft.mean_field import MeanFieldStage
+from gwase.workflow.dft.points import Survey, channel_bands
+from gwase.workflow.forecast import expected_choice, search_step
+from gwase.workflow.gw.edges import bands_at_the_edges
+from gwase.workflow.gw.graph import GWGraph
+from gwase.workflow.gw.listed import Listed, ListedQuasiparticles
+from gwase.workflow.gw.quasiparticles import grid_levels
+from gwase.workflow.gw.search import LimitStage, SearchStage, potential_errors
+from gwase.workflow.plan import Outputs, Plan
+from gwase.workflow.stage import Cache, Doubts, Holder, Runner
+
+_UNSEARCHED = (
+    "The search is planned with only the runs that every search needs. Many oxides and layers need "
+    "more, and then take several times as long."
+)
+
+_ACCURACY = 0.1  # eV, by default
+
+
+class GWLink:
+    def __init__(self, dft: DFTLink, parameters: Parameters) -> None:
+        self.dft = dft
+        self.parameters = parameters
+        self.cache = Cache()
+
+    def runner(self) -> Runner:
+        below = self.dft.runner()
+        return Runner(below.team, below.directory, {**below.caches, Holder.GW: self.cache})
+
+    @property
+    def accuracy(self) -> float | None:
+        """In eV. There is no search by default for a basis that is given, or for plain sums."""
+        parameters = self.parameters
+        if parameters["accuracy"] is not None:
+            return parameters["accuracy"]
+        is_open = parameters["ecut_screening"] is None and parameters["nbands"] is None
+        return _ACCURACY if is_open and not self.expected_graph().like_other_codes else None
+
+    def graph(self) -> GWGraph:
+        """With the settings that a search chooses, and its shift of the levels."""
+        if self.accuracy is None:
+            return self.graph_before_search()
+        graph = self._chosen_graph()
+        limit = LimitStage(self.search(), graph.one_shot, graph.fixed_point)
+        return replace(graph, shift=self.runner().get(limit).shift, limit=limit)
+
+    def limit(self) -> LimitStage | None:
+        if self.accuracy is None:
+            return None
+        graph = self._chosen_graph()
+        return LimitStage(self.search(), graph.one_shot, graph.fixed_point)
+
+    def _chosen_graph(self) -> GWGraph:
+        assert self.accuracy is not None
+        search = self.search()
+        record = self.runner().get(search)
+        parameters = {**self.parameters, **search.parameters}
+        is_qsgw = parameters["self_consistency"] == Consistency.QSGW
+        if is_qsgw and not (parameters["updated_bands"] or record.metal):
+            window = window_for(self.accuracy / Hartree, record, search.dft.setup)
+            parameters["updated_bands"] = window
+        graph = GWGraph(search.dft, parameters, record.chosen, search)
+        return graph.with_scheme(Scheme.CONTOUR_DEFORMATION) if record.full_frequency else graph
+
+    def final_field(self) -> MeanFieldStage:
+        one_shot = self.parameters["self_consistency"] == Consistency.NONE
+        return self.dft.stage() if one_shot else self.graph().field
+
+    def graph_before_search(self) -> GWGraph:
+        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
+        return self._on(self.dft.stage())
+
+    def expected_graph(self) -> GWGraph:
+        """Without computing anything."""
+        return self._on(self.dft.expected_stage())
+
+    def search(self) -> SearchStage:
+        """It is always one of one-shot GW, whose errors self-consistency magnifies."""
+        start = self.graph_before_search()
+        parameters = {
+            name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
+        }
+        magnification = MAGNIFICATION[start.consistency]
+        assert self.accuracy is not None
+        parameters["accuracy"] = self.accuracy / magnification
+        return SearchStage(start.dft, parameters, start.basis, magnification)
+
+    def settings(self) -> dict[str, Any]:
+        asked = {"accuracy": self.accuracy}
+        return self.dft.settings() | {"gw": self.graph().settings | asked}
+
+    def occupations(self) -> Occupations:
+        """The verdict on the crystal."""
+        return self.runner().get(Survey(self.final_field()))
+
+    def default_bands(self) -> Array:
+        """They stop where the sums do."""
+        nbands = self.graph().basis.nbands
+        band_n = bands_near_the_gap(self.dft.setup, self.occupations().metal)
+        return band_n[band_n < nbands]
+
+    def listed_bands(self) -> Array:
+        """The same as users count them. Each channel must have them within the sums."""
+        band_n = self.dft.listed_bands(self.default_bands())
+        setup = self.dft.setup
+        if setup.channels == 1:
+            return band_n
+        asked = (self.final_field(), self.stars().irreducible_pi, int(band_n[-1]) + 1)
+        last_n = channel_bands(self.runner(), *asked).position_skn.max(axis=(0, 1))
+        return band_n[last_n[band_n] < self.graph().basis.nbands]
+
+    def stars(self) -> Stars:
+        setup = self.dft.setup
+        return setup.listed_stars(setup.sampling(self.graph().basis.grid).stars)
+
+    def grid_levels(self) -> tuple[Doubts, FilledLevels]:
+        """The lowest bands on the grid, before any shift to the limit of a search."""
+        graph = self.graph()
+        count = int(self.default_bands()[-1]) + 1
+        found = grid_levels(self.runner(), graph.one_shot, graph.fixed_point, count)
+        return (graph.fixed_point or graph.one_shot, *found.warnings), found
+
+    def edges(self) -> ZoneEdges:
+        """Of the quasiparticles over the whole zone, at the limit of any search."""
+        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
+        refuse_a_metal(self.occupations())
+        graph = self.graph()
+        return graph.edges(self.runner()).with_standard_points(graph.sigma.bands.sampling.group)
+
+    def gap_errors(self) -> Array:
+        """Of the fundamental and the direct gap. Without a search they are unknown."""
+        limit = self.limit()
+        if limit is None:
+            return np.full(2, UNKNOWN)
+        graph = self.graph()
+        sampling = graph.sigma.bands.sampling
+        extreme_3i = self.edges().extreme_3i
+        between_3 = sampling.closed_stars.find(extreme_3i) < 0
+        between_g = np.array([between_3[:2].any(), between_3[2]])
+        between_g &= self.parameters["kpts"] is None  # the error leaves out what a set grid costs
+        error_g = self.runner().get(limit).error_g
+        error_g = np.hypot(error_g, between_g * interpolation_error(sampling))
+        of_potentials_g = potential_errors(self.runner(), graph.dft, extreme_3i, graph.all_electron)
+        return np.hypot(error_g, of_potentials_g)
+
+    def looks_between_the_points(self) -> bool:
+        """Whether results on the grid take their gap from the whole zone."""
+        return not (self.graph().like_other_codes or self.occupations().metal)
+
+    def edge_points(self) -> Array:
+        """The band edges that the grid lacks."""
+        if not self.looks_between_the_points():
+            return np.zeros((0, 3))
+        return self.edges().between(self.stars())
+
+    def fermi_level(self, mean_field: bool) -> float:
+        if not self.looks_between_the_points():
+            found = self.grid_levels()[1]
+            if mean_field:
+                return found.mean_field_fermi
+            shift = self.graph().shift
+            return found.fermi + (shift.valence + shift.conduction) / 2
+        return (self.dft.edges() if mean_field else self.edges()).edges.middle
+
+    def levels(self) -> tuple[Doubts, Array]:
+        """[channel, point, band] in rising order, at the irreducible points and `edge_points`."""
+        graph = self.graph()
+        if self.dft.setup.channels == 1:
+            doubts, on_the_grid = self.grid_levels()
+            energy_spn = graph.shift(on_the_grid.energy_pn[None])
+        else:
+            listed = self._all_bands_at(self.stars().irreducible_pi)
+            found = ListedQuasiparticles.of(graph, listed, Solution.LINEARIZED)
+            doubts = found.doubts
+            energy_spn = np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk])
+        point_ki = self.edge_points()
+        if not len(point_ki):
+            return doubts, energy_spn
+        span = self._all_bands_at(point_ki).span(graph.basis.nbands)
+        path = PathBands(point_ki, span.start, span.stop)
+        edges = bands_at_the_edges(self.runner(), graph.sigma, graph.fixed_point, path)
+        edges = edges.shifted(graph.shift)
+        apart_2skn = edges.by_channel_2skn
+        edge_skn = edges.energy_kn[None] if apart_2skn is None else apart_2skn[0]
+        return doubts, np.hstack([energy_spn, edge_skn[..., : energy_spn.shape[2]]])
+
+    def _all_bands_at(self, point_ki: Array) -> Listed:
+        band_n = np.arange(self.listed_bands()[-1] + 1)
+        return Listed(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
+
+    def plan(self, outputs: Outputs) -> Plan:
+        return Plan.of(self.steps(outputs), self.dft.team, caveats=self.caveats)
+
+    @property
+    def caveats(self) -> list[str]:
+        return [] if self.accuracy is None else [_UNSEARCHED]
+
+    def planned_graph(self) -> GWGraph:
+        """Without computing anything, and so with the usual choice of a search."""
+        return self.expected_graph() if self.accuracy is None else expected_choice(self._start)
+
+    def steps(
+        self, outputs: Outputs, interpolates: bool = False, scissor: bool = False
+    ) -> list[Step]:
+        """All up to the quasiparticles and their bands.
+
+        An interpolation, to a path or for a later link, needs Σ as a matrix. A scissor needs none.
+        """
+        team = self.dft.team
+        graph = self.planned_graph()
+        setup = graph.dft.setup
+        band_n = outputs.band_n
+        if band_n is not None and setup.channels == 2:  # users count those of each channel
+            band_n = np.arange(2 * band_n[0], 2 * (band_n[-1] + 1))
+        states, screening, sigma = graph.steps(team, Request(outputs.point_ki, band_n))
+        steps = self.dft.steps()
+        if self.accuracy is not None:
+            steps.append(search_step(self._start, team))
+        elif graph.like_other_codes or outputs.point_ki is not None:
+            del steps[1:]  # the band edges
+        steps += [states, screening]
+        on_a_path = outputs.path_ki is not None and not scissor
+        if not scissor:
+            interpolates = interpolates or (on_a_path and not outputs.direct)
+            factor = MATRIX_FACTOR if interpolates and graph.fixed_point is None else 1.0
+            steps.append(replace(sigma, work=factor * sigma.work))
+        steps += self.dft.path_steps(outputs, on_a_path and not outputs.direct)
+        if on_a_path and outputs.direct:
+            # Each point needs states on a whole grid around it.
+            assert outputs.path_ki is not None
+            point_pi = setup.orbits(outputs.path_ki).irreducible_pi
+            direct = graph.steps(team, Request(point_pi, band_n))[-1]
+            terms = distinct_transfers(point_pi, graph.one_shot.bands.sampling.transfers).sum()
+            share = terms / len(graph.one_shot.bands.sampling.stars)
+            work = steps[-1].work + direct.work + share * states.work
+            steps[-1] = replace(steps[-1], work=work, stored=share * states.stored)
+        return steps
+
+    @property
+    def _start(self) -> GWGraph:
+        """The expected graph with the accuracy that applies."""
+        graph = self.expected_graph()
+        return replace(graph, parameters={**graph.parameters, "accuracy": self.accuracy})
+
+    def _on(self, stage: MeanFieldStage) -> GWGraph:
+        require_a_crystal(self.dft.atoms)
+        basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
+        return GWGraph(stage, dict(self.parameters), basis)

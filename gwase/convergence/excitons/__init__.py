@@ -1,0 +1,1 @@
+"""The search for the patches that converge the lowest excitons."""

@@ -1,0 +1,1 @@
+"""The search for the basis and the grid that converge the gap."""

@@ -1,0 +1,359 @@
+"""The search for GW settings that give the gaps, or a metal's levels, to a requested accuracy.
+
+The errors of the basis and of the k-grid add up almost independently, so the basis is raised on the
+first grid, and the grid in a small basis. docs/accuracy.md describes and tests the method.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Protocol
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from gwase.arrays import Array
+from gwase.convergence.extrapolation import (
+    INVERSE,
+    NOT_CANCELLING,
+    SATURATING,
+    UNKNOWN,
+    Limit,
+    extrapolate,
+)
+from gwase.convergence.gaps.record import SearchRecord, encode_text
+from gwase.convergence.gaps.series import FIRST_RUNS, Ladders
+from gwase.convergence.gaps.targets import FermiLevels, LevelsOf, Measured, Targets
+from gwase.crystal.multiplets import SAME_LEVEL
+from gwase.crystal.sampling import Sampling
+from gwase.inputs.basis import Basis
+from gwase.parallel.cost import Step, fits
+from gwase.parallel.team import Team
+from gwase.sigma.scheme import Scheme
+
+_NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
+_STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
+# Shares of the accuracy. The limits get the first, which in quadrature leaves half of it for what
+# the chosen settings miss. A plasmon pole that misses by more than the second is given up.
+_SHARE_OF_THE_LIMITS = 0.85
+_SHARE_OF_THE_POLE = 0.4
+# The levels are shifted to the limit of a gap wider than this. Those beside a narrower one mix, and
+# do not move rigidly.
+RIGID_GAP = 0.5 / Hartree
+
+
+def interpolation_error(sampling: Sampling) -> float:
+    """Of a level between the points of a grid: 35 meV for Si on 4×4×4 (docs/bands.md)."""
+    return 0.035 / Hartree * (sampling.spacing / (0.46 * Bohr)) ** 2
+
+
+@dataclass
+class Series:
+    """Runs that differ in one setting, and those that may still follow."""
+
+    runs: list[Basis]
+    following: Iterator[Basis] | None
+
+
+class OneShots(Protocol):
+    """One-shot GW in any basis, with contour deformation if it is to have the `full_frequency`."""
+
+    def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
+        """The `nested` bases on the same grid share the work of their largest."""
+        ...
+
+    def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
+        """The cost of the states, the screening and the self-energy."""
+        ...
+
+
+class Search:
+    """The axis g runs over the energies that the `targets` measure.
+
+    `interpolated` says that a band edge lies between the points of the grids.
+    """
+
+    def __init__(
+        self, shots: OneShots, ladders: Ladders, targets: Targets, interpolated: bool, team: Team
+    ) -> None:
+        self._shots = shots
+        self._team = team
+        self._keywords = ladders.parameters
+        self._full_frequency = self._keywords["frequency"] == Scheme.CONTOUR_DEFORMATION
+        self._targets = targets
+        self._metal = isinstance(targets, FermiLevels)
+        self._what = "levels near the Fermi level" if self._metal else "gaps"
+        self._ladders = ladders
+        self._interpolated = interpolated and not self._ladders.grid_is_fixed
+        self._accuracy = self._keywords["accuracy"] / Hartree
+        self._started_at = time.perf_counter()
+        self._work = 0.0
+        self._found: dict[Basis, Measured] = {}
+        self._shortfalls: list[str] = []
+        self._memory_in_the_way = np.inf
+        grids = self._ladders.grids()
+        bases = self._ladders.bases(next(grids))
+        first = list(islice(bases, FIRST_RUNS))
+        self._common = first[len(first) // 2]  # the run that both series share
+        self._compute(first)
+        self._pole_error_g = self._test_the_pole(first)
+        self._bases = Series(first, bases)
+        self._grids = Series([self._common], (replace(self._common, grid=x) for x in grids))
+
+    def climb(self) -> None:
+        """Continue whichever series has the larger error."""
+        while open_series := [x for x in (self._bases, self._grids) if x.following]:
+            series = self._grids
+            if not (series.following and len(series.runs) < FIRST_RUNS):
+                if self._known_errors().max() <= _SHARE_OF_THE_LIMITS * self._accuracy:
+                    return
+                series = max(open_series, key=lambda x: self._known_error(x).max())
+                if self._known_error(series).max() < self._accuracy / 4:
+                    return  # the other has ended, and holds most of the error
+            following = next(series.following or iter(()), None)
+            if following is None and series is self._bases and not self._ladders.basis_is_fixed:
+                self._team.log.info("  the basis cannot grow further without a higher ecut")
+            if following is None or not self._affordable(following):
+                series.following = None
+            else:
+                self._show_progress()
+                self._compute([following])
+                series.runs.append(following)
+
+    def record(self) -> SearchRecord:
+        basis = self._limit(self._bases)
+        grid = self._limit(self._grids)
+        value_g = self._estimate()
+        error_g = self._reported_errors()
+        if not basis.smooth:
+            self._shortfalls.append(
+                f"The last step of the basis moved the {self._what} more than the one before, so "
+                "the error estimate is widened. Tight states may need a larger basis, or the "
+                "highest bands have reached spurious states of the potentials or the cutoff ecut."
+            )
+        chosen, miss_g = self._choose(error_g)
+        caveats = []
+        if self._ladders.set_keywords and error_g.max() < UNKNOWN:
+            names = " and ".join(self._ladders.set_keywords)
+            caveats.append(
+                f"The error estimate of the {self._what} leaves out what the set {names} cost."
+            )
+        if not self._metal and abs(self._found[self._bases.runs[-1]].after_g[1]) < SAME_LEVEL:
+            caveats.append(
+                "The bands still touch in the largest basis. The error estimate does not say "
+                "whether a larger one would part them, and self_consistency often does."
+            )
+        runs = list(self._found)
+        return SearchRecord(
+            point_ki=self._targets.point_ki,
+            metal=self._metal,
+            full_frequency=self._full_frequency,
+            gap_g=value_g,
+            error_g=error_g,
+            zero=self._limit_of_the_zero(),
+            mean_field_g=self._found[self._common].before_g,
+            chosen_size_i=np.array(chosen.grid.size),
+            chosen_shift_i=np.array(chosen.grid.shift),
+            chosen_cutoff=chosen.cutoff,
+            chosen_bands=chosen.nbands,
+            chosen_gap_g=value_g + miss_g,
+            cutoff_r=np.array([run.cutoff for run in runs]),
+            bands_r=np.array([run.nbands for run in runs]),
+            size_ri=np.array([run.grid.size for run in runs]),
+            gap_rg=np.array([x.after_g for x in self._found.values()]),
+            basis_run_j=np.array([runs.index(run) for run in self._bases.runs]),
+            basis_size_j=self._sizes(self._bases, self._bases.runs),
+            grid_run_j=np.array([runs.index(run) for run in self._grids.runs]),
+            basis_limit_g=basis.value_g,
+            grid_limit_g=grid.value_g,
+            memory_in_the_way=self._memory_in_the_way,
+            warning_bytes=encode_text([*self._shortfalls, *caveats]),
+        )
+
+    def _test_the_pole(self, first: list[Basis]) -> Array:
+        """By how much the default pole misses the full frequency dependence, in one run.
+
+        Where that is too much, the search starts again with contour deformation.
+        """
+        pole_g = self._found[self._common].after_g
+        if self._keywords["frequency"] is not None:
+            return np.zeros_like(pole_g)
+        miss_g = abs(self._targets(self._shots.levels(self._common, first, True)).after_g - pole_g)
+        self._work += self._cost(self._common)
+        good = miss_g.max() <= _SHARE_OF_THE_POLE * self._accuracy
+        self._team.log.info(
+            f"  the plasmon pole is {miss_g.max() * Hartree:.3f} eV from contour deformation"
+            + ", so that is used" * (not good)
+        )
+        if good:
+            return miss_g
+        self._full_frequency = True
+        self._compute(first)
+        return np.zeros_like(pole_g)
+
+    def _estimate(self) -> Array:
+        """The limit in both the basis and the grid."""
+        both_g = sum(self._limit(series).value_g for series in (self._bases, self._grids))
+        return both_g - self._found[self._common].after_g
+
+    def _limit_of_the_zero(self) -> float:
+        """The valence top itself converges more slowly than the gaps, and never stops early."""
+        limit = -self._found[self._common].zero
+        for series in (self._bases, self._grids):
+            zero_r1 = np.array([[self._found[run].zero] for run in series.runs])
+            limit += extrapolate(self._sizes(series, series.runs), zero_r1, np.inf).value_g[0]
+        return float(limit)
+
+    def _show_progress(self) -> None:
+        """The present estimate, and the time that the runs which it still needs should take."""
+        error = self._known_errors().max() * Hartree
+        value = self._estimate()[0] * Hartree
+        state = f"levels within {error:.2f}" if self._metal else f"gap {value:.2f} ± {error:.2f}"
+        # The chosen settings are run once more, with Σ on the whole grid.
+        work = 2 * self._cost(self._common) + sum(map(self._cost, self._expected_runs()))
+        seconds = (time.perf_counter() - self._started_at) * work / self._work
+        self._team.log.info(f"Search: {state} eV so far, about {seconds:.0f} s left")
+
+    def _expected_runs(self) -> Iterator[Basis]:
+        """If the error of each series falls as the inverse of its size."""
+        for series in (x for x in (self._bases, self._grids) if x.following):
+            runs = self._runs_with_more(series, _STEPS_BEYOND + 1)
+            size_r = self._sizes(series, runs)
+            done = len(series.runs)
+            error_r = self._known_error(series).max() * size_r[done - 1] / size_r
+            for r in range(done, len(runs)):
+                if r < FIRST_RUNS or error_r[r - 1] > 0.7 * self._accuracy:
+                    yield runs[r]
+
+    def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
+        count = len(series.runs) + more
+        if series is self._bases:
+            return list(islice(self._ladders.bases(self._common.grid), count))
+        return [replace(self._common, grid=x) for x in islice(self._ladders.grids(), count)]
+
+    def _reported_errors(self) -> Array:
+        """Of the settings that were open. With nothing behind it, an error is unknown."""
+        ladders = self._ladders
+        if ladders.basis_is_fixed and ladders.grid_is_fixed:
+            cause = "With kpts, ecut_screening and nbands all set there is nothing to extrapolate"
+        elif len(self._grids.runs) == 1 and not ladders.grid_is_fixed:
+            cause = "Only one k-grid was affordable"
+        elif len(self._bases.runs) == 1 and not ladders.basis_is_fixed:
+            cause = "Only one basis fits below ecut"
+        else:
+            return self._known_errors()
+        self._shortfalls.append(f"{cause}, so the error of the {self._what} is unknown.")
+        return np.full_like(self._pole_error_g, UNKNOWN)
+
+    def _choose(self, error_g: Array) -> tuple[Basis, Array]:
+        """The cheapest settings within the accuracy by the fitted laws, and their distance."""
+        more = 0 if self._shortfalls or error_g.max() > self._accuracy else _STEPS_BEYOND
+        by_basis, by_grid = (self._distances(x, more) for x in (self._bases, self._grids))
+        if self._metal:  # whose Fermi surface needs more points than these levels show
+            by_grid = dict(list(by_grid.items())[len(self._grids.runs) - 1 :])
+        options = {
+            replace(basis, grid=other.grid): np.array([x_g, y_g])
+            for basis, x_g in by_basis.items()
+            if not self._right_by_chance(basis)
+            for other, y_g in by_grid.items()
+        }
+        # If the limits are less certain than was asked for, larger runs would not mend that.
+        allowed = max(self._accuracy, self._known_errors().max() / _SHARE_OF_THE_LIMITS)
+        # The two distances often cancel in part, which is trusted only while each is small.
+        good = [
+            run
+            for run, distance_2g in options.items()
+            if abs(distance_2g).max() <= 2 * allowed
+            and self._final_error(run, distance_2g.sum(axis=0)) <= allowed
+        ]
+        largest = replace(self._bases.runs[-1], grid=self._grids.runs[-1].grid)
+        best = min(good, key=self._cost) if good else largest
+        return best, options[best].sum(axis=0)
+
+    def _final_error(self, basis: Basis, distance_g: Array) -> float:
+        """Of the results with these settings, after any shift of their levels to the limit."""
+        if not self._metal:
+            is_rigid = self._estimate()[0] + distance_g[0] > RIGID_GAP
+            # What a narrow gap lacks stays in it, as a known bias, so it is held to half as much.
+            distance_g = distance_g - distance_g[0] if is_rigid else 2 * distance_g
+        sampling = self._ladders.setup.sampling(basis.grid)
+        between = self._interpolated * interpolation_error(sampling)
+        return float(np.hypot(np.hypot(self._known_errors(), distance_g).max(), between))
+
+    def _right_by_chance(self, basis: Basis) -> bool:
+        """Whether its levels lack so much that gaps near the limit say nothing of other bands."""
+        if not self._ladders.basis_is_open or basis not in self._bases.runs[:-1]:
+            return False
+        return bool(NOT_CANCELLING * self._found[basis].beyond_g.max() > self._accuracy)
+
+    def _distances(self, series: Series, more: int) -> dict[Basis, Array]:
+        """From the limit: as found for the runs of the series, and by its law for `more` runs."""
+        runs = self._runs_with_more(series, more)
+        known = [self._found[run].after_g - self._limit(series).value_g for run in series.runs]
+        size_r = self._sizes(series, runs)
+        later = [known[-1] * size_r[len(known) - 1] / size for size in size_r[len(known) :]]
+        return dict(zip(runs, known + later))
+
+    def _sizes(self, series: Series, runs: list[Basis]) -> Array:
+        if series is self._bases:
+            return self._ladders.basis_sizes(runs)
+        return self._ladders.grid_sizes([run.grid for run in runs])
+
+    def _limit(self, series: Series) -> Limit:
+        value_rg = np.array([self._found[run].after_g for run in series.runs])
+        law = SATURATING if series is self._bases else INVERSE
+        limit = extrapolate(self._sizes(series, series.runs), value_rg, self._accuracy / 2, law)
+        if series is self._grids or not self._ladders.basis_is_open:
+            return limit
+        return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
+
+    def _known_error(self, series: Series) -> Array:
+        """What further runs could lower.
+
+        A series that has ended at one run adds nothing to that.
+        """
+        return np.nan_to_num(self._limit(series).error_g, posinf=0.0)
+
+    def _known_errors(self) -> Array:
+        """Those of the two series and the pole are independent. Nor do the series add exactly."""
+        both = (self._bases, self._grids)
+        common_g = self._found[self._common].after_g
+        change_2g = [abs(self._limit(series).value_g - common_g) for series in both]
+        independent_g = np.linalg.norm([*map(self._known_error, both), self._pole_error_g], axis=0)
+        return independent_g + _NOT_ADDITIVE * np.minimum(*change_2g)
+
+    def _cost(self, basis: Basis) -> float:
+        """Of the states and the screening, beside which Σ at a few points is little."""
+        states, screening, _ = self._shots.steps(basis, self._full_frequency)
+        return states.work + screening.work
+
+    def _listed_bands(self, basis: Basis) -> int:
+        """As the keyword counts them, which in a collinear magnet is for each channel."""
+        return basis.nbands // self._ladders.setup.channels
+
+    def _affordable(self, basis: Basis) -> bool:
+        team = self._team
+        limit = self._keywords["time_limit"]
+        what = f"leaves no room for {basis.grid} with {self._listed_bands(basis)} bands."
+        spent = team.comm.broadcast(time.perf_counter() - self._started_at)
+        if limit is not None and spent * (1 + self._cost(basis) / self._work) > limit:
+            self._shortfalls.append(f"The time limit {what}")
+            return False
+        if not fits(self._shots.steps(basis, self._full_frequency), team.memory):
+            self._shortfalls.append(f"The memory budget {what}")
+            self._memory_in_the_way = team.memory
+            return False
+        return True
+
+    def _compute(self, bases: list[Basis]) -> None:
+        """Bases on one grid share the states and the sum for χ of the largest."""
+        for basis in bases:
+            levels = self._shots.levels(basis, bases, self._full_frequency)
+            self._found[basis] = found = self._targets(levels)
+            self._team.log.info(
+                f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {self._listed_bands(basis)} "
+                f"bands: {self._what if self._metal else 'gap and direct gap'} "
+                f"{', '.join(f'{x:.3f}' for x in found.after_g * Hartree)} eV"
+            )
+        self._work += self._cost(bases[-1])

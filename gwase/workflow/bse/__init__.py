@@ -1,0 +1,1 @@
+"""The stages of excitons and spectra."""

@@ -1,0 +1,443 @@
+"""The stages of the BSE for one set of resolved settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from gwase.arrays import Array
+from gwase.bse.blocks import Blocks
+from gwase.bse.cost import PairProblem, prefers_dense_solver, prefers_exact_kernel
+from gwase.bse.dipoles import Velocity
+from gwase.bse.exchange import Field
+from gwase.bse.solvers import Solver
+from gwase.bse.sub_cells import COARSEST, mean_parts
+from gwase.bse.window import CONDUCTION, VALENCE
+from gwase.crystal.kpoints import Grid
+from gwase.crystal.symmetry import Magnetism
+from gwase.errors import GwaseError
+from gwase.inputs.setup import Setup
+from gwase.inputs.values import MOST_KPOINTS
+from gwase.parallel.cost import Step
+from gwase.parallel.team import Team
+from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
+from gwase.workflow.bse.fine_grid import FineStates, spare_bands
+from gwase.workflow.bse.kernel import Hamiltonian, KernelStage, Spin
+from gwase.workflow.bse.patch import PatchWindow
+from gwase.workflow.bse.solutions import ExcitonTable, Recursions
+from gwase.workflow.bse.transitions import (
+    ChannelPairs,
+    DividedCells,
+    Selection,
+    TransitionStage,
+    WindowStage,
+    transition_dipoles,
+)
+from gwase.workflow.dft.mean_field import MeanFieldStage
+from gwase.workflow.dft.points import Survey, channel_bands
+from gwase.workflow.gw.corrections import GridCorrections
+from gwase.workflow.gw.graph import GWGraph
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Runner
+from gwase.workflow.valleys import EdgeBands, ScanStage
+
+# In 1/bohr. A coarser grid is solved whole, and a patch of it has the very same states and levels.
+_FINE_SPACING = 0.05
+_OPENING = 2 / Hartree  # by which GW may widen the range of the gaps
+_BAND_REACH = (0.1 / Hartree, 1 / Hartree)  # from the edges, of the bands of a patch by default
+_FLIP = "flip"
+_COVER = 2  # more bands of the merged list, for the points at which it was not looked at
+_PATCH_NEEDS_TDA = "A window in kpts and an accuracy need tda=True."
+
+
+@dataclass(frozen=True, eq=False)
+class BSEGraph:
+    """Stages whose settings depend on an earlier output take the runner."""
+
+    gw: GWGraph
+    parameters: Mapping[str, Any]
+    grid: Grid
+    depth: float | None = None  # of a patch of the grid
+    momentum: tuple[float, ...] = (0.0, 0.0, 0.0)
+    searched: tuple[int, int] | None = None  # the valence and conduction bands of a search's patch
+    default_bands: tuple[int, int] | None = None  # the same, as the axis of a spectrum needs them
+    on_a_patch: bool = False  # whose kernel is its own
+
+    def __post_init__(self) -> None:
+        filled = self.setup.filling.bands
+        if self.valence > filled:
+            raise GwaseError(
+                f"valence = {self.valence}, but only {filled} bands are occupied. Lower it."
+            )
+        if self.parameters["spin"] == _FLIP and self.setup.channels == 1:
+            raise GwaseError(
+                'spin="flip" needs a magnet with soc=False. Spinor excitons hold those already.'
+            )
+        if self.spin is Spin.TRIPLET and self._per_spin == 2:
+            raise GwaseError(
+                'spin="triplet" needs soc=False. With spinors, see the singlet_weights of the '
+                "excitons."
+            )
+        if self.field is self.gw.fixed_point and self.parameters["dipoles"] == Velocity.MOMENTUM:
+            raise GwaseError(
+                'Self-consistent quasiparticles have no dipoles="momentum". Leave that out.'
+            )
+
+    @property
+    def setup(self) -> Setup:
+        return self.gw.dft.setup
+
+    @property
+    def field(self) -> MeanFieldStage:
+        """Whose states the pairs are made of. A scissor is put on those of the mean field."""
+        return self.gw.field if self.parameters["scissor"] is None else self.gw.dft
+
+    @property
+    def scissor(self) -> float | None:
+        """In eV, or None for corrections from Σ. Self-consistent states need neither."""
+        return 0.0 if self.field is self.gw.fixed_point else self.parameters["scissor"]
+
+    @property
+    def shift(self) -> EdgeShift:
+        """Of the quasiparticle energies to their limit."""
+        return self.gw.shift if self.parameters["scissor"] is None else NO_SHIFT
+
+    @property
+    def chooses_its_grid(self) -> bool:
+        return self.parameters["kpts"] is None and not self.gw.like_other_codes
+
+    @property
+    def has_patches(self) -> bool:
+        """Whether the excitons of an insulator are found on patches."""
+        is_asked = self.depth is not None or self.parameters["accuracy"] is not None
+        can = not self.blocks.coupled and self.has_dipoles_on_a_patch and self.parameters["direct"]
+        return is_asked or (self.chooses_its_grid and can)
+
+    @property
+    def chooses_its_bands(self) -> bool:
+        """By the axis of a spectrum. A patch has its own rule."""
+        is_open = None in (self.parameters["valence"], self.parameters["conduction"])
+        return is_open and self.depth is None and not self.gw.like_other_codes
+
+    @property
+    def valence(self) -> int:
+        return self.parameters["valence"] or min(
+            self.setup.filling.bands, self._by_default[VALENCE]
+        )
+
+    @property
+    def conduction(self) -> int:
+        return self.parameters["conduction"] or self._by_default[CONDUCTION]
+
+    @property
+    def most_conduction(self) -> int:
+        """The bands that have quasiparticle energies, since they lie within the sums of GW."""
+        if self.scissor is not None:
+            return int(self.setup.sizes.order)
+        setup = self.setup
+        spare = spare_bands(setup, metal=True, scissor=False) + int(setup.total_moment)
+        empty = (self.gw.basis.nbands - setup.filling.bands - spare) // setup.channels
+        return max(empty - empty % self._per_spin, self._per_spin)
+
+    @property
+    def _by_default(self) -> tuple[int, int]:
+        atoms = len(self.setup.crystal.symbols)
+        per_spin = (max(3, 3 * atoms // 2), max(4, 2 * atoms))
+        return self.default_bands or (self._per_spin * per_spin[0], self._per_spin * per_spin[1])
+
+    @property
+    def spin(self) -> Spin:
+        """Pairs that flip their spin are dark and feel no exchange, as triplets are."""
+        return Spin.TRIPLET if self.parameters["spin"] == _FLIP else Spin(self.parameters["spin"])
+
+    @property
+    def _per_spin(self) -> int:
+        """The bands that users count, for each orbital."""
+        return self.setup.spinors // self.setup.channels
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.parameters["tda"])
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether the direct kernel is the exact one."""
+        if self.parameters["kernel"] != "auto":
+            return self.parameters["kernel"] == "exact"
+        return prefers_exact_kernel(
+            self.grid, self.gw.basis.grid, self.valence * self.conduction * self.setup.channels**2
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords with the values that were chosen, for people."""
+        kernel = "exact" if self.exact else "factorized"
+        if self.on_a_patch and self.parameters["kernel"] != "exact":
+            kernel = "auto"
+        return {
+            **self.parameters,
+            "valence": self.valence,
+            "conduction": self.conduction,
+            "kpts": self.parameters["kpts"] if self.depth else self.grid.as_keyword(),
+            "kernel": kernel,
+        }
+
+    def as_solved(self, run: Runner) -> "BSEGraph":
+        """With the bands and the kernel that a patch has chosen, for its `settings`."""
+        if self.depth is None:
+            return self
+        window = self.window(run)
+        counts = {}
+        if isinstance(window, PatchWindow) and self.setup.channels == 1:
+            counts = {"valence": window.valence, "conduction": window.conduction}
+        on_a_patch = _is_a_patch(window, run)
+        return replace(self, parameters={**self.parameters, **counts}, on_a_patch=on_a_patch)
+
+    def at(self, momentum: Array) -> "BSEGraph":
+        """For pairs of this momentum. One that joins two grid points but for rounding does so."""
+        step_i = momentum * self.grid.size
+        on_grid = abs(step_i - np.rint(step_i)).max() < 1e-4 and self.depth is None
+        exact = np.rint(step_i) / self.grid.size if on_grid else momentum
+        if np.linalg.norm(exact @ self.setup.crystal.reciprocal) ** 2 / 2 > self.gw.basis.cutoff:
+            raise GwaseError("This momentum lies beyond ecut_screening. Lower it, or raise that.")
+        return replace(self, momentum=tuple((exact + 0.0).tolist()))
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.momentum, self.depth, self.gw.basis.grid)
+
+    def window(self, run: Runner) -> TransitionStage:
+        if self.searched is not None:
+            return PatchWindow(self.edge_bands(run), self.grid, *self.searched, self.selection)
+        if self.depth is None and not any(self.momentum):
+            return self._on_the_whole_grid(run, None)
+        self.require_an_insulator(run)
+        fine = self.setup.sampling(self.grid).spacing < _FINE_SPACING
+        if (
+            self.depth is None
+            or not fine
+            or self.depth > np.ptp(run.get(self._scan(run)).gap_k) + _OPENING
+        ):
+            return self._on_the_whole_grid(run, self.selection)
+        bands = self.edge_bands(run)
+        near = run.get(bands.scan).bands_within(float(np.clip(self.depth, *_BAND_REACH)))
+        valence = self.parameters["valence"] or min(near[0], bands.valence)
+        conduction = self.parameters["conduction"] or min(near[1], bands.conduction)
+        return PatchWindow(bands, self.grid, valence, conduction, self.selection)
+
+    def edge_bands(self, run: Runner) -> EdgeBands:
+        """Those within 1 eV of the edges. A patch that the user sets may ask for more.
+
+        A collinear magnet takes all that hold the window of each channel.
+        """
+        scissor = self.scissor
+        if self.blocks.coupled:
+            raise GwaseError(_PATCH_NEEDS_TDA)
+        if not self.has_dipoles_on_a_patch:
+            raise GwaseError(
+                'The quasiparticles of a patch have no dipoles="momentum". Leave that out, or use '
+                "a scissor."
+            )
+        scan = self._scan(run)
+        valence, conduction = self._merged_counts(run)
+        if self.setup.channels == 1:
+            near = run.get(scan).bands_within(_BAND_REACH[1])
+            own = self.searched is None and self.depth is not None
+            valence = (own and self.parameters["valence"]) or min(near[0], valence)
+            conduction = (own and self.parameters["conduction"]) or min(near[1], conduction)
+        levels = self._corrections(run) if scissor is None else scissor
+        return EdgeBands(scan, levels, valence, conduction, self.gw.precision, self.shift)
+
+    @property
+    def has_dipoles_on_a_patch(self) -> bool:
+        return self.scissor is not None or self.parameters["dipoles"] != Velocity.MOMENTUM
+
+    def require_an_insulator(self, run: Runner) -> None:
+        if run.get(Survey(self.field)).metal:
+            raise GwaseError(
+                "A metal has no bound excitons. Leave out accuracy, momentum and the window of "
+                "kpts."
+            )
+
+    def _corrections(self, run: Runner) -> GridCorrections:
+        """The same as for a whole fine grid."""
+        valence, conduction = self._merged_counts(run)
+        spare = spare_bands(self.setup, metal=False, scissor=False)
+        start = max(0, self.setup.filling.bands - valence - spare)
+        return GridCorrections.covering(
+            self.gw.sigma, start, self._fine_bands(conduction, metal=False)
+        )
+
+    def _fine_bands(self, conduction: int, metal: bool) -> int:
+        """The window and its spare bands, of which an insulator has those within the sums."""
+        needed = self.setup.filling.bands + conduction
+        count = needed + spare_bands(self.setup, metal, self.scissor is not None)
+        return count if metal else max(needed, min(count, self.gw.basis.nbands))
+
+    def _scan(self, run: Runner) -> ScanStage:
+        if self.setup.system is None:
+            raise GwaseError(
+                "Patches need states at any k-point, which BerkeleyGW's files do not give. Start "
+                "from DFT or DFT.from_espresso."
+            )
+        spin_change = int(self.spin is Spin.TRIPLET) if self.setup.channels == 2 else None
+        return ScanStage(self.field, self._corrections(run).stop + 1, spin_change)
+
+    def _on_the_whole_grid(self, run: Runner, selection: Selection | None) -> WindowStage:
+        if len(self.grid) > MOST_KPOINTS:
+            raise GwaseError(
+                f"The window of kpts covers the whole {self.grid} grid. Lower it: it is in eV."
+            )
+        gw = self.gw
+        scissor = self.scissor
+        metal = run.get(Survey(self.field)).metal
+        valence, conduction = self._merged_counts(run)
+        gw_bands = gw.one_shot.screening.bands.on(self.field)
+        same_states = self.grid == gw_bands.grid and gw_bands.spinors == self.setup.spinors
+        states = FineStates(
+            dft=self.field,
+            grid=self.grid,
+            nbands=self._fine_bands(conduction, metal),
+            precision=gw.precision,
+            chosen_by=gw.chosen_by,
+            reusable=gw_bands if same_states else None,
+            check_later_stages=self.require_memory,
+        )
+        levels = gw.sigma if scissor is None else scissor
+        pairs = ChannelPairs(self.valence, self.conduction, int(self.spin is Spin.TRIPLET))
+        split = self.setup.channels == 2
+        counts = (valence, conduction)
+        return WindowStage(states, levels, *counts, selection, pairs if split else None, self.shift)
+
+    def _merged_counts(self, run: Runner) -> tuple[int, int]:
+        """The valence and conduction bands that hold those of each channel."""
+        setup = self.setup
+        if setup.channels == 1:
+            return self.valence, self.conduction
+        filled = setup.filling.bands
+        fermi = run.get(Survey(self.field)).filling.fermi
+        count = filled // 2 + self.conduction
+        while True:
+            found = channel_bands(run, self.field, setup.stars.irreducible_pi, count)
+            needed = int((found.energy_skn < fermi).sum(axis=2).max()) + self.conduction
+            if needed <= count:
+                break
+            count = needed
+        span = found.around(fermi, self.valence, self.conduction)
+        most = self.gw.basis.nbands if self.scissor is None else span.stop + _COVER
+        stop = max(span.stop, min(span.stop + _COVER, most))
+        return min(filled, filled - span.start + _COVER), stop - filled
+
+    def dipoles(self, run: Runner) -> Array:
+        return transition_dipoles(run, self.window(run), Velocity(self.parameters["dipoles"]))
+
+    def hamiltonian(self, run: Runner, field: Field = Field.WHOLE) -> Hamiltonian:
+        window = self.window(run)
+        on_patch = _is_a_patch(window, run)
+        if on_patch and self.blocks.coupled:
+            raise GwaseError(_PATCH_NEEDS_TDA)
+        exact = self.parameters["kernel"] == "exact" if on_patch else self.exact
+        kernel = KernelStage(
+            static_screening=self.gw.screening.static_part,
+            average=self.gw.sigma.average,
+            digest=run.get(window).digest,
+            nbands=window.nbands,
+            grid=self.grid,
+            blocks=self.blocks,
+            tolerance=None if exact else self.parameters["kernel_tolerance"],
+            window=window,
+            screening=self.gw.screening,
+            on_patch=on_patch,
+        )
+        return Hamiltonian(kernel, window, self.spin, self.parameters["direct"], field)
+
+    def solver(self, run: Runner, count: int | None) -> Solver:
+        """For the lowest `count` excitons, or for a spectrum."""
+        size = len(run.get(self.window(run)))
+        if self.parameters["solver"] == "auto":
+            dense = prefers_dense_solver(size, count, self.blocks, self.exact and not self.depth)
+        else:  # an iteration needs room for a few times as many vectors as it finds
+            dense = self.parameters["solver"] == "dense" or (count or 0) > size // 3
+        return Solver.DENSE if dense else Solver.ITERATIVE
+
+    def excitons(self, run: Runner, count: int) -> ExcitonTable:
+        if self.blocks.coupled and any(self.momentum):
+            raise GwaseError("Excitons with a momentum need tda=True.")
+        return ExcitonTable(self.hamiltonian(run), self.solver(run, count))
+
+    def parts(self, run: Runner, integrate: bool | None) -> DividedCells | None:
+        """Of the cells, for a spectrum. By default only where they mend it and nothing else."""
+        possible = self._can_be_integrated and self.setup.sampling(self.grid).spacing <= COARSEST
+        if integrate and not possible:
+            raise GwaseError(
+                "integrate=True needs states from a Hamiltonian, on a whole grid without a "
+                f"momentum, whose steps are below {COARSEST / Bohr:.2f}/Å. Leave it out, or raise "
+                "kpts."
+            )
+        if not (possible and self.integrates_by_default if integrate is None else integrate):
+            return None
+        window = self.window(run)
+        assert isinstance(window, WindowStage)
+        return DividedCells(window, Velocity(self.parameters["dipoles"]))
+
+    @property
+    def integrates_by_default(self) -> bool:
+        """If its grid is fine enough."""
+        plain = self.gw.like_other_codes or self.parameters["solver"] == "dense"
+        return self._can_be_integrated and self.setup.crystal.layer is None and not plain
+
+    @property
+    def _can_be_integrated(self) -> bool:
+        return self.depth is None and not any(self.momentum) and self.setup.system is not None
+
+    def recursions(self, run: Runner, parts: DividedCells | None = None) -> Recursions:
+        if self.blocks.coupled and self.parameters["direct"] and any(self.momentum):
+            raise GwaseError("A spectrum with a momentum needs tda=True, or else direct=False.")
+        self._require_reciprocity()
+        field = Field.LOCAL if any(self.momentum) else Field.WHOLE
+        return Recursions(self.hamiltonian(run, field), Velocity(self.parameters["dipoles"]), parts)
+
+    def _require_reciprocity(self) -> None:
+        """A spectrum takes the de-excitations at Q to be the excitations there, time-reversed."""
+        momentum = np.array(self.momentum)
+        if self.setup.magnetism is not Magnetism.NONCOLLINEAR or not momentum.any():
+            return
+        reversed_g = abs(self.setup.symmetry.matrices @ momentum + momentum).max(axis=1) < 1e-7
+        if self.blocks.coupled or not reversed_g.any():
+            raise GwaseError(
+                "In a magnet with soc=True, a spectrum with a momentum needs tda=True, and a "
+                "symmetry that reverses the momentum. Use excitons(), or soc=False."
+            )
+
+    def steps(self, team: Team) -> list[Step]:
+        """Of a spectrum on a whole grid. The size of a patch is known only from its bands."""
+        if self.depth is not None:
+            return []
+        problem = self.problem(team)
+        states = [] if self.grid == self.gw.basis.grid else [problem.states_step()]
+        return [*states, *(problem.exact_steps() if self.exact else problem.factorized_steps())]
+
+    def problem(self, team: Team) -> PairProblem:
+        """As the cost model sees it."""
+        return PairProblem(
+            sizes=self.setup.sizes,
+            grid=self.grid,
+            irreducible=1 if self.depth else len(self.setup.orbits(self.grid.points)),
+            valence=self.valence * self.setup.channels,
+            conduction=self.conduction * self.setup.channels,
+            cutoff=self.gw.basis.cutoff,
+            blocks=self.blocks,
+            team=team,
+            parts=mean_parts(self.setup.sampling(self.grid)) * self.integrates_by_default,
+        )
+
+    def require_memory(self, team: Team) -> None:
+        require_memory([*self.gw.steps(team), *self.steps(team)], team)
+
+
+def _is_a_patch(window: TransitionStage, run: Runner) -> bool:
+    """Whether its states are found only there, or are a selection from a whole grid."""
+    return isinstance(window, PatchWindow) or run.get(window).is_patch

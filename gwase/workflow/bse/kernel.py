@@ -1,0 +1,101 @@
+"""The two kernels of the BSE, and the Hamiltonian that they make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated
+
+from gwase.bse.blocks import Blocks
+from gwase.bse.equation import direct_kernel, pair_group
+from gwase.bse.exchange import Exchange, Field
+from gwase.bse.hamiltonian import PairHamiltonian
+from gwase.bse.kernel import DirectKernel
+from gwase.bse.symmetry import PairSymmetry
+from gwase.bse.window import Window
+from gwase.coulomb.bare import BareInteraction
+from gwase.coulomb.geometry import Average
+from gwase.crystal.kpoints import Grid
+from gwase.crystal.symmetry import Symmetry
+from gwase.screening.interaction import ScreenedInteraction
+from gwase.storage.keys import NotInKey
+from gwase.workflow.bse.transitions import TransitionStage
+from gwase.workflow.gw.screening import ScreeningStage
+from gwase.workflow.stage import Holder, Runner, Specification, Stage, remembered
+
+
+class Spin(StrEnum):
+    """Of the excitons of scalar states. Spinors have no choice, and take the first."""
+
+    SINGLET = "singlet"
+    TRIPLET = "triplet"
+
+
+@dataclass(frozen=True, eq=False)
+class KernelStage(Stage[DirectKernel]):
+    """With pair densities fitted to a `tolerance`, or exact. It does not depend on the energies."""
+
+    holder = Holder.BSE
+    folder_name = "kernel"
+    static_screening: ScreeningStage
+    average: Average
+    digest: str
+    nbands: int
+    grid: Grid
+    blocks: Blocks
+    tolerance: float | None
+    window: Annotated[TransitionStage, NotInKey("The digest stands for its states.")]
+    screening: Annotated[ScreeningStage, NotInKey("Only its static part is used.")]
+    on_patch: bool = False
+
+    def group(self, window: Window) -> Symmetry:
+        """What the points, their momentum and W all keep."""
+        if self.on_patch:
+            return window.stars.symmetry
+        return pair_group(window, self.screening.bands.sampling)
+
+    def compute(self, run: Runner) -> DirectKernel:
+        window = run.get(self.window)
+        interaction = ScreenedInteraction.of(self.screening.static(run), self.average)
+        patch = _symmetry(run, self) if self.on_patch else None
+        return direct_kernel(
+            window, interaction, self.blocks, self.tolerance, run.team, run.folder(self), patch
+        )
+
+
+@remembered(Holder.BSE)
+def _exchange(run: Runner, beside: KernelStage, field: Field) -> Exchange:
+    """The exchange kernel on the states of a direct kernel, within its cutoff."""
+    window = run.get(beside.window)
+    bare = BareInteraction(window.sampling, beside.average)
+    return Exchange(window, bare, beside.screening.cutoff, field, run.team)
+
+
+@remembered(Holder.BSE)
+def _symmetry(run: Runner, beside: KernelStage) -> PairSymmetry:
+    """The symmetry of the Hamiltonian on the states of a direct kernel."""
+    window = run.get(beside.window)
+    return PairSymmetry(window, beside.group(window), run.team)
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian(Specification):
+    """Without the `direct` kernel it gives the random-phase approximation with local fields."""
+
+    kernel: KernelStage
+    window: TransitionStage
+    spin: Spin
+    direct: bool
+    field: Field = Field.WHOLE
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [self.window, self.kernel] if self.direct else [self.window]
+
+    def build(self, run: Runner) -> PairHamiltonian:
+        window = run.get(self.window)
+        with run.team.stage("kernel"):
+            direct = run.get(self.kernel) if self.direct else None
+            singlet = self.spin is Spin.SINGLET
+            exchange = _exchange(run, self.kernel, self.field) if singlet else None
+        symmetry = _symmetry(run, self.kernel)
+        return PairHamiltonian(window, direct, exchange, self.kernel.blocks, symmetry, run.team)

@@ -1,0 +1,164 @@
+"""The stages that give a mean field: our own ground state, or that of another code."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.dft.cost import ground_state_step
+from gwase.dft.density import Density
+from gwase.dft.moments import atomic_moments, has_collapsed, moment_warnings, total_moment
+from gwase.dft.occupied import starting_count
+from gwase.dft.scf import GroundState, at_given_density, self_consistent
+from gwase.electrons.corrected import CorrectedField
+from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.occupations import Edges, Verdict, closing_warnings, occupy
+from gwase.electrons.starting_point import StartingPoint
+from gwase.formats.espresso import EspressoRun
+from gwase.formats.espresso_bands import BANDS_AGREE, compare_bands
+from gwase.inputs.setup import ImportedDensity, ImportedHubbard, KohnShamSetup, Setup
+from gwase.inputs.stored_setup import StoredSetup
+from gwase.parallel.cost import Step
+from gwase.parallel.team import Team
+from gwase.sigma.iterated.iteration import CorrectedPoint
+from gwase.storage.checkpoint import Piece
+from gwase.storage.codec import decode, encode
+from gwase.storage.keys import NotInKey
+from gwase.workflow.plan import require_memory
+from gwase.workflow.stage import Holder, Runner, Stage
+
+
+@dataclass(frozen=True, eq=False)
+class MeanFieldStage(Stage[StartingPoint]):
+    holder = Holder.DFT
+    folder_name = "dft"
+    setup: Setup
+
+    def step(self, team: Team) -> Step:
+        return Step("ground state", "read from files", 0, 0, 0)
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = run.get(self).occupations
+        gapless = closing_warnings(found.edges, found.filling, Verdict.GAPPED, "on its grid")
+        return [*self.setup.warnings, *run.get(self).doubts, *([] if found.metal else gapless)]
+
+
+@dataclass(frozen=True, eq=False)
+class KohnShamStage(MeanFieldStage):
+    setup: KohnShamSetup
+    iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
+
+    def step(self, team: Team) -> Step:
+        setup = self.setup
+        count = starting_count(setup.filling, setup.spinors)
+        return ground_state_step(setup.sizes, len(setup.density_stars), count, team)
+
+    def compute(self, run: Runner) -> StartingPoint:
+        setup = self.setup
+        piece = run.folder(self).shared("ground-state", lambda: self._solve(run), run.team)
+        found = decode(GroundState, piece)
+        filling = replace(setup.filling, fermi=found.fermi)
+        if setup.moments is not None and has_collapsed(self._moments_of(found)[1]):
+            filling = replace(filling, step=2)  # so that it is judged as any other crystal
+        occupations = occupy(found.energy_pn, setup.density_stars.weight_p, filling, Edges())
+        return StartingPoint(KohnSham(setup.system, found.density, filling), occupations, found)
+
+    def moments(self, run: Runner) -> tuple[Array, Array]:
+        """The vectors of the cell and of each atom."""
+        found = run.get(self).ground_state
+        assert found is not None
+        return self._moments_of(found)
+
+    def _moments_of(self, found: GroundState) -> tuple[Array, Array]:
+        setup = self.setup
+        miller_Gi = setup.system.space.miller_Gi
+        spin_cG = found.spin_cG.reshape(-1, len(miller_Gi))
+        spin_cG = np.pad(spin_cG, ((3 - len(spin_cG), 0), (0, 0)))
+        return total_moment(setup.crystal, spin_cG), atomic_moments(
+            setup.crystal, miller_Gi, spin_cG
+        )
+
+    def warnings(self, run: Runner) -> list[str]:
+        setup = self.setup
+        if setup.moments is None:
+            return super().warnings(run)
+        changes = moment_warnings(setup.symbols, np.array(setup.moments), self.moments(run)[1])
+        return [*super().warnings(run), *changes]
+
+    def _solve(self, run: Runner) -> Piece:
+        setup = self.setup
+        team = run.team
+        require_memory([self.step(team)], team)
+        kind = "spinor" if setup.soc else "two spins" if setup.moments else "scalar"
+        team.log.info(
+            f"Ground state: {setup.functional}, {kind}, "
+            f"{setup.cutoff * Hartree:.0f} eV, {setup.grid} grid with {len(setup.density_stars)} "
+            "irreducible points"
+        )
+        problem = (setup.system, setup.density_stars, setup.filling)
+        with team.stage("ground state"):
+            if setup.imported:
+                spin_c = (
+                    () if isinstance(setup.imported, ImportedDensity) else setup.imported.spin_c
+                )
+                fields = (setup.imported.density, *spin_c)
+                value_cG = np.array([x.at(setup.system.space.miller_Gi) for x in fields])
+                density = Density(value_cG[0], value_cG[1:])
+                if isinstance(setup.imported, ImportedHubbard):
+                    density = replace(density, occupation_PP=setup.imported.hubbard.occupation_PP)
+                found = at_given_density(*problem, density, team)
+            else:
+                found = self_consistent(*problem, self.iterations, team, run.folder(self))
+        return encode(found)
+
+
+@dataclass(frozen=True, eq=False)
+class EspressoStage(KohnShamStage):
+    """The bands of the density of a pw.x run, which are checked against that run's own."""
+
+    source: Annotated[EspressoRun, NotInKey("It only checks the output.")]
+    path: Annotated[Path, NotInKey("It only names the run in a message.")]
+
+    def compute(self, run: Runner) -> StartingPoint:
+        start = super().compute(run)
+        return replace(
+            start, doubts=compare_bands(self.source, self.path, start.mean_field, run.team)
+        )
+
+    def felt_its_images(self, found: StartingPoint) -> bool:
+        """Whether the run left a polar layer in the field of its images, which bent its density."""
+        levels = found.vacuum_levels if self.setup.stacked else None
+        return levels is not None and abs(levels[1] - levels[0]) > BANDS_AGREE
+
+
+@dataclass(frozen=True, eq=False)
+class StoredStage(MeanFieldStage):
+    setup: StoredSetup
+
+    def compute(self, run: Runner) -> StartingPoint:
+        files = self.setup.files
+        weight_k = np.full(len(files.energy_kn), 1 / len(files.energy_kn))
+        return StartingPoint(files, occupy(files.energy_kn, weight_k, files.filling, Edges()), None)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedStage(MeanFieldStage):
+    """A mean field that is built on another one by a static correction, and shares its states."""
+
+    holder = Holder.GW
+    start: Annotated[MeanFieldStage, NotInKey("Its key is that of the setup.")]
+
+    @abstractmethod
+    def compute(self, run: Runner) -> CorrectedPoint: ...
+
+    def field(self, run: Runner) -> CorrectedField:
+        return self.point(run).mean_field
+
+    def point(self, run: Runner) -> CorrectedPoint:
+        found = run.get(self)
+        assert isinstance(found, CorrectedPoint)
+        return found

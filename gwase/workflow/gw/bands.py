@@ -1,0 +1,261 @@
+"""The bands that χ and Σ are summed over, on the grid of GW."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array, Precision
+from gwase.crystal.kpoints import Grid, Stars
+from gwase.crystal.sampling import Sampling
+from gwase.dft.filling import Gaussian
+from gwase.electrons.bands import Bands
+from gwase.electrons.corrected_orbitals import CorrectedOrbitals
+from gwase.electrons.held_states import HeldStates
+from gwase.electrons.occupations import (
+    Edges,
+    Occupations,
+    closing_warnings,
+    level_spacing,
+    occupy,
+    require_same_filling,
+    resolved,
+)
+from gwase.electrons.orbitals import Orbitals
+from gwase.electrons.windows import Windows, can_be_thinned
+from gwase.errors import GwaseError
+from gwase.pairs.aliasing import tested_reach
+from gwase.pairs.reach import has_long_tails
+from gwase.parallel.team import Team
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import NotInKey
+from gwase.workflow.dft.mean_field import CorrectedStage, MeanFieldStage
+from gwase.workflow.dft.points import PointStates, Survey
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage, remembered
+
+_COARSE = 0.75 / Hartree  # a metal that its grid smears by more gets a warning
+ChosenBy = Annotated[Specification | None, NotInKey("It chose other fields, and may warn of that.")]
+EarlyCheck = Annotated[
+    Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
+]
+
+
+@dataclass(frozen=True, eq=False)
+class SummedBands(Stage[Bands]):
+    """Those of a corrected mean field are made from the same ones of its start."""
+
+    holder = Holder.GW
+
+    @abstractmethod
+    def on(self, dft: MeanFieldStage) -> "SummedBands": ...
+
+
+@dataclass(frozen=True, eq=False)
+class GridBands(SummedBands):
+    folder_name = "states"
+    dft: MeanFieldStage
+    grid: Grid
+    nbands: int
+    spinors: int
+    precision: Precision
+    shortcuts: bool = False  # unless the crystal is a metal
+    chosen_by: ChosenBy = None
+    within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
+    check_later_stages: EarlyCheck = None
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [Survey, PointStates]
+
+    @property
+    def slot(self) -> Hashable:
+        return super().slot, self.spinors, self.within is None
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [Survey(self.dft), *super().inputs]
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.dft.setup.sampling(self.grid)
+
+    @property
+    def where(self) -> str:
+        switched = " without spin-orbit coupling" * (self.spinors != self.dft.setup.spinors)
+        return f"on the {self.grid} grid{switched}"
+
+    def compute(self, run: Runner) -> Bands:
+        if self.within is not None:
+            return run.get(self.largest).truncated(self.nbands)
+        if self.check_later_stages is not None:
+            self.check_later_stages(run.team)
+        known = self.known_edges(run)
+        stars = self.sampling.closed_stars
+        windows = self.windows(run, self.sampling, stars)
+        orbitals = self.solve(run, self, stars, windows)
+        bands = self.checked(run, replace(Bands.filled(orbitals, known), windows=windows))
+        if self.origin is Origin.MEAN_FIELD:
+            self._describe(run, bands)
+        return bands
+
+    def _describe(self, run: Runner, bands: Bands) -> None:
+        filling = bands.occupations.filling
+        if isinstance(filling, Gaussian):
+            run.team.log.info(
+                f"  on this grid the metal is smeared by {filling.width * Hartree:.2f} eV"
+            )
+        cut = sum(len(energy_n) > self.nbands for energy_n in bands.energy_pn)
+        if cut:
+            run.team.log.info(
+                f"  nbands cuts a multiplet at {cut} of them; its members enter with equal shares, "
+                "which keeps the symmetry"
+            )
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = self.occupations(run)
+        assumed = run.get(Survey(self.dft)).verdict
+        warnings = closing_warnings(found.edges, found.filling, assumed, self.where)
+        filling = found.filling
+        ground = self.dft.setup.filling
+        if filling.tail > ground.tail and isinstance(filling, Gaussian) and filling.width > _COARSE:
+            warnings.append(
+                f"The {self.grid} grid is coarse for this Fermi surface, so its levels are smeared "
+                f"by {filling.width * Hartree:.1f} eV. Check the result on a finer one."
+            )
+        if isinstance(filling, Gaussian) and filling.is_magnetic:
+            spacing = level_spacing(run.get(GridOccupations(self)).energy_pn, filling.fermi)
+            if spacing > 2 * filling.width:
+                warnings.append(
+                    f"On the {self.grid} grid the levels of this magnetic metal lie "
+                    f"{spacing * Hartree:.2f} eV apart, far more than their smearing. So Σ jumps "
+                    "from grid to grid. Raise kpts, or the smearing."
+                )
+        return warnings
+
+    @property
+    def largest(self) -> "GridBands":
+        return replace(self, nbands=self.within or self.nbands, within=None)
+
+    def known_edges(self, run: Runner) -> Edges:
+        """Those of spinor bands say nothing about scalar ones, unless the crystal is a metal."""
+        survey = run.get(Survey(self.dft))
+        return survey.edges if survey.metal or self.spinors == self.dft.setup.spinors else Edges()
+
+    def takes_shortcuts(self, run: Runner) -> bool:
+        return self.shortcuts and not run.get(Survey(self.dft)).metal
+
+    def bottom(self, run: Runner) -> float:
+        """Of the empty bands, from which the windows of energy count."""
+        if isinstance(self.dft, CorrectedStage):  # whose higher bands all move alike
+            return self.start.bottom(run) + self.dft.field(run).correction.above
+        return run.get(Survey(self.dft)).edges.bottom
+
+    def on(self, dft: MeanFieldStage) -> "GridBands":
+        """The same bands of another mean field."""
+        return replace(self, dft=dft)
+
+    @property
+    def start(self) -> "GridBands":
+        """Those that these are corrected from, or else themselves."""
+        return self.on(self.dft.start) if isinstance(self.dft, CorrectedStage) else self
+
+    def window_states(
+        self, run: Runner, stored_as: "SummedBands", stars: Stars, stop: int
+    ) -> list[HeldStates]:
+        use = type(stored_as).__name__
+        return _window_states(run, self.dft, stop, stars.irreducible_pi, self.precision, use)
+
+    def occupations(self, run: Runner) -> Occupations:
+        return run.get(GridOccupations(self)).occupations
+
+    def windows(self, run: Runner, sampling: Sampling, stars: Stars) -> Windows | None:
+        """For the points of a grid of this size."""
+        if not (self.takes_shortcuts(run) and can_be_thinned(sampling)):
+            return None
+        return Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
+
+    def solve(
+        self, run: Runner, stored_as: "SummedBands", stars: Stars, windows: Windows | None
+    ) -> Orbitals:
+        """So many bands at any points, or as many as their windows need."""
+        if isinstance(self.dft, CorrectedStage):
+            field = self.dft.field(run)
+            plain = run.get(stored_as.on(self.dft.start)).orbitals
+            stop = field.correction.window.stop
+            lowest_p = self.start.window_states(run, stored_as, stars, stop)
+            with run.team.stage("self-consistency"):
+                return CorrectedOrbitals(plain, field, lowest_p)
+        mean_field = run.get(self.dft).with_spinors(self.spinors)
+        if self.nbands <= mean_field.filling.bands:
+            raise GwaseError("nbands leaves no empty scalar band. Raise it: it counts all bands.")
+        ceiling_p = np.full(len(stars), np.inf) if windows is None else windows.ceiling_p
+        with_all = int(np.count_nonzero(np.isinf(ceiling_p)))
+        parts = [f"{self.nbands} bands at {with_all}"] * (with_all > 0)
+        parts += [f"the lower bands at {len(stars) - with_all}"] * (with_all < len(stars))
+        off_grid = " off the grid" * (stored_as is not self)
+        run.team.log.info(f"States: {' and '.join(parts)} k-points{off_grid}")
+        with run.team.stage("states"):
+            return Orbitals(
+                mean_field,
+                stars,
+                self.nbands,
+                self.precision.dtype,
+                run.team,
+                run.folder(stored_as),
+                ceiling_p=ceiling_p,
+            )
+
+    def checked(self, run: Runner, bands: Bands) -> Bands:
+        require_same_filling(bands.occupations, run.get(Survey(self.dft)), self.where)
+        bands.require_empty_bands()
+        setup = self.dft.setup
+        if self.start is not self:  # a box that changed would make an iteration jump
+            return replace(bands, reach=run.get(self.start).reach)
+        if self.takes_shortcuts(run) and has_long_tails(setup.crystal, setup.cutoff):
+            with run.team.stage("states"):
+                return replace(bands, reach=tested_reach(bands, run.team))
+        return bands
+
+
+class FilledGrid(NamedTuple):
+    energy_pn: Array
+    occupations: Occupations
+
+
+@dataclass(frozen=True, eq=False)
+class GridOccupations(Stage[FilledGrid]):
+    """The levels of a grid and their filling. A resumed run finds them without its orbitals."""
+
+    holder = Holder.GW
+    folder_name = "occupations"
+
+    bands: GridBands
+
+    @property
+    def slot(self) -> Hashable:
+        return super().slot, self.bands.spinors
+
+    def compute(self, run: Runner) -> FilledGrid:
+        bands = self.bands
+
+        def levels() -> Piece:
+            return {"energy_pn": run.get(bands).orbitals.lowest_energies()[:, : bands.nbands]}
+
+        energy_pn = run.folder(self).shared("levels", levels, run.team)["energy_pn"]
+        ground = run.get(bands.dft).with_spinors(bands.spinors).filling
+        weight_p = bands.sampling.closed_stars.weight_p
+        found = occupy(energy_pn, weight_p, ground, bands.known_edges(run))
+        return FilledGrid(energy_pn, resolved(found, energy_pn, weight_p))
+
+
+@remembered(Holder.GW, slot=lambda *given: given[-1])
+def _window_states(
+    run: Runner, dft: MeanFieldStage, stop: int, point_pi: Array, precision: Precision, use: str
+) -> list[HeldStates]:
+    """The states below `stop` on all ranks, of which a calculator holds one set for each `use`."""
+    lowest = PointStates(dft, stop, dft.setup.spinors)
+    found_p = lowest.map(run, lambda x: x.astype(precision.dtype), point_pi)
+    return [HeldStates(states, run.team.kept) for states in found_p]

@@ -1,0 +1,105 @@
+"""The bands of the sums at other points than those of the grid: between them, or around any k."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+from gwase.crystal.interleaving import interleaved
+from gwase.crystal.kpoints import Grid, KPointSet, Stars
+from gwase.crystal.sampling import Sampling
+from gwase.electrons.bands import Bands
+from gwase.electrons.windows import Windows
+from gwase.storage.keys import NotInKey
+from gwase.workflow.dft.mean_field import MeanFieldStage
+from gwase.workflow.gw.bands import GridBands, GridOccupations, SummedBands
+from gwase.workflow.stage import Kind, Runner
+
+
+@dataclass(frozen=True, eq=False)
+class LowestWindow(SummedBands):
+    """Its bands on the copies of the grid through Γ."""
+
+    folder_name = "states-between"
+
+    like: GridBands
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridOccupations]
+
+    @property
+    def slot(self) -> Hashable:
+        return super().slot, self.like.spinors, self.like.within is None
+
+    def on(self, dft: MeanFieldStage) -> "LowestWindow":
+        return LowestWindow(self.like.on(dft))
+
+    def compute(self, run: Runner) -> Bands:
+        like = self.like
+        if like.within is not None:
+            return run.get(LowestWindow(like.largest)).truncated(like.nbands)
+        copies = interleaved(like.sampling)
+        stars = copies.transfers
+        windows = Windows.lowest(like.bottom(run), len(stars), 1 - copies.own_share)
+        orbitals = like.solve(run, self, stars, windows)
+        bands = Bands.filled_like(orbitals, stars.weight_p, like.occupations(run))
+        return like.checked(run, replace(bands, windows=windows))
+
+
+@dataclass(frozen=True, eq=False)
+class FilledBetween(SummedBands):
+    """The filled bands at other points."""
+
+    folder_name = "states-between"
+
+    like: GridBands
+    points: KPointSet
+
+    @classmethod
+    def at(cls, like: GridBands, points: KPointSet) -> "FilledBetween":
+        """They do not depend on how many bands the sums have."""
+        count = like.dft.setup.filling.bands * like.spinors // like.dft.setup.spinors + 1
+        return cls(replace(like, nbands=count, within=None), points)
+
+    def on(self, dft: MeanFieldStage) -> "FilledBetween":
+        return replace(self, like=self.like.on(dft))
+
+    def compute(self, run: Runner) -> Bands:
+        like = self.like
+        stars = like.dft.setup.orbits(self.points.point_ki)
+        orbitals = like.solve(run, self, stars, None)
+        return Bands.filled(orbitals, like.known_edges(run))
+
+
+@dataclass(frozen=True, eq=False)
+class OffGridBands(SummedBands):
+    """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
+
+    folder_name = "states"
+    like: GridBands
+    points: KPointSet
+    shift: Annotated[tuple[float, ...], NotInKey("Of the grid that the points are part of.")]
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [GridOccupations]
+
+    @property
+    def slot(self) -> Hashable:
+        return super().slot, self.like.spinors, self.like.within is None
+
+    def on(self, dft: MeanFieldStage) -> "OffGridBands":
+        return replace(self, like=self.like.on(dft))
+
+    def compute(self, run: Runner) -> Bands:
+        if self.like.within is not None:
+            return run.get(replace(self, like=self.like.largest)).truncated(self.like.nbands)
+        stars = self.like.dft.setup.orbits(self.points.point_ki)
+        weight_p = Stars(stars.point_ki, stars.symmetry, self.points.weight_k).weight_p
+        on_grid = self.like.occupations(run)
+        setup = self.like.dft.setup
+        sampling = Sampling(setup.crystal, Grid(self.like.grid.size, self.shift), setup.symmetry)
+        windows = self.like.windows(run, sampling, stars)
+        orbitals = self.like.solve(run, self, stars, windows)
+        bands = Bands.filled_like(orbitals, weight_p, on_grid)
+        return self.like.checked(run, replace(bands, windows=windows))

@@ -1,0 +1,71 @@
+"""The stage that makes the corrections on the grid ready for their interpolation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.inputs.basis import bands_near_the_gap
+from gwase.sigma.corrections import Interpolated
+from gwase.sigma.geometry import Elements
+from gwase.sigma.interpolation import Interpolation
+from gwase.sigma.long_range import in_place
+from gwase.workflow.gw.levels import LevelTable
+from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, assumed_occupations
+from gwase.workflow.stage import Holder, Kind, Origin, Runner, Stage
+
+# Bands for each spin beyond each edge of a window, for the weight that leaves it between points.
+_MARGIN = 2
+_MOST_WIDENINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class GridCorrections(Stage[Interpolated]):
+    """Σ between the bands start to stop - 1 on the grid, ready to be interpolated."""
+
+    holder = Holder.GW
+    sigma: SigmaSettings
+    start: int
+    stop: int
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LevelTable]
+
+    @classmethod
+    def covering(cls, sigma: SigmaSettings, start: int, stop: int) -> "GridCorrections":
+        margin = _MARGIN * sigma.setup.spinors
+        # The lowest empty bands trade character with all near the gap, however few are wanted.
+        wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
+        return cls(sigma, max(0, start - margin), max(stop, min(wide, sigma.nbands)))
+
+    def widening(self) -> Iterator["GridCorrections"]:
+        """This window, and then wider ones as far as the sums allow, for bands that leave it."""
+        stage = self
+        for _ in range(_MOST_WIDENINGS):
+            yield stage
+            wider = GridCorrections.covering(self.sigma, stage.start, stage.stop)
+            if wider.same_as(stage):
+                return
+            stage = wider
+
+    def compute(self, run: Runner) -> Interpolated:
+        sigma = self.sigma
+        sampling = sigma.bands.sampling
+        point_pi = sampling.stars.irreducible_pi
+        if sigma.spin_orbit is SpinOrbit.PERTURBATIVE:
+            found = LevelTable(sigma).corrections(
+                run, point_pi, self.start, self.stop, Elements.DIAGONAL
+            )
+        else:
+            found = LevelTable(sigma).matrices_on_the_grid(run, self.start, self.stop)
+        z_kn = [found.levels_k[p].z_n for p in sampling.stars.star_k]
+        typical_z = float(np.median(np.concatenate(z_kn)))
+        jump = 0.0  # self-consistent levels have it already
+        if self.origin is Origin.MEAN_FIELD:
+            jump = typical_z * sigma.interaction(run).head() / len(sampling)
+        occupations = assumed_occupations(run, sigma)
+        interpolation = Interpolation(
+            list(found.known.values()), sampling, in_place(occupations, jump)
+        )
+        return Interpolated(point_pi, found.levels_k, found.known, interpolation, typical_z)

@@ -1,0 +1,105 @@
+"""The band edges of the quasiparticles over the whole zone. `sigma` is that of the last shot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwase.analysis.band_edges import ZoneEdges, may_lie_between
+from gwase.analysis.path import PathBands, PathLevels
+from gwase.inputs.basis import bands_near_the_gap
+from gwase.sigma.geometry import Elements
+from gwase.workflow.band_structure import quasiparticle_bands
+from gwase.workflow.dft.points import Survey
+from gwase.workflow.gw.corrections import GridCorrections
+from gwase.workflow.gw.levels import LevelTable
+from gwase.workflow.gw.self_consistency import FixedPoint
+from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, assumed_occupations
+from gwase.workflow.stage import Holder, Runner, remembered
+from gwase.workflow.valleys import EdgeBands, Valleys, bands_at_the_gap, mean_field_edges
+
+
+@remembered(Holder.GW)
+def quasiparticle_edges(
+    run: Runner, sigma: SigmaSettings, fixed_point: FixedPoint | None
+) -> ZoneEdges:
+    """Their points begin with the irreducible ones of the grid."""
+    if fixed_point is None and (on_the_grid := _on_the_grid(run, sigma)):
+        return on_the_grid
+    valleys = run.get(Valleys(corrected_edge_bands(run, sigma, fixed_point)))
+    grid_pi = sigma.bands.sampling.stars.irreducible_pi
+    point_ki = sigma.setup.orbits(np.vstack([grid_pi, valleys.point_ki])).irreducible_pi
+    bands = _default_bands(sigma)
+    found = bands_at_the_edges(
+        run, sigma, fixed_point, PathBands(point_ki, bands.start, bands.stop)
+    )
+    energy_kn = found.energy_kn[:, sigma.setup.filling.bands - 1 - bands.start :]
+    return ZoneEdges(point_ki, energy_kn[:, 0], energy_kn[:, 1], valleys.inverted)
+
+
+def corrected_edge_bands(
+    run: Runner, sigma: SigmaSettings, fixed_point: FixedPoint | None
+) -> EdgeBands:
+    """A few quasiparticle bands on either side of the gap, at any k."""
+    if fixed_point is not None:
+        return bands_at_the_gap(fixed_point, 0.0, fixed_point.field(run).correction.window)
+    bands = _default_bands(sigma)
+    corrections = GridCorrections.covering(sigma, bands.start, bands.stop)
+    return bands_at_the_gap(sigma.dft, corrections, range(corrections.start, corrections.stop))
+
+
+def bands_at_the_edges(
+    run: Runner, sigma: SigmaSettings, fixed_point: FixedPoint | None, path: PathBands
+) -> PathLevels:
+    """As a default band structure computes them. They are held beside those of any path."""
+    elements = Elements.DIAGONAL if fixed_point else needed_elements(run, sigma, path, False)
+    return quasiparticle_bands(run, sigma, fixed_point, path, elements, False, "edges")
+
+
+def needed_elements(run: Runner, sigma: SigmaSettings, path: PathBands, direct: bool) -> Elements:
+    """The whole matrix of one shot, if the bands are inverted before GW or after it, and so mix.
+
+    With `direct`, Σ is not computed on the grid just to find that out.
+    """
+    if sigma.spin_orbit is SpinOrbit.PERTURBATIVE:
+        return Elements.DIAGONAL
+    if sigma.setup.system is None or run.get(Survey(sigma.dft)).metal:
+        return Elements.DIAGONAL
+    mixes = mean_field_edges(run, sigma.dft).inverted
+    if not (mixes or direct):
+        corrections = run.get(GridCorrections.covering(sigma, path.start, path.stop))
+        mixes = corrections.reorder(assumed_occupations(run, sigma))
+    return Elements.MATRIX if mixes else Elements.DIAGONAL
+
+
+def _default_bands(sigma: SigmaSettings) -> range:
+    band_n = bands_near_the_gap(sigma.setup, metal=False)
+    return range(int(band_n[0]), min(int(band_n[-1]) + 1, sigma.nbands))
+
+
+def _on_the_grid(run: Runner, sigma: SigmaSettings) -> ZoneEdges | None:
+    """From the diagonal of Σ alone, if no valley between the points can be the lowest."""
+    setup = sigma.setup
+    valleys = None if setup.system is None else mean_field_edges(run, sigma.dft)
+    if valleys is not None and valleys.inverted:
+        return None
+    filled = setup.filling.bands
+    sampling = sigma.bands.sampling
+    point_pi = sampling.stars.irreducible_pi
+    start = max(0, filled - 4 * setup.spinors)
+    band_n = np.arange(start, min(filled + setup.spinors, sigma.nbands))
+    found_p = LevelTable(sigma).diagonal(run, point_pi, start, int(band_n[-1]) + 1)
+    levels_p = [levels.of_bands(band_n) for levels in found_p]
+    edge = slice(filled - 1 - start, filled + 1 - start)
+    before_p2 = np.array([levels.mean_field_n for levels in levels_p])[:, edge]
+    after_p2 = np.sort([levels.energy_n for levels in levels_p])[:, edge]
+    found = ZoneEdges(point_pi, after_p2[:, 0], after_p2[:, 1], inverted=False)
+    if valleys is None:  # stored states have no other points
+        return replace(found, inverted=None)
+    occupations = assumed_occupations(run, sigma)
+    if any(occupations.is_reordered(x.mean_field_n, x.energy_n, start) for x in levels_p):
+        return None
+    return (
+        None
+        if may_lie_between(found, after_p2 - before_p2, valleys, sampling.closed_stars)
+        else found
+    )

@@ -1,0 +1,189 @@
+"""The search for an accuracy as a stage, so that a resumed run goes on with what it chose."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from gwase.arrays import Array
+from gwase.convergence.extrapolation import UNKNOWN
+from gwase.convergence.gaps.limit import Extrapolation, at_the_limit, magnified
+from gwase.convergence.gaps.orbital_window import window_error
+from gwase.convergence.gaps.potentials import PotentialError
+from gwase.convergence.gaps.record import SearchRecord
+from gwase.convergence.gaps.search import Search
+from gwase.convergence.gaps.series import Ladders
+from gwase.convergence.gaps.targets import (
+    Gaps,
+    LevelsOf,
+    Measured,
+    choose_targets,
+)
+from gwase.errors import GwaseError
+from gwase.inputs.basis import Basis
+from gwase.parallel.cost import Step
+from gwase.sigma.edge_shift import NO_SHIFT
+from gwase.sigma.iterated.updates import Consistency
+from gwase.sigma.scheme import Scheme
+from gwase.storage.codec import decode, encode
+from gwase.workflow.dft.mean_field import MeanFieldStage
+from gwase.workflow.dft.points import PointStates, Survey, band_energies
+from gwase.workflow.gw.graph import GWGraph
+from gwase.workflow.gw.levels import LevelTable
+from gwase.workflow.gw.self_consistency import FixedPoint
+from gwase.workflow.gw.self_energy import SigmaSettings
+from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage, remembered
+from gwase.workflow.valleys import Valleys, mean_field_edges
+
+_MORE_MEMORY = 1.2  # a search that its budget stopped is taken up again with this many times that
+
+
+@dataclass(frozen=True, eq=False)
+class SearchStage(Stage[SearchRecord]):
+    """`parameters` are all the keywords of GW, and `defaults` their basis without a search."""
+
+    holder = Holder.GW
+    folder_name = "search"
+    revision = 1
+    dft: MeanFieldStage
+    parameters: Mapping[str, Any]
+    defaults: Basis
+    magnification: float = 1.0  # of its errors, by a self-consistent scheme
+
+    @classmethod
+    def uses(cls) -> Sequence[Kind]:
+        return [LevelTable, Valleys]
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [Survey(self.dft)]
+
+    def compute(self, run: Runner) -> SearchRecord:
+        setup = self.dft.setup
+        team = run.team
+        folder = run.folder(self)
+        if setup.system is None:
+            raise GwaseError(
+                "accuracy needs states at any k-point, which BerkeleyGW's files do not give. Leave "
+                "it out, or start from DFT.from_espresso."
+            )
+        piece = team.once(lambda: folder.load("record"))
+        if piece is not None:
+            stored = decode(SearchRecord, piece)
+            if team.memory < _MORE_MEMORY * stored.memory_in_the_way:
+                return stored
+        own = replace(run.apart(Holder.GW), on_trial=True)
+        shots = _OneShots(own, GWGraph(self.dft, self.parameters, self.defaults))
+        ladders = Ladders(setup, self.parameters, self.defaults)
+        energies = partial(band_energies, run, self.dft)
+        edges = partial(mean_field_edges, run, self.dft)
+        survey = run.get(Survey(self.dft))
+        targets = choose_targets(ladders, survey, energies, edges, self.magnification)
+        search = Search(shots, ladders, *targets, team)
+        search.climb()
+        record = search.record()
+        team.once(lambda: folder.save("record", encode(record)))
+        return record
+
+    def warnings(self, run: Runner) -> list[str]:
+        return run.get(self).warnings
+
+
+@dataclass(frozen=True, eq=False)
+class _OneShots:
+    """Implements OneShots, with all other settings from the `start`."""
+
+    run: Runner
+    start: GWGraph
+
+    def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
+        ladder = tuple(nested) if len(nested) > 1 else ()
+        graph = replace(self._graph(full_frequency), basis=basis, ladder=ladder)
+        return partial(_levels, self.run, graph.sigma)
+
+    def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
+        return replace(self._graph(full_frequency), basis=basis).steps(self.run.team)
+
+    def _graph(self, full_frequency: bool) -> GWGraph:
+        return self.start.with_scheme(Scheme.CONTOUR_DEFORMATION) if full_frequency else self.start
+
+
+@dataclass(frozen=True, eq=False)
+class LimitStage(Stage[Extrapolation]):
+    """The shift to the limit of a search. `one_shot` and any `fixed_point` have its settings."""
+
+    holder = Holder.GW
+
+    search: SearchStage
+    one_shot: SigmaSettings
+    fixed_point: FixedPoint | None
+
+    @property
+    def inputs(self) -> Sequence[Specification]:
+        return [self.search]
+
+    def compute(self, run: Runner) -> Extrapolation:
+        record = run.get(self.search)
+        if record.metal:
+            error_g = np.hypot(record.error_g, record.gap_g - record.chosen_gap_g)
+            return Extrapolation(record, NO_SHIFT, self.search.magnification * error_g)
+        magnification = self.search.magnification
+        first = self._gaps(run, self.one_shot, magnification)
+        if self.fixed_point is None:
+            return at_the_limit(record, first, first)
+        last = self._gaps(run, self.fixed_point.sigma, 1.0)
+        recipe = self.fixed_point.recipe
+        other_g = np.full(2, self.fixed_point.tolerance)
+        if recipe.consistency is Consistency.QSGW:
+            correction_g = last.after_g - first.before_g
+            other_g = np.hypot(
+                other_g, window_error(correction_g, recipe.stop, self.one_shot.setup)
+            )
+        return at_the_limit(magnified(record, first, last, magnification, other_g), first, last)
+
+    def warnings(self, run: Runner) -> list[str]:
+        found = run.get(self)
+        error = found.error_g.max() * Hartree
+        accuracy = self.search.parameters["accuracy"] * self.search.magnification
+        if not accuracy < error < UNKNOWN:
+            return []
+        what = "levels near the Fermi level" if found.record.metal else "gaps"
+        mixes = self.fixed_point and self.fixed_point.recipe.consistency is Consistency.QSGW
+        return [
+            f"The {what} are converged to {error:.3f} eV, not the {accuracy:g} eV asked for."
+            + " In QSGW, more updated_bands may lower that." * bool(mixes)
+        ]
+
+    def _gaps(self, run: Runner, sigma: SigmaSettings, magnification: float) -> Measured:
+        verdict = run.get(Survey(sigma.dft)).verdict
+        gaps = Gaps(run.get(self.search).point_ki, sigma.setup, verdict, magnification)
+        return gaps(partial(_levels, run, sigma))
+
+
+@remembered(Holder.GW)
+def potential_errors(
+    run: Runner, dft: MeanFieldStage, point_3i: Array, all_electron: bool
+) -> Array:
+    """For the gap from the first point to the second, and for the direct one at the third."""
+    setup = dft.setup
+    error = PotentialError(setup, all_electron, run.get(Survey(dft)).verdict)
+    if not error.parts:
+        return np.zeros(2)
+    point_pi, position_3 = np.unique(point_3i, axis=0, return_inverse=True)
+    lowest = PointStates(dft, setup.filling.bands + 1, setup.spinors)
+    edges_p = lowest.map(run, error.at_the_edges, point_pi)
+    top, bottom, direct = (edges_p[p] for p in position_3.ravel())
+    return np.array([error(top[0], bottom[1]), error(*direct)])
+
+
+def _levels(run: Runner, sigma: SigmaSettings, point_ki: Array, band_n: Array) -> Array:
+    """Implements LevelsOf, given the first two arguments."""
+    found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
+    levels_k = [levels.of_bands(band_n) for levels in found]
+    terms_k3n = [
+        [x.mean_field_n, x.energy_n, np.nan_to_num(x.beyond_n, posinf=0)] for x in levels_k
+    ]
+    return np.swapaxes(terms_k3n, 0, 1)

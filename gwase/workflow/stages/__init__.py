@@ -1,1 +1,0 @@
-"""The stages, from the mean field to the spectrum."""
