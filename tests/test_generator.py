@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.data import atomic_numbers
 from ase.units import Hartree
 from common import python, shared, zincblende
 from numpy.testing import assert_allclose
@@ -12,8 +13,10 @@ from recipes import dojo_recipe
 from test_espresso import SPINOR, bands_of, pw
 
 from gwase import DFT, GwaseError
+from gwase.atom.all_electron import all_electron_atom
+from gwase.atom.shells import Shell
 from gwase.cli.main import main
-from gwase.pseudo.atom import pseudo_atom
+from gwase.pseudo.atom import Ion, pseudo_atom, solved_beside
 from gwase.pseudo.files import read_potential
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.oncv import library
@@ -61,6 +64,17 @@ def test_the_pseudo_atom_has_the_true_level_of_each_j(symbol):
         deep = abs(state.energy) > 1
         tolerance = 0.05 if deep else 0.005
         assert abs(state.energy - atom.true.states[key].energy) * Hartree < tolerance, key
+
+
+@pytest.mark.parametrize("symbol", ["Ce", "Eu", "Yb"])
+def test_the_4f_level_follows_its_occupation(symbol):
+    """A crystal may hold an f electron more than the atom that the potential was made for."""
+    potential, recipe = generated(symbol, "PBE"), table()[symbol]
+    f, d = Shell.named("4f"), Shell.named("5d")
+    moved = {f: recipe.configuration[f] + 0.7, d: 0.3}
+    true = all_electron_atom(atomic_numbers[symbol], recipe.configuration | moved, "PBE")
+    pseudo = solved_beside(Ion(potential), true, dict(recipe.valence) | moved)
+    assert abs(pseudo.states.level(f) - true.states.level(f)) * Hartree < 0.1
 
 
 def test_a_recipe_with_a_ghost_is_refused():

@@ -115,7 +115,7 @@ def pseudo_atom(potential: Potential) -> PseudoAtom:
     for core, valence in core_and_valence(ion.mesh.number, potential.charge):
         try:
             true = all_electron_atom(ion.mesh.number, core | valence, potential.functional)
-            found = _solved(ion, true, valence)
+            found = solved_beside(ion, true, valence)
         except ConvergenceError:
             continue
         if all(abs(found.states.level(x) - true.states.level(x)) < SAME_LEVEL for x in valence):
@@ -126,7 +126,8 @@ def pseudo_atom(potential: Potential) -> PseudoAtom:
     )
 
 
-def _solved(ion: Ion, true: AllElectronAtom, valence: Configuration) -> PseudoAtom:
+def solved_beside(ion: Ion, true: AllElectronAtom, valence: Configuration) -> PseudoAtom:
+    """The self-consistent pseudo-atom with these electrons, starting from the `true` one."""
     mesh = ion.mesh
 
     def charge_in(screening_r: Array) -> Array:
