@@ -18,7 +18,7 @@ def gaas():
 @pytest.fixture
 def few_parts(monkeypatch):
     """Without symmetry, the huge cells of a test's grid would be cut into thousands of parts."""
-    monkeypatch.setattr("gwase.screening.cell_mean._MOST_DIVIDED", 15)
+    monkeypatch.setattr("gwase.screening.chi0.cell_mean._MOST_DIVIDED", 15)
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,10 @@ from gwase.convergence.excitons.refinement import FINER, Trial
 from gwase.convergence.excitons.resolution import Coarseness, Shells
 from gwase.coulomb.stencil import singular_weights
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.space_group import find_symmetry
-from gwase.crystal.thinning import grid_range
+from gwase.crystal.symmetry.space_group import find_symmetry
+from gwase.crystal.zone.kpoints import Grid
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.thinning import grid_range
 
 # Cells far smaller than the Bohr radius: face-centred, and hexagonal.
 CELLS = {

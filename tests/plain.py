@@ -11,8 +11,8 @@ from inside import mean_field_of
 
 from gwase.coulomb.bulk import Bulk
 from gwase.coulomb.geometry import Average
-from gwase.crystal.grid_cell import GridCell
-from gwase.crystal.kpoints import fold
+from gwase.crystal.zone.grid_cell import GridCell
+from gwase.crystal.zone.kpoints import fold
 
 
 class Plain:

@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose
 from plain import Plain
 
 from gwase import BSE, GW
-from gwase.bse.exact import DirectElements
+from gwase.bse.kernels.exact import DirectElements
 from gwase.crystal.multiplets import multiplet_mean
+from gwase.screening.chi0.sources import Sources
 from gwase.screening.dyson import DysonEquation, RandomPhase
-from gwase.screening.fine_interaction import FineInteraction
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
-from gwase.screening.sources import Sources
-from gwase.screening.stage import screen
+from gwase.screening.sums import screen
+from gwase.screening.w.fine import FineInteraction
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["spinor", "scalar"])

@@ -8,11 +8,11 @@ from inside import bands_of, interaction_of, screening_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW, GwaseError
-from gwase.bse import solvers
 from gwase.bse.equation import pair_hamiltonian, transitions
+from gwase.bse.solvers import lowest
 from gwase.coulomb.geometry import Average
-from gwase.screening.fine_interaction import FineInteraction
-from gwase.screening.interaction import ScreenedInteraction
+from gwase.screening.w.fine import FineInteraction
+from gwase.screening.w.interaction import ScreenedInteraction
 
 ENERGIES = np.linspace(0, 10, 201)
 WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}
@@ -182,6 +182,6 @@ def test_the_equation_needs_only_bands_and_w(gaas):
     bands, team = bands_of(gaas), gaas.link.dft.team
     interaction = ScreenedInteraction.of(screening_of(gaas), Average.ALL)
     window = transitions(bands, interaction.sampling, 4, 2, scissor=1 / Hartree)
-    found = solvers.dense(pair_hamiltonian(window, interaction, team), 6)
+    found = lowest.dense(pair_hamiltonian(window, interaction, team), 6)
     expected = on_gw_grid(gaas, valence=4, conduction=2, scissor=1).excitons(6)
     assert_allclose(found.energy_s[:6] * Hartree, expected.energies, atol=1e-5)

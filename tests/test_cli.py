@@ -145,11 +145,11 @@ def test_help_loads_no_numerical_library():
 
 
 def test_progress_bar_on_a_terminal(capsys, monkeypatch):
-    from gwase.parallel.journal import Journal
+    from gwase.parallel.log import Log
 
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
-    with Journal().progress("states", 2) as advance:
+    with Log().progress("states", 2) as advance:
         advance(1)
     assert "50%" in capsys.readouterr().err
 

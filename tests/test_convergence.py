@@ -61,7 +61,7 @@ def test_nested_bases_equal_separate_runs(gaas, scheme):
         return levels[0].energy_n
 
     for basis in ladder:
-        nested = energies(gw, replace(start, basis=basis, ladder=ladder))
+        nested = energies(gw, replace(start, basis=basis, nested_bases=ladder))
         assert_allclose(nested, energies(GW(gaas.dft), replace(start, basis=basis)), atol=1e-6)
 
 

@@ -5,19 +5,19 @@ from ase.build import bulk
 from ase.units import Hartree
 from numpy.testing import assert_allclose
 
-from gwase.bse.convolution import convolve
 from gwase.coulomb.bulk import Bulk
 from gwase.coulomb.geometry import Average
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal
-from gwase.crystal.grid_cell import GridCell
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.neighbours import Neighbours
-from gwase.crystal.symmetry import PAULI
-from gwase.crystal.tensors import tensor_directions
-from gwase.crystal.tetrahedra import Tetrahedra
-from gwase.crystal.transform import multiply, to_box
+from gwase.crystal.symmetry.operations import PAULI
+from gwase.crystal.symmetry.tensors import tensor_directions
+from gwase.crystal.zone.grid_cell import GridCell
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.neighbours import Neighbours
+from gwase.crystal.zone.tetrahedra import Tetrahedra
 from gwase.inputs.structure import as_crystal, as_grid
+from gwase.kernels.convolution import convolve
+from gwase.kernels.transform import multiply, to_box
 
 SILICON, DIAMOND = as_crystal(bulk("Si", a=5.43), 1e-4)
 ZNO, WURTZITE = as_crystal(bulk("ZnO", "wurtzite", a=3.25, c=5.2), 1e-4)

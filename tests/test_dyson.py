@@ -10,7 +10,7 @@ from gwase.screening.dielectric import Response
 from gwase.screening.dyson import DysonEquation, RandomPhase
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
-from gwase.screening.transfer import Transfer
+from gwase.screening.transfer import QPoint
 
 
 def positive_matrix(random, size):
@@ -22,7 +22,7 @@ def positive_matrix(random, size):
 def test_w_solves_dysons_equation(diagonal):
     random = np.random.default_rng(0)
     setup = setup_of(hgh_dft(zincblende(), kpts=(2, 2, 2)))
-    transfer = Transfer(np.array([0.5, 0, 0]), 1.0, setup.symmetry, setup.crystal)
+    transfer = QPoint(np.array([0.5, 0, 0]), 1.0, setup.symmetry, setup.crystal)
     unit_GG, root_GG = np.eye(transfer.size), np.outer(transfer.root_G, transfer.root_G)
     relative_GG = unit_GG if diagonal else unit_GG + positive_matrix(random, transfer.size)
     chi_wGG = -np.array([positive_matrix(random, transfer.size) for _ in range(2)])

@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose
 from test_damaged_files import damaged
 
 from gwase import DFT, GW, GwaseError
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.listed_grid import grid_behind
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.listed_grid import grid_behind
 from gwase.formats.espresso import read_espresso
 from gwase.inputs.structure import as_crystal
 

@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import gwase
 from gwase import GwaseError
-from gwase.results.exciton_models import phonon_shift
+from gwase.results.optics.exciton_models import phonon_shift
 
 
 @pytest.fixture(scope="module")

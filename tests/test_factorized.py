@@ -8,10 +8,10 @@ from inside import hamiltonian_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW, GwaseError
-from gwase.bse import density_fitting
-from gwase.bse.regions import Regions
-from gwase.bse.window import CONDUCTION
-from gwase.crystal.kpoints import fold
+from gwase.bse.kernels.factorized import density_fitting
+from gwase.bse.kernels.factorized.regions import Regions
+from gwase.bse.transitions.window import CONDUCTION
+from gwase.crystal.zone.kpoints import fold
 from gwase.pairs.densities import PairBox
 
 WINDOW = {"valence": 4, "conduction": 2, "scissor": 0.8}

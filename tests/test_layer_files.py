@@ -15,7 +15,7 @@ from gwase import DFT, GW
 from gwase.cli.input_file import read_job
 from gwase.cli.main import main
 from gwase.inputs.layers import default_polarization
-from gwase.sigma.refinement import GridRefinement
+from gwase.sigma.integration import GridIntegration
 
 pytestmark = pytest.mark.long
 
@@ -97,8 +97,8 @@ def test_a_polar_layer_against_the_truncation_of_pw(tmp_path):
 def test_the_files_of_a_layer_for_berkeleygw(tmp_path, monkeypatch, average, size):
     """Against the Hamiltonian without what files cannot give: the refined χ, and k·p in Σ."""
     monkeypatch.setattr(
-        "gwase.workflow.gw.self_energy.GridRefinement",
-        lambda *given: GridRefinement(*given[:3], False, given[4]),
+        "gwase.workflow.gw.self_energy.GridIntegration",
+        lambda *given: GridIntegration(*given[:3], False, given[4]),
     )
     atoms, potentials = gallium_phosphide(0, 14)
     save = pw(tmp_path, atoms, potentials, "", f"automatic\n{size} {size} 1 0 0 0")

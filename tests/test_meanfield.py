@@ -6,10 +6,10 @@ from common import hgh_dft, shared, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import DFT
-from gwase.dft import augmented, eigensolver
+from gwase.dft.eigen import augmented, eigensolver
 from gwase.dft.filling import Gaussian
 from gwase.dft.system import System
-from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
 from gwase.inputs.structure import as_crystal
 from gwase.parallel.columns import AMPLE
 from gwase.pseudo.hgh import builtin

@@ -7,23 +7,23 @@ from common import hgh_dft
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
+from gwase.crystal.zone.kpoints import Grid
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
 from gwase.electrons.fermi_surface import free_carriers_of
+from gwase.electrons.mean_fields.protocol import AtHand
 from gwase.electrons.occupations import Edges
 from gwase.electrons.orbitals import Orbitals
-from gwase.electrons.protocol import AtHand
 from gwase.inputs.structure import as_crystal
 from gwase.parallel.team import Team
+from gwase.screening.chi0.sources import Sources
 from gwase.screening.dyson import DysonEquation, RandomPhase
 from gwase.screening.matrices import Screening
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies, ScreeningSettings
-from gwase.screening.sources import Sources
-from gwase.screening.stage import screen
+from gwase.screening.sums import screen
 
 
 class ElectronGas:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from gwase import GwaseError
 from gwase.parallel.budget import ArrayStore, MemoryBudget
-from gwase.parallel.columns import AMPLE, Room
+from gwase.parallel.columns import AMPLE, MemoryLimit
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team
 
@@ -57,9 +57,9 @@ def test_an_error_on_one_rank_stops_all(where):
 from ase.build import bulk
 from gwase import DFT
 from gwase.parallel.comm import world
-import gwase.dft.occupied
+import gwase.dft.scf.occupied
 if world().rank == 1:
-    gwase.dft.occupied.solve = None
+    gwase.dft.scf.occupied.solve = None
     assert {where!r} == "task", "in the script"
 DFT(bulk("Si"), pseudopotentials="hgh", ecut=140, kpts=(2, 2, 2)).get_potential_energy()
 """
@@ -84,7 +84,7 @@ from ase.build import bulk
 from ase.parallel import parprint
 from gwase import DFT, GW
 from gwase.parallel.comm import world
-import gwase.dft.occupied, gwase.dft.mixing, gwase.calculators.gw_results
+import gwase.dft.scf.occupied, gwase.dft.scf.mixing, gwase.calculators.gw_results
 
 class Unsendable(Exception):
     def __init__(self, first, second):
@@ -97,9 +97,9 @@ dft = DFT(bulk("Si"), pseudopotentials="hgh", ecut=100, kpts=(2, 2, 2), soc=Fals
 gw = GW(dft, ecut_screening=25, nbands=8)
 caught = []
 for module, name, error in [
-    (gwase.dft.occupied, "solve", MemoryError()),  # in a task
-    (gwase.dft.mixing, "charge_mixer", KeyError("x")),  # between two collectives
-    (gwase.dft.mixing, "charge_mixer", Unsendable(1, 2)),
+    (gwase.dft.scf.occupied, "solve", MemoryError()),  # in a task
+    (gwase.dft.scf.mixing, "charge_mixer", KeyError("x")),  # between two collectives
+    (gwase.dft.scf.mixing, "charge_mixer", Unsendable(1, 2)),
     (gwase.calculators.gw_results, "quasiparticles", OSError()),  # after the last one
 ]:
     original = getattr(module, name)
@@ -141,7 +141,7 @@ def test_threads_and_spilling_change_nothing(monkeypatch):
     expected = energies(1)
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     monkeypatch.setattr(Team, "scratch", 1e6)
-    monkeypatch.setattr(Team, "room", lambda _: Room(MemoryBudget(0), AMPLE.block_bytes))
+    monkeypatch.setattr(Team, "room", lambda _: MemoryLimit(MemoryBudget(0), AMPLE.block_bytes))
     assert_allclose(energies(3), expected, rtol=0, atol=1e-8)
 
 
@@ -184,3 +184,25 @@ def test_a_refusal_suggests_fewer_threads_only_where_there_are_several(threads):
     with pytest.raises(GwaseError, match="% of") as refusal:
         plan.require_memory()
     assert ("fewer threads" in str(refusal.value)) == (threads > 1)
+
+
+SPLIT = """
+import numpy as np
+from gwase.parallel.team import Team
+team = Team.create()
+with team.split(2) as (number, group):
+    total = group.comm.sum(np.array([team.comm.rank]))[0]
+    squares = group.map(lambda x: x * x, range(3 + number))
+try:
+    with team.split(2) as (number, group):
+        group.map(lambda x: 1 / (x - number + 1), range(2))  # which fails in the second group alone
+except ZeroDivisionError:
+    everyone = team.comm.allgather((number, int(total), squares))
+    if team.comm.rank == 0:
+        print(everyone)
+"""
+
+
+def test_groups_work_apart_and_fail_together():
+    done = python("-c", SPLIT, ranks=3)
+    assert done.stdout.strip() == str([(0, 1, [0, 1, 4])] * 2 + [(1, 2, [0, 1, 4, 9])]), done.stderr

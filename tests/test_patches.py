@@ -145,7 +145,7 @@ def test_a_search_resumes_from_its_folder(tmp_path, monkeypatch):
         return BSE(small_gaas(), scissor=1, accuracy=0.002, directory=tmp_path).excitons(1)
 
     first = excitons()
-    monkeypatch.setattr("gwase.workflow.valleys.Atlas", None)
+    monkeypatch.setattr("gwase.workflow.valleys.ShirleyInterpolation", None)
     assert str(excitons()) == str(first)
 
 

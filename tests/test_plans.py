@@ -12,7 +12,7 @@ from gwase import BSE, GW, GwaseError
 from gwase.cli.main import main
 from gwase.parallel.budget import ArrayStore, MemoryBudget
 from gwase.parallel.team import INTERPRETER
-from gwase.screening.bulk import BulkScreening
+from gwase.screening.w.bulk import BulkScreening
 
 
 def stages(plan):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase.units import Hartree
 
-from gwase.sigma.pole_sums import PoleKernel
+from gwase.sigma.correlation.pole_kernel import PoleKernel
 
 WAVES, PAIRS = 11, 601  # several blocks, the last of them ragged
 

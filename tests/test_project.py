@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import re
 import runpy
 from typing import Literal, get_args, get_origin
 
@@ -15,7 +16,7 @@ from gwase.inputs.tables import TABLES
 
 # From the bottom up. Packages of one layer may use each other, but no files do so in a circle.
 LAYERS = [
-    {"storage", "parallel"},
+    {"storage", "parallel", "kernels"},
     {"crystal"},
     {"atom", "pseudo", "xc", "coulomb"},
     {"dft"},
@@ -60,6 +61,12 @@ def layer(module):
 def test_imports_point_down():
     for module in MODULES.keys() - {"gwase", "gwase.__main__"}:
         assert [x for x in imports(module) if layer(x) > layer(module)] == [], module
+
+
+def test_compiled_code_stays_in_its_package():
+    for module, file in MODULES.items():
+        text = file.read_text(encoding="utf-8")
+        assert module.startswith("gwase.kernels") or not re.search(r"@compiled|import ctypes", text)
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -9,7 +9,7 @@ from magnets import small, without_spin_orbit
 from numpy.testing import assert_allclose
 
 from gwase.crystal.multiplets import SAME_LEVEL
-from gwase.screening.transitions import Transitions
+from gwase.screening.chi0.transitions import Transitions
 from gwase.xc.functionals import polarized_energy_density
 
 

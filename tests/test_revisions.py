@@ -7,7 +7,7 @@ from magnets import carbon
 from stored_cases import arsenic_atom
 
 from gwase import BSE, GW
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.screening import ScreeningStage
 from gwase.workflow.stage import Runner, Specification
 
@@ -106,5 +106,5 @@ def test_a_revision_leaves_the_stages_before_it_alone(read_by_stored, monkeypatc
 
 def test_a_stage_cannot_read_what_it_has_not_declared(gaas):
     ground_state = gaas.dft.link.stage()
-    with pytest.raises(TypeError, match=r"must declare .*Survey"):
-        gaas.link.runner().within(ground_state).get(Survey(ground_state))
+    with pytest.raises(TypeError, match=r"must declare .*Metallicity"):
+        gaas.link.runner().within(ground_state).get(Metallicity(ground_state))

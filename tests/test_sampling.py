@@ -8,11 +8,11 @@ from ase.units import Bohr
 from numpy.testing import assert_allclose
 
 from gwase.coulomb.near_zero import near_zero
-from gwase.crystal.interleaving import interleaved
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import Division
-from gwase.crystal.thinning import grid_range, thinned, whole
+from gwase.crystal.zone.interleaving import interleaved
+from gwase.crystal.zone.kpoints import Grid
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.subdivision import Division
+from gwase.crystal.zone.thinning import grid_range, thinned, whole
 from gwase.inputs.structure import as_crystal
 
 CRYSTALS = {

@@ -10,7 +10,7 @@ from layer_cases import boron_phosphide, small_layer
 from numpy.testing import assert_allclose
 
 from gwase import GW
-from gwase.electrons.corrected import Moved
+from gwase.electrons.mean_fields.corrected import Moved
 
 GAMMA = (0, 0, 0)
 SCHEMES = ("evgw0", "evgw", "qsgw")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import gwase
 from gwase import BSE, GW, ConvergenceError, GwaseError
 from gwase.cli.main import main
-from gwase.sigma.iterated.updates import OrbitalUpdate
+from gwase.sigma.self_consistency.updates import OrbitalUpdate
 
 GAMMA = (0, 0, 0)
 SMALL = {"ecut_screening": 30, "nbands": 16, "frequency": "godby-needs"}

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from gwase import BSE, GW, load
 from gwase.cli.main import main
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.tensors import probing_vectors, symmetrized_tensor
+from gwase.crystal.symmetry.tensors import probing_vectors, symmetrized_tensor
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.structure import as_crystal
 
 ENERGIES = np.linspace(0, 12, 121)

@@ -7,7 +7,7 @@ from inside import hamiltonian_of
 from numpy.testing import assert_allclose
 
 from gwase import BSE, GW, GwaseError
-from gwase.bse.sub_cells import DividedHamiltonian
+from gwase.bse.optics.sub_cells import DividedHamiltonian
 
 ENERGIES = np.linspace(0, 6, 301)
 

@@ -15,7 +15,7 @@ from pymatgen.electronic_structure.core import Spin
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from gwase import GW, DensityOfStates
-from gwase.electrons.density_of_states import band_edges_by_spin, density_of_states
+from gwase.analysis.density_of_states import band_edges_by_spin, density_of_states
 
 
 @pytest.fixture(autouse=True)

@@ -7,16 +7,16 @@ from common import hgh_dft, zincblende
 from numpy.testing import assert_allclose
 
 from gwase import GW
-from gwase.dft.algebra import Algebra, PairedAlgebra
+from gwase.dft.eigen.algebra import Algebra, PairedAlgebra
 from gwase.parallel.budget import MemoryBudget
-from gwase.parallel.columns import Columns, Room
-from gwase.parallel.journal import ProgressLines
+from gwase.parallel.columns import Columns, MemoryLimit
+from gwase.parallel.log import ProgressLines
 from gwase.parallel.team import Team
 
 
 def narrow_room():
     """With nothing in memory, and the narrowest blocks."""
-    return Room(MemoryBudget(0), 1)
+    return MemoryLimit(MemoryBudget(0), 1)
 
 
 @pytest.mark.parametrize("algebra", [Algebra(), PairedAlgebra()], ids=["plain", "paired"])
@@ -57,7 +57,7 @@ def test_a_run_from_disk_gives_the_same_numbers_and_resumes(atoms, soc, tmp_path
     whole = run()
     monkeypatch.setattr(Team, "kept", MemoryBudget(0))
     expected = [numbers(whole, k) for k in ((0, 0, 0), (0, 0, 0.5))]
-    monkeypatch.setattr(Team, "room", lambda _: Room(MemoryBudget(0), 3e5))
+    monkeypatch.setattr(Team, "room", lambda _: MemoryLimit(MemoryBudget(0), 3e5))
     assert_allclose(numbers(run(tmp_path), (0, 0, 0)), expected[0], atol=1e-3)
     assert len(list(tmp_path.glob("stages/states-*/k0-block*.h5"))) > 2
 

@@ -15,14 +15,14 @@ from gwase.crystal.states import States
 from gwase.dft.cost import Sizes, ground_state_step, solver_cost
 from gwase.electrons.cost import BandSums
 from gwase.electrons.one_point import low_empty_bands
+from gwase.kernels.lapack import add_gram
+from gwase.kernels.pair_products import BRAS, KETS, Contraction
 from gwase.pairs.cost import TYPICAL_REACH
 from gwase.pairs.densities import PairBox
-from gwase.pairs.kernel import BRAS, KETS, Contraction
-from gwase.parallel.lapack import add_gram
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team, assign
-from gwase.sigma.geometry import sigma_tasks
-from gwase.sigma.pole_sums import PoleKernel
+from gwase.sigma.correlation.pole_kernel import PoleKernel
+from gwase.sigma.wedge import sigma_tasks
 
 OUTER = 20  # Kramers pairs for which Σ is wanted, at every irreducible point
 BUDGET = 16e9  # of each rank

@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 from ase.units import Bohr, Hartree
 
+from gwase.analysis.inversion import RADII, is_inverted
 from gwase.analysis.scan import DOUBT, Scan
 from gwase.arrays import Array
-from gwase.bse.edge_source import EdgeSource
-from gwase.crystal.kpoints import Grid, Stars, fold, orbit_keys
-from gwase.crystal.patch import Landscape
-from gwase.crystal.subdivision import nearest_steps
-from gwase.crystal.symmetry import Symmetry
-from gwase.electrons.inversion import RADII, is_inverted
+from gwase.bse.transitions.edge_source import EdgeSource
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.kpoints import Grid, Stars, fold, orbit_keys
+from gwase.crystal.zone.patch import ValleySearch
+from gwase.crystal.zone.subdivision import nearest_steps
 from gwase.electrons.occupations import Edges, Occupations
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
@@ -94,7 +94,7 @@ def fine_grid(setup: Setup, step: float) -> Grid:
     return Grid(tuple(size_i.astype(int).tolist()))
 
 
-def edge_landscapes(source: EdgeSource, setup: Setup, grid: Grid) -> list[Landscape]:
+def edge_surfaces(source: EdgeSource, setup: Setup, grid: Grid) -> list[ValleySearch]:
     """Of the valence band upside down, of the conduction band, and of the direct gap."""
     group = grid.subgroup(setup.orbits(np.zeros((1, 3))).symmetry)
 
@@ -102,7 +102,7 @@ def edge_landscapes(source: EdgeSource, setup: Setup, grid: Grid) -> list[Landsc
         return weight_2 @ source.edges(point_ki)
 
     return [
-        Landscape(setup.sampling(grid), group, partial(height, weight_2))
+        ValleySearch(setup.sampling(grid), group, partial(height, weight_2))
         for weight_2 in ((-1, 0), (0, 1), (-1, 1))
     ]
 
@@ -110,20 +110,20 @@ def edge_landscapes(source: EdgeSource, setup: Setup, grid: Grid) -> list[Landsc
 def follow_valleys(setup: Setup, source: EdgeSource, scan: Scan, depth: float) -> ZoneEdges:
     """The bottoms of all valleys within `depth` of the lowest, beside the points of the scan."""
     seeds_3 = scan.valleys(setup.orbits(np.zeros((1, 3))).symmetry)
-    landscapes = edge_landscapes(source, setup, fine_grid(setup, _STEP))
+    surfaces = edge_surfaces(source, setup, fine_grid(setup, _STEP))
     bottoms = [
-        landscape.lowest(seed_ki, seed_ki[:0], depth, DOUBT / 2)
-        for landscape, seed_ki in zip(landscapes, seeds_3)
+        surface.lowest(seed_ki, seed_ki[:0], depth, DOUBT / 2)
+        for surface, seed_ki in zip(surfaces, seeds_3)
     ]
     point_ki = setup.orbits(np.vstack([*seeds_3, *bottoms])).irreducible_pi
     top_k, bottom_k = source.edges(point_ki)
     found = ZoneEdges(point_ki, top_k, bottom_k, None)
-    return replace(found, inverted=_is_inverted(setup, source, found, landscapes[0]))
+    return replace(found, inverted=_is_inverted(setup, source, found, surfaces[0]))
 
 
-def _is_inverted(setup: Setup, source: EdgeSource, found: ZoneEdges, landscape: Landscape) -> bool:
+def _is_inverted(setup: Setup, source: EdgeSource, found: ZoneEdges, surface: ValleySearch) -> bool:
     """At any point with a small direct gap, since mixing moves the smallest off its centre."""
-    step_ji = nearest_steps(landscape.sampling)
+    step_ji = nearest_steps(surface.sampling)
     step_ji = step_ji / np.linalg.norm(step_ji @ setup.crystal.reciprocal, axis=1)[:, None]
     band_n = np.array(source.kept)
     gap_k = found.gap_k

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.tetrahedra import Tetrahedra
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.tetrahedra import Tetrahedra
 from gwase.dft.filling import Filling
 from gwase.sigma.dyson import SMALLEST_Z
 from gwase.sigma.levels import Levels

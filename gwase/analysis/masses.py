@@ -3,10 +3,10 @@
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.bse.edge_source import EdgeSource
+from gwase.bse.transitions.edge_source import EdgeSource
 from gwase.crystal.multiplets import SAME_LEVEL
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import nearest_steps
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.subdivision import nearest_steps
 
 
 def lowest_channels(

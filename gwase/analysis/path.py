@@ -6,12 +6,12 @@ from typing import Annotated
 
 import numpy as np
 
+from gwase.analysis.character import character
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars
 from gwase.crystal.states import States
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.channels import by_channel
-from gwase.electrons.character import character
-from gwase.electrons.protocol import Correct
+from gwase.electrons.mean_fields.protocol import Correct
 from gwase.inputs.setup import Setup
 from gwase.storage.keys import Rounded
 

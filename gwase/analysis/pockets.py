@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from ase.units import Hartree
 
-from gwase.analysis.band_edges import edge_landscapes, fine_grid
+from gwase.analysis.band_edges import edge_surfaces, fine_grid
 from gwase.arrays import Array
-from gwase.bse.edge_source import EdgeSource
-from gwase.crystal.kpoints import Grid, Stars
+from gwase.bse.transitions.edge_source import EdgeSource
+from gwase.crystal.zone.kpoints import Grid, Stars
 from gwase.electrons.fermi_surface import FreeCarriers, Velocities, free_carriers
 from gwase.inputs.setup import Setup
 from gwase.parallel.team import Team
@@ -56,9 +56,12 @@ def _points(
     setup: Setup, source: EdgeSource, seed_ki: Array, overlap: float, grid: Grid, step: float
 ) -> Stars:
     """The points in the pockets, with a margin for the smearing."""
-    holes, electrons, _ = edge_landscapes(source, setup, grid)
+    holes, electrons, _ = edge_surfaces(source, setup, grid)
     depth = overlap + max(2 * _SMEARING, _FASTEST * step / 2)
     point_ki = np.vstack(
-        [x.flood(x.lowest(seed_ki, seed_ki[:0], depth, 0.0), depth) for x in (holes, electrons)]
+        [
+            x.patch_around(x.lowest(seed_ki, seed_ki[:0], depth, 0.0), depth)
+            for x in (holes, electrons)
+        ]
     )
     return Stars(point_ki[np.unique(grid.index(point_ki), return_index=True)[1]], holes.group)

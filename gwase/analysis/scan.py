@@ -8,9 +8,9 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import fold, orbit_keys
-from gwase.crystal.symmetry import Symmetry
-from gwase.crystal.zone import shortest_vectors
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.first_zone import shortest_vectors
+from gwase.crystal.zone.kpoints import fold, orbit_keys
 from gwase.inputs.paths import special_points
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing
@@ -47,7 +47,7 @@ class Scan:
             self, pair_edge_2k=min(edge_s2k, key=lambda x_2k: np.diff(x_2k, axis=0).min())
         )
 
-    def hollows(self, momentum: Array, depth: float, group: Symmetry) -> Array:
+    def minima(self, momentum: Array, depth: float, group: Symmetry) -> Array:
         """Points of holes, near which the pairs may have a valley within this depth."""
         direct_ki = self._minima(self.gap_k, depth)
         seeds = [direct_ki]

@@ -7,8 +7,8 @@ import scipy.linalg
 from scipy.interpolate import BSpline
 
 from gwase.arrays import Array
-from gwase.atom.dirac import LIGHT
 from gwase.atom.mesh import Mesh
+from gwase.kernels.radial import LIGHT
 
 _DEGREE = 6
 _RADIUS = 25.0  # bohr, where all functions end

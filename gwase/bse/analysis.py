@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.bse.oscillators import dipole_weight
-from gwase.bse.window import CONDUCTION, VALENCE, Window
-from gwase.crystal.symmetry import PAULI
-from gwase.crystal.transform import to_box
+from gwase.bse.optics.oscillators import dipole_weight
+from gwase.bse.transitions.window import CONDUCTION, VALENCE, TransitionWindow
+from gwase.crystal.symmetry.operations import PAULI
+from gwase.kernels.transform import to_box
 from gwase.parallel.team import Team
 
 
-def _padded(window: Window, amplitude_ts: Array) -> Array:
+def _padded(window: TransitionWindow, amplitude_ts: Array) -> Array:
     return window.padded(amplitude_ts / np.linalg.norm(amplitude_ts, axis=0))
 
 
@@ -25,7 +25,7 @@ class BandWeights:
     electron_skn: Array
 
 
-def band_weights(window: Window, amplitude_ts: Array) -> BandWeights:
+def band_weights(window: TransitionWindow, amplitude_ts: Array) -> BandWeights:
     """|A_cvk|² summed over the bands of the other particle."""
     square_kcvs = abs(_padded(window, amplitude_ts)) ** 2
     star_k = window.stars.star_k
@@ -42,7 +42,7 @@ def band_weights(window: Window, amplitude_ts: Array) -> BandWeights:
     return BandWeights(np.arange(first, last), weights[0], weights[1])
 
 
-def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
+def singlet_weights(window: TransitionWindow, amplitude_ts: Array, team: Team) -> Array:
     """The expectation of the projector on total spin 0, (1 + σ_electron·σ_valence)/4."""
     amplitude_kcvs = _padded(window, amplitude_ts)
     stars = window.stars
@@ -66,14 +66,14 @@ def singlet_weights(window: Window, amplitude_ts: Array, team: Team) -> Array:
     return 0.25 + 0.25 * np.sum(team.map(star, range(len(stars))), axis=0)
 
 
-def largest_strength(window: Window, dipole_ta: Array) -> float:
+def largest_strength(window: TransitionWindow, dipole_ta: Array) -> float:
     """The largest oscillator strength 2Δ|d|²/3 per cell among the transitions themselves."""
     square_t = np.square(abs(dipole_ta)).sum(axis=1)
     return float(2 / 3 * dipole_weight(window) * np.max(window.energy_t * square_t))
 
 
 def electron_density(
-    window: Window, amplitude_ts: Array, hole: Array, cells: Array, team: Team
+    window: TransitionWindow, amplitude_ts: Array, hole: Array, cells: Array, team: Team
 ) -> Array:
     """Σ_S |Ψ_S(r, hole)|², with Ψ = Σ A_cvk ψ_ck(r) conj(ψ_vk(hole)), in a block of cells.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.bse.blocks import Blocks
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.dft.cost import Sizes, solver_cost
 from gwase.pairs.cost import PairCost
 from gwase.parallel.cost import Step

@@ -1,7 +1,7 @@
 """The Bethe-Salpeter equation from bands and a screened interaction, and from nothing else.
 
     window = transitions(bands, sampling, valence=4, conduction=2, scissor=0.03)
-    excitons = solvers.iterative(pair_hamiltonian(window, interaction, team), count=10)
+    excitons = lowest.iterative(pair_hamiltonian(window, interaction, team), count=10)
 
 The workflow builds the same parts one by one, so that it can store and reuse each of them.
 """
@@ -11,22 +11,22 @@ from dataclasses import replace
 import numpy as np
 
 from gwase.bse.blocks import Blocks
-from gwase.bse.exact import ExactKernel
-from gwase.bse.exchange import Exchange, Field
-from gwase.bse.factorized import FactorizedKernel
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.kernel import DirectKernel
-from gwase.bse.levels import scissored_levels
-from gwase.bse.patch_kernel import PatchKernel
-from gwase.bse.sources import GridSource
-from gwase.bse.symmetry import PairSymmetry
-from gwase.bse.window import Pairing, Window
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.symmetry import Symmetry
+from gwase.bse.kernels.exact import ExactKernel
+from gwase.bse.kernels.exchange import ActingField, Exchange
+from gwase.bse.kernels.factorized.kernel import FactorizedKernel
+from gwase.bse.kernels.patch import PatchKernel
+from gwase.bse.kernels.protocol import DirectKernel
+from gwase.bse.transitions.levels import scissored_levels
+from gwase.bse.transitions.sources import GridSource
+from gwase.bse.transitions.symmetry import PairSymmetry
+from gwase.bse.transitions.window import Pairing, TransitionWindow
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.bands import Bands
 from gwase.parallel.team import Team
-from gwase.screening.fine_interaction import FineInteraction
-from gwase.screening.interaction import ScreenedInteraction
+from gwase.screening.w.fine import FineInteraction
+from gwase.screening.w.interaction import ScreenedInteraction
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 # The states on a patch and their pair densities each get this share of a tolerance.
@@ -36,18 +36,18 @@ _NEARLY_EXACT = 0.004  # about what single precision allows there
 
 def transitions(
     bands: Bands, sampling: Sampling, valence: int, conduction: int, scissor: float = 0.0
-) -> Window:
+) -> TransitionWindow:
     """The vertical transitions of bands on a grid, with the empty levels raised by a scissor."""
     span = range(bands.occupations.filling.bands + conduction)
     levels_p = [scissored_levels(bands, span, scissor, p) for p in range(len(sampling.stars))]
     source = GridSource(bands, sampling.stars, levels_p)
-    return Window(
+    return TransitionWindow(
         sampling, sampling.stars, Pairing(source, source, valence, conduction, np.zeros(3))
     )
 
 
 def pair_hamiltonian(
-    window: Window,
+    window: TransitionWindow,
     interaction: ScreenedInteraction,
     team: Team,
     blocks: Blocks = Blocks.RESONANT,
@@ -57,17 +57,19 @@ def pair_hamiltonian(
     symmetry = PairSymmetry(window, pair_group(window, interaction.sampling), team)
     direct = direct_kernel(window, interaction, blocks, tolerance, team)
     bare = replace(interaction.bare, sampling=window.sampling)
-    exchange = Exchange(window, bare, interaction.screening.settings.cutoff, Field.WHOLE, team)
+    exchange = Exchange(
+        window, bare, interaction.screening.settings.cutoff, ActingField.WHOLE, team
+    )
     return PairHamiltonian(window, direct, exchange, blocks, symmetry, team)
 
 
-def pair_group(window: Window, coarse: Sampling) -> Symmetry:
+def pair_group(window: TransitionWindow, coarse: Sampling) -> Symmetry:
     """The operations that keep a whole grid, its momentum, and the W of the `coarse` sampling."""
     return window.grid.subgroup(coarse.group).little_group(window.momentum)
 
 
 def direct_kernel(
-    window: Window,
+    window: TransitionWindow,
     interaction: ScreenedInteraction,
     blocks: Blocks,
     tolerance: float | None,

@@ -12,10 +12,10 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse.blocks import Blocks
-from gwase.bse.kernel import DirectKernel, PairKernel
-from gwase.bse.symmetry import PairOperation, PairSymmetry
-from gwase.bse.window import Window
-from gwase.crystal.symmetry import Magnetism
+from gwase.bse.kernels.protocol import DirectKernel, PairKernel
+from gwase.bse.transitions.symmetry import PairOperation, PairSymmetry
+from gwase.bse.transitions.window import TransitionWindow
+from gwase.crystal.symmetry.operations import Magnetism
 from gwase.parallel.team import Team
 
 _COLUMNS_AT_ONCE = 512
@@ -25,7 +25,7 @@ _COLUMNS_AT_ONCE = 512
 class PairHamiltonian:
     """With a `reversal` T it acts only on amplitudes with T u = u, which is a real vector space."""
 
-    window: Window
+    window: TransitionWindow
     direct: DirectKernel | None
     exchange: PairKernel | None
     blocks: Blocks

@@ -14,7 +14,7 @@ from gwase.calculators.links.dft import DFTLink
 from gwase.inputs.layers import with_layer_cell
 from gwase.inputs.paths import as_path, pymatgen_labels
 from gwase.results.bands import mid_gap
-from gwase.workflow.gw.listed import Listed
+from gwase.workflow.gw.listed import ListedBands
 
 _POINTS_PER_LEG = 6
 
@@ -66,7 +66,7 @@ def path_of(atoms: Atoms, path: CheckedPath) -> dict[str, Any]:
 
 
 def path_fields(
-    atoms: Atoms, path: CheckedPath, listed: Listed, found: PathLevels, filled: int | None
+    atoms: Atoms, path: CheckedPath, listed: ListedBands, found: PathLevels, filled: int | None
 ) -> dict[str, Any]:
     """What every BandStructure has. `filled` counts the merged list."""
     band_n = np.arange(listed.band_n[0], listed.band_n[-1] + 1)

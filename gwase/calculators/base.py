@@ -14,6 +14,12 @@ from ase.units import Bohr, Hartree
 from numpy.typing import ArrayLike
 
 from gwase import __version__
+from gwase.analysis.density_of_states import (
+    band_edges,
+    band_edges_by_spin,
+    density_of_states,
+    energy_range,
+)
 from gwase.arrays import Array
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath
 from gwase.calculators.band_paths import checked_path
@@ -21,24 +27,18 @@ from gwase.calculators.binding import is_handed_on
 from gwase.calculators.links.bse import BSELink
 from gwase.calculators.links.dft import DFTLink
 from gwase.calculators.links.gw import GWLink
-from gwase.crystal.zone import shortest_vectors
-from gwase.electrons.density_of_states import (
-    band_edges,
-    band_edges_by_spin,
-    density_of_states,
-    energy_range,
-)
+from gwase.crystal.zone.first_zone import shortest_vectors
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
 from gwase.inputs.layers import open_axis, require_in_plane
 from gwase.inputs.parsing import ParsesArguments
 from gwase.inputs.structure import as_atoms
 from gwase.parallel.comm import share_world_with_ase
-from gwase.parallel.journal import Timings
+from gwase.parallel.log import Timings
 from gwase.results import DensityOfStates
 from gwase.results.citations import citations
 from gwase.storage.keys import Key
-from gwase.workflow.gw.listed import Listed
+from gwase.workflow.gw.listed import ListedBands
 from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.stage import Doubts
 
@@ -444,9 +444,9 @@ class Chained(ParsesArguments, Calculator):
             )
         return spin if setup.channels == 2 else 0
 
-    def _listed(self, point_ki: Array, band_n: Array) -> Listed:
+    def _listed(self, point_ki: Array, band_n: Array) -> ListedBands:
         link = self._of_the_bands
-        return Listed(link.runner(), link.dft.stage(), link.final_field(), point_ki, band_n)
+        return ListedBands(link.runner(), link.dft.stage(), link.final_field(), point_ki, band_n)
 
     def _about(
         self, warnings: Sequence[str], settings: Key | None = None, **call: Any

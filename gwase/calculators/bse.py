@@ -9,9 +9,9 @@ from ase.units import Bohr, Hartree
 from numpy.typing import ArrayLike
 
 from gwase.arrays import Array
-from gwase.bse.absorption import Light
-from gwase.bse.lineshape import Line
-from gwase.bse.valleys import Valley
+from gwase.bse.optics.absorption import Light
+from gwase.bse.optics.lineshape import Line
+from gwase.bse.transitions.valleys import Valley
 from gwase.calculators import bse_results
 from gwase.calculators.annotations import AnyStructure, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import path_of, sparse_path

@@ -6,9 +6,13 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.bse.lineshape import Line
-from gwase.bse.oscillators import joint_density, strength_per_square, valence_plasma_frequency
-from gwase.bse.solvers import Solver
+from gwase.bse.optics.lineshape import Line
+from gwase.bse.optics.oscillators import (
+    joint_density,
+    strength_per_square,
+    valence_plasma_frequency,
+)
+from gwase.bse.solvers.lowest import Solver
 from gwase.convergence.excitons.search import ConvergedLevels
 from gwase.inputs.setup import Setup
 from gwase.workflow.bse.excitons import ExcitonReport

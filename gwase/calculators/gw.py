@@ -28,9 +28,9 @@ from gwase.results import (
 )
 from gwase.results.gaps import Gap, holds_the_gap
 from gwase.results.history import history_of
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.dyson import Solution
-from gwase.sigma.geometry import Elements
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.wedge import Elements
 from gwase.workflow.band_structure import quasiparticle_bands
 from gwase.workflow.gw.edges import needed_elements
 from gwase.workflow.gw.listed import ListedQuasiparticles

@@ -9,9 +9,9 @@ from gwase.analysis.band_edges import SAME_EDGE, ZoneEdges
 from gwase.arrays import Array
 from gwase.convergence.gaps.record import SearchRecord
 from gwase.results.gaps import Gap, edges, gap_as_data
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.levels import EXCHANGE, INTEGRATION, LIMIT, MINUS_VXC, ON_SITE, Matrices, hermitian
-from gwase.sigma.scheme import Scheme
-from gwase.workflow.gw.listed import Listed, ListedQuasiparticles
+from gwase.workflow.gw.listed import ListedBands, ListedQuasiparticles
 from gwase.workflow.gw.one_point import SigmaOfEnergy
 from gwase.workflow.gw.self_consistency import FixedPoint
 from gwase.workflow.stage import Runner
@@ -68,7 +68,9 @@ def beyond_the_table(before: ZoneEdges, after: ZoneEdges, error_g: Array) -> Fie
     return fields
 
 
-def edges_of_both_spins(found: ListedQuasiparticles, listed: Listed) -> tuple[ZoneEdges, ZoneEdges]:
+def edges_of_both_spins(
+    found: ListedQuasiparticles, listed: ListedBands
+) -> tuple[ZoneEdges, ZoneEdges]:
     """Before GW and after, at the listed points of a collinear magnet."""
     filled_s = listed.channels(listed.final).filled_s
 

@@ -7,10 +7,10 @@ from gwase import BSE, DFT, __version__
 from gwase.cli.input_file import Job
 from gwase.cli.report import Results
 from gwase.crystal.multiplets import SAME_LEVEL_EV
-from gwase.crystal.symmetry import Magnetism
+from gwase.crystal.symmetry.operations import Magnetism
 from gwase.inputs.setup import KohnShamSetup
 from gwase.storage.version import FORMAT
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.xc.functionals import FAMILIES
 
 
@@ -55,7 +55,7 @@ def compute(job: Job) -> Results:
 
 
 def is_metal(dft: DFT) -> bool:
-    return dft.link.runner().get(Survey(dft.link.stage())).metal
+    return dft.link.runner().get(Metallicity(dft.link.stage())).metal
 
 
 def _mean_field(dft: DFT, metal: bool) -> Results:

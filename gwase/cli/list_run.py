@@ -18,7 +18,7 @@ from gwase.cli.input_file import SOURCES, Job, Tables, read_job, read_tables, st
 from gwase.cli.single_run import FOLDER_SUFFIX, default_folder, prepare, run_job, say
 from gwase.errors import GwaseError
 from gwase.parallel.comm import world
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 
 _LONGEST_NAME = 50  # characters of a file's name in that of its folder, which has 255 bytes
 
@@ -32,7 +32,7 @@ def run_list(
     common = (options or changed({"gw": {}}, arguments.set)).get("dft", {})
     given = arguments.directory or common.get("directory")
     quiet = arguments.quiet or common.get("quiet", False)
-    log = Journal(world().rank == 0, quiet)
+    log = Log(world().rank == 0, quiet)
     run = ListRun(arguments, options, given and Path(given), log)
     files = structures or input_files
     rows = [Row(str(file)) for file in files]
@@ -64,7 +64,7 @@ class ListRun:
     arguments: argparse.Namespace
     options: Tables | None
     directory: Path | None
-    log: Journal
+    log: Log
     citations: dict[str, str] = field(default_factory=dict)
     _row: Row = field(init=False)  # as far as it is known, so that a failure has that much
 

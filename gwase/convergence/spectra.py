@@ -6,10 +6,10 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.bse.absorption import Absorption, Light
-from gwase.bse.oscillators import strength_per_square
+from gwase.bse.optics.absorption import Absorption, Light
+from gwase.bse.optics.oscillators import strength_per_square
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.structure import grid_with_spacing, layer_grid
 
 # The axis ends this far above the direct gap, by the dimension, in eV. That takes in the main peaks

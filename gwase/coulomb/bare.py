@@ -9,7 +9,7 @@ from gwase.coulomb.bulk import Bulk
 from gwase.coulomb.geometry import Average, Geometry
 from gwase.coulomb.slab import Slab
 from gwase.crystal.cell import Crystal
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 
 
 def geometry_of(crystal: Crystal) -> Geometry:

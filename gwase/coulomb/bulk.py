@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.coulomb.geometry import Average, Geometry
-from gwase.crystal.grid_cell import GridCell
+from gwase.crystal.zone.grid_cell import GridCell
 
 # Beyond this many cell radii, the expansion to second moments is good to 1e-4.
 _NEAR = 5.03

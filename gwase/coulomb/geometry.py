@@ -14,7 +14,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.grid_cell import GridCell
+from gwase.crystal.zone.grid_cell import GridCell
 
 _ZERO = 1e-9  # a wave vector shorter than this, in 1/bohr, is K = 0
 

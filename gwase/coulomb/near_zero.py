@@ -8,10 +8,10 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.coulomb.bare import geometry_of
 from gwase.coulomb.singularity import Cutoff, integral, lengths_in_steps, missed_by_the_sum
-from gwase.crystal.interleaving import Interleaving
-from gwase.crystal.kpoints import KPointSet
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import grid_steps
+from gwase.crystal.zone.interleaving import Interleaving
+from gwase.crystal.zone.kpoints import KPointSet
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.subdivision import grid_steps
 
 # By the dimension. The rest that this g leaves is smooth to 1e-3, and g is 1e-3 at its reach.
 _CUTOFFS = {3: Cutoff(1, 0.85, 2.75, 10), 2: Cutoff(1, 0.85, 2.75, 20)}

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.special import gammaincc
 
 from gwase.arrays import Array
-from gwase.crystal.interleaving import Interleaving
-from gwase.crystal.kpoints import KPointSet
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import grid_steps
-from gwase.crystal.thinning import grid_range
+from gwase.crystal.zone.interleaving import Interleaving
+from gwase.crystal.zone.kpoints import KPointSet
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.subdivision import grid_steps
+from gwase.crystal.zone.thinning import grid_range
 
 
 @dataclass(frozen=True)

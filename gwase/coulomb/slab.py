@@ -10,8 +10,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.coulomb.geometry import Average, Geometry
-from gwase.crystal.grid_cell import GridCell
 from gwase.crystal.layer import Layer
+from gwase.crystal.zone.grid_cell import GridCell
 
 _ATOM_WIDTH = 1.3  # bohr: the standard deviation along the normal of a typical valence orbital
 _FAINT = 1e-3  # a form factor below this adds nothing

@@ -13,9 +13,9 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.coulomb.singularity import Cutoff, lengths_in_steps, missed_by_the_sum
 from gwase.crystal.cell import shortest_basis
-from gwase.crystal.kpoints import KPointSet
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.subdivision import grid_steps
+from gwase.crystal.zone.kpoints import KPointSet
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.subdivision import grid_steps
 
 # The rest that this g leaves vanishes as q⁶ W, and has faded within half a supercell.
 _CUTOFF = Cutoff(order=2, width=1.5, reach=6.5, radial_points=40)

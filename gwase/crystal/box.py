@@ -9,7 +9,7 @@ from ase.geometry import minkowski_reduce
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.transform import multiply, to_box, transform_flops
+from gwase.kernels.transform import multiply, to_box, transform_flops
 
 _HALF_OF_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))[14:]
 

@@ -9,7 +9,7 @@ import scipy.fft
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, MillerIndex
-from gwase.crystal.symmetry import Symmetry
+from gwase.crystal.symmetry.operations import Symmetry
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.multiplets import UNSPLIT, Splitting, multiplets, whole_multiplets
-from gwase.crystal.symmetry import PAULI, Operation, Symmetry
+from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
 
 _TELLING = 8  # plane waves, which are mostly enough to show that a state has both spins
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gwase.crystal.cell import Crystal
-from gwase.crystal.symmetry import Magnetism
-from gwase.dft.augmented import long_waves
-from gwase.dft.eigensolver import block_size, is_dense
+from gwase.crystal.symmetry.operations import Magnetism
+from gwase.dft.eigen.augmented import long_waves
+from gwase.dft.eigen.eigensolver import block_size, is_dense
 from gwase.dft.local_potential import product_box
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team

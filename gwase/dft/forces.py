@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.symmetry import Symmetry
+from gwase.crystal.symmetry.operations import Symmetry
 
 
 def symmetrize_forces(crystal: Crystal, symmetry: Symmetry, force_ac: Array) -> Array:

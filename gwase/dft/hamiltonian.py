@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.compiled import compiled
 from gwase.crystal.fields import Field
-from gwase.dft.algebra import Algebra, PairedAlgebra, product
-from gwase.dft.gauge import GaugedProjectors, PlaneWaves, gauge, real_projectors
+from gwase.dft.eigen.algebra import Algebra, PairedAlgebra, product
+from gwase.dft.eigen.gauge import GaugedProjectors, PlaneWaves, gauge, real_projectors
 from gwase.dft.local_potential import LocalPotential, SpinPotential
 from gwase.dft.terms.kinetic import Kinetic
 from gwase.dft.terms.projectors import Projectors, project
+from gwase.kernels.preconditioner import precondition_in_place
 
 # Below this many plane waves a matrix applies the local potential faster than transforms do.
 _SMALL_BASIS = 800
@@ -94,7 +94,7 @@ class Hamiltonian:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
         residuals = np.ascontiguousarray(residuals)
         kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)
-        _precondition(residuals, np.ascontiguousarray(columns), kinetic)
+        precondition_in_place(residuals, np.ascontiguousarray(columns), kinetic)
         return residuals
 
     def _apply(self, columns: Array, local: LocalPotential, coupling: Array, spinors: int) -> Array:
@@ -144,18 +144,3 @@ def _in_pairs(operator: Callable[[Array], Array], value_Gn: Array) -> Array:
     paired_Gx = np.pad(value_Gn, ((0, 0), (0, count % 2))) if count % 2 else value_Gn
     image_Gx = operator(np.ascontiguousarray(paired_Gx).view(np.complex64))
     return image_Gx.view(np.float32)[:, :count]
-
-
-@compiled
-def _precondition(residuals: Array, columns: Array, kinetic: Array) -> None:
-    real = kinetic.dtype.type
-    own_n = np.zeros(columns.shape[1])
-    for G in range(len(kinetic)):
-        for n in range(len(own_n)):
-            own_n[n] += kinetic[G] * (columns[G, n].real ** 2 + columns[G, n].imag ** 2)
-    scale_n = (1 / (1.5 * np.maximum(own_n, 0.3))).astype(kinetic.dtype)
-    for G in range(len(kinetic)):
-        for n in range(len(own_n)):
-            x = kinetic[G] * scale_n[n]
-            series = real(27) + x * (real(18) + x * (real(12) + real(8) * x))
-            residuals[G, n] *= series / (series + real(16) * (x * x) * (x * x))

@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.symmetry import Operation
+from gwase.crystal.symmetry.operations import Operation
 
 
 def _monomials(l: int, orders: range, vector_Gc: Array) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import FieldSpace
-from gwase.crystal.symmetry import Magnetism, Symmetry
+from gwase.crystal.symmetry.operations import Magnetism, Symmetry
 from gwase.dft.atomic import AtomicField
-from gwase.dft.density import Density, nothing
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.dft.local_potential import LocalPotential, SpinPotential
+from gwase.dft.scf.density import Density, nothing
 from gwase.dft.terms.ewald import Ewald
 from gwase.dft.terms.exchange_correlation import ExchangeCorrelation
 from gwase.dft.terms.hartree import Hartree

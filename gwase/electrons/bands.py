@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import lowest_weights
 from gwase.crystal.states import States
+from gwase.crystal.zone.kpoints import Stars
+from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.electrons.occupations import Edges, Occupations, occupy, resolved
 from gwase.electrons.orbitals import Orbitals
-from gwase.electrons.protocol import MeanField
 from gwase.electrons.windows import Windows
 from gwase.errors import GwaseError
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import SAME_LEVEL, multiplets
 from gwase.crystal.states import States
-from gwase.electrons.protocol import Solved
+from gwase.crystal.zone.kpoints import Stars
+from gwase.electrons.mean_fields.protocol import Solved
 
 _APART = 1.2 * SAME_LEVEL
 

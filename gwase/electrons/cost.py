@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.interleaving import Interleaving
-from gwase.crystal.kpoints import Stars
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.interleaving import Interleaving
+from gwase.crystal.zone.kpoints import Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.cost import Sizes, solver_cost
 from gwase.electrons.one_point import empty_bands_within, low_empty_bands
 from gwase.electrons.windows import EDGES, Windows

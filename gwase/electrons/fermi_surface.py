@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars
 from gwase.crystal.multiplets import multiplet_mean, multiplets
-from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
-from gwase.crystal.tensors import symmetrized_tensor
+from gwase.crystal.symmetry.tensors import symmetrized_tensor
+from gwase.crystal.zone.kpoints import Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.filling import Filling, Gaussian, fermi_level, gaussian
 from gwase.electrons.bands import Bands
-from gwase.electrons.protocol import MeanField
+from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.parallel.team import Team
 
 # A level is smeared by this share of how far it moves between grid points, if that exceeds the

@@ -8,8 +8,8 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL, lowest_weights
-from gwase.dft.crossing import BandsOverlap
 from gwase.dft.filling import Filling, Gaussian
+from gwase.dft.scf.crossing import BandsOverlap
 from gwase.errors import GwaseError
 
 _NEAR_LEVELS = 3  # distinct ones on each side of the Fermi level, whose widest step is the spacing

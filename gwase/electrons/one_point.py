@@ -11,7 +11,7 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.multiplets import Splitting, whole_multiplets
 from gwase.crystal.states import States
 from gwase.electrons.held_states import HeldStates
-from gwase.electrons.protocol import MeanField, Solved
+from gwase.electrons.mean_fields.protocol import MeanField, Solved
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint
 from gwase.storage.codec import decode, encode

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars
 from gwase.crystal.states import States
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.held_states import HeldStates
+from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.electrons.one_point import PointSolver, end_of_low_bands, low_empty_bands
-from gwase.electrons.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team

@@ -12,8 +12,8 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.thinning import Subset, thinned, whole
+from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.thinning import Subset, thinned, whole
 
 
 class Edge(NamedTuple):

@@ -13,7 +13,7 @@ from ase.data import chemical_symbols
 
 from gwase.arrays import Array
 from gwase.crystal.fields import Field
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.formats import espresso_features
 from gwase.formats.binary import Records, dataset, finite, miller_indices, reading

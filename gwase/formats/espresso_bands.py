@@ -6,7 +6,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.electrons.protocol import MeanField
+from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.errors import GwaseError
 from gwase.formats.espresso import EspressoRun
 from gwase.parallel.team import Team

@@ -10,13 +10,13 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field, FieldSpace
-from gwase.crystal.kpoints import Grid, Stars, fold
 from gwase.crystal.multiplets import multiplets, whole_multiplets
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import Operation, Symmetry
+from gwase.crystal.symmetry.operations import Operation, Symmetry
+from gwase.crystal.zone.kpoints import Grid, Stars, fold
 from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.local_potential import LocalPotential
-from gwase.electrons.protocol import AtHand, Solved
+from gwase.electrons.mean_fields.protocol import AtHand, Solved
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions, is_binary_potential, read_field
 from gwase.formats.vxc_table import read_vxc_table

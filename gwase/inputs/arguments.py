@@ -7,7 +7,7 @@ and docs/reference.md: `python tools/generate_reference.py`.
 import math
 from typing import NamedTuple
 
-from gwase.bse.lineshape import SHAPES
+from gwase.bse.optics.lineshape import SHAPES
 from gwase.inputs import values
 from gwase.inputs.values import as_given, choice, energy, flag, integer, number, triple
 

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import as_grid

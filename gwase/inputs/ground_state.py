@@ -10,15 +10,15 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree
 
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.space_group import nearly_symmetric, noise
+from gwase.crystal.symmetry.space_group import nearly_symmetric, noise
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.layers import open_axis, vacuum_warnings, with_layer_cell
 from gwase.inputs.magnetism import hubbard_shells, initial_moments, is_magnetic
 from gwase.inputs.setup import Imported, KohnShamSetup
 from gwase.inputs.structure import as_grid, check_atoms, grid_with_spacing, layer_grid
 from gwase.inputs.values import in_hartree
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.pseudo.choice import choose_functional
 from gwase.pseudo.ghosts import find_ghosts
 from gwase.pseudo.potential import Potential, Provenance
@@ -39,7 +39,7 @@ def resolve(
     parameters: Mapping[str, Any],
     potentials: dict[str, Potential],
     doubts: list[str],
-    log: Journal,
+    log: Log,
     imported: Imported = None,
     left_as_they_are: bool = False,
 ) -> KohnShamSetup:
@@ -92,7 +92,7 @@ def default_grid(setup: KohnShamSetup) -> Grid:
     return grid_with_spacing(setup.crystal, _SMEARED_SPACING if setup.smearing else _SPACING)
 
 
-def _describe(setup: KohnShamSetup, atoms: Atoms, log: Journal) -> None:
+def _describe(setup: KohnShamSetup, atoms: Atoms, log: Log) -> None:
     log.info(
         f"{atoms.get_chemical_formula('metal')}: space group {setup.space_group.name}, "
         f"{setup.filling.electrons:g} valence electrons"

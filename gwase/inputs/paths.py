@@ -11,8 +11,8 @@ from ase.units import Bohr
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.space_group import nearly_symmetric
-from gwase.crystal.symmetry import Symmetry
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.symmetry.space_group import nearly_symmetric
 from gwase.errors import GwaseError
 from gwase.inputs.layers import open_axis, periodic_axes, require_in_plane, with_layer_cell
 from gwase.inputs.structure import as_crystal

@@ -12,11 +12,11 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.magnetic_group import magnetic_group
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.space_group import lattice_symmetry, point_group
-from gwase.crystal.symmetry import Magnetism, Symmetry
+from gwase.crystal.symmetry.magnetic_group import magnetic_group
+from gwase.crystal.symmetry.operations import Magnetism, Symmetry
+from gwase.crystal.symmetry.space_group import lattice_symmetry, point_group
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.cost import Sizes
 from gwase.dft.filling import Filling, LowestBands
 from gwase.dft.system import System

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.formats.stored_field import StoredField
 from gwase.inputs.layers import vacuum_warnings

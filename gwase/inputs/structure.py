@@ -12,10 +12,10 @@ from ase.units import Bohr
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, shortest_basis
-from gwase.crystal.fractions import most_symmetric_reading
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.space_group import find_symmetry
-from gwase.crystal.symmetry import Symmetry
+from gwase.crystal.symmetry.fractions import most_symmetric_reading
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.symmetry.space_group import find_symmetry
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.formats.structures.statements import NOISE, Statements
 from gwase.inputs.layers import PERIODIC, open_axis, with_layer_cell

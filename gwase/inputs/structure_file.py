@@ -15,7 +15,7 @@ from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from gwase.crystal.cell import Crystal
-from gwase.crystal.fractions import most_symmetric_reading
+from gwase.crystal.symmetry.fractions import most_symmetric_reading
 from gwase.errors import GwaseError
 from gwase.formats.structures import abinit, pw_input, pymatgen_json, vasp
 from gwase.formats.structures.ase_statements import statements_of

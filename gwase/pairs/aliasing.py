@@ -11,7 +11,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.electrons.bands import Bands
-from gwase.pairs.densities import PairBox, Probe
+from gwase.pairs.densities import Bras, PairBox
 from gwase.pairs.reach import LEAST_SCREENING, product_reach
 from gwase.parallel.team import Team
 
@@ -50,7 +50,7 @@ def _sample_of_chi(bands: Bands, team: Team) -> Array:
     p = int(np.argmax([np.count_nonzero(weight_n) for weight_n in bands.weight_pn]))
     filled = bands.occupied(p)
     share_n = bands.share_pn[p] * (1 - bands.occupation_pn[p])
-    probe = Probe(filled, miller_Gi, 1 / length_G, False, None, np.arange(len(filled)))
+    probe = Bras(filled, miller_Gi, 1 / length_G, False, None, np.arange(len(filled)))
     box = PairBox.for_bands(bands, LEAST_SCREENING, team)
 
     chi_GG = np.zeros((len(miller_Gi),) * 2, complex)

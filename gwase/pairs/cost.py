@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.crystal.box import Box
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.cost import Sizes
 from gwase.pairs.densities import pair_radius
 

@@ -14,12 +14,12 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.box import Box
 from gwase.crystal.cell import Crystal, integers
-from gwase.crystal.kpoints import fold
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import Operation
-from gwase.crystal.transform import from_waves, wave_matrices
+from gwase.crystal.symmetry.operations import Operation
+from gwase.crystal.zone.kpoints import fold
 from gwase.electrons.bands import Bands
-from gwase.pairs.kernel import BRAS, KETS, Contraction
+from gwase.kernels.pair_products import BRAS, KETS, Contraction
+from gwase.kernels.transform import from_waves, wave_matrices
 from gwase.pairs.reach import LEAST_SCREENING
 from gwase.parallel.team import Team
 
@@ -29,7 +29,7 @@ _COPIES = 3  # of a block of pair densities, while it is being used
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class Bras:
     """Bras and wave vectors in the frame of the stored kets, and the way back from it."""
 
     bra: States
@@ -48,7 +48,7 @@ class Probe:
         ket_k: Array,
         vector_Gi: Array,
         tag: Any,
-    ) -> "Probe":
+    ) -> "Bras":
         """For M at the vectors q + G.
 
         The bras are `source` moved by `to_bra`, and the kets those at `ket_k` moved by `op`.
@@ -66,7 +66,7 @@ class Probe:
             np.arange(len(source)),
         )
 
-    def with_spin(self, channel: int) -> "Probe":
+    def with_spin(self, channel: int) -> "Bras":
         """Without the bras that lack this component."""
         kept_n = np.flatnonzero(self.bra.coeff_Gsn[:, channel].any(axis=0))
         return replace(self, bra=self.bra[kept_n], row_n=self.row_n[kept_n])
@@ -126,8 +126,8 @@ class PairBox(Box):
         return pair_Gnm
 
     def with_blocks(
-        self, probes: Callable[[], Iterable[Probe]], blocks: Iterable[States]
-    ) -> Iterator[tuple[Probe, States, slice, Array]]:
+        self, probes: Callable[[], Iterable[Bras]], blocks: Iterable[States]
+    ) -> Iterator[tuple[Bras, States, slice, Array]]:
         """`_densities` for kets that come in blocks, each of which gets the probes anew.
 
         Kets of one spin are scalar functions, and meet only the bras that have that spin.
@@ -141,8 +141,8 @@ class PairBox(Box):
                     yield probe, own, part, pair_Gnm
 
     def _densities(
-        self, probes: Iterable[Probe], kets: States, channel: int | None
-    ) -> Iterator[tuple[Probe, slice, Array]]:
+        self, probes: Iterable[Bras], kets: States, channel: int | None
+    ) -> Iterator[tuple[Bras, slice, Array]]:
         """Each probe with a block of the kets and M[G, n, m], within a task's scratch memory.
 
             M_nm(k, q, G) = Σ_s ⟨n, k + q, s| exp(i(q + G)·r) |m, k, s⟩

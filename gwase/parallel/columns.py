@@ -15,14 +15,14 @@ _FEWEST_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class MemoryLimit:
     """Where a task keeps its columns, and how large a block of them may be."""
 
     budget: MemoryBudget
     block_bytes: float
 
     @classmethod
-    def within(cls, size: float) -> "Room":
+    def within(cls, size: float) -> "MemoryLimit":
         """Half is for the blocks that are being worked on."""
         return cls(MemoryBudget(size / 2), min(_LARGEST_BLOCK, size / 2 / _BLOCKS_IN_FLIGHT))
 
@@ -34,18 +34,18 @@ class Room:
         return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
-AMPLE = Room.within(np.inf)
+AMPLE = MemoryLimit.within(np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    room: Room
+    room: MemoryLimit
     rows: int
     dtype: np.dtype[Any]
     blocks: tuple[Held, ...] = ()
 
     @classmethod
-    def of(cls, matrix: Array, room: Room = AMPLE) -> "Columns":
+    def of(cls, matrix: Array, room: MemoryLimit = AMPLE) -> "Columns":
         return cls(room, len(matrix), matrix.dtype).extended([matrix])
 
     def __len__(self) -> int:

@@ -20,7 +20,7 @@ from gwase.parallel.machine import allowed_cores
 from gwase.parallel.output import wait_until_output_is_read
 
 R = TypeVar("R")
-_KNOWN_TO_ALL = "_raised_on_all_ranks"  # the attribute that marks such an error
+_KNOWN_TO_ALL = "_raised_on_all_ranks"  # marks such an error with the depth of those ranks
 _APART = "If the processes are meant to be separate jobs, set GWASE_SERIAL=1."
 _LARGEST_MESSAGE = 2**30  # bytes; before version 4, MPI counts in 32 bits
 
@@ -50,6 +50,11 @@ class Communicator:
         raise SystemExit(code)
 
     @contextmanager
+    def split(self, group: int) -> Iterator["Communicator"]:
+        """The ranks that name the same group. An error in any group is raised in all at the end."""
+        yield self
+
+    @contextmanager
     def as_one(self) -> Iterator[None]:
         """A block that all ranks enter. An error on any of them is raised on all."""
         yield
@@ -70,7 +75,8 @@ class MPICommunicator(Communicator):
     to, wherever that is. So all raise the error, and a script can catch it and go on.
     """
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Any, depth: int = 0) -> None:
+        """The `depth` counts the splits between the world and these ranks."""
         from mpi4py import MPI
         from mpi4py.util import pkl5
 
@@ -83,6 +89,7 @@ class MPICommunicator(Communicator):
         self.cores_of_ranks = node.allgather(allowed_cores())
         node.Free()
         self._roll_calls = 0
+        self._depth = depth
 
     def allgather(self, item: Any) -> list[Any]:
         with self._collective():
@@ -115,12 +122,24 @@ class MPICommunicator(Communicator):
         self._comm.Abort(code)
 
     @contextmanager
+    def split(self, group: int) -> Iterator[Communicator]:
+        with self.as_one():
+            with self._collective():
+                part = self._comm.Split(group, self.rank)
+            try:
+                own = MPICommunicator(part, self._depth + 1)
+                with own.as_one():
+                    yield own
+            finally:
+                part.Free()
+
+    @contextmanager
     def as_one(self) -> Iterator[None]:
         before = self._roll_calls
         try:
             yield
         except Exception as error:
-            if not getattr(error, _KNOWN_TO_ALL, False):
+            if getattr(error, _KNOWN_TO_ALL, np.inf) > self._depth:
                 self._roll_call(error)
             raise
         # A rank may have failed after the last collective. A block without any needs no others.
@@ -151,7 +170,7 @@ class MPICommunicator(Communicator):
             return
         reports = self._comm.allgather(None if own is None else _portable(own, self.rank))
         error = next(x for x in (own, *reports) if x is not None)
-        setattr(error, _KNOWN_TO_ALL, True)
+        setattr(error, _KNOWN_TO_ALL, self._depth)
         if own is None:
             raise error
 

@@ -5,7 +5,7 @@ import heapq
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,9 +13,9 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread po
 from threadpoolctl import ThreadpoolController
 
 from gwase.parallel.budget import MemoryBudget
-from gwase.parallel.columns import Room
+from gwase.parallel.columns import MemoryLimit
 from gwase.parallel.comm import Communicator, world
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.parallel.machine import default_threads, total_memory
 
 INTERPRETER = 3e8  # bytes that Python and the libraries take
@@ -49,12 +49,12 @@ class Team:
     comm: Communicator = field(default_factory=Communicator)
     threads: int = 1
     memory: float = 4e9  # bytes per rank, for arrays
-    log: Journal = field(default_factory=Journal)
+    log: Log = field(default_factory=Log)
 
     @classmethod
     def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
         comm = world()
-        return cls(comm, log=Journal(comm.rank == 0)).resize(threads, memory)
+        return cls(comm, log=Log(comm.rank == 0)).resize(threads, memory)
 
     def resize(self, threads: int | None, memory: float | None) -> "Team":
         """To so many threads and bytes in all, or to what the machine has. Collective."""
@@ -65,6 +65,18 @@ class Team:
         self.threads, self.memory = map(min, zip(*comm.allgather((threads, memory))))
         self.kept.resize(_KEPT * self.memory)
         return self
+
+    @contextmanager
+    def split(self, groups: int) -> Iterator[tuple[int, "Team"]]:
+        """The number and the team of this rank's group, of so many groups of neighbouring ranks.
+
+        Each group has collectives of its own, and keeps the memory budget of its ranks.
+        """
+        number = self.comm.rank * min(groups, self.comm.size) // self.comm.size
+        with self.comm.split(number) as comm:
+            group = replace(self, comm=comm)
+            group.kept = self.kept
+            yield number, group
 
     @property
     def workers(self) -> int:
@@ -85,8 +97,8 @@ class Team:
         """For the states that one task solves for. No sums are open then, so it has more."""
         return 1.5 * self.scratch
 
-    def room(self) -> Room:
-        return Room.within(self.solver_bytes)
+    def room(self) -> MemoryLimit:
+        return MemoryLimit.within(self.solver_bytes)
 
     def blas(self, threads: int) -> AbstractContextManager[Any]:
         return _pools().limit(limits=threads, user_api="blas")

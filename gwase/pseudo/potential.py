@@ -12,7 +12,7 @@ from scipy.special import erf, factorial2, spherical_jn
 
 from gwase.arrays import Array
 from gwase.atom.shells import Wave, waves
-from gwase.crystal.symmetry import PAULI
+from gwase.crystal.symmetry.operations import PAULI
 
 # Far tails of tabulated potentials hold only the generator's noise. Quantum ESPRESSO cuts here too.
 _LOCAL_RADIUS = 10.0

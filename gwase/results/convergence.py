@@ -8,8 +8,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
-from gwase.results import plotting
 from gwase.results.base import Result, point_text
+from gwase.results.plots import plotting
 from gwase.tabulation import Block, Table
 
 

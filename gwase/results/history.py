@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.results import plotting
 from gwase.results.base import Result
+from gwase.results.plots import plotting
 from gwase.tabulation import Block, Table
 
 

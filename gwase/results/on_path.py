@@ -10,8 +10,9 @@ import numpy as np
 from ase.dft.kpoints import BandPath, parse_path_string
 
 from gwase.arrays import Array
-from gwase.results import band_plot, plotting
 from gwase.results.base import Result
+from gwase.results.plots import bands as band_plot
+from gwase.results.plots import plotting
 
 Point = str | Sequence[float]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import members_in_ev
-from gwase.results import plotting
 from gwase.results.base import Result, point_text
+from gwase.results.plots import plotting
 from gwase.tabulation import Block, Table
 
 

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from gwase.arrays import Array
 from gwase.screening.settings import Frequencies
-from gwase.screening.transfer import Transfer
+from gwase.screening.transfer import QPoint
 from gwase.storage.checkpoint import Piece
 
 
@@ -32,7 +32,7 @@ class LongWave:
 
 @dataclass(frozen=True, eq=False)
 class Dielectric:
-    """The loss matrix I = 1 - ε⁻¹ at one q, so that W = √v (1 - I) √v.
+    """The induced part I = 1 - ε⁻¹ at one q, so that W = √v (1 - I) √v.
 
     `dynamic_wbb` holds I at the other frequencies, in the columns of `basis_Gb` if there is one.
     """
@@ -78,7 +78,7 @@ class Dielectric:
         )
 
 
-def leading_basis(response_GG: Array, transfer: Transfer, frequencies: Frequencies) -> Array:
+def leading_basis(response_GG: Array, transfer: QPoint, frequencies: Frequencies) -> Array:
     """The eigenvectors of the static response that carry its dynamics, the weakest first."""
     start = 3 * transfer.optical
     value_b, basis_Gb = np.linalg.eigh(response_GG[start:, start:])

@@ -18,11 +18,11 @@ from gwase.errors import GwaseError
 from gwase.screening.dielectric import Dielectric, LongWave, Response
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
-from gwase.screening.transfer import Transfer
+from gwase.screening.transfer import QPoint
 
 
 class DysonKernel(Protocol):
-    def __call__(self, transfer: Transfer, response: Response) -> Response:
+    def __call__(self, transfer: QPoint, response: Response) -> Response:
         """ε - 1 at all the frequencies of a response, and in its basis."""
         ...
 
@@ -34,9 +34,9 @@ class RandomPhase:
     Then ε = U⁻¹ + R. `bare` gives U on the rows of a transfer, and None stands for U = 1.
     """
 
-    bare: Callable[[Transfer], Array] | None = None
+    bare: Callable[[QPoint], Array] | None = None
 
-    def __call__(self, transfer: Transfer, response: Response) -> Response:
+    def __call__(self, transfer: QPoint, response: Response) -> Response:
         if self.bare is None:
             return response
         excess_GG = np.linalg.inv(self.bare(transfer)) - np.eye(transfer.size)
@@ -54,7 +54,7 @@ class DysonEquation:
     frequencies: Frequencies
     dtype: Any
 
-    def __call__(self, transfer: Transfer, response: Response) -> Dielectric:
+    def __call__(self, transfer: QPoint, response: Response) -> Dielectric:
         head = self.limit.head if transfer.optical else None
         z_w = self.frequencies.points
         if head is not None:
@@ -62,7 +62,7 @@ class DysonEquation:
             response = Response(*parts, response.basis_Gb)
         response = self.kernel(transfer, response)
         _require_positive(transfer, response)
-        loss_wGG = []
+        induced_wGG = []
         tensor_wcc = []
         for response_GG, z in zip([response.static_GG, *response.dynamic_wbb], [0, *z_w]):
             epsilon_GG = np.eye(len(response_GG), dtype=response_GG.dtype) + response_GG
@@ -71,7 +71,7 @@ class DysonEquation:
                 tensor_wcc.append(tensor_cc)
             else:
                 inverse_GG = np.linalg.inv(epsilon_GG)
-            loss_wGG.append((np.eye(len(inverse_GG)) - inverse_GG).astype(self.dtype))
+            induced_wGG.append((np.eye(len(inverse_GG)) - inverse_GG).astype(self.dtype))
 
         first = response.static_GG[0, 0]
         basis_Gb = response.basis_Gb
@@ -86,15 +86,15 @@ class DysonEquation:
         return Dielectric(
             q=transfer.q,
             miller_Gi=transfer.miller_Gi,
-            static_GG=loss_wGG[0],
-            dynamic_wbb=np.array(loss_wGG[1:], self.dtype),
+            static_GG=induced_wGG[0],
+            dynamic_wbb=np.array(induced_wGG[1:], self.dtype),
             basis_Gb=None if basis_Gb is None else basis_Gb.astype(self.dtype),
             head=1 + float(first.real),
             long_wave=long_wave,
         )
 
 
-def _require_positive(transfer: Transfer, response: Response) -> None:
+def _require_positive(transfer: QPoint, response: Response) -> None:
     try:
         np.linalg.cholesky(np.eye(len(response.static_GG)) + response.static_GG)
         if not (np.isfinite(response.static_GG).all() and np.isfinite(response.dynamic_wbb).all()):

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, LongWave
@@ -75,10 +75,10 @@ class Screening:
         def one(dielectric: Dielectric) -> tuple[Array, Array]:
             return dielectric.miller_Gi + dielectric.q, dielectric.static_GG.diagonal().real.copy()
 
-        vectors, losses = zip(*self.map(one))
+        vectors, induced = zip(*self.map(one))
         vector_Gc = np.concatenate(vectors) @ self.sampling.crystal.reciprocal
-        weight_G = np.repeat(self.stars.weight_p, list(map(len, losses)))
-        return vector_Gc[1:], np.concatenate(losses)[1:], weight_G[1:]
+        weight_G = np.repeat(self.stars.weight_p, list(map(len, induced)))
+        return vector_Gc[1:], np.concatenate(induced)[1:], weight_G[1:]
 
     def long_wave(self) -> LongWave:
         """On all ranks."""

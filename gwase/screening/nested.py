@@ -9,11 +9,11 @@ from functools import partial
 
 from gwase.arrays import Array
 from gwase.parallel.team import Team
+from gwase.screening.chi0.sources import Sources, TransitionSets
 from gwase.screening.dielectric import Response
 from gwase.screening.dyson import DysonEquation
 from gwase.screening.matrices import Screening
-from gwase.screening.sources import Sources, TransitionSets
-from gwase.screening.stage import ResponseSums, transfers_of
+from gwase.screening.sums import ResponseSums, transfers_of
 from gwase.storage.checkpoint import Checkpoint
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.coulomb.bare import geometry_of
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.fermi_surface import FreeCarriers
-from gwase.screening.integrated_head import IntegratedHead
+from gwase.screening.chi0.integrated_head import IntegratedHead
 
 
 class OpticalLimit:

@@ -9,7 +9,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.coulomb.bare import geometry_of
 from gwase.crystal.cell import Crystal
-from gwase.crystal.symmetry import Magnetism, Operation, Symmetry
+from gwase.crystal.symmetry.operations import Magnetism, Operation, Symmetry
 
 
 def _mirror(q: Array, symmetry: Symmetry) -> Operation | None:
@@ -25,7 +25,7 @@ def time_orders(q: Array, symmetry: Symmetry) -> int:
     return 2 if symmetry.magnetism is Magnetism.NONCOLLINEAR and _mirror(q, symmetry) is None else 1
 
 
-class Transfer:
+class QPoint:
     """One irreducible q, with its sphere and its little group.
 
     At q = 0 three Cartesian rows, the derivatives of M by q, replace the row G = 0.
@@ -51,12 +51,12 @@ class Transfer:
             self.root_G = np.append(np.full(3, np.sqrt(4 * np.pi)), self.root_G[1:])
 
     @property
-    def orders(self) -> list["Transfer"]:
+    def orders(self) -> list["QPoint"]:
         """Those whose transitions are summed."""
         return [self] if self.stands_for == 2 else [self, self._opposite]
 
     @cached_property
-    def _opposite(self) -> "Transfer":
+    def _opposite(self) -> "QPoint":
         """At -q and -G. The conjugates of its rows are those of the second order at q."""
         other = copy(self)
         other.q = -self.q

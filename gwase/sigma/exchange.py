@@ -8,13 +8,13 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.coulomb.bare import BareInteraction
-from gwase.crystal.kpoints import Stars
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.bands import Bands
-from gwase.pairs.densities import PairBox, Probe
+from gwase.pairs.densities import Bras, PairBox
 from gwase.pairs.reach import Tails
 from gwase.parallel.team import Team
-from gwase.sigma.geometry import Target, Tasks, inner_weights, sigma_tasks
 from gwase.sigma.stored_sum import Advance, Packing, StoredSum, fingerprint
+from gwase.sigma.wedge import OuterStates, Tasks, inner_weights, sigma_tasks
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 _TASKS_PER_WORKER = 32
@@ -38,7 +38,7 @@ class BareExchange:
     tails: Tails = Tails.RESOLVED
     below: int = 0
 
-    def __call__(self, targets: list[Target], bands: Bands) -> list[Array]:
+    def __call__(self, targets: list[OuterStates], bands: Bands) -> list[Array]:
         inner = self.tails.of(bands.truncated(bands.count, self.below) if self.below else bands)
         cutoff = bands.mean_field.cutoff
         transfers = self.bare.sampling.transfers
@@ -48,7 +48,7 @@ class BareExchange:
 
 
 def exchange_sums(
-    targets: list[Target],
+    targets: list[OuterStates],
     bands: Bands,
     transfers: Stars,
     interaction: Callable[[Array], Array],
@@ -75,7 +75,7 @@ def exchange_sums(
 class _ExchangeTerms:
     """The terms of the sum over q. A task is one q with the inner states of one star p."""
 
-    targets: list[Target]
+    targets: list[OuterStates]
     bands: Bands
     transfers: Stars
     interaction: Callable[[Array], Array]
@@ -133,7 +133,7 @@ class _ExchangeTerms:
             return []
         filled = bands.orbitals.low(p)[np.flatnonzero(f_n)]
 
-        def probes() -> Iterator[Probe]:
+        def probes() -> Iterator[Bras]:
             terms = self.tasks[q, p]
             return (x.probe(targets[x.target].outer, bands.stars, vector_Gi) for x in terms)
 
@@ -156,7 +156,7 @@ class _ExchangeTerms:
         return self._spheres[q]
 
 
-def _name(targets: list[Target]) -> str:
+def _name(targets: list[OuterStates]) -> str:
     """Partial sums belong to these very states, phases included."""
     values: list[Array | bool] = []
     for target in targets:

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from gwase.arrays import Array
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import Magnetism, Operation
+from gwase.crystal.symmetry.operations import Magnetism, Operation
 from gwase.dft.harmonics import harmonic_rotation, turned_matrix
 from gwase.dft.system import System
 from gwase.dft.terms.projectors import Projectors

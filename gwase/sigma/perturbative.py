@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
 from gwase.crystal.states import States
-from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
 from gwase.sigma.levels import Levels
 
 

@@ -13,23 +13,23 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import multiplet_mean
-from gwase.crystal.sampling import Sampling
 from gwase.crystal.states import States
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.local_potential import LocalPotential
 from gwase.electrons.bands import Bands
-from gwase.electrons.protocol import MeanField
+from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.parallel.team import Team
-from gwase.sigma.correlation import Correlation
+from gwase.sigma.correlation.pair_values import PairValues
+from gwase.sigma.correlation.q_sum import Correlation
+from gwase.sigma.correlation.truncation import missing_bands, missing_waves
 from gwase.sigma.dyson import STEP, renormalization
-from gwase.sigma.geometry import Elements, Target, diagonal_of
 from gwase.sigma.levels import Levels
-from gwase.sigma.pair_values import PairValues
-from gwase.sigma.truncation import missing_bands, missing_waves
+from gwase.sigma.wedge import Elements, OuterStates, diagonal_of
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 class StaticTerm(Protocol):
-    def __call__(self, targets: list[Target], bands: Bands, /) -> list[Array]:
+    def __call__(self, targets: list[OuterStates], bands: Bands, /) -> list[Array]:
         """Its elements for each target, as [n] or [n, n'], with the inner `bands`. Collective."""
         ...
 
@@ -41,8 +41,8 @@ class MinusVxc:
     mean_field: MeanField
     team: Team
 
-    def __call__(self, targets: list[Target], bands: Bands) -> list[Array]:
-        def elements(target: Target) -> Array:
+    def __call__(self, targets: list[OuterStates], bands: Bands) -> list[Array]:
+        def elements(target: OuterStates) -> Array:
             if target.matrix:
                 return -self.mean_field.exchange_correlation(target.states)
             return -self.mean_field.diagonal_exchange_correlation(target.states)
@@ -50,7 +50,7 @@ class MinusVxc:
         return self.team.map(elements, targets)
 
 
-class Evaluated(NamedTuple):
+class SigmaAtPoint(NamedTuple):
     """Σ - V_xc for the states of one k-point. `Correlation` describes the parts of Σ_c."""
 
     static: dict[str, Array]
@@ -82,8 +82,10 @@ class SelfEnergy:
     def team(self) -> Team:
         return self.correlation.team
 
-    def targets(self, states_k: list[States], elements: Elements) -> list[Target]:
-        return [Target(states, elements, self.sampling.transfers.symmetry) for states in states_k]
+    def targets(self, states_k: list[States], elements: Elements) -> list[OuterStates]:
+        return [
+            OuterStates(states, elements, self.sampling.transfers.symmetry) for states in states_k
+        ]
 
     def with_term(self, name: str, term: StaticTerm) -> "SelfEnergy":
         return replace(self, terms={**self.terms, name: term})
@@ -94,26 +96,30 @@ class SelfEnergy:
 
     def __call__(
         self,
-        targets: list[Target],
+        targets: list[OuterStates],
         energies: list[Array],
         bands: Bands,
         pairs: PairValues | None = None,
-    ) -> list[Evaluated]:
+    ) -> list[SigmaAtPoint]:
         """All terms for targets that share their inner `bands`, with Σ_c at the energies [n, w]."""
         static = {name: term(targets, bands) for name, term in self.terms.items()}
         checkpoint = self.checkpoint if pairs is None else NOWHERE
         dynamic_k = self.correlation(targets, energies, bands, checkpoint, pairs)
         return [
-            Evaluated({name: x_k[k] for name, x_k in static.items()}, *dynamic)
+            SigmaAtPoint({name: x_k[k] for name, x_k in static.items()}, *dynamic)
             for k, dynamic in enumerate(dynamic_k)
         ]
 
     def levels(
-        self, states_k: list[States], found_k: list[Evaluated], energy_kn: list[Array], bands: Bands
+        self,
+        states_k: list[States],
+        found_k: list[SigmaAtPoint],
+        energy_kn: list[Array],
+        bands: Bands,
     ) -> list[Levels]:
         """The diagonals of the terms beside the final energies, with the errors of the sums."""
 
-        def one(states: States, found: Evaluated, energy_n: Array, beyond_n: Array) -> Levels:
+        def one(states: States, found: SigmaAtPoint, energy_n: Array, beyond_n: Array) -> Levels:
             sum_nwb = found.correlation_nwb
             z_n = renormalization(sum_nwb)
             return Levels(

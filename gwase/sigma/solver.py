@@ -12,9 +12,9 @@ from gwase.electrons.bands import Bands
 from gwase.errors import ConvergenceError
 from gwase.sigma import dyson
 from gwase.sigma.dyson import SMALLEST_Z, Solution
-from gwase.sigma.geometry import Elements, diagonal_of
 from gwase.sigma.levels import Levels, Matrices, hermitian, linearized
 from gwase.sigma.self_energy import SelfEnergy, with_a_step
+from gwase.sigma.wedge import Elements, diagonal_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gwase.errors import GwaseError
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.storage.checkpoint import Checkpoint, Piece
 from gwase.storage.files import make_folder, write_atomically
 from gwase.storage.keys import Key, key_digest, key_text
@@ -24,7 +24,7 @@ _HEADER = 512  # HDF5's user block, which holds the format version and the check
 class Folder(Checkpoint):
     """The pieces of one stage with one set of settings."""
 
-    def __init__(self, path: Path, key: Key, log: Journal) -> None:
+    def __init__(self, path: Path, key: Key, log: Log) -> None:
         self.path = path
         self._key = key_text(key)
         self._log = log
@@ -90,5 +90,5 @@ class Migrated(Checkpoint):
         self._present.save(name, piece)
 
 
-def stage_folder(directory: str, stage: str, key: Key, log: Journal) -> Folder:
+def stage_folder(directory: str, stage: str, key: Key, log: Log) -> Folder:
     return Folder(Path(directory) / "stages" / f"{stage}-{key_digest(key)}", key, log)

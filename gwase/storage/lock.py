@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gwase.errors import GwaseError
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.parallel.team import Team
 from gwase.storage.files import UNFINISHED, make_folder, write_atomically
 from gwase.storage.version import FORMAT, check_format
@@ -35,7 +35,7 @@ def locked(directory: str | None, team: Team) -> Iterator[None]:
             os.close(descriptor)
 
 
-def _open(path: Path, log: Journal) -> int:
+def _open(path: Path, log: Log) -> int:
     make_folder(path / "stages")
     descriptor = _lock(path, log)
     try:
@@ -55,7 +55,7 @@ def _open(path: Path, log: Journal) -> int:
     return descriptor
 
 
-def _lock(path: Path, log: Journal) -> int:
+def _lock(path: Path, log: Log) -> int:
     """On a regular file that is open for writing: other locks hold for one node of NFS or Lustre.
 
     Without locks the run goes on, since atomic writes keep pieces whole. The file is never

@@ -10,13 +10,13 @@ from ase.units import Hartree
 from gwase.analysis.path import PathBands, PathLevels, levels_at_a_point, unfolded_levels
 from gwase.arrays import Array
 from gwase.crystal.states import States
+from gwase.electrons.mean_fields.protocol import Correct
 from gwase.electrons.occupations import overlap_warnings
-from gwase.electrons.protocol import Correct
-from gwase.sigma.corrections import Corrections, is_covered
-from gwase.sigma.geometry import Elements
-from gwase.sigma.iterated.updates import Consistency
+from gwase.sigma.interpolation.corrections import Corrections, is_covered
+from gwase.sigma.self_consistency.updates import Consistency
+from gwase.sigma.wedge import Elements
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import PointStates, Survey, band_energies
+from gwase.workflow.dft.points import Metallicity, PointStates, band_energies
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint
@@ -123,7 +123,7 @@ def _of_the_fixed_point(
         return on_top.applied(bands, elements, sigma.bands.sampling.group, field.corrected(states))
 
     found = _along(run, fixed_point.start, path, correct, fixed_point.recipe.stop)
-    assumed = run.get(Survey(fixed_point))
+    assumed = run.get(Metallicity(fixed_point))
     warnings = overlap_warnings(found.energy_kn, path.band_n, assumed, "along the path")
     warnings += fixed_point.window_warnings(run, path.band_n, "are shifted rigidly")
     return replace(found, warnings=tuple(warnings))

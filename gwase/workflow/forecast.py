@@ -11,14 +11,14 @@ import numpy as np
 
 from gwase.analysis.scan import scan_points
 from gwase.arrays import Array
-from gwase.convergence.gaps.series import FIRST_RUNS, Ladders
+from gwase.convergence.gaps.series import FIRST_RUNS, GrowingSettings
 from gwase.dft.cost import solver_cost
 from gwase.inputs.basis import Basis, bands_near_the_gap
 from gwase.inputs.setup import Setup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.cost import Request
-from gwase.sigma.scheme import Scheme
 from gwase.workflow.bse.graph import BSEGraph
 from gwase.workflow.gw.graph import GWGraph
 
@@ -38,7 +38,7 @@ def search_step(start: GWGraph, team: Team) -> Step:
     setup = start.dft.setup
     bases = _first_bases(start)
     common = bases[len(bases) // 2]
-    grids = list(islice(_ladders(start).grids(), FIRST_RUNS))
+    grids = list(islice(_growing(start).grids(), FIRST_RUNS))
     edge_n = setup.filling.bands + np.array([-setup.spinors, 0])
     at_the_edges = Request(np.array([[0, 0, 0], 0.5 * setup.crystal.periodic_i]), edge_n)
 
@@ -103,10 +103,10 @@ def _states_at(setup: Setup, name: str, points: int, count: int, team: Team) -> 
     )
 
 
-def _ladders(start: GWGraph) -> Ladders:
-    return Ladders(start.dft.setup, start.parameters, start.basis)
+def _growing(start: GWGraph) -> GrowingSettings:
+    return GrowingSettings(start.dft.setup, start.parameters, start.basis)
 
 
 def _first_bases(start: GWGraph) -> list[Basis]:
-    ladders = _ladders(start)
-    return list(islice(ladders.bases(next(ladders.grids())), FIRST_RUNS))
+    growing = _growing(start)
+    return list(islice(growing.bases(next(growing.grids())), FIRST_RUNS))

@@ -10,23 +10,23 @@ from ase.units import Hartree
 from gwase.analysis.band_edges import ZoneEdges, follow_valleys
 from gwase.analysis.scan import DOUBT, Scan, scan_points
 from gwase.arrays import Array, Precision
-from gwase.bse.edge_source import EdgeSource
-from gwase.bse.levels import NO_GAP_FOR_SCISSOR, scissored
+from gwase.bse.transitions.edge_source import EdgeSource
+from gwase.bse.transitions.levels import NO_GAP_FOR_SCISSOR, scissored
 from gwase.crystal.states import States
-from gwase.electrons.atlas import Atlas
-from gwase.electrons.corrected import CorrectedField
-from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.interpolation.shirley import ShirleyInterpolation
+from gwase.electrons.mean_fields.corrected import CorrectedField
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
+from gwase.electrons.mean_fields.protocol import Correct
 from gwase.electrons.occupations import Verdict
-from gwase.electrons.protocol import Correct
 from gwase.errors import GwaseError
 from gwase.inputs.paths import special_points
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
-from gwase.sigma.interpolation import Interpolation
-from gwase.sigma.long_range import around_an_edge
+from gwase.sigma.interpolation.long_range import around_an_edge
+from gwase.sigma.interpolation.overlaps import Interpolation
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import PointStates, Survey, band_energies, channel_bands
+from gwase.workflow.dft.points import Metallicity, PointStates, band_energies, channel_bands
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.self_energy import assumed_occupations
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage, remembered
@@ -77,7 +77,7 @@ class EdgeBands(Stage[EdgeSource]):
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [Survey]
+        return [Metallicity]
 
     @property
     def dft(self) -> MeanFieldStage:
@@ -85,7 +85,7 @@ class EdgeBands(Stage[EdgeSource]):
 
     @property
     def inputs(self) -> Sequence[Specification]:
-        return [Survey(self.dft), *super().inputs]
+        return [Metallicity(self.dft), *super().inputs]
 
     @property
     def spin_change(self) -> int:
@@ -104,7 +104,7 @@ class EdgeBands(Stage[EdgeSource]):
         mean_field = run.get(self.dft).mean_field
         start = mean_field.start if isinstance(mean_field, CorrectedField) else mean_field
         assert isinstance(start, KohnSham)
-        survey = run.get(Survey(self.dft))
+        survey = run.get(Metallicity(self.dft))
         scan = run.get(self.scan)
         correct: Correct
         if isinstance(mean_field, CorrectedField):
@@ -121,10 +121,10 @@ class EdgeBands(Stage[EdgeSource]):
         group = setup.orbits(np.zeros((1, 3))).symmetry
         centres = [special_points(setup.crystal, setup.symmetry), scan.point_ki]
         centres = [setup.orbits(point_ki).irreducible_pi for point_ki in centres]
-        atlas = Atlas(start, group, bands, centres, run.team)
+        shirley = ShirleyInterpolation(start, group, bands, centres, run.team)
         shifted = partial(self._shifted, correct)
         return EdgeSource(
-            mean_field, survey, self.precision.dtype, atlas, group, shifted, self.kept, run.team
+            mean_field, survey, self.precision.dtype, shirley, group, shifted, self.kept, run.team
         )
 
     def _shifted(self, correct: Correct, states: States) -> tuple[States, Array]:

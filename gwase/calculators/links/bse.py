@@ -12,7 +12,7 @@ from gwase.arrays import Array
 from gwase.calculators.links.dft import DFTLink, Parameters
 from gwase.calculators.links.gw import GWLink
 from gwase.convergence.spectra import grids
-from gwase.crystal.magnetic_group import gyration_axes
+from gwase.crystal.symmetry.magnetic_group import gyration_axes
 from gwase.inputs.structure import as_grid
 from gwase.workflow.bse.excitons import ExcitonReport, report
 from gwase.workflow.bse.graph import BSEGraph

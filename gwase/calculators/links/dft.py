@@ -9,8 +9,8 @@ from ase import Atoms
 from gwase.analysis.band_edges import ZoneEdges, refuse_a_metal
 from gwase.arrays import Array
 from gwase.convergence.ground_state.moments import candidates, refuse_a_magnet
-from gwase.crystal.kpoints import Stars
-from gwase.crystal.symmetry import Magnetism
+from gwase.crystal.symmetry.operations import Magnetism
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
 from gwase.inputs.basis import bands_near_the_gap, bands_of_each_spin
@@ -25,7 +25,7 @@ from gwase.pseudo.choice import choose_potentials
 from gwase.pseudo.potential import Potential
 from gwase.workflow.dft.graph import DFTGraph, Latest
 from gwase.workflow.dft.mean_field import KohnShamStage, MeanFieldStage
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.dft.trials import GroundStateTrial, Question
 from gwase.workflow.forecast import bands_step, edges_step
 from gwase.workflow.plan import Outputs, Plan
@@ -157,13 +157,13 @@ class DFTLink:
     def edges(self) -> ZoneEdges:
         """Of the mean field over the whole zone."""
         run = self.runner()
-        refuse_a_metal(run.get(Survey(self.stage())))
+        refuse_a_metal(run.get(Metallicity(self.stage())))
         return mean_field_edges(run, self.stage()).with_standard_points(self.setup.symmetry)
 
     def looks_between_the_points(self) -> bool:
         """Whether results on the grid take their gap from the whole zone. A given grid does not."""
         is_open = self.parameters["kpts"] is None and not self.is_imported
-        return is_open and not self.runner().get(Survey(self.stage())).metal
+        return is_open and not self.runner().get(Metallicity(self.stage())).metal
 
     def stars(self) -> Stars:
         return self.setup.listed_stars(self.setup.stars)

@@ -15,23 +15,23 @@ from gwase.convergence.extrapolation import UNKNOWN
 from gwase.convergence.gaps.limit import MAGNIFICATION
 from gwase.convergence.gaps.orbital_window import window_for
 from gwase.convergence.gaps.search import interpolation_error
-from gwase.crystal.kpoints import Stars
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.cost import distinct_transfers
 from gwase.electrons.occupations import Occupations
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
 from gwase.inputs.layers import require_a_crystal
 from gwase.parallel.cost import Step
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.cost import MATRIX_FACTOR, Request
 from gwase.sigma.dyson import Solution
-from gwase.sigma.iterated.updates import Consistency
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.self_consistency.updates import Consistency
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import Survey, channel_bands
+from gwase.workflow.dft.points import Metallicity, channel_bands
 from gwase.workflow.forecast import expected_choice, search_step
 from gwase.workflow.gw.edges import bands_at_the_edges
 from gwase.workflow.gw.graph import GWGraph
-from gwase.workflow.gw.listed import Listed, ListedQuasiparticles
+from gwase.workflow.gw.listed import ListedBands, ListedQuasiparticles
 from gwase.workflow.gw.quasiparticles import grid_levels
 from gwase.workflow.gw.search import LimitStage, SearchStage, potential_errors
 from gwase.workflow.plan import Outputs, Plan
@@ -119,7 +119,7 @@ class GWLink:
 
     def occupations(self) -> Occupations:
         """The verdict on the crystal."""
-        return self.runner().get(Survey(self.final_field()))
+        return self.runner().get(Metallicity(self.final_field()))
 
     def default_bands(self) -> Array:
         """They stop where the sums do."""
@@ -212,9 +212,9 @@ class GWLink:
         edge_skn = edges.energy_kn[None] if apart_2skn is None else apart_2skn[0]
         return doubts, np.hstack([energy_spn, edge_skn[..., : energy_spn.shape[2]]])
 
-    def _all_bands_at(self, point_ki: Array) -> Listed:
+    def _all_bands_at(self, point_ki: Array) -> ListedBands:
         band_n = np.arange(self.listed_bands()[-1] + 1)
-        return Listed(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
+        return ListedBands(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
 
     def plan(self, outputs: Outputs) -> Plan:
         return Plan.of(self.steps(outputs), self.dft.team, caveats=self.caveats)

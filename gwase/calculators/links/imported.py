@@ -14,9 +14,9 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.calculators.links.dft import DFTLink, Parameters
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.listed_grid import grid_behind
-from gwase.crystal.space_group import lattice_symmetry
+from gwase.crystal.symmetry.space_group import lattice_symmetry
+from gwase.crystal.zone.kpoints import Grid
+from gwase.crystal.zone.listed_grid import grid_behind
 from gwase.dft.moments import atomic_moments
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw import Wavefunctions

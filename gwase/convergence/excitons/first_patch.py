@@ -8,11 +8,11 @@ import numpy as np
 
 from gwase.analysis.masses import lowest_channels, pair_masses
 from gwase.arrays import Array
-from gwase.bse.edge_source import EdgeSource
-from gwase.bse.window import require_a_gap
+from gwase.bse.transitions.edge_source import EdgeSource
+from gwase.bse.transitions.window import require_a_gap
 from gwase.convergence.excitons.resolution import wall_energy
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.setup import Setup
 
 SIZES = (6, 4000)

@@ -6,12 +6,12 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.bse import analysis
-from gwase.bse.oscillators import dipole_weight
-from gwase.bse.solutions import Solutions
-from gwase.bse.window import Window
+from gwase.bse.optics.oscillators import dipole_weight
+from gwase.bse.solvers.solutions import Solutions
+from gwase.bse.transitions.window import TransitionWindow
 from gwase.convergence.excitons.resolution import Coarseness, Shells, step_energy, wall_energy
-from gwase.crystal.subdivision import nearest_steps
-from gwase.crystal.thinning import grid_range
+from gwase.crystal.zone.subdivision import nearest_steps
+from gwase.crystal.zone.thinning import grid_range
 from gwase.parallel.team import Team
 
 _LARGEST_LOWERING = 0.07  # as a share of the binding energy, for a patch that is wide enough
@@ -57,7 +57,7 @@ BY_LEVEL = (*OF_THE_LEVEL, "hole_skn", "electron_skn")
 
 
 def exciton_levels(
-    window: Window,
+    window: TransitionWindow,
     found: Solutions,
     count: int,
     dipole_ta: Array,
@@ -96,7 +96,7 @@ def exciton_levels(
     )
 
 
-def _coarseness(window: Window, tensor_cc: Array) -> Coarseness:
+def _coarseness(window: TransitionWindow, tensor_cc: Array) -> Coarseness:
     sampling = window.sampling
     around_ji = window.point_ki[window.gap_k.argmin()] + nearest_steps(sampling)
     step = step_energy(window.gap_k, window.stars.find(around_ji))

@@ -12,9 +12,9 @@ from gwase.convergence.excitons.first_patch import SIZES, FirstPatch, periodic_g
 from gwase.convergence.excitons.levels import OF_THE_LEVEL, ExcitonLevels
 from gwase.convergence.excitons.refinement import FINER, Refined, Trial, refine
 from gwase.crystal.cell import Crystal
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.symmetry import Symmetry
-from gwase.parallel.journal import Journal
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.kpoints import Grid
+from gwase.parallel.log import Log
 
 # The accuracy by default: this share of the binding energy that the first patch expects, within the
 # limits.
@@ -74,7 +74,7 @@ def search_excitons(
     solve_patch: SolvePatch,
     accuracy: float | None,
     most: int,
-    log: Journal,
+    log: Log,
 ) -> ConvergedLevels:
     """With patches of up to about `most` points."""
     levels_t: list[ExcitonLevels] = []

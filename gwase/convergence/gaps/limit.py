@@ -14,7 +14,7 @@ from gwase.convergence.gaps.search import RIGID_GAP
 from gwase.convergence.gaps.targets import Measured
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
-from gwase.sigma.iterated.updates import Consistency
+from gwase.sigma.self_consistency.updates import Consistency
 
 # What a search allows for. The crystals of docs/self-consistency.md have less.
 MAGNIFICATION = {

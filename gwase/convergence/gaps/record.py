@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.basis import Basis
 
 

@@ -23,14 +23,14 @@ from gwase.convergence.extrapolation import (
     extrapolate,
 )
 from gwase.convergence.gaps.record import SearchRecord, encode_text
-from gwase.convergence.gaps.series import FIRST_RUNS, Ladders
+from gwase.convergence.gaps.series import FIRST_RUNS, GrowingSettings
 from gwase.convergence.gaps.targets import FermiLevels, LevelsOf, Measured, Targets
 from gwase.crystal.multiplets import SAME_LEVEL
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step, fits
 from gwase.parallel.team import Team
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.correlation.scheme import Scheme
 
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
@@ -75,25 +75,30 @@ class Search:
     """
 
     def __init__(
-        self, shots: OneShots, ladders: Ladders, targets: Targets, interpolated: bool, team: Team
+        self,
+        shots: OneShots,
+        growing: GrowingSettings,
+        targets: Targets,
+        interpolated: bool,
+        team: Team,
     ) -> None:
         self._shots = shots
         self._team = team
-        self._keywords = ladders.parameters
+        self._keywords = growing.parameters
         self._full_frequency = self._keywords["frequency"] == Scheme.CONTOUR_DEFORMATION
         self._targets = targets
         self._metal = isinstance(targets, FermiLevels)
         self._what = "levels near the Fermi level" if self._metal else "gaps"
-        self._ladders = ladders
-        self._interpolated = interpolated and not self._ladders.grid_is_fixed
+        self._growing = growing
+        self._interpolated = interpolated and not self._growing.grid_is_fixed
         self._accuracy = self._keywords["accuracy"] / Hartree
         self._started_at = time.perf_counter()
         self._work = 0.0
         self._found: dict[Basis, Measured] = {}
         self._shortfalls: list[str] = []
         self._memory_in_the_way = np.inf
-        grids = self._ladders.grids()
-        bases = self._ladders.bases(next(grids))
+        grids = self._growing.grids()
+        bases = self._growing.bases(next(grids))
         first = list(islice(bases, FIRST_RUNS))
         self._common = first[len(first) // 2]  # the run that both series share
         self._compute(first)
@@ -112,7 +117,7 @@ class Search:
                 if self._known_error(series).max() < self._accuracy / 4:
                     return  # the other has ended, and holds most of the error
             following = next(series.following or iter(()), None)
-            if following is None and series is self._bases and not self._ladders.basis_is_fixed:
+            if following is None and series is self._bases and not self._growing.basis_is_fixed:
                 self._team.log.info("  the basis cannot grow further without a higher ecut")
             if following is None or not self._affordable(following):
                 series.following = None
@@ -134,8 +139,8 @@ class Search:
             )
         chosen, miss_g = self._choose(error_g)
         caveats = []
-        if self._ladders.set_keywords and error_g.max() < UNKNOWN:
-            names = " and ".join(self._ladders.set_keywords)
+        if self._growing.set_keywords and error_g.max() < UNKNOWN:
+            names = " and ".join(self._growing.set_keywords)
             caveats.append(
                 f"The error estimate of the {self._what} leaves out what the set {names} cost."
             )
@@ -229,17 +234,17 @@ class Search:
     def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
         count = len(series.runs) + more
         if series is self._bases:
-            return list(islice(self._ladders.bases(self._common.grid), count))
-        return [replace(self._common, grid=x) for x in islice(self._ladders.grids(), count)]
+            return list(islice(self._growing.bases(self._common.grid), count))
+        return [replace(self._common, grid=x) for x in islice(self._growing.grids(), count)]
 
     def _reported_errors(self) -> Array:
         """Of the settings that were open. With nothing behind it, an error is unknown."""
-        ladders = self._ladders
-        if ladders.basis_is_fixed and ladders.grid_is_fixed:
+        growing = self._growing
+        if growing.basis_is_fixed and growing.grid_is_fixed:
             cause = "With kpts, ecut_screening and nbands all set there is nothing to extrapolate"
-        elif len(self._grids.runs) == 1 and not ladders.grid_is_fixed:
+        elif len(self._grids.runs) == 1 and not growing.grid_is_fixed:
             cause = "Only one k-grid was affordable"
-        elif len(self._bases.runs) == 1 and not ladders.basis_is_fixed:
+        elif len(self._bases.runs) == 1 and not growing.basis_is_fixed:
             cause = "Only one basis fits below ecut"
         else:
             return self._known_errors()
@@ -277,13 +282,13 @@ class Search:
             is_rigid = self._estimate()[0] + distance_g[0] > RIGID_GAP
             # What a narrow gap lacks stays in it, as a known bias, so it is held to half as much.
             distance_g = distance_g - distance_g[0] if is_rigid else 2 * distance_g
-        sampling = self._ladders.setup.sampling(basis.grid)
+        sampling = self._growing.setup.sampling(basis.grid)
         between = self._interpolated * interpolation_error(sampling)
         return float(np.hypot(np.hypot(self._known_errors(), distance_g).max(), between))
 
     def _right_by_chance(self, basis: Basis) -> bool:
         """Whether its levels lack so much that gaps near the limit say nothing of other bands."""
-        if not self._ladders.basis_is_open or basis not in self._bases.runs[:-1]:
+        if not self._growing.basis_is_open or basis not in self._bases.runs[:-1]:
             return False
         return bool(NOT_CANCELLING * self._found[basis].beyond_g.max() > self._accuracy)
 
@@ -297,14 +302,14 @@ class Search:
 
     def _sizes(self, series: Series, runs: list[Basis]) -> Array:
         if series is self._bases:
-            return self._ladders.basis_sizes(runs)
-        return self._ladders.grid_sizes([run.grid for run in runs])
+            return self._growing.basis_sizes(runs)
+        return self._growing.grid_sizes([run.grid for run in runs])
 
     def _limit(self, series: Series) -> Limit:
         value_rg = np.array([self._found[run].after_g for run in series.runs])
         law = SATURATING if series is self._bases else INVERSE
         limit = extrapolate(self._sizes(series, series.runs), value_rg, self._accuracy / 2, law)
-        if series is self._grids or not self._ladders.basis_is_open:
+        if series is self._grids or not self._growing.basis_is_open:
             return limit
         return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
 
@@ -330,7 +335,7 @@ class Search:
 
     def _listed_bands(self, basis: Basis) -> int:
         """As the keyword counts them, which in a collinear magnet is for each channel."""
-        return basis.nbands // self._ladders.setup.channels
+        return basis.nbands // self._growing.setup.channels
 
     def _affordable(self, basis: Basis) -> bool:
         team = self._team

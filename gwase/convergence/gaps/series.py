@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.basis import Basis
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing, is_hexagonal, layer_grid
@@ -23,7 +23,7 @@ _USABLE_STATES = 0.8  # of a basis of plane waves, whose highest states are not 
 
 
 @dataclass(frozen=True, eq=False)
-class Ladders:
+class GrowingSettings:
     """Keywords that the user has set stay at their values in `fixed`."""
 
     setup: Setup

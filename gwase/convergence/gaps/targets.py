@@ -9,7 +9,7 @@ from ase.units import Hartree
 
 from gwase.analysis.band_edges import ZoneEdges
 from gwase.arrays import Array
-from gwase.convergence.gaps.series import Ladders
+from gwase.convergence.gaps.series import GrowingSettings
 from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.electrons.occupations import Occupations, Verdict
 from gwase.inputs.setup import Setup
@@ -113,7 +113,7 @@ Targets = Gaps | FermiLevels
 
 
 def choose_targets(
-    ladders: Ladders,
+    growing: GrowingSettings,
     survey: Occupations,
     energies: Callable[[Array, int], Array],
     edges: Callable[[], ZoneEdges],
@@ -123,9 +123,9 @@ def choose_targets(
 
     `energies` gives so many bands of the mean field at some points, and `edges` its band edges.
     """
-    setup = ladders.setup
+    setup = growing.setup
     filled = setup.filling.bands
-    grids = list(islice(ladders.grids(), 3))
+    grids = list(islice(growing.grids(), 3))
     point_ki = grids[0].points
     shared_k = np.all([grid.index(point_ki) >= 0 for grid in grids], axis=0)
     shared = setup.orbits(point_ki[shared_k])

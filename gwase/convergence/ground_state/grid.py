@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import Bohr
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.setup import KohnShamSetup, Setup
 from gwase.inputs.structure import grid_with_spacing
 

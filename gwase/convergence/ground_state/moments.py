@@ -14,8 +14,8 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.dft.filling import gaussian
 from gwase.dft.moments import atomic_moments
-from gwase.dft.scf import self_consistent
-from gwase.electrons.starting_point import StartingPoint
+from gwase.dft.scf.iteration import self_consistent
+from gwase.electrons.mean_fields.starting_point import StartingPoint
 from gwase.errors import ConvergenceError, GwaseError
 from gwase.inputs.ground_state import default_grid
 from gwase.inputs.setup import KohnShamSetup

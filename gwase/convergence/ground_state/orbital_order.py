@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.orbital_order import ordered_occupations
-from gwase.dft.scf import GroundState, self_consistent
+from gwase.dft.scf.iteration import GroundState, self_consistent
+from gwase.dft.scf.orbital_order import ordered_occupations
+from gwase.electrons.mean_fields.starting_point import StartingPoint
 from gwase.electrons.occupations import Edges, Verdict
-from gwase.electrons.starting_point import StartingPoint
 from gwase.errors import ConvergenceError
 from gwase.inputs.ground_state import as_a_metal
 from gwase.inputs.setup import KohnShamSetup, OrbitalOrder

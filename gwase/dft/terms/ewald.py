@@ -12,7 +12,7 @@ from scipy.special import erfc
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.dft.density import Density
+from gwase.dft.scf.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 _DECAY = 6.0  # both sums end where their terms are exp(-36)

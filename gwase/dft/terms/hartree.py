@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
-from gwase.dft.density import Density
+from gwase.dft.scf.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 

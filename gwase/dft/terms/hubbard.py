@@ -17,9 +17,9 @@ from scipy.linalg import block_diag
 
 from gwase.arrays import Array
 from gwase.crystal.states import States
-from gwase.crystal.symmetry import PAULI, Operation, Symmetry
-from gwase.dft.density import Density
+from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
 from gwase.dft.harmonics import harmonic_rotation, turned_matrix
+from gwase.dft.scf.density import Density
 from gwase.dft.terms.projectors import Projectors, project
 from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Channel, Orbital, Potential

@@ -5,7 +5,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.dft.atomic import AtomicField
-from gwase.dft.density import Density
+from gwase.dft.scf.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 from gwase.pseudo.potential import Potential
 

@@ -14,7 +14,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.fields import FieldSpace
 from gwase.crystal.layer import Layer
-from gwase.dft.density import Density
+from gwase.dft.scf.density import Density
 from gwase.dft.terms.term import Evaluated, Term
 
 _STEP_WIDTH = 0.6  # bohr: smooth enough for any cutoff of the states above 40 eV

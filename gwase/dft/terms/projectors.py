@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.states import States
-from gwase.dft.algebra import adjoint_product
+from gwase.dft.eigen.algebra import adjoint_product
 from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
 from gwase.dft.terms.term import Term
 from gwase.pseudo.potential import Potential

@@ -10,7 +10,7 @@ where the band energies ε hold the terms that act on orbitals, and the potentia
 from typing import NamedTuple
 
 from gwase.arrays import Array
-from gwase.dft.density import Density
+from gwase.dft.scf.density import Density
 
 
 class Evaluated(NamedTuple):

@@ -6,8 +6,8 @@ from ase.geometry import cellpar_to_cell
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
-from gwase.crystal.fractions import most_symmetric_reading
-from gwase.crystal.space_group import count_operations, find_symmetry
+from gwase.crystal.symmetry.fractions import most_symmetric_reading
+from gwase.crystal.symmetry.space_group import count_operations, find_symmetry
 from gwase.formats.cif.block import Block, Contradiction, read_blocks, to_number
 from gwase.formats.cif.checks import Reading, check, density_doubt
 from gwase.formats.cif.moments import is_magnetic, magnetic_group, spins_by_row, with_moments

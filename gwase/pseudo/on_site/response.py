@@ -16,7 +16,7 @@ from gwase.arrays import Array
 from gwase.atom.angular import gaunt, multipoles
 from gwase.atom.field import spin_potentials
 from gwase.atom.mesh import Mesh
-from gwase.crystal.symmetry import PAULI
+from gwase.crystal.symmetry.operations import PAULI
 from gwase.pseudo.atom import PseudoAtom
 from gwase.pseudo.on_site.correlation import ScreenedAtom
 from gwase.pseudo.on_site.partial_waves import PartialWaves
@@ -29,7 +29,7 @@ _EMPTY = 1e-8  # electrons per volume
 _UNIT_AND_PAULI = np.array([np.eye(2), *PAULI])
 
 
-class Response:
+class OccupationResponse:
     """`atomic` is the density matrix of the free atom."""
 
     def __init__(

@@ -16,7 +16,7 @@ from gwase.pseudo.atom import PseudoAtom, pseudo_atom
 from gwase.pseudo.on_site.correlation import ScreenedAtom
 from gwase.pseudo.on_site.exchange import Electrons
 from gwase.pseudo.on_site.partial_waves import PartialWaves, partial_waves
-from gwase.pseudo.on_site.response import Response
+from gwase.pseudo.on_site.response import OccupationResponse
 from gwase.pseudo.potential import Channel, Potential
 
 
@@ -28,7 +28,7 @@ class AtomicTerm:
     exchange: tuple[Channel, ...]  # with V_xc
     correlation: tuple[Channel, ...]
     occupation: tuple[Channel, ...]  # the density matrix of the free atom
-    response: Response  # of D to another one
+    response: OccupationResponse  # of D to another one
 
     def weighted(self, exchange: float, correlation: float) -> Potential:
         """A potential whose channels are so much of the two parts."""
@@ -74,7 +74,7 @@ def atomic_term(potential: Potential) -> AtomicTerm:
         tuple(channel(x, {wave: part(x, wave) for wave in x.by_j}) for x in partial_l)
         for part in (exchange, correlation, occupation)
     ]
-    response = Response(atom, partial_l, parts[2], true_screened, pseudo_screened)
+    response = OccupationResponse(atom, partial_l, parts[2], true_screened, pseudo_screened)
     return AtomicTerm(potential, parts[0], parts[1], parts[2], response)
 
 

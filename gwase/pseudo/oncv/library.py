@@ -11,7 +11,7 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from gwase.errors import GwaseError
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.pseudo.oncv.generator import blank_potential, generate
 from gwase.pseudo.oncv.recipe import table
 from gwase.pseudo.potential import Channel, Orbital, Potential
@@ -31,7 +31,7 @@ def generated(symbol: str, functional: str) -> Potential:
         )
     recipe = table()[symbol]
     blank = blank_potential(recipe, functional)
-    folder = Folder(cache() / ".generated", {"parameters": blank.parameters}, Journal(speaks=False))
+    folder = Folder(cache() / ".generated", {"parameters": blank.parameters}, Log(speaks=False))
     name = f"{symbol}-{functional}-{blank.digest[:16]}"
     piece = None
     with suppress(GwaseError):

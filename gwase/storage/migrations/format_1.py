@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from gwase.crystal.fractions import as_fractions
-from gwase.crystal.space_group import noise
+from gwase.crystal.symmetry.fractions import as_fractions
+from gwase.crystal.symmetry.space_group import noise
 from gwase.dft.filling import Gaussian
 from gwase.pairs.reach import has_long_tails
-from gwase.screening.fine_interaction import keeps_cell_means
+from gwase.screening.w.fine import keeps_cell_means
 from gwase.sigma.dyson import is_strange
 from gwase.sigma.levels import EXCHANGE, MINUS_VXC
 from gwase.storage.checkpoint import Piece
@@ -136,7 +136,7 @@ _LAYOUTS = {
     "CorrelationSums": _Layout({"reals": "real frequencies"}, inline="sigma"),
     "LevelTable": _Layout({"solution": "dyson"}, inline="sigma"),
     # 1: the first step keeps the fixed part of Σ.
-    "Recipe": _Layout(
+    "SelfConsistency": _Layout(
         {"consistency": "self_consistency", "stop": "updated_bands"}, revision=lambda _: 1
     ),
     "FineStates": _Layout(_GRID),
@@ -155,7 +155,7 @@ _LAYOUTS = {
         if_set=("on_patch",),
         revision=_kernel_revision,
     ),
-    "Hamiltonian": _Layout(if_set=("field",)),
+    "HamiltonianSettings": _Layout(if_set=("field",)),
     # 1: the solutions come in whole multiplets.
     "ExcitonTable": _Layout(
         {"solver": "dense"},

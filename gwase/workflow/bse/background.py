@@ -9,15 +9,15 @@ from ase.units import Hartree
 
 from gwase.analysis.pockets import pocket_carriers
 from gwase.arrays import Array
-from gwase.bse.interband import Interband
-from gwase.crystal.kpoints import Stars
+from gwase.bse.optics.interband import Interband
+from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.fermi_surface import FreeCarriers
 from gwase.inputs.structure import grid_with_spacing
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import Rounded
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.valleys import EdgeBands
 
@@ -46,7 +46,7 @@ class InterbandStage(Stage[Interband]):
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [Survey]
+        return [Metallicity]
 
     def compute(self, run: Runner) -> Interband:
         return decode(Interband, run.folder(self).shared("all", lambda: self._sum(run), run.team))
@@ -54,7 +54,7 @@ class InterbandStage(Stage[Interband]):
     def _sum(self, run: Runner) -> Piece:
         setup = self.dft.setup
         mean_field = run.get(self.dft).mean_field
-        occupations = run.get(Survey(self.dft))
+        occupations = run.get(Metallicity(self.dft))
         momentum = np.array(self.momentum)
         group = setup.orbits(np.zeros((1, 3))).symmetry.little_group(momentum)
         stars = Stars(grid_with_spacing(setup.crystal, _SPACING).points, group)

@@ -11,14 +11,14 @@ from gwase.arrays import Array
 from gwase.convergence.excitons.first_patch import FirstPatch, first_patch, periodic_grid
 from gwase.convergence.excitons.levels import ExcitonLevels, exciton_levels
 from gwase.convergence.excitons.search import ConvergedLevels, most_points, search_excitons
-from gwase.crystal.kpoints import Grid
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey
 from gwase.workflow.bse.graph import BSEGraph
 from gwase.workflow.bse.kernel import Spin
-from gwase.workflow.bse.patch import PatchWindow, pair_landscape, pair_valleys
+from gwase.workflow.bse.patch import PatchWindow, pair_surface, pair_valleys
 from gwase.workflow.bse.solutions import ExcitonTable
 from gwase.workflow.bse.transitions import Selection
 from gwase.workflow.gw.screening import ScreeningStage
@@ -96,10 +96,10 @@ class ExcitonSearch(Stage[ConvergedLevels]):
     def _affordable(self, graph: BSEGraph, run: Runner, most: int) -> BSEGraph:
         """With a narrower window, if flat bands or many valleys would bring too many points."""
         assert graph.depth is not None
-        landscape = pair_landscape(run, self.bands, graph.grid, graph.selection)
-        seed_ki = pair_valleys(run, self.bands, landscape, graph.selection)
+        surface = pair_surface(run, self.bands, graph.grid, graph.selection)
+        seed_ki = pair_valleys(run, self.bands, surface, graph.selection)
         most = round(_EXCESS * most)
-        return replace(graph, depth=landscape.depth_holding(seed_ki, graph.depth, most))
+        return replace(graph, depth=surface.depth_holding(seed_ki, graph.depth, most))
 
     def _solve(self, graph: BSEGraph, run: Runner) -> Piece:
         """On a wider window, if this one has too few transitions for the count."""
@@ -116,8 +116,8 @@ class ExcitonSearch(Stage[ConvergedLevels]):
 
     def _first_patch(self, run: Runner, fine: Grid) -> FirstPatch:
         bands, graph = self.bands, self.graph
-        landscape = pair_landscape(run, bands, fine, self.selection)
-        k = pair_valleys(run, bands, landscape, self.selection)[0]
+        surface = pair_surface(run, bands, fine, self.selection)
+        k = pair_valleys(run, bands, surface, self.selection)[0]
         most_s = np.minimum((bands.valence, bands.conduction), (graph.valence, graph.conduction))
         pair = (k, np.array(self.selection.momentum), bands.spin_change)
         return first_patch(graph.setup, run.get(bands), *pair, long_wave_tensor(graph, run), most_s)

@@ -6,14 +6,14 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.bse.solutions import NOT_POSITIVE
+from gwase.bse.solvers.solutions import NOT_POSITIVE
 from gwase.convergence.excitons.levels import ExcitonLevels, unresolved_warnings
 from gwase.convergence.excitons.search import ConvergedLevels
-from gwase.crystal.symmetry import Magnetism
+from gwase.crystal.symmetry.operations import Magnetism
 from gwase.errors import GwaseError
 from gwase.workflow.bse.exciton_search import ExcitonSearch, long_wave_tensor, lowest_levels
 from gwase.workflow.bse.graph import BSEGraph
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.stage import Runner
 
 
@@ -60,7 +60,7 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
 def _converges_by_default(graph: BSEGraph, run: Runner, count: int | None) -> bool:
     """Unless a grid is given, or what is asked for has no patches or nothing that binds."""
     has_patches = graph.chooses_its_grid and graph.has_patches
-    return has_patches and count is not None and not run.get(Survey(graph.field)).metal
+    return has_patches and count is not None and not run.get(Metallicity(graph.field)).metal
 
 
 def _converged(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:

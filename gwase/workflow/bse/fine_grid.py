@@ -10,20 +10,20 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array, Precision
-from gwase.bse.levels import corrected_levels, scissored_levels
-from gwase.bse.sources import GridSource, SortedLevels
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.sampling import Sampling
+from gwase.bse.transitions.levels import corrected_levels, scissored_levels
+from gwase.bse.transitions.sources import GridSource, SortedLevels
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.bands import Bands
 from gwase.electrons.occupations import closing_warnings, require_same_filling
 from gwase.electrons.orbitals import Holding, Orbitals
 from gwase.inputs.setup import Setup
-from gwase.sigma.corrections import Corrections, is_covered
 from gwase.sigma.edge_shift import EdgeShift
-from gwase.sigma.geometry import Elements
+from gwase.sigma.interpolation.corrections import Corrections, is_covered
+from gwase.sigma.wedge import Elements
 from gwase.storage.keys import NotInKey
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.bands import ChosenBy, EarlyCheck, GridBands
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.levels import LevelTable
@@ -66,7 +66,7 @@ class FineStates(Stage[GridStates]):
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [Survey]
+        return [Metallicity]
 
     @property
     def slot(self) -> Hashable:
@@ -74,7 +74,7 @@ class FineStates(Stage[GridStates]):
 
     @property
     def inputs(self) -> Sequence[Specification]:
-        return [Survey(self.dft), *super().inputs]
+        return [Metallicity(self.dft), *super().inputs]
 
     @property
     def sampling(self) -> Sampling:
@@ -87,7 +87,7 @@ class FineStates(Stage[GridStates]):
             bands = run.get(self.reusable)
             if all(bands.orbitals.covers(k, self.nbands) for k in bands.stars.irreducible_pi):
                 return GridStates(bands, self.sampling.stars)
-        survey = run.get(Survey(self.dft))
+        survey = run.get(Metallicity(self.dft))
         mean_field = run.get(self.dft).mean_field
         stars = self.dft.setup.orbits(self.grid.points)
         run.team.log.info(f"Fine grid: {self.nbands} bands at {len(stars)} k-points of {self.grid}")
@@ -107,7 +107,7 @@ class FineStates(Stage[GridStates]):
 
     def warnings(self, run: Runner) -> list[str]:
         found = run.get(self).bands.occupations
-        assumed = run.get(Survey(self.dft)).verdict
+        assumed = run.get(Metallicity(self.dft)).verdict
         return closing_warnings(found.edges, found.filling, assumed, f"on the {self.grid} grid")
 
 

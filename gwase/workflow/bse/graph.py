@@ -11,13 +11,13 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.bse.blocks import Blocks
 from gwase.bse.cost import PairProblem, prefers_dense_solver, prefers_exact_kernel
-from gwase.bse.dipoles import Velocity
-from gwase.bse.exchange import Field
-from gwase.bse.solvers import Solver
-from gwase.bse.sub_cells import COARSEST, mean_parts
-from gwase.bse.window import CONDUCTION, VALENCE
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.symmetry import Magnetism
+from gwase.bse.kernels.exchange import ActingField
+from gwase.bse.optics.dipoles import Velocity
+from gwase.bse.optics.sub_cells import COARSEST, mean_parts
+from gwase.bse.solvers.lowest import Solver
+from gwase.bse.transitions.window import CONDUCTION, VALENCE
+from gwase.crystal.symmetry.operations import Magnetism
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.inputs.values import MOST_KPOINTS
@@ -25,7 +25,7 @@ from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.workflow.bse.fine_grid import FineStates, spare_bands
-from gwase.workflow.bse.kernel import Hamiltonian, KernelStage, Spin
+from gwase.workflow.bse.kernel import HamiltonianSettings, KernelStage, Spin
 from gwase.workflow.bse.patch import PatchWindow
 from gwase.workflow.bse.solutions import ExcitonTable, Recursions
 from gwase.workflow.bse.transitions import (
@@ -37,7 +37,7 @@ from gwase.workflow.bse.transitions import (
     transition_dipoles,
 )
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import Survey, channel_bands
+from gwase.workflow.dft.points import Metallicity, channel_bands
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.graph import GWGraph
 from gwase.workflow.plan import require_memory
@@ -256,7 +256,7 @@ class BSEGraph:
         return self.scissor is not None or self.parameters["dipoles"] != Velocity.MOMENTUM
 
     def require_an_insulator(self, run: Runner) -> None:
-        if run.get(Survey(self.field)).metal:
+        if run.get(Metallicity(self.field)).metal:
             raise GwaseError(
                 "A metal has no bound excitons. Leave out accuracy, momentum and the window of "
                 "kpts."
@@ -293,7 +293,7 @@ class BSEGraph:
             )
         gw = self.gw
         scissor = self.scissor
-        metal = run.get(Survey(self.field)).metal
+        metal = run.get(Metallicity(self.field)).metal
         valence, conduction = self._merged_counts(run)
         gw_bands = gw.one_shot.screening.bands.on(self.field)
         same_states = self.grid == gw_bands.grid and gw_bands.spinors == self.setup.spinors
@@ -318,7 +318,7 @@ class BSEGraph:
         if setup.channels == 1:
             return self.valence, self.conduction
         filled = setup.filling.bands
-        fermi = run.get(Survey(self.field)).filling.fermi
+        fermi = run.get(Metallicity(self.field)).filling.fermi
         count = filled // 2 + self.conduction
         while True:
             found = channel_bands(run, self.field, setup.stars.irreducible_pi, count)
@@ -334,7 +334,9 @@ class BSEGraph:
     def dipoles(self, run: Runner) -> Array:
         return transition_dipoles(run, self.window(run), Velocity(self.parameters["dipoles"]))
 
-    def hamiltonian(self, run: Runner, field: Field = Field.WHOLE) -> Hamiltonian:
+    def hamiltonian(
+        self, run: Runner, field: ActingField = ActingField.WHOLE
+    ) -> HamiltonianSettings:
         window = self.window(run)
         on_patch = _is_a_patch(window, run)
         if on_patch and self.blocks.coupled:
@@ -352,7 +354,7 @@ class BSEGraph:
             screening=self.gw.screening,
             on_patch=on_patch,
         )
-        return Hamiltonian(kernel, window, self.spin, self.parameters["direct"], field)
+        return HamiltonianSettings(kernel, window, self.spin, self.parameters["direct"], field)
 
     def solver(self, run: Runner, count: int | None) -> Solver:
         """For the lowest `count` excitons, or for a spectrum."""
@@ -397,7 +399,7 @@ class BSEGraph:
         if self.blocks.coupled and self.parameters["direct"] and any(self.momentum):
             raise GwaseError("A spectrum with a momentum needs tda=True, or else direct=False.")
         self._require_reciprocity()
-        field = Field.LOCAL if any(self.momentum) else Field.WHOLE
+        field = ActingField.LOCAL if any(self.momentum) else ActingField.WHOLE
         return Recursions(self.hamiltonian(run, field), Velocity(self.parameters["dipoles"]), parts)
 
     def _require_reciprocity(self) -> None:

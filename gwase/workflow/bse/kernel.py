@@ -7,16 +7,16 @@ from typing import Annotated
 
 from gwase.bse.blocks import Blocks
 from gwase.bse.equation import direct_kernel, pair_group
-from gwase.bse.exchange import Exchange, Field
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.kernel import DirectKernel
-from gwase.bse.symmetry import PairSymmetry
-from gwase.bse.window import Window
+from gwase.bse.kernels.exchange import ActingField, Exchange
+from gwase.bse.kernels.protocol import DirectKernel
+from gwase.bse.transitions.symmetry import PairSymmetry
+from gwase.bse.transitions.window import TransitionWindow
 from gwase.coulomb.bare import BareInteraction
 from gwase.coulomb.geometry import Average
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.symmetry import Symmetry
-from gwase.screening.interaction import ScreenedInteraction
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.kpoints import Grid
+from gwase.screening.w.interaction import ScreenedInteraction
 from gwase.storage.keys import NotInKey
 from gwase.workflow.bse.transitions import TransitionStage
 from gwase.workflow.gw.screening import ScreeningStage
@@ -47,7 +47,7 @@ class KernelStage(Stage[DirectKernel]):
     screening: Annotated[ScreeningStage, NotInKey("Only its static part is used.")]
     on_patch: bool = False
 
-    def group(self, window: Window) -> Symmetry:
+    def group(self, window: TransitionWindow) -> Symmetry:
         """What the points, their momentum and W all keep."""
         if self.on_patch:
             return window.stars.symmetry
@@ -63,7 +63,7 @@ class KernelStage(Stage[DirectKernel]):
 
 
 @remembered(Holder.BSE)
-def _exchange(run: Runner, beside: KernelStage, field: Field) -> Exchange:
+def _exchange(run: Runner, beside: KernelStage, field: ActingField) -> Exchange:
     """The exchange kernel on the states of a direct kernel, within its cutoff."""
     window = run.get(beside.window)
     bare = BareInteraction(window.sampling, beside.average)
@@ -78,14 +78,14 @@ def _symmetry(run: Runner, beside: KernelStage) -> PairSymmetry:
 
 
 @dataclass(frozen=True, eq=False)
-class Hamiltonian(Specification):
+class HamiltonianSettings(Specification):
     """Without the `direct` kernel it gives the random-phase approximation with local fields."""
 
     kernel: KernelStage
     window: TransitionStage
     spin: Spin
     direct: bool
-    field: Field = Field.WHOLE
+    field: ActingField = ActingField.WHOLE
 
     @property
     def inputs(self) -> Sequence[Specification]:

@@ -6,15 +6,15 @@ from functools import cached_property
 
 from gwase.arrays import Array
 from gwase.bse import analysis
-from gwase.bse.absorption import Absorber, Absorption, Light, sampling_warnings
-from gwase.bse.lanczos import Chain
-from gwase.bse.solutions import Solutions
-from gwase.bse.solvers import Solver
-from gwase.bse.sources import GridSource
-from gwase.bse.window import VALENCE, Window
-from gwase.crystal.magnetic_group import gyration_axes
+from gwase.bse.optics.absorption import Absorber, Absorption, Light, sampling_warnings
+from gwase.bse.solvers.lanczos import Chain
+from gwase.bse.solvers.lowest import Solver
+from gwase.bse.solvers.solutions import Solutions
+from gwase.bse.transitions.sources import GridSource
+from gwase.bse.transitions.window import VALENCE, TransitionWindow
 from gwase.crystal.multiplets import multiplets
-from gwase.crystal.tensors import symmetrized_tensor
+from gwase.crystal.symmetry.magnetic_group import gyration_axes
+from gwase.crystal.symmetry.tensors import symmetrized_tensor
 from gwase.errors import GwaseError
 from gwase.workflow.bse.graph import BSEGraph
 from gwase.workflow.bse.kernel import Spin
@@ -37,7 +37,7 @@ class Optics:
         return cls(graph, run, graph.parts(run, light.integrate))
 
     @property
-    def window(self) -> Window:
+    def window(self) -> TransitionWindow:
         return self.run.get(self.graph.window(self.run))
 
     def absorption(self, light: Light) -> Absorption:

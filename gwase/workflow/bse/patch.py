@@ -8,13 +8,13 @@ import numpy as np
 
 from gwase.analysis.scan import DOUBT
 from gwase.arrays import Array
-from gwase.bse.dipoles import Velocity, turning_dipoles
-from gwase.bse.window import Pairing, Window, require_a_gap
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.patch import Landscape
-from gwase.crystal.sampling import Sampling
+from gwase.bse.optics.dipoles import Velocity, turning_dipoles
+from gwase.bse.transitions.window import Pairing, TransitionWindow, require_a_gap
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.patch import ValleySearch
+from gwase.crystal.zone.sampling import Sampling
 from gwase.inputs.setup import Setup
-from gwase.parallel.journal import Journal
+from gwase.parallel.log import Log
 from gwase.workflow.bse.transitions import Selection, TransitionStage
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.stage import Origin, Runner
@@ -43,20 +43,20 @@ class PatchWindow(TransitionStage):
     def nbands(self) -> int:
         return self.bands.kept.stop
 
-    def compute(self, run: Runner) -> Window:
+    def compute(self, run: Runner) -> TransitionWindow:
         selection = self.selection
         source = run.get(self.bands)
-        landscape = pair_landscape(run, self.bands, self.grid, selection)
-        seed_ki = pair_valleys(run, self.bands, landscape, selection)
-        require_a_gap(landscape.height(seed_ki))
-        stars = Stars(landscape.flood(seed_ki, selection.depth or np.inf), landscape.group)
+        surface = pair_surface(run, self.bands, self.grid, selection)
+        seed_ki = pair_valleys(run, self.bands, surface, selection)
+        require_a_gap(surface.height(seed_ki))
+        stars = Stars(surface.patch_around(seed_ki, selection.depth or np.inf), surface.group)
         run.team.log.info(
             f"Patch: {len(stars.point_ki)} k-points of {self.grid}, {len(stars)} irreducible"
         )
         momentum = np.array(selection.momentum)
         counts = (self.valence, self.conduction)
         pairing = Pairing(source, source, *counts, momentum, self.bands.spin_change)
-        return Window(self.sampling, stars, pairing)
+        return TransitionWindow(self.sampling, stars, pairing)
 
     def warnings(self, run: Runner) -> list[str]:
         if not isinstance(self.bands.levels, GridCorrections):
@@ -66,7 +66,7 @@ class PatchWindow(TransitionStage):
         used_n = np.arange(filled - self.valence, filled + self.conduction)
         lost_pn = np.array([source.lost(k) for k in run.get(self).stars.irreducible_pi])
         return run.get(self.bands.levels).warnings(
-            used_n, lost_pn[:, used_n - source.kept.start], Journal(False)
+            used_n, lost_pn[:, used_n - source.kept.start], Log(False)
         )
 
     def optical_dipoles(self, run: Runner, velocity: Velocity) -> Array:
@@ -78,7 +78,7 @@ class PatchWindow(TransitionStage):
         return turning_dipoles(run.get(self), run.team)
 
 
-def pair_landscape(run: Runner, bands: EdgeBands, grid: Grid, selection: Selection) -> Landscape:
+def pair_surface(run: Runner, bands: EdgeBands, grid: Grid, selection: Selection) -> ValleySearch:
     """The gap between the hole at k and the electron at k + Q."""
     setup = bands.dft.setup
     pairs: dict[str, Any] = {
@@ -86,14 +86,14 @@ def pair_landscape(run: Runner, bands: EdgeBands, grid: Grid, selection: Selecti
         "spin_change": bands.spin_change,
     }
     height = partial(run.get(bands).gaps, **pairs)
-    return Landscape(setup.sampling(grid), selection.group(setup, grid), height)
+    return ValleySearch(setup.sampling(grid), selection.group(setup, grid), height)
 
 
 def pair_valleys(
-    run: Runner, bands: EdgeBands, landscape: Landscape, selection: Selection
+    run: Runner, bands: EdgeBands, surface: ValleySearch, selection: Selection
 ) -> Array:
-    """Points of the landscape's grid in all its valleys up to the depth, the lowest first."""
+    """Points of the surface's grid in all its valleys up to the depth, the lowest first."""
     depth = selection.depth or 0.0
     scan = run.get(bands.scan)
-    which = (np.array(selection.momentum), depth, landscape.group)
-    return landscape.lowest(scan.hollows(*which), scan.within(*which), depth, DOUBT)
+    which = (np.array(selection.momentum), depth, surface.group)
+    return surface.lowest(scan.minima(*which), scan.within(*which), depth, DOUBT)

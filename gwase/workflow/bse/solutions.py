@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from functools import partial
 
 from gwase.arrays import Array
-from gwase.bse import solvers
 from gwase.bse.cost import excitons_step
-from gwase.bse.dipoles import Velocity
 from gwase.bse.hamiltonian import PairHamiltonian
-from gwase.bse.lanczos import Chain
-from gwase.bse.solutions import Solutions
-from gwase.bse.solvers import Solver
-from gwase.bse.sub_cells import DividedHamiltonian
+from gwase.bse.optics.dipoles import Velocity
+from gwase.bse.optics.sub_cells import DividedHamiltonian
+from gwase.bse.solvers import lowest
+from gwase.bse.solvers.lanczos import Chain
+from gwase.bse.solvers.lowest import Solver
+from gwase.bse.solvers.solutions import Solutions
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
-from gwase.workflow.bse.kernel import Hamiltonian
+from gwase.workflow.bse.kernel import HamiltonianSettings
 from gwase.workflow.bse.transitions import DividedCells
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Holder, Runner, Specification
@@ -27,7 +27,7 @@ class ExcitonTable(Specification):
 
     holder = Holder.BSE
     folder_name = "excitons"
-    hamiltonian: Hamiltonian
+    hamiltonian: HamiltonianSettings
     solver: Solver
 
     def lowest(self, run: Runner, count: int) -> Solutions:
@@ -50,7 +50,7 @@ class ExcitonTable(Specification):
         hamiltonian = self.hamiltonian.build(run)
         team.log.info(f"Excitons: the lowest {count} of {size}, {self.solver.value}")
         with team.stage("excitons"):
-            return encode((solvers.dense if dense else solvers.iterative)(hamiltonian, count))
+            return encode((lowest.dense if dense else lowest.iterative)(hamiltonian, count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Recursions(Specification):
 
     holder = Holder.BSE
     folder_name = "lanczos"
-    hamiltonian: Hamiltonian
+    hamiltonian: HamiltonianSettings
     velocity: Velocity
     parts: DividedCells | None = None
 

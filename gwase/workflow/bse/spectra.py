@@ -16,8 +16,8 @@ from gwase.analysis.band_edges import ZoneEdges
 from gwase.analysis.pockets import SMALLEST_OVERLAP
 from gwase.analysis.scan import DOUBT
 from gwase.arrays import Array
-from gwase.bse.absorption import Absorption, Light
-from gwase.bse.interband import Background
+from gwase.bse.optics.absorption import Absorption, Light
+from gwase.bse.optics.interband import Background
 from gwase.convergence.extrapolation import UNKNOWN
 from gwase.convergence.spectra import (
     TOP_IN_A_METAL,
@@ -26,14 +26,14 @@ from gwase.convergence.spectra import (
     grids,
     top_of_the_axis,
 )
-from gwase.crystal.kpoints import Grid
-from gwase.crystal.tensors import symmetrized_tensor
+from gwase.crystal.symmetry.tensors import symmetrized_tensor
+from gwase.crystal.zone.kpoints import Grid
 from gwase.parallel.cost import fits
 from gwase.workflow.bse.background import InterbandStage, Pockets
 from gwase.workflow.bse.graph import BSEGraph
 from gwase.workflow.bse.kernel import Spin
 from gwase.workflow.bse.optics import Optics
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.edges import corrected_edge_bands
 from gwase.workflow.stage import Holder, Runner
 from gwase.workflow.valleys import bands_at_the_gap, mean_field_edges
@@ -101,7 +101,7 @@ class Spectra:
 
     @cached_property
     def _is_metal(self) -> bool:
-        return self._run.get(Survey(self.graph.field)).metal
+        return self._run.get(Metallicity(self.graph.field)).metal
 
     @cached_property
     def _mean_field_edges(self) -> ZoneEdges:
@@ -119,7 +119,7 @@ class Spectra:
     @cached_property
     def _opening(self) -> float:
         """What GW or the scissor adds to the transitions of the mean field."""
-        if self._is_metal or self._run.get(Survey(self.graph.gw.dft)).metal:
+        if self._is_metal or self._run.get(Metallicity(self.graph.gw.dft)).metal:
             return 0.0
         return self._edges.direct_gap - self._mean_field_edges.direct_gap
 
@@ -128,7 +128,7 @@ class Spectra:
         """Of the bands of a semimetal. GW widens gaps, so it makes none of an insulator."""
         if self.graph.gw.like_other_codes or self.graph.setup.crystal.layer is not None:
             return 0.0
-        if self._run.get(Survey(self.graph.gw.dft)).edges.overlap < -DOUBT:
+        if self._run.get(Metallicity(self.graph.gw.dft)).edges.overlap < -DOUBT:
             return 0.0
         return self._edges.edges.overlap if self._mean_field_edges.edges.overlap > 0 else 0.0
 

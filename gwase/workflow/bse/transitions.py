@@ -10,13 +10,13 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.bse.cost import divided_step
-from gwase.bse.dipoles import Velocity, dipoles, longitudinal_dipoles
-from gwase.bse.sources import GridSource
-from gwase.bse.sub_cells import SubCells
-from gwase.bse.window import Pairing, Window, require_a_gap
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.sampling import Sampling
-from gwase.crystal.symmetry import Symmetry
+from gwase.bse.optics.dipoles import Velocity, dipoles, longitudinal_dipoles
+from gwase.bse.optics.sub_cells import SubCells
+from gwase.bse.transitions.sources import GridSource
+from gwase.bse.transitions.window import Pairing, TransitionWindow, require_a_gap
+from gwase.crystal.symmetry.operations import Symmetry
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.inputs.setup import Setup
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.storage.keys import Rounded
@@ -58,7 +58,7 @@ class ChannelPairs:
 
 
 @dataclass(frozen=True, eq=False)
-class TransitionStage(Stage[Window]):
+class TransitionStage(Stage[TransitionWindow]):
     """Its subclasses are the two ways to the states: on a whole grid, or only where needed."""
 
     holder = Holder.BSE
@@ -124,7 +124,7 @@ class WindowStage(TransitionStage):
             x for states in (self.states, self._electrons) for x in self._levels(run, states)[1]
         ]
 
-    def compute(self, run: Runner) -> Window:
+    def compute(self, run: Runner) -> TransitionWindow:
         holes = self._levels(run, self.states)[0]
         electrons = self._levels(run, self._electrons)[0]
         pairs = self.pairs or ChannelPairs(self.valence, self.conduction, 0)
@@ -132,7 +132,7 @@ class WindowStage(TransitionStage):
             holes, electrons, pairs.valence, pairs.conduction, self._momentum, pairs.spin_change
         )
         if self.selection is None:
-            window = Window(self.sampling, holes.stars, pairing)
+            window = TransitionWindow(self.sampling, holes.stars, pairing)
         else:
             window = self._selected(self.selection, pairing)
         if window.widened:
@@ -143,15 +143,15 @@ class WindowStage(TransitionStage):
             )
         return window
 
-    def _selected(self, selection: Selection, pairing: Pairing) -> Window:
+    def _selected(self, selection: Selection, pairing: Pairing) -> TransitionWindow:
         sampling = self.sampling
         group = selection.group(self.setup, sampling.grid)
-        window = Window(sampling, Stars(sampling.points, group), pairing)
+        window = TransitionWindow(sampling, Stars(sampling.points, group), pairing)
         require_a_gap(window.gap_k)
         inside_k = window.gap_k <= window.gap_k.min() + (selection.depth or np.inf)
         if inside_k.all():
             return window
-        return Window(sampling, Stars(sampling.points[inside_k], group), pairing)
+        return TransitionWindow(sampling, Stars(sampling.points[inside_k], group), pairing)
 
     @property
     def _momentum(self) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gwase.arrays import Array
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.bands import Bands
 from gwase.electrons.fermi_surface import (
     FreeCarriers,

@@ -10,21 +10,21 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.dft.cost import ground_state_step
-from gwase.dft.density import Density
 from gwase.dft.moments import atomic_moments, has_collapsed, moment_warnings, total_moment
-from gwase.dft.occupied import starting_count
-from gwase.dft.scf import GroundState, at_given_density, self_consistent
-from gwase.electrons.corrected import CorrectedField
-from gwase.electrons.kohn_sham import KohnSham
+from gwase.dft.scf.density import Density
+from gwase.dft.scf.iteration import GroundState, at_given_density, self_consistent
+from gwase.dft.scf.occupied import starting_count
+from gwase.electrons.mean_fields.corrected import CorrectedField
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
+from gwase.electrons.mean_fields.starting_point import StartingPoint
 from gwase.electrons.occupations import Edges, Verdict, closing_warnings, occupy
-from gwase.electrons.starting_point import StartingPoint
 from gwase.formats.espresso import EspressoRun
 from gwase.formats.espresso_bands import BANDS_AGREE, compare_bands
 from gwase.inputs.setup import ImportedDensity, ImportedHubbard, KohnShamSetup, Setup
 from gwase.inputs.stored_setup import StoredSetup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
-from gwase.sigma.iterated.iteration import CorrectedPoint
+from gwase.sigma.self_consistency.iteration import CorrectedPoint
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey

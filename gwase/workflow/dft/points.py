@@ -84,7 +84,7 @@ def _levels_and_channels(states: States) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(Stage[Occupations]):
+class Metallicity(Stage[Occupations]):
     """Whether the crystal is a metal, before any sum over states assumes that it is not.
 
     A grid can step over a Fermi surface, so the special points of the zone are looked at too.

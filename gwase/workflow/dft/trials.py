@@ -10,13 +10,13 @@ from gwase.arrays import Array
 from gwase.convergence.ground_state.grid import for_small_gaps
 from gwase.convergence.ground_state.moments import stable_moments
 from gwase.convergence.ground_state.orbital_order import insulating_order
-from gwase.dft.crossing import BandsOverlap, LevelsCross
+from gwase.dft.scf.crossing import BandsOverlap, LevelsCross
 from gwase.electrons.occupations import has_small_gap
 from gwase.errors import ConvergenceError
 from gwase.results.base import point_text
 from gwase.storage.checkpoint import Piece
 from gwase.workflow.dft.mean_field import KohnShamStage
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 
 
@@ -75,7 +75,7 @@ class GroundStateTrial(Stage[Array]):
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [Survey]
+        return [Metallicity]
 
     @property
     def slot(self) -> Hashable:
@@ -108,7 +108,7 @@ class GroundStateTrial(Stage[Array]):
             chosen = run.get(stage) if isinstance(stage, DensityGrid) else stage
             run.get(chosen)
             if self.question is Question.IS_A_METAL_ANYWHERE:
-                run.get(Survey(chosen))
+                run.get(Metallicity(chosen))
         except (BandsOverlap, LevelsCross):
             run.team.log.info("  the filled bands overlap the empty ones, so they get a smearing")
             return True

@@ -9,12 +9,12 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array, Precision
-from gwase.crystal.kpoints import Grid, Stars
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.kpoints import Grid, Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
-from gwase.electrons.corrected_orbitals import CorrectedOrbitals
 from gwase.electrons.held_states import HeldStates
+from gwase.electrons.mean_fields.corrected_orbitals import CorrectedOrbitals
 from gwase.electrons.occupations import (
     Edges,
     Occupations,
@@ -33,7 +33,7 @@ from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import NotInKey
 from gwase.workflow.dft.mean_field import CorrectedStage, MeanFieldStage
-from gwase.workflow.dft.points import PointStates, Survey
+from gwase.workflow.dft.points import Metallicity, PointStates
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage, remembered
 
 _COARSE = 0.75 / Hartree  # a metal that its grid smears by more gets a warning
@@ -68,7 +68,7 @@ class GridBands(SummedBands):
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
-        return [Survey, PointStates]
+        return [Metallicity, PointStates]
 
     @property
     def slot(self) -> Hashable:
@@ -76,7 +76,7 @@ class GridBands(SummedBands):
 
     @property
     def inputs(self) -> Sequence[Specification]:
-        return [Survey(self.dft), *super().inputs]
+        return [Metallicity(self.dft), *super().inputs]
 
     @property
     def sampling(self) -> Sampling:
@@ -116,7 +116,7 @@ class GridBands(SummedBands):
 
     def warnings(self, run: Runner) -> list[str]:
         found = self.occupations(run)
-        assumed = run.get(Survey(self.dft)).verdict
+        assumed = run.get(Metallicity(self.dft)).verdict
         warnings = closing_warnings(found.edges, found.filling, assumed, self.where)
         filling = found.filling
         ground = self.dft.setup.filling
@@ -141,17 +141,17 @@ class GridBands(SummedBands):
 
     def known_edges(self, run: Runner) -> Edges:
         """Those of spinor bands say nothing about scalar ones, unless the crystal is a metal."""
-        survey = run.get(Survey(self.dft))
+        survey = run.get(Metallicity(self.dft))
         return survey.edges if survey.metal or self.spinors == self.dft.setup.spinors else Edges()
 
     def takes_shortcuts(self, run: Runner) -> bool:
-        return self.shortcuts and not run.get(Survey(self.dft)).metal
+        return self.shortcuts and not run.get(Metallicity(self.dft)).metal
 
     def bottom(self, run: Runner) -> float:
         """Of the empty bands, from which the windows of energy count."""
         if isinstance(self.dft, CorrectedStage):  # whose higher bands all move alike
             return self.start.bottom(run) + self.dft.field(run).correction.above
-        return run.get(Survey(self.dft)).edges.bottom
+        return run.get(Metallicity(self.dft)).edges.bottom
 
     def on(self, dft: MeanFieldStage) -> "GridBands":
         """The same bands of another mean field."""
@@ -209,7 +209,7 @@ class GridBands(SummedBands):
             )
 
     def checked(self, run: Runner, bands: Bands) -> Bands:
-        require_same_filling(bands.occupations, run.get(Survey(self.dft)), self.where)
+        require_same_filling(bands.occupations, run.get(Metallicity(self.dft)), self.where)
         bands.require_empty_bands()
         setup = self.dft.setup
         if self.start is not self:  # a box that changed would make an iteration jump

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
-from gwase.crystal.interleaving import interleaved
-from gwase.crystal.kpoints import Grid, KPointSet, Stars
-from gwase.crystal.sampling import Sampling
+from gwase.crystal.zone.interleaving import interleaved
+from gwase.crystal.zone.kpoints import Grid, KPointSet, Stars
+from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.bands import Bands
 from gwase.electrons.windows import Windows
 from gwase.storage.keys import NotInKey

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.inputs.basis import bands_near_the_gap
-from gwase.sigma.corrections import Interpolated
-from gwase.sigma.geometry import Elements
-from gwase.sigma.interpolation import Interpolation
-from gwase.sigma.long_range import in_place
+from gwase.sigma.interpolation.corrections import Interpolated
+from gwase.sigma.interpolation.long_range import in_place
+from gwase.sigma.interpolation.overlaps import Interpolation
+from gwase.sigma.wedge import Elements
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, assumed_occupations
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Stage

@@ -7,9 +7,9 @@ import numpy as np
 from gwase.analysis.band_edges import ZoneEdges, may_lie_between
 from gwase.analysis.path import PathBands, PathLevels
 from gwase.inputs.basis import bands_near_the_gap
-from gwase.sigma.geometry import Elements
+from gwase.sigma.wedge import Elements
 from gwase.workflow.band_structure import quasiparticle_bands
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint
@@ -62,7 +62,7 @@ def needed_elements(run: Runner, sigma: SigmaSettings, path: PathBands, direct: 
     """
     if sigma.spin_orbit is SpinOrbit.PERTURBATIVE:
         return Elements.DIAGONAL
-    if sigma.setup.system is None or run.get(Survey(sigma.dft)).metal:
+    if sigma.setup.system is None or run.get(Metallicity(sigma.dft)).metal:
         return Elements.DIAGONAL
     mixes = mean_field_edges(run, sigma.dft).inverted
     if not (mixes or direct):

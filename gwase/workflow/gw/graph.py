@@ -11,7 +11,7 @@ from ase.units import Hartree
 from gwase.analysis.band_edges import ZoneEdges
 from gwase.arrays import Precision
 from gwase.coulomb.geometry import Average
-from gwase.crystal.symmetry import Magnetism
+from gwase.crystal.symmetry.operations import Magnetism
 from gwase.electrons.cost import states_step
 from gwase.electrons.windows import can_be_thinned
 from gwase.errors import GwaseError
@@ -20,16 +20,16 @@ from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import STATIC, Frequencies, SignedFrequencies
-from gwase.sigma.contour import imaginary_grid, real_points
+from gwase.sigma.correlation.contour import imaginary_grid, real_points
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.cost import NEAR_THE_GAP, Request, self_energy_step
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
-from gwase.sigma.iterated.updates import Consistency
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.self_consistency.updates import Consistency
 from gwase.workflow.dft.mean_field import MeanFieldStage
 from gwase.workflow.gw.bands import GridBands
 from gwase.workflow.gw.edges import quasiparticle_edges
 from gwase.workflow.gw.screening import ScreeningStage
-from gwase.workflow.gw.self_consistency import FixedPoint, Recipe
+from gwase.workflow.gw.self_consistency import FixedPoint, SelfConsistency
 from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, like_other_codes
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Runner, Specification
@@ -50,7 +50,7 @@ _REPEATS = {
 
 @dataclass(frozen=True, eq=False)
 class GWGraph:
-    """The bases of a `ladder` grow on one grid, and share the work of the largest.
+    """The bases of a `nested_bases` grow on one grid, and share the work of the largest.
 
     `shift` takes the levels to the limit that a search has found.
     """
@@ -59,7 +59,7 @@ class GWGraph:
     parameters: Mapping[str, Any]
     basis: Basis
     chosen_by: Specification | None = None
-    ladder: tuple[Basis, ...] = ()
+    nested_bases: tuple[Basis, ...] = ()
     shift: EdgeShift = NO_SHIFT
     limit: Specification | None = None  # the stage that found it, and may warn of its error
 
@@ -149,7 +149,7 @@ class GWGraph:
         parameters = self.parameters
         stop = updated_bands(parameters["updated_bands"], self.dft.setup, self.basis.nbands)
         tolerance = min(parameters["tolerance"], (parameters["accuracy"] or np.inf) / 4)
-        recipe = Recipe(self.one_shot, self.consistency, stop)
+        recipe = SelfConsistency(self.one_shot, self.consistency, stop)
         return FixedPoint(
             self.dft.setup, self.dft, recipe, tolerance / Hartree, parameters["maxiter"]
         )
@@ -180,7 +180,9 @@ class GWGraph:
             frequencies=self._frequencies(),
             direction=direction and tuple(direction),
             refined=not self.plain_sums,
-            ladder=tuple((self._count(basis, spinors), basis.cutoff) for basis in self.ladder),
+            nested_bases=tuple(
+                (self._count(basis, spinors), basis.cutoff) for basis in self.nested_bases
+            ),
         )
 
     @cached_property
@@ -218,7 +220,7 @@ class GWGraph:
 
     def _bands(self, spinors: int) -> GridBands:
         count = self._count(self.basis, spinors)
-        largest = self._count(self.ladder[-1], spinors) if self.ladder else count
+        largest = self._count(self.nested_bases[-1], spinors) if self.nested_bases else count
         return GridBands(
             dft=self.dft,
             grid=self.basis.grid,

@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.kpoints import Stars, fold
 from gwase.crystal.multiplets import UNSPLIT, Splitting
 from gwase.crystal.states import States
-from gwase.electrons.kohn_sham import KohnSham
-from gwase.sigma.corrections import Computed
+from gwase.crystal.zone.kpoints import Stars, fold
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
 from gwase.sigma.dyson import STEP, Solution
-from gwase.sigma.geometry import Elements
-from gwase.sigma.interpolation import Corrected
+from gwase.sigma.interpolation.corrections import Computed
+from gwase.sigma.interpolation.overlaps import Corrected
 from gwase.sigma.levels import Levels, linearized
 from gwase.sigma.perturbative import add_spin_orbit
+from gwase.sigma.wedge import Elements
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import point_name
 from gwase.workflow.dft.mean_field import CorrectedStage

@@ -7,9 +7,9 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.electrons.channels import ChannelBands
 from gwase.errors import GwaseError
+from gwase.sigma.correlation.truncation import shortcut_error
 from gwase.sigma.dyson import Solution
 from gwase.sigma.levels import Levels
-from gwase.sigma.truncation import shortcut_error
 from gwase.workflow.dft.mean_field import MeanFieldStage
 from gwase.workflow.dft.points import channel_bands
 from gwase.workflow.gw.graph import GWGraph
@@ -19,7 +19,7 @@ from gwase.workflow.stage import Doubts, Runner
 
 
 @dataclass(frozen=True, eq=False)
-class Listed:
+class ListedBands:
     """Some bands at some points, of the mean field `dft` or of the `final` one built on it."""
 
     run: Runner
@@ -61,7 +61,7 @@ class ListedQuasiparticles:
     shortcut_error_skn: Array | None
 
     @classmethod
-    def of(cls, graph: GWGraph, listed: Listed, solution: Solution) -> "ListedQuasiparticles":
+    def of(cls, graph: GWGraph, listed: ListedBands, solution: Solution) -> "ListedQuasiparticles":
         """Both channels come from one sum."""
         run = listed.run
         band_n = listed.band_n

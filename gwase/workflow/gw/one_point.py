@@ -9,8 +9,8 @@ from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.sigma.dyson import Solution
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
-from gwase.sigma.geometry import Elements
 from gwase.sigma.levels import LIMIT, Matrices
+from gwase.sigma.wedge import Elements
 from gwase.storage.keys import Rounded
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_energy import SigmaSettings

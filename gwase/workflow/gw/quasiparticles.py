@@ -9,10 +9,10 @@ from gwase.analysis.fermi_level import FilledLevels, fermi_shift, tamed_energies
 from gwase.arrays import Array
 from gwase.electrons.occupations import Edges, overlap_warnings
 from gwase.results.base import point_text
-from gwase.sigma.corrections import weight_warnings
-from gwase.sigma.iterated.fixed_point import of_the_start
+from gwase.sigma.interpolation.corrections import weight_warnings
 from gwase.sigma.levels import MINUS_VXC, Levels
-from gwase.workflow.dft.points import Survey
+from gwase.sigma.self_consistency.fixed_point import of_the_start
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint
 from gwase.workflow.gw.self_energy import SigmaSettings, assumed_occupations
@@ -33,7 +33,7 @@ def quasiparticle_levels(
     start = int(band_n[0])
     stop = int(band_n[-1]) + 1
     found = [x.of_bands(band_n) for x in table.diagonal(run, point_ki, start, stop)]
-    occupations = run.get(Survey(table.sigma.dft))
+    occupations = run.get(Metallicity(table.sigma.dft))
     if start < occupations.filling.bands < stop and len(band_n) == stop - start:
         for k, levels in zip(point_ki, found):
             if occupations.is_reordered(levels.mean_field_n, levels.energy_n, start):
@@ -91,8 +91,8 @@ def grid_levels(
         before_pn, after_pn = np.swapaxes(run.team.map(both, list(point_pi)), 0, 1)
         tamed_pn = after_pn
 
-    filled = run.get(Survey(fixed_point or one_shot.dft)).filled
-    occupations = run.get(Survey(one_shot.dft))
+    filled = run.get(Metallicity(fixed_point or one_shot.dft)).filled
+    occupations = run.get(Metallicity(one_shot.dft))
     filled = occupations.filled if filled is None else filled
     if filled is not None:
         after, before = (Edges.of(x_pn, filled).middle for x_pn in (after_pn, before_pn))

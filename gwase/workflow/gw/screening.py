@@ -7,10 +7,10 @@ from typing import Annotated
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.crystal.interleaving import interleaving_of
 from gwase.crystal.multiplets import LARGEST_MULTIPLET
-from gwase.crystal.tensors import symmetrized_tensor
-from gwase.crystal.thinning import grid_range
+from gwase.crystal.symmetry.tensors import symmetrized_tensor
+from gwase.crystal.zone.interleaving import interleaving_of
+from gwase.crystal.zone.thinning import grid_range
 from gwase.electrons.bands import Bands
 from gwase.electrons.cost import BandSums
 from gwase.electrons.occupations import Occupations, has_small_gap
@@ -19,19 +19,19 @@ from gwase.errors import GwaseError
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.results.base import point_text
-from gwase.screening.cell_mean import SMALLEST_TRANSITION
+from gwase.screening.chi0.cell_mean import SMALLEST_TRANSITION
+from gwase.screening.chi0.integrated_head import integrate_head, is_smooth, plain_head
+from gwase.screening.chi0.sources import Sources
 from gwase.screening.cost import screening_step
 from gwase.screening.dyson import DysonEquation, RandomPhase
-from gwase.screening.integrated_head import integrate_head, is_smooth, plain_head
 from gwase.screening.matrices import Screening
 from gwase.screening.nested import NestedBasis, screen_nested
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
-from gwase.screening.sources import Sources
-from gwase.screening.stage import screen
+from gwase.screening.sums import screen
 from gwase.storage.keys import NotInKey, Rounded
 from gwase.workflow.dft.carriers import DensityCarriers, carriers_of
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.bands import GridBands, GridOccupations
 from gwase.workflow.gw.between import LowestWindow
 from gwase.workflow.plan import require_memory
@@ -49,7 +49,7 @@ class ScreeningStage(Stage[Screening]):
     frequencies: Annotated[Frequencies | None, Rounded(9)]
     direction: tuple[float, ...] | None
     refined: bool = False  # near small gaps, unless the crystal is a metal
-    ladder: Annotated[
+    nested_bases: Annotated[
         tuple[tuple[int, float], ...],
         NotInKey("These (nbands, cutoff) are computed along with it, which gives each the same."),
     ] = ()
@@ -81,11 +81,15 @@ class ScreeningStage(Stage[Screening]):
 
     def compute(self, run: Runner) -> Screening:
         # The subspace of contour deformation belongs to one basis, so it cannot be shared.
-        if self.ladder and not self.settings.frequencies.reals and self._bases_share_low_bands:
-            position = self.ladder.index((self.bands.nbands, self.cutoff))
-            return _nested_screenings(run, tuple(self._in_the_basis(*x) for x in self.ladder))[
-                position
-            ]
+        if (
+            self.nested_bases
+            and not self.settings.frequencies.reals
+            and self._bases_share_low_bands
+        ):
+            position = self.nested_bases.index((self.bands.nbands, self.cutoff))
+            return _nested_screenings(
+                run, tuple(self._in_the_basis(*x) for x in self.nested_bases)
+            )[position]
         screening = Screening(self.bands.sampling, self.settings, run.team)
         with run.team.stage("screening"):
             missing = screening.restore(run.folder(self))
@@ -162,7 +166,7 @@ class ScreeningStage(Stage[Screening]):
             direction_jc = np.array([self.direction]) @ setup.crystal.reciprocal
         setup.require_velocity(direction_jc, "Set q0_direction along its shift")
         if setup.crystal.layer is not None:
-            _require_gap(run.get(Survey(self.bands.dft)))
+            _require_gap(run.get(Metallicity(self.bands.dft)))
             _require_gap(self.bands.occupations(run))
         bands = run.get(self.bands)
         carriers = carriers_of(run, self.bands.dft, bands, sampling)
@@ -198,11 +202,11 @@ class ScreeningStage(Stage[Screening]):
         setup = bands.dft.setup
         filled = setup.filling.bands * bands.spinors // setup.spinors
         low = filled + low_empty_bands(setup.crystal, bands.spinors)
-        return not self.refined or self.ladder[0][0] >= low + LARGEST_MULTIPLET
+        return not self.refined or self.nested_bases[0][0] >= low + LARGEST_MULTIPLET
 
     def _in_the_basis(self, nbands: int, cutoff: float) -> "ScreeningStage":
         bands = replace(self.bands, nbands=nbands, within=None)
-        return replace(self, bands=bands, cutoff=cutoff, ladder=())
+        return replace(self, bands=bands, cutoff=cutoff, nested_bases=())
 
 
 @remembered(Holder.GW)

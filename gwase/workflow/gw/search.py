@@ -15,7 +15,7 @@ from gwase.convergence.gaps.orbital_window import window_error
 from gwase.convergence.gaps.potentials import PotentialError
 from gwase.convergence.gaps.record import SearchRecord
 from gwase.convergence.gaps.search import Search
-from gwase.convergence.gaps.series import Ladders
+from gwase.convergence.gaps.series import GrowingSettings
 from gwase.convergence.gaps.targets import (
     Gaps,
     LevelsOf,
@@ -25,12 +25,12 @@ from gwase.convergence.gaps.targets import (
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.edge_shift import NO_SHIFT
-from gwase.sigma.iterated.updates import Consistency
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.self_consistency.updates import Consistency
 from gwase.storage.codec import decode, encode
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import PointStates, Survey, band_energies
+from gwase.workflow.dft.points import Metallicity, PointStates, band_energies
 from gwase.workflow.gw.graph import GWGraph
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint
@@ -59,7 +59,7 @@ class SearchStage(Stage[SearchRecord]):
 
     @property
     def inputs(self) -> Sequence[Specification]:
-        return [Survey(self.dft)]
+        return [Metallicity(self.dft)]
 
     def compute(self, run: Runner) -> SearchRecord:
         setup = self.dft.setup
@@ -77,12 +77,12 @@ class SearchStage(Stage[SearchRecord]):
                 return stored
         own = replace(run.apart(Holder.GW), on_trial=True)
         shots = _OneShots(own, GWGraph(self.dft, self.parameters, self.defaults))
-        ladders = Ladders(setup, self.parameters, self.defaults)
+        growing = GrowingSettings(setup, self.parameters, self.defaults)
         energies = partial(band_energies, run, self.dft)
         edges = partial(mean_field_edges, run, self.dft)
-        survey = run.get(Survey(self.dft))
-        targets = choose_targets(ladders, survey, energies, edges, self.magnification)
-        search = Search(shots, ladders, *targets, team)
+        survey = run.get(Metallicity(self.dft))
+        targets = choose_targets(growing, survey, energies, edges, self.magnification)
+        search = Search(shots, growing, *targets, team)
         search.climb()
         record = search.record()
         team.once(lambda: folder.save("record", encode(record)))
@@ -100,8 +100,8 @@ class _OneShots:
     start: GWGraph
 
     def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
-        ladder = tuple(nested) if len(nested) > 1 else ()
-        graph = replace(self._graph(full_frequency), basis=basis, ladder=ladder)
+        nested_bases = tuple(nested) if len(nested) > 1 else ()
+        graph = replace(self._graph(full_frequency), basis=basis, nested_bases=nested_bases)
         return partial(_levels, self.run, graph.sigma)
 
     def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
@@ -158,7 +158,7 @@ class LimitStage(Stage[Extrapolation]):
         ]
 
     def _gaps(self, run: Runner, sigma: SigmaSettings, magnification: float) -> Measured:
-        verdict = run.get(Survey(sigma.dft)).verdict
+        verdict = run.get(Metallicity(sigma.dft)).verdict
         gaps = Gaps(run.get(self.search).point_ki, sigma.setup, verdict, magnification)
         return gaps(partial(_levels, run, sigma))
 
@@ -169,7 +169,7 @@ def potential_errors(
 ) -> Array:
     """For the gap from the first point to the second, and for the direct one at the third."""
     setup = dft.setup
-    error = PotentialError(setup, all_electron, run.get(Survey(dft)).verdict)
+    error = PotentialError(setup, all_electron, run.get(Metallicity(dft)).verdict)
     if not error.parts:
         return np.zeros(2)
     point_pi, position_3 = np.unique(point_3i, axis=0, return_inverse=True)

@@ -8,18 +8,18 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.arrays import Array
-from gwase.electrons.kohn_sham import KohnSham
+from gwase.electrons.mean_fields.kohn_sham import KohnSham
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.dyson import STEP
-from gwase.sigma.iterated.basis import Basis
-from gwase.sigma.iterated.filling import Refilling
-from gwase.sigma.iterated.fixed_point import ConvergedPoint, StoppingRule
-from gwase.sigma.iterated.iteration import CorrectedPoint, Iteration
-from gwase.sigma.iterated.updates import Consistency
-from gwase.sigma.scheme import Scheme
+from gwase.sigma.self_consistency.basis import FixedBasis
+from gwase.sigma.self_consistency.filling import Refilling
+from gwase.sigma.self_consistency.fixed_point import ConvergedPoint, StoppingRule
+from gwase.sigma.self_consistency.iteration import CorrectedPoint, Iteration
+from gwase.sigma.self_consistency.updates import Consistency
 from gwase.sigma.self_energy import SelfEnergy
 from gwase.storage.keys import NotInKey, Rounded
 from gwase.workflow.dft.mean_field import CorrectedStage, MeanFieldStage
-from gwase.workflow.dft.points import Survey
+from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.self_energy import SigmaSettings
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification
 
@@ -27,7 +27,7 @@ _OPENING = 4 / Hartree  # by which the real grid of a fixed W allows the levels 
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe(Specification):
+class SelfConsistency(Specification):
     """For the bands below `stop`. Its pieces are the steps, which serve any tolerance."""
 
     holder = Holder.GW
@@ -57,8 +57,8 @@ class Recipe(Specification):
         mean_field = run.get(start).mean_field
         assert isinstance(mean_field, KohnSham)
         held_p = bands.window_states(run, bands, bands.sampling.closed_stars, self.stop)
-        basis = Basis(mean_field, bands.sampling, [x.get() for x in held_p], self.stop)
-        survey = run.get(Survey(start))
+        basis = FixedBasis(mean_field, bands.sampling, [x.get() for x in held_p], self.stop)
+        survey = run.get(Metallicity(start))
         ground = bands.occupations(run).filling if survey.metal else mean_field.filling
         refill = Refilling(basis, self.consistency, survey, ground)
 
@@ -72,7 +72,7 @@ class Recipe(Specification):
                 first_x = np.concatenate([states.energy_n for states in basis.states_p])
                 reach = self.one_shot.distance_from_poles(run, first_x) + _OPENING
                 margin = max(STEP, reach - sigma.distance_from_poles(run, energy_x))
-            return sigma.solver(run, energy_x, margin).sigma, run.get(Survey(dft)).metal
+            return sigma.solver(run, energy_x, margin).sigma, run.get(Metallicity(dft)).metal
 
         return Iteration(basis, self.consistency, refill, self_energy, run.team, run.folder(self))
 
@@ -81,7 +81,7 @@ class Recipe(Specification):
 class Iterate(CorrectedStage):
     """The quasiparticles after so many steps."""
 
-    recipe: Recipe
+    recipe: SelfConsistency
     steps: int
     found: Annotated[CorrectedPoint, NotInKey("The other fields decide it.")]
 
@@ -99,7 +99,7 @@ class Iterate(CorrectedStage):
 
 @dataclass(frozen=True, eq=False)
 class FixedPoint(CorrectedStage):
-    recipe: Recipe
+    recipe: SelfConsistency
     tolerance: Annotated[float, Rounded(12)]
     iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
 

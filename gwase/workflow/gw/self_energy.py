@@ -10,29 +10,29 @@ from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.coulomb.geometry import Average
-from gwase.crystal.interleaving import interleaved, interleaving_of
 from gwase.crystal.multiplets import UNSPLIT, Splitting
-from gwase.crystal.space_group import noise
 from gwase.crystal.states import States
+from gwase.crystal.symmetry.space_group import noise
+from gwase.crystal.zone.interleaving import interleaved, interleaving_of
 from gwase.electrons.bands import Bands
 from gwase.electrons.occupations import Occupations
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 from gwase.pseudo.semicore import split_shell_warning
-from gwase.screening.interaction import ScreenedInteraction
-from gwase.sigma.contour import real_points
-from gwase.sigma.correlation import Correlation
+from gwase.screening.w.interaction import ScreenedInteraction
+from gwase.sigma.correlation.contour import real_points
+from gwase.sigma.correlation.q_sum import Correlation
+from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.dyson import Solution
 from gwase.sigma.exchange import BareExchange
-from gwase.sigma.geometry import inner_points
+from gwase.sigma.integration import GridIntegration
 from gwase.sigma.levels import EXCHANGE, INTEGRATION, MINUS_VXC, ON_SITE
 from gwase.sigma.on_site import OnSite
-from gwase.sigma.refinement import GridRefinement
-from gwase.sigma.scheme import Scheme
 from gwase.sigma.self_energy import MinusVxc, SelfEnergy, StaticTerm
 from gwase.sigma.solver import QuasiparticleSolver
+from gwase.sigma.wedge import inner_points
 from gwase.workflow.dft.mean_field import MeanFieldStage
-from gwase.workflow.dft.points import PointStates, Survey
+from gwase.workflow.dft.points import Metallicity, PointStates
 from gwase.workflow.gw.bands import GridBands
 from gwase.workflow.gw.between import FilledBetween, LowestWindow, OffGridBands
 from gwase.workflow.gw.screening import ScreeningStage
@@ -115,7 +115,7 @@ class SigmaSettings(Specification):
         return [warning for warning in found if warning]
 
     def is_refined(self, run: Runner) -> bool:
-        return self.screening.refined and not run.get(Survey(self.dft)).metal
+        return self.screening.refined and not run.get(Metallicity(self.dft)).metal
 
     def average_of_sums(self, run: Runner) -> Average:
         """A refined Σ integrates the singularity itself, after which plain values converge best."""
@@ -159,7 +159,7 @@ class SigmaSettings(Specification):
 
     def distance_from_poles(self, run: Runner, energy_x: Array) -> float:
         """The largest real frequency of W that a pole of the Green's function calls for."""
-        if run.get(Survey(self.dft)).metal:
+        if run.get(Metallicity(self.dft)).metal:
             filling = self.bands.occupations(run).filling
             spread = filling.tail + _FERMI_SPREAD
         else:
@@ -208,13 +208,15 @@ class SigmaSettings(Specification):
             )
         self.setup.require_potential(what)
 
-    def _refinement(self, run: Runner, interaction: ScreenedInteraction) -> GridRefinement | None:
+    def _refinement(self, run: Runner, interaction: ScreenedInteraction) -> GridIntegration | None:
         is_layer = interaction.mean_head is not None
         if not (is_layer or self.is_refined(run)):
             return None
         copies = None if is_layer else interleaving_of(self.bands.sampling)
         between = partial(self._filled_between, run)
-        return GridRefinement(interaction, copies, between, self.setup.system is not None, run.team)
+        return GridIntegration(
+            interaction, copies, between, self.setup.system is not None, run.team
+        )
 
     def _filled_between(self, run: Runner, k: Array | None) -> Bands:
         """At k - q for the q between those of the grid; None stands for all k of the grid."""
@@ -244,7 +246,7 @@ def assumed_occupations(run: Runner, sigma: SigmaSettings) -> Occupations:
     """The verdict on the mean field's own bands, of which Σ has warned already."""
     if sigma.bands.spinors == sigma.setup.spinors:
         return sigma.bands.occupations(run)
-    return run.get(Survey(sigma.dft))
+    return run.get(Metallicity(sigma.dft))
 
 
 @remembered(Holder.GW)

@@ -1,0 +1,1 @@
+"""The exchange kernel, and the three forms of the direct one."""

@@ -1,0 +1,1 @@
+"""The direct kernel of a fine grid, from pair densities at a few points of the cell."""

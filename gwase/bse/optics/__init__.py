@@ -1,0 +1,1 @@
+"""From transitions and excitons to the dielectric function."""

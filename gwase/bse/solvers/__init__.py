@@ -1,0 +1,1 @@
+"""The lowest excitons, and the recursions that give a spectrum."""

@@ -1,0 +1,1 @@
+"""The transitions that excitons are made of: their bands, levels and symmetry."""

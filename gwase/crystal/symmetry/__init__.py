@@ -1,0 +1,1 @@
+"""Space groups, magnetic groups, and how their operations act."""

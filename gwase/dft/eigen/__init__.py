@@ -1,0 +1,1 @@
+"""The eigenstates of the Kohn-Sham Hamiltonian. `eigensolver.py` chooses among the methods."""

@@ -1,0 +1,203 @@
+"""States of a large basis from dense diagonalisation in a small one.
+
+The short waves of all low states come from the atomic cores, so they span few functions, which both
+spinor components share. The small basis is the long plane waves and those functions. It starts from
+the short waves of the projectors, and grows by the leading directions of the corrections that the
+residuals ask for.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.dft.eigen.algebra import adjoint_product, product
+from gwase.dft.eigen.dense import scalar_states, spinor_states
+from gwase.dft.eigen.lobpcg import column_norms
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.kernels.lapack import all_eigenpairs
+from gwase.parallel.columns import Columns, MemoryLimit
+
+_STEPS = 12
+_LONG = 3.0  # below this kinetic energy, waves belong to the bonds and not to the cores
+_LEAST_CORRECTION = 1e-5  # what single precision resolves safely
+_NOISE = 1e-6  # of a residual, relative to the largest energy in the basis
+_ADDED = 0.3  # corrections above this share of their limits are added to the basis
+_WIDEST_GROWTH = 512  # columns whose leading directions are sought together
+_NEARLY = 30  # times their limits: one more step brings corrections this large within them
+
+
+def long_waves(bands: float) -> int:
+    """How many plane waves are kept as they are, for so many bands of each spin."""
+    return int(max(200, 4.6 * bands))
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedStates:
+    """States in rising order, which `columns` writes out in plane waves, some at a time."""
+
+    energy_n: Array
+    columns: Callable[[slice], Array]
+    converged: bool
+
+
+def augmented_states(
+    hamiltonian: Hamiltonian, limit_n: Array, wanted: int, room: MemoryLimit
+) -> ReducedStates:
+    """One for each limit on the norm of its correction, of which the first `wanted` are to be met.
+
+    The basis learns from the scalar states first, which are several times cheaper.
+    """
+    spinors = hamiltonian.spinors
+    limit_n = np.maximum(limit_n, _LEAST_CORRECTION)
+    bonding = int(np.count_nonzero(hamiltonian.kinetic_G < _LONG))
+    size = min(len(hamiltonian.kinetic_G), max(long_waves(len(limit_n) / spinors), bonding))
+    basis = _Basis(hamiltonian, size, room)
+    basis.grow_from_projectors(limit_n.min())
+    for _ in range(_STEPS if spinors == 2 else 0):
+        if basis.improve(1, limit_n[::2])[1][: wanted // 2].max() < _NEARLY:
+            break
+    for _ in range(_STEPS):
+        states, miss_n = basis.improve(spinors, limit_n, wanted)
+        if miss_n[:wanted].max() < 1:
+            break
+    return states
+
+
+class _Basis:
+    """`size` plane waves and orthonormal functions of the others, with their scalar Hamiltonian.
+
+    With an inversion centre, all of it is real.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, size: int, room: MemoryLimit) -> None:
+        self._hamiltonian = hamiltonian
+        self._size = size
+        self._room = room
+        self._matrix = hamiltonian.scalar_matrix(size)
+        self._fields = hamiltonian.field_matrices(size)
+        self._kinetic_G = hamiltonian.kinetic_G[size:, None].astype(np.float32)
+        self._short = Columns(room, len(self._kinetic_G), self._matrix.dtype)
+
+    def grow_from_projectors(self, limit: float) -> None:
+        beta_Gp = self._hamiltonian.beta_Gp
+        norm_p = column_norms(beta_Gp)
+        norm_p = np.maximum(norm_p, 1e-2 * norm_p.max(initial=1e-28))
+        self._grow(
+            beta_Gp[self._size :, part] / (self._kinetic_G + 1) / np.float32(limit) / norm_p[part]
+            for part in self._short.slices(len(norm_p))
+        )
+
+    def improve(
+        self, spinors: int, limit_n: Array, wanted: int | None = None
+    ) -> tuple[ReducedStates, Array]:
+        """The states of this basis, and their corrections over their limits.
+
+        The basis then grows by those, unless the first `wanted` are within their limits.
+        """
+        hamiltonian = self._hamiltonian
+        count = len(limit_n)
+        mix_bsn = self._diagonalize(spinors, count, limit_n.min())
+        short = self._short
+        energy_n, miss_n, inside_n = np.zeros((3, count))
+        corrections = short.like([])
+        for part in self._room.slices(count, spinors * len(hamiltonian.kinetic_G), mix_bsn.dtype):
+            columns = _expanded(mix_bsn[..., part], short)
+            residuals = hamiltonian(columns) if spinors == 2 else hamiltonian.scalar(columns)
+            energy_n[part] = rayleigh_quotients(columns, residuals)
+            level_n = energy_n[part].astype(np.float32)
+            residuals = residuals - columns * level_n
+            inside_n[part] = column_norms(residuals[: spinors * self._size])
+            correction_Gsn = residuals[spinors * self._size :].reshape(
+                short.rows, spinors, len(level_n)
+            )
+            stiffness_Gn = np.maximum(self._kinetic_G - level_n, self._kinetic_G / 2)
+            correction_Gsn /= (stiffness_Gn * limit_n[part].astype(np.float32))[:, None]
+            miss_n[part] = column_norms(correction_Gsn.reshape(-1, len(level_n)))
+            open_Gsn = np.compress(miss_n[part] > _ADDED, correction_Gsn, axis=2)
+            open_Gx = open_Gsn.reshape(short.rows, spinors * open_Gsn.shape[2])
+            corrections = corrections.extended([open_Gx.view(short.dtype)])
+        done = wanted is not None and miss_n[:wanted].max() < 1
+        if not done:
+            self._grow(block for _, block in corrections)
+        noise = _NOISE * hamiltonian.kinetic_G[-1]
+        converged = done and bool((inside_n < 4 * limit_n + noise)[:wanted].all())
+        order = np.argsort(energy_n, kind="stable")
+
+        def columns_of(part: slice) -> Array:
+            return _expanded(mix_bsn[..., order[part]], short).astype(np.complex64, copy=False)
+
+        return ReducedStates(energy_n[order], columns_of, converged), miss_n
+
+    def _diagonalize(self, spinors: int, count: int, tolerance: float) -> Array:
+        hamiltonian = self._hamiltonian
+        if spinors == 1:
+            return scalar_states(hamiltonian, self._matrix.copy(), count)[:, None]
+        beta_bp = self._reduced(hamiltonian.beta_Gp)
+        matrices = [self._matrix.copy(), *self._fields]
+        mix_bx = spinor_states(hamiltonian, matrices, beta_bp, count, tolerance)
+        return mix_bx.reshape(-1, 2, count)
+
+    def _grow(self, blocks: Iterator[Array]) -> None:
+        """Add the new directions among these short waves, whose singular values exceed `_ADDED`."""
+        for block_Gx in blocks:
+            for start in range(0, block_Gx.shape[1], _WIDEST_GROWTH):
+                fresh_Gb = block_Gx[:, start : start + _WIDEST_GROWTH]
+                # The second pass mends the rounding of the first.
+                self._append(self._new_directions(self._new_directions(fresh_Gb, _ADDED), 0.03))
+
+    def _new_directions(self, short_Gx: Array, least: float) -> Array:
+        if not short_Gx.size:
+            return short_Gx
+        for _, known_Gb in self._short:
+            short_Gx = short_Gx - known_Gb @ adjoint_product(known_Gb, short_Gx)
+        each = 4.0 if self._hamiltonian.is_real else 16.0
+        self._hamiltonian.count(each * short_Gx.size * (short_Gx.shape[1] + len(self._short)))
+        weight_b, axes = all_eigenpairs(adjoint_product(short_Gx, short_Gx))
+        kept_b = weight_b > max(least**2, 1e-6 * weight_b[-1])
+        return short_Gx @ (axes[:, kept_b] / np.sqrt(weight_b[kept_b]))
+
+    def _append(self, fresh_Gb: Array) -> None:
+        if not fresh_Gb.size:
+            return
+        hamiltonian = self._hamiltonian
+        self._short = self._short.extended([fresh_Gb])
+        padded_Gb = np.pad(fresh_Gb, ((self._size, 0), (0, 0)))
+
+        def bordered(old_bb: Array, image_Gb: Array) -> Array:
+            column = self._reduced(image_Gb)
+            return np.block([[old_bb, column[: len(old_bb)]], [column.conj().T]])
+
+        self._matrix = bordered(self._matrix, hamiltonian.scalar(padded_Gb))
+        self._fields = [
+            bordered(old_bb, hamiltonian.times(field, padded_Gb))
+            for old_bb, field in zip(self._fields, hamiltonian.fields)
+        ]
+
+    def _reduced(self, value_Gx: Array) -> Array:
+        short_Gx = value_Gx[self._size :]
+        parts = [adjoint_product(known_Gb, short_Gx) for _, known_Gb in self._short]
+        return np.vstack([value_Gx[: self._size], *parts])
+
+
+def _expanded(mix_bsn: Array, short: Columns) -> Array:
+    """Columns over (G, s)."""
+    size = len(mix_bsn) - len(short)
+    mix_bx = mix_bsn.reshape(len(mix_bsn), -1)
+    value_Gx = np.zeros((size + short.rows, mix_bx.shape[1]), mix_bx.dtype)
+    value_Gx[:size] = mix_bx[:size]
+    for part, known_Gb in short:
+        value_Gx[size:] += product(known_Gb, mix_bx[size:][part])
+    return value_Gx.reshape(-1, mix_bsn.shape[2])
+
+
+def rayleigh_quotients(columns: Array, images: Array) -> Array:
+    """Summed in double precision, so that they tell multiplets apart."""
+    left, right = (np.ascontiguousarray(x).view(np.float32) for x in (columns, images))
+
+    def sums(other: Array) -> Array:
+        sum_x = np.einsum("Gx,Gx->x", left, other, dtype=float)
+        return sum_x.reshape(columns.shape[1], -1).sum(axis=1)
+
+    return sums(right) / sums(left)

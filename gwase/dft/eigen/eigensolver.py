@@ -1,0 +1,148 @@
+"""The lowest states of a Hamiltonian: dense, in an augmented basis, or by iterating a guess."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.crystal.states import States
+from gwase.dft.eigen.augmented import (
+    ReducedStates,
+    augmented_states,
+    long_waves,
+    rayleigh_quotients,
+)
+from gwase.dft.eigen.dense import dense_states
+from gwase.dft.eigen.lobpcg import Eigenpairs, lobpcg
+from gwase.dft.hamiltonian import Hamiltonian
+from gwase.parallel.columns import Columns, MemoryLimit
+
+SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
+_ITERATIONS = 150
+# Of the states far above the gap. Their energies are good to its square, and sums over them too.
+_FAR_CORRECTION = 1e-3
+
+
+def block_size(count: int, order: int) -> int:
+    """A few spare vectors keep the last wanted ones from converging slowly."""
+    return min(order, 2 * ((count + max(4, count // 12) + 1) // 2))
+
+
+def is_dense(order: int, block: int, spinors: int, real: bool) -> bool:
+    """Whether dense diagonalisation is the faster way."""
+    return order / spinors < (1.8 * long_waves(block / spinors) + 400) * (1.2 if real else 1)
+
+
+def solve(
+    hamiltonian: Hamiltonian, tolerance_n: Array, room: MemoryLimit, guess: Columns | None = None
+) -> Eigenpairs:
+    """One state for each residual tolerance, and some spare ones."""
+    block = block_size(len(tolerance_n), hamiltonian.order)
+
+    def refine(columns: Columns, limit_n: Array) -> Eigenpairs:
+        return lobpcg(hamiltonian, columns.astype(complex), block, limit_n, _ITERATIONS)
+
+    if hamiltonian.order < 4 * block and hamiltonian.order < 300:  # no room to iterate in
+        return refine(Columns.of(np.eye(hamiltonian.order), room), tolerance_n)
+    if guess is not None and hamiltonian.algebra.copies * len(guess) >= block:
+        if tolerance_n.min() <= SINGLE_RESIDUAL:
+            return refine(guess, tolerance_n)
+        rough = lobpcg(
+            hamiltonian, guess.astype(np.complex64), block, tolerance_n, _ITERATIONS // 3
+        )
+        return rough if rough.converged else refine(rough.columns, tolerance_n)
+    if _prefers_dense(hamiltonian, block):
+        # The error of these vectors is rounding noise, spread over all plane waves, which does no
+        # harm.
+        columns = dense_states(hamiltonian, block, tolerance_n.min())
+        return refine(Columns.of(columns, room), tolerance_n + SINGLE_RESIDUAL)
+    limit_n = np.append(tolerance_n, np.full(block - len(tolerance_n), 30 * tolerance_n[-1]))
+    found = augmented_states(hamiltonian, limit_n, len(tolerance_n), room)
+    # What is left of these residuals lies in short waves, where it is a tiny error of the states.
+    limit_n = tolerance_n + (np.inf if found.converged else SINGLE_RESIDUAL)
+    return refine(_lowest(hamiltonian, found, block, room), limit_n)
+
+
+@dataclass(frozen=True, eq=False)
+class LowestStates:
+    """The levels of a k-point. Its `far` states follow the `near` ones, and are not written out."""
+
+    hamiltonian: Hamiltonian
+    near: Eigenpairs
+    far: ReducedStates | None = None
+
+    @property
+    def energy_n(self) -> Array:
+        near_n = self.near.value_n
+        return near_n if self.far is None else np.append(near_n, self.far.energy_n[len(near_n) :])
+
+    def blocks(self, count: int) -> Iterator[States]:
+        """The lowest `count` states, some at a time."""
+        hamiltonian = self.hamiltonian
+        algebra = hamiltonian.algebra
+        columns = self.near.columns
+        near = min(count, len(self.near.value_n))
+
+        def states(start: int, block: Array) -> States:
+            band_n = start + np.arange(block.shape[1])
+            return hamiltonian.waves.states(block, self.energy_n[band_n], band_n)
+
+        for part in columns.slices(near):
+            stored = slice(part.start // algebra.copies, -(-part.stop // algebra.copies))
+            block = algebra.with_partners(columns.take(stored))
+            yield states(part.start, block[:, : part.stop - part.start])
+        if self.far is not None:
+            for part in columns.room.slices(count - near, hamiltonian.order, np.complex64):
+                yield states(
+                    near + part.start, self.far.columns(slice(near + part.start, near + part.stop))
+                )
+
+
+def solve_many(
+    hamiltonian: Hamiltonian, tolerance_n: Array, count: int, room: MemoryLimit
+) -> LowestStates:
+    """`count` states, of which those beyond the tolerances need only be good for sums over them."""
+    block = block_size(count, hamiltonian.order)
+    near = block_size(len(tolerance_n), hamiltonian.order)
+    if count < 1.5 * near or hamiltonian.order < 300:
+        every_n = np.append(tolerance_n, np.full(count - len(tolerance_n), SINGLE_RESIDUAL))
+        return LowestStates(hamiltonian, solve(hamiltonian, every_n, room))
+    if _prefers_dense(hamiltonian, block):
+        far = _with_energies(hamiltonian, dense_states(hamiltonian, block, tolerance_n.min()), room)
+        limit_n = tolerance_n + SINGLE_RESIDUAL
+    else:
+        limit_n = np.where(np.arange(block) < count, _FAR_CORRECTION, 30 * _FAR_CORRECTION)
+        far = augmented_states(hamiltonian, limit_n, count, room)
+        limit_n = tolerance_n + SINGLE_RESIDUAL
+    if not far.converged:
+        every_n = np.append(limit_n, np.full(count - len(limit_n), _FAR_CORRECTION))
+        guess = _lowest(hamiltonian, far, block, room).astype(complex)
+        return LowestStates(hamiltonian, lobpcg(hamiltonian, guess, block, every_n, _ITERATIONS))
+    # At the widest gap nearby, so that no multiplet lies on both sides.
+    near += 2 * int(np.argmax(np.diff(far.energy_n[near - 1 : near + 12])[::2]))
+    rough = lobpcg(
+        hamiltonian, _lowest(hamiltonian, far, near, room), near, limit_n, _ITERATIONS // 3
+    )
+    limit_n = limit_n + (np.inf if rough.converged else 0)
+    polished = lobpcg(hamiltonian, rough.columns.astype(complex), near, limit_n, _ITERATIONS)
+    return LowestStates(hamiltonian, polished, far)
+
+
+def _prefers_dense(hamiltonian: Hamiltonian, block: int) -> bool:
+    return is_dense(hamiltonian.order, block, hamiltonian.spinors, hamiltonian.is_real)
+
+
+def _with_energies(hamiltonian: Hamiltonian, columns: Array, room: MemoryLimit) -> ReducedStates:
+    energy_n = np.concatenate(
+        [rayleigh_quotients(block, hamiltonian(block)) for _, block in Columns.of(columns, room)]
+    )
+    order = np.argsort(energy_n, kind="stable")
+    return ReducedStates(energy_n[order], lambda part: columns[:, order[part]], True)
+
+
+def _lowest(
+    hamiltonian: Hamiltonian, states: ReducedStates, count: int, room: MemoryLimit
+) -> Columns:
+    empty = Columns(room, hamiltonian.order, np.dtype(np.complex64))
+    return empty.extended(map(states.columns, empty.slices(count)))

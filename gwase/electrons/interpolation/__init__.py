@@ -1,0 +1,1 @@
+"""The bands between the points at which they were solved for."""

@@ -1,0 +1,1 @@
+"""The mean fields whose states the many-body stages use."""

@@ -1,0 +1,1 @@
+"""Every compiled loop, and every call of BLAS or LAPACK by pointer."""

@@ -1,0 +1,1 @@
+"""The independent-particle polarizability χ, as a sum over transitions."""

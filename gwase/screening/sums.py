@@ -1,0 +1,185 @@
+"""The screening stage: the sums for χ, shared out over ranks and threads, and then ε⁻¹."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from gwase.arrays import Array
+from gwase.parallel.team import Team, assign
+from gwase.screening.chi0.polarizability import (
+    RowBlocks,
+    polarizability,
+    scaled_response,
+    spectral_nodes,
+    spectral_polarizability,
+    symmetrize,
+)
+from gwase.screening.chi0.sources import Sources, TransitionSets
+from gwase.screening.chi0.transitions import Transitions
+from gwase.screening.dielectric import Response, leading_basis
+from gwase.screening.dyson import DysonEquation
+from gwase.screening.matrices import Screening
+from gwase.screening.transfer import QPoint
+from gwase.storage.checkpoint import NOWHERE, Checkpoint
+
+# Tasks for each thread and batch. One of a spectral sum ends in a dear transform to frequencies.
+_DIRECT_TASKS = 16
+_SPECTRAL_TASKS = 3
+
+
+def screen(
+    screening: Screening,
+    missing: list[int],
+    sources: Sources,
+    dyson: DysonEquation,
+    team: Team,
+    checkpoint: Checkpoint = NOWHERE,
+) -> None:
+    """Add the `missing` q-points to a screening."""
+    transitions = TransitionSets(sources, screening.settings.cutoff, team)
+    with team.log.progress("screening", len(missing)) as advance:
+
+        def one_batch(batch: list[int]) -> None:
+            transfers = transfers_of(screening, batch)
+            responses = ResponseSums(transitions, screening, transfers, team, advance).responses()
+
+            def finish(q: int) -> None:
+                screening.add(q, dyson(transfers[q], responses.pop(q)), checkpoint)
+
+            team.run(finish, screening.mine(batch))
+
+        for batch in screening.batches(missing):
+            one_batch(batch)
+
+
+def transfers_of(screening: Screening, points: list[int]) -> dict[int, QPoint]:
+    crystal = screening.sampling.crystal
+    stars = screening.stars
+    cutoff = screening.settings.cutoff
+    return {q: QPoint(stars.irreducible_pi[q], cutoff, stars.symmetry, crystal) for q in points}
+
+
+def polarizability_tasks(
+    cost_qp: dict[int, Array], count: int
+) -> tuple[list[tuple[int, Array]], list[float]]:
+    """About so many tasks (q, stars of k) of like cost, and those costs."""
+    total = sum(cost_p.sum() for cost_p in cost_qp.values())
+    tasks = []
+    for q, cost_p in cost_qp.items():
+        star_j = np.flatnonzero(cost_p)
+        if len(star_j):
+            owner_j = np.array(assign(list(cost_p[star_j]), int(count * cost_p.sum() / total) + 1))
+            tasks += [(q, star_j[owner_j == owner]) for owner in np.unique(owner_j)]
+    return tasks, [float(cost_qp[q][star_j].sum()) for q, star_j in tasks]
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseSums:
+    """-√v χ √v of a batch of q-points. Each result goes to the rank that owns its q."""
+
+    transitions: TransitionSets
+    screening: Screening
+    transfers: dict[int, QPoint]
+    team: Team
+    advance: Callable[[float], None]
+
+    def responses(self) -> dict[int, Response]:
+        direct = self.direct()
+        if self.screening.settings.frequencies.reals:
+            return self._in_subspace({q: sum_wGG[0] for q, sum_wGG in direct.items()})
+        return {q: Response(sum_wGG[0], sum_wGG[1:]) for q, sum_wGG in direct.items()}
+
+    def direct(self) -> dict[int, Array]:
+        """Static, and at the imaginary frequencies if those are all there are."""
+        dtype = self.transitions.all[0].bands.dtype
+        frequencies = self.screening.settings.frequencies
+        imaginary = () if frequencies.reals else frequencies.imaginary
+
+        def add_up(q: int, order: QPoint, blocks: RowBlocks) -> Array:
+            return polarizability(blocks, self.transfers[q], imaginary, dtype, self.team)
+
+        shapes = {q: (1 + len(imaginary), x.size, x.size) for q, x in self.transfers.items()}
+        sums = self._sum(add_up, shapes, _DIRECT_TASKS)
+
+        def complete(q: int) -> tuple[int, Array]:
+            transfer = self.transfers[q]
+            return q, scaled_response(sums.pop(q), transfer, transfer.group)
+
+        return dict(self.team.run(complete, list(sums)))
+
+    def _in_subspace(self, static: dict[int, Array]) -> dict[int, Response]:
+        """A second pass over the transitions, in the leading static eigenvectors."""
+        every_bands = [x.bands for x in self.transitions.all]
+        dtype = every_bands[0].dtype
+        team = self.team
+        frequencies = self.screening.settings.frequencies
+        found = team.run(
+            lambda q: (q, leading_basis(static[q], self.transfers[q], frequencies)), list(static)
+        )
+        bases = dict(chain(*team.comm.allgather(found)))
+        scaled = {
+            q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(dtype)
+            for q, basis_Gb in bases.items()
+        }
+        energy_x = np.concatenate([x_n for bands in every_bands for x_n in bands.energy_pn])
+        node_j = spectral_nodes(frequencies, np.ptp(energy_x) + 1e-3)
+
+        def add_up(q: int, order: QPoint, blocks: RowBlocks) -> Array:
+            return spectral_polarizability(blocks, order, scaled[q], frequencies, node_j, team)
+
+        shapes = {q: (len(frequencies.points), x.shape[1], x.shape[1]) for q, x in bases.items()}
+        sums = self._sum(add_up, shapes, _SPECTRAL_TASKS)
+
+        def complete(q: int) -> tuple[int, Response]:
+            transfer = self.transfers[q]
+            wedge_wbb = sums.pop(q).astype(dtype)
+            dynamic_wbb = symmetrize(wedge_wbb, transfer, transfer.group, bases[q])
+            return q, Response(static[q], dynamic_wbb, bases[q])
+
+        return dict(team.run(complete, list(sums)))
+
+    def _sum(
+        self,
+        add_up: Callable[[int, QPoint, RowBlocks], Array],
+        shapes: dict[int, tuple[int, int, int]],
+        per_thread: int,
+    ) -> dict[int, Array]:
+        """Sum over the wedge of each q, in double precision between tasks."""
+        team = self.team
+        tasks = [
+            (transitions, *task)
+            for transitions in self.transitions.all
+            for task in self._tasks(transitions, per_thread)
+        ]
+        tasks.sort(key=lambda task: -task[3])
+        passes = 2 if self.screening.settings.frequencies.reals else 1
+        progress_per_cost = len(self.transfers) / passes / (sum(task[3] for task in tasks) or 1)
+        totals = {q: np.zeros(shapes[q], complex) for q in self.transfers}
+        lock = threading.Lock()
+
+        def work(task: tuple[Transitions, int, Array, float]) -> None:
+            transitions, q, star_j, cost = task
+            for order in self.transfers[q].orders:
+                part = add_up(q, order, (x for p in star_j for x in transitions.rows(order, p)))
+                with lock:
+                    totals[q] += part
+            self.advance(progress_per_cost * cost)
+
+        team.run(work, tasks)
+        summed = {q: team.comm.sum(totals.pop(q), self.screening.owner(q)) for q in self.transfers}
+        return {q: summed[q] for q in self.screening.mine(list(self.transfers))}
+
+    def _tasks(self, transitions: Transitions, per_thread: int) -> list[tuple[int, Array, float]]:
+        """This rank's q-points and stars of one set of transitions, with their costs."""
+        layout = transitions.bands.orbitals.layout
+        cost_qp = {
+            q: transitions.pairs(transfer)
+            for q, transfer in self.transfers.items()
+            if transitions in self.transitions.at(transfer)
+        }
+        tasks, costs = polarizability_tasks(cost_qp, per_thread * layout.pools * self.team.threads)
+        with_costs = [(*task, cost) for task, cost in zip(tasks, costs)]
+        return layout.tasks(self.team.comm.rank, with_costs, costs)

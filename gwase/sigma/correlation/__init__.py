@@ -1,0 +1,1 @@
+"""The correlation self-energy Σ_c, with each treatment of the frequency."""

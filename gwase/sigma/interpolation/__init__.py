@@ -1,0 +1,1 @@
+"""Σ - V_xc between the points of the grid."""

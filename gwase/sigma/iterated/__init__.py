@@ -1,1 +1,0 @@
-"""What self-consistent GW adds to the self-energy. docs/self-consistency.md has the method."""
