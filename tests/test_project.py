@@ -2,17 +2,12 @@
 
 import ast
 import graphlib
-import inspect
 import re
 import runpy
-from typing import Literal, get_args, get_origin
 
-import pytest
 from common import ROOT
 
 from gwase import BSE, DFT, GW, __version__
-from gwase.inputs.keywords import RUN, defaults
-from gwase.inputs.tables import TABLES
 
 # From the bottom up. Packages of one layer may use each other, but no files do so in a circle.
 LAYERS = [
@@ -78,19 +73,6 @@ def test_docstrings_and_the_reference_follow_the_tables():
     """If this fails, run tools/generate_reference.py."""
     generated = runpy.run_path(str(ROOT / "tools/generate_reference.py"))["generated"]()
     assert [x.name for x, text in generated.items() if x.read_text(encoding="utf-8") != text] == []
-
-
-@pytest.mark.parametrize("calculator", [DFT, GW, BSE])
-def test_signatures_follow_the_tables(calculator):
-    keywords = TABLES[calculator.__name__.lower()] | RUN
-    _, *parameters = inspect.signature(calculator).parameters.values()
-    assert {x.name: x.default for x in parameters} == defaults(keywords)
-    for parameter in parameters:
-        assert parameter.annotation is not parameter.empty
-        assert f"{parameter.name}: " in calculator.__doc__
-        kinds = (parameter.annotation, *get_args(parameter.annotation))
-        for option in (x for kind in kinds if get_origin(kind) is Literal for x in get_args(kind)):
-            assert keywords[parameter.name].parser(option) == option
 
 
 def test_keywords_that_are_not_given_stay_as_they_are(tmp_path):

@@ -1,4 +1,4 @@
-"""Write the `Args` of the public docstrings, and docs/reference.md, from the tables of keywords.
+"""Write the calculators' signatures, the `Args` of all public docstrings, and docs/reference.md.
 
 Run it after a change to a public signature, to its docstring, or to a table in `gwase/inputs`.
 """
@@ -17,6 +17,7 @@ import gwase
 from gwase.inputs.arguments import argument
 from gwase.inputs.keywords import BY_DEFAULT, RUN, Keyword
 from gwase.inputs.tables import TABLES
+from gwase.inputs.values import Choice
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "docs/reference.md"
@@ -83,6 +84,18 @@ def docstring(owner: Any, thing: Any, indent: str) -> list[str]:
     return [*lines, f'{indent}"""']
 
 
+def parameter_lines(name: str, keyword: Keyword) -> list[str]:
+    """One keyword in the signature of a constructor, laid out as the formatter would."""
+    parser = inspect.unwrap(keyword.parser)
+    kind = keyword.kind or type(keyword.default).__name__
+    if isinstance(parser, Choice):
+        kind = f"Literal{json.dumps(parser.options)}"
+    default = json.dumps(keyword.default) if isinstance(keyword.default, str) else keyword.default
+    start = f"        {name}: {kind}"
+    end = "| None = None," if default is None else f"= {default},"
+    return [f"{start} {end}"] if len(f"{start} {end}") <= WIDTH else [start, f"        {end}"]
+
+
 def sources() -> dict[Path, str]:
     """The files with public docstrings, as they should be."""
     texts: dict[Path, str] = {}
@@ -96,6 +109,11 @@ def sources() -> dict[Path, str]:
         for name in thing.__qualname__.split("."):
             node = next(x for x in node.body if getattr(x, "name", None) == name)
         old, lines = node.body[0], text.split("\n")
+        if thing in CALCULATORS:
+            init = next(x for x in node.body if getattr(x, "name", None) == "__init__")
+            first = lines.index("        *,", init.lineno) + 1
+            own = [y for x in CALCULATORS[thing].items() for y in parameter_lines(*x)]
+            lines[first : lines.index("    ) -> None:", first)] = own
         lines[old.lineno - 1 : old.end_lineno] = docstring(owner, thing, old.col_offset * " ")
         texts[path] = "\n".join(lines)
     return texts

@@ -46,11 +46,11 @@ class DFT(Chained):
         symprec: tolerance of the symmetry search in Å
         maxiter: most iterations of the self-consistent field
         allow_ghosts: go on although a potential has a ghost state
+        hubbard: U - J in eV by element or shell, like {"Ni": 6} or {"Ni-3d": 6}; by default no U
         directory: where stages are stored; by default nothing is stored
         memory: budget of each rank in GB; by default 80% of its share of the machine
         threads: threads of each rank; by default its share of the cores
         quiet: show warnings only
-        hubbard: U - J in eV by element or shell, like {"Ni": 6} or {"Ni-3d": 6}; by default no U
     """
 
     _role = "dft"
@@ -70,14 +70,14 @@ class DFT(Chained):
         pseudopotentials: FilePath | Mapping[str, FilePath] | None = None,
         smearing: Energy | None = None,
         symmetry: bool = True,
-        symprec: float = 2e-4,
+        symprec: float = 0.0002,
         maxiter: int = 100,
         allow_ghosts: bool = False,
+        hubbard: Mapping[str, Energy] | None = None,
         directory: FilePath | None = None,
         memory: float | str | None = None,
         threads: int | None = None,
         quiet: bool = False,
-        hubbard: Mapping[str, Energy] | None = None,
     ) -> None:
         super().__init__()
         self.dft = self

@@ -43,7 +43,7 @@ class GW(Chained):
     """Quasiparticle energies from GW, in one shot or self-consistently.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry". The
-    keywords from directory to quiet belong to the whole chain, and stay unless they are given.
+    last four keywords belong to the whole chain, and stay as they are unless they are given.
 
     Args:
         dft: a DFT calculator, or a structure for a default one
@@ -72,10 +72,8 @@ class GW(Chained):
         subspace_threshold: contour deformation: smallest static eigenvalue of ε - 1 to keep
         subspace_size: contour deformation: how many eigenvectors to keep; by default those above
             subspace_threshold
-        directory: where stages are stored; by default nothing is stored
-        memory: budget of each rank in GB; by default 80% of its share of the machine
-        threads: threads of each rank; by default its share of the cores
-        quiet: show warnings only
+        all_electron: add the on-site term that makes Σ - V_xc that of all electrons; false to
+            compare with other plane-wave codes
         shortcuts: sum high bands on fewer k-points, which moves gaps by a few meV
         self_consistency: none; or update the energies in G (evgw0), in W too (evgw), or the
             orbitals too (qsgw)
@@ -83,8 +81,10 @@ class GW(Chained):
             empty ones per spin, or 6 per atom, and more if the accuracy of qsgw needs it
         tolerance: self-consistency: stop when no level within 2 eV of the gap moves by more, in eV
         maxiter: self-consistency: the most iterations
-        all_electron: add the on-site term that makes Σ - V_xc that of all electrons; false to
-            compare with other plane-wave codes
+        directory: where stages are stored; by default nothing is stored
+        memory: budget of each rank in GB; by default 80% of its share of the machine
+        threads: threads of each rank; by default its share of the cores
+        quiet: show warnings only
     """
 
     _role = "gw"
@@ -114,16 +114,16 @@ class GW(Chained):
         frequency_step: Energy = 0.25,
         subspace_threshold: float = 0.005,
         subspace_size: int | None = None,
-        directory: FilePath | None = None,
-        memory: float | str | None = None,
-        threads: int | None = None,
-        quiet: bool = False,
+        all_electron: bool = True,
         shortcuts: bool = True,
         self_consistency: Literal["none", "evgw0", "evgw", "qsgw"] = "none",
         updated_bands: int | None = None,
         tolerance: Energy = 0.01,
         maxiter: int = 25,
-        all_electron: bool = True,
+        directory: FilePath | None = None,
+        memory: float | str | None = None,
+        threads: int | None = None,
+        quiet: bool = False,
     ) -> None:
         super().__init__()
         self._dft = dft if isinstance(dft, DFT) else DFT(dft)

@@ -11,25 +11,29 @@ from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.multiplets import UNSPLIT, Splitting, multiplets, whole_multiplets
 from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
 
-_TELLING = 8  # plane waves, which are mostly enough to show that a state has both spins
-
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """ψ(r) = V^(-1/2) Σ_G coeff[G, s, n] exp(i(k+G)·r). The spinor axis has length 1 or 2."""
+    """ψ(r) = V^(-1/2) Σ_G coeff[G, s, n] exp(i(k+G)·r). The spinor axis has length 1 or 2.
+
+    In a collinear magnet each state has one spin, and `channel_n` is 0 for up and 1 for down.
+    """
 
     k: Array
     miller_Gi: Array
     coeff_Gsn: Array
     energy_n: Array
     band_n: Array
+    channel_n: Array | None = None
 
     def __len__(self) -> int:
         return len(self.energy_n)
 
     def __getitem__(self, bands: slice | Array) -> "States":
         coeff_Gsn = np.ascontiguousarray(self.coeff_Gsn[:, :, bands])
-        return States(self.k, self.miller_Gi, coeff_Gsn, self.energy_n[bands], self.band_n[bands])
+        channel_n = None if self.channel_n is None else self.channel_n[bands]
+        levels = (self.energy_n[bands], self.band_n[bands], channel_n)
+        return States(self.k, self.miller_Gi, coeff_Gsn, *levels)
 
     @property
     def spinors(self) -> int:
@@ -45,12 +49,14 @@ class States:
         """Of one k-point, side by side."""
         if len(blocks) == 1:
             return blocks[0]
+        channels = [block.channel_n for block in blocks if block.channel_n is not None]
         return cls(
             blocks[0].k,
             blocks[0].miller_Gi,
             np.concatenate([block.coeff_Gsn for block in blocks], axis=2),
             np.concatenate([block.energy_n for block in blocks]),
             np.concatenate([block.band_n for block in blocks]),
+            np.concatenate(channels) if len(channels) == len(blocks) else None,
         )
 
     def window(self, start: int, stop: int, splitting: Splitting = UNSPLIT) -> "States":
@@ -61,10 +67,15 @@ class States:
         return replace(self, coeff_Gsn=self.coeff_Gsn.astype(dtype, copy=False))
 
     def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
-        """Linear combinations of the states."""
+        """Linear combinations of the states, which have channels unless one mixes both."""
         columns = self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)
         coeff_Gsm = columns.reshape(*self.coeff_Gsn.shape[:2], -1)
-        return States(self.k, self.miller_Gi, coeff_Gsm, energy_m, self.band_n[: len(energy_m)])
+        channel_m = None
+        if self.channel_n is not None:
+            up_m, down_m = (amplitude_nm[self.channel_n == s].any(axis=0) for s in (0, 1))
+            channel_m = None if (up_m & down_m).any() else down_m.astype(int)
+        levels = (energy_m, self.band_n[: len(energy_m)], channel_m)
+        return States(self.k, self.miller_Gi, coeff_Gsm, *levels)
 
     def relabelled(self, k: Array) -> "States":
         """The same states, written about an equivalent k-point."""
@@ -83,7 +94,8 @@ class States:
             spin = op.spin.astype(coeff_Gsn.dtype)
             coeff_Gsn = spin[:, :1] * coeff_Gsn[:, :1] + spin[:, 1:] * coeff_Gsn[:, 1:]
         coeff_Gsn = coeff_Gsn * phase_G.astype(coeff_Gsn.dtype)[:, None, None]
-        return replace(self, k=target, miller_Gi=miller_Gi, coeff_Gsn=coeff_Gsn)
+        channel_n = None if self.channel_n is None else self.channel_n ^ op.flips_spins
+        return States(target, miller_Gi, coeff_Gsn, self.energy_n, self.band_n, channel_n)
 
     def overlap(self, ket: "States") -> Array:
         """⟨u_n|u_m⟩ of the periodic parts, each about its own k."""
@@ -118,26 +130,16 @@ class States:
             "Gsn,cst,Gtn->nc", self.coeff_Gsn.conj(), PAULI, self.coeff_Gsn, optimize=True
         ).real
 
-    @property
-    def channel_n(self) -> Array | None:
-        """0 for spin up and 1 for down, if each of these spinors has only one of them."""
-        if self.spinors == 1:
-            return None
-        for coeff_Gsn in (self.coeff_Gsn[:_TELLING], self.coeff_Gsn):
-            present_sn = np.count_nonzero(coeff_Gsn, axis=0) > 0
-            if present_sn.all(axis=0).any():
-                return None
-        return present_sn[1].astype(int)
-
     def in_channel(self, channel: int) -> "States":
         """Scalar states as spinors that have only this component."""
         coeff_Gsn = np.zeros((len(self.miller_Gi), 2, len(self)), self.coeff_Gsn.dtype)
         coeff_Gsn[:, channel] = self.coeff_Gsn[:, 0]
-        return replace(self, coeff_Gsn=coeff_Gsn)
+        return replace(self, coeff_Gsn=coeff_Gsn, channel_n=np.full(len(self), channel))
 
     def component(self, channel: int) -> "States":
-        """The inverse of that."""
-        return replace(self, coeff_Gsn=np.ascontiguousarray(self.coeff_Gsn[:, channel, None]))
+        """One component of spinors as scalar states."""
+        coeff_Gsn = np.ascontiguousarray(self.coeff_Gsn[:, channel, None])
+        return replace(self, coeff_Gsn=coeff_Gsn, channel_n=None)
 
     def diagonalize(self, matrix_nn: Array) -> tuple[Array, Array]:
         """A Hermitian matrix between these states. If each has one spin, so has each result."""

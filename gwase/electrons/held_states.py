@@ -11,7 +11,7 @@ from gwase.parallel.budget import MemoryBudget
 
 class HeldStates:
     def __init__(self, states: States, budget: MemoryBudget) -> None:
-        self._frame = replace(states, coeff_Gsn=np.zeros(0))
+        self._frame = replace(states, coeff_Gsn=states.coeff_Gsn[:0].copy())
         self._coefficients = budget.hold(states.coeff_Gsn)
         self._skipped = 0
 
@@ -31,6 +31,6 @@ class HeldStates:
 
     def drop_below(self, first: int, level_m: Array) -> None:
         """And take other energies, which are given for all bands. Copies share coefficients."""
-        band_n = self.band_n[self.band_n >= first]
-        self._skipped += len(self.band_n) - len(band_n)
-        self._frame = replace(self._frame, band_n=band_n, energy_n=level_m[band_n])
+        kept = self._frame[np.flatnonzero(self.band_n >= first)]
+        self._skipped += len(self.band_n) - len(kept)
+        self._frame = replace(kept, energy_n=level_m[kept.band_n])

@@ -1,4 +1,7 @@
-"""The keywords of the calculators and of the input file: default, parser and meaning."""
+"""The one statement of each keyword of the calculators and of the input file.
+
+`tools/generate_reference.py` writes the signatures, their docstrings and the reference from it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,19 +18,27 @@ class Keyword:
     default: Any
     parser: values.Parser
     meaning: str  # where the default is None, it ends with the rule that then applies
+    kind: str = ""  # its type in a signature, unless it is a choice or the type of its default
 
 
 RUN = {
     "directory": Keyword(
-        None, optional(values.path), "where stages are stored; by default nothing is stored"
+        None,
+        optional(values.path),
+        "where stages are stored; by default nothing is stored",
+        "FilePath",
     ),
     "memory": Keyword(
         None,
         optional(values.memory),
         "budget of each rank in GB; by default 80% of its share of the machine",
+        "float | str",
     ),
     "threads": Keyword(
-        None, optional(integer(1, 4096)), "threads of each rank; by default its share of the cores"
+        None,
+        optional(integer(1, 4096)),
+        "threads of each rank; by default its share of the cores",
+        "int",
     ),
     "quiet": Keyword(False, flag, "show warnings only"),
 }
@@ -42,12 +53,14 @@ DFT = {
         None,
         optional(values.cutoff(81.0)),
         "wave-function cutoff in eV; by default the potentials' recommendation",
+        "Energy",
     ),
     "kpts": Keyword(
         None,
         optional(values.grid),
         "a Γ-centred grid, or one of ASE's dictionaries; by default steps of 0.5/Å (0.4 in a "
         "layer, 0.3 with smearing), less if a gap is small, and kept while the cell is strained",
+        "KGrid",
     ),
     "soc": Keyword(True, flag, "spinor states with spin-orbit coupling, or scalar ones"),
     "pseudopotentials": Keyword(
@@ -55,12 +68,14 @@ DFT = {
         optional(values.potentials),
         'a folder, an installed table, files by element, or "hgh" for a first look; by default '
         "gwase's own",
+        "FilePath | Mapping[str, FilePath]",
     ),
     "smearing": Keyword(
         None,
         optional(energy(0, 5)),
         "Gaussian width in eV, or 0 to fill the lowest bands; by default 0.1 in a metal, and "
         "else 0",
+        "Energy",
     ),
     "symmetry": Keyword(True, flag, "reduce sums over k by symmetry"),
     "symprec": Keyword(2e-4, number(1e-10, 0.1), "tolerance of the symmetry search in Å"),
@@ -70,6 +85,7 @@ DFT = {
         None,
         optional(values.hubbard),
         'U - J in eV by element or shell, like {"Ni": 6} or {"Ni-3d": 6}; by default no U',
+        "Mapping[str, Energy]",
     ),
 }
 GW = {
@@ -77,18 +93,21 @@ GW = {
         None,
         optional(values.grid),
         "grid of χ and Σ; by default what the search chooses, and without one that of the density",
+        "KGrid",
     ),
     "ecut_screening": Keyword(
         None,
         optional(values.cutoff(20.5)),
         "cutoff of the dielectric matrix in eV; by default what the search chooses, and without "
         "one 110, or ecut if that is lower",
+        "Energy",
     ),
     "nbands": Keyword(
         None,
         optional(integer(2)),
         "occupied and empty bands in χ and Σ; by default what the search chooses, and without one "
         "half as many empty ones per spin as ecut_screening holds plane waves",
+        "int",
     ),
     "accuracy": Keyword(
         None,
@@ -96,11 +115,13 @@ GW = {
         "a search chooses the open ones of the three above to converge the gaps to this, in eV; by "
         "default 0.1, and no search if ecut_screening or nbands is given, or with "
         'coulomb_average="head"',
+        "Energy",
     ),
     "time_limit": Keyword(
         None,
         optional(number(1, 1e8)),
         "seconds after which the search for that accuracy stops; by default no limit",
+        "float",
     ),
     "frequency": Keyword(
         None,
@@ -121,6 +142,7 @@ GW = {
         optional(values.direction),
         "direction of q → 0 in reciprocal-lattice coordinates, with plain sums; by default the "
         "mean over all directions",
+        "Sequence[float]",
     ),
     "spin_orbit": Keyword(
         "full",
@@ -131,13 +153,16 @@ GW = {
         "single", choice("single", "double"), "single or double, for pair densities and their sums"
     ),
     "pole_frequency": Keyword(
-        27.2114, energy(0.5, 500), "Godby-Needs: the imaginary frequency in eV"
+        27.2114, energy(0.5, 500), "Godby-Needs: the imaginary frequency in eV", "Energy"
     ),
     "imaginary_frequencies": Keyword(
         12, integer(6, 64), "contour deformation: points on the imaginary axis"
     ),
     "frequency_step": Keyword(
-        0.25, energy(0.01, 2), "contour deformation: step and broadening on the real axis in eV"
+        0.25,
+        energy(0.01, 2),
+        "contour deformation: step and broadening on the real axis in eV",
+        "Energy",
     ),
     "subspace_threshold": Keyword(
         0.005, number(0, 10), "contour deformation: smallest static eigenvalue of ε - 1 to keep"
@@ -147,6 +172,7 @@ GW = {
         optional(integer(1)),
         "contour deformation: how many eigenvectors to keep; by default those above "
         "subspace_threshold",
+        "int",
     ),
     "all_electron": Keyword(
         True,
@@ -167,11 +193,13 @@ GW = {
         optional(integer(2)),
         "self-consistency: the bands below this number are updated; by default 12 empty ones per "
         "spin, or 6 per atom, and more if the accuracy of qsgw needs it",
+        "int",
     ),
     "tolerance": Keyword(
         0.01,
         energy(1e-4, 1),
         "self-consistency: stop when no level within 2 eV of the gap moves by more, in eV",
+        "Energy",
     ),
     "maxiter": Keyword(25, integer(1), "self-consistency: the most iterations"),
 }
@@ -181,28 +209,33 @@ BSE = {
         None,
         optional(integer(1, 1000)),
         "valence bands; by default those that a spectrum's axis or the lowest excitons need",
+        "int",
     ),
     "conduction": Keyword(
         None,
         optional(integer(1, 1000)),
         "conduction bands; by default those that a spectrum's axis or the lowest excitons need",
+        "int",
     ),
     "kpts": Keyword(
         None,
         optional(values.grid_or_patch),
         "a finer grid, which may be shifted, or its patch within a window in eV; by default "
         "refined until the result is converged, and with plain sums the grid of GW",
+        "KGrid",
     ),
     "accuracy": Keyword(
         None,
         optional(energy(1e-5, 1)),
         "in eV: excitons come from patches that converge their binding to this; by default 10% of "
         "that, from 1 to 50 meV, unless kpts is given",
+        "Energy",
     ),
     "scissor": Keyword(
         None,
         optional(energy(-20, 20)),
         "a rigid shift of the empty bands in eV; by default GW energies",
+        "Energy",
     ),
     "tda": Keyword(True, flag, "the Tamm-Dancoff approximation"),
     "dipoles": Keyword(

@@ -6,11 +6,13 @@ limit that applies. It accepts what it returns. The data of a keyword fit into J
 
 import cmath
 import difflib
+import functools
 import math
 import numbers
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -56,11 +58,12 @@ def as_given(value: Any) -> Any:
 
 
 def optional(parser: Parser) -> Parser:
-    return lambda value: (
-        None
-        if value is None or (isinstance(value, str) and value.lower() == "none")
-        else parser(value)
-    )
+    @functools.wraps(parser, assigned=(), updated=())
+    def or_none(value: Any) -> Any:
+        is_none = value is None or (isinstance(value, str) and value.lower() == "none")
+        return None if is_none else parser(value)
+
+    return or_none
 
 
 def quantity(what: str, units: Mapping[str, float], lowest: float, highest: float) -> Parser:
@@ -151,15 +154,22 @@ def word(value: Any) -> str:
     return str(value).strip().lower()
 
 
-def choice(*options: str) -> Parser:
-    def parser(value: Any) -> str:
+@dataclass(frozen=True)
+class Choice:
+    """The parser of one of several words."""
+
+    options: tuple[str, ...]
+
+    def __call__(self, value: Any) -> str:
         given = re.sub(r"[\s_–]+", "-", word(value))
-        for option in options:
+        for option in self.options:
             if option.lower() == given:
                 return option
-        raise ValueError("one of " + ", ".join(map(repr, options)))
+        raise ValueError("one of " + ", ".join(map(repr, self.options)))
 
-    return parser
+
+def choice(*options: str) -> Parser:
+    return Choice(options)
 
 
 def items(value: Any) -> list[Any]:

@@ -67,8 +67,10 @@ class Bras:
         )
 
     def with_spin(self, channel: int) -> "Bras":
-        """Without the bras that lack this component."""
-        kept_n = np.flatnonzero(self.bra.coeff_Gsn[:, channel].any(axis=0))
+        """Leave out the bras that are known to have the other spin."""
+        if self.bra.channel_n is None:
+            return self
+        kept_n = np.flatnonzero(self.bra.channel_n == channel)
         return replace(self, bra=self.bra[kept_n], row_n=self.row_n[kept_n])
 
 

@@ -11,7 +11,10 @@ T = TypeVar("T")
 
 
 def encode(value: Any) -> Piece:
-    """The datasets of a field that is a dataclass or a dictionary are named "field.inner"."""
+    """The datasets of a field that is a dataclass or a dictionary are named "field.inner".
+
+    A field that is None has no dataset.
+    """
     piece: Piece = {}
     for field in fields(value):
         item = getattr(value, field.name)
@@ -19,7 +22,7 @@ def encode(value: Any) -> Piece:
             piece |= {f"{field.name}.{name}": x for name, x in encode(item).items()}
         elif isinstance(item, dict):
             piece |= {f"{field.name}.{name}": x for name, x in item.items()}
-        else:
+        elif item is not None:
             piece[field.name] = np.asarray(item)
     return piece
 
@@ -35,6 +38,6 @@ def decode(kind: type[T], piece: Piece, prefix: str = "") -> T:
         elif get_origin(field.type) is dict:
             inner = (x.removeprefix(f"{name}.") for x in piece if x.startswith(f"{name}."))
             found[field.name] = {x: piece[f"{name}.{x}"] for x in inner}
-        else:
+        elif name in piece or field.default is not None:
             found[field.name] = piece[name] if piece[name].ndim else piece[name].item()
     return kind(**found)

@@ -7,7 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.bse.transitions.sources import SortedLevels
 from gwase.crystal.states import States
-from gwase.crystal.symmetry.operations import Magnetism, Symmetry
+from gwase.crystal.symmetry.operations import Symmetry
 from gwase.crystal.zone.kpoints import fold, orbit_keys
 from gwase.electrons.held_states import HeldStates
 from gwase.electrons.interpolation.shirley import ShirleyInterpolation
@@ -78,13 +78,13 @@ class EdgeSource:
         new = {key: k for k, key in enumerate(key_k.tolist()) if key not in self._known}
         chosen_k = list(new.values())
         image_ki = np.einsum("kij,kj->ki", self._group.matrices[op_k[chosen_k]], point_ki[chosen_k])
-        split = self.mean_field.symmetry.magnetism is Magnetism.COLLINEAR
         with self._team.stage("fine states"):
             found = self._shirley.map(self._corrected, fold(image_ki))
         for key, (states, reference_n, lost_n) in zip(new, found):
             f_n = (states.band_n < self.occupations.filling.bands).astype(float)
-            channel_n = states.channel_n if split else None
-            levels = SortedLevels(states.band_n, states.energy_n, f_n, reference_n, channel_n)
+            levels = SortedLevels(
+                states.band_n, states.energy_n, f_n, reference_n, states.channel_n
+            )
             self._known[key] = levels, HeldStates(states, self._team.kept), lost_n
         return list(map(self._levels, key_k.tolist(), op_k.tolist()))
 

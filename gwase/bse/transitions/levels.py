@@ -6,8 +6,6 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.bse.transitions.sources import SortedLevels
 from gwase.crystal.multiplets import SAME_LEVEL
-from gwase.crystal.states import States
-from gwase.crystal.symmetry.operations import Magnetism
 from gwase.electrons.bands import Bands
 from gwase.errors import GwaseError
 
@@ -33,7 +31,7 @@ def scissored_levels(bands: Bands, span: range, scissor: float, p: int) -> Sorte
         raise GwaseError(NO_GAP_FOR_SCISSOR)
     energy_n = scissored(states.energy_n, f_n, scissor)
     reference_n = bands.mean_field.unshifted(states)[0].energy_n
-    return SortedLevels(states.band_n, energy_n, f_n, reference_n, _channels(bands, states))
+    return SortedLevels(states.band_n, energy_n, f_n, reference_n, states.channel_n)
 
 
 def corrected_levels(bands: Bands, band_n: Array, energy_n: Array, p: int) -> SortedLevels:
@@ -47,9 +45,5 @@ def corrected_levels(bands: Bands, band_n: Array, energy_n: Array, p: int) -> So
     order = np.lexsort((energy_n, -f_n.round(6)))
     states = bands.orbitals.low(p)[band_n[order]]
     return SortedLevels(
-        band_n[order], energy_n[order], f_n[order], states.energy_n, _channels(bands, states)
+        band_n[order], energy_n[order], f_n[order], states.energy_n, states.channel_n
     )
-
-
-def _channels(bands: Bands, states: States) -> Array | None:
-    return states.channel_n if bands.mean_field.symmetry.magnetism is Magnetism.COLLINEAR else None

@@ -34,9 +34,8 @@ class SharedChannels:
         return merged, both if any(new is not None for _, new in found_s) else None
 
     def with_states(self, states: States) -> "SharedChannels":
-        channel_n = np.repeat([0, 1], self.count_s)
         grown = [
-            basis.with_states(states[np.flatnonzero(channel_n == s)].component(s))
+            basis.with_states(states[np.flatnonzero(states.channel_n == s)].component(s))
             for s, basis in enumerate(self.basis_s)
         ]
         return replace(self, basis_s=tuple(grown))

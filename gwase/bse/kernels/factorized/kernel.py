@@ -6,7 +6,6 @@ there and back. See Henneke et al., Commun. Appl. Math. Comput. Sci. 15, 89 (202
 """
 
 from copy import copy
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -171,9 +170,4 @@ class FactorizedKernel(DirectKernel):
 def _joined(window: TransitionWindow, k: int) -> States:
     """Conduction and valence states as one set."""
     v, c = window.states(k)
-    return replace(
-        c,
-        coeff_Gsn=np.concatenate([c.coeff_Gsn, v.coeff_Gsn], axis=2),
-        energy_n=np.append(c.energy_n, v.energy_n),
-        band_n=np.append(c.band_n, v.band_n),
-    )
+    return States.joined([c, v])
