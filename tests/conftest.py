@@ -15,12 +15,6 @@ def gaas():
     return small_gaas()
 
 
-@pytest.fixture
-def few_parts(monkeypatch):
-    """Without symmetry, the huge cells of a test's grid would be cut into thousands of parts."""
-    monkeypatch.setattr("gwase.screening.chi0.cell_mean._MOST_DIVIDED", 15)
-
-
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("GWASE_CACHE", str(tmp_path / "cache"))

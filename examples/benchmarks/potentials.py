@@ -26,7 +26,7 @@ from gwase.pseudo.oncv.generator import generate
 from gwase.pseudo.oncv.recipe import Recipe, table
 from gwase.pseudo.upf_output import upf_text
 
-_recipes = runpy.run_path(str(Path(__file__).parents[2] / "tests/recipes.py"))
+_recipes = runpy.run_path(str(Path(__file__).parents[2] / "tests/support/recipes.py"))
 dojo_recipe, with_smaller_radii = _recipes["dojo_recipe"], _recipes["with_smaller_radii"]
 WINDOW = (-15, 10)  # eV from the Fermi level, in which levels are compared
 CONVERGED = 1.4  # times the cutoff
