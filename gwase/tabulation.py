@@ -67,3 +67,7 @@ class Tabulated:
 
 def _html_row(tag: str, cells: Iterable[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in cells) + "</tr>"
+
+
+def point_text(k: Any) -> str:
+    return "(" + ", ".join(f"{round(x, 4) + 0.0:g}" for x in k) + ")"

@@ -10,8 +10,9 @@ import numpy as np
 
 from gwase.crystal.multiplets import SAME_LEVEL_EV, members_in_ev
 from gwase.results import Quasiparticles, Spectrum
-from gwase.results.base import FIXED_SETTINGS, Result, point_text, write_text
+from gwase.results.base import FIXED_SETTINGS, Result, write_text
 from gwase.results.gaps import holds_the_gap
+from gwase.tabulation import point_text
 
 Results = dict[str, Any]
 _SHOWN = (

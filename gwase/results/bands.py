@@ -15,13 +15,13 @@ from ase.units import Bohr, Hartree
 from gwase.arrays import Array
 from gwase.crystal.multiplets import members_in_ev
 from gwase.errors import GwaseError
-from gwase.results.base import point_text, write_text
+from gwase.results.base import write_text
 from gwase.results.gaps import Filled, Gap, against_vacuum, edges, find_gap, holds_the_gap
 from gwase.results.masses import straight_line
 from gwase.results.on_path import OnPath, Point
 from gwase.results.plots import bands as band_plot
 from gwase.results.plots import plotting
-from gwase.tabulation import Block, Table
+from gwase.tabulation import Block, Table, point_text
 
 # In eV. Interpolated bands ripple by less, which must not move an edge off a special point.
 _RIPPLE = 0.005

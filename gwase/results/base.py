@@ -144,7 +144,3 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise GwaseError(f"Cannot read {file}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, RecursionError, zlib.error):
         raise GwaseError(f"{file} is not a result of gwase, or is damaged.") from None
-
-
-def point_text(k: Any) -> str:
-    return "(" + ", ".join(f"{round(x, 4) + 0.0:g}" for x in k) + ")"

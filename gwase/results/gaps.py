@@ -9,7 +9,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
-from gwase.results.base import point_text
+from gwase.tabulation import point_text
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from ase.units import _e, _hbar
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import eqp_text
-from gwase.results.base import Result, point_text, write_text
+from gwase.results.base import Result, write_text
 from gwase.results.gaps import Gap, against_vacuum, find_gap, gap_from_data
 from gwase.results.history import History, history_of
 from gwase.results.plots import plotting
-from gwase.tabulation import Block, Table
+from gwase.tabulation import Block, Table, point_text
 
 _NOTHING = 5e-4  # eV, which the tables print as zero
 

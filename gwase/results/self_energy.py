@@ -7,9 +7,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.multiplets import members_in_ev
-from gwase.results.base import Result, point_text
+from gwase.results.base import Result
 from gwase.results.plots import plotting
-from gwase.tabulation import Block, Table
+from gwase.tabulation import Block, Table, point_text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from gwase.arrays import Array
-from gwase.results.base import point_text
 from gwase.results.on_path import OnPath
 from gwase.results.plots import bands as band_plot
 from gwase.results.plots import plotting
-from gwase.tabulation import Block, Table
+from gwase.tabulation import Block, Table, point_text
 
 _MOST_COLUMNS = 8
 

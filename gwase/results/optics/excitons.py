@@ -14,13 +14,13 @@ from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.formats.berkeleygw_output import eigenvalues_text
 from gwase.results.bands import BandStructure
-from gwase.results.base import Result, point_text, write_text
+from gwase.results.base import Result, write_text
 from gwase.results.optics import exciton_models as models
 from gwase.results.optics.exciton_models import PhononScreening, RadiativeLifetimes
 from gwase.results.plots import excitons as exciton_plot
 from gwase.results.plots import plotting
 from gwase.results.plots import zone as zone_plot
-from gwase.tabulation import Block, Table
+from gwase.tabulation import Block, Table, point_text
 
 _DARK = 1e-2
 _SILENT = 1e-6  # a smaller share of the strongest rate is rounding

@@ -9,8 +9,8 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.multiplets import SAME_LEVEL_EV
 from gwase.errors import GwaseError
-from gwase.results.base import point_text
 from gwase.results.plots import plotting
+from gwase.tabulation import point_text
 
 # The keywords of ASE's plot for bands that are coloured point by point.
 _COLOUR_MAP = {"point_colors", "cmap", "cmin", "cmax", "sortcolors", "colorbar", "clabel", "cax"}

@@ -11,12 +11,12 @@ from gwase.crystal.states import States
 from gwase.crystal.symmetry.operations import Symmetry
 from gwase.electrons.occupations import Occupations
 from gwase.parallel.log import Log
-from gwase.results.base import point_text
 from gwase.sigma.dyson import SMALLEST_Z, is_strange
 from gwase.sigma.interpolation.overlaps import Corrected, Interpolation
 from gwase.sigma.levels import Levels
 from gwase.sigma.wedge import Elements
 from gwase.storage.keys import point_name
+from gwase.tabulation import point_text
 
 _MOST_LOST = 0.5
 

@@ -13,8 +13,8 @@ from gwase.convergence.ground_state.orbital_order import insulating_order
 from gwase.dft.scf.crossing import BandsOverlap, LevelsCross
 from gwase.electrons.occupations import has_small_gap
 from gwase.errors import ConvergenceError
-from gwase.results.base import point_text
 from gwase.storage.checkpoint import Piece
+from gwase.tabulation import point_text
 from gwase.workflow.dft.mean_field import KohnShamStage
 from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage

@@ -8,10 +8,10 @@ import numpy as np
 from gwase.analysis.fermi_level import FilledLevels, fermi_shift, tamed_energies
 from gwase.arrays import Array
 from gwase.electrons.occupations import Edges, overlap_warnings
-from gwase.results.base import point_text
 from gwase.sigma.interpolation.corrections import weight_warnings
 from gwase.sigma.levels import MINUS_VXC, Levels
 from gwase.sigma.self_consistency.fixed_point import of_the_start
+from gwase.tabulation import point_text
 from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint

@@ -18,7 +18,6 @@ from gwase.electrons.one_point import low_empty_bands
 from gwase.errors import GwaseError
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
-from gwase.results.base import point_text
 from gwase.screening.chi0.cell_mean import SMALLEST_TRANSITION
 from gwase.screening.chi0.integrated_head import integrate_head, is_smooth, plain_head
 from gwase.screening.chi0.sources import Sources
@@ -30,6 +29,7 @@ from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
 from gwase.screening.sums import screen
 from gwase.storage.keys import NotInKey, Rounded
+from gwase.tabulation import point_text
 from gwase.workflow.dft.carriers import DensityCarriers, carriers_of
 from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.gw.bands import GridBands, GridOccupations
