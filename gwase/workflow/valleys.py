@@ -152,7 +152,7 @@ class EdgeBands(Stage[EdgeSource]):
         mean_field = run.get(self.dft).mean_field
         long_range = around_an_edge(assumed_occupations(run, sigma), mean_field, bands, rule)
         known_p = list(corrections.known.values())
-        return Interpolation(known_p, sampling, long_range, orthonormal=True).mixed
+        return Interpolation(known_p, sampling, long_range).mixed
 
 
 def bands_at_the_gap(

@@ -64,8 +64,8 @@ class Corrected:
 class Interpolation:
     """`known_p` are the corrections at the irreducible points of the grid.
 
-    By default c is the mean of Δ - X. The columns of each S are normalised one by one, or else
-    made `orthonormal`, which is smooth also where two bands meet and needs whole groups of bands.
+    By default c is the mean of Δ - X. Each S is replaced by the nearest isometry, so that weight
+    which leaves the known bands does not mix the corrections of filled and empty states.
     """
 
     def __init__(
@@ -73,14 +73,12 @@ class Interpolation:
         known_p: list[Corrected],
         sampling: Sampling,
         long_range: LongRange | None,
-        orthonormal: bool = False,
         constant: float | None = None,
     ) -> None:
         self._known_p = known_p
         self._sampling = sampling
         self._neighbours = Neighbours(sampling.grid, sampling.cell, 3)
         self._long_range = long_range or (lambda _, shift_nn: np.zeros_like(shift_nn))
-        self._orthonormal = orthonormal
         both_p2nn = [
             np.array([x.shift_nn, self._long_range(x.states, x.shift_nn)]) for x in known_p
         ]
@@ -106,10 +104,7 @@ class Interpolation:
             known = self._known_p[p].states
             overlap_mn = known.overlap(compact.moved(back, known.k + back.matrix @ (states.k - k)))
             norm_n = multiplet_mean(states.energy_n, np.square(abs(overlap_mn)).sum(axis=0))
-            if self._orthonormal:
-                overlap_mn = _nearest_isometry(overlap_mn)
-            else:
-                overlap_mn = overlap_mn / np.sqrt(np.maximum(norm_n, _SMALLEST_NORM))
+            overlap_mn = _nearest_isometry(overlap_mn)
             part_2nn = weight * (overlap_mn.conj().T @ self._both_p2nn[p] @ overlap_mn)
             carried_2nn += part_2nn.conj() if back.antiunitary else part_2nn
             kept_n += abs(weight) * norm_n

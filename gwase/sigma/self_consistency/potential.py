@@ -110,7 +110,7 @@ class StaticPotential:
         """Weight that leaves the window goes to higher bands, and gets their shift."""
         known_p = list(map(Corrected, self.basis.states_p, self.shift_pnn))
         long_range = None if self.rule is None else self._long_range
-        return Interpolation(known_p, self.basis.sampling, long_range, True, self.above)
+        return Interpolation(known_p, self.basis.sampling, long_range, self.above)
 
     def _long_range(self, states: States, shift_nn: Array) -> Array:
         """X between mean-field states, with k·p theory for the eigenstates of ε + Δ."""
