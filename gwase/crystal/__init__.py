@@ -1,1 +1,1 @@
-"""Cell, symmetry, k-grids, plane waves and the Coulomb kernel."""
+"""The cell, its symmetry and its k-grids, and states and fields in plane waves."""

@@ -15,7 +15,7 @@ _HALF_OF_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))[14:]
 
 
 class Box:
-    """The sum of exp(iG·r) over its points vanishes for every G ≠ 0 within `radius`.
+    """A real-space grid on which the sum of exp(iG·r) vanishes for every G ≠ 0 within `radius`.
 
     The G for which it does not vanish form a lattice, so only that lattice's shortest vector must
     exceed the radius. In an oblique cell this takes far fewer points than a box that encloses the
@@ -32,19 +32,19 @@ class Box:
 
     @property
     def name(self) -> str:
-        """Tells boxes apart whose points are numbered differently."""
+        """A name that differs between boxes whose points are numbered differently."""
         return "_".join(map(str, (*self.shape, *self._axes_ii.ravel())))
 
     def indices(self, vector_Gi: Array) -> Array:
-        """Reciprocal-lattice coordinates along the edges of the box."""
+        """Convert Miller indices of the crystal to those along the edges of the box."""
         return vector_Gi @ self._axes_ii.T
 
     def extent(self, radius: float) -> Array:
-        """How far a sphere reaches in those coordinates."""
+        """How far a sphere in reciprocal space reaches along each axis of `indices`."""
         return (1 + 1e-8) * radius * self._length_i / (2 * np.pi)
 
     def positions(self, point_m: Array) -> Array:
-        """The crystal's fractional coordinates of points, by their flat index."""
+        """The fractional coordinates in the crystal of the box's points with these flat indices."""
         return (np.column_stack(np.unravel_index(point_m, self.shape)) / self.shape) @ self._axes_ii
 
     def values(self, value_Gn: Array, miller_Gi: Array) -> Array:
@@ -52,20 +52,22 @@ class Box:
         return to_box(value_Gn, self.indices(miller_Gi), self.shape)
 
     def coefficients(self, value_xyz: Array, miller_Gi: Array) -> Array:
-        """The mean of f exp(-iG·r) over the last three axes."""
+        """The Fourier coefficients of f: the mean of f exp(-iG·r) over the last three axes."""
         transform = scipy.fft.fftn(value_xyz, axes=(-3, -2, -1), norm="forward")
         return transform[(..., *(self.indices(miller_Gi) % self.shape).T)]
 
     def multiply(self, field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
+        """The coefficients, on the same G-vectors, of a real field times each column."""
         return multiply(field_xyz, value_Gn, self.indices(miller_Gi))
 
     def flops(self, miller_Gi: Array) -> float:
-        """Of one transform between a sphere and the box."""
+        """The operation count of one transform between these G-vectors and the box."""
         return transform_flops(self.shape, self.indices(miller_Gi))
 
 
 @functools.lru_cache(64)
 def _choose(cell: tuple[float, ...], radius: float) -> tuple[Array, tuple[int, ...]]:
+    """The edges, in lattice vectors, and the shape of the smallest box for this radius."""
     edge_ic, axes_ii = (np.asarray(x) for x in minkowski_reduce(np.reshape(cell, (3, 3))))
     # The shortest edge last, where the transforms do most of their work.
     order = np.argsort(-np.linalg.norm(edge_ic, axis=1).round(6), kind="stable")

@@ -20,10 +20,11 @@ class Crystal:
     cell: Array
     symbols: tuple[str, ...]
     position_ai: Array
-    open_axis: int | None = None  # of a layer
+    open_axis: int | None = None  # the axis along which a layer is not periodic
 
     @cached_property
     def layer(self) -> Layer | None:
+        """The geometry of the layer, or None for a bulk crystal."""
         if self.open_axis is None:
             return None
         vector_c = self.cell[self.open_axis]
@@ -32,7 +33,7 @@ class Crystal:
 
     @property
     def periodic_i(self) -> Array:
-        """Whether each axis is."""
+        """Whether the crystal is periodic along each axis."""
         return np.arange(3) != self.open_axis
 
     @property
@@ -46,7 +47,7 @@ class Crystal:
 
     @property
     def measure(self) -> float:
-        """The volume of the cell, or the area of a layer's."""
+        """The volume of the cell, or its area if the crystal is a layer."""
         return self.volume / (self.layer.height if self.layer else 1)
 
     @cached_property
@@ -80,7 +81,7 @@ class Crystal:
 
 
 class MillerIndex:
-    """Finds G-vectors in a list."""
+    """A look-up table from the Miller indices of G-vectors to their positions in a list."""
 
     def __init__(self, miller_Gi: Array) -> None:
         self._low = miller_Gi.min(axis=0) - 1
@@ -88,7 +89,7 @@ class MillerIndex:
         self._table[tuple((miller_Gi - self._low).T)] = np.arange(len(miller_Gi))
 
     def __call__(self, miller_Gi: Array) -> Array:
-        """Positions in the list, and -1 for vectors that it lacks."""
+        """The position of each G-vector in the list, and -1 for those that it lacks."""
         offsets = tuple(np.moveaxis(miller_Gi - self._low, -1, 0))
         return self._table.ravel()[np.ravel_multi_index(offsets, self._table.shape, mode="clip")]
 
@@ -98,7 +99,7 @@ def integers(values: Array) -> Array:
 
 
 def shortest_basis(vector_xy: Array) -> tuple[Array, Array]:
-    """Of the lattice of two or three vectors, and the integer matrix that leads to it."""
+    """The Minkowski-reduced basis of two or three vectors, and the integer matrix to it."""
     count, components = vector_xy.shape
     padded_ic = np.zeros((3, 3))
     padded_ic[:count, :components] = vector_xy

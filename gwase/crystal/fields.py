@@ -14,7 +14,7 @@ from gwase.crystal.symmetry.operations import Symmetry
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """f(r) = Σ_G value[G] exp(iG·r)."""
+    """A real periodic function, f(r) = Σ_G value[G] exp(iG·r)."""
 
     miller_Gi: Array
     value_G: Array
@@ -25,6 +25,7 @@ class Field:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the G-vectors and the coefficients."""
         return hashlib.sha256(self.miller_Gi.tobytes() + self.value_G.tobytes()).hexdigest()
 
     def as_key(self) -> str:
@@ -35,11 +36,12 @@ class Field:
         return np.append(self.value_G, 0)[self._index(miller_Gi)]
 
     def matrix(self, miller_Gi: Array, dtype: type = np.complex128) -> Array:
-        """f(G - G')."""
+        """The matrix f(G - G') between these G-vectors."""
         position_GG, difference_Di = differences(miller_Gi)
         return self.at(difference_Di).astype(dtype)[position_GG]
 
     def on_box(self, shape: tuple[int, ...]) -> Array:
+        """The values f(r) on a real-space grid of this shape."""
         box = np.zeros(shape, complex)
         np.add.at(box, tuple((self.miller_Gi % shape).T), self.value_G)
         return scipy.fft.ifftn(box, norm="forward").real
@@ -55,7 +57,11 @@ def differences(miller_Gi: Array) -> tuple[Array, Array]:
 
 
 class FieldSpace:
-    """The G-vectors within a cutoff, a real-space grid that holds them, and their symmetry."""
+    """The G-vectors within a cutoff, a real-space grid that holds them, and their symmetry.
+
+    A given `shape` is taken for the grid if it holds the G-vectors and is at most twice the default
+    along each axis.
+    """
 
     def __init__(
         self,
@@ -99,13 +105,14 @@ class FieldSpace:
         return Field(difference_Di, real_D + 1j * imaginary_D).at(self.miller_Gi)
 
     def symmetrize(self, value_G: Array) -> Array:
+        """Project the coefficients of a scalar field on the functions that have the symmetry."""
         shell_G, basis_G = self._shells
         product_G = basis_G.conj() * value_G
         overlap_j = np.bincount(shell_G, product_G.real) + 1j * np.bincount(shell_G, product_G.imag)
         return basis_G * overlap_j[shell_G]
 
     def symmetrize_spin(self, value_cG: Array) -> Array:
-        """Of a magnetisation or a magnetic field: along z alone, or as a vector."""
+        """Symmetrise a magnetisation or a magnetic field, given along z alone or as a vector."""
         axes = slice(3 - len(value_cG), 3)
         value_cG = value_cG * self._periodic_G
         for factor in self._spin_factors if len(value_cG) else ():
@@ -127,7 +134,7 @@ class FieldSpace:
 
     @cached_property
     def _periodic_G(self) -> Array:
-        """Whether a wave has the pure translations of a supercell."""
+        """Whether each plane wave is invariant under the pure translations of a supercell."""
         cosine_Gt = np.cos(2 * np.pi * self.miller_Gi @ self.symmetry.centring_ti.T)
         return cosine_Gt.min(axis=1) > 1 - 1e-6
 

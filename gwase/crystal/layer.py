@@ -7,30 +7,35 @@ from ase.units import Bohr
 
 from gwase.arrays import Array
 
-# What the states add to the thickness of the atoms. All must fit into half the height.
+# What the tails of the states add to the thickness. Both must fit into half the cell's height.
 TAILS = 5.3 / Bohr
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The open lattice vector is normal to the other two, and no atom is wrapped along it."""
+    """The open axis of a layer, and the positions of the atoms along it.
+
+    The open lattice vector is normal to the other two, and no atom is wrapped along it.
+    """
 
     axis: int
     normal_c: Array
     height: float  # of the cell
-    position_a: Array  # of the atoms, in fractions of that
+    position_a: Array  # of the atoms, in fractions of that height
 
     @property
     def centre(self) -> float:
-        """In fractions of the height."""
+        """The midpoint between the outermost atoms, in fractions of the height."""
         return float(self.position_a.max() + self.position_a.min()) / 2
 
     @property
     def thickness(self) -> float:
+        """The distance along the normal between the outermost atoms."""
         return self.height * float(np.ptp(self.position_a))
 
     @property
     def needed_height(self) -> float:
+        """The least height of a cell in half of which the atoms and their tails fit."""
         return 2 * (self.thickness + TAILS)
 
     def in_plane(self, vector_Gi: Array) -> Array:
@@ -38,7 +43,7 @@ class Layer:
         return vector_Gi * (np.arange(3) != self.axis)
 
     def along_normal(self, vector_Gi: Array) -> Array:
-        """That component, in 1/bohr."""
+        """The component of fractional wave vectors along the normal, in 1/bohr."""
         return 2 * np.pi / self.height * vector_Gi[..., self.axis]
 
 

@@ -16,7 +16,10 @@ _DEFORMATION_POTENTIAL = 30 * Bohr / Hartree  # 30 eV/Å, which is more than mos
 
 
 def multiplets(energy_n: Array) -> Array:
-    """A running number for each group of equal levels, which are sorted and in Hartree."""
+    """Number the multiplets from 0, and give each level its number.
+
+    The levels must be sorted and in Hartree.
+    """
     return np.cumsum(np.diff(energy_n, prepend=energy_n[:1]) > SAME_LEVEL)
 
 
@@ -34,7 +37,11 @@ class Splitting(NamedTuple):
 
     @classmethod
     def by(cls, distortion: float, spinors: int) -> "Splitting":
-        """For a distortion in bohr. Solvers converge two bands for each spin beyond any count."""
+        """The splitting that a distortion of this many bohr may cause.
+
+        It spans at most two bands for each spin, since the solvers converge that many beyond any
+        count.
+        """
         return cls(_DEFORMATION_POTENTIAL * distortion, 2 * spinors)
 
 
@@ -68,16 +75,17 @@ def multiplet_mean(energy_n: Array, value_n: Array) -> Array:
 
 
 def near_mean(energy_n: Array, value_n: Array, width: float) -> Array:
-    """The same over all levels within `width`, with weights that fall smoothly to zero.
+    """Each value replaced by a mean over the levels within `width`, with smooth weights.
 
-    It does not jump when a distortion splits a multiplet.
+    The weights fall to zero at that width. So the mean does not jump when a distortion splits a
+    multiplet.
     """
     near_nn = np.square(np.maximum(1 - np.square((energy_n[:, None] - energy_n) / width), 0))
     return np.tensordot(near_nn / near_nn.sum(axis=1, keepdims=True), value_n, 1)
 
 
 def doublet_weights(energy_n: Array) -> Array:
-    """2 for one state of each doublet and 0 for the other, and 1 in all other multiplets."""
+    """Band weights: 2 for one state of each doublet, 0 for the other, and 1 in other multiplets."""
     labels = multiplets(energy_n)
     start_n = np.searchsorted(labels, labels)
     doublet_n = (np.bincount(labels)[labels] == 2) & (start_n % 2 == 0)
@@ -88,9 +96,9 @@ def doublet_weights(energy_n: Array) -> Array:
 
 
 def lowest_weights(energy_n: Array, count: int) -> Array:
-    """1 for the lowest `count` bands and 0 above.
+    """Band weights: 1 for the lowest `count` bands, and 0 above.
 
-    A multiplet that the count cuts shares its part, which keeps the symmetry.
+    The members of a multiplet that the count cuts get equal shares, which keeps the symmetry.
     """
     labels = multiplets(energy_n)
     below_count = np.bincount(labels, np.arange(len(labels)) < count)

@@ -14,9 +14,10 @@ from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """ψ(r) = V^(-1/2) Σ_G coeff[G, s, n] exp(i(k+G)·r). The spinor axis has length 1 or 2.
+    """Bloch states ψ(r) = V^(-1/2) Σ_G coeff[G, s, n] exp(i(k+G)·r) of one k-point.
 
-    In a collinear magnet each state has one spin, and `channel_n` is 0 for up and 1 for down.
+    The spinor axis has length 1 or 2, and `band_n` has the band number of each state. In a
+    collinear magnet each state has one spin, and `channel_n` is 0 for up and 1 for down.
     """
 
     k: Array
@@ -46,7 +47,7 @@ class States:
 
     @classmethod
     def joined(cls, blocks: Sequence["States"]) -> "States":
-        """Of one k-point, side by side."""
+        """Concatenate blocks of bands that have the same k-point and plane waves."""
         if len(blocks) == 1:
             return blocks[0]
         channels = [block.channel_n for block in blocks if block.channel_n is not None]
@@ -60,14 +61,21 @@ class States:
         )
 
     def window(self, start: int, stop: int, splitting: Splitting = UNSPLIT) -> "States":
-        """Bands start to stop - 1 in whole multiplets, of states that begin with the lowest."""
+        """Select the bands from start to stop - 1, widened to whole multiplets.
+
+        The bounds are positions among these states, and so band numbers if the states begin with
+        the lowest band.
+        """
         return self[slice(*whole_multiplets(self.energy_n, start, stop, splitting))]
 
     def astype(self, dtype: Any) -> "States":
         return replace(self, coeff_Gsn=self.coeff_Gsn.astype(dtype, copy=False))
 
     def mixed(self, amplitude_nm: Array, energy_m: Array) -> "States":
-        """Linear combinations of the states, which have channels unless one mixes both."""
+        """The linear combinations Σ_n amplitude[n, m] ψ_n, with the energies `energy_m`.
+
+        They keep their spin channels, unless one of them mixes up and down.
+        """
         columns = self.columns @ amplitude_nm.astype(self.coeff_Gsn.dtype)
         coeff_Gsm = columns.reshape(*self.coeff_Gsn.shape[:2], -1)
         channel_m = None
@@ -98,14 +106,14 @@ class States:
         return States(target, miller_Gi, coeff_Gsn, self.energy_n, self.band_n, channel_n)
 
     def overlap(self, ket: "States") -> Array:
-        """⟨u_n|u_m⟩ of the periodic parts, each about its own k."""
+        """The overlaps ⟨u_n|u_m⟩ of the periodic parts, each taken about its own k."""
         position_G = MillerIndex(self.miller_Gi)(ket.miller_Gi)
         bra_Gsn = self.coeff_Gsn[position_G[position_G >= 0]]
         ket_Gsm = ket.coeff_Gsn[position_G >= 0]
         return bra_Gsn.reshape(-1, len(self)).conj().T @ ket_Gsm.reshape(-1, len(ket))
 
     def representation(self, op: Operation) -> Array:
-        """⟨n|op m⟩, for an operation that keeps k."""
+        """The matrix ⟨n|op m⟩ of an operation that keeps k."""
         return self.overlap(self.moved(op, self.k))
 
     def symmetrized(self, matrix_nn: Array, little_group: Symmetry) -> Array:
@@ -131,7 +139,7 @@ class States:
         ).real
 
     def in_channel(self, channel: int) -> "States":
-        """Scalar states as spinors that have only this component."""
+        """Turn scalar states into spinors that have only this component."""
         coeff_Gsn = np.zeros((len(self.miller_Gi), 2, len(self)), self.coeff_Gsn.dtype)
         coeff_Gsn[:, channel] = self.coeff_Gsn[:, 0]
         return replace(self, coeff_Gsn=coeff_Gsn, channel_n=np.full(len(self), channel))
@@ -142,7 +150,11 @@ class States:
         return replace(self, coeff_Gsn=coeff_Gsn, channel_n=None)
 
     def diagonalize(self, matrix_nn: Array) -> tuple[Array, Array]:
-        """A Hermitian matrix between these states. If each has one spin, so has each result."""
+        """The eigenvalues and eigenvectors of a Hermitian matrix between these states.
+
+        If each state has one spin, the channels are diagonalised apart, so that each eigenvector
+        has one too.
+        """
         channel_n = self.channel_n
         if channel_n is None:
             return np.linalg.eigh(matrix_nn)
@@ -155,7 +167,10 @@ class States:
         return value_m[order], vector_nm[:, order]
 
     def kramers_half(self, op: Operation | None) -> Array | None:
-        """Amplitudes [n, m] of one state from each pair that `op` relates, if there are pairs."""
+        """The amplitudes [n, m] of one state from each Kramers pair that `op` relates.
+
+        The result is None unless all the states form such pairs.
+        """
         labels = multiplets(self.energy_n)
         if op is None or self.spinors == 1 or not len(self) or (np.bincount(labels) % 2).any():
             return None

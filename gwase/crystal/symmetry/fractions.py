@@ -14,7 +14,7 @@ from gwase.crystal.symmetry.space_group import count_operations
 
 
 def as_fractions(position_ai: Array) -> Array:
-    """With every coordinate that is a twelfth rounded or cut to 3 to 5 digits made exact."""
+    """Make exact every coordinate that is a multiple of 1/12, rounded or cut to 3 to 5 digits."""
     twelfths_ai = np.rint(12 * position_ai) / 12
     rounded_ai = np.any([abs(twelfths_ai.round(n) - position_ai) < 1e-9 for n in (3, 4, 5)], axis=0)
     few_digits_ai = abs(position_ai - position_ai.round(5)) < 1e-9

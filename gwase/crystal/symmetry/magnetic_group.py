@@ -15,7 +15,9 @@ _SAME_MOMENT = 2e-3  # Bohr magnetons: files give three decimals
 def magnetic_group(
     crystal: Crystal, parent: Symmetry, moment_ac: Array, magnetism: Magnetism
 ) -> Symmetry:
-    """From the group without moments, which holds time reversal. Collinear ones lie along z.
+    """The group that keeps the moments, from the `parent` group of the atoms without them.
+
+    The parent contains time reversal. Collinear moments lie along z.
 
     Without spin-orbit coupling the spins do not turn with the lattice. An operation then either
     leaves them alone or flips them all, and plain complex conjugation is a symmetry too.
@@ -38,6 +40,8 @@ def _is_closed(group: Symmetry) -> bool:
 def _kept(
     crystal: Crystal, parent: Symmetry, moment_ac: Array, magnetism: Magnetism, tolerance: float
 ) -> Symmetry:
+    """The operations that keep the moments within the tolerance. They need not form a group."""
+
     def keeps_the_moments(op: Operation) -> bool:
         miss_ac = moment_ac[op.partners(crystal.position_ai)] - op.turn_spin(moment_ac)
         return bool(abs(miss_ac).max() < tolerance)
@@ -74,7 +78,7 @@ def gyration_axes(symmetry: Symmetry) -> Array:
 
 
 def _spin_matrices(op: Operation, magnetism: Magnetism) -> list[Array]:
-    """In the order of preference.
+    """The spin matrices that an operation may have in a magnet, in the order of preference.
 
     A group holds one operation for each rotation, and one with conjugation. Where a translation
     flips the spins, the second gets that flip, which pairs the states as time reversal would.

@@ -17,7 +17,7 @@ _ROUNDING = 1e-14  # of a fractional coordinate
 
 
 class Magnetism(Enum):
-    """The value is the number of components of the magnetisation."""
+    """The kind of magnetic order. The value is the number of components of the magnetisation."""
 
     NONE = 0
     COLLINEAR = 1  # along z, without spin-orbit coupling: each state has one spin
@@ -26,11 +26,11 @@ class Magnetism(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """x → Rx + t, then time reversal if `antiunitary`.
+    """A symmetry operation: x → Rx + t, followed by time reversal if it is `antiunitary`.
 
     It maps the wave vector K to K' = matrix·K and its coefficient c to spin·c·exp(-2πi K'·t), with
     c conjugated first if antiunitary. `matrix` is R⁻ᵀ, negated by time reversal; `cartesian` is the
-    same map.
+    same map in Cartesian coordinates.
     """
 
     matrix: Array
@@ -49,6 +49,7 @@ class Operation:
         )
 
     def after(self, first: "Operation") -> "Operation":
+        """The product that applies `first`, and then this operation."""
         sign, spin = (-1, first.spin.conj()) if self.antiunitary else (1, first.spin)
         shift = self.translation + sign * first.translation @ self.inverse.matrix
         antiunitary = self.antiunitary != first.antiunitary
@@ -61,6 +62,7 @@ class Operation:
         )
 
     def phase(self, image_Gi: Array) -> Array:
+        """The factor exp(-2πi K'·t) at the fractional wave vectors K'."""
         return np.exp(-2j * np.pi * (image_Gi @ self.translation))
 
     def move(self, k: Array, miller_Gi: Array, target: Array) -> tuple[Array, Array]:
@@ -69,7 +71,10 @@ class Operation:
         return integers(image_Gi - target), self.phase(image_Gi)
 
     def turn(self, matrix_wGG: Array, phase_G: Array) -> Array:
-        """A response matrix on the image vectors that `move` gave. Time reversal transposes it."""
+        """Carry a response matrix to the image vectors, given the phases that `move` returned.
+
+        Time reversal transposes the matrix.
+        """
         phase_G = phase_G.astype(matrix_wGG.dtype)
         source_wGG = matrix_wGG.swapaxes(-1, -2) if self.antiunitary else matrix_wGG
         turned_wGG = np.multiply(source_wGG, phase_G[:, None], order="C")
@@ -77,51 +82,57 @@ class Operation:
         return turned_wGG
 
     def turn_spin(self, spin_xc: Array) -> Array:
-        """The spins ⟨σ⟩ of the images of some states."""
+        """Map the spins ⟨σ⟩ of some states to those of their images."""
         return spin_xc @ self._on_spins.T
 
     @cached_property
     def _on_spins(self) -> Array:
-        """With spin-orbit coupling this is the proper part of R, negated by time reversal."""
+        """The Cartesian matrix by which the operation acts on spins.
+
+        With spin-orbit coupling this is the proper part of R, negated by time reversal.
+        """
         pauli_cst = PAULI.conj() if self.antiunitary else PAULI
         turned_dst = self.spin @ pauli_cst @ self.spin.conj().T
         return np.einsum("cts,dst->cd", PAULI, turned_dst).real / 2
 
     @property
     def flips_spins(self) -> bool:
-        """Of a collinear magnet: whether it exchanges up and down."""
+        """Whether the operation exchanges spin up and spin down in a collinear magnet."""
         return bool(self._on_spins[2, 2] < 0)
 
     @property
     def in_space(self) -> "Operation":
-        """x → Rx + t alone, as it acts on a real function. Its `spin` has no meaning."""
+        """The motion x → Rx + t alone, as it acts on a real function. Its `spin` has no meaning."""
         if not self.antiunitary:
             return self
         return Operation(-self.matrix, self.translation, False, -self.cartesian, self.spin)
 
     def time_reversed(self) -> "Operation":
-        """Followed by time reversal, which is -iσ_y and complex conjugation."""
+        """This operation followed by time reversal, which is -iσ_y and complex conjugation."""
         spin = SPIN_FLIP @ self.spin.conj()
         return Operation(
             -self.matrix, self.translation, not self.antiunitary, -self.cartesian, spin
         )
 
     def partners(self, position_ai: Array) -> Array:
-        """The number of the atom onto which each one is moved."""
+        """For each atom, the number of the atom onto which the operation moves it."""
         op = self.in_space
         image_ai = position_ai @ op.inverse.matrix + op.translation
         miss_abi = position_ai - image_ai[:, None]
         return abs(miss_abi - np.rint(miss_abi)).sum(axis=2).argmin(axis=1)
 
     def permutation(self, q: Array, miller_Gi: Array) -> tuple[Array, Array]:
-        """The position of each image in the sphere of a q that is kept, and its phase."""
+        """The position in `miller_Gi` of the image of each q + G, and its phase.
+
+        The operation must keep q.
+        """
         image_Gi, phase_G = self.move(q, miller_Gi, q)
         return MillerIndex(miller_Gi)(image_Gi), phase_G
 
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """A group, the identity first.
+    """A group of symmetry operations, with the identity first.
 
     A supercell's pure translations are kept apart in `centring_ti`. A magnet's group has as its
     `parent` that of the same atoms without moments.
@@ -144,17 +155,21 @@ class Symmetry:
         return np.array([op.matrix for op in self])
 
     def subgroup(self, keep: Iterable[bool | np.bool]) -> "Symmetry":
+        """The group of those operations for which `keep` is true."""
         return replace(self, operations=tuple(op for op, kept in zip(self, keep) if kept))
 
     def trivial(self) -> "Symmetry":
+        """The subgroup that holds the identity alone."""
         return replace(self, operations=self.operations[:1])
 
     def little_group(self, k: Array) -> "Symmetry":
+        """The operations that keep k, up to a reciprocal lattice vector."""
         moved = self.matrices @ k - k
         return self.subgroup(abs(moved - np.rint(moved)).max(axis=1) < 1e-7)
 
     @property
     def time_reversal(self) -> Operation | None:
+        """The antiunitary operation that takes every k to -k, if the group has one."""
         return next((op for op in self if op.antiunitary and (op.matrix == -np.eye(3)).all()), None)
 
     @cached_property
@@ -171,33 +186,33 @@ class Symmetry:
 
     @cached_property
     def tensor_rotations(self) -> Array:
-        """Their Cartesian matrices, which keep a real symmetric tensor."""
+        """The Cartesian matrices of `in_space`, over which real symmetric tensors are averaged."""
         return np.array([op.cartesian for op in self.in_space])
 
     @property
     def keeping_spins(self) -> "Symmetry":
-        """Without the operations that exchange the channels of a collinear magnet."""
+        """The subgroup without the operations that exchange a collinear magnet's spin channels."""
         if self.magnetism is not Magnetism.COLLINEAR:
             return self
         return self.subgroup(not op.flips_spins for op in self)
 
     @cached_property
     def centre(self) -> Array | None:
-        """A centre of inversion, of the magnetisation too."""
+        """The position of a centre of inversion that keeps the magnetisation too, or None."""
         unitary = (op for op in self.keeping_spins if not op.antiunitary)
         found = [op for op in unitary if (op.matrix == -np.eye(3)).all()]
         return found[0].translation / 2 if found else None
 
     @cached_property
     def conjugation(self) -> Operation | None:
-        """An antiunitary operation that keeps every k-point."""
+        """An antiunitary operation that keeps every k-point, if the group has one."""
         if len(self.centring_ti) > 1:  # then these operations are a group only up to translations
             return None
         return next((op for op in self if op.antiunitary and (op.matrix == np.eye(3)).all()), None)
 
     @cached_property
     def kramers(self) -> Operation | None:
-        """The same if its square is -1, so that it pairs all spinor states."""
+        """The `conjugation` if its square is -1, so that it puts all spinors in Kramers pairs."""
         op = self.conjugation
         return op if op is not None and (op.spin @ op.spin.conj()).trace().real < 0 else None
 
@@ -229,7 +244,7 @@ class Symmetry:
 
     @cached_property
     def _products(self) -> Array:
-        """The number of the product of any two operations."""
+        """The multiplication table: the number of the product of any two operations."""
         sign = np.array([-1 if op.antiunitary else 1 for op in self])
         weights = np.random.default_rng(0).integers(1, 2**40, 9)
         keys = sign + 4 * (self.matrices.reshape(-1, 9) @ weights)
@@ -240,7 +255,7 @@ class Symmetry:
         return order[np.searchsorted(keys[order], np.outer(sign, sign) + 4 * (products @ weights))]
 
     def whole_chain(self, crystal: Crystal) -> list[list[Operation]]:
-        """`factors` after a supercell's pure translations, without which they are no group."""
+        """The `factors`, preceded by a supercell's pure translations, which complete the group."""
         shifts = [t for t in self.centring_ti if abs(t - np.rint(t)).max() > 1e-6]
         translations = [spatial_operation(crystal, np.eye(3), t) for t in shifts]
         return [factor for factor in (translations, *self.factors) if factor]
@@ -258,7 +273,7 @@ def spinor_rotation(cartesian: Array) -> Array:
 
 
 def spatial_operation(crystal: Crystal, rotation: Array, translation: Array) -> Operation:
-    """x → Rx + t, in fractional coordinates.
+    """Build the operation x → Rx + t from R and t in fractional coordinates.
 
     A t that is only rounding becomes zero. From 1e-32, the phases would give a real W an imaginary
     part at the end of single precision, where Intel processors multiply 30 times as slowly.

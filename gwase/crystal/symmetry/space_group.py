@@ -21,9 +21,10 @@ _EXACT = 1e-5
 def find_symmetry(
     crystal: Crystal, tolerance: float, meant_ai: Array | None = None
 ) -> tuple[Crystal, Symmetry]:
-    """The space group with time reversal, and the crystal moved as little as gives it that exactly.
+    """Return the crystal, moved the least that makes its symmetry exact, and its space group.
 
-    The group is that of the positions `meant_ai` if they are given, and else the crystal's own.
+    The group includes time reversal. It is that of the positions `meant_ai` if they are given, and
+    else the crystal's own.
     """
     meant = crystal if meant_ai is None else replace(crystal, position_ai=meant_ai)
     found = _dataset(meant, tolerance)
@@ -55,7 +56,7 @@ def nearly_symmetric(crystal: Crystal, symmetry: Symmetry) -> tuple[Crystal, Sym
 
 
 def noise(crystal: Crystal) -> float:
-    """How far its lattice vectors and its bonds are from those of that crystal."""
+    """The largest deviation of the lattice vectors and bonds from those of `nearly_symmetric`."""
     ideal = (_without_noise(crystal) or [crystal])[0]
     moved_ac = (crystal.position_ai - ideal.position_ai) @ crystal.cell
     return float(np.linalg.norm([*(crystal.cell - ideal.cell), *(2 * moved_ac)], axis=1).max())
@@ -63,21 +64,21 @@ def noise(crystal: Crystal) -> float:
 
 @functools.lru_cache(8)
 def _without_noise(crystal: Crystal) -> tuple[Crystal, Symmetry] | None:
-    """None if that has no more symmetry than the crystal itself."""
+    """The crystal and its group at the tolerance of a relaxation, or None if that gains nothing."""
     if count_operations(crystal, _RELAXED) <= count_operations(crystal, _EXACT):
         return None
     return find_symmetry(crystal, _RELAXED)
 
 
 def lattice_symmetry(crystal: Crystal, tolerance: float) -> Symmetry:
-    """That of its cell without the atoms."""
+    """The symmetry of the crystal's lattice, without the atoms."""
     return find_symmetry(replace(crystal, symbols=("X",), position_ai=np.zeros((1, 3))), tolerance)[
         1
     ]
 
 
 def count_operations(crystal: Crystal, tolerance: float) -> int:
-    """Of the space group in this cell, pure translations included."""
+    """The number of operations of the space group in this cell, pure translations included."""
     return len(_dataset(crystal, tolerance).rotations)
 
 

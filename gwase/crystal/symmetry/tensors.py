@@ -18,7 +18,10 @@ def symmetrized_tensor(tensor_xcc: Array, rotation_gcc: Array) -> Array:
 
 
 def polarization_tensor(unit_c: Array, rotation_gcc: Array) -> Array:
-    """M such that e*·T·e, for T symmetrised over a group, is the trace of M T for any T."""
+    """The matrix M for which Tr(M T) is e*·T·e of the symmetrised T, for any tensor T.
+
+    The unit vector e is the polarisation.
+    """
     return symmetrized_tensor(np.outer(unit_c.conj(), unit_c).real, rotation_gcc)
 
 

@@ -18,7 +18,10 @@ _RADIAL_POINTS = 24
 
 
 class GridCell:
-    """A quadrature on the surface of the cell, to which Gauss's theorem moves a mean over it."""
+    """The Wigner-Seitz cell of a k-grid, with a quadrature on its surface.
+
+    Gauss's theorem turns a mean over the cell into a sum over the points `surface_jc`.
+    """
 
     def __init__(self, crystal: Crystal, grid: Grid) -> None:
         self.crystal = crystal
@@ -39,7 +42,11 @@ class GridCell:
 
     @cached_property
     def rounding_xx(self) -> Array:
-        """The symmetric map that gives the cell unit volume and equal second moments."""
+        """The symmetric map that gives the cell unit volume and equal second moments.
+
+        It acts on the coordinates along `Crystal.span_xc`. A length after this map is said to be in
+        mean steps of the grid.
+        """
         span_xc = self.crystal.span_xc
         squares, axes = np.linalg.eigh(span_xc @ self.moment_cc @ span_xc.T)
         map_xx = (axes / np.sqrt(squares)) @ axes.T
@@ -47,7 +54,7 @@ class GridCell:
 
     @property
     def rounding_cc(self) -> Array:
-        """The same in Cartesian coordinates."""
+        """The map `rounding_xx` in Cartesian coordinates."""
         return self.crystal.span_xc.T @ self.rounding_xx @ self.crystal.span_xc
 
     @cached_property
@@ -79,7 +86,7 @@ def _surface_quadrature(lattice: Array) -> tuple[Array, Array]:
 
 
 def _edge_quadrature(lattice: Array) -> tuple[Array, Array]:
-    """The same for the edges of a plane cell."""
+    """Points on the edges of a plane Wigner-Seitz cell, and their outward vector lengths."""
     step_ji = np.delete(np.indices((3, 3)).reshape(2, -1).T - 1, 4, axis=0)
     neighbours = step_ji @ shortest_basis(lattice)[0]
     lines = np.column_stack([neighbours, -0.5 * np.square(neighbours).sum(axis=1)])

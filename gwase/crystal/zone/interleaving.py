@@ -13,7 +13,7 @@ from gwase.crystal.zone.kpoints import Grid, Stars, fold
 from gwase.crystal.zone.sampling import Sampling
 from gwase.crystal.zone.thinning import alias_lengths, grid_range, range_of
 
-_GAIN = 1.4  # of the range: a face-centred or body-centred lattice in place of a simple one
+_GAIN = 1.4  # in range, as from a face-centred or body-centred lattice in place of a simple one
 # A grid with such a range and so many points needs none between its own. The gaps of GaAs and
 # CsPbI3 are then within about 20 meV of their limits.
 _FINE_ENOUGH = ((30 / Bohr, 400), (45 / Bohr, 1))
@@ -21,7 +21,11 @@ _FINE_ENOUGH = ((30 / Bohr, 400), (45 / Bohr, 1))
 
 @dataclass(frozen=True, eq=False)
 class Interleaving:
-    """Equal weights on the grids shifted by `shift_ji`, and on the grid itself if it `is_kept`."""
+    """Copies of a grid, shifted by `shift_ji`, that are summed with equal weights.
+
+    The grid itself is one of them if it `is_kept`. `range` is the length up to which their sum
+    integrates exp(ik·R) exactly (see `crystal/zone/thinning.py`).
+    """
 
     sampling: Sampling
     shift_ji: Array
@@ -31,26 +35,28 @@ class Interleaving:
 
     @property
     def own_share(self) -> float:
-        """Of the grid itself."""
+        """The weight of the unshifted grid in the sum, which is zero unless it is kept."""
         return self.is_kept / (len(self.shift_ji) + self.is_kept)
 
     def around(self, point_ki: Array) -> Stars:
-        """The copies of the points of a grid of this size."""
+        """The shifted copies of these points, which form a grid of the same size."""
         copy_jki = fold(point_ki + self.shift_ji[:, None])
         return Stars(copy_jki.reshape(-1, 3), self.sampling.transfers.symmetry)
 
     @cached_property
     def transfers(self) -> Stars:
-        """The copies of the grid through Γ."""
+        """The shifted copies of the q-grid, which passes through Γ."""
         return self.around(self.sampling.transfers.point_ki)
 
 
 @functools.lru_cache(16)
 def interleaved(sampling: Sampling) -> Interleaving:
-    """The fewest copies that keep the symmetry and lengthen the range (see `thinning.py`).
+    """Choose the fewest half-shifted copies that keep the symmetry and lengthen the range by 40%.
 
-    If they can, they replace the grid through Γ. That one holds all the points and lines of high
-    symmetry, where gaps are smallest, so its errors have one sign. Those of the others cancel.
+    A k-grid integrates exactly every Fourier component shorter than some length, its range.
+
+    If they can, the copies replace the grid through Γ. That one holds all the points and lines of
+    high symmetry, where gaps are smallest, so its errors have one sign. Those of the others cancel.
     """
     size_i = np.array(sampling.grid.size)
     times_i = 1 + sampling.crystal.periodic_i
@@ -85,7 +91,7 @@ def interleaved(sampling: Sampling) -> Interleaving:
 
 
 def interleaving_of(sampling: Sampling) -> Interleaving | None:
-    """The copies that a coarse grid needs in χ and in Σ."""
+    """The copies that a coarse grid needs in χ and in Σ, or None if the grid is fine enough."""
     reach = grid_range(sampling)
     if any(reach >= length and len(sampling) >= points for length, points in _FINE_ENOUGH):
         return None

@@ -18,7 +18,7 @@ def fold(k: Array) -> Array:
 
 @dataclass(frozen=True)
 class Grid:
-    """The points (index + shift) / size."""
+    """A regular grid of the fractional k-points (index + shift) / size."""
 
     size: tuple[int, ...]
     shift: tuple[float, ...] = (0.0, 0.0, 0.0)
@@ -46,14 +46,14 @@ class Grid:
         return Grid(self.size)
 
     def index(self, k: Array) -> Array:
-        """Positions in `points`, and -1 off the grid."""
+        """The position of each k in `points`, and -1 for one off the grid."""
         steps = k * np.array(self.size) - self.shift
         whole = np.rint(steps).astype(np.int64)
         position = np.ravel_multi_index(tuple(np.moveaxis(whole, -1, 0)), self.size, mode="wrap")
         return np.where(abs(steps - whole).max(axis=-1) < 1e-6, position, -1)
 
     def images(self, symmetry: Symmetry) -> list[Array]:
-        """The points of each different grid that the operations make of it, its own first."""
+        """The points of each distinct image of the grid under the group, its own first."""
         found: dict[bytes, Array] = {}
         for op in symmetry:
             point_ki = fold(self.points @ op.matrix.T)
@@ -72,7 +72,7 @@ class KPointSet:
     """Fractional wave vectors with weights: the rule for a sum over the zone, or a part of it."""
 
     def __init__(self, point_ki: Array, weight_k: Array | None = None) -> None:
-        """Without weights the points count alike, and add up to 1."""
+        """If no weights are given, all points get the same one, and these add up to 1."""
         self.point_ki = point_ki
         self.weight_k = np.ones(len(point_ki)) / len(point_ki) if weight_k is None else weight_k
 
@@ -87,12 +87,15 @@ class KPointSet:
         return KPointSet(self.point_ki, factor_k * self.weight_k)
 
     def reduced(self, group: Symmetry) -> "KPointSet":
-        """One of the offsets that the group relates to each other, with the weight of them all."""
+        """Keep one point of each star, with the weight of the whole star.
+
+        The points are taken as offsets, as in `vector_stars`.
+        """
         stars = vector_stars(self.point_ki, group, self.weight_k)
         return KPointSet(self.point_ki[stars.chosen_p], stars.weight_p)
 
     def symmetrized(self, group: Symmetry) -> "KPointSet":
-        """The offsets that the group relates to each other get the mean of their weights."""
+        """Give each point the mean weight of its star, with the points taken as offsets."""
         stars = vector_stars(self.point_ki, group, self.weight_k)
         return KPointSet(self.point_ki, (stars.weight_p / stars.count_p)[stars.star_k])
 
@@ -108,7 +111,7 @@ class Stars(KPointSet):
         self.symmetry = symmetry
         self._keys, self._first = np.unique(_keys(point_ki), return_index=True)
         lowest_k = np.full(len(point_ki), len(point_ki))
-        # Of the operation that takes each point to the irreducible one of its star.
+        # The number of the operation that takes each point to the irreducible one of its star.
         self.number_k = np.zeros(len(point_ki), int)
         for number, op in enumerate(symmetry):
             image_k = self.find(point_ki @ op.matrix.T)
@@ -126,28 +129,32 @@ class Stars(KPointSet):
         return len(self.chosen_p)
 
     def find(self, point_ki: Array) -> Array:
-        """Positions among the points, and -1 for others."""
+        """The position in the set of each given point or its equivalent, and -1 if it is absent."""
         keys = _keys(point_ki)
         slots = np.searchsorted(self._keys, keys) % len(self._keys)
         return np.where(self._keys[slots] == keys, self._first[slots], -1)
 
     def operation(self, k: int) -> Operation:
-        """What takes the irreducible point of its star to point number k."""
+        """The operation that takes the irreducible point of its star to point number k."""
         return self.symmetry.operations[self.number_k[k]].inverse
 
 
 def vector_stars(vector_ki: Array, group: Symmetry, weight_k: Array | None = None) -> Stars:
-    """The stars of offsets, which differ even if they differ by a reciprocal lattice vector."""
+    """The stars of offsets, which count as distinct even if a reciprocal lattice vector apart."""
     return Stars(vector_ki / (4 * abs(vector_ki).max() + 1e-9), group, weight_k)
 
 
 def orbit_keys(point_ki: Array, symmetry: Symmetry) -> tuple[Array, Array]:
-    """A number that each point shares with its images, and the operation to the one it names."""
+    """A key that each point shares with its images, and the number of an operation for each.
+
+    That operation takes the point to the image from which the key is made.
+    """
     key_gk = _keys(point_ki @ symmetry.matrices.swapaxes(1, 2))
     return key_gk.min(axis=0), key_gk.argmin(axis=0)
 
 
 def _keys(point_ki: Array) -> Array:
+    """An integer for each point that is the same for points a reciprocal lattice vector apart."""
     # The odd offset keeps simple fractions away from the edges of the bins.
     bins = np.floor(point_ki * 2**20 + 0.3819).astype(np.int64) % 2**20
     return bins @ np.array([2**40, 2**20, 1])

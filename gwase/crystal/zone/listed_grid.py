@@ -15,7 +15,10 @@ _SAME_WEIGHT = 0.01  # relative
 
 
 def grid_behind(point_ki: Array, weight_k: Array | None, symmetry: Symmetry) -> Grid | None:
-    """The grid of which the points are the whole, or an irreducible part with these weights."""
+    """The grid of which the points are the whole, or an irreducible part with these weights.
+
+    The result is None if there is no such grid.
+    """
     image_ki = np.vstack([point_ki @ op.matrix.T for op in symmetry])
     candidates = dict.fromkeys([*_candidates(point_ki), *_candidates(image_ki)])
     for grid in sorted(candidates, key=len, reverse=True):  # a part of it may have the same images
@@ -44,7 +47,10 @@ def _candidates(point_ki: Array) -> Iterator[Grid]:
 
 
 def _divisions(x_k: Array) -> list[tuple[int, float]]:
-    """Sizes and shifts along one axis: the fewest steps that hold all x, from one or from 0."""
+    """The sizes and shifts along one axis of the coarsest grids that hold all x.
+
+    Their steps are counted from the first x, or from 0.
+    """
     found = []
     for origin in (x_k[0], 0.0):
         for size in range(1, _LARGEST_SIZE + 1):

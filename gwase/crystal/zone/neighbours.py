@@ -13,7 +13,10 @@ _REACH = {1: 1.45, 3: 2.51}  # by degree, in mean steps: about 13 and 66 points,
 
 
 class Neighbours:
-    """Moving least squares: continuous, and exact at grid points and for polynomials of a degree.
+    """Interpolation weights from moving least squares.
+
+    The interpolation is continuous, and exact at the grid points and for polynomials of the given
+    `degree`, which is 1 or 3.
 
     Distances are measured in the shape of the grid's Wigner-Seitz cell, so the weights keep the
     symmetry (which trilinear ones would not) and suit grids that are denser along one axis.

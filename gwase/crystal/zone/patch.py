@@ -14,23 +14,29 @@ from gwase.crystal.zone.subdivision import nearest_steps
 from gwase.errors import GwaseError
 
 MOST_POINTS = 40_000
-_DEEPER = 1.3  # each depth that is tried than the one before
+_DEEPER = 1.3  # the ratio of each depth that is tried to the one before
 _STEPS_DOWN = 12
 _NOISE = 1e-9  # a step down must gain more than this
 
 
 @dataclass(frozen=True, eq=False)
 class ValleySearch:
-    """`height` takes a list of points. The `group` keeps both it and the grid."""
+    """A search of a grid for the points around the minima of a function of k.
+
+    `height` gives that function at a list of points. The `group` keeps both the function and the
+    grid.
+    """
 
     sampling: Sampling
     group: Symmetry
     height: Callable[[Array], Array]
 
     def lowest(self, minimum_ki: Array, other_ki: Array, depth: float, descent: float) -> Array:
-        """Points of the grid within `depth` of the lowest that some seeds lead to; that one first.
+        """Find the lowest grid points that some seeds lead to, in rising order.
 
-        The way down is followed from the seeds in minima, by at most `descent`.
+        Points more than `depth` above the lowest are dropped. The seeds `minimum_ki` are followed
+        downhill if a fall of `descent` could bring them within that depth. The seeds `other_ki` are
+        only moved to the nearest grid point.
         """
         # One by one, so that the first seed decides about the first states.
         minimum_ki = self._on_the_grid(minimum_ki)
@@ -51,7 +57,7 @@ class ValleySearch:
         return (np.rint(point_ki * grid.size - grid.shift) + grid.shift) / grid.size
 
     def _descend(self, k: Array) -> Array:
-        """To a point that is lower than its neighbours."""
+        """Walk downhill from k to a grid point that has no lower neighbour."""
         level = self.height(k[None])[0]
         while True:
             level_j = self.height(k + self._step_ji)
@@ -92,9 +98,9 @@ class ValleySearch:
             front_ki = (rim_ki[:, None] + self._step_ji).reshape(-1, 3)
 
     def depth_holding(self, seed_ki: Array, depth: float, most: int) -> float:
-        """That depth, or the deepest below it whose patch should have at most so many points.
+        """Reduce `depth`, if need be, until its patch should have at most `most` points.
 
-        It is approached from below, so that no point is looked at in vain.
+        The depth is approached from below, so that no point is looked at in vain.
         """
         growth = _DEEPER ** (self.sampling.crystal.dimension / 2)  # of a parabolic valley
         trial = depth / _DEEPER**_STEPS_DOWN

@@ -55,7 +55,7 @@ class Sampling:
 
     @cached_property
     def ideal(self) -> "Sampling":
-        """In the crystal without noise and moments, for which sets of its points are chosen."""
+        """The grid in the crystal of `nearly_symmetric`, for which sets of points are chosen."""
         crystal, symmetry = nearly_symmetric(self.crystal, self.symmetry)
         if symmetry is self.symmetry:
             return self
@@ -68,7 +68,7 @@ class Sampling:
 
     @cached_property
     def stars(self) -> Stars:
-        """The points of the grid."""
+        """The points of the grid, sorted into stars. Without `reduce` each is its own star."""
         return Stars(self.points, self._reducing_group)
 
     @cached_property
@@ -88,7 +88,7 @@ class Sampling:
 
     @cached_property
     def transfers(self) -> Stars:
-        """The differences q = k - k'."""
+        """The momentum transfers q = k - k', sorted into stars."""
         return Stars(self.grid.transfers.points, self._reducing_group)
 
     @property

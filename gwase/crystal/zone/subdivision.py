@@ -17,7 +17,10 @@ _ON_THE_SURFACE = 5e-3  # in mean steps, so that a slight strain moves no point 
 
 
 class Division:
-    """Divides the cell of a point of the grid, and then any of the parts again."""
+    """The division of a grid point's cell into parts, and of any of the parts again.
+
+    The `depth` of a part is the number of divisions that led to it.
+    """
 
     def __init__(self, sampling: Sampling) -> None:
         self._sampling = sampling
@@ -25,15 +28,18 @@ class Division:
         self._by_group: dict[bytes, KPointSet] = {}
 
     def count(self, depth: int) -> int:
-        """Of the parts of a cell that has been divided so often."""
+        """The number of parts of this depth that fill one cell."""
         return int(PARTS ** (self._sampling.crystal.dimension * depth))
 
     def edge(self, depth: int) -> float:
-        """Of a cube with the volume of a cell that has been divided so often."""
+        """The edge of a cube, or in a layer of a square, as large as a part of this depth."""
         return self._sampling.spacing / PARTS**depth
 
     def __call__(self, group: Symmetry, depth: int) -> KPointSet:
-        """The parts of such a cell that its group leaves distinct."""
+        """Divide a part of this depth, and return the offsets and weights of the new parts.
+
+        Only those are listed that `group`, the symmetry of the divided part, leaves distinct.
+        """
         name = group.matrices.tobytes()
         if name not in self._by_group:
             self._by_group[name] = self._parts.reduced(group)
@@ -42,7 +48,11 @@ class Division:
 
 
 def grid_steps(sampling: Sampling, reach: int, metric_cc: Array | None = None) -> Array:
-    """The vectors of up to `reach` of the grid's shortest steps along each periodic axis."""
+    """The vectors of up to `reach` of the grid's shortest steps along each periodic axis.
+
+    The vectors are fractional. Which steps are shortest is judged after the map `metric_cc`, if one
+    is given.
+    """
     step_xi = sampling.cell.step_ii
     step_xc = step_xi @ sampling.crystal.reciprocal
     to_shortest = shortest_basis(step_xc if metric_cc is None else step_xc @ metric_cc)[1]
@@ -53,7 +63,7 @@ def grid_steps(sampling: Sampling, reach: int, metric_cc: Array | None = None) -
 
 @functools.lru_cache(16)
 def nearest_steps(sampling: Sampling) -> Array:
-    """To the neighbours of a point of the grid. Opposite ones lie at opposite ends of the list."""
+    """The steps from a grid point to its neighbours, with opposite ones at opposite ends."""
     metric_cc = sampling.cell.rounding_cc
     step_ji = grid_steps(sampling, 2, metric_cc)
     length_j = np.linalg.norm(step_ji @ sampling.crystal.reciprocal @ metric_cc, axis=1)

@@ -12,8 +12,10 @@ from gwase.crystal.zone.kpoints import Grid
 
 
 class Tetrahedra:
+    """The count of states below an energy, with the bands linear in each tetrahedron."""
+
     def __init__(self, crystal: Crystal, grid: Grid, energy_kn: Array) -> None:
-        """`energy_kn` covers the whole grid."""
+        """`energy_kn` has the levels at every point of the grid, in the order of its `points`."""
         step_ii = minkowski_reduce(crystal.reciprocal / np.array(grid.size)[:, None])[1] / np.array(
             grid.size
         )

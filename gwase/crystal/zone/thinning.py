@@ -24,7 +24,10 @@ _SAME_LENGTH = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """`factor_k` multiplies the weight of each point of the grid, and has the mean 1."""
+    """Some points of a grid, whose sum is exact for exp(ik·R) up to the length `range`.
+
+    `factor_k` multiplies the weight of each point of the grid, and has the mean 1.
+    """
 
     sampling: Sampling
     factor_k: Array
@@ -42,17 +45,21 @@ class Subset:
 
 
 def whole(sampling: Sampling) -> Subset:
+    """The subset that holds every point of the grid."""
     return Subset(sampling, np.ones(len(sampling)), grid_range(sampling))
 
 
 @functools.lru_cache(64)
 def grid_range(sampling: Sampling) -> float:
-    """The shortest lattice vector that the whole grid cannot tell from zero."""
+    """The length of the shortest lattice vector that the whole grid cannot tell from zero."""
     return float(np.linalg.norm(_supercell(sampling), axis=1).min())
 
 
 def thinned(sampling: Sampling, wanted: float, beside: Subset) -> Subset:
-    """The cheapest subset with at least this range, or else the one that is used `beside` it."""
+    """The cheapest subset with a range of at least `wanted`, or `beside` if none beats that.
+
+    `beside` is a subset that is in use already, so its points are a little cheaper than others.
+    """
     stars = Stars(sampling.points, sampling.own_group)
     pairs_p = stars.count_p * len(sampling) / len(sampling.own_group.rotations)
     used_p = beside.factor_k[stars.chosen_p] > 0
@@ -79,13 +86,13 @@ def thinned(sampling: Sampling, wanted: float, beside: Subset) -> Subset:
 
 
 def range_of(factor_k: Array, sampling: Sampling, length_xyz: Array) -> float:
-    """Of a sum over the grid with these factors, given its `alias_lengths`."""
+    """The range of a sum over the grid with these factors, given the grid's `alias_lengths`."""
     miss_xyz = abs(np.fft.fftn(factor_k.reshape(sampling.grid.size) - 1)) / len(sampling)
     return float(length_xyz[miss_xyz > 1e-9].min(initial=grid_range(sampling)))
 
 
 def alias_lengths(sampling: Sampling) -> Array:
-    """The shortest lattice vector of each class that the grid tells apart."""
+    """The length of the shortest lattice vector in each class that the grid tells apart."""
     supercell = _supercell(sampling)
     vector_Rc = np.indices(sampling.grid.size).reshape(3, -1).T @ sampling.crystal.cell
     inside_Rx = vector_Rc @ np.linalg.pinv(supercell)
