@@ -35,7 +35,10 @@ class Bands:
 
     @classmethod
     def filled(cls, orbitals: Orbitals, known: Edges) -> "Bands":
-        """On a grid, with the verdict that their energies and the `known` edges give."""
+        """Fill the orbitals of a grid, as a metal or an insulator according to their energies.
+
+        `known` are the band edges found at other k-points, which count in that verdict too.
+        """
         energy_pn = orbitals.lowest_energies()
         weight_p = orbitals.stars.weight_p
         found = occupy(energy_pn, weight_p, orbitals.mean_field.filling, known)
@@ -45,7 +48,10 @@ class Bands:
 
     @classmethod
     def filled_like(cls, orbitals: Orbitals, weight_p: Array, other: Occupations) -> "Bands":
-        """On a shifted copy of another grid: with its smearing, and a Fermi level of their own."""
+        """Fill the orbitals of a shifted copy of the grid that has the occupations `other`.
+
+        They take its smearing and its band edges, but get a Fermi level of their own.
+        """
         ground = other.filling if other.metal else orbitals.mean_field.filling
         found = occupy(orbitals.lowest_energies(), weight_p, ground, other.edges)
         return cls(orbitals, orbitals.energy_pn, found, orbitals.count)
@@ -85,13 +91,15 @@ class Bands:
         ]
 
     def truncated(self, count: int, below: int = 0) -> "Bands":
-        """With only the bands from `below` up to `count` in the sums."""
+        """The same bands, with only those from `below` up to `count` in the sums."""
         return replace(self, count=count, below=below)
 
     def occupied(self, p: int) -> States:
+        """The states of the irreducible point p that are at least partly filled."""
         return self.orbitals.low(p)[: np.count_nonzero(self.occupation_pn[p])]
 
     def require_empty_bands(self) -> None:
+        """Refuse bands that leave no empty one at some point, or fill more than the low ones."""
         for k, occupation_n in zip(self.stars.irreducible_pi, self.occupation_pn):
             if occupation_n.all():
                 raise GwaseError(

@@ -20,7 +20,10 @@ _APART = 1.2 * SAME_LEVEL
 
 @dataclass(frozen=True, eq=False)
 class BothChannels:
-    """Implements Solved, from the scalar states of each spin."""
+    """The levels of both spins at one k-point, merged in rising order. Implements `Solved`.
+
+    `solved_s` has the scalar states of each spin.
+    """
 
     solved_s: list[Solved]
     energy_n: Array
@@ -28,7 +31,7 @@ class BothChannels:
 
     @classmethod
     def merged(cls, solved_s: list[Solved], level_sn: list[Array], top: float) -> "BothChannels":
-        """With those of the levels that lie below `top`, in whole multiplets."""
+        """Merge the levels of both spins, and keep the multiplets that lie wholly below `top`."""
         energy_n = np.concatenate(level_sn)
         channel_n = np.repeat([0, 1], [len(level_n) for level_n in level_sn])
         order = np.argsort(energy_n, kind="stable")
@@ -37,10 +40,11 @@ class BothChannels:
         return cls(solved_s, energy_n[order][kept_n], channel_n[order][kept_n])
 
     def kept_apart(self) -> "BothChannels":
-        """Where no symmetry relates the two spins, their levels must not share a multiplet.
+        """Separate the levels of opposite spins that share a multiplet by accident.
 
-        They have different Σ, which a multiplet would average. So the rare level that meets one of
-        the other spin is raised, with its own partners, by little more than the width of one.
+        Where no symmetry relates the two spins they have different Σ, which a multiplet would
+        average. So the rare level that meets one of the other spin is raised, with its own
+        partners, by little more than the width of a multiplet.
         """
         label_n = multiplets(self.energy_n)
         order = np.lexsort((self.channel_n, label_n))
@@ -72,7 +76,10 @@ class BothChannels:
 
 
 def by_channel(channel_n: Array, value_n: Array, count: int) -> Array:
-    """[channel, band] for so many bands of each, and NaN where the merged list has none."""
+    """Sort values of the merged list into [channel, band], with `count` bands in each channel.
+
+    Bands that the merged list lacks get NaN.
+    """
     value_sn = np.full((2, count), np.nan)
     for channel in (0, 1):
         own_n = value_n[channel_n == channel][:count]
@@ -86,13 +93,16 @@ class ChannelBands:
 
     energy_skn: Array
     position_skn: Array
-    filled_s: tuple[int, int]  # in an insulator
+    filled_s: tuple[int, int]  # the number of filled bands of each channel, in an insulator
 
     @classmethod
     def unfolded(
         cls, found_p: list[tuple[Array, Array]], stars: Stars, count: int, filled: int
     ) -> "ChannelBands":
-        """From the levels and channels of the merged list at the irreducible points."""
+        """Unfold the levels and channels of the merged list from the irreducible points to all.
+
+        `count` bands of each channel are kept. `filled` counts the filled bands of both.
+        """
         flipped_k = [stars.operation(k).flips_spins for k in range(len(stars.point_ki))]
         found_k = [(found_p[p][0], found_p[p][1] ^ x) for p, x in zip(stars.star_k, flipped_k)]
         energy_ksn = [by_channel(channel_n, x_n, count) for x_n, channel_n in found_k]
@@ -105,7 +115,10 @@ class ChannelBands:
         )
 
     def around(self, fermi: float, valence: int, conduction: int) -> range:
-        """Of the merged list, with so many bands of each channel on either side of `fermi`."""
+        """The range of the merged list that holds each channel's bands around `fermi`.
+
+        Those are `valence` bands below it and `conduction` bands above it, at every point.
+        """
         edge_sk1 = (self.energy_skn < fermi).sum(axis=2, keepdims=True)
         number_n = np.arange(self.energy_skn.shape[2])
         inside_skn = (edge_sk1 - valence <= number_n) & (number_n < edge_sk1 + conduction)
@@ -113,6 +126,6 @@ class ChannelBands:
         return range(int(position_x.min()), int(position_x.max()) + 1)
 
     def span(self, band_n: Array) -> range:
-        """Of the merged list, that holds these bands of both channels at all points."""
+        """The range of the merged list that holds these bands of both channels at all points."""
         position_skn = self.position_skn[:, :, band_n]
         return range(int(position_skn.min()), int(position_skn.max()) + 1)

@@ -19,7 +19,7 @@ _FOUND_SHARE = 0.85  # of `empty_bands_within`, that really lie there
 
 @dataclass(frozen=True, eq=False)
 class PointBands:
-    """The bands of one set of points: those that are solved for, and the empty ones in χ."""
+    """The numbers of bands at each irreducible point: those solved for, and the empty ones in χ."""
 
     stars: Stars
     solved_p: Array
@@ -27,7 +27,7 @@ class PointBands:
 
     @classmethod
     def of(cls, sizes: Sizes, stars: Stars, count: int, windows: Windows) -> "PointBands":
-        """The `windows` have their bottom at zero."""
+        """Estimate the numbers for sums over `count` bands, with `windows` whose bottom is 0."""
         low = low_empty_bands(sizes.crystal, sizes.spinors)
 
         def within(energy: float) -> int:
@@ -48,13 +48,13 @@ class PointBands:
         return cls(stars, sizes.filled + np.array(list(map(within, windows.ceiling_p))), empty_p)
 
     def images(self, transfers: Stars) -> Array:
-        """The pairs (k, q) of each star that symmetry leaves."""
+        """The number of pairs (k, q) that symmetry leaves distinct, for each star of k."""
         return distinct_transfers(self.stars.irreducible_pi, transfers)
 
 
 @dataclass(frozen=True, eq=False)
 class BandSums:
-    """On the grid as Σ has them and as χ does, and between its points."""
+    """The numbers of bands in Σ and in χ on the grid, and on its shifted copies (`between`)."""
 
     sampling: Sampling
     in_sigma: PointBands
@@ -85,7 +85,7 @@ class BandSums:
 
 
 def states_step(sizes: Sizes, sums: BandSums, item: int, team: Team) -> Step:
-    """For the bands of GW, with `item` bytes for each coefficient."""
+    """The cost of solving for the bands of GW, with `item` bytes for each coefficient."""
     precise = sizes.filled + low_empty_bands(sizes.crystal, sizes.spinors)
     sets = [x.solved_p for x in (sums.in_sigma, sums.between) if x is not None]
     costs = {
@@ -110,12 +110,16 @@ def states_step(sizes: Sizes, sums: BandSums, item: int, team: Team) -> Step:
 
 
 def distinct_transfers(point_ki: Array, transfers: Stars) -> Array:
-    """The q that the little group of each point leaves: by Burnside, the mean that it fixes."""
+    """The number of q-points that the little group of each k-point leaves distinct.
+
+    By Burnside's lemma that is the mean number of q-points that one of its operations keeps.
+    """
     matrix_gii = transfers.symmetry.matrices
     keeps_gk = _fixed(matrix_gii, point_ki)
     return _fixed(matrix_gii, transfers.point_ki).sum(axis=1) @ keeps_gk / keeps_gk.sum(axis=0)
 
 
 def _fixed(matrix_gii: Array, point_ki: Array) -> Array:
+    """Whether each operation keeps each point, as [g, k]."""
     moved_gki = point_ki @ matrix_gii.swapaxes(1, 2) - point_ki
     return abs(moved_gki - np.rint(moved_gki)).max(axis=2) < 1e-7

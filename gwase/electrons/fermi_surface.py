@@ -28,9 +28,12 @@ class FreeCarriers:
     plasma_cc: Array
 
     def __call__(self, plasma_j: Array, length_rj: Array, z: complex) -> Array:
-        """The term in ε(q, z): κ²/q² when static and -ω_p²/z² when fast, joined by one pole.
+        """The intraband term of ε(q, z), as one pole that joins its two limits.
 
-        `plasma_j` is ω_p² along the direction of each q.
+        Those are κ²/q² when static and -ω_p²/z² when fast.
+
+        `plasma_j` is ω_p² along each direction j, and `length_rj` are the lengths of the q in that
+        direction.
         """
         return 1 / (length_rj**2 / self.thomas_fermi - z**2 / np.maximum(plasma_j, 1e-30))
 
@@ -75,6 +78,8 @@ def free_carriers(
 
 
 def free_carriers_of(bands: Bands, sampling: Sampling, team: Team) -> FreeCarriers:
+    """The `free_carriers` of the low bands of a grid."""
+
     def one(p: int) -> Velocities:
         return Velocities.of(bands.mean_field, bands.orbitals.low(p))
 

@@ -21,7 +21,7 @@ _SMALL_GAP_PER_STEP = 0.1
 
 
 class Verdict(IntEnum):
-    """Further k-points can only move it up this list."""
+    """Whether the bands have a gap. Further k-points can only raise the value, toward a metal."""
 
     GAPPED = 0
     GAPLESS = 1  # the bands touch or overlap a little, and are filled like an insulator's
@@ -37,10 +37,12 @@ class Edges:
 
     @classmethod
     def of(cls, energy_kn: Array, filled: int) -> "Edges":
+        """The edges of these levels, if the lowest `filled` bands hold the electrons."""
         return cls(float(energy_kn[:, filled - 1].max()), float(energy_kn[:, filled].min()))
 
     @property
     def overlap(self) -> float:
+        """The overlap of filled and empty bands, which is minus the gap."""
         return self.top - self.bottom
 
     @property
@@ -48,12 +50,16 @@ class Edges:
         return (self.top + self.bottom) / 2
 
     def joined(self, other: "Edges") -> "Edges":
+        """The edges over the k-points of both sets."""
         return Edges(max(self.top, other.top), min(self.bottom, other.bottom))
 
 
 @dataclass(frozen=True)
 class Occupations:
-    """The `filling` is Gaussian in a metal, and that of the lowest bands otherwise."""
+    """The band edges, the verdict on the gap, and the filling that follows from it.
+
+    The `filling` is Gaussian in a metal, and that of the lowest bands otherwise.
+    """
 
     edges: Edges
     verdict: Verdict
@@ -82,18 +88,22 @@ class Occupations:
 
 
 def has_small_gap(energy_pn: Array, filled: int, spacing: float) -> Array:
-    """Whether the states of each point of a grid are unlike those in the rest of its cell."""
+    """Whether the direct gap at each point of a grid with this `spacing` is small.
+
+    The states of such a point are unlike those in the rest of its cell.
+    """
     return energy_pn[:, filled] - energy_pn[:, filled - 1] < _SMALL_GAP_PER_STEP * spacing
 
 
 def judge(edges: Edges, filling: Filling) -> Verdict:
+    """Decide from the band edges and the number of electrons whether there is a gap."""
     if filling.has_odd_count or edges.overlap > filling.metallic_overlap:
         return Verdict.METAL
     return Verdict.GAPPED if edges.overlap < -SAME_LEVEL else Verdict.GAPLESS
 
 
 def occupy(energy_kn: Array, weight_k: Array, ground: Filling, known: Edges) -> Occupations:
-    """The verdict on one sampling, with the Fermi level at which that holds the electrons.
+    """Judge the levels of one sampling, and find the Fermi level at which it holds the electrons.
 
     `known` are the edges found at other k-points, since a coarse grid can step over a Fermi
     surface. The filling of the ground state lends a metal its smearing, and decides nothing.
@@ -120,7 +130,7 @@ def level_spacing(energy_kn: Array, fermi: float) -> float:
 
 
 def resolved(found: Occupations, energy_kn: Array, weight_k: Array) -> Occupations:
-    """For sums over a coarse grid: a metal smeared by at least the spacing of its levels.
+    """Smear a metal by at least the spacing of its levels, for sums over a coarse grid.
 
     With less, whole shells of k-points are full or empty by chance, and Σ jumps from grid to grid.
     The spacing vanishes with the step of the grid, and leaves the smearing of the ground state.
@@ -160,7 +170,7 @@ def closing_warnings(edges: Edges, filling: Filling, assumed: Verdict, where: st
 
 
 def require_same_filling(found: Occupations, assumed: Occupations, where: str) -> None:
-    """Two samplings of one calculation cannot be a metal and an insulator."""
+    """Refuse a sampling that shows a metal in a calculation that has assumed an insulator."""
     if found.metal and not assumed.metal:
         raise GwaseError(closing_warnings(found.edges, found.filling, assumed.verdict, where)[0])
 

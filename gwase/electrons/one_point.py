@@ -27,18 +27,25 @@ def low_empty_bands(crystal: Crystal, spinors: int) -> int:
 
 
 def end_of_low_bands(energy_n: Array, count: int, mean_field: MeanField) -> int:
-    """The k·p model of the low bands would take on the direction of any strain that cut them."""
+    """Extend the lowest `count` bands past any multiplet that a slight strain may have split.
+
+    The k·p model of the low bands would take on the direction of a strain if they cut such a
+    multiplet.
+    """
     return whole_multiplets(energy_n, 0, count, Splitting.by(_SLIGHT, mean_field.spinors))[1]
 
 
 def empty_bands_within(crystal: Crystal, spinors: int, energy: float) -> int:
-    """About the most that lie within this energy of the Fermi level, as free electrons would."""
+    """Estimate from free electrons the most empty bands within `energy` of the Fermi level."""
     return spinors * int(crystal.sphere_size(energy + _FREE_BOTTOM) + 3)
 
 
 @dataclass(frozen=True, eq=False)
 class PointSolver:
-    """Up to `count` bands in whole multiplets. Beyond the `precise` ones they are for sums only."""
+    """Solves for up to `count` bands of a k-point in whole multiplets, and stores them.
+
+    The bands beyond the lowest `precise` are only good enough for sums.
+    """
 
     mean_field: MeanField
     count: int
@@ -48,12 +55,15 @@ class PointSolver:
     checkpoint: Checkpoint
 
     def __call__(self, name: str, k: Array, ceiling: float) -> list[HeldStates]:
-        """In blocks. With a finite `ceiling`, only the precise bands and those below it."""
+        """The states at k in blocks, read from the checkpoint under `name` or else computed.
+
+        With a finite `ceiling` they are only the precise bands and those below that energy.
+        """
         blocks = self._restored(name)
         return self._stored(name, self._solved(k, ceiling)) if blocks is None else blocks
 
     def expected(self, ceiling: float) -> int:
-        """The number of bands to solve for."""
+        """The number of bands that should reach the energy `ceiling`, and is solved for first."""
         mean_field = self.mean_field
         if np.isinf(ceiling):
             return self.count
@@ -77,7 +87,11 @@ class PointSolver:
         return self.mean_field.solve(k, count, min(count, self.precise), self.team)
 
     def _stored(self, name: str, blocks: Iterable[States]) -> list[HeldStates]:
-        """One piece if there is one block. Otherwise a piece for each, and last their number."""
+        """Hold the blocks within the memory budget, and save them to the checkpoint.
+
+        A single block is one piece. Otherwise each block is a piece, and their number is saved
+        last.
+        """
         held = [HeldStates(block, self.team.kept) for block in blocks]
         if len(held) == 1:
             self.checkpoint.save(name, encode(held[0].get()))

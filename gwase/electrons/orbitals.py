@@ -28,7 +28,9 @@ class Holding(Enum):
 
 
 class Orbitals:
-    """Every rank holds the `low` bands of each irreducible point p, and its `parts` of all bands.
+    """The states of the irreducible points p, which are solved for when the object is made.
+
+    Every rank holds the `low` bands of each point, and its own `parts` of all bands.
 
     `energy_pn` has the eigenvalues of the mean field, for `count` bands in whole multiplets. A
     point with a finite `ceiling_p` has only its low bands and those below that energy.
@@ -83,11 +85,15 @@ class Orbitals:
         self._deal_out(solved, precise)
 
     def lowest_energies(self) -> Array:
-        """[p, n] for exactly `count` bands, or as many as all points have."""
+        """The levels [p, n] of exactly `count` bands, or of as many as all points have."""
         count = min(self.count, *map(len, self.energy_pn))
         return np.array([energy_n[:count] for energy_n in self.energy_pn])
 
     def low(self, p: int) -> States:
+        """The states of point p that every rank holds: the filled ones and the lowest empty ones.
+
+        With `Holding.ALL` they are all the bands.
+        """
         return self._low[p].get()
 
     def parts(self, p: int, wanted_n: Array) -> Iterator[States]:
@@ -102,11 +108,11 @@ class Orbitals:
 
     @property
     def has_first_part(self) -> bool:
-        """True on one of the ranks that share the bands."""
+        """Whether this rank holds band 0, as just one of the ranks that share the bands does."""
         return bool(self.layout.holds(self._team.comm.rank, np.array(0)))
 
     def unfolded(self, k: Array) -> States:
-        """The low bands at a point of the set."""
+        """The low bands at any point k of the set, by symmetry from its irreducible point."""
         (index,) = self.stars.find(k[None])
         return self.low(self.stars.star_k[index]).moved(self.stars.operation(index), k)
 
@@ -161,7 +167,7 @@ class Orbitals:
                 self._parts[p].append(HeldStates(block[mine_n], team.kept))
 
     def _check(self, states: States) -> None:
-        """The states must be orthonormal, and the little group must map them onto themselves."""
+        """Refuse states that are not orthonormal, or that the little group does not keep."""
         factors = self.stars.symmetry.little_group(states.k).factors
         matrices = [states.overlap(states)]
         matrices += [states.representation(factor[0]) for factor in factors]

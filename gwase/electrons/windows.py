@@ -17,13 +17,17 @@ from gwase.crystal.zone.thinning import Subset, thinned, whole
 
 
 class Edge(NamedTuple):
-    """From `start` to `end` above the lowest empty level, one window fades into the next."""
+    """The range of energy over which one window fades into the next.
+
+    `start` and `end` are measured from the lowest empty level.
+    """
 
     start: float
     end: float
-    range: float  # that the k-points of the upper window need
+    range: float  # that the upper window's k-points need: see `crystal/zone/thinning.py`
 
     def rise(self, above_n: Array) -> Array:
+        """The upper window's share of bands that lie `above_n` over the lowest empty level."""
         return (
             np.sin(np.pi / 2 * np.clip((above_n - self.start) / (self.end - self.start), 0, 1)) ** 2
         )
@@ -38,7 +42,7 @@ EDGES = (
 
 @functools.lru_cache(16)
 def upper_subsets(sampling: Sampling) -> list[Subset]:
-    """The points for the window above each edge."""
+    """For each of the `EDGES`, the subset of the grid on which the window above it is summed."""
     sampling = sampling.ideal
     subsets = [whole(sampling)]
     for edge in EDGES:
@@ -47,33 +51,39 @@ def upper_subsets(sampling: Sampling) -> list[Subset]:
 
 
 def can_be_thinned(sampling: Sampling) -> bool:
+    """Whether the highest window needs fewer points than the grid has."""
     return upper_subsets(sampling)[-1].size < len(sampling)
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """`factor_lp` multiplies the weight of each irreducible point, from the lowest window up."""
+    """The weights with which the windows of energy are summed on a set of k-points.
 
-    bottom: float  # of the empty bands
+    `factor_lp` multiplies the weight of the irreducible point p in window l, from the lowest window
+    up.
+    """
+
+    bottom: float  # the lowest empty level
     factor_lp: Array
 
     @classmethod
     def everywhere(cls, bottom: float, points: int) -> "Windows":
+        """Windows that are all summed on all the points."""
         return cls(bottom, np.ones((1 + len(EDGES), points)))
 
     @classmethod
     def thinned(cls, bottom: float, sampling: Sampling, point_pi: Array) -> "Windows":
-        """For irreducible points of this grid."""
+        """Windows on the subsets of `upper_subsets`, for these irreducible points of the grid."""
         upper_lp = [subset.at(point_pi) for subset in upper_subsets(sampling)]
         return cls(bottom, np.array([np.ones(len(point_pi)), *upper_lp]))
 
     @classmethod
     def lowest(cls, bottom: float, points: int, factor: float) -> "Windows":
-        """With no other window."""
+        """The lowest window alone, with this factor at every point."""
         return cls(bottom, np.outer([factor] + [0] * len(EDGES), np.ones(points)))
 
     def with_lowest(self, factor: float) -> "Windows":
-        """If other points supply the rest of the lowest window."""
+        """Scale the lowest window by `factor`, for when other points supply the rest of it."""
         return replace(self, factor_lp=np.vstack([factor * self.factor_lp[0], self.factor_lp[1:]]))
 
     @property
@@ -83,15 +93,16 @@ class Windows:
         return self.bottom + np.where(self.factor_lp > 0, end_l[:, None], 0).max(axis=0)
 
     def factor(self, p: int, energy_n: Array) -> Array:
-        """Of each band."""
+        """The factor on each band of point p: those of the windows, by its share in each."""
         rise_ln = self._rises(energy_n)
         window_ln = -np.diff(rise_ln, axis=0, prepend=1, append=0)
         return self.factor_lp[:, p] @ window_ln
 
     def probe(self, p: int, energy_n: Array) -> Array:
-        """Weights that give the error of the fewer points, for the bands within the edges.
+        """Band weights whose sum samples the error of using fewer points for the upper windows.
 
-        Those are known on the points of both windows. They are no smoother than what lies above.
+        They select the bands within the edges, which are known on the points of both windows and
+        are no smoother in k than the bands above.
         """
         rise_ln = self._rises(energy_n)
         return np.diff(self.factor_lp[:, p]) @ (4 * rise_ln * (1 - rise_ln))

@@ -16,7 +16,9 @@ _AT_ONCE = 16  # points, whose matrices are held together
 
 @dataclass(frozen=True, eq=False)
 class KDotP:
-    """H(k + δ) = ε + δ·∂H/∂k between the low bands of k (Luttinger and Kohn, Phys. Rev. 97, 869).
+    """The k·p model H(k + δ) = ε + δ·∂H/∂k between the low bands of k.
+
+    Luttinger and Kohn, Phys. Rev. 97, 869.
 
     The term δ²/2 moves all bands alike, and is left out. The gap is treated to all orders in δ,
     however small it is. The bands beyond the low ones would only add a little curvature.
@@ -29,31 +31,31 @@ class KDotP:
 
     @classmethod
     def of(cls, bands: Bands, p: int) -> "KDotP":
-        """At an irreducible point, with the low bands that are wholly within the sums."""
+        """The model at the irreducible point p, of the low bands wholly within the sums."""
         low = bands.orbitals.low(p)
         states = low[np.flatnonzero(bands.share_pn[p][low.band_n] == 1)]
         return cls.between(states, bands.mean_field)
 
     @classmethod
     def solved(cls, mean_field: MeanField, k: Array, count: int, team: Team) -> "KDotP":
-        """At any point."""
+        """The model at any k, for which the lowest `count` states are computed."""
         return cls.between(mean_field.states(k, count, team), mean_field)
 
     @classmethod
     def between(cls, states: States, mean_field: MeanField) -> "KDotP":
-        """For the lowest states of any point."""
+        """The model in the basis of these states, which are the lowest of their k-point."""
         plain, field = mean_field.unshifted(states)
         shift_n = states.energy_n - plain.energy_n
         return cls(plain, field.velocity(plain, plain), field.filling.bands, shift_n)
 
     @property
     def opening_nm(self) -> Array:
-        """What the shift adds to each transition from n to m."""
+        """What `shift_n` adds to the energy of each transition from n to m."""
         shift_n = np.broadcast_to(self.shift_n, len(self.states))
         return shift_n - shift_n[:, None]
 
     def without_waves(self) -> "KDotP":
-        """With the levels alone of its states, to be kept for many points."""
+        """The model without the coefficients of its states, small enough to keep for many k."""
         states = self.states
         bare = replace(
             states, miller_Gi=states.miller_Gi[:0].copy(), coeff_Gsn=states.coeff_Gsn[:0].copy()
@@ -66,11 +68,11 @@ class KDotP:
 
     @property
     def gap(self) -> float:
-        """At the point itself."""
+        """The direct gap at k itself, without `shift_n`."""
         return float(self.states.energy_n[self.filled] - self.states.energy_n[self.filled - 1])
 
     def __call__(self, delta_jc: Array) -> tuple[Array, Array]:
-        """The levels [j, n] at each k + δ, and their states as columns."""
+        """The levels [j, n] at each k + δ, for Cartesian δ, and their eigenvectors as columns."""
         slope_jnm = np.tensordot(delta_jc, self.velocity_cnm, 1)
         return np.linalg.eigh(np.diag(self.states.energy_n) + slope_jnm)
 

@@ -33,7 +33,9 @@ class _Place(NamedTuple):
 
 
 class ShirleyInterpolation:
-    """`centres` are lists of points at which a new basis may have its centre, the best list first.
+    """The states of some `bands` at any k-points, from bases that are made and grown on demand.
+
+    `centres` are lists of points at which a new basis may have its centre, the best list first.
 
     All points of a basis have the plane waves of its centre. So the levels are exact only there,
     and a valley at a symmetric point must get that point, whether or not symmetry is used.
@@ -53,7 +55,7 @@ class ShirleyInterpolation:
         self._reach = _REACH * min(1.0, shortest)
 
     def map(self, reduce: Callable[[States], R], point_ki: Array) -> list[R]:
-        """Something of the states at each point. Called on all ranks, which all get it."""
+        """Apply `reduce` to the states at each point. All ranks call it, and get all results."""
         team = self._team
         places = [self._place(k) for k in point_ki]
 
@@ -80,7 +82,10 @@ class ShirleyInterpolation:
         self._bases[number] = self._team.once(lambda: self._bases[number].with_states(states))
 
     def _place(self, k: Array) -> _Place:
-        """In the oldest basis that reaches it, so that a valley lies within one."""
+        """Place k in the oldest basis that reaches it, so that a valley lies within one basis.
+
+        If none reaches it, a new basis is made.
+        """
         for number, basis in enumerate(self._bases):
             place = self._beside(number, basis.centre, k)
             if place.distance <= self._reach:
@@ -101,6 +106,7 @@ class ShirleyInterpolation:
         return k
 
     def _beside(self, number: int, centre: Array, k: Array) -> _Place:
+        """The image of k that lies nearest to `centre`, as a place in basis `number`."""
         crystal = self._mean_field.crystal
         apart_gi = shortest_vectors(self._group.matrices @ k - centre, crystal)
         apart_gc = apart_gi @ crystal.reciprocal

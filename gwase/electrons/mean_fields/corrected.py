@@ -29,7 +29,10 @@ class Mixing(Enum):
 
 
 class Correction(Protocol):
-    """It acts as a matrix on the bands of its `window`, and shifts all others rigidly."""
+    """A static correction Δ to a mean field.
+
+    It acts as a matrix on the bands of its `window`, and shifts all others rigidly.
+    """
 
     @property
     def window(self) -> range: ...
@@ -38,12 +41,12 @@ class Correction(Protocol):
     def mixing(self) -> Mixing: ...
 
     def mixed(self) -> "Correction":
-        """The same, with states that mix between the points of its grid."""
+        """The same correction, set to mix the states between the points of its grid."""
         ...
 
     @property
     def above(self) -> float:
-        """The shift of the higher bands."""
+        """The rigid shift of the bands above the window."""
         ...
 
     def known(self, k: Array) -> States | None:
@@ -51,13 +54,16 @@ class Correction(Protocol):
         ...
 
     def __call__(self, states: States) -> States:
-        """From those states, or the window's alone, to as many eigenstates in rising order."""
+        """Turn mean-field states into as many eigenstates of H + Δ, in rising order.
+
+        The states are all those up to the top of the window, or those of the window alone.
+        """
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class Moved:
-    """The levels of quasiparticles, and their means of the mean field's Hamiltonian."""
+    """The levels E of quasiparticles, and their expectation values ε of the mean field's H."""
 
     energy_n: Array
     reference_n: Array
@@ -76,7 +82,10 @@ class Moved:
 
 
 class CorrectedField:
-    """Implements MeanField, for H + Δ. `change_G` is what its density has more than that of H."""
+    """The mean field H + Δ of the Kohn-Sham `start` H and a correction. Implements `MeanField`.
+
+    `change_G` is its density less that of H.
+    """
 
     has_density = True
 
@@ -95,19 +104,23 @@ class CorrectedField:
         self._hartree = self.system.field_of_change(start.density.value_G, change_G)
 
     def uncorrected(self, k: Array, count: int, team: Team | None = None) -> States:
-        """The states of H, for at least the window and so many bands."""
+        """The lowest states of H at k: at least `count` bands, and at least the whole window."""
         stop = self.correction.window.stop
         known = self.correction.known(k) if count <= stop else None
         return known or self.start.states(k, max(count, stop), team)
 
     def corrected(self, states: States) -> States:
-        """From the lowest states of H, which cover the window."""
+        """Turn the lowest states of H, which must cover the window, into those of H + Δ."""
         lowest = self.correction(states.window(0, self.correction.window.stop))
         energy_n = self.levels(lowest, states.energy_n)
         return replace(States.joined([lowest, states[len(lowest) :]]), energy_n=energy_n)
 
     def levels(self, lowest: States, reference_n: Array) -> Array:
-        """Those of corrected states, continued in rising order by the higher ones of H."""
+        """The levels of the corrected states `lowest`, followed by the shifted higher levels of H.
+
+        `reference_n` are all the levels of H. The higher ones are raised further where that is
+        needed to keep the order rising.
+        """
         count = len(lowest)
         higher_n = reference_n[count:]
         least_n = lowest.energy_n[-1] + _SQUEEZE * (higher_n - reference_n[:count][-1])
@@ -130,7 +143,11 @@ class CorrectedField:
         return replace(states, energy_n=self._moved(states).reference_n), self.start
 
     def mixed(self) -> "CorrectedField":
-        """With the masses that belong to its gap, also if its own states are those of H."""
+        """The same field with a correction that mixes the states.
+
+        It has the effective masses that belong to its gap, even if this field's own states are
+        those of H.
+        """
         field = copy(self)
         field.correction = self.correction.mixed()
         return field
@@ -145,6 +162,7 @@ class CorrectedField:
         return self.exchange_correlation(states).diagonal()
 
     def _moved(self, states: States) -> Moved:
+        """The levels of these corrected states, with their expectation values of H."""
         reference_n = states.energy_n - self.correction.above
         mixed_n = np.flatnonzero(states.band_n < self.correction.window.stop + LARGEST_MULTIPLET)
         if len(mixed_n):

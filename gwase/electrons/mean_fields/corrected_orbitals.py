@@ -10,7 +10,10 @@ from gwase.electrons.orbitals import Orbitals
 
 
 class CorrectedOrbitals(Orbitals):
-    """`lowest_p` are the states of the start up to the top of the window, on all ranks."""
+    """The orbitals of `start`, with the bands up to the top of the window corrected by `field`.
+
+    `lowest_p` are the uncorrected states of those bands, which every rank must hold.
+    """
 
     def __init__(self, start: Orbitals, field: CorrectedField, lowest_p: list[HeldStates]) -> None:
         vars(self).update(vars(start))

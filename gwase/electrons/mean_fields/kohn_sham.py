@@ -30,7 +30,7 @@ _NEAR_GAP_RESIDUAL = 2e-6
 
 
 class KohnSham:
-    """Implements MeanField."""
+    """The Kohn-Sham Hamiltonian of a fixed density. Implements `MeanField`."""
 
     has_density = True
 
@@ -88,7 +88,10 @@ class KohnSham:
             spare *= 3
 
     def _solve_both(self, k: Array, count: int, precise: int, size: int, team: Team) -> Solved:
-        """How many of the lowest bands each spin has is guessed, and raised if that falls short."""
+        """Solve for the lowest `count` bands of a collinear magnet, one spin at a time.
+
+        How many of them each spin has is guessed, and raised if that falls short.
+        """
         (moment,) = total_moment(self.crystal, self._density.spin_cG)
         excess_s = np.array([moment, -moment])
 
@@ -114,7 +117,7 @@ class KohnSham:
             count_s[short] = min(size, count_s[short[0]] + count - len(both.energy_n) + 2)
 
     def _has_equal_spins(self, k: Array) -> bool:
-        """By symmetry, or because the moments have collapsed."""
+        """Whether both spins have the same levels at k, by symmetry or as the moments collapsed."""
         up_G, down_G = (x.local.field.value_G for x in self._channels)
         collapsed = np.linalg.norm(up_G - down_G) < SAME_LEVEL
         return bool(collapsed) or any(op.flips_spins for op in self.symmetry.little_group(k))
@@ -122,7 +125,7 @@ class KohnSham:
     def around(
         self, centre: Array, count: int, reach: float, team: Team
     ) -> SharedBasis | SharedChannels:
-        """For the lowest `count` bands at points within that distance."""
+        """A shared basis for the lowest `count` bands at any k within `reach` of `centre`."""
         cutoff = (np.sqrt(2 * self.cutoff) + reach) ** 2 / 2
         projectors = Projectors(self.crystal, self.system.ions, cutoff, self.spinors)
         projectors = projectors.with_coupling(self.effective.projectors.coupling)
@@ -162,7 +165,7 @@ class KohnSham:
         return kinetic_nn + local_nn + overlap_Pn.conj().T @ projectors.coupling @ overlap_Pn
 
     def exchange_correlation(self, states: States) -> Array:
-        """With the Hubbard potential, which stands for a part of Σ too."""
+        """⟨n|V_xc|m⟩ of the valence density, plus any Hubbard potential, which Σ replaces too."""
         local_nn = self._valence_xc.expectation(states.miller_Gi, states.coeff_Gsn)
         if self.system.hubbard is None:
             return local_nn

@@ -12,7 +12,7 @@ from gwase.crystal.symmetry.operations import Symmetry
 from gwase.dft.filling import Filling
 from gwase.parallel.team import Team
 
-# From mean-field states to quasiparticles in rising order, and the weight of each that is lost.
+# A function from mean-field states to quasiparticles in rising order, and the lost weight of each.
 Correct = Callable[[States], tuple[States, Array]]
 
 
@@ -29,7 +29,7 @@ class Solved(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class AtHand:
-    """Implements Solved."""
+    """States that are all in memory, as one block. Implements `Solved`."""
 
     states: States
 
@@ -42,6 +42,8 @@ class AtHand:
 
 
 class MeanField(Protocol):
+    """A one-particle Hamiltonian, which supplies states and matrix elements to GW and the BSE."""
+
     crystal: Crystal
     symmetry: Symmetry
     spinors: int
@@ -51,7 +53,7 @@ class MeanField(Protocol):
 
     @property
     def density(self) -> Field:
-        """Valence electrons per volume."""
+        """The valence density, in electrons per volume."""
         ...
 
     def states(self, k: Array, count: int, team: Team | None = None) -> States:
@@ -59,7 +61,10 @@ class MeanField(Protocol):
         ...
 
     def solve(self, k: Array, count: int, precise: int, team: Team) -> Solved:
-        """At least as many. Those beyond the `precise` ones need only be good for sums."""
+        """Solve for at least `count` bands.
+
+        Those above the lowest `precise` need only be good enough for sums.
+        """
         ...
 
     def velocity(self, bra: States, ket: States) -> Array:
@@ -67,7 +72,10 @@ class MeanField(Protocol):
         ...
 
     def unshifted(self, states: States) -> tuple[States, "MeanField"]:
-        """With the levels and the Hamiltonian that decide how these states change with k."""
+        """The states with the levels, and the mean field, that decide how they change with k.
+
+        A correction that only shifts the levels is taken off both.
+        """
         ...
 
     def exchange_correlation(self, states: States) -> Array:

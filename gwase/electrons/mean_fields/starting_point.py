@@ -15,18 +15,24 @@ from gwase.electrons.occupations import Occupations
 
 @dataclass(frozen=True, eq=False)
 class StartingPoint:
+    """A mean field with its occupations, and its `ground_state` if that is at hand."""
+
     mean_field: MeanField
     occupations: Occupations  # on the grid of the density
     ground_state: GroundState | None
     doubts: tuple[str, ...] = field(default=(), kw_only=True)
 
     def with_spinors(self, spinors: int) -> MeanField:
-        """With other spinors than its own, the same density with spin-orbit coupling switched."""
+        """The mean field for this number of spinor components.
+
+        If that is not its own, the result has the same density with spin-orbit coupling switched on
+        or off.
+        """
         return self.mean_field if spinors == self.mean_field.spinors else self._switched
 
     @cached_property
     def vacuum_levels(self) -> tuple[float, float] | None:
-        """Below and above a layer, if its potentials are known."""
+        """The vacuum levels below and above a layer, or None in bulk or without the potential."""
         mean_field = self.mean_field
         if mean_field.crystal.layer is None or not isinstance(
             mean_field, KohnSham | CorrectedField
@@ -35,7 +41,7 @@ class StartingPoint:
         return mean_field.system.vacuum_levels(mean_field.density.value_G)
 
     def unbound_warnings(self, energy_kn: Array, band_n: Array) -> list[str]:
-        """Of mean-field levels that a layer does not bind."""
+        """Warn of mean-field levels that lie above the vacuum level, and so are not bound."""
         if self.vacuum_levels is None or energy_kn.max() < min(self.vacuum_levels):
             return []
         first = band_n[np.argmax(energy_kn.max(axis=0) >= min(self.vacuum_levels))]
