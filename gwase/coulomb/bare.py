@@ -18,7 +18,10 @@ def geometry_of(crystal: Crystal) -> Geometry:
 
 @dataclass(frozen=True, eq=False)
 class BareInteraction:
-    """v(q + G) over the volume of the crystal's cell."""
+    """The interaction v(q + G)/V of a sum over the q-grid, with V the volume of the unit cell.
+
+    `average` says at which q + G the mean over the cell of the grid replaces v.
+    """
 
     sampling: Sampling
     average: Average
@@ -32,9 +35,14 @@ class BareInteraction:
         return mean_G / self.sampling.crystal.volume
 
     def roots(self, vector_Gi: Array) -> Array:
+        """The square root of v(q + G)/V."""
         return np.sqrt(self(vector_Gi))
 
     def dress(self, matrix_GG: Array, vector_Gi: Array) -> Array:
-        """√v X √v. In a bulk crystal ε⁻¹ is smooth, so this is the cell average for X = ε⁻¹."""
+        """Return √v X √v / V for a matrix X between the vectors q + G.
+
+        In a bulk crystal ε⁻¹ is smooth, so for X = ε⁻¹ this is the mean of W/V over the cell of the
+        grid.
+        """
         root_G = self.roots(vector_Gi)
         return matrix_GG * np.outer(root_G, root_G)

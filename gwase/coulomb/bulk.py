@@ -11,6 +11,8 @@ _NEAR = 5.03
 
 
 class Bulk(Geometry):
+    """The geometry of a bulk crystal: v is not truncated, and the unit charges are plane waves."""
+
     def truncation(self, vector_Gi: Array) -> Array:
         return np.ones(len(vector_Gi))
 

@@ -28,31 +28,36 @@ class Average(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Geometry(ABC):
-    """Wave vectors are fractional unless their names end in c."""
+    """The Coulomb interaction of one shape of crystal.
+
+    Wave vectors are fractional unless their names end in c.
+    """
 
     crystal: Crystal
 
     def __call__(self, vector_Gi: Array) -> Array:
-        """v(K), and 0 at K = 0."""
+        """The interaction v(K), with 0 in place of its value at K = 0."""
         return 4 * np.pi / self._squares(vector_Gi) * self.truncation(vector_Gi)
 
     def roots(self, vector_Gi: Array) -> Array:
+        """The square root of v(K), and 0 at K = 0."""
         return np.sqrt(self(vector_Gi))
 
     def fractional(self, vector_Gc: Array) -> Array:
+        """Convert Cartesian wave vectors to fractional ones."""
         return vector_Gc @ self.crystal.cell.T / (2 * np.pi)
 
     @abstractmethod
     def truncation(self, vector_Gi: Array) -> Array:
-        """t(K)."""
+        """The factor t(K) by which v differs from 4π/K²."""
 
     @abstractmethod
     def averaged(self, vector_Gi: Array, cell: GridCell, average: Average) -> Array:
-        """v(K) as a sum over a grid with this cell takes it, which is finite at K = 0."""
+        """v(K) with its mean over the grid's `cell` where `average` asks, so finite at K = 0."""
 
     @abstractmethod
     def between_charges(self, vector_Gi: Array) -> Array:
-        """v_f, without its term with K = 0."""
+        """The interaction v_f between two unit charges, without its term with K = 0."""
 
     @abstractmethod
     def uniform_charge(self, vector_Gi: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The quadrature of `singularity.py` as Σ takes it: with few points, since each needs states."""
+"""The quadrature of `coulomb/singularity.py` for Σ, with few points, since each needs states."""
 
 from itertools import combinations_with_replacement
 from math import factorial, prod
@@ -13,20 +13,25 @@ from gwase.crystal.zone.kpoints import KPointSet
 from gwase.crystal.zone.sampling import Sampling
 from gwase.crystal.zone.subdivision import grid_steps
 
-# By the dimension. The rest that this g leaves is smooth to 1e-3, and g is 1e-3 at its reach.
+# The cutoff g for each dimension. The rest that it leaves is smooth to 1e-3, and g is 1e-3 at its
+# reach.
 _CUTOFFS = {3: Cutoff(1, 0.85, 2.75, 10), 2: Cutoff(1, 0.85, 2.75, 20)}
 _DIRECTIONS_WITHIN = 2.26  # the steps this long give some 40 to 50 directions
 _ANGULAR_DEGREE = 6
 
 
 def near_zero(sampling: Sampling, copies: Interleaving | None) -> KPointSet:
-    """The rule for [∫ dq/V_BZ - Σ_{q≠0} w_q] g v_f f/V, for any f that is smooth away from 0."""
+    """The rule for [∫ dq/V_BZ - Σ_{q≠0} w_q] g v_f f/V, for any f that is smooth away from 0.
+
+    The weights include g v_f/V. The sum is over the grid, or over its shifted `copies` if they are
+    given.
+    """
     cutoff = _CUTOFFS[sampling.crystal.dimension]
     return _times_coulomb(missed_by_the_sum(sampling, cutoff, _rays(sampling), copies), sampling)
 
 
 def integral_near_zero(sampling: Sampling) -> KPointSet:
-    """The integral of that rule alone."""
+    """The rule for the integral ∫ dq/V_BZ g v_f f/V alone, without the sum of `near_zero`."""
     cutoff = _CUTOFFS[sampling.crystal.dimension]
     return _times_coulomb(integral(sampling, cutoff, _rays(sampling)), sampling)
 
@@ -37,7 +42,10 @@ def _times_coulomb(rule: KPointSet, sampling: Sampling) -> KPointSet:
 
 
 def _rays(sampling: Sampling) -> KPointSet:
-    """They pass through the nearest points of the grid, so that they have its symmetry."""
+    """The directions of the radial integrals, with their solid angles as weights.
+
+    The rays pass through the nearest points of the grid, so that they have its symmetry.
+    """
     step_ki = grid_steps(sampling, 4, sampling.cell.rounding_cc)
     length_k = lengths_in_steps(sampling, step_ki)
     near_k = (length_k > 0) & (length_k < _DIRECTIONS_WITHIN)
@@ -48,7 +56,7 @@ def _rays(sampling: Sampling) -> KPointSet:
 
 
 def _plane_angles(sampling: Sampling, ray_ki: Array) -> Array:
-    """Each ray stands for half of the angle to either of its neighbours."""
+    """The weights of rays in a plane: each gets half of the angle to either of its neighbours."""
     crystal = sampling.crystal
     ray_kx = ray_ki @ crystal.reciprocal @ sampling.cell.rounding_cc @ crystal.span_xc.T
     angle_k = np.arctan2(ray_kx[:, 1], ray_kx[:, 0])
@@ -58,7 +66,11 @@ def _plane_angles(sampling: Sampling, ray_ki: Array) -> Array:
 
 
 def _solid_angles(sampling: Sampling, ray_ki: Array) -> Array:
-    """These integrate 1/q² times a polynomial in the direction as the surface of the cell does."""
+    """The weights of rays in three dimensions.
+
+    They integrate 1/q² times a polynomial in the direction as the quadrature on the surface of the
+    cell does.
+    """
     cell = sampling.cell
     ray_kc = ray_ki @ sampling.crystal.reciprocal
     surface_jc = cell.surface_jc @ cell.rounding_cc

@@ -25,7 +25,7 @@ from gwase.crystal.zone.thinning import grid_range
 
 @dataclass(frozen=True)
 class Cutoff:
-    """g = exp(-x) Σ_{n≤order} xⁿ/n! with x = (q/width)², which is taken as 0 beyond its reach."""
+    """The cutoff g = exp(-x) Σ_{n≤order} xⁿ/n! with x = (q/width)², taken as 0 beyond `reach`."""
 
     order: int
     width: float
@@ -56,7 +56,11 @@ def integral(sampling: Sampling, cutoff: Cutoff, rays: KPointSet) -> KPointSet:
 def missed_by_the_sum(
     sampling: Sampling, cutoff: Cutoff, rays: KPointSet, copies: Interleaving | None = None
 ) -> KPointSet:
-    """The rule for that integral, less the sum over the grid or over its shifted `copies`."""
+    """The rule for ∫ dq/V_BZ g F, less the sum of g F over the grid or its shifted `copies`.
+
+    The sum leaves out q = 0. With copies, g is narrowed by the factor by which they lengthen the
+    range of the grid.
+    """
     shift_ji = np.zeros((1, 3))
     scale = 1.0
     if copies is not None:
@@ -75,5 +79,6 @@ def missed_by_the_sum(
 
 
 def lengths_in_steps(sampling: Sampling, vector_ki: Array) -> Array:
+    """The lengths of fractional wave vectors, in mean steps of the grid."""
     rounded_kc = vector_ki @ sampling.crystal.reciprocal @ sampling.cell.rounding_cc
     return np.linalg.norm(rounded_kc, axis=1)

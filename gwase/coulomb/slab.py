@@ -18,6 +18,8 @@ _FAINT = 1e-3  # a form factor below this adds nothing
 
 
 class Slab(Geometry):
+    """The geometry of a layer: v is truncated along the normal, and the unit charges are sheets."""
+
     @property
     def layer(self) -> Layer:
         assert self.crystal.layer is not None
@@ -30,7 +32,7 @@ class Slab(Geometry):
         return 1 - decay_G * np.cos(np.pi * vector_Gi[..., layer.axis])
 
     def averaged(self, vector_Gi: Array, cell: GridCell, average: Average) -> Array:
-        """Only K = 0 is averaged, since in a layer the mean of W is not that of v times ε⁻¹."""
+        """Average v at K = 0 alone, since in a layer the mean of W is not that of v times ε⁻¹."""
         value_G = self(vector_Gi)
         value_G[~vector_Gi.any(axis=1)] = self.head_mean(cell)
         return value_G

@@ -1,4 +1,4 @@
-"""The quadrature of `singularity.py` as the BSE takes it: as weights on the points of its grid.
+"""The quadrature of `coulomb/singularity.py` for the BSE, as weights on the points of its grid.
 
 In real space a sum of W is the potential of a charge with all its images in the supercell of the
 grid. The Madelung term at q = 0 makes it right at the charge, and leaves an error that grows as R².
