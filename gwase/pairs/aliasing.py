@@ -1,7 +1,7 @@
-"""A test of the small box on the states at hand.
+"""A test, on the states at hand, of how much a small box for pair densities aliases.
 
-The model of `reach.py` knows only the filled states, and nothing of how the aliases add up at the
-atoms. So a sample of χ on its box is compared with the same on a much larger one.
+The model of `pairs/reach.py` knows only the filled states, and nothing of how the aliases add up at
+the atoms. So a sample of χ on the model's box is compared with the same on a much larger one.
 """
 
 from dataclasses import replace
@@ -15,14 +15,18 @@ from gwase.pairs.densities import Bras, PairBox
 from gwase.pairs.reach import LEAST_SCREENING, product_reach
 from gwase.parallel.team import Team
 
-# In twelve crystals, a box within this moved no gap by over 3 meV. That of LiF, at 7%, by 49 meV.
+# The relative error of the sample. In twelve crystals, a box within this moved no gap by over
+# 3 meV. A box with an error of 7% moved the gap of LiF by 49 meV.
 _TOLERANCE = 0.01
 _GROWTH = 1.05  # of the radius from one box to the next
 _STEPS = 8  # to the box that stands for the exact one
 
 
 def tested_reach(bands: Bands, team: Team) -> float | None:
-    """That of the model, raised until its box passes. None stands for the full box."""
+    """The estimate of `product_reach`, raised until its box passes the test.
+
+    The result is None, which stands for the full box, if no small box passes.
+    """
     room = np.sqrt(2 * LEAST_SCREENING)
     reach_j = (product_reach(bands) + room) * _GROWTH ** np.arange(_STEPS + 1) - room
     trials: dict[str, Bands] = {}  # the shortest reach for each box
@@ -40,7 +44,7 @@ def tested_reach(bands: Bands, team: Team) -> float | None:
 
 
 def _sample_of_chi(bands: Bands, team: Team) -> Array:
-    """Up to a factor, at q = 0, from the k-point with the most bands, and for G, G' ≠ 0:
+    """A sample of χ at q = 0 and G, G' ≠ 0, from the k-point with the most bands. Up to a factor:
 
     Σ_vc M_vc(G) conj(M_vc(G')) / (|G| |G'| (ε_c - ε_v)).
     """

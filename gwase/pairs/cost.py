@@ -11,19 +11,24 @@ from gwase.pairs.densities import pair_radius
 
 # Calibrated: the small products of a pair density run this many times slower than a large one.
 SLOWNESS = 3.5
-TYPICAL_REACH = 0.58  # that `reach.py` finds, as a share of the most
+TYPICAL_REACH = 0.58  # that `pairs/reach.py` finds, as a share of the longest possible
 _KETS_IN_FLIGHT = 32  # that a thread holds in real space, beside the occupied states
 
 
 @dataclass(frozen=True)
 class PairCost:
+    """The sizes and the operation count of one pair density."""
+
     size: float  # G-vectors within the cutoff
     box: float  # points in real space
     work: float  # operations for one pair
 
     @classmethod
     def of(cls, sizes: Sizes, cutoff: float, reach: float = 1.0) -> "PairCost":
-        """`reach` is the share of the longest wave vector of a product that the box holds."""
+        """Estimate the cost of M(G) for the G-vectors within `cutoff`.
+
+        `reach` is the share of the longest wave vector of a product that the box holds.
+        """
         box = Box(sizes.crystal, pair_radius(reach**2 * sizes.cutoff, cutoff))
         widths = 2 * np.floor(box.extent(np.sqrt(2 * cutoff)) + 0.5) + 1
         width = float(np.prod(widths)) ** (1 / 3)
@@ -35,11 +40,11 @@ class PairCost:
         )
 
     def real_space_bytes(self, sizes: Sizes, item: int) -> float:
-        """Of one thread."""
+        """The memory for one thread's states in real space, with `item` bytes for each number."""
         states = sizes.filled / sizes.channels + _KETS_IN_FLIGHT
         return self.box * sizes.spinors / sizes.channels * item * states
 
 
 def kramers_gain(sizes: Sizes, sampling: Sampling) -> int:
-    """2 where one state of each Kramers pair is enough."""
+    """The factor of work saved: 2 where one state of each Kramers pair is enough, and else 1."""
     return 2 if sizes.spinors == 2 and sampling.transfers.symmetry.kramers else 1

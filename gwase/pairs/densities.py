@@ -30,7 +30,12 @@ _COPIES = 3  # of a block of pair densities, while it is being used
 
 @dataclass(frozen=True, eq=False)
 class Bras:
-    """Bras and wave vectors in the frame of the stored kets, and the way back from it."""
+    """Bras and wave vectors, moved to the frame in which the kets are stored.
+
+    To bring M back from that frame, it is conjugated if `conjugate` is set, and multiplied by
+    `phase_G`. `tag` is whatever the caller wants to get back with each block of M. Variables that
+    hold a `Bras` are called probes.
+    """
 
     bra: States
     miller_Gi: Array
@@ -49,7 +54,7 @@ class Bras:
         vector_Gi: Array,
         tag: Any,
     ) -> "Bras":
-        """For M at the vectors q + G.
+        """Prepare the bras for M at the fractional wave vectors q + G.
 
         The bras are `source` moved by `to_bra`, and the kets those at `ket_k` moved by `op`.
         """
@@ -91,7 +96,7 @@ class PairBox(Box):
 
     @classmethod
     def for_bands(cls, bands: Bands, cutoff: float, team: Team) -> "PairBox":
-        """No larger than the products of these bands need, if their `reach` is known."""
+        """The box for these bands, which is no larger than their `reach` needs if that is known."""
         mean_field = bands.mean_field
         cutoffs = (mean_field.cutoff, cutoff)
         if bands.reach is not None:
@@ -100,7 +105,7 @@ class PairBox(Box):
         return cls(mean_field.crystal, *cutoffs, bands.dtype, team)
 
     def real_space(self, states: States, chunk: int) -> list[Array]:
-        """Periodic parts [x, y, z, s, n], in chunks of bands."""
+        """The periodic parts of the states on the box as [x, y, z, s, n], in chunks of bands."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
         self._team.log.count(coeff_Gsn[0].size * self.flops(states.miller_Gi))
         return [
@@ -130,7 +135,10 @@ class PairBox(Box):
     def with_blocks(
         self, probes: Callable[[], Iterable[Bras]], blocks: Iterable[States]
     ) -> Iterator[tuple[Bras, States, slice, Array]]:
-        """`_densities` for kets that come in blocks, each of which gets the probes anew.
+        """Yield the pair densities between all the bras of `probes` and all the kets of `blocks`.
+
+        Each item holds the bras, some kets, a slice of those kets, and M[G, n, m] for that slice.
+        `probes` is called anew for each block of kets.
 
         Kets of one spin are scalar functions, and meet only the bras that have that spin.
         """
@@ -145,7 +153,7 @@ class PairBox(Box):
     def _densities(
         self, probes: Iterable[Bras], kets: States, channel: int | None
     ) -> Iterator[tuple[Bras, slice, Array]]:
-        """Each probe with a block of the kets and M[G, n, m], within a task's scratch memory.
+        """Yield each probe with a slice of the kets and M[G, n, m], within the scratch memory.
 
             M_nm(k, q, G) = Σ_s ⟨n, k + q, s| exp(i(q + G)·r) |m, k, s⟩
 

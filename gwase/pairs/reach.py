@@ -15,7 +15,7 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.states import States
 from gwase.electrons.bands import Bands
 
-# The share of a product's norm that may lie beyond the reach. `aliasing.py` tests the outcome.
+# The share of a product's norm that may lie beyond the reach. `pairs/aliasing.py` tests the result.
 _LEFT_OUT = 1e-3
 _HIGHEST_SHARE = 0.02  # the weight of the highest bands in a sum, as if they were all at its end
 _SHELLS = 48
@@ -32,16 +32,23 @@ class Tails(Enum):
     ALIASED = auto()
 
     def of(self, bands: Bands) -> Bands:
+        """The bands as such a sum takes them: without their `reach` if the tails are resolved."""
         return bands if self is Tails.ALIASED else replace(bands, reach=None)
 
 
 def has_long_tails(crystal: Crystal, cutoff: float) -> bool:
-    """In a smaller basis the full box costs little, and keeps every symmetry to the last digit."""
+    """Whether the basis is large enough for a small box to be worth its aliases.
+
+    In a smaller basis the full box costs little, and keeps every symmetry to the last digit.
+    """
     return crystal.sphere_size(cutoff) > _FEWEST_WAVES
 
 
 def product_reach(bands: Bands) -> float:
-    """Of a filled state with any band of the sums, whose highest are like plane waves."""
+    """Estimate the longest wave vector that counts in the product of a filled state and a band.
+
+    The band may be any in the sums. The highest ones are taken to be plane waves.
+    """
     crystal = bands.mean_field.crystal
     longest = np.sqrt(2 * bands.mean_field.cutoff)
     filled_g = _radial_weights(bands.occupied(0), crystal.reciprocal, longest)
@@ -58,6 +65,7 @@ def product_reach(bands: Bands) -> float:
 
 
 def _radial_weights(states: States, reciprocal: Array, longest: float) -> Array:
+    """The mean share of the states' norm in each shell of |k + G|, up to `longest`."""
     length_G = np.linalg.norm((states.miller_Gi + states.k) @ reciprocal, axis=1)
     shell_G = np.minimum((length_G / longest * _SHELLS).astype(int), _SHELLS - 1)
     weight_G = np.square(abs(states.coeff_Gsn)).sum(axis=(1, 2), dtype=float) / len(states)
@@ -65,7 +73,10 @@ def _radial_weights(states: States, reciprocal: Array, longest: float) -> Array:
 
 
 def _reach(a_g: Array, weight_g: Array, b_h: Array, weight_h: Array, most: float) -> float:
-    """The shortest length that |a - b| exceeds that rarely, for vectors in any directions."""
+    """The shortest length that |a - b| exceeds with a weight below `_LEFT_OUT`.
+
+    The vectors a and b have the given lengths with the given weights, and random directions.
+    """
     trial_x = np.linspace(0, most, _SHELLS + 1)
     beyond_xgh = (np.add.outer(a_g, b_h) ** 2 - trial_x[:, None, None] ** 2) / np.outer(
         4 * a_g, b_h
