@@ -7,7 +7,10 @@ from numba import njit
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Cached on disk, or compiled anew by each process where no folder can be written."""
+    """Compile a function with numba, so that it runs without the interpreter lock.
+
+    The code is cached on disk, or compiled anew by each process where no folder can be written.
+    """
     options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
     try:
         return njit(cache=True, **options)(function)

@@ -25,9 +25,10 @@ def _matrix(size: int, dtype: np.dtype[Any]) -> Array:
 
 
 def convolve(pair_kx: Array, spare_kx: Array, kernel_xyzmn: Array, repeats: int) -> None:
-    """In place: Σ_R exp(-ik·R) kernel[R] Σ_k' exp(ik'·R) pair[k'].
+    """Replace pair[k] by Σ_R exp(-ik·R) kernel[R] Σ_k' exp(ik'·R) pair[k'].
 
-    x runs over (μ, s, ν) and the padding, where the kernel is the same for the `repeats` of s.
+    The axis x runs over (μ, s, ν) and the padding. The kernel depends on μ and ν, and is the same
+    for the `repeats` values of s. `spare_kx` is scratch space of the same shape.
     """
     size = kernel_xyzmn.shape[:3]
     real = kernel_xyzmn.dtype
@@ -43,7 +44,10 @@ def convolve(pair_kx: Array, spare_kx: Array, kernel_xyzmn: Array, repeats: int)
 
 @compiled
 def _butterflies(wave_xyzr: Array, rows_2i: Array, back: bool) -> None:
-    """Between (cosine, sine) and the frequencies (+j, -j), on each axis of rows (±x, ±y, ±z)."""
+    """Convert rows from (cosine, sine) to the frequencies (+j, -j) in place, or `back`.
+
+    It is done along each axis, for the eight rows (±x, ±y, ±z) whose indices `rows_2i` has.
+    """
     for axis in range(3):
         for corner in range(8):
             paired = rows_2i[0, axis] != rows_2i[1, axis]
@@ -70,7 +74,7 @@ def _butterflies(wave_xyzr: Array, rows_2i: Array, back: bool) -> None:
 
 @compiled
 def _distinct(rows_2i: Array, corner: int) -> bool:
-    """False for a corner that repeats another, as at j = 0 and j = n/2."""
+    """Whether a corner (±x, ±y, ±z) is a row of its own. At j = 0 and j = n/2 it repeats one."""
     for axis in range(3):
         if corner >> axis & 1 and rows_2i[0, axis] == rows_2i[1, axis]:
             return False
@@ -84,6 +88,7 @@ def _row(array: Array, rows_2i: Array, corner: int) -> Array:
 
 @compiled
 def _modulate(parts_xyzr: Array, kernel_xyzmn: Array, repeats: int) -> None:
+    """Multiply the cosine and sine transform by the kernel, in place."""
     nx, ny, nz, points, width = kernel_xyzmn.shape
     rows_2i = np.empty((2, 3), np.int64)
     used = 2 * points * repeats * width

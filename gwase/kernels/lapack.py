@@ -27,7 +27,7 @@ def _routine(name: str) -> Any:
 
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | float | Array) -> None:
-    """Pass every argument by reference, as Fortran expects."""
+    """Call a routine in the precision `dtype`, with every argument by reference as in Fortran."""
     kinds: dict[type, Any] = {bytes: "S1", int: np.intc, float: np.finfo(dtype).dtype}
     held = [a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
     _routine({"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name)(
@@ -50,7 +50,10 @@ def gram_result(sum_wGG: Array) -> Array:
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues of a Hermitian matrix, which is lost, and their vectors as columns."""
+    """The lowest `count` eigenvalues of a Hermitian matrix, and their vectors as columns.
+
+    The matrix is overwritten.
+    """
     matrix = np.ascontiguousarray(matrix)
     size = len(matrix)
     real = matrix.real.dtype

@@ -15,7 +15,10 @@ KETS = 16
 
 @compiled
 def _line(bra_zsn: Array, ket_zsm: Array, turned_sm: Array, line_znm: Array) -> None:
-    """Σ_s conj(bra) ket along z. Kets and result are interleaved real numbers, which vectorises."""
+    """Form Σ_s conj(bra) ket on one line along z.
+
+    The kets and the result hold real and imaginary parts in turn, which lets the loops vectorise.
+    """
     spinors, width = ket_zsm.shape[1:]
     for z in range(len(ket_zsm)):
         for s in range(spinors):
@@ -49,6 +52,7 @@ def _planes(
     lines: Array,
     planes: Array,
 ) -> None:
+    """Form the products line by line, and transform them along z and y."""
     flat_line = line.reshape(len(line), -1)
     flat_lines = lines.reshape(len(lines), -1)
     for x in range(bra.shape[0]):
@@ -59,13 +63,16 @@ def _planes(
 
 
 class Contraction:
-    """Sums conj(bra) ket against cosines and sines. Holds the scratch arrays of one thread."""
+    """The sums of conj(bra) ket against cosines and sines, with one thread's scratch arrays."""
 
     def __init__(self) -> None:
         self._scratch: dict[str, Array] = {}
 
     def __call__(self, bra_xyzsn: Array, ket_xyzsm: Array, matrices: list[Array]) -> Array:
-        """A wave box [x, y, z, (n, m)], valid until the next call."""
+        """Return the sums as a wave box [x, y, z, (n, m)], which is valid until the next call.
+
+        `kernels/transform.py` defines a wave box, and its `wave_matrices` gives the `matrices`.
+        """
         nx, ny, nz, spinors, bras = bra_xyzsn.shape
         real = matrices[0].dtype
         width = 2 * ket_xyzsm.shape[4]

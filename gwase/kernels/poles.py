@@ -12,6 +12,7 @@ RESONANCE_WINDOW = 0.5 / Hartree
 
 @compiled
 def gather_pairs(pair_Gp: Array, index_p: Array, pair_Grp: Array) -> None:
+    """Copy the columns `index_p` of M into `pair_Grp`, with r over real and imaginary parts."""
     for G in range(len(pair_Gp)):
         for p in range(len(index_p)):
             pair_Grp[G, 0, p] = pair_Gp[G, index_p[p]].real
@@ -20,9 +21,9 @@ def gather_pairs(pair_Gp: Array, index_p: Array, pair_Grp: Array) -> None:
 
 @compiled
 def forms_at_two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2p: Array) -> Array:
-    """M K M* at two energies clear of all windows, and half the static form.
+    """Return M K M* at two energies x, and half the static form M A M*, as [3, p].
 
-    Vectorised over the pairs.
+    Both energies must be clear of all resonance windows. The loops vectorise over the pairs.
     """
     count = pair_Grp.shape[2]
     total = np.zeros((3, count))
@@ -55,10 +56,12 @@ def forms_at_two_energies(static_GG: Array, pole_GG: Array, pair_Grp: Array, x_2
 def forms_with_image(
     static_GG: Array, pole_GG: Array, pair_Grp: Array, terms_4p: Array, close: bool
 ) -> tuple[Array, Array]:
-    """2 Σ_G M(G) [K + share A]_GH at the first energy as [H, 2, p], with the three sums.
+    """Return 2 Σ_G M(G) [K + share A]_GH at the first energy as [H, 2, p], and three sums.
 
-    The sums are those of `forms_at_two_energies`. The terms are the two x, 1 for an empty band,
-    and the share. One loop over the pairs in place of these short ones takes four times as long.
+    The sums are those of `forms_at_two_energies`. The rows of `terms_4p` are the two energies x, 1
+    for an empty band, and the share. `close` says whether a pair may lie near a resonance.
+
+    One loop over the pairs in place of these short ones takes four times as long.
     """
     real = pair_Grp.dtype.type
     count = pair_Grp.shape[2]

@@ -6,7 +6,7 @@ from ase.units import alpha
 from gwase.arrays import Array
 from gwase.kernels.compiled import compiled
 
-LIGHT = 1 / alpha  # its speed
+LIGHT = 1 / alpha  # the speed of light in atomic units
 
 
 @compiled
@@ -22,7 +22,12 @@ def integrate_dirac(
     p: float,
     q: float,
 ) -> Array:
-    """Runge and Kutta's steps in ln r, for rV at the points and midway between them."""
+    """Integrate from the mesh point `start` to `stop` by Runge-Kutta steps in ln r.
+
+    `radial_r` is rV at the points, and `between_r` is rV midway between them. `p` and `q` are the
+    large and the small component at the start. Both are returned as [2, r], with zeros outside the
+    interval.
+    """
     found_2r = np.zeros((2, len(radius_r)))
     sign = 1 if stop > start else -1
     h = sign * step

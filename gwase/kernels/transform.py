@@ -20,13 +20,14 @@ _COLUMNS = 32  # that a field multiplies at a time
 
 @functools.cache
 def wave_matrix(points: int, half: int, dtype: np.dtype[Any]) -> Array:
-    """Cosines and sines [wave, point]."""
+    """The transform along one axis, as cosines and sines [wave, point] up to |g| = `half`."""
     g = np.arange(-half, half + 1)[:, None]
     angle = 2 * np.pi * abs(g) * np.arange(points) / points
     return np.where(g < 0, np.sin(angle), np.cos(angle)).astype(dtype)
 
 
 def wave_matrices(shape: tuple[int, ...], miller_Gi: Array, dtype: Any) -> list[Array]:
+    """The `wave_matrix` of each axis of a box, wide enough for these G-vectors."""
     real = np.finfo(dtype).dtype
     return [
         wave_matrix(n, half, real)
@@ -36,6 +37,7 @@ def wave_matrices(shape: tuple[int, ...], miller_Gi: Array, dtype: Any) -> list[
 
 @compiled
 def _halves(miller_Gi: Array) -> tuple[int, int, int]:
+    """The half-widths of the wave box: the largest |g| along each axis."""
     x = y = z = 0
     for g in miller_Gi:
         x = max(x, abs(g[0]))
@@ -114,6 +116,7 @@ def _planes(value_Gn: Array, miller_Gi: Array, matrices: list[Array]) -> Array:
 
 @compiled
 def _expand(planes: Array, along_y: Array, along_z: Array, lines: Array, out_xyzn: Array) -> None:
+    """Complete the transform of `_planes` to real space, along y and z."""
     for x in range(len(planes)):
         np.dot(along_y.T, planes[x], lines.reshape(len(lines), -1))
         for y in range(len(lines)):
@@ -124,6 +127,7 @@ def _expand(planes: Array, along_y: Array, along_z: Array, lines: Array, out_xyz
 def _multiply(
     planes: Array, along_y: Array, along_z: Array, lines: Array, line: Array, field: Array
 ) -> None:
+    """Take each plane to real space, multiply it by a scalar field, and take it back in place."""
     flat = lines.reshape(len(lines), -1)
     for x in range(len(planes)):
         np.dot(along_y.T, planes[x], flat)
@@ -141,6 +145,7 @@ def _multiply(
 def _multiply_spinors(
     planes: Array, along_y: Array, along_z: Array, lines: Array, line: Array, field: Array
 ) -> None:
+    """Do as `_multiply` does, for spinors and the field V + B·σ."""
     flat = lines.reshape(len(lines), -1)
     half = line.shape[1] // 2
     for x in range(len(planes)):
@@ -201,7 +206,7 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
 
 
 def transform_flops(shape: tuple[int, ...], miller_Gi: Array) -> float:
-    """Operations of one transform of one complex function, starting from the sphere along x."""
+    """The operation count of one complex function's transform from the sphere, along x first."""
     x, y, z = shape
     u, v, w = (2 * half + 1 for half in _halves(np.ascontiguousarray(miller_Gi)))
     return 4.0 * float(x * u * v * w + x * y * v * w + x * y * z * w)
