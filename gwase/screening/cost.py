@@ -31,7 +31,10 @@ _INVERSION_BYTES = 100  # for each element: about six matrices in double precisi
 def screening_step(
     sizes: Sizes, sums: BandSums, settings: ScreeningSettings, item: int, team: Team
 ) -> Step:
-    """`item` is the size of a complex number. Double precision takes twice the time."""
+    """The cost of χ and ε⁻¹ at all q.
+
+    `item` is the size of a complex number in bytes. Double precision takes twice the time.
+    """
     sampling = sums.sampling
     small = sums.has_small_box and has_long_tails(sizes.crystal, sizes.cutoff)
     pair = PairCost.of(sizes, settings.cutoff, TYPICAL_REACH if small else 1)
@@ -75,7 +78,7 @@ def screening_step(
 def dynamic_size(sizes: Sizes, frequencies: Frequencies, size: float) -> float:
     """The order of the matrices at frequencies other than zero, for `size` G-vectors.
 
-    With real ones it is that of the subspace. At large G, an electron gas of density n has
+    With real frequencies it is that of the subspace. At large G, an electron gas of density n has
 
         -v χ = 16π n / G⁴,
 
@@ -93,7 +96,10 @@ def dynamic_size(sizes: Sizes, frequencies: Frequencies, size: float) -> float:
 
 
 def _velocity_work(sizes: Sizes, empty_p: Array) -> float:
-    """At q → 0 the states meet β and its gradient, the filled ones once for each use."""
+    """The operation count of the non-local part of the velocity at q → 0.
+
+    The states meet the projectors β and their gradient, the filled ones once for each use.
+    """
     states = empty_p.sum() + 4 * sizes.filled * len(empty_p)
     products = _PROJECTION_SLOWNESS * 4 * 8 * states * sizes.spinors
     return sizes.waves * sizes.projectors * (products + _PROJECTOR_WORK * len(empty_p))

@@ -13,7 +13,11 @@ from gwase.storage.checkpoint import Piece
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """-√v χ √v at one q: static, and at the other frequencies in the columns of any basis."""
+    """The response -√v χ √v at one q.
+
+    `dynamic_wbb` holds it at the frequencies other than zero, in the columns of `basis_Gb` if there
+    is one.
+    """
 
     static_GG: Array
     dynamic_wbb: Array
@@ -22,7 +26,7 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class LongWave:
-    """What only q → 0 has."""
+    """The results of the screening that exist only in the limit q → 0."""
 
     tensor_wcc: Array  # the macroscopic interband ε, at zero and the other frequencies
     response_GG: Array  # the static -√v χ √v, with three Cartesian rows for the head
@@ -46,7 +50,7 @@ class Dielectric:
     long_wave: LongWave | None
 
     def encode(self) -> Piece:
-        """The format stores what is absent as an empty array."""
+        """The arrays for a checkpoint. An absent basis or `long_wave` is stored as empty ones."""
         absent = np.zeros((0, 0))
         long_wave = self.long_wave or LongWave(absent, absent, False)
         return {
@@ -79,7 +83,10 @@ class Dielectric:
 
 
 def leading_basis(response_GG: Array, transfer: QPoint, frequencies: Frequencies) -> Array:
-    """The eigenvectors of the static response that carry its dynamics, the weakest first."""
+    """The eigenvectors of the static response that carry its dynamics, the weakest first.
+
+    At q → 0 they are those of the body, and the three Cartesian rows come before them.
+    """
     start = 3 * transfer.optical
     value_b, basis_Gb = np.linalg.eigh(response_GG[start:, start:])
     if not len(value_b):

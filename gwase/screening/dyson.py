@@ -22,6 +22,8 @@ from gwase.screening.transfer import QPoint
 
 
 class DysonKernel(Protocol):
+    """The kernel K of ε = 1 + K[R], which holds the approximation."""
+
     def __call__(self, transfer: QPoint, response: Response) -> Response:
         """ε - 1 at all the frequencies of a response, and in its basis."""
         ...
@@ -29,9 +31,9 @@ class DysonKernel(Protocol):
 
 @dataclass(frozen=True)
 class RandomPhase:
-    """Implements DysonKernel, for a bare interaction √v U √v that need not be diagonal.
+    """The `DysonKernel` of the RPA, for a bare interaction √v U √v that need not be diagonal.
 
-    Then ε = U⁻¹ + R. `bare` gives U on the rows of a transfer, and None stands for U = 1.
+    Then ε = U⁻¹ + R. `bare` gives U on the rows of a q-point, and None stands for U = 1.
     """
 
     bare: Callable[[QPoint], Array] | None = None
@@ -47,7 +49,10 @@ class RandomPhase:
 
 @dataclass(frozen=True, eq=False)
 class DysonEquation:
-    """`dtype` is the precision in which its solutions are kept."""
+    """The step from the response at one q to 1 - ε⁻¹, at zero and at all the `frequencies`.
+
+    `limit` inverts ε at q → 0. `dtype` is the precision in which the solutions are kept.
+    """
 
     kernel: DysonKernel
     limit: OpticalLimit
@@ -95,6 +100,7 @@ class DysonEquation:
 
 
 def _require_positive(transfer: QPoint, response: Response) -> None:
+    """Refuse a dielectric matrix that is not finite, or not positive definite when static."""
     try:
         np.linalg.cholesky(np.eye(len(response.static_GG)) + response.static_GG)
         if not (np.isfinite(response.static_GG).all() and np.isfinite(response.dynamic_wbb).all()):

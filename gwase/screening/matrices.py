@@ -19,6 +19,8 @@ _BATCH_MEMORY = 0.1  # the share of a rank's budget for the matrices of one batc
 
 
 class Screening:
+    """The `Dielectric` of every irreducible q, by its number in `stars`."""
+
     def __init__(self, sampling: Sampling, settings: ScreeningSettings, team: Team) -> None:
         self.sampling = sampling
         self.stars = sampling.transfers
@@ -28,14 +30,19 @@ class Screening:
         self._datasets: dict[int, tuple[str, ...]] = {}
 
     def owner(self, q: int) -> int:
+        """The rank that keeps the matrices of q."""
         return q % self._team.comm.size
 
     def mine(self, points: Sequence[int] | None = None) -> list[int]:
+        """The q-points that this rank owns, among those given or among all."""
         points = range(len(self.stars)) if points is None else points
         return [q for q in points if self.owner(q) == self._team.comm.rank]
 
     def batches(self, points: list[int], copies: int = 1) -> Iterator[list[int]]:
-        """As many q-points at a time as keep all workers busy, and as fit in double precision."""
+        """Split q-points into batches that keep all workers busy and fit in the memory.
+
+        Each point is counted with `copies` of its matrices in double precision.
+        """
         size = self.sampling.crystal.sphere_size(self.settings.cutoff)
         each = 16 * copies * (1 + len(self.settings.frequencies.points)) * size**2
         fitting = int(_BATCH_MEMORY * self._team.memory / each)
@@ -44,7 +51,7 @@ class Screening:
             yield points[start : start + most]
 
     def add(self, q: int, dielectric: Dielectric, checkpoint: Checkpoint) -> None:
-        """On the owner."""
+        """Keep the matrices of q, and save them to the checkpoint. Only the owner of q calls it."""
         piece = dielectric.encode()
         checkpoint.save(f"q{q}", piece)
         self._keep(q, piece)
@@ -62,15 +69,15 @@ class Screening:
         return [q for q, found in enumerate(found_q) if not found]
 
     def local(self, q: int) -> Dielectric:
-        """On the owner."""
+        """The matrices of a q that this rank owns."""
         return Dielectric.decode({name: self._store[q, name] for name in self._datasets[q]})
 
     def map(self, select: Callable[[Dielectric], R]) -> list[R]:
-        """Something of every irreducible q, on all ranks."""
+        """Apply `select` to the matrices of every irreducible q, and give all ranks the results."""
         return self._team.map(lambda q: select(self.local(q)), range(len(self.stars)))
 
     def diagonals(self) -> tuple[Array, Array, Array]:
-        """Every Cartesian q + G ≠ 0, the static 1 - ε⁻¹ on the diagonal there, and q's weight."""
+        """Every Cartesian q + G ≠ 0, the static diagonal of 1 - ε⁻¹ there, and the weight of q."""
 
         def one(dielectric: Dielectric) -> tuple[Array, Array]:
             return dielectric.miller_Gi + dielectric.q, dielectric.static_GG.diagonal().real.copy()
@@ -81,7 +88,7 @@ class Screening:
         return vector_Gc[1:], np.concatenate(induced)[1:], weight_G[1:]
 
     def long_wave(self) -> LongWave:
-        """On all ranks."""
+        """The results of the limit q → 0. All ranks call it, and all get them."""
         found = self.fetch(0, lambda dielectric: dielectric.long_wave)
         assert found is not None
         return found
@@ -92,13 +99,16 @@ class Screening:
             self._store[q, name] = array
 
     def fetch(self, q: int, select: Callable[[Dielectric], R]) -> R:
-        """Something of one q, on all ranks."""
+        """Apply `select` to the matrices of q on their owner, and give all ranks the result."""
         comm = self._team.comm
         part = select(self.local(q)) if comm.rank == self.owner(q) else None
         return comm.broadcast(part, self.owner(q))
 
     def as_seen(self, tensor_cc: Array) -> Array:
-        """A macroscopic tensor, or its value along the one direction of q → 0 if that is set."""
+        """A macroscopic tensor, as the limit q → 0 of the settings sees it.
+
+        If a direction is set, that is the tensor's value along it times the unit matrix.
+        """
         if self.settings.direction is None:
             return tensor_cc
         unit_c = np.array(self.settings.direction) @ self.sampling.crystal.reciprocal

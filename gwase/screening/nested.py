@@ -29,7 +29,7 @@ class NestedBasis:
 def screen_nested(
     bases: list[NestedBasis], missing: list[int], sources: Sources, dyson: DysonEquation, team: Team
 ) -> None:
-    """The bases go from small to large."""
+    """Add the `missing` q-points to the screening of each basis. They go from small to large."""
     largest = bases[-1].screening
 
     def finish(basis: NestedBasis, totals: dict[int, Array], q: int) -> None:

@@ -10,7 +10,7 @@ from gwase.screening.chi0.integrated_head import IntegratedHead
 
 
 class OpticalLimit:
-    """The term of a grid at q = 0 is a mean over its cell, within which
+    """The inversion of ε at q = 0, where the term of a grid is a mean over its cell. Within that,
 
         ε⁻¹_00(q, z) = 1 / (1 + t(q) [q̂·T(z)·q̂ - 1 + the free carriers' term]).
 
@@ -83,4 +83,5 @@ class OpticalLimit:
         return (self._head_weight_rj * inverse_rj).sum(), mean_cc
 
     def _along(self, tensor_cc: Array) -> Array:
+        """q̂·T·q̂ for the direction of each ray j."""
         return np.tensordot(self._dyad_jcc, tensor_cc, 2)

@@ -9,9 +9,10 @@ from gwase.arrays import Array
 
 
 class Frequencies(NamedTuple):
-    """Frequencies besides zero.
+    """The frequencies other than zero at which the screening is computed.
 
-    With real ones, all are computed in the leading eigenvectors of the static response.
+    `reals` is the number of real ones. If there are any, the matrices at all these frequencies are
+    computed in the leading eigenvectors of the static response.
     """
 
     imaginary: tuple[float, ...] = ()
@@ -22,13 +23,13 @@ class Frequencies(NamedTuple):
 
     @property
     def points(self) -> Array:
-        """All of them in the complex plane, in the order of storage."""
+        """The frequencies in the complex plane, in the order of storage: imaginary, then real."""
         real = self.step * np.arange(self.reals)
         return np.concatenate([1j * np.array(self.imaginary), real + 1j * self.step])
 
 
 class SignedFrequencies(Frequencies):
-    """For a crystal without time reversal, where W(-z) is not W(z). The negatives follow."""
+    """The frequencies followed by their negatives, since without time reversal W(-z) ≠ W(z)."""
 
     @property
     def points(self) -> Array:
@@ -40,6 +41,8 @@ STATIC = Frequencies()
 
 @dataclass(frozen=True)
 class ScreeningSettings:
+    """The cutoff on |q + G|²/2 of the dielectric matrix, its frequencies, and its limit q → 0."""
+
     cutoff: float
     frequencies: Frequencies = STATIC
     direction: tuple[float, ...] | None = None  # of q → 0, in reciprocal-lattice coordinates

@@ -25,7 +25,8 @@ from gwase.screening.matrices import Screening
 from gwase.screening.transfer import QPoint
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
-# Tasks for each thread and batch. One of a spectral sum ends in a dear transform to frequencies.
+# Tasks for each thread and batch. A spectral sum has fewer, since each of its tasks ends in a
+# costly transform to frequencies.
 _DIRECT_TASKS = 16
 _SPECTRAL_TASKS = 3
 
@@ -56,6 +57,7 @@ def screen(
 
 
 def transfers_of(screening: Screening, points: list[int]) -> dict[int, QPoint]:
+    """The `QPoint` of each of these irreducible q-points, by its number."""
     crystal = screening.sampling.crystal
     stars = screening.stars
     cutoff = screening.settings.cutoff
@@ -65,7 +67,7 @@ def transfers_of(screening: Screening, points: list[int]) -> dict[int, QPoint]:
 def polarizability_tasks(
     cost_qp: dict[int, Array], count: int
 ) -> tuple[list[tuple[int, Array]], list[float]]:
-    """About so many tasks (q, stars of k) of like cost, and those costs."""
+    """Split the sums into about `count` tasks (q, stars of k) of like cost, with those costs."""
     total = sum(cost_p.sum() for cost_p in cost_qp.values())
     tasks = []
     for q, cost_p in cost_qp.items():
@@ -78,7 +80,7 @@ def polarizability_tasks(
 
 @dataclass(frozen=True, eq=False)
 class ResponseSums:
-    """-√v χ √v of a batch of q-points. Each result goes to the rank that owns its q."""
+    """The sums for -√v χ √v at a batch of q-points. Each result goes to the owner of its q."""
 
     transitions: TransitionSets
     screening: Screening
@@ -87,13 +89,14 @@ class ResponseSums:
     advance: Callable[[float], None]
 
     def responses(self) -> dict[int, Response]:
+        """The response at all frequencies, for each q of the batch that this rank owns."""
         direct = self.direct()
         if self.screening.settings.frequencies.reals:
             return self._in_subspace({q: sum_wGG[0] for q, sum_wGG in direct.items()})
         return {q: Response(sum_wGG[0], sum_wGG[1:]) for q, sum_wGG in direct.items()}
 
     def direct(self) -> dict[int, Array]:
-        """Static, and at the imaginary frequencies if those are all there are."""
+        """The response [w, G, G'] at zero, and at the imaginary frequencies if none are real."""
         dtype = self.transitions.all[0].bands.dtype
         frequencies = self.screening.settings.frequencies
         imaginary = () if frequencies.reals else frequencies.imaginary
@@ -111,7 +114,7 @@ class ResponseSums:
         return dict(self.team.run(complete, list(sums)))
 
     def _in_subspace(self, static: dict[int, Array]) -> dict[int, Response]:
-        """A second pass over the transitions, in the leading static eigenvectors."""
+        """Sum the transitions again for all frequencies, in the leading static eigenvectors."""
         every_bands = [x.bands for x in self.transitions.all]
         dtype = every_bands[0].dtype
         team = self.team

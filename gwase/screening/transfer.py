@@ -21,7 +21,7 @@ def _mirror(q: Array, symmetry: Symmetry) -> Operation | None:
 
 
 def time_orders(q: Array, symmetry: Symmetry) -> int:
-    """How many must be summed."""
+    """The number of time orders, 1 or 2, that must be summed for χ at q. See `QPoint`."""
     return 2 if symmetry.magnetism is Magnetism.NONCOLLINEAR and _mirror(q, symmetry) is None else 1
 
 
@@ -44,7 +44,7 @@ class QPoint:
         self.group = symmetry.little_group(q)
         self.is_opposite = False
         self.mirror = _mirror(q, symmetry)  # it keeps q, and reverses the frequency
-        self.stands_for = 2 // time_orders(q, symmetry)  # time orders
+        self.stands_for = 2 // time_orders(q, symmetry)  # the time orders that one sum gives
         # √v for each row, less the 1/q that the Cartesian ones cancel.
         self.root_G = geometry_of(crystal).roots(self.miller_Gi + q)
         if self.optical:
@@ -52,12 +52,12 @@ class QPoint:
 
     @property
     def orders(self) -> list["QPoint"]:
-        """Those whose transitions are summed."""
+        """The points whose transitions are summed: this one, and if need be that at -q."""
         return [self] if self.stands_for == 2 else [self, self._opposite]
 
     @cached_property
     def _opposite(self) -> "QPoint":
-        """At -q and -G. The conjugates of its rows are those of the second order at q."""
+        """The point at -q and -G. The conjugates of its rows are the second time order's at q."""
         other = copy(self)
         other.q = -self.q
         other.miller_Gi = -self.miller_Gi

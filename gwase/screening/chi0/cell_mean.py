@@ -27,18 +27,19 @@ POLE_B = SMALLEST_TRANSITION * 1.04 ** np.arange(250)
 # 18% too low.
 _LARGEST_ANGLE = 0.2
 _DEEPEST = 5  # divisions, which take the edge down 243 times
-# Of one size. A small gap at a point takes 40 to 200, and bands that cross in a line ever more.
+# The most parts of one size that are divided. A small gap at a point takes 40 to 200, and bands
+# that cross in a line ever more.
 _MOST_DIVIDED = 200
 _SMALLER_GAP = 0.6  # of the gap at the centre of a k·p model, below which a new one is made
 _DEEPEST_MODEL = 2
 _EQUIVALENT = 4e-4  # gaps within 10 meV may be those of parts that a slight strain tells apart
 # Bands that lie this close at the centre (0.3 eV) trade their states within the cell.
 _MIXED_IN_A_CELL = 0.011
-_LEAST_GROWTH = 0.01  # of a transition that a shift closes
+_LEAST_GROWTH = 0.01  # the least factor on the energy of a transition that a shift closes
 
 
 class CellMean(NamedTuple):
-    """The fields are those of `IntegratedHead`, for one cell and without their common factor."""
+    """One cell's part of an `IntegratedHead`, with the same fields but not their common factor."""
 
     gap_nm: Array | None  # None if the centre stands for the whole cell
     strength_bcc: Array
@@ -57,13 +58,16 @@ class _Parts:
 
 
 class _Sampled(NamedTuple):
-    gap_j: Array  # the smallest
+    """The transitions at the centre of each part j, and the angle by which its states turn."""
+
+    gap_j: Array  # the smallest transition energy
     gap_jvc: Array
     velocity_javc: Array
     angle_j: Array
 
 
 def cell_mean(bands: Bands, p: int, division: Division, team: Team) -> CellMean:
+    """Average the transitions over the cell of the irreducible point p, dividing it as needed."""
     centre = KDotP.of(bands, p)
     count = len(centre.states)
     filled = centre.filled
@@ -110,7 +114,7 @@ def cell_mean(bands: Bands, p: int, division: Division, team: Team) -> CellMean:
 
 
 def centre_of_cell(bands: Bands, p: int, division: Division) -> tuple[CellMean, float]:
-    """Without any division, and the angle by which the states turn across the cell."""
+    """The result of the cell's centre alone, and the angle by which the states turn across it."""
     centre = KDotP.of(bands, p)
     count = len(centre.states)
     if count <= centre.filled:
@@ -124,6 +128,7 @@ def centre_of_cell(bands: Bands, p: int, division: Division) -> tuple[CellMean, 
 
 
 def _sample(parts: _Parts, count: int, reciprocal: Array, edge: float) -> _Sampled:
+    """Evaluate the k·p model at the centres of parts whose size is `edge`."""
     model = parts.model
     filled = model.filled
     level_jn, mix_jnn = model((parts.centre_i + parts.delta_ji - model.states.k) @ reciprocal)
@@ -151,7 +156,7 @@ def _sample(parts: _Parts, count: int, reciprocal: Array, edge: float) -> _Sampl
 
 
 def _angle_limit(level: list[_Parts], sampled: list[_Sampled], in_cell: int) -> float:
-    """The limit, or as many times more as leaves few enough parts above it."""
+    """The angle above which parts are divided: `_LARGEST_ANGLE`, raised until few exceed it."""
     count_j = np.concatenate([parts.weight_j for parts in level]) * in_cell
     angle_j = np.concatenate([found.angle_j for found in sampled])
     limit = _LARGEST_ANGLE
@@ -161,6 +166,7 @@ def _angle_limit(level: list[_Parts], sampled: list[_Sampled], in_cell: int) -> 
 
 
 def _divided(parts: _Parts, j: int, division: Division, depth: int) -> _Parts:
+    """Divide part j, and return the new parts that its symmetry leaves distinct."""
     delta_i = parts.delta_ji[j]
     keeps_g = abs(parts.group.matrices @ delta_i - delta_i).max(axis=1) < 1e-9
     group = parts.group.subgroup(keeps_g)
@@ -170,7 +176,7 @@ def _divided(parts: _Parts, j: int, division: Division, depth: int) -> _Parts:
 
 
 def _mean_gaps(inverse_nm: Array, energy_n: Array, filled: int) -> Array:
-    """The harmonic means, shared among the bands that are close at the centre.
+    """The harmonic means of the transition energies, shared among bands close at the centre.
 
     Away from the centre a heavy and a light band are mixtures of all those states. Giving the gap
     of each to one state would make the screening follow the direction of the slightest strain.
@@ -187,7 +193,7 @@ def _mean_gaps(inverse_nm: Array, energy_n: Array, filled: int) -> Array:
 
 
 def _binned(velocity_anm: Array, gap_nm: Array, share_nm: Array) -> Array:
-    """Re conj(v_c) v_d / Δ³, with each transition shared between two poles."""
+    """Sum share Re conj(v_c) v_d / Δ³ into [b, c, d], with each transition between two `POLE_B`."""
     velocity_at = velocity_anm.reshape(3, -1)
     gap_t = gap_nm.ravel()
     strength_tx = np.einsum(

@@ -17,13 +17,15 @@ from gwase.electrons.bands import Bands
 from gwase.parallel.team import Team
 from gwase.screening.chi0.cell_mean import POLE_B, CellMean, cell_mean, centre_of_cell
 
-_NO_HEAD = 1e-9  # stands for it in a direction without transitions
+_NO_HEAD = 1e-9  # stands for the head in a direction without transitions
 _SMOOTH_ANGLE = 0.6  # across a cell. The plain polarizability of MoS2 is then good to 2%.
 
 
 @dataclass(frozen=True, eq=False)
 class IntegratedHead:
-    """The head of ε - 1 is Σ_b strength_b Δ_b²/(Δ_b² - z²), with the poles Δ of `POLE_B`.
+    """The head of ε - 1 from the low bands, integrated over the cells of the grid.
+
+    It is Σ_b strength_b Δ_b²/(Δ_b² - z²), with the poles Δ of `POLE_B`.
 
     `gap_pnm` has the harmonic mean of each transition energy over its cell, by band numbers. The
     sum over the grid takes those, which mends the wings and the body. What it then gives of the
@@ -35,10 +37,14 @@ class IntegratedHead:
     summed_bcc: Array
 
     def corrected(self, static_GG: Array, dynamic_wbb: Array, z_w: Array) -> tuple[Array, Array]:
-        """A response with the integrated static head. Its first three rows are Cartesian.
+        """Give a response at q → 0 the integrated static head, and return its two parts.
 
-        Too much is scaled down with its wings, and too little is made up at the energies where it
-        is lacking. So every pole keeps a positive strength, and W stays causal.
+        The first three rows and columns of the response are Cartesian, and `z_w` are the
+        frequencies of its dynamic part.
+
+        A head that is too large is scaled down with its wings. One that is too small is made up at
+        the energies where it is lacking. So every pole keeps a positive strength, and W stays
+        causal.
         """
         excess_bcc = self.strength_bcc - self.summed_bcc
         head_cc = static_GG[:3, :3].real + _NO_HEAD * np.eye(3)
@@ -66,14 +72,19 @@ class IntegratedHead:
 
 
 def integrate_head(bands: Bands, sampling: Sampling, team: Team) -> IntegratedHead:
-    """ε_cd(z) - 1 = (8π/V) ∫ d³k/V_BZ Σ_vc conj(v_c) v_d / (Δ (Δ² - z²)), for the low bands."""
+    """Integrate the low bands' part of the head over the zone, cell by cell:
+
+        ε_cd(z) - 1 = (8π/V) ∫ d³k/V_BZ Σ_vc conj(v_c) v_d / (Δ (Δ² - z²)).
+
+    A band that holds two electrons counts twice.
+    """
     division = Division(sampling)
     cell_p = team.map(lambda p: cell_mean(bands, p, division, team), range(len(bands.stars)))
     return _of_cells(cell_p, bands, sampling)
 
 
 def is_smooth(bands: Bands, sampling: Sampling, finer: float, team: Team) -> bool:
-    """Whether a plain sum on a grid so many times `finer` is enough.
+    """Whether the states vary so slowly that a plain sum on a grid `finer` times as fine will do.
 
     A plain sum of a smooth function gains accuracy exponentially, and one with divided cells does
     not. The grids of layers are often fine enough for that.
@@ -82,7 +93,7 @@ def is_smooth(bands: Bands, sampling: Sampling, finer: float, team: Team) -> boo
 
 
 def plain_head(bands: Bands, sampling: Sampling, team: Team) -> IntegratedHead:
-    """One that changes nothing."""
+    """The head of the plain sum over the grid. It corrects nothing, but gives the spectrum."""
     return _of_cells([cell for cell, _ in _centres(bands, sampling, team)], bands, sampling)
 
 
@@ -92,6 +103,7 @@ def _centres(bands: Bands, sampling: Sampling, team: Team) -> list[tuple[CellMea
 
 
 def _of_cells(cell_p: list[CellMean], bands: Bands, sampling: Sampling) -> IntegratedHead:
+    """Sum the cells of the irreducible points, and symmetrise the result."""
     stars = bands.stars
     scale = 8 * np.pi * bands.occupations.filling.capacity / sampling.crystal.volume
 

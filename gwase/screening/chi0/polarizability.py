@@ -53,7 +53,11 @@ def polarizability(
 
 
 def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:
-    """Even steps through the real grid, then growing ones up to the highest transition."""
+    """The energies at which the spectral function of χ is collected.
+
+    The steps are even through the grid of real frequencies, and then grow up to the `highest`
+    transition.
+    """
     step = frequencies.step / 2
     nodes = [0.0]
     while nodes[-1] <= highest:
@@ -70,9 +74,9 @@ def spectral_polarizability(
     node_j: Array,
     team: Team,
 ) -> Array:
-    """-basis† χ basis at all frequencies.
+    """-basis† χ basis at all the `frequencies`, by way of the spectral function.
 
-    Each transition is shared between two neighbouring nodes.
+    Each transition is shared between two neighbouring energies of `node_j`.
     """
     size = basis_Gb.shape[1]
     dtype = basis_Gb.dtype
@@ -113,7 +117,11 @@ def spectral_polarizability(
 def symmetrize(
     matrix_wGG: Array, transfer: QPoint, group: Symmetry, basis_Gb: Array | None = None
 ) -> Array:
-    """The mean over a group that keeps q. It completes a sum over the wedge, in both orders."""
+    """Average a response over a group that keeps q.
+
+    That completes a sum over the irreducible wedge of k, in both time orders. If the matrices are
+    in a basis, `basis_Gb` is that basis.
+    """
 
     def turned(op: Operation, source_wGG: Array) -> Iterator[Array]:
         action = _action(op, transfer, basis_Gb).astype(source_wGG.dtype)

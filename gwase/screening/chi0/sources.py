@@ -12,10 +12,11 @@ from gwase.screening.transfer import QPoint
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """The lowest window of energy may be shared with `between`, on points between the grid's.
+    """The bands on the grid, with what refines their sum for χ.
 
-    The grid then keeps the rest of it. At q → 0 it keeps all, and the integrated `head` mends that,
-    unless the window is `shared_at_zero` too.
+    `between` are bands on the shifted copies of the grid. They take a share of the lowest window of
+    energy, and the grid keeps the rest. At q → 0 the grid keeps all of it, and the integrated
+    `head` mends that sum, unless the window is `shared_at_zero` too.
     """
 
     bands: Bands
@@ -24,6 +25,7 @@ class Sources:
     shared_at_zero: bool = False
 
     def truncated(self, count: int, below: int) -> "Sources":
+        """The same sources, with only the bands from `below` up to `count` in the sums."""
         between = self.between and self.between.truncated(count, below)
         return replace(self, bands=self.bands.truncated(count, below), between=between)
 
@@ -46,6 +48,7 @@ class TransitionSets:
             self._optical = self._finite
 
     def at(self, transfer: QPoint) -> list[Transitions]:
+        """The sets of transitions whose sums add up to χ at this q."""
         return self._optical if transfer.optical else self._finite
 
     @property

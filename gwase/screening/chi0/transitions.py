@@ -23,7 +23,11 @@ from gwase.screening.transfer import QPoint
 
 
 class Wedge:
-    """The k-points that the little group of q leaves, by the stars that they lie in."""
+    """The k-points that the little group of q leaves distinct, along the axis j.
+
+    `star_j` is the star of the grid in which each k lies, and `partner_j` the position of k + q in
+    the grid.
+    """
 
     def __init__(self, transfer: QPoint, stars: Stars) -> None:
         self.points = Stars(stars.point_ki, transfer.group)
@@ -43,6 +47,12 @@ class _Holes(NamedTuple):
 
 
 class Transitions:
+    """The transitions from the occupied states at k + q to the empty ones at k, for any q.
+
+    At q → 0 a `refinement` replaces the energies of the lowest ones by their means over the cells
+    of the grid.
+    """
+
     def __init__(
         self, bands: Bands, cutoff: float, team: Team, refinement: IntegratedHead | None = None
     ) -> None:
@@ -58,7 +68,7 @@ class Transitions:
         ]
 
     def pairs(self, transfer: QPoint) -> Array:
-        """The relative cost of each star. The transform of its kets counts as half an image."""
+        """The relative cost of each star of k. Transforming its kets counts as half an image."""
         images_p = np.bincount(self._wedge(transfer).star_j, minlength=len(self._weight_pn))
         return (images_p + 0.5) * [np.count_nonzero(weight_n) for weight_n in self._weight_pn]
 
@@ -137,7 +147,7 @@ class Transitions:
         return self._wedges[transfer]
 
     def _probe(self, transfer: QPoint, wedge: Wedge, j: int, ket_k: Array) -> Bras:
-        """The occupied states at k + q, for point j of the wedge."""
+        """The bras for point j of the wedge: the occupied states at k + q, tagged with `_Holes`."""
         bands = self.bands
         stars = self.bands.stars
         source = stars.star_k[wedge.partner_j[j]]
@@ -156,7 +166,10 @@ class Transitions:
         return Bras.create(occupied, to_bra, to_ket, ket_k, transfer.miller_Gi + transfer.q, holes)
 
     def _occupied(self, p: int) -> tuple[States, int]:
-        """One state of each Kramers pair, if there are pairs: symmetrising χ supplies the other."""
+        """The occupied states of point p, and the number of states that each stands for.
+
+        Of Kramers pairs one state is kept, since symmetrising χ supplies the other.
+        """
         with self._lock:
             if p not in self._holes:
                 holes = self.bands.occupied(p)

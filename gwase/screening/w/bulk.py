@@ -15,7 +15,10 @@ from gwase.screening.w.small_q import KnownInduced, SmallQ, dispersion, long_wav
 
 @dataclass(frozen=True, eq=False)
 class BulkScreening(SmallQ):
-    """D = 4π (aK² + bK⁴), after Cappellini et al., Phys. Rev. B 47, 9892 (1993)."""
+    """The model of `SmallQ` for a bulk crystal.
+
+    Its dispersion is D = 4π (aK² + bK⁴), after Cappellini et al., Phys. Rev. B 47, 9892 (1993).
+    """
 
     a: float = 0.0
     b: float = 0.0
@@ -45,7 +48,10 @@ class BulkScreening(SmallQ):
         around: KPointSet,
         known: KnownInduced,
     ) -> Array:
-        """Off the diagonal |K| ε⁻¹ |K'| is smooth through K = 0, and on it ε⁻¹ over the model."""
+        """W/V at a q between the points of the grid, by interpolating what is smooth at K = 0.
+
+        Off the diagonal that is |K| ε⁻¹ |K'|, and on it the ratio of ε⁻¹ to the model.
+        """
         reciprocal = self.geometry.crystal.reciprocal
         scaled_GG = np.zeros((len(miller_Gi),) * 2, complex)
         ratio_G = np.zeros(len(miller_Gi))

@@ -22,7 +22,7 @@ from gwase.screening.w.interaction import ScreenedInteraction
 
 
 def keeps_cell_means(coarse: Sampling, grid: Grid, average: Average) -> bool:
-    """Whether W is that of a plain sum over the GW grid. Otherwise its head is integrated."""
+    """Whether W on `grid` is that of a plain sum over the GW grid. Else its head is integrated."""
     return grid.size == coarse.grid.size and (
         coarse.crystal.layer is None or average is Average.HEAD
     )
@@ -89,7 +89,10 @@ class FineInteraction:
         return self._bare.geometry.between_charges(vector_Ki) * inverse_K / self._crystal.volume
 
     def _clear_the_head(self, screened_GG: Array, vector_Gi: Array) -> None:
-        """At q = 0 the singular weights supply all of W between two unit charges."""
+        """Take W between two unit charges out of W at q = 0, as the singular weights supply it.
+
+        The wings of `ScreenedInteraction.missing_wings` are put in first.
+        """
         wing_G = self._coarse.missing_wings(screened_GG, vector_Gi, self._bare.sampling)
         screened_GG[:, 0] -= wing_G
         screened_GG[0] -= wing_G.conj()
@@ -97,6 +100,7 @@ class FineInteraction:
         screened_GG[0, 0] -= (profile_G @ screened_GG @ profile_G.conj()).real
 
     def _plain(self, q: Array, miller_Gi: Array) -> Array:
+        """W/V without the singular weights: interpolated, unless q lies on the GW grid."""
         known = partial(self._known, miller_Gi)
         if self._neighbours.grid.index(q) < 0:
             around = self._neighbours(q)

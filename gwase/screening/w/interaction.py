@@ -1,4 +1,4 @@
-"""The screened interaction W, from which Σ and the BSE both take it."""
+"""The screened interaction W, as both Σ and the BSE take it."""
 
 from dataclasses import dataclass, replace
 
@@ -34,6 +34,7 @@ class ScreenedInteraction:
 
     @classmethod
     def of(cls, screening: Screening, average: Average) -> "ScreenedInteraction":
+        """Build W from a screening, and fit the model of a layer or of a bulk crystal to it."""
         bare = BareInteraction(screening.sampling, average)
         geometry = bare.geometry
         model: SmallQ
@@ -49,7 +50,10 @@ class ScreenedInteraction:
         return self.screening.sampling
 
     def dielectric(self, q: int) -> Dielectric:
-        """The 1 - ε⁻¹ that `bare` dresses to give the v - W of a sum over the grid."""
+        """The 1 - ε⁻¹ of q that `bare.dress` turns into the (v - W)/V of a sum over the grid.
+
+        At q = 0 its head is that of `mean_head`, if there is one.
+        """
         found = self.screening.local(q)
         if found.long_wave is None or self.mean_head is None:
             return found
@@ -84,18 +88,18 @@ class ScreenedInteraction:
         return self.bare_head() - self.screening.fetch(0, screened)
 
     def bare_head(self) -> float:
-        """The same for v/V."""
+        """The bare v/V between two unit charges, as the term at q = 0 of a sum has it."""
         zero_1i = np.zeros((1, 3))
         others = 0.0 if self.mean_head is None else self.bare.geometry.between_charges(zero_1i)[0]
         return float(self.bare(zero_1i)[0] + others / self.sampling.crystal.volume)
 
     def long_range_rule(self) -> KPointSet:
-        """The rule for ∫ dq/V_BZ g(q) W_f(q) f(q)/V, with the cutoff g of `near_zero.py`."""
+        """The rule for ∫ dq/V_BZ g(q) W_f(q) f(q)/V, with the g of `coulomb/near_zero.py`."""
         rule = integral_near_zero(self.sampling)
         return rule.times(self.model(rule.point_ki @ self.sampling.crystal.reciprocal))
 
     def wings(self) -> Field:
-        """The u(r) of `missing_wings` for the grid of the screening."""
+        """The potential u(r) of `missing_wings`, for the grid of the screening."""
 
         def potential(found: Dielectric) -> Field:
             vector_Gi = found.miller_Gi.astype(float)

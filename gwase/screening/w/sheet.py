@@ -1,8 +1,8 @@
 """The screening of a layer at small wave vectors, and between the points of its grid.
 
-The unit charges are sheets with the profile f of `Slab`. It is K²/y that is interpolated, after
-Guandalini et al., npj Comput. Mater. 9, 44 (2023), who do so for each element of W. Neither v_f/L
-nor y L depends on the height L of the cell.
+`screening/w/small_q.py` defines v_f, y and D. The unit charges are sheets with the profile f of
+`Slab`. It is K²/y that is interpolated, after Guandalini et al., npj Comput. Mater. 9, 44 (2023),
+who do so for each element of W. Neither v_f/L nor y L depends on the height L of the cell.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _WHOLE_COLUMN = 0.75  # of the radius of the sphere: longer K∥ have too few G_
 
 @dataclass(frozen=True, eq=False)
 class SheetScreening(SmallQ):
-    """D = c(K) K², with a c that makes the model exact on the grid."""
+    """The model of `SmallQ` for a layer: D = c(K) K², with a c that makes it exact on the grid."""
 
     geometry: Slab
     response_cc: Array
@@ -56,7 +56,11 @@ class SheetScreening(SmallQ):
         around: KPointSet,
         known: KnownInduced,
     ) -> Array:
-        """The sheets hold all of v - W that changes fast, so only the rest is interpolated."""
+        """W/V at a q between the points of the grid.
+
+        The model of the sheets holds all of v - W that changes fast, so only the rest is
+        interpolated.
+        """
         part_GG = self._screened_part(miller_Gi + q)
         for point, weight in zip(around.point_ki, around.weight_k):
             part_GG += weight * self._rest((miller_Gi + point).round(9), *known(point, 1.0))
@@ -113,7 +117,7 @@ class SheetScreening(SmallQ):
 
 
 def _columns(slab: Slab, vector_Gi: Array) -> tuple[Array, Array]:
-    """The different K∥ among some vectors, and the number of each vector's."""
+    """The distinct in-plane parts K∥ of some vectors, and which of them each vector has."""
     plane_Gi = slab.layer.in_plane(vector_Gi)
     _, first_K, column_G = np.unique(
         plane_Gi.round(6) + 0.0, axis=0, return_index=True, return_inverse=True

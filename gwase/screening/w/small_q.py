@@ -25,13 +25,15 @@ from gwase.screening.chi0.cell_mean import POLE_B
 from gwase.screening.matrices import Screening
 
 _AT_ONCE = 500  # wave vectors, each of which takes a row over all poles
-# From a point of the grid and a real factor for each G, to 1 - ε⁻¹ there with that factor on its
-# rows and columns, and whether the sphere of that point holds each G.
+# A function of a point of the grid and a real factor for each G. It returns 1 - ε⁻¹ there with that
+# factor on its rows and columns, and whether the sphere of that point holds each G.
 KnownInduced = Callable[[Array, Array | float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class SmallQ(ABC):
+    """The model of W_f(K). Each geometry has a subclass that supplies the dispersion D."""
+
     geometry: Geometry
     response_cc: Array | None  # A, of an insulator
     spectrum_b: Array | None  # the share of each of `POLE_B` in it
@@ -42,12 +44,12 @@ class SmallQ(ABC):
         return 1 / (1 + bare_K * self.response(vector_Kc))
 
     def response(self, vector_Kc: Array) -> Array:
-        """y(K)."""
+        """The response y(K) that screens v_f."""
         inverse_K = dispersed(self.spectrum_b, self.at_zero(vector_Kc), self._dispersion(vector_Kc))
         return np.square(vector_Kc).sum(axis=1) / inverse_K
 
     def at_zero(self, vector_Kc: Array) -> Array:
-        """K²/y as K → 0 along these vectors."""
+        """The limit of K²/y as K → 0 along these vectors, which is zero in a metal."""
         if self.response_cc is None:
             return np.zeros(len(vector_Kc))
         along_K = (vector_Kc @ self.response_cc * vector_Kc).sum(axis=1)
@@ -70,7 +72,7 @@ class SmallQ(ABC):
 
     @abstractmethod
     def _dispersion(self, vector_Kc: Array) -> Array:
-        """D(K)."""
+        """The dispersion D(K), which vanishes at K = 0."""
 
 
 class MeanHead(NamedTuple):
@@ -81,13 +83,17 @@ class MeanHead(NamedTuple):
 
 
 def long_wave_response(tensor_cc: Array) -> Array:
-    """A from ε∞. It is kept positive in a direction for which the states gave no velocity."""
+    """The tensor A = (ε∞ - 1)/4π, kept positive where the states gave no velocity along an axis."""
     values, axes = np.linalg.eigh(tensor_cc - np.eye(3))
     return (axes * np.maximum(values, 1e-6)) @ axes.T / (4 * np.pi)
 
 
 def dispersed(spectrum_b: Array | None, at_zero_G: Array, dispersion_G: Array) -> Array:
-    """An inverse response, given its value at K = 0 and what the dispersion adds to one pole's."""
+    """The inverse response, as K²/y, from its value at K = 0 and the dispersion D.
+
+    Without a spectrum it is their sum, as for one pole. With one, each pole of `POLE_B` fades at
+    its own rate.
+    """
     if spectrum_b is None:
         return at_zero_G + dispersion_G
     square_b = POLE_B**2 / (spectrum_b @ POLE_B**2)
@@ -100,7 +106,7 @@ def dispersed(spectrum_b: Array | None, at_zero_G: Array, dispersion_G: Array) -
 
 
 def dispersion(spectrum_b: Array | None, at_zero_G: Array, x_G: Array) -> Array:
-    """What the dispersion adds to one pole, given the value of `dispersed`."""
+    """The dispersion D for which `dispersed` gives the inverse response `x_G`."""
     if spectrum_b is None:
         return x_G - at_zero_G
     trial_j = np.append(0, np.geomspace(1e-6, 1e12, 400))
