@@ -27,7 +27,10 @@ _STORED_BYTES = 1e4  # for each k-point
 
 
 class Request(NamedTuple):
-    """The points and bands for which Σ is wanted. None is the default of each."""
+    """The points and bands for which Σ is wanted.
+
+    None stands for the irreducible points of the grid, and for the bands near the gap.
+    """
 
     point_ki: Array | None = None
     band_n: Array | None = None
@@ -44,13 +47,16 @@ def self_energy_step(
     item: int,
     team: Team,
 ) -> Step:
-    """`item` is the size of a number. States for a point off the grid are not counted."""
+    """The cost of Σ, with `item` bytes for each complex number.
+
+    The states that a point off the grid needs are not counted.
+    """
     sampling = sums.sampling
     transfers = sampling.transfers
     pair = PairCost.of(sizes, settings.cutoff)
     point_ki = sampling.stars.irreducible_pi if request.point_ki is None else request.point_ki
     terms = distinct_transfers(point_ki, transfers).sum()
-    # Those that an inner state meets.
+    # The outer states that an inner state meets.
     outer = _outer_bands(sizes, request) / kramers_gain(sizes, sampling) / sizes.channels
 
     image_p = sums.in_sigma.images(transfers)
@@ -81,7 +87,7 @@ def self_energy_step(
 
 
 def _outer_bands(sizes: Sizes, request: Request) -> float:
-    """Whole multiplets add about one for each spin."""
+    """Estimate the number of bands that get Σ. Whole multiplets add about one for each spin."""
     if request.band_n is not None:
         return float(np.ptp(request.band_n) + 1 + sizes.spinors)
     filled = min(sizes.filled / sizes.spinors, max(4, 2 * sizes.atoms))

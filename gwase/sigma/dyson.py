@@ -33,7 +33,7 @@ class Solution(Enum):
 
 
 def is_strange(z_x: Array) -> Array:
-    """Whether each weight is outside the range of a quasiparticle's."""
+    """Whether each Z lies outside the range of a quasiparticle's, from `SMALLEST_Z` to 1."""
     return (z_x < SMALLEST_Z) | (z_x > 1 + 1e-6)
 
 
@@ -45,9 +45,10 @@ def renormalization(sum_xwb: Array) -> Array:
 def iterate(
     correlation: Callable[[Array], Array], static_x: Array, energy_x: Array
 ) -> tuple[Array, Array]:
-    """E = static + Re Σ_c(E) by secant steps, with bisection where those leave the bracket.
+    """Solve E = static + Re Σ_c(E) by secant steps, with bisection where those leave the bracket.
 
-    Returns the energies, and Σ_c at the last trial.
+    `energy_x` is the first guess, and `correlation` gives Σ_c as [x, w, b] at some energies and one
+    step above. Returns the energies, and Σ_c at the last trial.
     """
     low_x = np.full(len(energy_x), -np.inf)
     high_x = np.full(len(energy_x), np.inf)

@@ -17,7 +17,7 @@ from gwase.sigma.levels import LIMIT, Levels
 
 @dataclass(frozen=True)
 class EdgeShift:
-    """δ_v, δ_c, and the middle of the gap before they are added. The default moves nothing."""
+    """The shifts δ_v and δ_c, and the middle of the gap before them. The default moves nothing."""
 
     valence: float = 0.0
     conduction: float = 0.0

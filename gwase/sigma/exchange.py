@@ -22,14 +22,15 @@ _TASKS_PER_WORKER = 32
 
 @dataclass(frozen=True, eq=False)
 class BareExchange:
-    """Implements StaticTerm. Σ_x has the inner states m of the bands from number `below` on:
+    """The exchange self-energy, a `StaticTerm`. With the inner bands m from `below` on, it is
 
         Σ_x[n, n'] = -1/(N_k V) Σ_q Σ_m f_m Σ_G M_nm(k - q, q, G) v(q + G) conj(M_n'm(k - q, q, G))
 
     up to the cutoff of the states (Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986)). Spinors
     change nothing but M (Barker et al., Phys. Rev. B 106, 115127, Sec. II).
 
-    The tails of products reach that sphere itself. Aliased, they move a semicore level by 0.1 eV.
+    The tails of the pair products reach that sphere of G-vectors itself. If `tails` lets them
+    alias, they move a semicore level by 0.1 eV.
     """
 
     bare: BareInteraction
@@ -56,9 +57,10 @@ def exchange_sums(
     team: Team,
     checkpoint: Checkpoint = NOWHERE,
 ) -> list[Array]:
-    """The same sum over any q-points, with any function of q + G in place of v/V.
+    """The sum of `BareExchange` over any q-points, with any function of q + G in place of v/V.
 
-    Stored sums are known by their targets alone, so a checkpoint serves one choice of the rest.
+    Stored sums are named by their targets alone, so a checkpoint serves only one choice of the
+    other arguments.
     """
     box = PairBox.for_bands(bands, cutoff, team)
     tasks = sigma_tasks([target.states.k for target in targets], transfers, bands.stars)
@@ -91,11 +93,15 @@ class _ExchangeTerms:
 
     @property
     def count_q(self) -> Array:
+        """The number of terms of each irreducible q."""
         count_t = [len(terms) for terms in self.tasks.values()]
         return np.bincount([q for q, _ in self.tasks], count_t, len(self.transfers))
 
     def batches(self, missing: list[int]) -> Iterator[list[int]]:
-        """Each but the last has so many tasks that the workers lose little by waiting for it."""
+        """Split the q-points into batches with so many tasks that workers lose little by waiting.
+
+        Only the last batch may be smaller.
+        """
         tasks_q = np.bincount([q for q, _ in self.tasks], minlength=len(self.transfers))
         batch: list[int] = []
         for q in missing:
@@ -157,7 +163,7 @@ class _ExchangeTerms:
 
 
 def _name(targets: list[OuterStates]) -> str:
-    """Partial sums belong to these very states, phases included."""
+    """The name of the stored partial sums, a hash of these very states with their phases."""
     values: list[Array | bool] = []
     for target in targets:
         values += [target.outer.k, target.outer.coeff_Gsn, target.matrix]

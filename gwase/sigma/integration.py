@@ -34,10 +34,11 @@ _CUTOFF = 150 / Hartree
 
 
 class GridIntegration:
-    """Implements StaticTerm.
+    """The integral over q of the static Σ, less its sum over the grid. It is a `StaticTerm`.
 
-    `filled_between` gives the bands at k - q for the q of the `copies`; None is the whole grid.
-    Without a Hamiltonian it is not known how the states change within a cell. Collective.
+    `filled_between(k)` gives the filled bands at k - q for the q of the `copies`, and k = None
+    stands for all points of the grid. Unless the mean field `has_hamiltonian`, it is not known how
+    the states change within a cell, and they are taken as constant. Collective.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class GridIntegration:
         return near_zero(self._sampling, self.copies)
 
     def _inverse(self, vector_Gi: Array) -> Array:
-        """ε⁻¹ away from q + G = 0."""
+        """The model's diagonal of ε⁻¹, at fractional q + G ≠ 0."""
         return self.interaction.model(vector_Gi @ self._sampling.crystal.reciprocal)
 
     def _bare(self, vector_Gi: Array) -> Array:
@@ -93,13 +94,13 @@ class GridIntegration:
         return Bulk(crystal)(vector_Gi) / crystal.volume * (1 - share_G**2) ** 2
 
     def _screened(self, vector_Gi: Array) -> Array:
-        """The same for W."""
+        """The model's diagonal of W/V, which fades out like `_bare` and is zero at q + G = 0."""
         value_G = self._bare(vector_Gi)
         value_G[value_G > 0] *= self._inverse(vector_Gi[value_G > 0])
         return value_G
 
     def _hole(self, transfers: Stars) -> float:
-        """Σ_q w_q Σ_G (W - v)/2."""
+        """The Coulomb hole of the model on these q-points, Σ_q w_q Σ_G (W - v)/2."""
         crystal = self._sampling.crystal
         spheres = (crystal.sphere(q, _CUTOFF) + q for q in transfers.irreducible_pi)
         trace_q = [(self._screened(x_Gi) - self._bare(x_Gi)).sum() for x_Gi in spheres]
@@ -113,7 +114,7 @@ class GridIntegration:
         return float(integral - at_zero / len(self._sampling)) / 2
 
     def _exchange_near_zero(self, target: OuterStates, bands: Bands) -> Array:
-        """The same for the head of -W P(k - q), with P from k·p theory.
+        """The integral of the head of -W P(k - q), less its sum, with P from k·p theory.
 
         Near a small gap P changes within a fraction of a cell, and so does ε⁻¹.
         """
@@ -137,7 +138,7 @@ class GridIntegration:
         return target.of_matrix(sum_nn)
 
     def _of_wings(self, wings: LocalPotential, bands: Bands, target: OuterStates) -> Array:
-        """δW = -u(r) - u(r') at q = 0 gives δΣ = (uP + Pu - u)/N_k, in the static form."""
+        """The static δΣ = (uP + Pu - u)/N_k from the wings δW = -u(r) - u(r') at q = 0."""
         states = target.states
         f_n = states.band_n < bands.occupations.filling.bands
         potential_nn = wings.expectation(states.miller_Gi, states.coeff_Gsn)

@@ -20,7 +20,11 @@ LIMIT = "limit"  # the step to the limit of the basis and the grid, which a sear
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The diagonal of Σ. Σ_c is taken at the mean-field energies, or at Dyson's solutions."""
+    """The quasiparticle energies of one k-point, with the diagonal of each term of Σ - V_xc.
+
+    `static` has the terms that do not depend on the energy, by name. Σ_c is taken at the mean-field
+    energies, or at the solutions of Dyson's equation.
+    """
 
     band_n: Array
     mean_field_n: Array
@@ -34,7 +38,7 @@ class Levels:
 
     @classmethod
     def combined(cls, combine: Callable[[list[Array]], Array], all_k: Sequence[Self]) -> Self:
-        """Levels in which each array is made from that array of all the given ones."""
+        """Build levels in which each array is `combine` of that array from all the given levels."""
         static = {name: combine([x.term(name) for x in all_k]) for name in all_k[0].static}
         names = vars(all_k[0]).keys() - {"static"}
         return cls(static=static, **{x: combine([vars(y)[x] for y in all_k]) for x in names})
@@ -44,6 +48,7 @@ class Levels:
 
     @property
     def static_n(self) -> Array:
+        """The sum of the static terms, which is all of Σ - V_xc but Σ_c."""
         return np.sum(list(self.static.values()), axis=0)
 
     def term(self, name: str) -> Array:
@@ -54,7 +59,7 @@ class Levels:
         return replace(self, static=self.static | {name: value_n})
 
     def with_solutions(self, position_n: Array, solved: "Levels") -> "Levels":
-        """With the energies of some states from Dyson's equation.
+        """Give the states at `position_n` the energies of `solved`, from Dyson's equation.
 
         Their Z and Σ_c become those that make E = ε + Z (Σ - V_xc) hold: Z is the nearest that a
         quasiparticle can have, and Re Σ_c follows.
@@ -70,15 +75,20 @@ class Levels:
         return replace(self, energy_n=energy_n, z_n=z_n, correlation_n=correlation_n)
 
     def covers(self, start: int, stop: int) -> bool:
+        """Whether the levels include the bands from start to stop - 1."""
         return bool(self.band_n[0] <= start and stop - 1 <= self.band_n[-1])
 
     def of_bands(self, band_n: Array) -> "Levels":
+        """Select levels by their band numbers, where indexing selects them by position."""
         return self[np.searchsorted(self.band_n, band_n)]
 
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """Σ between mean-field states. Row n of Σ_c is at the energy of state n, unless Hermitised."""
+    """The terms of Σ - V_xc as matrices between the mean-field states of one k-point.
+
+    Row n of Σ_c is at the energy of state n, unless the matrix has been made Hermitian.
+    """
 
     band_n: Array
     mean_field_n: Array
@@ -87,6 +97,7 @@ class Matrices:
 
     @property
     def static_nn(self) -> Array:
+        """The sum of the static terms, which is all of Σ - V_xc but Σ_c."""
         return np.sum(list(self.static.values()), axis=0)
 
     def term(self, name: str) -> Array:
@@ -94,6 +105,7 @@ class Matrices:
         return self.static.get(name, np.zeros((len(self.band_n),) * 2)).astype(complex)
 
     def block(self, position_n: Array) -> "Matrices":
+        """The matrices between the states at these positions."""
         square = np.ix_(position_n, position_n)
         static = {name: x_nn[square] for name, x_nn in self.static.items()}
         levels = (self.band_n[position_n], self.mean_field_n[position_n])

@@ -27,7 +27,7 @@ from gwase.sigma.self_energy import StaticTerm
 
 @dataclass(frozen=True, eq=False)
 class OnSite:
-    """The operator of the crystal, as projectors with their coupling."""
+    """The on-site operator of a crystal, as projectors p with their coupling D."""
 
     projectors: Projectors
 
@@ -35,7 +35,10 @@ class OnSite:
     def of_free_atoms(
         cls, system: System, spinors: int, shares: Mapping[str, tuple[float, float]]
     ) -> "OnSite":
-        """With so much of the exchange and of the correlation of each element."""
+        """The operator with the D of the free atoms.
+
+        `shares` has two factors for each element: on its exchange, and on its correlation.
+        """
         ions = {symbol: x.weighted(*shares[symbol]) for symbol, x in _terms(system).items()}
         if system.magnetism is Magnetism.COLLINEAR:
             ions = {symbol: ion.without_spin_orbit() for symbol, ion in ions.items()}
@@ -43,7 +46,7 @@ class OnSite:
 
     @classmethod
     def of(cls, system: System, bands: Bands, team: Team) -> "OnSite":
-        """With the density matrices that the filled ones of these bands give."""
+        """The operator with D adjusted to the density matrices that the filled `bands` give."""
         spinors = bands.mean_field.spinors
         whole = dict.fromkeys(system.potentials, (1.0, 1.0))
         free = cls.of_free_atoms(system, spinors, whole).projectors
@@ -65,10 +68,11 @@ class OnSite:
         return cls(free.with_coupling(free.coupling + block_diag(*blocks)))
 
     def term(self, team: Team) -> StaticTerm:
+        """The operator as a static term of Σ."""
         return lambda targets, _: team.map(lambda x: x.elements(self(x.states)), targets)
 
     def __call__(self, states: States) -> Array:
-        """Its matrix between states of one k-point."""
+        """The matrix of the operator between states of one k-point."""
         overlap_Pn = self.projectors.overlaps(states.astype(complex))
         return overlap_Pn.conj().T @ self.projectors.coupling @ overlap_Pn
 
@@ -85,7 +89,7 @@ def _terms(system: System) -> dict[str, AtomicTerm]:
 def _density_matrices(
     projectors: Projectors, channels_al: list[tuple[Channel, ...]], bands: Bands, team: Team
 ) -> list[list[Array]]:
-    """Of each atom and l, summed over the irreducible points."""
+    """The density matrix of each atom and l, summed over the irreducible points alone."""
     size_b = [len(x.h_ij) * (2 * x.l + 1) * projectors.spinors for x_l in channels_al for x in x_l]
 
     def at_point(p: int) -> list[Array]:
@@ -102,7 +106,7 @@ def _density_matrices(
 def _symmetrized(
     density_alPP: list[list[Array]], channels_al: list[tuple[Channel, ...]], bands: Bands
 ) -> list[list[Array]]:
-    """Complete the sum over the irreducible points."""
+    """Average the density matrices over the group, which completes their sum over the zone."""
     crystal, spinors = bands.mean_field.crystal, bands.mean_field.spinors
 
     def image(op: Operation) -> list[list[Array]]:

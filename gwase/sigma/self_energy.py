@@ -29,14 +29,16 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 class StaticTerm(Protocol):
+    """A term of Σ - V_xc that does not depend on the energy."""
+
     def __call__(self, targets: list[OuterStates], bands: Bands, /) -> list[Array]:
-        """Its elements for each target, as [n] or [n, n'], with the inner `bands`. Collective."""
+        """The term for each target, as [n] or [n, n'], given the inner `bands`. Collective."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class MinusVxc:
-    """Implements StaticTerm: what Σ replaces of the mean field."""
+    """The `StaticTerm` -V_xc, which takes away the part of the mean field that Σ replaces."""
 
     mean_field: MeanField
     team: Team
@@ -64,9 +66,10 @@ class SigmaAtPoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SelfEnergy:
-    """`inner_bands` gives the states at k - q for a point k off the grid, and for None on it.
+    """The operator Σ - V_xc: its static `terms` by name, and its `correlation`.
 
-    The `checkpoint` keeps the partial sums of Σ_c.
+    `inner_bands(k)` gives the states at k - q for a point k off the grid, and `inner_bands(None)`
+    those for all points on it. The `checkpoint` keeps the partial sums of Σ_c.
     """
 
     terms: Mapping[str, StaticTerm]
@@ -83,6 +86,7 @@ class SelfEnergy:
         return self.correlation.team
 
     def targets(self, states_k: list[States], elements: Elements) -> list[OuterStates]:
+        """Prepare the states of each k-point as the outer states of Σ."""
         return [
             OuterStates(states, elements, self.sampling.transfers.symmetry) for states in states_k
         ]
@@ -91,7 +95,7 @@ class SelfEnergy:
         return replace(self, terms={**self.terms, name: term})
 
     def with_values(self, name: str, value_k: list[Array]) -> "SelfEnergy":
-        """For targets of which one term is known already."""
+        """Replace a term by values that are known already, one for each target."""
         return self.with_term(name, lambda *_: value_k)
 
     def __call__(
@@ -117,7 +121,7 @@ class SelfEnergy:
         energy_kn: list[Array],
         bands: Bands,
     ) -> list[Levels]:
-        """The diagonals of the terms beside the final energies, with the errors of the sums."""
+        """Collect each point's diagonal terms, energies and errors of the sums in `Levels`."""
 
         def one(states: States, found: SigmaAtPoint, energy_n: Array, beyond_n: Array) -> Levels:
             sum_nwb = found.correlation_nwb

@@ -19,9 +19,10 @@ from gwase.sigma.wedge import Elements, diagonal_of
 
 @dataclass(frozen=True, eq=False)
 class QuasiparticleSolver:
-    """`further` gives the solver for Dyson's equation near some energies.
+    """Solves the quasiparticle equation of a self-energy, linearised or by iteration.
 
-    With it, a state whose Z shows that Σ cannot be linearised gets its energy from that equation.
+    `further` returns a solver for Dyson's equation near the given energies. With it, a state whose
+    Z shows that Σ cannot be linearised gets its energy from that equation.
     """
 
     sigma: SelfEnergy
@@ -33,9 +34,10 @@ class QuasiparticleSolver:
         solution: Solution = Solution.LINEARIZED,
         elements: Elements = Elements.DIAGONAL,
     ) -> Iterator[tuple[int, Levels, Matrices]]:
-        """As they finish: all points of the grid together, then the others one by one.
+        """Yield the position in `states_k`, the levels and the matrices of each point.
 
-        The matrices are at the mean-field energies. They are valid only if they are asked for.
+        They come as they finish: all points of the grid together, then the others one by one. The
+        matrices are at the mean-field energies, and are valid only if `elements` asks for them.
         """
         for members, bands in self._groups(states_k):
             own_k = [states_k[k] for k in members]
@@ -68,7 +70,7 @@ class QuasiparticleSolver:
         raise ConvergenceError(dyson.NO_SOLUTION)
 
     def scan(self, states: States, energy_w: Array) -> tuple[Array, Array]:
-        """ε + Σ - V_xc without Σ_c as [n], and Σ_c as [n, w]."""
+        """The static ε + Σ - V_xc without Σ_c as [n], and Σ_c at these energies as [n, w]."""
         ((_, bands),) = self._groups([states])
         targets = self.sigma.targets([states], Elements.DIAGONAL)
         (found,) = self.sigma(targets, [np.tile(energy_w, (len(states), 1))], bands)
@@ -76,11 +78,11 @@ class QuasiparticleSolver:
         return static_n, found.correlation_nwb[..., -1]
 
     def iterated(self, states_k: list[States], bands: Bands) -> list[Levels]:
-        """From Dyson's equation, for points that share their inner states."""
+        """The levels that solve Dyson's equation, for points that share the inner `bands`."""
         return [x for x, _ in self._levels(states_k, bands, Solution.ITERATED, Elements.DIAGONAL)]
 
     def _groups(self, states_k: list[States]) -> Iterator[tuple[list[int], Bands]]:
-        """The points that share their inner states, with those."""
+        """Yield the positions of each group of points that share inner states, and those states."""
         on_grid_k = self.sigma.sampling.closed_stars.find(np.array([x.k for x in states_k])) >= 0
         if on_grid_k.any():
             yield np.flatnonzero(on_grid_k).tolist(), self.sigma.inner_bands(None)
@@ -90,7 +92,10 @@ class QuasiparticleSolver:
     def _among_the_poles(
         self, states_k: list[States], bands: Bands, levels_k: tuple[Levels, ...]
     ) -> tuple[Levels, ...]:
-        """With Dyson's solution for each state whose Z is no quasiparticle's, if there is one."""
+        """Give each state whose Z is no quasiparticle's the solution of Dyson's equation.
+
+        The levels stay as they are without a `further` solver, or if its iteration fails.
+        """
         strange = {k: np.flatnonzero(dyson.is_strange(x.z_n)) for k, x in enumerate(levels_k)}
         strange = {k: position_n for k, position_n in strange.items() if len(position_n)}
         if self.further is None or not strange:
@@ -110,8 +115,9 @@ class QuasiparticleSolver:
     def _levels(
         self, states_k: list[States], bands: Bands, solution: Solution, elements: Elements
     ) -> list[tuple[Levels, Matrices]]:
-        """E = ε + Z Re[Σ(ε) - V_xc], for the states x of all points in a row.
+        """Solve E = ε + Z Re[Σ(ε) - V_xc], and iterate from there if `solution` asks for it.
 
+        The axis x runs over the states of all points in a row. The linearised equation is that of
         Hybertsen and Louie, Phys. Rev. B 34, 5390 (1986).
         """
         sigma = self.sigma

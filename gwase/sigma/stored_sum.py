@@ -16,7 +16,7 @@ Advance = Callable[[float], None]
 
 @dataclass(frozen=True)
 class Packing:
-    """How arrays of these shapes lie in the one flat array that a term is."""
+    """The layout of arrays of these shapes in one flat array, as which a term is stored."""
 
     shapes: Sequence[tuple[int, ...]]
 
@@ -25,13 +25,14 @@ class Packing:
         return sum(map(math.prod, self.shapes))
 
     def views(self, flat_x: Array) -> list[Array]:
+        """The arrays, as views into the flat one."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = np.split(flat_x, ends[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes)]
 
 
 def fingerprint(values: Iterable[Array | bool]) -> str:
-    """Of the bytes of what a sum depends on. Stored pieces are found by it."""
+    """A short hash of the values that a sum depends on, by which its stored pieces are found."""
     digest = hashlib.sha256()
     for value in values:
         digest.update(np.asarray(value).tobytes())
@@ -40,7 +41,11 @@ def fingerprint(values: Iterable[Array | bool]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class StoredSum:
-    """`name` tells its pieces from those of other sums, and `label` is shown with its progress."""
+    """A sum over q that saves the term of each q as a piece of the checkpoint.
+
+    `name` tells its pieces from those of other sums. `label` is shown with its progress, in which
+    each q counts by its `cost_q`.
+    """
 
     name: str
     label: str
@@ -53,10 +58,11 @@ class StoredSum:
         batches: Callable[[list[int]], Iterable[list[int]]],
         compute: Callable[[list[int], Advance], Array],
     ) -> Array:
-        """The missing terms are computed in `batches`, and stored after each.
+        """Return the sum. The missing terms are computed in `batches`, and stored after each.
 
-        `compute` gives every rank those of a batch as [q, x], and reports each share that it ends.
-        The pieces do not depend on the batches, and so not on the number of ranks.
+        `compute` gives every rank the terms of a batch as [q, x], and reports each share of the
+        batch that it has finished. The pieces do not depend on the batches, and so not on the
+        number of ranks.
         """
         team = self.team
         names = [f"{self.name}-q{q}" for q in range(len(self.cost_q))]

@@ -1,4 +1,8 @@
-"""The sum over q by symmetry: the stored states and W of each term, and completing the wedge."""
+"""The sum over q in Σ(k), reduced to the wedge of q that the little group of k leaves distinct.
+
+Each term is rotated so that it needs W and the inner states at irreducible points only. The inner
+states are those at k - q. The outer states, or targets, are those at k for which Σ is wanted.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -21,7 +25,10 @@ class Elements(Enum):
 
 
 class OuterStates:
-    """States of one k-point, in whole multiplets, for which Σ is wanted."""
+    """States of one k-point, in whole multiplets, for which Σ is wanted.
+
+    The sums run over `outer`, each state of which stands for `copies` of the `states`.
+    """
 
     def __init__(self, states: States, elements: Elements, symmetry: Symmetry) -> None:
         self.states = states
@@ -37,15 +44,15 @@ class OuterStates:
         return multiplet_mean(self.states.energy_n, np.repeat(value, self.copies, axis=0))
 
     def complete(self, value_nn: Array) -> Array:
-        """The same for a matrix, which needs the representation of the little group."""
+        """Turn a matrix summed over the wedge into the whole sum, by the little group's mean."""
         return self.states.symmetrized(value_nn, self.group)
 
     def of_matrix(self, value_nn: Array) -> Array:
-        """The elements that are wanted of a matrix, with the symmetry of the little group."""
+        """The wanted elements of a matrix, after giving it the symmetry of the little group."""
         return self.complete(value_nn) if self.matrix else self.elements(value_nn)
 
     def elements(self, value_nn: Array) -> Array:
-        """The elements that are wanted of a matrix that has that symmetry already."""
+        """The wanted elements of a matrix that has the symmetry of the little group already."""
         return value_nn if self.matrix else diagonal_of(self.states, value_nn)
 
 
@@ -67,7 +74,10 @@ def inner_weights(targets: list[OuterStates], energy_n: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class WedgeTerm:
-    """One q of the wedge at k, turned by `back` so that it is the irreducible point number `q`."""
+    """One q of the wedge at k, turned by `back` so that it is the irreducible point number `q`.
+
+    `target` is the number of its outer states, and `inner_k` is k - q after that turn.
+    """
 
     target: int
     weight: float
@@ -76,6 +86,7 @@ class WedgeTerm:
     inner_k: Array
 
     def probe(self, outer: States, inner: Stars, vector_Gi: Array) -> Bras:
+        """The outer states as the bras of this term's pair densities, at the vectors q + G."""
         (index,) = inner.find(self.inner_k[None])
         ket_k = inner.irreducible_pi[inner.star_k[index]]
         return Bras.create(outer, self.back, inner.operation(index), ket_k, vector_Gi, self)
@@ -93,6 +104,7 @@ Tasks = dict[tuple[int, int], list[WedgeTerm]]
 
 
 def wedge_terms(target: int, k: Array, transfers: Stars) -> list[WedgeTerm]:
+    """The terms of the sum over q for the target of this number, whose states lie at k."""
     wedge = Stars(transfers.point_ki, transfers.symmetry.little_group(k))
     terms = []
     for index, weight in zip(wedge.chosen_p, wedge.weight_p):
@@ -113,7 +125,7 @@ def inner_points(k: Array, transfers: Stars) -> KPointSet:
 
 
 def sigma_tasks(point_ki: list[Array], transfers: Stars, inner: Stars) -> Tasks:
-    """The terms of all the points, by irreducible q and star of inner states."""
+    """Group the terms of all the points into tasks, by irreducible q and star of inner states."""
     tasks: Tasks = {}
     for target, k in enumerate(point_ki):
         terms = wedge_terms(target, k, transfers)

@@ -31,8 +31,9 @@ class _Inner(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BandSum:
-    """The sum over this rank's inner bands for one task. Results are packed in one flat array.
+    """The sum for Σ_c over this rank's inner bands, one task at a time.
 
+    A task is one q with one star of inner states, and its results are packed in one flat array.
     `remainder` is the share of the static Coulomb hole of these bands that is taken out.
     """
 
@@ -46,15 +47,16 @@ class BandSum:
 
     @property
     def size(self) -> int:
+        """The length of the flat array of results."""
         return self._packing().size
 
     def unpack(self, flat: Array) -> list[tuple[Array, Array]]:
-        """For each target the diagonal [n, w, band share], and the matrix at the first energies."""
+        """Views of each target's diagonal [n, w, band share], and of its matrix at the first w."""
         parts = self._packing().views(flat)
         return list(zip(parts[::2], parts[1::2]))
 
     def __call__(self, kernel: Kernel, vector_Gi: Array, p: int, terms: list[WedgeTerm]) -> Array:
-        """The terms of one q whose inner states lie in star p of the grid."""
+        """Sum the terms of one q whose inner states lie in star p of the grid."""
         bands = self.bands
         copies_n = inner_weights(self.targets, bands.energy_pn[p])
         if self.remainder == 1:  # in COHSEX the empty bands cancel
@@ -96,6 +98,7 @@ class BandSum:
     def _closure(
         self, kernel: Kernel, vector_Gi: Array, p: int, copies_n: Array, column_nb: Array
     ) -> Closure | None:
+        """The `Closure` of point p, or None if its bands' weights leave nothing to make up."""
         bands = self.bands
         if bands.windows is None or self.remainder == 1:
             return None
@@ -119,7 +122,7 @@ class BandSum:
         diagonal_nwb: Array,
         matrix_nn: Array,
     ) -> None:
-        """One q and one block of inner states m of
+        """Add to the sums the terms of one q and one block of inner states m of
 
             Σ_c(E)[n, n'] = 1/N_k Σ_q Σ_m ± Σ_GG' M_nm(G) K_GG'(±(E - ε_m)) conj(M_n'm(G')),
 
@@ -165,7 +168,7 @@ class BandSum:
         return Packing(shapes)
 
     def _columns(self, p: int) -> Array:
-        """[n, b]: each band's weight under the first of the `BAND_SHARES` that includes it.
+        """The weights [n, b] of the bands, each in the first of the `BAND_SHARES` that has it.
 
         With windows, a last column probes their error.
         """

@@ -1,4 +1,4 @@
-"""The closure relation, as a control on a sum over bands whose weights depend on k."""
+"""The closure relation, which corrects a sum over bands whose weights depend on k."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.sigma.wedge import OuterStates, WedgeTerm
 
-_LONG_WAVES = 0.6  # the |q + G| in 1/bohr, up to about which it acts
+_LONG_WAVES = 0.6  # the |q + G| in 1/bohr, up to about which the correction acts
 
 
 def long_wave_hole(static_GG: Array, vector_Gc: Array) -> Array:
@@ -39,6 +39,7 @@ class Closure:
         band_m: Array,
         sums: tuple[Array, Array],
     ) -> None:
+        """Add the terms with u_∞ - u_m of the inner bands `band_m` to the diagonal and matrix."""
         diagonal_nwb, matrix_nn = sums
         long_Gnm = pair_Gnm[: len(self.hole_G)]
         form_nm = np.tensordot(self.hole_G, np.square(abs(long_Gnm)), 1)
@@ -48,6 +49,7 @@ class Closure:
             matrix_nn += term.contract(left_Gnm, long_Gnm, target)
 
     def add_constant(self, term: WedgeTerm, sums: tuple[Array, Array]) -> None:
+        """Add the term with 1 - u_∞, which needs no pair densities."""
         diagonal_nwb, matrix_nn = sums
         diagonal_nwb[..., 0] += term.weight * self.constant
         matrix_nn += term.weight * self.constant * np.eye(len(matrix_nn))

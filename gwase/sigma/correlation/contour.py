@@ -1,4 +1,4 @@
-"""The full-frequency kernel by contour deformation; `kernel.py` defines K(x).
+"""The full-frequency kernel by contour deformation; `sigma/correlation/kernel.py` defines K(x).
 
 For x ≥ 0, K is an integral of A = v - W along the imaginary axis. For x < 0 the contour encloses a
 pole of the Green's function, and K(x) = A(|x|) - K(|x|) with A on the real axis.
@@ -29,7 +29,10 @@ _SHORTEST_REAL_GRID = 8 / Hartree
 
 
 def imaginary_grid(count: int) -> tuple[float, ...]:
-    """From 0.5 eV to 270 eV in even ratios. `count` includes the zero, which is left out."""
+    """The imaginary frequencies, from 0.5 eV to 270 eV in even ratios.
+
+    `count` includes the frequency zero, which is left out of the result.
+    """
     return tuple(np.geomspace(0.02, 10.0, count - 1).tolist())
 
 
@@ -69,9 +72,10 @@ def _quadrature(
 
 
 class ContourKernel(ProductKernel):
-    """K in the leading eigenvectors of the static response.
+    """The full-frequency K(x), in the basis of the leading eigenvectors of the static response.
 
-    What those leave out gets the mean frequency dependence of the weakest kept ones.
+    What that basis leaves out gets the mean frequency dependence of its weakest vectors. `root_G`
+    is √(v/V) at each q + G.
     """
 
     def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:
@@ -137,13 +141,17 @@ class ContourKernel(ProductKernel):
         )
 
     def _axis_weights(self, x: Array) -> Array:
+        """The weights of A at zero and at the imaginary frequencies in K(x), on a last axis."""
         weights = _quadrature(self.frequencies.imaginary, _even_shape)(
             np.log(abs(x) + _LOWEST_POLE)
         )
         return np.where(x < 0, -1, 1)[..., None] * weights
 
     def _real_weights(self, x: Array) -> tuple[Array, Array]:
-        """Stored frequencies and Lagrange's weights of a cubic at |x|. They vanish for x ≥ 0."""
+        """The four stored frequencies, and their Lagrange weights, of a cubic for A(|x|).
+
+        The weights vanish for x ≥ 0, where the contour encloses no pole.
+        """
         steps = np.maximum(-x, 0) / self.frequencies.step
         if steps.max() > self.frequencies.reals - 2:
             raise GwaseError(
@@ -160,14 +168,21 @@ class ContourKernel(ProductKernel):
 
 
 class _OddKernel(ContourKernel):
-    """Of (A(z) - A(-z))/2, which on the imaginary axis is divided by i. It has no static part."""
+    """The kernel of the odd part (A(z) - A(-z))/2, which has no static term.
+
+    On the imaginary axis that part is held divided by i.
+    """
 
     def _axis_weights(self, x: Array) -> Array:
         return _quadrature(self.frequencies.imaginary, _odd_shape)(np.log(abs(x) + _LOWEST_POLE))
 
 
 class SignedContourKernel(ProductKernel):
-    """For a W at `SignedFrequencies`: K is that of its even part, ± that of its odd part."""
+    """The full-frequency kernel of a W at `SignedFrequencies`.
+
+    K is that of the even part of W, plus that of the odd part for empty bands, and minus it for
+    occupied ones.
+    """
 
     def __init__(self, dielectric: Dielectric, root_G: Array, frequencies: Frequencies) -> None:
         positive_wbb, negative_wbb = np.split(dielectric.dynamic_wbb, 2)

@@ -10,7 +10,9 @@ from gwase.screening.w.interaction import ScreenedInteraction
 
 
 def coulomb_hole(interaction: ScreenedInteraction, cutoff: float, team: Team) -> LocalPotential:
-    """A local potential on states with this cutoff, since all bands together are complete:
+    """The static Coulomb hole, as a potential that acts on states with this cutoff.
+
+    It is local, since all bands together are complete:
 
         Σ_COH(r) = (W - v)(r, r)/2 = 1/(2 N_k V) Σ_q Σ_GG' (W - v)_GG'(q) exp(i(G - G')·r).
 

@@ -1,7 +1,7 @@
 """What the band sum of Σ_c needs of the screened interaction at one q.
 
 A kernel gives K(x) = Σ_poles A ω̃ / (2 (x + ω̃)), where A = v - W(0) is the sum of the poles'
-strengths. `band_sum.py` has the equation in which it stands.
+strengths. `sigma/correlation/band_sum.py` has the equation in which it stands.
 """
 
 from abc import ABC, abstractmethod
@@ -14,26 +14,34 @@ from gwase.arrays import Array
 
 
 class Kernel(Protocol):
+    """The kernel K(x) of one q, as it acts on pair densities M[G, p].
+
+    The axis p runs over pairs of an outer and an inner state m. `empty_p` is 1 where m is empty and
+    0 where it is occupied. The argument x is E - ε_m for an occupied m, and ε_m - E for an empty
+    one.
+    """
+
     @property
     def static_GG(self) -> Array:
-        """A."""
+        """The static A = v - W(0), over the volume of the unit cell."""
         ...
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
-        """M K(x) M* as [w, p], and M A M* as [p]."""
+        """The quadratic forms M K(x) M* as [w, p], and M A M* as [p]."""
         ...
 
     def with_image(
         self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
     ) -> tuple[Array, Array, Array]:
-        """`diagonal`, and Σ_G M(G) [K(x) + share A]_GG' as [G', p].
+        """The results of `diagonal`, and the image Σ_G M(G) [K(x) + share A]_GG' as [G', p].
 
-        The last is for the Hermitian part of K, at the first x of each pair.
+        The image gives the off-diagonal elements of Σ_c. It is for the Hermitian part of K, at the
+        first x of each pair.
         """
         ...
 
     def flops(self, energies: int) -> float:
-        """Operations of `diagonal` for one pair."""
+        """The operation count of `diagonal` for one pair, at this number of energies."""
         ...
 
 
@@ -60,7 +68,7 @@ class ProductKernel(ABC):
 
 @dataclass(frozen=True, eq=False)
 class StaticKernel(ProductKernel):
-    """All poles far above x, as in COHSEX: K = A/2."""
+    """The kernel K = A/2 of COHSEX, for which all poles lie far above x."""
 
     static_GG: Array
 
@@ -76,7 +84,7 @@ class StaticKernel(ProductKernel):
 
 
 def quadratic_forms(matrix_wGG: Array, pair_Gp: Array) -> Array:
-    """M X_w M* as [w, p]."""
+    """The forms M X_w M* of each matrix w and each pair p, as [w, p]."""
     conjugate_Gp = pair_Gp.conj()
     return np.array(
         [np.einsum("Gp,Gp->p", pair_Gp, matrix_GG @ conjugate_Gp) for matrix_GG in matrix_wGG]

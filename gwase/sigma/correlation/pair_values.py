@@ -21,9 +21,10 @@ _MOST_STEPS = 4  # beyond which nothing is continued
 
 
 class PairValues:
-    """F[energy, outer state, star, inner band] of each target.
+    """The terms F[energy, outer state, star, inner band] of Σ_c for each target.
 
-    The inner bands are the lowest `count`, and then all the others as one.
+    `outer_t` is the number of outer states of each target. The inner bands are the lowest `count`,
+    and then all the others as one.
     """
 
     def __init__(self, outer_t: list[int], stars: int, count: int) -> None:
@@ -32,16 +33,18 @@ class PairValues:
         self._lock = threading.Lock()
 
     def add(self, target: int, row_n: Array, p: int, band_m: Array, value_wnm: Array) -> None:
+        """Add the real terms of some outer states `row_n` with some inner bands of star p."""
         column_mb = np.minimum(band_m, self.count)[:, None] == np.arange(self.count + 1)
         value_wnb = value_wnm.real @ column_mb
         with self._lock:
             self._value_twnpm[target][:, row_n, p] += value_wnb
 
     def gather(self, comm: Communicator) -> None:
+        """Sum the terms over the ranks."""
         self._value_twnpm = [comm.sum(x) for x in self._value_twnpm]
 
     def change(self, target: int, outer_n: Array, inner_pm: Array) -> Array:
-        """Of Re Σ_c, if the outer and the inner levels move by so much."""
+        """The change of Re Σ_c if the outer levels move by `outer_n`, the inner by `inner_pm`."""
         value_npm, next_npm = self._value_twnpm[target]
         steps_npm = np.clip((outer_n[:, None, None] - inner_pm) / STEP, -_MOST_STEPS, _MOST_STEPS)
         rise_npm = next_npm - value_npm

@@ -29,7 +29,7 @@ class _Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PoleKernel:
-    """One pole for each element.
+    """The `Kernel` with one pole for each element of W: K(x) = A ω̃ / (2 (x + ω̃)).
 
     Terms in a window about their resonance are left out, as a principal value.
 
@@ -83,11 +83,12 @@ class PoleKernel:
 
 
 def _by_twos(count: int) -> list[Array]:
-    """An odd last one stands twice."""
+    """The indices of `count` energies in pairs. An odd last one is paired with itself."""
     return [np.array([w, min(w + 1, count - 1)]) for w in range(0, count, 2)]
 
 
 def _blocks(pair_Gp: Array, x_2p: Array, empty_p: Array, share_p: Array) -> Iterator[_Block]:
+    """Group the pairs into blocks, with those that may be near a resonance apart from the rest."""
     real = pair_Gp.real.dtype
     terms_4p = np.ascontiguousarray(np.vstack([x_2p, empty_p, share_p]), real)
     close_p = (x_2p < _CLEAR).any(axis=0)

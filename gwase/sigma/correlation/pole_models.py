@@ -69,7 +69,10 @@ def godby_needs(
 
 
 def _poles(numerator_GG: Array, denominator_GG: Array, kept_GG: Array) -> Array:
-    """The root of a ratio. It is static where that is negative, and 0 drops an element."""
+    """The poles ω̃ from ω̃² = numerator/denominator, and 0 for the elements that are not kept.
+
+    An element whose ω̃² is not positive becomes static.
+    """
     square_GG = np.full(kept_GG.shape, -1.0)
     np.divide(numerator_GG, denominator_GG, out=square_GG, where=denominator_GG != 0)
     return np.sqrt(np.where(square_GG > 0, np.minimum(square_GG, _STATIC**2), _STATIC**2)) * kept_GG

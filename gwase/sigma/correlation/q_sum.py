@@ -32,10 +32,11 @@ _TRANSFORM_COST = 0.3  # of the inner states of a task, in units of one of its t
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """`remainder` is the share of the missing static Coulomb hole that is added.
+    """The correlation self-energy Σ_c of one W and one treatment of its frequency.
 
-    That is 0, or 1/2 (Deslippe et al., Phys. Rev. B 87, 165124 (2013)), or 1 for COHSEX. The band
-    sum takes that share of its own static hole out, and the closed form of all bands is added.
+    `remainder` is the share of the missing static Coulomb hole that is added. That is 0, or 1/2
+    (Deslippe et al., Phys. Rev. B 87, 165124 (2013)), or 1 for COHSEX. The band sum takes that
+    share of its own static hole out, and the closed form of all bands is added.
     """
 
     mean_field: MeanField
@@ -54,11 +55,15 @@ class Correlation:
         checkpoint: Checkpoint = NOWHERE,
         pairs: PairValues | None = None,
     ) -> list[tuple[Array, Array]]:
-        """Σ_c as [n, w, b] at energies [n, w], and if wanted Σ_c(E_n)[n, n'] at the first.
+        """For each target, Σ_c as [n, w, b] at energies [n, w], and if wanted Σ_c(E_n)[n, n'].
 
-        Along b come the sum with `Windows.probe` added, and then those up to the `BAND_SHARES`.
-        Energies must be equal within a multiplet. Matrices come from the Hermitian part of Σ(E).
-        `pairs` get the terms that are computed now, and so none of those that the checkpoint has.
+        The matrix is taken at the first energies, from the Hermitian part of Σ(E). Energies must be
+        equal within a multiplet.
+
+        Along b comes first the sum with `Windows.probe` added, and then the sums up to each of the
+        `BAND_SHARES`. So the last is Σ_c itself.
+
+        `pairs` gets the terms that are computed now, and so none of those that the checkpoint has.
         """
         cutoff = self.interaction.screening.settings.cutoff
         energies = [energy_nw[:: target.copies] for target, energy_nw in zip(targets, energies)]
@@ -75,7 +80,7 @@ class Correlation:
         return coulomb_hole(self.interaction, self.mean_field.cutoff, self.team)
 
     def _kernel(self, q: int) -> tuple[Kernel, Array]:
-        """With the vectors q + G that it acts on. On the rank that owns q."""
+        """The kernel of q, and the vectors q + G that it acts on. Only the owner of q calls it."""
         screening = self.interaction.screening
         frequencies = screening.settings.frequencies
         dielectric = self.interaction.dielectric(q)
@@ -112,6 +117,7 @@ class Correlation:
         return stored.total(screening.batches, partial(self._batch, tasks, band_sum))
 
     def _batch(self, tasks: Tasks, band_sum: BandSum, batch: list[int], advance: Advance) -> Array:
+        """The packed sums of each q of the batch as [q, x], on all ranks."""
         team = self.team
         keys = [key for key in tasks if key[0] in batch]
         costs = [len(tasks[key]) + _TRANSFORM_COST for key in keys]
@@ -130,7 +136,7 @@ class Correlation:
         return team.comm.sum(sum_qx)
 
     def _kernels_for(self, batch: list[int], needed: set[int]) -> dict[int, tuple[Kernel, Array]]:
-        """A kernel is built by the owner of its q, and goes only to the ranks that need it."""
+        """Build each kernel on the owner of its q, and send it only to the ranks that need it."""
         comm = self.team.comm
         owned = self.interaction.screening.mine(batch)
         built = dict(zip(owned, self.team.run(self._kernel, owned)))
@@ -159,7 +165,7 @@ class Correlation:
 
 
 def _name(band_sum: BandSum) -> str:
-    """Partial sums belong to these very states, phases included, and to these energies."""
+    """The name of the stored partial sums, a hash of the states with their phases and energies."""
     values: list[Array | bool] = []
     for target, energy_nw in zip(band_sum.targets, band_sum.energies):
         values += [target.outer.coeff_Gsn, energy_nw, target.matrix]

@@ -12,13 +12,17 @@ from gwase.electrons.windows import EDGES
 from gwase.sigma.correlation.band_sum import BAND_SHARES
 from gwase.sigma.levels import Levels
 
-# From six semiconductors and salts. High levels have their neighbours on the fewer points.
+# Measured in six semiconductors and salts. The error grows for high levels, since the bands next
+# to them are summed on fewer points.
 _ERROR_OF_CHI = 0.003 / Hartree
 _ERROR_PER_HEIGHT = 0.002
 
 
 def missing_bands(sum_xb: Array, bands: Bands) -> Array:
-    """What the bands beyond the sum would add, if that falls as 1/N from half the empty ones on."""
+    """What the bands beyond the sum would add, if that falls as 1/N from half the empty ones on.
+
+    `sum_xb` has the partial sums of Σ_c, as `Correlation` orders them along b.
+    """
     filled = bands.occupations.filling.bands
     fewer = filled + BAND_SHARES[0] * (bands.count - filled)
     return (sum_xb[:, -1] - sum_xb[:, 1]) * fewer / (bands.count - fewer)
@@ -35,9 +39,10 @@ def missing_waves(states: States, density: LocalPotential, cutoff: float) -> Arr
 
 
 def shortcut_error(levels: Levels, bottom: float) -> Array:
-    """A standard error: the probe of Σ, and what was measured of the parts that it does not see.
+    """The standard error that the shortcuts give each level.
 
-    `bottom` is that of the empty bands.
+    It joins the probe of Σ with the measured errors of the parts that the probe does not see.
+    `bottom` is the lowest empty level.
     """
     high_n = _ERROR_PER_HEIGHT * np.maximum(levels.mean_field_n - bottom - EDGES[0].start / 2, 0)
     return np.sqrt(np.square(levels.probe_n) + _ERROR_OF_CHI**2 + np.square(high_n))

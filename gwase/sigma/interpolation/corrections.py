@@ -1,4 +1,4 @@
-"""Quasiparticle corrections for band structures and fine grids, with the doubts about them."""
+"""Quasiparticle corrections for band structures and fine grids, with their warnings."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -28,7 +28,11 @@ def is_covered(lost_kn: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Corrections(ABC):
-    """With the levels that they come from. `known` has them by the name of their point."""
+    """The corrections Σ - V_xc, from a self-energy that was computed at the points `point_ki`.
+
+    `levels_k` are the levels there, and `known` has the correction of each point under its
+    `point_name`.
+    """
 
     point_ki: Array
     levels_k: list[Levels]
@@ -56,7 +60,8 @@ class Corrections(ABC):
     def overtaking(self, edge: int, own: int) -> float:
         """How far the known corrections move a band from beyond `edge` to the other side of `own`.
 
-        Both are the same end of two ranges of bands, and that of `edge` is at least as wide.
+        Both are the lower ends, or both the upper ends, of two ranges of bands. The range of `edge`
+        is at least as wide as that of `own`.
         """
         depth = 0.0
         for x in self.known.values():
@@ -67,13 +72,13 @@ class Corrections(ABC):
         return depth
 
     def warnings(self, band_n: Array, lost_kn: Array, log: Log) -> list[str]:
-        """For a result that uses these bands, of which the calls have lost so much."""
+        """The warnings for a result that uses these bands, whose states lost the weights given."""
         return weight_warnings(self.point_ki, self.levels_k, band_n)
 
 
 @dataclass(frozen=True, eq=False)
 class Computed(Corrections):
-    """At given points."""
+    """Corrections that exist only at the points where Σ was computed."""
 
     @classmethod
     def of(cls, point_ki: Array, found_k: list[tuple[Corrected, Levels]]) -> "Computed":
@@ -85,7 +90,7 @@ class Computed(Corrections):
         return corrected, np.zeros(len(corrected.states))
 
     def window(self, start: int, stop: int, splitting: Splitting) -> "Computed":
-        """The blocks of some of its bands, in whole multiplets."""
+        """The corrections of the bands from start to stop - 1, widened to whole multiplets."""
         known = {name: x.window(start, stop, splitting) for name, x in self.known.items()}
         levels_k = [x.of_bands(y.states.band_n) for x, y in zip(self.levels_k, known.values())]
         return Computed(self.point_ki, levels_k, known)
@@ -93,7 +98,10 @@ class Computed(Corrections):
 
 @dataclass(frozen=True, eq=False)
 class Interpolated(Corrections):
-    """From the grid to any point. `typical_z` is the median over all its points and bands."""
+    """Corrections that are interpolated from the grid to any k.
+
+    `typical_z` is the median of Z over all the points and bands of the grid.
+    """
 
     interpolation: Interpolation
     typical_z: float
@@ -118,7 +126,7 @@ class Interpolated(Corrections):
 
 
 def weight_warnings(point_ki: Array, levels_k: list[Levels], band_n: Array) -> list[str]:
-    """Of quasiparticle weights Z that no quasiparticle has, among these bands."""
+    """Warn if any state of these bands has a weight Z that no quasiparticle can have."""
     z_kn = np.array([levels.of_bands(band_n).z_n for levels in levels_k])
     strange = np.argwhere(is_strange(z_kn))
     if not len(strange):

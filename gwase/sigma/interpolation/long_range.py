@@ -30,7 +30,10 @@ def in_place(occupations: Occupations, jump: float) -> LongRange:
 def around_an_edge(
     occupations: Occupations, mean_field: MeanField, bands: range, rule: KPointSet
 ) -> LongRange:
-    """X with k·p theory for these `bands`. The weights of the `rule` hold Z g W."""
+    """X with P(k - q) from k·p theory for these `bands`, and as in `in_place` for the others.
+
+    The weights of the `rule` include Z g W.
+    """
     of_the_others = in_place(occupations, float(rule.weight_k.sum()))
 
     def exchange(states: States, shift_nn: Array) -> Array:

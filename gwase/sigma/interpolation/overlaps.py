@@ -1,8 +1,9 @@
 """The correction Δ = Σ - V_xc, carried from the GW grid to any k by the overlaps of the states.
 
 Band by band the correction is rough in k, since bands trade character. As an operator between
-periodic parts it is smooth but for one term, the long-range screened exchange X (`long_range.py`).
-So that term is taken out, the matrix is interpolated, and the term is put back:
+periodic parts it is smooth but for one term, the long-range screened exchange X
+(`sigma/interpolation/long_range.py`). So that term is taken out, the matrix is interpolated, and
+the term is put back:
 
     Δ(k) = X(k) + c + Σ_j w_j S_j† [Δ(k_j) - X(k_j) - c] S_j,    S_j = ⟨u(k_j)|u(k)⟩.
 
@@ -35,13 +36,13 @@ class Corrected:
 
     @property
     def energy_n(self) -> Array:
-        """In the diagonal approximation."""
+        """The quasiparticle energies in the diagonal approximation."""
         return self.states.energy_n + multiplet_mean(
             self.states.energy_n, self.shift_nn.diagonal().real
         )
 
     def window(self, start: int, stop: int, splitting: Splitting) -> "Corrected":
-        """Bands start to stop - 1 in whole multiplets."""
+        """The states and correction of the bands from start to stop - 1, in whole multiplets."""
         first = int(self.states.band_n[0])
         energy_n = self.states.energy_n
         inside = slice(*whole_multiplets(energy_n, start - first, stop - first, splitting))
@@ -62,10 +63,11 @@ class Corrected:
 
 
 class Interpolation:
-    """`known_p` are the corrections at the irreducible points of the grid.
+    """The interpolation of Δ from `known_p`, its values at the irreducible points of the grid.
 
-    By default c is the mean of Δ - X. Each S is replaced by the nearest isometry, so that weight
-    which leaves the known bands does not mix the corrections of filled and empty states.
+    `long_range` gives X, and None leaves it out. The `constant` c is by default the mean of Δ - X.
+    Each S is replaced by the nearest isometry, so that weight which leaves the known bands does not
+    mix the corrections of filled and empty states.
     """
 
     def __init__(
@@ -91,7 +93,7 @@ class Interpolation:
         self._both_p2nn = both_p2nn  # Δ - c, and X
 
     def __call__(self, states: States) -> tuple[Corrected, Array]:
-        """The correction, and the weight of each state that the known bands miss."""
+        """The correction of states at any k, and the weight of each that the known bands miss."""
         stars = self._sampling.stars
         around = self._neighbours(states.k)
         compact = states.astype(self._known_p[0].states.coeff_Gsn.dtype)

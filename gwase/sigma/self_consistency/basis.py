@@ -21,9 +21,10 @@ _FADING = 3 / Hartree  # below the top of the window, over which the mixing of b
 
 @dataclass(frozen=True, eq=False)
 class FixedBasis:
-    """`lowest_p` has the bands up to `stop` in whole multiplets, at the irreducible points.
+    """The mean-field states between which a self-consistent scheme holds its matrices.
 
-    Matrices are between those of its `window`, which leaves out core states.
+    `lowest_p` has the bands up to `stop` in whole multiplets, at the irreducible points. Matrices
+    are between the states of the `window`, which leaves out core states.
     """
 
     mean_field: KohnSham
@@ -41,6 +42,7 @@ class FixedBasis:
 
     @cached_property
     def window(self) -> range:
+        """The bands that are updated: those below `stop` that are not core states."""
         top_n = self.energy_pn.max(axis=0)[:-1]
         bottom_n = self.energy_pn.min(axis=0)[1:]
         deep_n = top_n < self.mean_field.filling.fermi - _CORE_DEPTH
@@ -49,18 +51,21 @@ class FixedBasis:
 
     @cached_property
     def states_p(self) -> list[States]:
+        """The states of the window at each irreducible point."""
         return [lowest[self.window.start :] for lowest in self.lowest_p]
 
     def flat(self, matrix_pnn: list[Array]) -> Array:
+        """Join the matrices of all points into one vector."""
         return np.concatenate([matrix_nn.ravel() for matrix_nn in matrix_pnn], dtype=complex)
 
     def matrices(self, flat_x: Array) -> list[Array]:
+        """Split a vector that `flat` made into the matrices of all points."""
         size_p = np.array([len(states) for states in self.states_p])
         parts = np.split(flat_x, np.cumsum(size_p**2)[:-1])
         return [part.reshape(size, size) for part, size in zip(parts, size_p)]
 
     def mean_shift(self, shift_pnn: list[Array], bands: range) -> float:
-        """Of the diagonal, over the grid and these bands."""
+        """The mean of the diagonal of a correction, over the grid and these bands."""
         first = self.window.start
 
         def total(states: States, shift_nn: Array) -> float:
@@ -71,7 +76,10 @@ class FixedBasis:
         return float(self.stars.weight_p @ list(map(total, self.states_p, shift_pnn))) / len(bands)
 
     def eigenvectors(self, states: States, shift_nn: Array) -> tuple[Array, Array]:
-        """Of ε + Δ. The highest bands are not mixed, or the levels would jump where they cross."""
+        """The eigenvalues and eigenvectors of ε + Δ, for the correction Δ in `shift_nn`.
+
+        The highest bands are not mixed, or the levels would jump where they cross.
+        """
         depth_n = states.energy_n[self.stop - 1 - self.window.start] - states.energy_n
         share_n = np.sin(np.pi / 2 * np.clip(depth_n / _FADING, 0, 1)) ** 2
         share_nn = np.outer(share_n, share_n)
@@ -80,5 +88,8 @@ class FixedBasis:
         return states.diagonalize(np.diag(states.energy_n) + faded_nn)
 
     def symmetrized(self, states: States, matrix_nn: Array) -> Array:
-        """Rounding errors without the symmetry of k would mix levels that lie close together."""
+        """Average a matrix between these states over the little group of their k.
+
+        Rounding errors without the symmetry of k would mix levels that lie close together.
+        """
         return states.symmetrized(matrix_nn, self.mean_field.symmetry.little_group(states.k))

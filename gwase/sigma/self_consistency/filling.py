@@ -11,9 +11,10 @@ from gwase.sigma.self_consistency.updates import Consistency
 
 @dataclass(frozen=True, eq=False)
 class Refilling:
-    """`start` is the verdict on the mean field, from points on the grid and off it.
+    """The rule that gives the occupations of the levels [p, n] after they have moved.
 
-    `ground` has the smearing that a metal keeps: the one that the grid gives its mean field.
+    `start` is the verdict on the mean field, from points on the grid and off it. `ground` has the
+    smearing that a metal keeps: the one that the grid gives its mean field.
     """
 
     basis: FixedBasis
@@ -32,7 +33,7 @@ class Refilling:
         return self(energy_pn).filling
 
     def _edges(self, energy_pn: Array) -> Edges:
-        """The band edges off the grid are taken to move as those on it do."""
+        """The band edges for these levels. Edges off the grid are taken to move as those on it."""
         before = Edges.of(self.basis.energy_pn, self.ground.bands)
         after = Edges.of(energy_pn, self.ground.bands)
         return Edges(

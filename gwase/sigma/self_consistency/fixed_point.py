@@ -23,11 +23,16 @@ _RESTLESS = 3  # times the tolerance, by which a level far from the gap may move
 
 @dataclass(frozen=True, eq=False)
 class ConvergedPoint(CorrectedPoint):
+    """The quasiparticles at the fixed point, with the history of the iteration."""
+
     history_t3: Array  # the gap, the direct gap and the residual of each step; first the start
-    miss_pn: Array  # of all levels in the last step
+    miss_pn: Array  # by how much Σ would still have moved each level in the last step
 
     def window_warnings(self, band_n: Array, tolerance: float, others: str) -> list[str]:
-        """For a result with these bands. `others` says what becomes of those beyond the window."""
+        """Warn if some of these bands lie outside the window, or had not come to rest.
+
+        `others` ends the sentence that says what becomes of the bands outside the window.
+        """
         window = self.mean_field.correction.window
         inside_n = band_n[(band_n >= window.start) & (band_n < window.stop)]
         warnings = []
@@ -56,6 +61,7 @@ class StoppingRule:
     has_a_pole: bool
 
     def __call__(self, iteration: Iteration, log: Log) -> ConvergedPoint:
+        """Advance the iteration until the levels near the gap move by at most the tolerance."""
         basis = iteration.basis
         filled = basis.mean_field.filling.bands
         log.info(
@@ -80,6 +86,7 @@ class StoppingRule:
         )
 
     def _require_hope(self, steps: list[StepRecord], filled: int) -> None:
+        """Raise an error if the residual has stalled, or the allowed steps are used up."""
         residual_t = np.array([step.residual for step in steps])
         earlier = residual_t[:-_PATIENCE].min(initial=np.inf)
         stalled = residual_t[-_PATIENCE:].min(initial=np.inf) > _PROGRESS * earlier
@@ -94,6 +101,7 @@ class StoppingRule:
         )
 
     def _cause(self, steps: list[StepRecord], filled: int, stalled: bool) -> str:
+        """The likely reason why the iteration failed, and what the user can do about it."""
         last = steps[-1]
         if not stalled:
             return "Raise maxiter of GW. With a directory it goes on from the last iteration."
@@ -116,12 +124,13 @@ class StoppingRule:
 
 
 def _gaps(energy_pn: Array, filled: int) -> tuple[float, float]:
+    """The gap and the smallest direct gap of levels on the grid."""
     direct = float((energy_pn[:, filled] - energy_pn[:, filled - 1]).min())
     return -Edges.of(energy_pn, filled).overlap, direct
 
 
 def of_the_start(field: CorrectedField, band_n: Array, team: Team, k: Array) -> tuple[Array, Array]:
-    """The levels of the start of a field, and the V_xc of that start for the field's own states."""
+    """The levels of `field.start` at k, and its V_xc in the corrected states, for these bands."""
     before = field.uncorrected(k, int(band_n[-1]) + 1, team)
     after = field.corrected(before).window(0, int(band_n[-1]) + 1)
     vxc_n = field.start.diagonal_exchange_correlation(after).real

@@ -24,10 +24,10 @@ _CROSSING = 0.03 / Hartree
 
 @dataclass(frozen=True, eq=False)
 class HartreeResponse:
-    """`fill` gives the filling of levels [p, n] on the grid.
+    """The inner loop of QSGW, which makes the Hartree potential consistent with the orbitals.
 
-    Only the change of the density is taken from that grid, which may be coarser than the ground
-    state's.
+    `fill` gives the filling of levels [p, n] on the grid. Only the change of the density is taken
+    from that grid, which may be coarser than the ground state's.
     """
 
     basis: FixedBasis
@@ -35,7 +35,7 @@ class HartreeResponse:
     team: Team
 
     def __call__(self, shift_pnn: list[Array]) -> tuple[list[Array], Array]:
-        """For a fixed Σ - V_xc: that plus δV_Hartree, and the δρ of its eigenstates.
+        """Add the self-consistent δV_Hartree to a fixed Σ - V_xc, and return the sum with its δρ.
 
         Left to the outer iteration, this feedback would swing like that of a ground state.
         """
@@ -56,7 +56,7 @@ class HartreeResponse:
         )
 
     def with_potential(self, shift_pnn: list[Array], change_G: Array) -> list[Array]:
-        """Plus the Hartree potential of a change of the density."""
+        """Add the Hartree potential of a change of the density to the matrix of each point."""
         mean_field = self.basis.mean_field
         potential = mean_field.system.field_of_change(mean_field.density.value_G, change_G)
         part_pnn = self.team.map(
@@ -69,7 +69,7 @@ class HartreeResponse:
         return self._density([np.zeros((len(x), len(x))) for x in self.basis.states_p])
 
     def _density(self, shift_pnn: list[Array]) -> Array:
-        """Of the filled eigenstates of the window."""
+        """The density of the filled eigenstates of ε + Δ within the window."""
         basis = self.basis
         system = basis.mean_field.system
         potential = StaticPotential(basis, shift_pnn, None)
@@ -91,7 +91,10 @@ class HartreeResponse:
 
 
 def _occupation(filling: Filling, energy_n: Array) -> Array:
-    """Levels that meet at the gap share their electrons, or they would keep trading places."""
+    """The occupations of one k-point, slightly smeared if the filling has no smearing.
+
+    Levels that meet at the gap share their electrons, or they would keep trading places.
+    """
     if not isinstance(filling, Gaussian):
         filling = filling.smeared(_CROSSING).fitted(energy_n[None], np.ones(1))
     return filling.occupation(energy_n)

@@ -31,17 +31,23 @@ _FITTED = 6 / Hartree  # from the gap. With a third of that, Si and InAs need on
 
 @dataclass(frozen=True, eq=False)
 class CorrectedPoint(StartingPoint):
+    """The quasiparticles of one step, as the starting point of further many-body stages."""
+
     mean_field: CorrectedField
     levels_p: list[Levels]  # of the window, at the irreducible points of the grid
 
 
-# From the quasiparticles after so many steps, or None for the mean field, to their Σ at some
-# energies, and whether they are a metal.
+# A function of the quasiparticles (None for the mean field), the number of steps taken, and the
+# energies at which Σ is needed. It returns their Σ, and whether they are a metal.
 SelfEnergyOf = Callable[[CorrectedPoint | None, int, Array], tuple[SelfEnergy, bool]]
 
 
 class Iteration:
-    """What is mixed is Σ - V_xc in the basis of the mean field. `steps` are those taken so far."""
+    """The steps of evGW0, evGW or QSGW, each of which is stored in the checkpoint.
+
+    The quantity that is mixed between steps is Σ - V_xc in the basis of the mean field. `steps` has
+    the records of those taken so far.
+    """
 
     def __init__(
         self,
@@ -117,12 +123,16 @@ class Iteration:
         )
 
     def _fixed(self) -> list[Array] | None:
+        """The part of Σ that the first step has fixed for all later ones, if there is one."""
         if not (self.steps and self.steps[0].fixed_x.size):
             return None
         return self.basis.matrices(self.steps[0].fixed_x)
 
     def _mixed(self, output_x: Array) -> Array:
-        """With a fixed W the update is Newton's already."""
+        """The input of the next step, mixed from this output and the earlier steps.
+
+        evGW0 needs no mixing, since with a fixed W the update is Newton's already.
+        """
         if self._consistency is Consistency.EVGW0:
             return output_x
         inputs = [np.zeros_like(output_x), *(step.next_x for step in self.steps)]
@@ -131,7 +141,7 @@ class Iteration:
         return [mixer(*pair) for pair in zip(inputs, outputs)][-1]
 
     def _new_mixer(self) -> Mixer:
-        """The fit follows the levels near the gap. Those far from it lie among the poles of Σ."""
+        """A mixer whose fit follows the levels near the gap. Far ones lie among the poles of Σ."""
         basis = self.basis
         occupations = self._refill.start
         metric_pnn = []
@@ -142,6 +152,7 @@ class Iteration:
         return Mixer(np.ones_like(metric_x), metric_x, _HISTORY)
 
     def _potential(self) -> StaticPotential:
+        """The correction that goes into the next step, which is zero before the first."""
         basis = self.basis
         potential = StaticPotential(basis, [np.zeros((len(x),) * 2) for x in basis.states_p], None)
         if self.steps:
@@ -155,7 +166,10 @@ class Iteration:
         return replace(potential, mixing=Mixing.NONE) if kept else potential
 
     def _with_hartree(self, shift_x: Array) -> tuple[StaticPotential, Array]:
-        """With the change of the density."""
+        """The potential of a flat Σ - V_xc, and the change of the density that it causes.
+
+        Only QSGW changes the density, and adds the Hartree potential of that change.
+        """
         shift_pnn = self.basis.matrices(shift_x)
         change_G = np.zeros_like(self.basis.mean_field.density.value_G)
         if self._hartree is not None:
@@ -164,12 +178,15 @@ class Iteration:
 
     @cached_property
     def _digest(self) -> str:
-        """Matrices belong to these very states, phases included."""
+        """A hash of the basis, since stored matrices belong to these very states and phases."""
         names = "".join(point_name(states.coeff_Gsn) for states in self.basis.states_p)
         return point_name(np.frombuffer(names.encode(), np.uint8))
 
 
 def _at_rest(levels: Levels, energy_n: Array) -> Levels:
-    """As GW gives them on its own fixed point, whose potential stands for all of Σ."""
+    """The levels as GW gives them when it starts from its own fixed point.
+
+    The mean-field energies are then the quasiparticle energies, and V_xc cancels all of Re Σ.
+    """
     sigma_n = levels.static_n - levels.term(MINUS_VXC) + levels.correlation_n.real
     return replace(levels.with_term(MINUS_VXC, -sigma_n), mean_field_n=energy_n, energy_n=energy_n)

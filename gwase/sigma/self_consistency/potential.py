@@ -27,9 +27,10 @@ _TURNING = (4 / Hartree, 8 / Hartree)
 
 @dataclass(frozen=True, eq=False)
 class StaticPotential:
-    """Implements Correction. The weights of the `rule` are those of the integral, with g W.
+    """The correction Δ at any k, from its matrices `shift_pnn`. Implements `Correction`.
 
-    A metal has no rule.
+    `rule` is the quadrature for the long-range exchange X, and its weights include g W. A metal has
+    no rule.
     """
 
     basis: FixedBasis
@@ -46,13 +47,13 @@ class StaticPotential:
 
     @cached_property
     def above(self) -> float:
-        """The mean over the upper half of the empty bands in the window."""
+        """The shift of higher bands: the mean Δ of the upper half of the window's empty bands."""
         middle = (self.basis.mean_field.filling.bands + self.window.stop) // 2
         return self.basis.mean_shift(self.shift_pnn, range(middle, self.window.stop))
 
     @cached_property
     def below(self) -> float:
-        """The same over the lower half of the filled ones."""
+        """The shift of core states: the mean Δ of the lower half of the window's filled bands."""
         middle = (self.window.start + self.basis.mean_field.filling.bands + 1) // 2
         return self.basis.mean_shift(self.shift_pnn, range(self.window.start, middle))
 
@@ -70,7 +71,7 @@ class StaticPotential:
 
     @cached_property
     def energy_pn(self) -> Array:
-        """Of all bands up to the top of the window."""
+        """The corrected levels of all bands up to the top of the window."""
         core_pn = self.basis.energy_pn[:, : self.window.start] + self.below
         window_pn = [energy_n[: len(self.window)] for energy_n, _ in self.on_the_grid]
         return np.hstack([core_pn, window_pn])
@@ -94,6 +95,7 @@ class StaticPotential:
         return States.joined([core, active.mixed(mix_nn, energy_n)])
 
     def _shift(self, states: States) -> Array:
+        """Δ between states of the window: by symmetry on the grid, and interpolated off it."""
         stars = self.basis.stars
         (index,) = stars.find(states.k[None])
         if index >= 0:
@@ -107,7 +109,7 @@ class StaticPotential:
 
     @cached_property
     def _interpolation(self) -> Interpolation:
-        """Weight that leaves the window goes to higher bands, and gets their shift."""
+        """The interpolation of Δ. Weight that leaves the window gets the shift of higher bands."""
         known_p = list(map(Corrected, self.basis.states_p, self.shift_pnn))
         long_range = None if self.rule is None else self._long_range
         return Interpolation(known_p, self.basis.sampling, long_range, self.above)

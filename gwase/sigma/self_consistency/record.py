@@ -26,7 +26,10 @@ def from_the_gap(energy_x: Array, occupations: Occupations) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class StepRecord:
-    """Axis x runs over the matrices of Σ - V_xc at all points."""
+    """The output of one step, and the input of the next.
+
+    Axis x runs over the matrices of Σ - V_xc at all points.
+    """
 
     output_x: Array
     fixed_x: Array  # a part of it that all steps share, if there is one; kept by the first alone
@@ -36,7 +39,7 @@ class StepRecord:
     terms: Levels  # of all points in a row
     energy_pn: Array  # the levels for that input
     miss_pn: Array  # those of the output, less those that went in
-    near_pn: Array
+    near_pn: Array  # whether each level is near enough to the gap to count in the residual
 
     @classmethod
     def of(
@@ -52,6 +55,11 @@ class StepRecord:
         after_pn: Array,
         occupations: Occupations,
     ) -> "StepRecord":
+        """Record a step.
+
+        `before_pn` are the levels that went into it, `output_pn` those of its output, and
+        `after_pn` those of the mixed input of the next step.
+        """
         distance_pn = from_the_gap(after_pn, occupations)
         return cls(
             output_x=output_x,
@@ -69,6 +77,7 @@ class StepRecord:
 
     @property
     def rule(self) -> KPointSet | None:
+        """The quadrature of the long-range exchange, or None in a metal."""
         return KPointSet(self.rule_j4[:, :3], self.rule_j4[:, 3]) if len(self.rule_j4) else None
 
     @property
@@ -77,5 +86,6 @@ class StepRecord:
         return float(abs(self.miss_pn[self.near_pn]).max())
 
     def levels(self, basis: FixedBasis) -> list[Levels]:
+        """Split `terms` into the levels of each irreducible point."""
         ends = np.cumsum([0, *(len(states) for states in basis.states_p)])
         return [self.terms[start:stop] for start, stop in pairwise(ends)]

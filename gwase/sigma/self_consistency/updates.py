@@ -28,7 +28,7 @@ _INNER_ITERATIONS = 40
 
 
 class Consistency(StrEnum):
-    """What follows the quasiparticles. The values are those of the keyword."""
+    """Which parts of GW are updated with the quasiparticles. The values are the keyword's."""
 
     NONE = "none"
     EVGW0 = "evgw0"  # the energies in G
@@ -37,12 +37,16 @@ class Consistency(StrEnum):
 
 
 class Updated(NamedTuple):
+    """The new Σ - V_xc at each irreducible point, as `shift_pnn` in the fixed basis."""
+
     shift_pnn: list[Array]
     levels_p: list[Levels]  # the terms of Σ for the quasiparticles that went in, in rising order
     fixed_pnn: list[Array] | None = None  # a part of Σ that later steps take over
 
 
 class Update(ABC):
+    """The way in which one scheme gets a new Σ - V_xc from the current quasiparticles."""
+
     def __init__(self, basis: FixedBasis, consistency: Consistency, team: Team) -> None:
         self.basis = basis
         self.consistency = consistency
@@ -52,19 +56,21 @@ class Update(ABC):
     def __call__(
         self, sigma: SelfEnergy, potential: StaticPotential, fixed_pnn: list[Array] | None
     ) -> Updated:
-        """The G of `sigma` is made of the eigenstates of this potential.
+        """Evaluate Σ - V_xc. The G of `sigma` is made of the eigenstates of `potential`.
 
         `fixed_pnn` is what the first step gave, and None in that step.
         """
 
     @cached_property
     def _vxc_pnn(self) -> list[Array]:
-        """V_xc stays that of the mean field, on which the correction is put."""
+        """V_xc in the fixed basis. It stays that of the mean field, which is being corrected."""
         return self.team.map(self.basis.mean_field.exchange_correlation, self.basis.states_p)
 
 
 class OrbitalUpdate(Update):
-    """Σ_nm = ½ [Σᴴ_nm(E_n) + Σᴴ_nm(E_m)] between quasiparticles, with Σᴴ = (Σ + Σ†)/2.
+    """The update of QSGW, with Σᴴ = (Σ + Σ†)/2 between the quasiparticles:
+
+        Σ_nm = ½ [Σᴴ_nm(E_n) + Σᴴ_nm(E_m)].
 
     Mode A of Kotani, van Schilfgaarde and Faleev, Phys. Rev. B 76, 165106 (2007).
 
@@ -102,6 +108,7 @@ class OrbitalUpdate(Update):
         return Updated(self.team.map(shift, range(len(targets))), levels_p, fixed_pnn)
 
     def _without_the_core(self, sigma: SelfEnergy, tails: Tails) -> SelfEnergy:
+        """Σ without the exchange with the core states, and with this treatment of the tails."""
         bare = sigma.correlation.interaction.bare
         exchange = BareExchange(bare, self.team, tails=tails, below=self.basis.window.start)
         correlation = replace(sigma.correlation, tails=tails)
@@ -114,6 +121,7 @@ class OrbitalUpdate(Update):
         energies: list[Array],
         small_p: list[SigmaAtPoint],
     ) -> list[Array]:
+        """The parts of Σ that the first step fixes, given Σ on the small box as `small_p`."""
         bands = sigma.inner_bands(None)
         whole_p = small_p
         if bands.reach is not None:
@@ -132,8 +140,9 @@ class OrbitalUpdate(Update):
 
 
 class EnergyUpdate(Update):
-    """E_n = ε_n + Σ_x + Re Σ_c(E_n) - V_xc, with all the E in G too, for the W of `sigma`.
+    """The update of evGW0 and evGW, which moves the levels and keeps the orbitals.
 
+    It solves E_n = ε_n + Σ_x + Re Σ_c(E_n) - V_xc, with all the E in G too, for the W of `sigma`.
     One sum over states gives the whole solution, to the accuracy of `PairValues`.
     """
 
