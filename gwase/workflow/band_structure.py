@@ -33,6 +33,7 @@ _VISIBLE_JUMP = 0.1 / Hartree  # where a band from outside is missing in a plot
 
 @remembered(Holder.DFT)
 def mean_field_bands(run: Runner, dft: MeanFieldStage, path: PathBands) -> PathLevels:
+    """Return the bands of the mean field along a path."""
     found = _along(run, dft, path, lambda states: (states, np.zeros(len(states))))
     assumed = run.get(dft).occupations
     warnings = overlap_warnings(found.mean_field_kn, path.band_n, assumed, "along the path")
@@ -49,9 +50,10 @@ def quasiparticle_bands(
     direct: bool,
     purpose: str,
 ) -> PathLevels:
-    """With the whole matrix of Σ the bands mix, as inverted ones need.
+    """Return the quasiparticle bands along a path.
 
-    Σ is interpolated, or computed at every point if it is `direct`. A fixed point is its own
+    Σ is interpolated, or computed at every point if it is `direct`. If the `elements` are its whole
+    matrix the bands mix, as inverted ones need. A self-consistent fixed point is its own
     interpolation. A calculator holds one result for each `purpose`.
     """
     if fixed_point is not None and not direct:
@@ -109,7 +111,10 @@ def _wider_windows(
 def _of_the_fixed_point(
     run: Runner, fixed_point: FixedPoint, path: PathBands, elements: Elements
 ) -> PathLevels:
-    """A scheme that has no elements of Σ off the diagonal gets them on top, if they are wanted."""
+    """Return the self-consistent bands along a path.
+
+    A scheme that has no elements of Σ off the diagonal gets them on top, if they are wanted.
+    """
     field = fixed_point.field(run).mixed()
     sigma = fixed_point.sigma
     on_top = None
@@ -132,7 +137,10 @@ def _of_the_fixed_point(
 def _along(
     run: Runner, dft: MeanFieldStage, path: PathBands, correct: Correct, count: int = 0
 ) -> PathLevels:
-    """From the lowest `count` bands of the mean field, if those are more than the path lists."""
+    """Return the levels along a path, with `correct` applied to the states of each point.
+
+    The lowest `count` bands of the mean field are solved, if those are more than the path lists.
+    """
     setup = dft.setup
     stars = setup.orbits(path.point_ki)
     lowest = PointStates(dft, max(count, path.stop), setup.spinors)

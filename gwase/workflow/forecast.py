@@ -29,12 +29,15 @@ _PATCHES = 3  # of a search
 
 
 def expected_choice(start: GWGraph) -> GWGraph:
-    """What a search usually ends with: the largest of its first bases, on its first grid."""
+    """Return what a search usually ends with: the largest of its first bases, on its first grid."""
     return replace(start, basis=_first_bases(start)[-1])
 
 
 def search_step(start: GWGraph, team: Team) -> Step:
-    """The runs that every search makes: three bases, three grids, and the test of the pole."""
+    """Return the cost of the runs that every search makes.
+
+    Those are three bases, three grids, and the test of the plasmon pole.
+    """
     setup = start.dft.setup
     bases = _first_bases(start)
     common = bases[len(bases) // 2]
@@ -65,14 +68,14 @@ def search_step(start: GWGraph, team: Team) -> Step:
 
 
 def edges_step(setup: Setup, team: Team) -> Step:
-    """The scan of the zone for its valleys, and the way down each."""
+    """Return the cost of scanning the zone for its valleys, and of following each down."""
     points = len(setup.orbits(scan_points(setup)))
     step = _states_at(setup, "band edges", points, setup.filling.bands + 3 * setup.spinors, team)
     return replace(step, work=step.work * (1 + _VALLEY_POINTS / points))
 
 
 def bands_step(setup: Setup, point_ki: Array, interpolated: bool, team: Team) -> Step:
-    """The states along a path, with the corrections of GW if those are `interpolated`."""
+    """Return the cost of the states on a path, and of any `interpolated` GW corrections."""
     points = len(setup.orbits(point_ki))
     count = int(bands_near_the_gap(setup, metal=False)[-1]) + 1
     step = _states_at(setup, "bands", points, count, team)
@@ -80,7 +83,7 @@ def bands_step(setup: Setup, point_ki: Array, interpolated: bool, team: Team) ->
 
 
 def exciton_step(graph: BSEGraph, on_patches: bool, team: Team) -> Step:
-    """The lowest excitons, on patches or with the kernel that the spectrum has built."""
+    """Return the cost of the lowest excitons, on patches or with the kernel of the spectrum."""
     problem = graph.problem(team)
     if not on_patches:
         spectrum = (problem.exact_steps() if graph.exact else problem.factorized_steps())[-1]

@@ -44,13 +44,14 @@ class Plan(Tabulated):
     steps: tuple[Step, ...]
     budget: float
     ranks: int
-    rate: float  # of all workers together; 0 if not measured
+    rate: float  # operations per second of all workers together; 0 if not measured
     caveats: tuple[str, ...] = ()
 
     @classmethod
     def of(
         cls, steps: list[Step], team: Team, timed: bool = True, caveats: Sequence[str] = ()
     ) -> "Plan":
+        """Return the plan of these steps. If it is `timed`, the machine's rate is measured now."""
         with team.blas(1):
             rate = product_rate() * team.workers if timed else 0.0
         return cls(tuple(steps), team.memory + INTERPRETER, team.comm.size, rate, tuple(caveats))
@@ -61,7 +62,10 @@ class Plan(Tabulated):
 
     @property
     def memory(self) -> float:
-        """A step runs beside what the earlier ones have kept, and half of its own."""
+        """The peak memory of each rank, in bytes.
+
+        A step runs beside what the earlier ones have kept, and half of what it keeps itself.
+        """
         most_kept = (self.budget - INTERPRETER) / 2
         stored_j = np.array([step.stored for step in self.steps]) / self.ranks
         kept_j = np.minimum(np.cumsum(stored_j) - stored_j / 2, most_kept)
@@ -72,8 +76,8 @@ class Plan(Tabulated):
         return sum(step.work for step in self.steps) / self.rate
 
     def require_memory(self) -> None:
-        """Refuse what cannot fit."""
-        # The largest, so that the budget which is advised serves all.
+        """Refuse a plan with a step that cannot fit into the memory budget."""
+        # The largest step comes first, so that the budget which is advised serves all.
         for step in sorted(self.steps, key=lambda x: -x.memory):
             needed = INTERPRETER + step.least_budget
             if needed <= self.budget:

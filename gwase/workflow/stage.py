@@ -42,7 +42,7 @@ Doubts = Sequence["Specification | str"]  # stages whose warnings a result inher
 
 
 class Holder(Enum):
-    """The calculator that keeps an output in memory. Those built on it share that."""
+    """The calculator that keeps an output in memory. Calculators built on it share the output."""
 
     DFT = auto()
     GW = auto()
@@ -59,10 +59,13 @@ class Origin(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """Settings with a key. One that is no stage may store pieces, as they are asked for."""
+    """Frozen settings with a key, and the base of every `Stage`.
+
+    One that is no stage has no single output, but may store pieces as they are asked for.
+    """
 
     holder: ClassVar[Holder]
-    folder_name: ClassVar[str]  # if it stores pieces
+    folder_name: ClassVar[str]  # set only by those that store pieces
     # Raised when the result is corrected. Then no piece that was built on the old one is found.
     revision: ClassVar[int] = 0
 
@@ -80,18 +83,19 @@ class Specification:
 
     @cached_property
     def readable(self) -> frozenset[Kind]:
-        """Its dependencies, and those of the fields that are marked as unable to change it."""
+        """The kinds of stages it may read: its dependencies, and those of its `NotInKey` fields."""
         values = (getattr(self, field.name) for field in fields(self))
         return self.dependencies.union(*(x.readable for x in _specifications(values)))
 
     @cached_property
     def key(self) -> Key:
+        """What identifies its output: its fields, and the revisions of its dependencies."""
         revisions = {kind.__name__: kind.revision for kind in self.dependencies if kind.revision}
         return {"fields": key_of(self), "revisions": revisions}
 
     @property
     def inputs(self) -> Sequence["Specification"]:
-        """Those whose warnings it inherits."""
+        """The specifications whose warnings and origin it inherits."""
         values = (getattr(self, field.name) for field in fields(self))
         return list(_specifications(values))
 
@@ -100,12 +104,18 @@ class Specification:
         return max((x.origin for x in self.inputs), default=Origin.MEAN_FIELD)
 
     def warnings(self, run: "Runner") -> Sequence[str]:
-        """Its own. They must be as cheap to find again as its output is in a resumed run."""
+        """Return its own warnings, without those of its inputs.
+
+        In a resumed run they must be as cheap to find again as its output is.
+        """
         return ()
 
     @property
     def slot(self) -> Hashable:
-        """A calculator holds one output for each slot, and a second if it is self-consistent."""
+        """The place of its output in a calculator's cache.
+
+        A calculator holds one output for each slot, and a second if it is self-consistent.
+        """
         return type(self).__name__
 
     def same_as(self, other: Self) -> bool:
@@ -114,14 +124,16 @@ class Specification:
 
 @dataclass(frozen=True, eq=False)
 class Stage(Specification, ABC, Generic[T]):
+    """A specification with one output, which `Runner.get` computes and keeps."""
+
     @abstractmethod
     def compute(self, run: "Runner") -> T:
-        """Called on all ranks."""
+        """Compute the output. All ranks call this together."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Call(Specification):
-    """Stands for the result of a function, or for a table."""
+    """The key under which a runner holds the result of a `remembered` function, or a table."""
 
     name: Annotated[Hashable, NotInKey("It names the slot.")]
     arguments: Annotated[tuple[Any, ...], Rounded(12)]
@@ -145,19 +157,21 @@ class Cache(dict[Hashable, tuple[Specification, Any]]):
 
 @dataclass(frozen=True, eq=False)
 class Runner:
+    """Computes stages on a team, holds their outputs in `caches`, and stores them on disk."""
+
     team: Team
     directory: str | None
     caches: Mapping[Holder, Cache]
-    scope: Specification | None = None  # the stage that it works for
+    scope: Specification | None = None  # the stage that this runner works for
     on_trial: bool = False  # its outputs reach no result, so their warnings are not shown
 
     def within(self, stage: Specification) -> "Runner":
-        """A runner for the work of one stage, which gets only what that has declared."""
+        """Return a runner for the work of one stage, which reads only what that has declared."""
         self._require_declared(stage)
         return replace(self, scope=stage)
 
     def get(self, stage: Stage[T]) -> T:
-        """The output of a stage, computed unless it is the one held."""
+        """Return the output of a stage, which is computed unless it is held already."""
         own = self.within(stage)
 
         def show_warnings() -> None:
@@ -173,7 +187,10 @@ class Runner:
         compute: Callable[[], T],
         then: Callable[[], None] = lambda: None,
     ) -> T:
-        """The value in the slot of `what`, which is computed unless it has the same key."""
+        """Return the value in the slot of `what`, computed anew unless it has the same key.
+
+        `then` is called after a new value has been put there.
+        """
         cache = self.caches[holder]
         slot = _slot(what)
         if slot in cache and cache[slot][0].same_as(what):
@@ -186,15 +203,15 @@ class Runner:
         return output
 
     def table(self, of: Specification, name: str = "") -> dict[Any, Any]:
-        """A place in memory for the pieces of a specification. It is empty when that changes."""
+        """Return a dictionary for the pieces of a specification, emptied when its key changes."""
         return self.hold(of.holder, _Call((of.slot, name), (of,)), dict)
 
     def apart(self, holder: Holder) -> "Runner":
-        """A runner whose outputs for this holder are dropped with it."""
+        """Return a runner with a fresh cache for this holder, which is dropped with the runner."""
         return replace(self, caches={**self.caches, holder: Cache()})
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """Show doubts as soon as they arise, unless the outputs reach no result."""
+        """Show warnings as soon as they arise, unless the outputs reach no result."""
         for warning in () if self.on_trial else warnings:
             self.team.log.warn(warning)
 
@@ -204,11 +221,12 @@ class Runner:
         return self.get(stage) if held is not None and held.same_as(stage) else None
 
     def held(self, like: S) -> S | None:
-        """The stage whose output is in the same slot."""
+        """Return the stage whose output now fills the slot of `like`, if any."""
         found: Any = self.caches[like.holder].get(_slot(like), [None])[0]
         return found
 
     def drop_iterates(self) -> None:
+        """Free the outputs that belong to intermediate steps of a self-consistent iteration."""
         for cache in self.caches.values():
             for slot in [x for x, (stage, _) in cache.items() if stage.origin is Origin.ITERATE]:
                 del cache[slot]
@@ -243,7 +261,10 @@ class Runner:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """All ranks fail together and hold the folder, and BLAS leaves the cores to the tasks."""
+        """Run a block in which all ranks fail together and the directory is locked.
+
+        BLAS keeps to one thread, which leaves the cores to the tasks.
+        """
         with self.team.comm.as_one(), locked(self.directory, self.team), self.team.blas(1):
             yield
 
@@ -256,7 +277,7 @@ class Runner:
 def remembered(
     holder: Holder, slot: Callable[..., Hashable] = lambda *_: None
 ) -> Callable[[Callable[Concatenate[Runner, P], T]], Callable[Concatenate[Runner, P], T]]:
-    """Lets a calculator keep the last result of a function, or one for each `slot`.
+    """Decorate a function so that a calculator keeps its last result, or one for each `slot`.
 
     The function works within the stage that calls it, which must declare the stages that it reads.
     """
@@ -297,5 +318,8 @@ def _kinds_behind(kind: Kind) -> frozenset[Kind]:
 
 
 def _slot(stage: Specification) -> Hashable:
-    """Self-consistent states are made from those of the mean field, so both are held."""
+    """Return the cache slot of a stage, which is a separate one if it is self-consistent.
+
+    Self-consistent states are made from those of the mean field, so both are held.
+    """
     return stage.slot if stage.origin is Origin.MEAN_FIELD else (stage.slot, Origin.SELF_CONSISTENT)

@@ -36,7 +36,7 @@ _DEPTH = 3  # bands for each spin on either side of the gap, among which an inve
 
 @dataclass(frozen=True, eq=False)
 class ScanStage(Stage[Scan]):
-    """Of the lowest `count` bands.
+    """The lowest `count` bands of the mean field on a coarse scan of the whole zone.
 
     For the pairs of a collinear magnet with a `spin_change`, the band edges are those of the two
     channels between which such a pair costs least.
@@ -65,7 +65,11 @@ class ScanStage(Stage[Scan]):
 
 @dataclass(frozen=True, eq=False)
 class EdgeBands(Stage[EdgeSource]):
-    """For up to so many valence and conduction bands, with GW or a scissor of so many eV."""
+    """The bands next to the gap at any k-point, for up to so many on either side.
+
+    `levels` holds the corrections of GW, or a scissor in eV. `shift` takes the corrected levels to
+    the limit of a search.
+    """
 
     holder = Holder.BSE
     scan: ScanStage
@@ -93,7 +97,7 @@ class EdgeBands(Stage[EdgeSource]):
 
     @property
     def kept(self) -> range:
-        """With room for a multiplet that the counts cut."""
+        """The bands that transitions may use, with room for a multiplet that the counts cut."""
         setup = self.dft.setup
         filled = setup.filling.bands
         stop = min(filled + self.conduction + setup.spinors, self.scan.count - 1)
@@ -158,9 +162,10 @@ class EdgeBands(Stage[EdgeSource]):
 def bands_at_the_gap(
     dft: MeanFieldStage, levels: GridCorrections | float, known: range | None = None
 ) -> EdgeBands:
-    """A few on either side, with corrections from Σ or a scissor of so many eV.
+    """Return the stage of a few bands on either side of the gap.
 
-    `known` are the bands for which there are corrections, if those end.
+    `levels` holds the corrections from Σ, or a scissor in eV. `known` are the bands for which there
+    are corrections, if those end.
     """
     setup = dft.setup
     filled = setup.filling.bands
@@ -175,9 +180,10 @@ def bands_at_the_gap(
 
 @dataclass(frozen=True, eq=False)
 class Valleys(Stage[ZoneEdges]):
-    """All the valleys that corrections could make the lowest, with the points of the scan by them.
+    """The band edges at the bottoms of the valleys, and at the minima of the scan beside them.
 
-    Its levels come from a basis that many points share, and serve only to compare the valleys.
+    For a mean field it has all valleys that corrections could make the lowest. Its levels come from
+    a basis that many points share, and serve only to compare the valleys.
     """
 
     holder = Holder.DFT
@@ -206,7 +212,10 @@ class Valleys(Stage[ZoneEdges]):
 
 @remembered(Holder.DFT)
 def mean_field_edges(run: Runner, dft: MeanFieldStage) -> ZoneEdges:
-    """With the exact levels of its valleys. Stored states have only the points of their grid."""
+    """Return the band edges of the mean field, with exact levels at its valleys.
+
+    States from another code's files have only the points of their grid.
+    """
     setup = dft.setup
     filled = setup.filling.bands
     point_ki = setup.stars.irreducible_pi

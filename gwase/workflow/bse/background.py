@@ -22,7 +22,8 @@ from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.valleys import EdgeBands
 
 _SPACING = 0.5  # in 1/Å
-# Of the empty bands. Those beyond add under 2% to the ε₁ of LiF, and less to that of others.
+# The kinetic energy up to which empty bands are taken. Those beyond add under 2% to the ε₁ of LiF,
+# and less to that of others.
 _KINETIC_ENERGY = 80 / Hartree
 
 
@@ -41,7 +42,7 @@ class InterbandStage(Stage[Interband]):
     def reaching(
         cls, dft: MeanFieldStage, top: float, momentum: tuple[float, ...]
     ) -> "InterbandStage":
-        """With bands far enough beyond the highest photon energy."""
+        """Return the stage with bands far enough beyond the highest photon energy, `top`."""
         return cls(dft, min(max(_KINETIC_ENERGY, 2 * top), dft.setup.cutoff / 2), momentum)
 
     @classmethod

@@ -25,13 +25,16 @@ from gwase.workflow.gw.screening import ScreeningStage
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 from gwase.workflow.valleys import EdgeBands
 
-_EDGE_GRID = 480  # on which the bottom of the valleys is sought. It holds the symmetric points.
-_EXCESS = 1.5  # over the most points of a patch, which the search foresees only roughly
+_EDGE_GRID = 480  # size of the grid on which the valleys are followed; holds the symmetric points
+_EXCESS = 1.5  # a patch may exceed its most points by this factor, since the search only guesses
 
 
 @dataclass(frozen=True, eq=False)
 class ExcitonSearch(Stage[ConvergedLevels]):
-    """Its pieces are the levels of each patch."""
+    """The lowest `count` excitons, converged to an `accuracy` on ever finer patches.
+
+    Its pieces are the levels of each patch. Without an accuracy, the search chooses one.
+    """
 
     holder = Holder.BSE
     folder_name = "exciton-search"
@@ -94,7 +97,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
         return [*found.warnings, *found.shortfall()]
 
     def _affordable(self, graph: BSEGraph, run: Runner, most: int) -> BSEGraph:
-        """With a narrower window, if flat bands or many valleys would bring too many points."""
+        """Narrow the graph's window if flat bands or many valleys would bring too many points."""
         assert graph.depth is not None
         surface = pair_surface(run, self.bands, graph.grid, graph.selection)
         seed_ki = pair_valleys(run, self.bands, surface, graph.selection)
@@ -102,7 +105,7 @@ class ExcitonSearch(Stage[ConvergedLevels]):
         return replace(graph, depth=surface.depth_holding(seed_ki, graph.depth, most))
 
     def _solve(self, graph: BSEGraph, run: Runner) -> Piece:
-        """On a wider window, if this one has too few transitions for the count."""
+        """Solve one patch, on a wider window if this one has too few transitions for the count."""
         assert graph.depth is not None
         stage = graph.window(run)
         window = run.get(stage)
@@ -133,6 +136,6 @@ def lowest_levels(graph: BSEGraph, run: Runner, count: int) -> ExcitonLevels:
 
 
 def long_wave_tensor(graph: BSEGraph, run: Runner) -> Array:
-    """ε∞ as W has it, or for a layer that of its cell."""
+    """Return the tensor ε∞ as W has it, which for a layer is that of its cell."""
     screening = graph.gw.screening.static(run)
     return screening.as_seen(screening.long_wave().tensor_wcc[0].real)

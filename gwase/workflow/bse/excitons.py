@@ -19,8 +19,10 @@ from gwase.workflow.stage import Runner
 
 @dataclass(frozen=True, eq=False)
 class ExcitonReport:
+    """The lowest excitons, with how well they are resolved and the settings that gave them."""
+
     levels: ExcitonLevels
-    resolved_s: Array | None  # None where nothing binds
+    resolved_s: Array | None  # whether the sampling resolves each; None where nothing binds
     epsilon: float | None  # the mean ε∞ of a bulk insulator
     images: Array | None  # the crystal's rotations, if the Hamiltonian lacks some of its symmetry
     search: ConvergedLevels | None
@@ -29,7 +31,7 @@ class ExcitonReport:
 
 
 def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
-    """The lowest `count`, or all."""
+    """Return the lowest `count` excitons, or all, from a search or on the one given sampling."""
     if graph.parameters["accuracy"] is not None or _converges_by_default(graph, run, count):
         return _converged(graph, run, count)
     window = run.get(graph.window(run))
@@ -58,7 +60,11 @@ def report(graph: BSEGraph, run: Runner, count: int | None) -> ExcitonReport:
 
 
 def _converges_by_default(graph: BSEGraph, run: Runner, count: int | None) -> bool:
-    """Unless a grid is given, or what is asked for has no patches or nothing that binds."""
+    """Return whether to search for converged excitons although no accuracy was given.
+
+    There is no search if a grid is given, patches cannot be used, all excitons are asked for, or
+    nothing binds.
+    """
     has_patches = graph.chooses_its_grid and graph.has_patches
     return has_patches and count is not None and not run.get(Metallicity(graph.field)).metal
 

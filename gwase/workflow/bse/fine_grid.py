@@ -32,24 +32,34 @@ from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage, rem
 
 
 def spare_bands(setup: Setup, metal: bool, scissor: bool) -> int:
-    """Beyond each edge of the window: for the Fermi level to move, or GW to change the order."""
+    """Return how many bands to solve beyond each edge of the window.
+
+    They let the Fermi level move, or GW change the order of the bands.
+    """
     return setup.spinors * (2 if metal else 0 if scissor else 1)
 
 
 class Role(Enum):
+    """Whose states a grid of the BSE holds."""
+
     HOLES = auto()  # and the electrons too, if k + Q lies on the same grid
     ELECTRONS = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class GridStates:
+    """The bands on the grid of the BSE, with the stars of its points."""
+
     bands: Bands
-    stars: Stars  # of the points of the grid, whose irreducible ones begin those of the bands
+    stars: Stars  # their irreducible points are the first of those of the bands
 
 
 @dataclass(frozen=True, eq=False)
 class FineStates(Stage[GridStates]):
-    """The lowest bands on the grid of the BSE."""
+    """The lowest `nbands` bands on the grid of the BSE.
+
+    They are taken from the `reusable` bands of GW, if those are given and hold enough.
+    """
 
     holder = Holder.BSE
     folder_name = "fine-states"
@@ -121,7 +131,7 @@ def fine_levels(
 ) -> tuple[GridSource, list[str]]:
     """The levels of so many valence and conduction bands, and the warnings about them.
 
-    They are those of GW, or of the mean field with a scissor of so many eV.
+    `levels` is the Σ that corrects them, or a scissor in eV that is put on the mean field.
     """
     states = run.get(stage)
     bands = states.bands

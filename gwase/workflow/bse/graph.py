@@ -55,16 +55,19 @@ _PATCH_NEEDS_TDA = "A window in kpts and an accuracy need tda=True."
 
 @dataclass(frozen=True, eq=False)
 class BSEGraph:
-    """Stages whose settings depend on an earlier output take the runner."""
+    """Builds the stages of the BSE from those of GW, the keywords and a grid.
+
+    Methods take the runner where the settings of a stage depend on an earlier output.
+    """
 
     gw: GWGraph
     parameters: Mapping[str, Any]
     grid: Grid
-    depth: float | None = None  # of a patch of the grid
+    depth: float | None = None  # a patch has the points whose gap is within this of the smallest
     momentum: tuple[float, ...] = (0.0, 0.0, 0.0)
     searched: tuple[int, int] | None = None  # the valence and conduction bands of a search's patch
-    default_bands: tuple[int, int] | None = None  # the same, as the axis of a spectrum needs them
-    on_a_patch: bool = False  # whose kernel is its own
+    default_bands: tuple[int, int] | None = None  # those that the axis of a spectrum needs
+    on_a_patch: bool = False  # whether the kernel of a patch was used, for `settings`
 
     def __post_init__(self) -> None:
         filled = self.setup.filling.bands
@@ -92,21 +95,22 @@ class BSEGraph:
 
     @property
     def field(self) -> MeanFieldStage:
-        """Whose states the pairs are made of. A scissor is put on those of the mean field."""
+        """The mean field whose states make the pairs. A scissor is put on the starting one."""
         return self.gw.field if self.parameters["scissor"] is None else self.gw.dft
 
     @property
     def scissor(self) -> float | None:
-        """In eV, or None for corrections from Σ. Self-consistent states need neither."""
+        """The scissor in eV, or None for corrections from Σ. Self-consistent states have 0."""
         return 0.0 if self.field is self.gw.fixed_point else self.parameters["scissor"]
 
     @property
     def shift(self) -> EdgeShift:
-        """Of the quasiparticle energies to their limit."""
+        """The shift of the quasiparticle energies to the limit of a search."""
         return self.gw.shift if self.parameters["scissor"] is None else NO_SHIFT
 
     @property
     def chooses_its_grid(self) -> bool:
+        """Whether the k-grid is left open, to be converged automatically."""
         return self.parameters["kpts"] is None and not self.gw.like_other_codes
 
     @property
@@ -118,7 +122,7 @@ class BSEGraph:
 
     @property
     def chooses_its_bands(self) -> bool:
-        """By the axis of a spectrum. A patch has its own rule."""
+        """Whether the bands follow from the energy axis of a spectrum. A patch has its own rule."""
         is_open = None in (self.parameters["valence"], self.parameters["conduction"])
         return is_open and self.depth is None and not self.gw.like_other_codes
 
@@ -134,7 +138,7 @@ class BSEGraph:
 
     @property
     def most_conduction(self) -> int:
-        """The bands that have quasiparticle energies, since they lie within the sums of GW."""
+        """The most conduction bands that have quasiparticle energies, within the sums of GW."""
         if self.scissor is not None:
             return int(self.setup.sizes.order)
         setup = self.setup
@@ -150,12 +154,12 @@ class BSEGraph:
 
     @property
     def spin(self) -> Spin:
-        """Pairs that flip their spin are dark and feel no exchange, as triplets are."""
+        """The spin of the pairs. Spin flips count as triplets: dark, and without exchange."""
         return Spin.TRIPLET if self.parameters["spin"] == _FLIP else Spin(self.parameters["spin"])
 
     @property
     def _per_spin(self) -> int:
-        """The bands that users count, for each orbital."""
+        """The number of bands that users count for each orbital."""
         return self.setup.spinors // self.setup.channels
 
     @property
@@ -186,7 +190,7 @@ class BSEGraph:
         }
 
     def as_solved(self, run: Runner) -> "BSEGraph":
-        """With the bands and the kernel that a patch has chosen, for its `settings`."""
+        """Return the graph with the bands and kernel that a patch has chosen, for `settings`."""
         if self.depth is None:
             return self
         window = self.window(run)
@@ -197,7 +201,10 @@ class BSEGraph:
         return replace(self, parameters={**self.parameters, **counts}, on_a_patch=on_a_patch)
 
     def at(self, momentum: Array) -> "BSEGraph":
-        """For pairs of this momentum. One that joins two grid points but for rounding does so."""
+        """Return the graph for pairs of this momentum.
+
+        A momentum that joins two points of the grid but for rounding is made to do so exactly.
+        """
         step_i = momentum * self.grid.size
         on_grid = abs(step_i - np.rint(step_i)).max() < 1e-4 and self.depth is None
         exact = np.rint(step_i) / self.grid.size if on_grid else momentum
@@ -210,6 +217,7 @@ class BSEGraph:
         return Selection(self.momentum, self.depth, self.gw.basis.grid)
 
     def window(self, run: Runner) -> TransitionStage:
+        """Return the stage of the transitions, with states on a patch or on the whole grid."""
         if self.searched is not None:
             return PatchWindow(self.edge_bands(run), self.grid, *self.searched, self.selection)
         if self.depth is None and not any(self.momentum):
@@ -229,9 +237,10 @@ class BSEGraph:
         return PatchWindow(bands, self.grid, valence, conduction, self.selection)
 
     def edge_bands(self, run: Runner) -> EdgeBands:
-        """Those within 1 eV of the edges. A patch that the user sets may ask for more.
+        """Return the stage of the bands of a patch, which are those within 1 eV of the edges.
 
-        A collinear magnet takes all that hold the window of each channel.
+        A patch that the user sets may ask for more. A collinear magnet takes all that hold the
+        window of each channel.
         """
         scissor = self.scissor
         if self.blocks.coupled:
@@ -263,7 +272,7 @@ class BSEGraph:
             )
 
     def _corrections(self, run: Runner) -> GridCorrections:
-        """The same as for a whole fine grid."""
+        """Return the stage of the GW corrections for a patch, the same as for a whole fine grid."""
         valence, conduction = self._merged_counts(run)
         spare = spare_bands(self.setup, metal=False, scissor=False)
         start = max(0, self.setup.filling.bands - valence - spare)
@@ -272,7 +281,10 @@ class BSEGraph:
         )
 
     def _fine_bands(self, conduction: int, metal: bool) -> int:
-        """The window and its spare bands, of which an insulator has those within the sums."""
+        """Return the number of bands up to the top of the window, with its spare bands.
+
+        An insulator has only those spare bands that lie within the sums of GW.
+        """
         needed = self.setup.filling.bands + conduction
         count = needed + spare_bands(self.setup, metal, self.scissor is not None)
         return count if metal else max(needed, min(count, self.gw.basis.nbands))
@@ -313,7 +325,7 @@ class BSEGraph:
         return WindowStage(states, levels, *counts, selection, pairs if split else None, self.shift)
 
     def _merged_counts(self, run: Runner) -> tuple[int, int]:
-        """The valence and conduction bands that hold those of each channel."""
+        """Return the numbers of valence and conduction bands that hold those of each channel."""
         setup = self.setup
         if setup.channels == 1:
             return self.valence, self.conduction
@@ -337,6 +349,7 @@ class BSEGraph:
     def hamiltonian(
         self, run: Runner, field: ActingField = ActingField.WHOLE
     ) -> HamiltonianSettings:
+        """Return the settings of the electron-hole Hamiltonian, with the stage of its kernel."""
         window = self.window(run)
         on_patch = _is_a_patch(window, run)
         if on_patch and self.blocks.coupled:
@@ -357,7 +370,7 @@ class BSEGraph:
         return HamiltonianSettings(kernel, window, self.spin, self.parameters["direct"], field)
 
     def solver(self, run: Runner, count: int | None) -> Solver:
-        """For the lowest `count` excitons, or for a spectrum."""
+        """Choose the solver for the lowest `count` excitons, or with None for a spectrum."""
         size = len(run.get(self.window(run)))
         if self.parameters["solver"] == "auto":
             dense = prefers_dense_solver(size, count, self.blocks, self.exact and not self.depth)
@@ -366,12 +379,17 @@ class BSEGraph:
         return Solver.DENSE if dense else Solver.ITERATIVE
 
     def excitons(self, run: Runner, count: int) -> ExcitonTable:
+        """Return the table of excitons, with the solver that suits this `count`."""
         if self.blocks.coupled and any(self.momentum):
             raise GwaseError("Excitons with a momentum need tda=True.")
         return ExcitonTable(self.hamiltonian(run), self.solver(run, count))
 
     def parts(self, run: Runner, integrate: bool | None) -> DividedCells | None:
-        """Of the cells, for a spectrum. By default only where they mend it and nothing else."""
+        """Return the stage of the divided cells of a spectrum, or None for a plain sum.
+
+        With `integrate=None` the cells are divided if that is possible and `integrates_by_default`
+        holds.
+        """
         possible = self._can_be_integrated and self.setup.sampling(self.grid).spacing <= COARSEST
         if integrate and not possible:
             raise GwaseError(
@@ -387,7 +405,7 @@ class BSEGraph:
 
     @property
     def integrates_by_default(self) -> bool:
-        """If its grid is fine enough."""
+        """Whether a spectrum is integrated over the cells unasked, if its grid is fine enough."""
         plain = self.gw.like_other_codes or self.parameters["solver"] == "dense"
         return self._can_be_integrated and self.setup.crystal.layer is None and not plain
 
@@ -396,6 +414,7 @@ class BSEGraph:
         return self.depth is None and not any(self.momentum) and self.setup.system is not None
 
     def recursions(self, run: Runner, parts: DividedCells | None = None) -> Recursions:
+        """Return the Lanczos recursions of a spectrum, on any divided cells."""
         if self.blocks.coupled and self.parameters["direct"] and any(self.momentum):
             raise GwaseError("A spectrum with a momentum needs tda=True, or else direct=False.")
         self._require_reciprocity()
@@ -403,7 +422,10 @@ class BSEGraph:
         return Recursions(self.hamiltonian(run, field), Velocity(self.parameters["dipoles"]), parts)
 
     def _require_reciprocity(self) -> None:
-        """A spectrum takes the de-excitations at Q to be the excitations there, time-reversed."""
+        """Refuse a momentum in a non-collinear magnet where Q and -Q may differ.
+
+        A spectrum takes the de-excitations at Q to be the excitations there, time-reversed.
+        """
         momentum = np.array(self.momentum)
         if self.setup.magnetism is not Magnetism.NONCOLLINEAR or not momentum.any():
             return
@@ -415,7 +437,10 @@ class BSEGraph:
             )
 
     def steps(self, team: Team) -> list[Step]:
-        """Of a spectrum on a whole grid. The size of a patch is known only from its bands."""
+        """Return the costs of a spectrum on a whole grid.
+
+        A patch gives none, since its size is known only from its bands.
+        """
         if self.depth is not None:
             return []
         problem = self.problem(team)
@@ -423,7 +448,7 @@ class BSEGraph:
         return [*states, *(problem.exact_steps() if self.exact else problem.factorized_steps())]
 
     def problem(self, team: Team) -> PairProblem:
-        """As the cost model sees it."""
+        """Return the sizes of the calculation, as the cost model sees them."""
         return PairProblem(
             sizes=self.setup.sizes,
             grid=self.grid,
@@ -441,5 +466,8 @@ class BSEGraph:
 
 
 def _is_a_patch(window: TransitionStage, run: Runner) -> bool:
-    """Whether its states are found only there, or are a selection from a whole grid."""
+    """Return whether a window takes the kernel of a patch.
+
+    Its states may be solved only on the patch, or be a selection from a whole grid.
+    """
     return isinstance(window, PatchWindow) or run.get(window).is_patch

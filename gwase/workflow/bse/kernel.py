@@ -24,7 +24,7 @@ from gwase.workflow.stage import Holder, Runner, Specification, Stage, remembere
 
 
 class Spin(StrEnum):
-    """Of the excitons of scalar states. Spinors have no choice, and take the first."""
+    """The total spin of the excitons of scalar states. Spinors always take `SINGLET`."""
 
     SINGLET = "singlet"
     TRIPLET = "triplet"
@@ -32,7 +32,11 @@ class Spin(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class KernelStage(Stage[DirectKernel]):
-    """With pair densities fitted to a `tolerance`, or exact. It does not depend on the energies."""
+    """The direct kernel K_d, with pair densities fitted to a `tolerance`, or exact without one.
+
+    It does not depend on the energies of the transitions, so its key has only the `digest` of their
+    states.
+    """
 
     holder = Holder.BSE
     folder_name = "kernel"
@@ -48,7 +52,7 @@ class KernelStage(Stage[DirectKernel]):
     on_patch: bool = False
 
     def group(self, window: TransitionWindow) -> Symmetry:
-        """What the points, their momentum and W all keep."""
+        """Return the operations that keep the points, their momentum and W."""
         if self.on_patch:
             return window.stars.symmetry
         return pair_group(window, self.screening.bands.sampling)
@@ -79,7 +83,10 @@ def _symmetry(run: Runner, beside: KernelStage) -> PairSymmetry:
 
 @dataclass(frozen=True, eq=False)
 class HamiltonianSettings(Specification):
-    """Without the `direct` kernel it gives the random-phase approximation with local fields."""
+    """All that specifies the electron-hole Hamiltonian, which `build` assembles.
+
+    Without the `direct` kernel it gives the random-phase approximation with local fields.
+    """
 
     kernel: KernelStage
     window: TransitionStage

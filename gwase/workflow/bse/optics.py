@@ -26,11 +26,14 @@ from gwase.workflow.stage import Runner
 
 @dataclass(frozen=True, eq=False)
 class Optics:
-    """Implements Interacting."""
+    """The optical results of the BSE on one sampling.
+
+    It serves `Absorber` as the `Interacting` Hamiltonian.
+    """
 
     graph: BSEGraph
     run: Runner
-    parts: DividedCells | None = None  # of the cells, if the spectrum is integrated over them
+    parts: DividedCells | None = None  # set if the spectrum is integrated over the cells
 
     @classmethod
     def of(cls, graph: BSEGraph, run: Runner, light: Light) -> "Optics":
@@ -41,6 +44,7 @@ class Optics:
         return self.run.get(self.graph.window(self.run))
 
     def absorption(self, light: Light) -> Absorption:
+        """Return the oscillators of a spectrum, with its warnings and any free carriers."""
         graph, run, window = self.graph, self.run, self.window
         setup = graph.setup
         dipole_ta = graph.dipoles(run)
@@ -76,7 +80,10 @@ class Optics:
         return self._recursions.hamiltonian.kernel.group(self.window).rotations
 
     def electron_density(self, index: int, hole: Array, cells: Array) -> Array:
-        """Around a hole, summed over the multiplet of an exciton, in arbitrary units."""
+        """Return the electron's density around a hole, in arbitrary units.
+
+        It is summed over the multiplet of the exciton `index`.
+        """
         window = self.window
         if (cells > window.grid.size).any() or index >= len(window):
             raise GwaseError(

@@ -23,7 +23,10 @@ from gwase.workflow.valleys import EdgeBands
 
 @dataclass(frozen=True, eq=False)
 class PatchWindow(TransitionStage):
-    """With GW its states are quasiparticles, which are mixed from those of the mean field."""
+    """The transitions on a patch of a fine grid, whose states are solved only at its points.
+
+    With GW its states are quasiparticles, which are mixed from those of the mean field.
+    """
 
     bands: EdgeBands
     grid: Grid
@@ -79,7 +82,7 @@ class PatchWindow(TransitionStage):
 
 
 def pair_surface(run: Runner, bands: EdgeBands, grid: Grid, selection: Selection) -> ValleySearch:
-    """The gap between the hole at k and the electron at k + Q."""
+    """Return the search for the minima of the gap between a hole at k and an electron at k + Q."""
     setup = bands.dft.setup
     pairs: dict[str, Any] = {
         "momentum": np.array(selection.momentum),

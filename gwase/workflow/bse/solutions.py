@@ -23,7 +23,10 @@ from gwase.workflow.stage import Holder, Runner, Specification
 
 @dataclass(frozen=True, eq=False)
 class ExcitonTable(Specification):
-    """Its pieces are lists of the lowest solutions, of which the longest is kept in memory."""
+    """The lowest excitons of one Hamiltonian, computed as they are asked for.
+
+    Its pieces are lists of the lowest solutions, of which the longest is kept in memory.
+    """
 
     holder = Holder.BSE
     folder_name = "excitons"
@@ -31,7 +34,7 @@ class ExcitonTable(Specification):
     solver: Solver
 
     def lowest(self, run: Runner, count: int) -> Solutions:
-        """At least so many, in whole multiplets."""
+        """Return at least the lowest `count` excitons, in whole multiplets."""
         run = run.within(self)
         known = run.table(self)
         if not known or len(known["longest"].energy_s) < count:
@@ -55,7 +58,10 @@ class ExcitonTable(Specification):
 
 @dataclass(frozen=True, eq=False)
 class Recursions(Specification):
-    """Its pieces are the Lanczos chains that were begun so far, by the names of their starts."""
+    """The Lanczos recursions of one Hamiltonian, which give its spectra.
+
+    Its pieces are the chains that were begun so far, by the names of their start vectors.
+    """
 
     holder = Holder.BSE
     folder_name = "lanczos"
@@ -68,6 +74,7 @@ class Recursions(Specification):
         return plain if self.parts is None else DividedHamiltonian(plain, run.get(self.parts))
 
     def chain(self, run: Runner, name: str, start: Callable[[], Array]) -> Chain:
+        """Return the chain of this name, which is resumed, or else begun from `start()`."""
         run = run.within(self)
         chains = run.table(self)
         if name not in chains:

@@ -38,13 +38,17 @@ from gwase.workflow.gw.edges import corrected_edge_bands
 from gwase.workflow.stage import Holder, Runner
 from gwase.workflow.valleys import bands_at_the_gap, mean_field_edges
 
-TOLERANCE = 0.1  # of the change from one grid to the next
+TOLERANCE = 0.1  # the relative change from one grid to the next that ends the refinement
 _MOST_TRANSITIONS = 250_000  # of any grid after the second
 
 
 @dataclass(frozen=True, eq=False)
 class Converged:
-    """With the graph of its last grid, and the share by which it differs from the one before."""
+    """A spectrum, with the graph of its last grid.
+
+    `error` is the share by which it differs from the spectrum of the grid before, and `background`
+    what the bands outside the window add.
+    """
 
     absorption: Absorption
     graph: BSEGraph
@@ -54,14 +58,17 @@ class Converged:
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """`runner` gives the runner that holds the outputs of each grid, by its number."""
+    """Computes spectra, and chooses the axis, bands and grid where those are open.
+
+    `runner` gives the runner that holds the outputs of each grid, by its number.
+    """
 
     graph: BSEGraph
     runner: Callable[[int], Runner]
 
     @cached_property
     def top(self) -> float:
-        """The default end of the axis, in whole eV."""
+        """The default end of the energy axis, which is a whole number of eV, in Hartree."""
         if self.graph.gw.like_other_codes:
             return TOP_OF_PLAIN_SUMS / Hartree
         if self._is_metal:
@@ -70,18 +77,21 @@ class Spectra:
 
     @cached_property
     def has_carriers(self) -> bool:
+        """Whether the crystal has free carriers, as a metal or a semimetal does."""
         return self._is_metal or self._overlap > SMALLEST_OVERLAP
 
     @property
     def takes_a_drude_term(self) -> bool:
-        """By default. The plain sums of other codes have none."""
+        """Whether a Drude term is added by default. The plain sums of other codes have none."""
         return not self.graph.gw.like_other_codes and self.has_carriers
 
     def on_the_first_grid(self) -> BSEGraph:
+        """Return the graph on the given grid, or else on the first that a spectrum tries."""
         graph = self.graph
         return replace(graph, grid=next(self._grids(None))) if graph.chooses_its_grid else graph
 
     def converged(self, light: Light) -> Converged:
+        """Return the spectrum, on ever finer grids until it changes little if the grid is open."""
         graph = self._with_bands(light)
         error = UNKNOWN
         if graph.chooses_its_grid:
@@ -109,7 +119,7 @@ class Spectra:
 
     @cached_property
     def _edges(self) -> ZoneEdges:
-        """Of the levels that the transitions are made of."""
+        """The band edges of the levels that the transitions are made of."""
         scissor = self.graph.parameters["scissor"]
         if scissor is None:
             return self.graph.gw.edges(self._run)
@@ -125,7 +135,7 @@ class Spectra:
 
     @cached_property
     def _overlap(self) -> float:
-        """Of the bands of a semimetal. GW widens gaps, so it makes none of an insulator."""
+        """The overlap of the bands of a semimetal. GW widens gaps, so an insulator gets none."""
         if self.graph.gw.like_other_codes or self.graph.setup.crystal.layer is not None:
             return 0.0
         if self._run.get(Metallicity(self.graph.gw.dft)).edges.overlap < -DOUBT:
@@ -145,9 +155,10 @@ class Spectra:
         return InterbandStage.reaching(self.graph.gw.dft, top, self.graph.momentum)
 
     def _needed_bands(self, light: Light) -> tuple[int, int]:
-        """For the axis, and at least for the default one, since excitons draw on those bands.
+        """Return the numbers of valence and conduction bands that the energy axis needs.
 
-        The attraction takes back a part of what GW adds to the transitions, at most about half.
+        They cover at least the default axis, since excitons draw on those bands. The attraction
+        takes back a part of what GW adds to the transitions, at most about half.
         """
         top = max(self.top, light.energy_w.max())
         reach = top + 2 * light.line.width - max(self._opening, 0) / 2
@@ -163,7 +174,7 @@ class Spectra:
         return replace(graph, default_bands=(valence, min(conduction, graph.most_conduction)))
 
     def _lacking_bands(self, graph: BSEGraph, light: Light) -> list[str]:
-        """If the sums of GW end before the window that the axis needs."""
+        """Return a warning if the sums of GW end before the window that the axis needs."""
         is_open = graph.chooses_its_bands and graph.parameters["conduction"] is None
         if not is_open or self._needed_bands(light)[1] <= graph.conduction:
             return []
@@ -197,6 +208,7 @@ class Spectra:
         return grids(self.graph.setup.crystal, integrated)
 
     def _refined(self, graph: BSEGraph, light: Light) -> tuple[BSEGraph, Absorption, float, Runner]:
+        """Refine the grid, and return the last graph, its spectrum, its error and its runner."""
         log = self._run.team.log
         # Up to the end of the axis, whichever energies were asked for.
         probe_w = np.arange(0, max(self.top, light.energy_w.max()), light.line.width / 2)

@@ -50,7 +50,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class ChannelPairs:
-    """Of a collinear magnet: the bands of each channel, and by how much a pair changes its spin."""
+    """The bands of each channel of a collinear magnet, and by how much a pair changes its spin."""
 
     valence: int
     conduction: int
@@ -59,7 +59,10 @@ class ChannelPairs:
 
 @dataclass(frozen=True, eq=False)
 class TransitionStage(Stage[TransitionWindow]):
-    """Its subclasses are the two ways to the states: on a whole grid, or only where needed."""
+    """The base of the stages that give the transitions of the BSE.
+
+    `WindowStage` has states on a whole grid, and `PatchWindow` only where they are needed.
+    """
 
     holder = Holder.BSE
 
@@ -81,6 +84,7 @@ class TransitionStage(Stage[TransitionWindow]):
         """The number of bands that are solved for."""
 
     def optical_dipoles(self, run: Runner, velocity: Velocity) -> Array:
+        """Return ⟨c|r|v⟩ of the vertical transitions, as [t, Cartesian axis]."""
         if velocity is Velocity.COMMUTATOR:
             self.setup.require_velocity(np.eye(3), 'Set dipoles="momentum"')
         return dipoles(run.get(self), velocity, run.team)
@@ -88,14 +92,17 @@ class TransitionStage(Stage[TransitionWindow]):
 
 @dataclass(frozen=True, eq=False)
 class WindowStage(TransitionStage):
-    """From the states of the whole grid. Without a `selection` it has all their vertical pairs."""
+    """The transitions from the states of a whole grid: all vertical ones, or a `selection`.
+
+    `levels` is the Σ that corrects the energies, or a scissor in eV.
+    """
 
     states: FineStates
     levels: SigmaSettings | float
     valence: int
     conduction: int
     selection: Selection | None = None
-    # Among those bands, which then count both channels.
+    # In a collinear magnet, the pairs among those bands, which then count both channels.
     pairs: ChannelPairs | None = None
     shift: EdgeShift = NO_SHIFT
 
@@ -171,7 +178,7 @@ class WindowStage(TransitionStage):
 
 @remembered(Holder.BSE)
 def transition_dipoles(run: Runner, stage: TransitionStage, velocity: Velocity) -> Array:
-    """⟨c|r|v⟩[t, Cartesian axis], or at a finite momentum what goes over into it."""
+    """Return ⟨c|r|v⟩ as [t, Cartesian axis], or at a finite momentum its longitudinal analogue."""
     window = run.get(stage)
     with run.team.stage("dipoles"):
         if window.momentum.any():
@@ -181,7 +188,7 @@ def transition_dipoles(run: Runner, stage: TransitionStage, velocity: Velocity) 
 
 @dataclass(frozen=True, eq=False)
 class DividedCells(Stage[SubCells]):
-    """The transitions between the points of a whole grid."""
+    """The transitions between the points of a whole grid, from k·p theory in parts of each cell."""
 
     holder = Holder.BSE
     window: WindowStage

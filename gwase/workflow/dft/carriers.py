@@ -22,7 +22,11 @@ _SPARE_BANDS = 2  # for each spin, beyond those of the ground state, since the w
 def carriers_of(
     run: Runner, dft: MeanFieldStage, bands: Bands, sampling: Sampling
 ) -> FreeCarriers | None:
-    """For bands on a sampling. A Fermi surface needs far more points than χ or Σ do."""
+    """Return the free carriers of a metal, and None for any other crystal.
+
+    A Fermi surface needs far more points than χ or Σ do. So the grid of the density is used if it
+    is finer than the `sampling` of these bands.
+    """
     if not bands.occupations.metal:
         return None
     if len(dft.setup.grid) > len(sampling):
@@ -34,7 +38,7 @@ def carriers_of(
 
 @dataclass(frozen=True, eq=False)
 class DensityCarriers(Stage[FreeCarriers]):
-    """On the grid of the density."""
+    """The free carriers of a metal, summed over the k-grid of the density."""
 
     holder = Holder.DFT
     folder_name = "carriers"

@@ -20,7 +20,7 @@ _SAME_STRUCTURE = 0.15  # the most strain, or move in fractions of the cell, tha
 
 
 class Latest(Generic[T]):
-    """One value, made again when what it is made from has changed."""
+    """A cache of one value, which is made again when its source has changed."""
 
     def __init__(self) -> None:
         self._held: tuple[Any, T] | None = None
@@ -53,6 +53,7 @@ class ChosenGrid:
         return ChosenGrid, (replace(self.setup), self.keywords)
 
     def serves(self, setup: KohnShamSetup, keywords: str) -> bool:
+        """Return whether a setup has the same keywords and atoms, and nearly the same structure."""
         then = self.setup.crystal
         now = setup.crystal
         if (keywords, now.symbols, now.open_axis) != (self.keywords, then.symbols, then.open_axis):
@@ -64,7 +65,10 @@ class ChosenGrid:
 
 
 class DFTGraph:
-    """It remembers the default grid that it has chosen, for the structures that follow."""
+    """Turns a setup into the stage of its ground state, with grid, smearing and orbital order.
+
+    It remembers the default grid that it has chosen, for the structures that follow.
+    """
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self.parameters = parameters
@@ -73,12 +77,16 @@ class DFTGraph:
 
     @property
     def keywords(self) -> str:
+        """The values of the keywords of DFT as one text, for comparisons."""
         return repr([self.parameters[name] for name in keywords.DFT])
 
     def decided(
         self, run: Runner, setup: KohnShamSetup, imported: bool, surveyed: bool
     ) -> KohnShamStage:
-        """Compute what it takes to decide. A `surveyed` crystal is looked at off its grid too."""
+        """Return the stage of the ground state, after computing all that its choices need.
+
+        If it is `surveyed`, the test for a metal looks at the special points too.
+        """
         stage = self.chosen(run.get, setup, imported, surveyed)
         if self.parameters["kpts"] is None and not self._keeps_its_grid(stage.setup):
             self._chosen_grid = ChosenGrid(stage.setup, self.keywords)
@@ -87,7 +95,11 @@ class DFTGraph:
     def chosen(
         self, get: Callable[[Stage[Any]], Any], setup: KohnShamSetup, imported: bool, surveyed: bool
     ) -> KohnShamStage:
-        """With the grid and the smearing that the bands ask for, as far as `get` knows those."""
+        """Return the stage with the grid and the smearing that the bands ask for.
+
+        `get` gives the output of a trial, or None if that is not known. Such a choice is left as it
+        is.
+        """
         is_open = self.parameters["kpts"] is None
         if is_open and self._keeps_its_grid(setup):
             setup = self._on_the_chosen_grid(setup)

@@ -34,11 +34,14 @@ from gwase.workflow.stage import Holder, Runner, Stage
 
 @dataclass(frozen=True, eq=False)
 class MeanFieldStage(Stage[StartingPoint]):
+    """The base of the stages whose output is a mean field with the filling of its bands."""
+
     holder = Holder.DFT
     folder_name = "dft"
     setup: Setup
 
     def step(self, team: Team) -> Step:
+        """Return the expected cost of this stage."""
         return Step("ground state", "read from files", 0, 0, 0)
 
     def warnings(self, run: Runner) -> list[str]:
@@ -49,6 +52,8 @@ class MeanFieldStage(Stage[StartingPoint]):
 
 @dataclass(frozen=True, eq=False)
 class KohnShamStage(MeanFieldStage):
+    """The Kohn-Sham ground state: iterated to self-consistency, or at an imported density."""
+
     setup: KohnShamSetup
     iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
 
@@ -68,7 +73,7 @@ class KohnShamStage(MeanFieldStage):
         return StartingPoint(KohnSham(setup.system, found.density, filling), occupations, found)
 
     def moments(self, run: Runner) -> tuple[Array, Array]:
-        """The vectors of the cell and of each atom."""
+        """Return the magnetic moment of the cell and those of the atoms, as Cartesian vectors."""
         found = run.get(self).ground_state
         assert found is not None
         return self._moments_of(found)
@@ -137,6 +142,8 @@ class EspressoStage(KohnShamStage):
 
 @dataclass(frozen=True, eq=False)
 class StoredStage(MeanFieldStage):
+    """The mean field of BerkeleyGW's files, whose states are read and not solved for."""
+
     setup: StoredSetup
 
     def compute(self, run: Runner) -> StartingPoint:
@@ -156,9 +163,11 @@ class CorrectedStage(MeanFieldStage):
     def compute(self, run: Runner) -> CorrectedPoint: ...
 
     def field(self, run: Runner) -> CorrectedField:
+        """Return the corrected mean field."""
         return self.point(run).mean_field
 
     def point(self, run: Runner) -> CorrectedPoint:
+        """Return the output of this stage, as the `CorrectedPoint` that it is."""
         found = run.get(self)
         assert isinstance(found, CorrectedPoint)
         return found

@@ -1,4 +1,4 @@
-"""States at any k-points, and the verdict on the whole crystal that they help to draw."""
+"""The states at any k-points, and the test for a metal that they help to make."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class PointStates(Specification):
-    """The lowest `count` bands. They are stored point by point, and not kept in memory."""
+    """The lowest `count` bands at any k-points, stored point by point and not kept in memory."""
 
     holder = Holder.DFT
     folder_name = "points"
@@ -31,7 +31,7 @@ class PointStates(Specification):
     spinors: int
 
     def map(self, run: Runner, reduce: Callable[[States], R], point_ki: Array) -> list[R]:
-        """Something of the states at each point, on all ranks."""
+        """Return `reduce` of the states at each point, on all ranks."""
         run = run.within(self)
         mean_field = run.get(self.dft).with_spinors(self.spinors)
         folder = run.folder(self)

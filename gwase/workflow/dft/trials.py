@@ -22,7 +22,10 @@ from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
 
 @dataclass(frozen=True, eq=False)
 class DensityGrid(Stage[KohnShamStage]):
-    """The ground state on the grid that the cell suggests, or on a finer one if that needs it."""
+    """Chooses the k-grid of the density: that which the cell suggests, or finer for a small gap.
+
+    Its output is the stage of the ground state on that grid.
+    """
 
     holder = Holder.DFT
     folder_name = "grid"
@@ -57,6 +60,8 @@ class DensityGrid(Stage[KohnShamStage]):
 
 
 class Question(Enum):
+    """What a `GroundStateTrial` finds out."""
+
     IS_A_METAL = "metal"  # whether the lowest bands overlap the next ones, or never settle
     IS_A_METAL_ANYWHERE = "metal anywhere"  # also at the special points, which a grid can miss
     ORBITAL_ORDER = "orbital order"
@@ -65,7 +70,10 @@ class Question(Enum):
 
 @dataclass(frozen=True, eq=False)
 class GroundStateTrial(Stage[Array]):
-    """The answer to a question that takes further ground states."""
+    """The answer to a question about a ground state that takes trial calculations.
+
+    It is a truth value, the Hubbard occupations of an ordered state, or the stable moments.
+    """
 
     holder = Holder.DFT
     folder_name = "trial"

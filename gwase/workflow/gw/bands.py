@@ -45,7 +45,10 @@ EarlyCheck = Annotated[
 
 @dataclass(frozen=True, eq=False)
 class SummedBands(Stage[Bands]):
-    """Those of a corrected mean field are made from the same ones of its start."""
+    """The base of the stages that give the bands for the sums in χ and Σ.
+
+    The bands of a corrected mean field are made from the same stage of its starting point.
+    """
 
     holder = Holder.GW
 
@@ -55,13 +58,18 @@ class SummedBands(Stage[Bands]):
 
 @dataclass(frozen=True, eq=False)
 class GridBands(SummedBands):
+    """The lowest `nbands` bands on the k-grid of GW, with their occupations.
+
+    If `within` is set, they are cut from the stage with that larger number of bands.
+    """
+
     folder_name = "states"
     dft: MeanFieldStage
     grid: Grid
     nbands: int
     spinors: int
     precision: Precision
-    shortcuts: bool = False  # unless the crystal is a metal
+    shortcuts: bool = False  # allowed; a metal takes none
     chosen_by: ChosenBy = None
     within: Annotated[int | None, NotInKey("The lowest of so many bands are the same.")] = None
     check_later_stages: EarlyCheck = None
@@ -84,6 +92,7 @@ class GridBands(SummedBands):
 
     @property
     def where(self) -> str:
+        """Words that name this sampling in a message."""
         switched = " without spin-orbit coupling" * (self.spinors != self.dft.setup.spinors)
         return f"on the {self.grid} grid{switched}"
 
@@ -137,10 +146,14 @@ class GridBands(SummedBands):
 
     @property
     def largest(self) -> "GridBands":
+        """The stage that is solved for these bands: that with `within` bands, if it is set."""
         return replace(self, nbands=self.within or self.nbands, within=None)
 
     def known_edges(self, run: Runner) -> Edges:
-        """Those of spinor bands say nothing about scalar ones, unless the crystal is a metal."""
+        """Return the band edges that are known from other k-points.
+
+        Those of spinor bands say nothing about scalar ones, unless the crystal is a metal.
+        """
         survey = run.get(Metallicity(self.dft))
         return survey.edges if survey.metal or self.spinors == self.dft.setup.spinors else Edges()
 
@@ -148,23 +161,24 @@ class GridBands(SummedBands):
         return self.shortcuts and not run.get(Metallicity(self.dft)).metal
 
     def bottom(self, run: Runner) -> float:
-        """Of the empty bands, from which the windows of energy count."""
+        """Return the bottom of the empty bands, from which the windows of energy count."""
         if isinstance(self.dft, CorrectedStage):  # whose higher bands all move alike
             return self.start.bottom(run) + self.dft.field(run).correction.above
         return run.get(Metallicity(self.dft)).edges.bottom
 
     def on(self, dft: MeanFieldStage) -> "GridBands":
-        """The same bands of another mean field."""
+        """Return the stage of the same bands in another mean field."""
         return replace(self, dft=dft)
 
     @property
     def start(self) -> "GridBands":
-        """Those that these are corrected from, or else themselves."""
+        """The stage of the bands that these are corrected from, or else this stage itself."""
         return self.on(self.dft.start) if isinstance(self.dft, CorrectedStage) else self
 
     def window_states(
         self, run: Runner, stored_as: "SummedBands", stars: Stars, stop: int
     ) -> list[HeldStates]:
+        """Return the states below `stop` at the irreducible points, held on all ranks."""
         use = type(stored_as).__name__
         return _window_states(run, self.dft, stop, stars.irreducible_pi, self.precision, use)
 
@@ -172,7 +186,10 @@ class GridBands(SummedBands):
         return run.get(GridOccupations(self)).occupations
 
     def windows(self, run: Runner, sampling: Sampling, stars: Stars) -> Windows | None:
-        """For the points of a grid of this size."""
+        """Return the windows of energy that thin out the k-points of the high bands, if any.
+
+        `stars` are points of a grid of the size of the `sampling`.
+        """
         if not (self.takes_shortcuts(run) and can_be_thinned(sampling)):
             return None
         return Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
@@ -180,7 +197,10 @@ class GridBands(SummedBands):
     def solve(
         self, run: Runner, stored_as: "SummedBands", stars: Stars, windows: Windows | None
     ) -> Orbitals:
-        """So many bands at any points, or as many as their windows need."""
+        """Solve for `nbands` bands at any points, or for as many as their windows need.
+
+        The orbitals go into the folder of the stage `stored_as`.
+        """
         if isinstance(self.dft, CorrectedStage):
             field = self.dft.field(run)
             plain = run.get(stored_as.on(self.dft.start)).orbitals
@@ -209,6 +229,7 @@ class GridBands(SummedBands):
             )
 
     def checked(self, run: Runner, bands: Bands) -> Bands:
+        """Refuse bands that are unfit for the sums, and set the reach of their pair densities."""
         require_same_filling(bands.occupations, run.get(Metallicity(self.dft)), self.where)
         bands.require_empty_bands()
         setup = self.dft.setup
@@ -221,6 +242,8 @@ class GridBands(SummedBands):
 
 
 class FilledGrid(NamedTuple):
+    """The lowest levels at the irreducible points of a grid, and their occupations."""
+
     energy_pn: Array
     occupations: Occupations
 

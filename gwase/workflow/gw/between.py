@@ -17,7 +17,10 @@ from gwase.workflow.stage import Kind, Runner
 
 @dataclass(frozen=True, eq=False)
 class LowestWindow(SummedBands):
-    """Its bands on the copies of the grid through Γ."""
+    """The bands of the lowest window of energy, on half-shifted copies of the grid through Γ.
+
+    They refine the sums over a coarse grid. All other settings are those of `like`.
+    """
 
     folder_name = "states-between"
 
@@ -48,7 +51,7 @@ class LowestWindow(SummedBands):
 
 @dataclass(frozen=True, eq=False)
 class FilledBetween(SummedBands):
-    """The filled bands at other points."""
+    """The filled bands at `points` between those of the grid, for the integration of Σ over q."""
 
     folder_name = "states-between"
 
@@ -57,7 +60,7 @@ class FilledBetween(SummedBands):
 
     @classmethod
     def at(cls, like: GridBands, points: KPointSet) -> "FilledBetween":
-        """They do not depend on how many bands the sums have."""
+        """Return the stage for these points, with a key that does not depend on `nbands`."""
         count = like.dft.setup.filling.bands * like.spinors // like.dft.setup.spinors + 1
         return cls(replace(like, nbands=count, within=None), points)
 
@@ -73,7 +76,10 @@ class FilledBetween(SummedBands):
 
 @dataclass(frozen=True, eq=False)
 class OffGridBands(SummedBands):
-    """The inner states of Σ at a point off the grid. In a metal they hold the electrons too."""
+    """The bands at k - q that Σ sums over, for a k off the grid.
+
+    In a metal they get a Fermi level of their own, at which they hold the electrons too.
+    """
 
     folder_name = "states"
     like: GridBands

@@ -34,13 +34,17 @@ class GridCorrections(Stage[Interpolated]):
 
     @classmethod
     def covering(cls, sigma: SigmaSettings, start: int, stop: int) -> "GridCorrections":
+        """Return the stage for the bands start to stop - 1, with a margin on either side."""
         margin = _MARGIN * sigma.setup.spinors
         # The lowest empty bands trade character with all near the gap, however few are wanted.
         wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
         return cls(sigma, max(0, start - margin), max(stop, min(wide, sigma.nbands)))
 
     def widening(self) -> Iterator["GridCorrections"]:
-        """This window, and then wider ones as far as the sums allow, for bands that leave it."""
+        """Yield this stage, and then ever wider windows as far as the sums allow.
+
+        They are for bands whose weight leaves the window between the points of the grid.
+        """
         stage = self
         for _ in range(_MOST_WIDENINGS):
             yield stage

@@ -1,4 +1,7 @@
-"""The band edges of the quasiparticles over the whole zone. `sigma` is that of the last shot."""
+"""The band edges of the quasiparticles over the whole zone.
+
+With a self-consistent `fixed_point`, `sigma` is the self-energy that is built on it.
+"""
 
 from dataclasses import replace
 
@@ -22,7 +25,7 @@ from gwase.workflow.valleys import EdgeBands, Valleys, bands_at_the_gap, mean_fi
 def quasiparticle_edges(
     run: Runner, sigma: SigmaSettings, fixed_point: FixedPoint | None
 ) -> ZoneEdges:
-    """Their points begin with the irreducible ones of the grid."""
+    """Return the band edges after GW, whose points begin with the grid's irreducible ones."""
     if fixed_point is None and (on_the_grid := _on_the_grid(run, sigma)):
         return on_the_grid
     valleys = run.get(Valleys(corrected_edge_bands(run, sigma, fixed_point)))
@@ -50,15 +53,19 @@ def corrected_edge_bands(
 def bands_at_the_edges(
     run: Runner, sigma: SigmaSettings, fixed_point: FixedPoint | None, path: PathBands
 ) -> PathLevels:
-    """As a default band structure computes them. They are held beside those of any path."""
+    """Return the levels at some points as a default band structure computes them.
+
+    A calculator holds them beside those of any path.
+    """
     elements = Elements.DIAGONAL if fixed_point else needed_elements(run, sigma, path, False)
     return quasiparticle_bands(run, sigma, fixed_point, path, elements, False, "edges")
 
 
 def needed_elements(run: Runner, sigma: SigmaSettings, path: PathBands, direct: bool) -> Elements:
-    """The whole matrix of one shot, if the bands are inverted before GW or after it, and so mix.
+    """Return whether one-shot bands need the whole matrix of Σ, or only its diagonal.
 
-    With `direct`, Σ is not computed on the grid just to find that out.
+    They need the matrix if they are inverted before GW or after it, and so mix. With `direct`, Σ is
+    not computed on the grid just to find that out.
     """
     if sigma.spin_orbit is SpinOrbit.PERTURBATIVE:
         return Elements.DIAGONAL
@@ -77,7 +84,10 @@ def _default_bands(sigma: SigmaSettings) -> range:
 
 
 def _on_the_grid(run: Runner, sigma: SigmaSettings) -> ZoneEdges | None:
-    """From the diagonal of Σ alone, if no valley between the points can be the lowest."""
+    """Return the edges from the diagonal of Σ on the grid, or None if that does not suffice.
+
+    It does not if the bands are inverted, or a valley between the points may be the lowest.
+    """
     setup = sigma.setup
     valleys = None if setup.system is None else mean_field_edges(run, sigma.dft)
     if valleys is not None and valleys.inverted:

@@ -34,7 +34,8 @@ from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, like_other_c
 from gwase.workflow.plan import require_memory
 from gwase.workflow.stage import Runner, Specification
 
-# In eV. Their few meV, which an extrapolation magnifies, would be much of any smaller error.
+# In eV: a finer accuracy takes no shortcuts. Their few meV, which an extrapolation magnifies, would
+# be much of any smaller error.
 _ACCURACY_OF_SHORTCUTS = 0.03
 # Shortcuts need as many empty bands as there are plane waves below this energy, in Hartree. A sum
 # that ends lower is rough in k: with 6 empty bands they would move the gap of Si by 66 meV.
@@ -50,9 +51,10 @@ _REPEATS = {
 
 @dataclass(frozen=True, eq=False)
 class GWGraph:
-    """The bases of a `nested_bases` grow on one grid, and share the work of the largest.
+    """Builds the stages of GW from a mean field, the keywords and a basis.
 
-    `shift` takes the levels to the limit that a search has found.
+    `chosen_by` is the search that chose the basis, and `shift` takes the levels to the limit that
+    it has found. The `nested_bases` grow on one grid, and share the work of the largest.
     """
 
     dft: MeanFieldStage
@@ -61,7 +63,7 @@ class GWGraph:
     chosen_by: Specification | None = None
     nested_bases: tuple[Basis, ...] = ()
     shift: EdgeShift = NO_SHIFT
-    limit: Specification | None = None  # the stage that found it, and may warn of its error
+    limit: Specification | None = None  # the stage that found the shift, and may warn of its error
 
     def __post_init__(self) -> None:
         setup = self.dft.setup
@@ -98,7 +100,7 @@ class GWGraph:
 
     @property
     def all_electron(self) -> bool:
-        """States from BerkeleyGW's files come without the potentials that the term needs."""
+        """Whether Σ has the on-site term, which needs potentials that BerkeleyGW's files lack."""
         return self.parameters["all_electron"] and self.dft.setup.system is not None
 
     def with_scheme(self, scheme: Scheme) -> "GWGraph":
@@ -106,6 +108,7 @@ class GWGraph:
 
     @property
     def like_other_codes(self) -> bool:
+        """Whether the sums are to be those of other codes, with nothing searched or refined."""
         direction = self.parameters["q0_direction"]
         return like_other_codes(
             self.dft.setup, Average(self.parameters["coulomb_average"]), direction
@@ -121,7 +124,7 @@ class GWGraph:
 
     @property
     def takes_shortcuts(self) -> bool:
-        """If they are allowed, and any of them applies."""
+        """Whether the shortcuts for high bands are allowed, and any of them applies."""
         setup = self.dft.setup
         sampling = setup.sampling(self.basis.grid)
         if self.plain_sums or not self.parameters["shortcuts"]:
@@ -144,6 +147,7 @@ class GWGraph:
 
     @cached_property
     def fixed_point(self) -> FixedPoint | None:
+        """The stage of the self-consistent quasiparticles, or None for one-shot GW."""
         if self.consistency is Consistency.NONE:
             return None
         parameters = self.parameters
@@ -156,11 +160,12 @@ class GWGraph:
 
     @property
     def field(self) -> MeanFieldStage:
-        """Whose eigenstates make up G in the end."""
+        """The mean field whose eigenstates make up the final Green's function."""
         return self.fixed_point or self.dft
 
     @cached_property
     def sigma(self) -> SigmaSettings:
+        """The settings of the final Σ: that on the fixed point, or else the one-shot one."""
         return self.fixed_point.sigma if self.fixed_point else self.one_shot
 
     def edges(self, run: Runner) -> ZoneEdges:
@@ -187,6 +192,7 @@ class GWGraph:
 
     @cached_property
     def one_shot(self) -> SigmaSettings:
+        """The settings of the G₀W₀ self-energy on the starting mean field."""
         return SigmaSettings(
             screening=self._first_screening(),
             scheme=self.scheme,
@@ -198,7 +204,7 @@ class GWGraph:
         )
 
     def steps(self, team: Team, request: Request = NEAR_THE_GAP) -> list[Step]:
-        """The states, the screening and the self-energy."""
+        """Return the costs of the states, the screening and the self-energy."""
         sizes = self.dft.setup.sizes
         screening = self.one_shot.screening
         sums = screening.sums

@@ -24,12 +24,15 @@ from gwase.workflow.dft.points import PointStates
 from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification
 
-_SPARE_SCALAR_BANDS = 4  # above those that the spinor bands come from, since those mix in
+_SPARE_SCALAR_BANDS = 4  # more than the spinor bands come from, since higher ones mix in
 
 
 @dataclass(frozen=True, eq=False)
 class LevelTable(Specification):
-    """Its pieces are the levels of single points, and the matrices of Σ there."""
+    """The quasiparticle levels of one self-energy, computed at k-points as they are asked for.
+
+    Its pieces are the levels of single points, and the matrices of Σ there.
+    """
 
     holder = Holder.GW
     folder_name = "quasiparticles"
@@ -45,7 +48,10 @@ class LevelTable(Specification):
         return super().slot, self.solution
 
     def diagonal(self, run: Runner, point_ki: Array, start: int, stop: int) -> list[Levels]:
-        """For at least these bands. Equivalent points are computed once."""
+        """Return the levels at each point, for at least the bands start to stop - 1.
+
+        Equivalent points are computed once.
+        """
         run = run.within(self)
         known = self._known(run)
         folder = run.folder(self)
@@ -78,7 +84,10 @@ class LevelTable(Specification):
         elements: Elements,
         splitting: Splitting = UNSPLIT,
     ) -> Computed:
-        """The linearised correction between these bands in whole multiplets, with its diagonal."""
+        """Return the linearised corrections between these bands, widened to whole multiplets.
+
+        They are diagonal or whole matrices, as `elements` says, and come with their levels.
+        """
         run = run.within(self)
         states_k = self.sigma.outer_states(run, point_ki, start, stop, splitting=splitting)
         if elements is Elements.MATRIX:
@@ -92,7 +101,10 @@ class LevelTable(Specification):
         return Computed.of(point_ki, found)
 
     def matrices_on_the_grid(self, run: Runner, start: int, stop: int) -> Computed:
-        """The last window of bands is kept, and serves every window within it."""
+        """Return the matrices of the corrections at the irreducible points of the grid.
+
+        The last window of bands is kept, and serves every window within it.
+        """
         latest = run.table(self, "matrices")
         splitting = self.sigma.splitting
         for (lowest, end), wider in latest.items():
@@ -106,7 +118,7 @@ class LevelTable(Specification):
         return latest[start, stop]
 
     def _known(self, run: Runner) -> dict[str, Levels]:
-        """By the names of their points. A fixed point has those of the grid from the start."""
+        """Return the levels in memory, by point. A fixed point has the grid's from the start."""
         known = run.table(self)
         dft = self.sigma.dft
         if not known and isinstance(dft, CorrectedStage) and self.solution is Solution.LINEARIZED:
@@ -115,7 +127,7 @@ class LevelTable(Specification):
         return known
 
     def _distinct(self, point_ki: Array) -> tuple[Array, Array]:
-        """One of each set of equivalent points, from the grid if it can, and which each one is."""
+        """Return one point of each star, from the grid if possible, and the star of each point."""
         grid_stars = self.sigma.bands.sampling.stars
         stars = Stars(
             np.concatenate([grid_stars.irreducible_pi, fold(point_ki)]), grid_stars.symmetry
@@ -156,7 +168,7 @@ class LevelTable(Specification):
     def _matrices(
         self, run: Runner, states_k: list[States], start: int, stop: int
     ) -> list[tuple[Corrected, Levels]]:
-        """Matrices belong to these very states, phases included."""
+        """Return the correction matrices, which belong to these very states, phases included."""
         team = run.team
         folder = run.folder(self)
         files = ["matrix-" + point_name(states.coeff_Gsn) for states in states_k]

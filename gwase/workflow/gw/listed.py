@@ -20,7 +20,11 @@ from gwase.workflow.stage import Doubts, Runner
 
 @dataclass(frozen=True, eq=False)
 class ListedBands:
-    """Some bands at some points, of the mean field `dft` or of the `final` one built on it."""
+    """Bands as the user numbers them, at some points, and their places in the internal list.
+
+    The internal list merges the two spin channels of a collinear magnet. `dft` is the mean field,
+    and `final` any self-consistent one built on it, or else the same.
+    """
 
     run: Runner
     dft: MeanFieldStage
@@ -30,13 +34,18 @@ class ListedBands:
 
     @property
     def is_split(self) -> bool:
+        """Whether the bands are numbered within each of two spin channels."""
         return self.dft.setup.channels == 2
 
     def channels(self, field: MeanFieldStage) -> ChannelBands:
+        """Return where the bands of each spin channel lie in the merged list of a mean field."""
         return channel_bands(self.run, field, self.point_ki, int(self.band_n[-1]) + 1)
 
     def span(self, nbands: int | None = None) -> range:
-        """Of the merged list, that holds these bands. For GW they must lie within its `nbands`."""
+        """Return the range of the merged list that holds these bands.
+
+        For GW they must lie within its `nbands`.
+        """
         if not self.is_split:
             return range(int(self.band_n[0]), int(self.band_n[-1]) + 1)
         span = self.channels(self.final).span(self.band_n)
@@ -48,7 +57,7 @@ class ListedBands:
         return span
 
     def filled(self, merged: int | None) -> tuple[int, ...] | None:
-        """Of each channel, from that of the merged list."""
+        """Return the number of filled bands in each channel, given that of the merged list."""
         if merged is None:
             return None
         return self.channels(self.final).filled_s if self.is_split else (merged,)
@@ -56,13 +65,15 @@ class ListedBands:
 
 @dataclass(frozen=True, eq=False)
 class ListedQuasiparticles:
+    """The quasiparticle levels by spin channel and point, with the error of any shortcuts."""
+
     doubts: Doubts
     levels_sk: list[list[Levels]]
     shortcut_error_skn: Array | None
 
     @classmethod
     def of(cls, graph: GWGraph, listed: ListedBands, solution: Solution) -> "ListedQuasiparticles":
-        """Both channels come from one sum."""
+        """Compute the levels of the listed bands. Both channels come from one sum."""
         run = listed.run
         band_n = listed.band_n
         merged_n = np.array(listed.span(graph.basis.nbands)) if listed.is_split else band_n

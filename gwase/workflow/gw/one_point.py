@@ -19,9 +19,9 @@ from gwase.workflow.stage import Holder, Runner, Specification, remembered
 
 @dataclass(frozen=True, eq=False)
 class OnePoint(Specification):
-    """For the bands start to stop - 1, widened to whole multiplets.
+    """The bands start to stop - 1 at one k-point, widened to whole multiplets, and their Σ.
 
-    A collinear magnet gives those of one `channel` among them, with their numbers in that.
+    A collinear magnet gives those of one `channel` among them, numbered within that channel.
     """
 
     sigma: SigmaSettings
@@ -40,6 +40,7 @@ class OnePoint(Specification):
         return self.shift.static_term(levels.of_bands(states.band_n))
 
     def states(self, run: Runner, what: str) -> States:
+        """Return the mean-field states. `what` names the result, for the message of a refusal."""
         self.sigma.require_matrices(what)
         (states,) = self.sigma.outer_states(run, self.k[None], self.start, self.stop)
         if len(states) > self.stop - self.start and self.channel is None:
@@ -48,7 +49,7 @@ class OnePoint(Specification):
         return states
 
     def chosen(self, run: Runner, states: States) -> tuple[Array, Array]:
-        """The places of the bands to give, and their numbers."""
+        """Return the positions among the states of the bands to report, and their band numbers."""
         if self.channel is None:
             return np.arange(len(states)), states.band_n
         (lowest,) = self.sigma.outer_states(run, self.k[None], 0, self.stop)
@@ -60,6 +61,8 @@ class OnePoint(Specification):
 
 @dataclass(frozen=True, eq=False)
 class SigmaOfEnergy:
+    """The diagonal of Σ over a range of energies w, from which spectral functions follow."""
+
     band_n: Array
     mean_field_n: Array
     static_n: Array  # ε + Σ_x - V_xc
@@ -68,6 +71,7 @@ class SigmaOfEnergy:
 
 @remembered(Holder.GW)
 def sigma_matrices(run: Runner, point: OnePoint, solution: Solution) -> Matrices:
+    """Return the matrices of Σ at one point, at the mean-field energies or at Dyson's solutions."""
     states = point.states(run, "The self-energy matrix")
     solver = point.sigma.solver(run, states.energy_n, solution.reach)
     with run.team.stage("self-energy"):
@@ -82,6 +86,7 @@ def sigma_matrices(run: Runner, point: OnePoint, solution: Solution) -> Matrices
 
 @remembered(Holder.GW)
 def sigma_of_energy(run: Runner, point: OnePoint, energy_w: Array) -> SigmaOfEnergy:
+    """Return the diagonal of Σ at one point, with Σ_c at each of these energies."""
     states = point.states(run, "A spectral function")
     solver = point.sigma.solver(run, energy_w, 0.0)
     with run.team.stage("self-energy"):

@@ -1,4 +1,4 @@
-"""Quasiparticle levels as users ask for them, with the doubts about them."""
+"""Quasiparticle levels as users ask for them, with the warnings about them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +21,8 @@ from gwase.workflow.stage import Holder, Runner, remembered
 
 @dataclass(frozen=True, eq=False)
 class PointLevels:
+    """The levels at each of some k-points, and the warnings about them."""
+
     levels_k: list[Levels]
     warnings: tuple[str, ...]
 
@@ -29,7 +31,7 @@ class PointLevels:
 def quasiparticle_levels(
     run: Runner, table: LevelTable, point_ki: Array, band_n: Array
 ) -> PointLevels:
-    """Exactly these bands at each point."""
+    """Return the levels of exactly these bands at each point."""
     start = int(band_n[0])
     stop = int(band_n[-1]) + 1
     found = [x.of_bands(band_n) for x in table.diagonal(run, point_ki, start, stop)]
@@ -56,7 +58,7 @@ def quasiparticle_levels(
 def consistent_levels(
     run: Runner, fixed_point: FixedPoint, table: LevelTable, point_ki: Array, band_n: Array
 ) -> PointLevels:
-    """Those of GW on top of a fixed point, beside the levels and the V_xc of its start."""
+    """Return the levels of GW on top of a fixed point, with the energies and V_xc of its start."""
     field = fixed_point.field(run)
     on_top = quasiparticle_levels(run, table, point_ki, band_n)
     start_k = run.team.map(partial(of_the_start, field, band_n, run.team), list(point_ki))

@@ -40,7 +40,11 @@ from gwase.workflow.stage import Holder, Kind, Runner, Stage, remembered
 
 @dataclass(frozen=True, eq=False)
 class ScreeningStage(Stage[Screening]):
-    """Without `frequencies` it stands for the static part of any screening, as in a key."""
+    """The inverse dielectric matrix ε⁻¹(q, ω) in the RPA, on the grid of GW.
+
+    `direction` is the one along which q → 0, if the user has set it. Without `frequencies` the
+    stage stands for the static part of any screening, as it does in the keys of the BSE.
+    """
 
     holder = Holder.GW
     folder_name = "screening"
@@ -48,7 +52,7 @@ class ScreeningStage(Stage[Screening]):
     cutoff: Annotated[float, Rounded(9)]
     frequencies: Annotated[Frequencies | None, Rounded(9)]
     direction: tuple[float, ...] | None
-    refined: bool = False  # near small gaps, unless the crystal is a metal
+    refined: bool = False  # whether χ gets more than the plain sum over the grid; not in a metal
     nested_bases: Annotated[
         tuple[tuple[int, float], ...],
         NotInKey("These (nbands, cutoff) are computed along with it, which gives each the same."),
@@ -68,7 +72,7 @@ class ScreeningStage(Stage[Screening]):
 
     @property
     def sums(self) -> BandSums:
-        """As the cost models see them."""
+        """The sizes of the sums over bands, as the cost models see them."""
         bands = self.bands
         sizes = bands.dft.setup.sizes
         count = bands.nbands * sizes.spinors // bands.spinors
@@ -119,7 +123,7 @@ class ScreeningStage(Stage[Screening]):
         ]
 
     def _has_a_small_gap(self, run: Runner) -> Array:
-        """For each irreducible point."""
+        """Return for each irreducible point whether its gap is small for the step of the grid."""
         filled = self.bands.occupations(run).filled
         energy_pn = run.get(GridOccupations(self.bands)).energy_pn
         if filled is None:
@@ -127,7 +131,7 @@ class ScreeningStage(Stage[Screening]):
         return has_small_gap(energy_pn, filled, self.bands.sampling.spacing)
 
     def static(self, run: Runner) -> Screening:
-        """Whichever screening is at hand with this static part, or else the cheapest useful one."""
+        """Return a held screening with this static part, or else the cheapest useful one."""
         held = run.held(self)
         if held is not None and held.static_part.same_as(self.static_part):
             return run.get(held)
@@ -136,7 +140,7 @@ class ScreeningStage(Stage[Screening]):
         )
 
     def macroscopic_tensor(self, run: Runner) -> Array:
-        """The static one, with the symmetry of the crystal whatever that of the grid."""
+        """Return the static macroscopic ε, with the crystal's symmetry on any grid."""
         setup = self.bands.dft.setup
         setup.require_velocity(np.eye(3), "Start from DFT.from_espresso")
         if setup.system is None and self._has_a_small_gap(run).any():
@@ -158,6 +162,7 @@ class ScreeningStage(Stage[Screening]):
         return with_cc @ np.linalg.pinv(without_cc)
 
     def ingredients(self, run: Runner) -> tuple[Sources, DysonEquation]:
+        """Return the bands that χ is summed over, and the Dyson equation that turns χ into ε⁻¹."""
         setup = self.bands.dft.setup
         sampling = self.bands.sampling
         require_memory([self.step(run.team)], run.team)
@@ -197,7 +202,10 @@ class ScreeningStage(Stage[Screening]):
 
     @property
     def _bases_share_low_bands(self) -> bool:
-        """The refinement is made of those, and would otherwise differ from basis to basis."""
+        """Whether all nested bases hold the low bands that the refinement of χ is made of.
+
+        The refinement would otherwise differ from basis to basis.
+        """
         bands = self.bands
         setup = bands.dft.setup
         filled = setup.filling.bands * bands.spinors // setup.spinors
@@ -211,7 +219,7 @@ class ScreeningStage(Stage[Screening]):
 
 @remembered(Holder.GW)
 def _nested_screenings(run: Runner, stages: tuple[ScreeningStage, ...]) -> list[Screening]:
-    """Growing bases on one grid, which share the sum for χ of the largest."""
+    """Return the screenings of growing bases on one grid, from the sum for χ of the largest."""
     bases = [
         NestedBasis(
             x.bands.nbands, Screening(x.bands.sampling, x.settings, run.team), run.folder(x)

@@ -43,7 +43,10 @@ _MORE_MEMORY = 1.2  # a search that its budget stopped is taken up again with th
 
 @dataclass(frozen=True, eq=False)
 class SearchStage(Stage[SearchRecord]):
-    """`parameters` are all the keywords of GW, and `defaults` their basis without a search."""
+    """The search for the basis and the k-grid that give the requested accuracy.
+
+    `parameters` are the keywords of one-shot GW, and `defaults` is their basis without a search.
+    """
 
     holder = Holder.GW
     folder_name = "search"
@@ -51,7 +54,7 @@ class SearchStage(Stage[SearchRecord]):
     dft: MeanFieldStage
     parameters: Mapping[str, Any]
     defaults: Basis
-    magnification: float = 1.0  # of its errors, by a self-consistent scheme
+    magnification: float = 1.0  # by which a self-consistent scheme may magnify the errors
 
     @classmethod
     def uses(cls) -> Sequence[Kind]:
@@ -94,7 +97,7 @@ class SearchStage(Stage[SearchRecord]):
 
 @dataclass(frozen=True, eq=False)
 class _OneShots:
-    """Implements OneShots, with all other settings from the `start`."""
+    """The one-shot runs of a search (`OneShots`), with all other settings from `start`."""
 
     run: Runner
     start: GWGraph
@@ -113,7 +116,10 @@ class _OneShots:
 
 @dataclass(frozen=True, eq=False)
 class LimitStage(Stage[Extrapolation]):
-    """The shift to the limit of a search. `one_shot` and any `fixed_point` have its settings."""
+    """The shift of the levels to the limit that a search has found, with the remaining error.
+
+    `one_shot` and any `fixed_point` have the settings that the search chose.
+    """
 
     holder = Holder.GW
 
@@ -167,7 +173,10 @@ class LimitStage(Stage[Extrapolation]):
 def potential_errors(
     run: Runner, dft: MeanFieldStage, point_3i: Array, all_electron: bool
 ) -> Array:
-    """For the gap from the first point to the second, and for the direct one at the third."""
+    """Return the errors that the potentials leave in the fundamental and the direct gap.
+
+    The one is from the first point to the second, and the other at the third.
+    """
     setup = dft.setup
     error = PotentialError(setup, all_electron, run.get(Metallicity(dft)).verdict)
     if not error.parts:
@@ -180,7 +189,7 @@ def potential_errors(
 
 
 def _levels(run: Runner, sigma: SigmaSettings, point_ki: Array, band_n: Array) -> Array:
-    """Implements LevelsOf, given the first two arguments."""
+    """Return the levels as `LevelsOf` does, once the first two arguments are bound."""
     found = LevelTable(sigma).diagonal(run, point_ki, band_n[0], band_n[-1] + 1)
     levels_k = [levels.of_bands(band_n) for levels in found]
     terms_k3n = [

@@ -28,7 +28,10 @@ _OPENING = 4 / Hartree  # by which the real grid of a fixed W allows the levels 
 
 @dataclass(frozen=True, eq=False)
 class SelfConsistency(Specification):
-    """For the bands below `stop`. Its pieces are the steps, which serve any tolerance."""
+    """The recipe of a self-consistent scheme, which updates the bands below `stop`.
+
+    Its pieces are the steps of the iteration, which serve any tolerance.
+    """
 
     holder = Holder.GW
     folder_name = "self-consistency"
@@ -41,7 +44,7 @@ class SelfConsistency(Specification):
         return [Iterate]
 
     def sigma(self, dft: MeanFieldStage) -> SigmaSettings:
-        """With G, and W unless that is fixed, from the states of another mean field."""
+        """Return the settings of Σ with G, and W unless that is fixed, from another mean field."""
         first = self.one_shot
         if dft.origin is Origin.MEAN_FIELD:
             return first
@@ -51,6 +54,7 @@ class SelfConsistency(Specification):
         return replace(first, screening=replace(first.screening, bands=bands))
 
     def iteration(self, run: Runner) -> Iteration:
+        """Return the iteration, set up with the states of the starting mean field."""
         run = run.within(self)
         start = self.one_shot.dft
         bands = self.one_shot.bands
@@ -79,7 +83,7 @@ class SelfConsistency(Specification):
 
 @dataclass(frozen=True, eq=False)
 class Iterate(CorrectedStage):
-    """The quasiparticles after so many steps."""
+    """The quasiparticles after so many `steps`, as the mean field of the next step."""
 
     recipe: SelfConsistency
     steps: int
@@ -99,6 +103,8 @@ class Iterate(CorrectedStage):
 
 @dataclass(frozen=True, eq=False)
 class FixedPoint(CorrectedStage):
+    """The self-consistent quasiparticles, iterated to a `tolerance`, as a mean field."""
+
     recipe: SelfConsistency
     tolerance: Annotated[float, Rounded(12)]
     iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
@@ -113,6 +119,7 @@ class FixedPoint(CorrectedStage):
 
     @property
     def sigma(self) -> SigmaSettings:
+        """The settings of the Σ that is built on the self-consistent states."""
         return self.recipe.sigma(self)
 
     def warnings(self, run: Runner) -> list[str]:
@@ -124,6 +131,10 @@ class FixedPoint(CorrectedStage):
         return found
 
     def window_warnings(self, run: Runner, band_n: Array, others: str) -> list[str]:
+        """Return warnings if some of these bands were not updated, or have not converged.
+
+        `others` says in words what becomes of the bands outside the updated window.
+        """
         return self.point(run).window_warnings(band_n, self.tolerance, others)
 
     def compute(self, run: Runner) -> ConvergedPoint:

@@ -1,4 +1,4 @@
-"""What specifies Σ, and the stage of its partial sums."""
+"""The settings that specify Σ, and the specification under which its partial sums are stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -51,16 +51,21 @@ class SpinOrbit(StrEnum):
 
 
 def like_other_codes(setup: Setup, average: Average, direction: Sequence[float] | None) -> bool:
-    """Whether the sums are those of other codes, for which nothing is searched or mended unasked.
+    """Return whether the sums are plain ones, as in other codes.
 
-    Stored states have no Hamiltonian, from which more could be had.
+    Nothing is then searched or refined unasked. That holds for states from BerkeleyGW's files too,
+    which come without a Hamiltonian that could give more.
     """
     return average is Average.HEAD or direction is not None or setup.system is None
 
 
 @dataclass(frozen=True, eq=False)
 class SigmaSettings(Specification):
-    """`screening` has the shortest real grid. `own_bands` are set if those of χ do not serve Σ."""
+    """All that specifies a self-energy, from which `solver` builds it.
+
+    `screening` has the shortest grid of real frequencies, which `solver` extends as needed.
+    `own_bands` are set if the bands of χ do not serve Σ.
+    """
 
     screening: ScreeningStage
     scheme: Scheme
@@ -76,6 +81,7 @@ class SigmaSettings(Specification):
 
     @property
     def bands(self) -> GridBands:
+        """The stage of the bands that Σ is summed over."""
         return self.own_bands or self.screening.bands
 
     @property
@@ -88,7 +94,7 @@ class SigmaSettings(Specification):
 
     @property
     def nbands(self) -> int:
-        """Of the mean field, that lie within the sum."""
+        """The number of bands of the mean field that lie within the sum."""
         return self.bands.nbands * self.setup.spinors // self.bands.spinors
 
     @property
@@ -97,7 +103,7 @@ class SigmaSettings(Specification):
 
     @property
     def splitting(self) -> Splitting:
-        """Of the multiplets of a relaxed crystal, which an interpolation must take whole."""
+        """How far noise in the structure splits multiplets, which an interpolation takes whole."""
         distortion = noise(self.setup.crystal)
         if not distortion or self.origin is not Origin.MEAN_FIELD:
             return UNSPLIT
@@ -115,19 +121,24 @@ class SigmaSettings(Specification):
         return [warning for warning in found if warning]
 
     def is_refined(self, run: Runner) -> bool:
+        """Return whether Σ gets more than the plain sum over the grid. A metal never does."""
         return self.screening.refined and not run.get(Metallicity(self.dft)).metal
 
     def average_of_sums(self, run: Runner) -> Average:
-        """A refined Σ integrates the singularity itself, after which plain values converge best."""
+        """Return how the Coulomb interaction is averaged over the cells in the sums over q.
+
+        A refined Σ of a bulk crystal integrates the singularity itself, after which plain values
+        converge best.
+        """
         bulk = self.setup.crystal.layer is None
         return Average.HEAD if bulk and self.is_refined(run) else self.average
 
     def interaction(self, run: Runner) -> ScreenedInteraction:
-        """For its static part."""
+        """Return the screened interaction, for uses that need only its static part."""
         return ScreenedInteraction.of(self.screening.static(run), self.average_of_sums(run))
 
     def solver(self, run: Runner, energy_x: Array, margin: float) -> QuasiparticleSolver:
-        """For Σ at energies up to `margin` from these."""
+        """Return a quasiparticle solver whose Σ holds at energies up to `margin` from these."""
         reals = 0
         if self.scheme is Scheme.CONTOUR_DEFORMATION:
             reach = self.distance_from_poles(run, energy_x) + margin
@@ -176,7 +187,10 @@ class SigmaSettings(Specification):
         spinors: int | None = None,
         splitting: Splitting = UNSPLIT,
     ) -> list[States]:
-        """Bands start to stop - 1 at each point, widened to whole multiplets."""
+        """Return the states that Σ is taken between, at each point.
+
+        They are the bands start to stop - 1, widened to whole multiplets.
+        """
         bands = self.bands
         spinors = spinors or self.setup.spinors
         if stop > bands.nbands * spinors // bands.spinors:
@@ -201,6 +215,7 @@ class SigmaSettings(Specification):
         ]
 
     def require_matrices(self, what: str) -> None:
+        """Refuse a result, named by `what`, that needs matrices of Σ which these settings lack."""
         if self.spin_orbit is SpinOrbit.PERTURBATIVE:
             raise GwaseError(
                 f'{what} needs Σ between spinor states. Use spin_orbit="full" or '
@@ -219,7 +234,10 @@ class SigmaSettings(Specification):
         )
 
     def _filled_between(self, run: Runner, k: Array | None) -> Bands:
-        """At k - q for the q between those of the grid; None stands for all k of the grid."""
+        """Return the filled bands at k - q, for the q between those of the grid.
+
+        A k of None stands for all points of the grid.
+        """
         bands = self.bands
         copies = interleaved(bands.sampling)
         if k is not None:
@@ -231,9 +249,10 @@ class SigmaSettings(Specification):
 
 @dataclass(frozen=True, eq=False)
 class CorrelationSums(Specification):
-    """Σ_c on a real grid of so many points. Its pieces are the sums of single q-points.
+    """The key of the sums for Σ_c, with so many real frequencies in W.
 
-    Its folder holds those of Σ_x too, so a correction of either needs a new revision here.
+    Its pieces are the sums of single q-points. Its folder holds those of Σ_x too, so a correction
+    of either needs a new revision here.
     """
 
     holder = Holder.GW
@@ -243,7 +262,7 @@ class CorrelationSums(Specification):
 
 
 def assumed_occupations(run: Runner, sigma: SigmaSettings) -> Occupations:
-    """The verdict on the mean field's own bands, of which Σ has warned already."""
+    """Return the occupations of the mean field's own bands, which Σ has warned of already."""
     if sigma.bands.spinors == sigma.setup.spinors:
         return sigma.bands.occupations(run)
     return run.get(Metallicity(sigma.dft))
