@@ -12,7 +12,11 @@ NOT_CANCELLING = 0.1  # the share of what two levels lack that may remain in the
 
 @dataclass(frozen=True)
 class Law:
-    """The shares of the tail, which is what remains to be gained if the error goes as 1/size."""
+    """How a series approaches its limit, in shares of its tail.
+
+    The tail is what remains to be gained if the error goes as 1/size. The share `gained` is added
+    to the last value, and the share `doubted` is the least error of that.
+    """
 
     gained: float
     doubted: float
@@ -26,12 +30,14 @@ SATURATING = Law(gained=0.6, doubted=0.5)
 
 @dataclass(frozen=True)
 class Limit:
+    """The extrapolated values of a series, their errors, and whether the series was smooth."""
+
     value_g: Array
     error_g: Array
     smooth: bool
 
     def between_levels_lacking(self, beyond_g: Array) -> "Limit":
-        """For gaps whose levels may still move by so much.
+        """Return the limit with a wider error, for gaps whose levels may still move by `beyond_g`.
 
         A gap between tight states can stand still over several bases, while both levels sink by
         an eV, and then move again.
@@ -40,11 +46,12 @@ class Limit:
 
 
 def extrapolate(size_r: Array, value_rg: Array, noise: float, law: Law = INVERSE) -> Limit:
-    """From the last two values. The error is how far they move the limit, and how far that lies.
+    """Extrapolate the values of the runs r to infinite size, from the last two.
 
-    One value is taken as it is, with an unknown error. Two say nothing about the law, so the whole
-    step to the limit is the error. A series is not smooth if its last step is over `noise` and
-    larger than the one before.
+    The error is how far the last run has moved the limit, or the doubted share of the tail if that
+    is more. One value is taken as it is, with an unknown error. Two say nothing about the law, so
+    the whole step to the limit is the error. A series is not smooth if its last step is over
+    `noise` and clearly larger than the one before.
     """
     if len(size_r) == 1:
         return Limit(value_rg[0], np.full_like(value_rg[0], UNKNOWN), True)

@@ -19,16 +19,16 @@ TOP_IN_A_METAL = 6.0
 TOP_OF_PLAIN_SUMS = 10.0
 # The first step of the grid in 1/Å, by the dimension. The excitons of a layer are narrow in k.
 _FIRST_SPACING = {3: 0.25, 2: 0.16}
-_FINER = 1.25  # each grid than the one before
+_FINER = 1.25  # the ratio of the sizes of successive grids
 
 
 def top_of_the_axis(crystal: Crystal, direct_gap: float) -> float:
-    """Where the axis of an insulator ends, in whole eV."""
+    """Return where the axis of an insulator ends: a whole number of eV, in Hartree."""
     return float(np.ceil(direct_gap * Hartree + _BEYOND_THE_GAP[crystal.dimension])) / Hartree
 
 
 def grids(crystal: Crystal, integrated: bool) -> Iterator[Grid]:
-    """Ever finer ones. They hold Γ, except that a plain sum in a crystal gains from a shift."""
+    """Yield ever finer grids. They hold Γ, but a plain sum in a bulk crystal gains from a shift."""
     length = np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).max() / Bohr
     steps = int(np.ceil(length / _FIRST_SPACING[crystal.dimension] - 0.1))
     while True:
@@ -42,7 +42,10 @@ def grids(crystal: Crystal, integrated: bool) -> Iterator[Grid]:
 
 
 def compared_response(found: Absorption, light: Light, energy_w: Array) -> Array:
-    """ε - 1, or in a metal ω (ε - 1), in which the pole of the carriers does not drown the rest."""
+    """Return the response by which the spectra of two grids are compared.
+
+    It is ε - 1, or in a metal ω (ε - 1), in which the pole of the carriers does not drown the rest.
+    """
     strength_s = found.polarized.square_s * strength_per_square(found.window)
     interband_w = light.line.broadened(found.polarized.pole_s, strength_s, energy_w)
     if found.plasma_cc is None:

@@ -1,1 +1,1 @@
-"""The search for the patches that converge the lowest excitons."""
+"""The search that converges the lowest excitons on patches: fine grids near the band edges."""

@@ -15,7 +15,7 @@ from gwase.crystal.cell import Crystal
 from gwase.crystal.zone.kpoints import Grid
 from gwase.inputs.setup import Setup
 
-SIZES = (6, 4000)
+SIZES = (6, 4000)  # the fewest and the most points of the first grid along an axis
 # By the dimension, from hydrogen and from Keldysh's potential: the first grid's kinetic step, the
 # binding energy and the first window, each over the attraction at the wall of its supercell.
 _FIRST_STEP = {3: 1.4, 2: 0.4}
@@ -29,18 +29,19 @@ class FirstPatch:
     """The bottom of the pairs' lowest valley, and the first patch that its shape suggests."""
 
     gap: float
-    mass_s: Array  # of the hole and the electron
-    size_i: Array  # before rounding
-    multiple_i: Array  # of sizes that hold the bottom
-    window: float
-    count_s: Array  # of valence and conduction bands
+    mass_s: Array  # the masses of the hole and the electron
+    size_i: Array  # the size of the grid, before rounding
+    multiple_i: Array  # a grid holds the bottom if its sizes are multiples of these
+    window: float  # the patch has the points whose gap is within this of the smallest
+    count_s: Array  # the numbers of valence and conduction bands
 
     def binding(self, dimension: int) -> float:
-        """The binding energy that it expects."""
+        """Return the binding energy that is expected from the shape of the valley."""
         return self.window * _BINDING[dimension] / _FIRST_WINDOW[dimension]
 
 
 def periodic_grid(crystal: Crystal, size_i: Array) -> Grid:
+    """Return the grid of these sizes, rounded, with one point along the normal of a layer."""
     return Grid(tuple(np.where(crystal.periodic_i, np.rint(size_i), 1).astype(int).tolist()))
 
 
@@ -53,7 +54,11 @@ def first_patch(
     tensor_cc: Array,
     most_bands: Array,
 ) -> FirstPatch:
-    """Around the bottom k of the valley, for pairs that are screened by this ε∞."""
+    """Return the first patch around the bottom k of a valley.
+
+    `tensor_cc` is the ε∞ that screens the pairs, and `most_bands` limits the numbers of valence and
+    conduction bands.
+    """
     crystal = setup.crystal
     height = partial(source.gaps, momentum=momentum, spin_change=spin_change)
     gap = float(height(k[None])[0])
@@ -92,6 +97,6 @@ def first_patch(
 
 
 def _denominator(x: float) -> int:
-    """Of a coordinate of a symmetric point, and otherwise 1."""
+    """Return the denominator of a coordinate that is a simple fraction, and otherwise 1."""
     fraction = Fraction(x).limit_denominator(6)
     return fraction.denominator if abs(fraction - x) < 1e-6 else 1

@@ -21,6 +21,11 @@ _CURE = "Leave out the kpts of the BSE, or set its accuracy, for a sampling that
 
 @dataclass(frozen=True, eq=False)
 class ExcitonLevels:
+    """The lowest excitons s on one grid or patch, with their dipoles, spin and band weights.
+
+    `gap` is the lowest transition, and `size_i`, `shift_i` and `point_ki` describe the sampling.
+    """
+
     energy_s: Array
     unlisted: int  # members of the last multiplet beyond these
     gap: float
@@ -34,19 +39,20 @@ class ExcitonLevels:
     shift_i: Array
     point_ki: Array
     fine_s: Array  # whether the grid is fine enough
-    lowering_s: Array  # by the rest of the zone, beyond a patch
-    dipole_tail_sa: Array  # what that adds to the dipoles
+    lowering_s: Array  # by how much the zone beyond a patch would lower each level
+    dipole_tail_sa: Array  # what that part of the zone would add to the dipoles
 
     @property
     def wide_s(self) -> Array:
-        """Whether the patch is wide enough."""
+        """Whether the patch is wide enough for each exciton."""
         return self.lowering_s <= _LARGEST_LOWERING * abs(self.gap - self.energy_s)
 
     def of(self, chosen_s: Array) -> "ExcitonLevels":
+        """Return the chosen excitons, in that order."""
         return replace(self, **{name: getattr(self, name)[chosen_s] for name in BY_LEVEL})
 
     def extrapolated(self) -> "ExcitonLevels":
-        """To the whole zone, in rising order."""
+        """Return the excitons extrapolated from the patch to the whole zone, in rising order."""
         energy_s = self.energy_s - self.lowering_s
         whole = replace(self, energy_s=energy_s, dipole_sa=self.dipole_sa + self.dipole_tail_sa)
         return whole.of(np.argsort(energy_s, kind="stable"))
@@ -65,7 +71,7 @@ def exciton_levels(
     tensor_cc: Array,
     team: Team,
 ) -> ExcitonLevels:
-    """The lowest `count` of the solutions. `tensor_cc` is the ε∞ of the W that binds them."""
+    """Analyse the lowest `count` solutions. `tensor_cc` is the ε∞ of the W that binds them."""
     energy_s = found.energy_s[:count]
     forward_ts = found.forward_ts[:, :count]
     singlet_s = np.full(count, float(singlet))
@@ -109,7 +115,10 @@ def _coarseness(window: TransitionWindow, tensor_cc: Array) -> Coarseness:
 
 
 def unresolved_warnings(levels: ExcitonLevels, grid: str) -> list[str]:
-    """For the lowest level and the bound ones. Those above the gap have no binding to resolve."""
+    """Return warnings if the sampling does not resolve the lowest exciton or any bound one.
+
+    Levels above the gap have no binding to resolve.
+    """
     bound_s = levels.energy_s < levels.gap
     bound_s[0] = True
     found = []

@@ -13,11 +13,11 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.convergence.excitons.resolution import TAIL_ERROR
 
-FINER = 1.3  # each grid than the one before
+FINER = 1.3  # the ratio of the sizes of successive grids
 _TAIL_SHARE = 0.4  # of the accuracy, for the error of the extrapolation
 # The power of the window with which a tail falls: Coulomb's in a crystal, Keldysh's in a layer.
 _TAIL_POWER = {3: 1.5, 2: 3.0}
-_WIDENING = (1.25, 2.0)  # of a window in one step. With more, flat bands bring too many points.
+_WIDENING = (1.25, 2.0)  # a window's growth in a step. With more, flat bands bring too many points.
 _WIDEST_TAIL = 0.25  # of the binding energy: beyond it the extrapolation is not to be trusted
 _MOST_GRIDS = 14
 
@@ -36,8 +36,10 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Refined:
+    """The patches that a search has tried, and the estimated error of each level."""
+
     trials: list[Trial]
-    trial_s: Array  # which of them each level comes from
+    trial_s: Array  # the trial that each level is taken from
     error_s: Array
 
 
@@ -49,7 +51,11 @@ def refine(
     dimension: int,
     most_points: int,
 ) -> Refined:
-    """`solve` takes the number of a grid, from 0, and a window. Errors are estimates."""
+    """Refine the grid and adapt the window until each level has converged to the `accuracy`.
+
+    `solve` takes the number of a grid, from 0, and a window. The search also ends when a patch
+    would need more than about `most_points`. The errors are estimates.
+    """
     trials = [solve(0, window)]
     count = len(trials[0].energy_s)
     trial_s = np.zeros(count, int)
@@ -100,9 +106,10 @@ def _need(trial: Trial, open_s: Array, gap: float, accuracy: float) -> float:
 
 
 def _errors(coarser: Trial, finer: Trial, gap: float) -> Array:
-    """That of the grid falls very fast once it resolves a level, and until then as its step.
+    """Estimate the error of each level of the finer trial, from its grid and from its tail.
 
-    No lowest level lies above the gap, since the series of bound ones has no end.
+    The error of the grid falls very fast once it resolves a level, and until then as its step. None
+    of the lowest levels truly lies above the gap, since the series of bound ones has no end.
     """
     change_s = abs(finer.energy_s - coarser.energy_s)
     binding_s = gap - finer.energy_s

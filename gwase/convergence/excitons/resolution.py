@@ -13,7 +13,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 
 _MARGIN = 0.8  # the share of the binding energy that the two scales of a grid must stay below
-# Of the ratio between the parts of two shells, by dimension. A Coulomb tail has 1/2. Screening
+# The largest ratio between the sums of two shells, by dimension. A Coulomb tail has 1/2. Screening
 # makes that of a crystal fall more slowly, and that of a layer faster.
 _SLOWEST = {3: 0.7, 2: 0.55}
 # The share of the part that is extrapolated which counts as its error. Hydrogen has under 0.2.
@@ -29,6 +29,7 @@ class Coarseness:
     wall: float  # the attraction at the surface of the supercell
 
     def resolves(self, binding_s: Array) -> Array:
+        """Return whether the grid resolves excitons with these binding energies."""
         return max(self.step, self.wall) < _MARGIN * binding_s
 
 
@@ -58,19 +59,19 @@ def step_energy(gap_k: Array, neighbour_j: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Shells:
-    """A patch from the inside out. Sums over it are continued to the rest of the zone.
+    """The points of a patch in shells of rising gap, for continuing sums to the whole zone.
 
     The outer half of the points and the quarter within it begin a geometric series, with one term
     for each doubling that the zone has room for.
     """
 
-    share_t: Array  # of the points that have a lower gap than that of each transition
+    share_t: Array  # for each transition, the share of the points with a lower gap than its own
     doublings: float
     dimension: int
 
     @classmethod
     def of(cls, gap_k: Array, point_t: Array, zone: int, dimension: int) -> "Shells":
-        """For a patch of a grid with `zone` points."""
+        """Return the shells of a patch, whose whole grid has `zone` points."""
         rounded_k = gap_k.round(8)
         below_k, upto_k = (
             np.searchsorted(np.sort(rounded_k), rounded_k, x) for x in ("left", "right")
@@ -79,7 +80,7 @@ class Shells:
         return cls(share_k[point_t], float(np.log2(zone / len(gap_k))), dimension)
 
     def lowering(self, energy_t: Array, omega_s: Array, amplitude_ts: Array) -> Array:
-        """Of each level by the points outside: the tail of Σ_t |A_t|² (E_t - Ω)."""
+        """Return how much the points outside lower each level: the tail of Σ_t |A_t|² (E_t - Ω)."""
         term_ts = np.square(abs(amplitude_ts)) * np.maximum(energy_t[:, None] - omega_s, 0)
         inner_s, outer_s = self._parts(term_ts)
         return outer_s * self._series(
@@ -87,9 +88,10 @@ class Shells:
         )
 
     def dipole_tail(self, dipole_ta: Array, amplitude_ts: Array) -> Array:
-        """That of Σ_t conj(A_t) d_t as [s, a]. With a Coulomb tail it falls only as 1/k.
+        """Return what the points outside add to the dipoles Σ_t conj(A_t) d_t, as [s, a].
 
-        Far out, A_t is proportional to that whole sum, so the tail T adds T/(1 - T) of it.
+        With a Coulomb tail that falls only as 1/k. Far out, A_t is proportional to the whole sum,
+        so the tail T adds T/(1 - T) of it.
         """
         term_tsa = amplitude_ts.conj()[:, :, None] * dipole_ta[:, None]
         inner_sa, outer_sa = self._parts(term_tsa)

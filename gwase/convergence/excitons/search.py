@@ -31,15 +31,17 @@ SolvePatch = Callable[[int, Grid, float], tuple[ExcitonLevels, float, list[str]]
 
 @dataclass(frozen=True, eq=False)
 class ConvergedLevels:
+    """The result of a search for the lowest excitons, with the patches that it has tried."""
+
     levels: ExcitonLevels  # with the weights of the last patch
     edge: FirstPatch
     refined: Refined
-    size_ti: Array  # of each trial
+    size_ti: Array  # the size of the grid of each trial
     accuracy: float
     warnings: tuple[str, ...]
 
     def raised(self, offset: float) -> "ConvergedLevels":
-        """With all energies higher by so much, which leaves the binding as it is."""
+        """Return the result with all energies higher by `offset`, and so the same binding."""
         levels = self.levels
         trials = [replace(x, energy_s=x.energy_s + offset) for x in self.refined.trials]
         return replace(
@@ -49,7 +51,7 @@ class ConvergedLevels:
         )
 
     def shortfall(self) -> list[str]:
-        """The warning, if the search ended before its accuracy."""
+        """Return a warning if the search ended before it reached its accuracy."""
         error_s = self.refined.error_s
         if error_s.max() <= self.accuracy:
             return []
@@ -76,7 +78,10 @@ def search_excitons(
     most: int,
     log: Log,
 ) -> ConvergedLevels:
-    """With patches of up to about `most` points."""
+    """Converge the lowest excitons on patches of up to about `most` points.
+
+    Without an `accuracy`, the search aims at a share of the expected binding energy.
+    """
     levels_t: list[ExcitonLevels] = []
     warnings: dict[str, None] = {}
 

@@ -16,7 +16,8 @@ from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.self_consistency.updates import Consistency
 
-# What a search allows for. The crystals of docs/self-consistency.md have less.
+# The magnification of errors that a search allows for in each scheme. The crystals of
+# docs/self-consistency.md have less.
 MAGNIFICATION = {
     Consistency.NONE: 1.0,
     Consistency.EVGW0: 1.5,
@@ -28,7 +29,10 @@ _DOUBT = 0.2  # the share of a magnified extrapolation that counts as its error
 
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
-    """`error_g` is that of the results after the `shift`. The record has their scheme's gaps."""
+    """The shift that takes the levels to the limit of a search, and the error left after it.
+
+    The record has the gaps of the scheme in use, be that one-shot or self-consistent.
+    """
 
     record: SearchRecord
     shift: EdgeShift
@@ -36,7 +40,11 @@ class Extrapolation:
 
 
 def at_the_limit(record: SearchRecord, first: Measured, last: Measured) -> Extrapolation:
-    """The shift of the levels of a gap, which are `first` after one shot and `last` in the end."""
+    """Return the shift of the levels to the limit. A narrow gap is not shifted.
+
+    `first` has the gaps of one shot at the chosen settings, and `last` those after any
+    self-consistency.
+    """
     record = replace(record, chosen_gap_g=last.after_g)
     missing_g = record.gap_g - last.after_g
     if not last.after_g[0] > RIGID_GAP:

@@ -18,7 +18,7 @@ _USUAL_GROWTH = 1.5  # of the one-shot correction in QSGW
 
 
 def window_for(accuracy: float, record: SearchRecord, setup: Setup) -> int | None:
-    """A wider one, if the default would use up more than half of the accuracy."""
+    """Return a larger `updated_bands`, or None if the default costs at most half the accuracy."""
     correction = _USUAL_GROWTH * abs(record.gap_g - record.mean_field_g).max()
     if _MISSED * correction <= accuracy / 2:
         return None
@@ -27,6 +27,6 @@ def window_for(accuracy: float, record: SearchRecord, setup: Setup) -> int | Non
 
 
 def window_error(correction_g: Array, stop: int, setup: Setup) -> Array:
-    """Of gaps with these corrections, if the bands below `stop` mix."""
+    """Return the error of gaps with these corrections, if only the bands below `stop` mix."""
     width = (stop - setup.filling.bands) / updated_empty_bands(setup)
     return _MISSED * abs(correction_g) * np.maximum(_WIDE - width, 0) / (_WIDE - 1)

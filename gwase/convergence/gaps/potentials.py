@@ -14,12 +14,16 @@ from gwase.sigma.on_site import OnSite
 # The shares of the on-site exchange and correlation of each element that count as their errors. The
 # correlation is the free atom's, at one energy.
 _DOUBTS = ((0.05, 0.0), (0.0, 0.4))
-_SPLIT_SHELL = 0.05 / Hartree  # the least error from each element with one
+_SPLIT_SHELL = 0.05 / Hartree  # the least error from each element with a split shell
 _INVERSION = 1 / Hartree  # where bands touch, GW may take a state this far from the gap across it
 
 
 class PotentialError:
-    """Without `all_electron` only a split shell is an error: the gap is that of the potentials."""
+    """Estimates the error that the potentials leave in a gap, from parts of the on-site term.
+
+    Without `all_electron` the gap is meant to be that of the potentials. Then only a split shell
+    counts as an error, which is a d shell without the s and p shells of the same n.
+    """
 
     def __init__(self, setup: Setup, all_electron: bool, verdict: Verdict) -> None:
         system = setup.system
@@ -36,12 +40,12 @@ class PotentialError:
         self._reach = SAME_LEVEL if verdict is Verdict.GAPPED else _INVERSION
 
     def at_the_edges(self, states: States) -> list[Array]:
-        """The doubtful parts as [part, band], of the states that may be either band edge."""
+        """Return the uncertain parts as [part, band], for the candidates for each band edge."""
         edge_2 = states.energy_n[[self._filled - 1, self._filled]]
         edges = [states[np.flatnonzero(abs(states.energy_n - x) < self._reach)] for x in edge_2]
         return [np.array([part(x).diagonal().real for part in self.parts]) for x in edges]
 
     def __call__(self, top_xv: Array, bottom_xc: Array) -> float:
-        """The error of the gap between those states."""
+        """Return the error of a gap, from what `at_the_edges` gives for its two edges."""
         error = np.linalg.norm(bottom_xc[:, None] - top_xv[..., None], axis=0).max()
         return float(np.hypot(error, self._least))

@@ -12,9 +12,11 @@ from gwase.inputs.basis import Basis
 
 @dataclass(frozen=True, eq=False)
 class SearchRecord:
-    """The axes are all runs r, the runs j of one series, and the energies g that were converged.
+    """The runs of a search, the limits that it has found, and the settings that it has chosen.
 
-    Those are the fundamental and the direct gap, or in a `metal` levels from the Fermi level.
+    The axes are all runs r, the runs j of one series, and the energies g that were converged. Those
+    are the fundamental and the direct gap, or in a `metal` levels from the Fermi level. `gap_g` is
+    their limit, and `chosen_gap_g` their value at the chosen settings.
     """
 
     point_ki: Array
@@ -52,4 +54,5 @@ class SearchRecord:
 
 
 def encode_text(lines: list[str]) -> Array:
+    """Return lines of text as an array of bytes, which a piece can store."""
     return np.frombuffer(json.dumps(lines).encode(), np.uint8)

@@ -33,7 +33,7 @@ from gwase.parallel.team import Team
 from gwase.sigma.correlation.scheme import Scheme
 
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
-_STEPS_BEYOND = 3  # those that were run, among which the settings to go on with are chosen
+_STEPS_BEYOND = 3  # the final settings may lie so many steps beyond the last run of a series
 # Shares of the accuracy. The limits get the first, which in quadrature leaves half of it for what
 # the chosen settings miss. A plasmon pole that misses by more than the second is given up.
 _SHARE_OF_THE_LIMITS = 0.85
@@ -44,7 +44,7 @@ RIGID_GAP = 0.5 / Hartree
 
 
 def interpolation_error(sampling: Sampling) -> float:
-    """Of a level between the points of a grid: 35 meV for Si on 4×4×4 (docs/bands.md)."""
+    """Estimate the error of an interpolated level: 35 meV for Si on 4×4×4 (docs/bands.md)."""
     return 0.035 / Hartree * (sampling.spacing / (0.46 * Bohr)) ** 2
 
 
@@ -57,10 +57,10 @@ class Series:
 
 
 class OneShots(Protocol):
-    """One-shot GW in any basis, with contour deformation if it is to have the `full_frequency`."""
+    """One-shot GW in any basis. With `full_frequency` it uses contour deformation."""
 
     def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
-        """The `nested` bases on the same grid share the work of their largest."""
+        """Return the levels in a basis. The `nested` bases share the work of their largest."""
         ...
 
     def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
@@ -69,9 +69,10 @@ class OneShots(Protocol):
 
 
 class Search:
-    """The axis g runs over the energies that the `targets` measure.
+    """Two series of one-shot runs, one in the basis and one in the k-grid, and their limits.
 
-    `interpolated` says that a band edge lies between the points of the grids.
+    The axis g runs over the energies that the `targets` measure. `interpolated` says that a band
+    edge lies between the points of the grids. The first runs are made on construction.
     """
 
     def __init__(
@@ -107,7 +108,7 @@ class Search:
         self._grids = Series([self._common], (replace(self._common, grid=x) for x in grids))
 
     def climb(self) -> None:
-        """Continue whichever series has the larger error."""
+        """Continue the series with the larger error, until it is accurate or cannot grow."""
         while open_series := [x for x in (self._bases, self._grids) if x.following]:
             series = self._grids
             if not (series.following and len(series.runs) < FIRST_RUNS):
@@ -127,6 +128,7 @@ class Search:
                 series.runs.append(following)
 
     def record(self) -> SearchRecord:
+        """Choose the settings to go on with, and return them with all that was found."""
         basis = self._limit(self._bases)
         grid = self._limit(self._grids)
         value_g = self._estimate()
@@ -177,7 +179,7 @@ class Search:
         )
 
     def _test_the_pole(self, first: list[Basis]) -> Array:
-        """By how much the default pole misses the full frequency dependence, in one run.
+        """Return how far the default plasmon pole is from contour deformation, in one run.
 
         Where that is too much, the search starts again with contour deformation.
         """
@@ -203,7 +205,10 @@ class Search:
         return both_g - self._found[self._common].after_g
 
     def _limit_of_the_zero(self) -> float:
-        """The valence top itself converges more slowly than the gaps, and never stops early."""
+        """Return the limit of the valence top.
+
+        It converges more slowly than the gaps, and its series never ends early.
+        """
         limit = -self._found[self._common].zero
         for series in (self._bases, self._grids):
             zero_r1 = np.array([[self._found[run].zero] for run in series.runs])
@@ -211,7 +216,7 @@ class Search:
         return float(limit)
 
     def _show_progress(self) -> None:
-        """The present estimate, and the time that the runs which it still needs should take."""
+        """Log the present estimate, and the time that the remaining runs should take."""
         error = self._known_errors().max() * Hartree
         value = self._estimate()[0] * Hartree
         state = f"levels within {error:.2f}" if self._metal else f"gap {value:.2f} ± {error:.2f}"
@@ -221,7 +226,7 @@ class Search:
         self._team.log.info(f"Search: {state} eV so far, about {seconds:.0f} s left")
 
     def _expected_runs(self) -> Iterator[Basis]:
-        """If the error of each series falls as the inverse of its size."""
+        """Yield the runs still needed, if the error of each series falls as 1/size."""
         for series in (x for x in (self._bases, self._grids) if x.following):
             runs = self._runs_with_more(series, _STEPS_BEYOND + 1)
             size_r = self._sizes(series, runs)
@@ -238,7 +243,7 @@ class Search:
         return [replace(self._common, grid=x) for x in islice(self._growing.grids(), count)]
 
     def _reported_errors(self) -> Array:
-        """Of the settings that were open. With nothing behind it, an error is unknown."""
+        """Return the errors from the open settings, which are unknown if a series is too short."""
         growing = self._growing
         if growing.basis_is_fixed and growing.grid_is_fixed:
             cause = "With kpts, ecut_screening and nbands all set there is nothing to extrapolate"
@@ -252,7 +257,7 @@ class Search:
         return np.full_like(self._pole_error_g, UNKNOWN)
 
     def _choose(self, error_g: Array) -> tuple[Basis, Array]:
-        """The cheapest settings within the accuracy by the fitted laws, and their distance."""
+        """Return the cheapest settings within the accuracy, and their distance from the limit."""
         more = 0 if self._shortfalls or error_g.max() > self._accuracy else _STEPS_BEYOND
         by_basis, by_grid = (self._distances(x, more) for x in (self._bases, self._grids))
         if self._metal:  # whose Fermi surface needs more points than these levels show
@@ -277,7 +282,7 @@ class Search:
         return best, options[best].sum(axis=0)
 
     def _final_error(self, basis: Basis, distance_g: Array) -> float:
-        """Of the results with these settings, after any shift of their levels to the limit."""
+        """Return the error of results with these settings, after any shift to the limit."""
         if not self._metal:
             is_rigid = self._estimate()[0] + distance_g[0] > RIGID_GAP
             # What a narrow gap lacks stays in it, as a known bias, so it is held to half as much.
@@ -287,13 +292,16 @@ class Search:
         return float(np.hypot(np.hypot(self._known_errors(), distance_g).max(), between))
 
     def _right_by_chance(self, basis: Basis) -> bool:
-        """Whether its levels lack so much that gaps near the limit say nothing of other bands."""
+        """Return whether a basis leaves its levels so far off that good gaps are a coincidence.
+
+        Such gaps say nothing of the other bands.
+        """
         if not self._growing.basis_is_open or basis not in self._bases.runs[:-1]:
             return False
         return bool(NOT_CANCELLING * self._found[basis].beyond_g.max() > self._accuracy)
 
     def _distances(self, series: Series, more: int) -> dict[Basis, Array]:
-        """From the limit: as found for the runs of the series, and by its law for `more` runs."""
+        """Return each run's distance from the limit, and that of `more` runs by the law 1/size."""
         runs = self._runs_with_more(series, more)
         known = [self._found[run].after_g - self._limit(series).value_g for run in series.runs]
         size_r = self._sizes(series, runs)
@@ -314,14 +322,17 @@ class Search:
         return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
 
     def _known_error(self, series: Series) -> Array:
-        """What further runs could lower.
+        """Return the error of one series that further runs could lower.
 
-        A series that has ended at one run adds nothing to that.
+        A series that has ended at one run counts as zero.
         """
         return np.nan_to_num(self._limit(series).error_g, posinf=0.0)
 
     def _known_errors(self) -> Array:
-        """Those of the two series and the pole are independent. Nor do the series add exactly."""
+        """Return the total error: those of the two series and of the plasmon pole in quadrature.
+
+        A further term allows for the two series not adding exactly.
+        """
         both = (self._bases, self._grids)
         common_g = self._found[self._common].after_g
         change_2g = [abs(self._limit(series).value_g - common_g) for series in both]
@@ -329,12 +340,12 @@ class Search:
         return independent_g + _NOT_ADDITIVE * np.minimum(*change_2g)
 
     def _cost(self, basis: Basis) -> float:
-        """Of the states and the screening, beside which Σ at a few points is little."""
+        """Return the work for the states and the screening; Σ at a few points adds little."""
         states, screening, _ = self._shots.steps(basis, self._full_frequency)
         return states.work + screening.work
 
     def _listed_bands(self, basis: Basis) -> int:
-        """As the keyword counts them, which in a collinear magnet is for each channel."""
+        """Return `nbands` as the keyword counts it, which in a collinear magnet is per channel."""
         return basis.nbands // self._growing.setup.channels
 
     def _affordable(self, basis: Basis) -> bool:
@@ -352,7 +363,7 @@ class Search:
         return True
 
     def _compute(self, bases: list[Basis]) -> None:
-        """Bases on one grid share the states and the sum for χ of the largest."""
+        """Run GW in these bases, which share one grid and the states and χ of the largest."""
         for basis in bases:
             levels = self._shots.levels(basis, bases, self._full_frequency)
             self._found[basis] = found = self._targets(levels)

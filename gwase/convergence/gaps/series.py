@@ -14,7 +14,7 @@ from gwase.inputs.basis import Basis
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing, is_hexagonal, layer_grid
 
-FIRST_RUNS = 3  # of each series: the fewest that test its law
+FIRST_RUNS = 3  # the runs that each series starts with: the fewest that test its law
 _FIRST_CUTOFF = 65 / Hartree
 _GROWTH = 1.55  # of the number of plane waves from one basis to the next
 _FIRST_SPACING = 0.55  # 1/Å
@@ -24,7 +24,7 @@ _USABLE_STATES = 0.8  # of a basis of plane waves, whose highest states are not 
 
 @dataclass(frozen=True, eq=False)
 class GrowingSettings:
-    """Keywords that the user has set stay at their values in `fixed`."""
+    """The series of grids and bases. Keywords that the user has set keep their `fixed` values."""
 
     setup: Setup
     parameters: Mapping[str, Any]
@@ -47,7 +47,10 @@ class GrowingSettings:
         return not {"ecut_screening", "nbands"} & set(self.set_keywords)
 
     def grids(self) -> Iterator[Grid]:
-        """Even along the longest axis, so that the zone boundary is on all the grids."""
+        """Yield ever finer grids.
+
+        Their size along the longest axis is even, so that all hold the zone boundary.
+        """
         if self.grid_is_fixed:
             yield self.fixed.grid
             return
@@ -60,7 +63,7 @@ class GrowingSettings:
             yield grid_with_spacing(crystal, longest / size)
 
     def _layer_grids(self) -> Iterator[Grid]:
-        """All of which hold the corners of the zone."""
+        """Yield ever finer grids of a layer, all of which hold the corners of the zone."""
         crystal = self.setup.crystal
         longest = np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).max() / Bohr
         first = max(layer_grid(crystal, _FIRST_SPACING).size)
@@ -76,7 +79,10 @@ class GrowingSettings:
         return np.array([len(grid) for grid in grids], float) ** (0.5 if plain_layer else 1)
 
     def bases(self, grid: Grid) -> Iterator[Basis]:
-        """As many empty bands as the cutoff holds plane waves, so that the error goes as 1/N."""
+        """Yield ever larger bases on one grid.
+
+        Each has as many empty bands as its cutoff holds plane waves, so that the error goes as 1/N.
+        """
         setup = self.setup
         # Low enough for three bases to fit below the cutoff of the states.
         first = min(_FIRST_CUTOFF, 0.75 * setup.cutoff / _GROWTH ** (4 / 3))

@@ -36,7 +36,7 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """The gap from the first point to the second, and the direct one at the third.
+    """Measures the gap from the first point to the second, and the direct one at the third.
 
     With a `magnification` they are between the states that would be the band edges if the
     corrections were so many times larger, and negative while those are inverted.
@@ -57,7 +57,7 @@ class Gaps:
         order_kn = np.argsort(before_kn + self.magnification * (after_kn - before_kn), axis=1)
 
         def at_edges(value_kn: Array) -> Array:
-            """At the valence top and at the conduction bottom of each gap."""
+            """Return the values at the valence top and at the conduction bottom of each gap."""
             top_k, bottom_k = value_kn[:, filled - 1 - band_n[0] :][:, :2].T
             return np.array([top_k[[0, 2]], bottom_k[[1, 2]]])
 
@@ -76,21 +76,21 @@ class Gaps:
 
 @dataclass(frozen=True, eq=False)
 class FermiLevels:
-    """Some levels g of a metal, from its Fermi level.
+    """Measures some levels g of a metal, relative to its Fermi level.
 
-    That moves with the mean correction of those levels, in which the nearest weigh most. Refilling
-    the bands would be more exact, but would add the noise of a coarse grid to every run.
+    The Fermi level moves with the mean correction of those levels, in which the nearest weigh most.
+    Refilling the bands would be more exact, but would add the noise of a coarse grid to every run.
     """
 
-    point_ki: Array  # of each level
+    point_ki: Array  # the k-point of each level
     band_g: Array
     fermi: float
 
     @classmethod
     def nearest(cls, point_ki: Array, energy_kn: Array, fermi: float) -> "FermiLevels":
-        """All distinct ones within 2 eV, among these energies from the Fermi level.
+        """Choose all distinct levels within 2 eV of the Fermi level, and at least one on each side.
 
-        There is at least one on either side.
+        `energy_kn` is measured from the Fermi level.
         """
         order = np.argsort(energy_kn, axis=None, kind="stable")
         order = order[np.diff(energy_kn.ravel()[order], prepend=-np.inf) > SAME_LEVEL]

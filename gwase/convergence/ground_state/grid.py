@@ -18,7 +18,7 @@ _MOST_POINTS = 6
 
 
 def for_small_gaps(setup: KohnShamSetup, point_ki: Array) -> KohnShamSetup:
-    """The setup itself, or one with finer grids if the gap is small at too many of its points."""
+    """Return the setup, with finer grids if the points with a small gap have too much weight."""
     grid = _grid_for(setup, point_ki, _WEIGHT_IN_DENSITY)
     if grid == setup.grid:
         return setup
@@ -26,7 +26,7 @@ def for_small_gaps(setup: KohnShamSetup, point_ki: Array) -> KohnShamSetup:
 
 
 def _grid_for(setup: Setup, point_ki: Array, weight: float) -> Grid:
-    """The coarsest that holds these points, which are the band edges, with so little weight.
+    """Return the coarsest grid that holds these band edges with at most this total `weight`.
 
     A whole line or plane of them would ask for ever more, so a few stand for all.
     """

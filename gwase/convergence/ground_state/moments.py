@@ -47,7 +47,7 @@ def candidates(symbols: Sequence[str]) -> Array:
 
 
 def refuse_a_magnet(symbols: Sequence[str], moment_a: Array) -> None:
-    """Refuse a crystal in which `stable_moments` has found any."""
+    """Refuse a crystal in which `stable_moments` has found any moment."""
     moment_a = abs(moment_a)
     if moment_a.any():
         symbol = symbols[int(moment_a.argmax())]
@@ -83,6 +83,7 @@ def stable_moments(
 
 
 def _may_polarise(setup: KohnShamSetup, found: StartingPoint, open_a: Array) -> bool:
+    """Return whether the states at the Fermi level come near to Stoner's criterion."""
     if -found.occupations.edges.overlap > _BROADENING:
         return False
     assert found.ground_state is not None
@@ -96,7 +97,10 @@ def _has_strong_exchange(setup: KohnShamSetup) -> bool:
 
 
 def _finer(setup: KohnShamSetup) -> KohnShamSetup | None:
-    """On the default grid, if its own has so few points that their levels polarise one by one."""
+    """Return the setup on the default grid, if its own is coarser, and else None.
+
+    On few points the levels polarise one by one. Elements with strong exchange need no such check.
+    """
     grid = default_grid(replace(setup, smearing=None))
     if len(grid) <= len(setup.grid) or _has_strong_exchange(setup):
         return None
@@ -104,7 +108,7 @@ def _finer(setup: KohnShamSetup) -> KohnShamSetup | None:
 
 
 def _relaxed_moments(unpolarized: KohnShamSetup, start_a: Array, team: Team) -> Array:
-    """The atomic moments that a collinear ground state keeps of these."""
+    """Return the atomic moments of a collinear ground state that starts from `start_a`."""
     setup = replace(
         unpolarized,
         soc=False,

@@ -21,9 +21,10 @@ _GAP = 0.004  # 0.1 eV. A coarse grid shows a metal with steps as wide.
 def insulating_order(
     setup: KohnShamSetup, start: StartingPoint | None, iterations: int, team: Team
 ) -> Array:
-    """The occupations that lead to that insulator, and an empty matrix if there is none.
+    """Return initial Hubbard occupations that lead to an insulator of lower energy.
 
-    `start` is the ground state with all the symmetry, if that has converged.
+    The matrix is empty if there is none. `start` is the ground state with all the symmetry, if that
+    has converged.
     """
 
     def trial(setup: KohnShamSetup) -> GroundState | None:
