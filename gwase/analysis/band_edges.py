@@ -23,11 +23,11 @@ from gwase.electrons.occupations import Edges, Occupations
 from gwase.errors import GwaseError
 from gwase.inputs.setup import Setup
 
-_STEP = 0.02  # in 1/Å, of the grid on which valleys are followed. It misses a bottom by 1 meV.
+_STEP = 0.02  # in 1/Å: the step on which valleys are followed. It misses a bottom by 1 meV.
 # A point of the scan, which is symmetric, stands for its valley unless the bottom is lower by this.
 SAME_EDGE = 0.005 / Hartree
 _MOST_INVERTED = 1.5 / Hartree  # a wider direct gap is not examined for an inversion
-_MOST_EXAMINED = 6  # points
+_MOST_EXAMINED = 6  # points that are examined for an inversion
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,33 +52,38 @@ class ZoneEdges:
         return float(self.gap_k.min())
 
     def shifted(self, shift: Callable[[Array], Array]) -> "ZoneEdges":
+        """Return the edges with a function applied to their energies."""
         return replace(self, top_k=shift(self.top_k), bottom_k=shift(self.bottom_k))
 
     def with_standard_points(self, group: Symmetry) -> "ZoneEdges":
-        """With one and the same image of each point, so that a valley has one name."""
+        """Replace each point by one fixed member of its star, so that a valley has one name."""
         op_k = orbit_keys(self.point_ki, group)[1]
         image_ki = np.einsum("kij,kj->ki", group.matrices[op_k], self.point_ki)
         return replace(self, point_ki=fold(image_ki))
 
     def between(self, stars: Stars) -> Array:
-        """Those of the three extremes that are not among these points, nor images of them."""
+        """Return those of `extreme_3i` that are neither points of `stars` nor images of them."""
         point_ki = self.extreme_3i
         both = Stars(np.vstack([stars.point_ki, point_ki]), stars.symmetry)
         return both.irreducible_pi[both.chosen_p >= len(stars.point_ki)]
 
     @property
     def height_3k(self) -> Array:
-        """How far each point is from the valence top, the conduction bottom and the direct gap."""
+        """Each point's distance in energy from valence top, conduction bottom and direct gap."""
         level_3k = np.array([-self.top_k, self.bottom_k, self.gap_k])
         return level_3k - level_3k.min(axis=1, keepdims=True)
 
     @property
     def extreme_k(self) -> Array:
-        """The numbers of those three points. Of points that are as good, the earliest is taken."""
+        """The indices of the valence top, the conduction bottom and the smallest direct gap.
+
+        Of points that are as good, the earliest is taken.
+        """
         return (self.height_3k < SAME_EDGE).argmax(axis=1)
 
     @property
     def extreme_3i(self) -> Array:
+        """The k-points of the valence top, the conduction bottom and the smallest direct gap."""
         return self.point_ki[self.extreme_k]
 
 
@@ -88,14 +93,17 @@ def refuse_a_metal(occupations: Occupations) -> None:
 
 
 def fine_grid(setup: Setup, step: float) -> Grid:
-    """With steps of at most so many 1/Å, and with the halves, thirds and quarters of the zone."""
+    """Return a grid with steps of at most `step`, in 1/Å.
+
+    It holds the halves, thirds and quarters of the zone.
+    """
     length_i = np.linalg.norm(setup.crystal.reciprocal, axis=1) / Bohr
     size_i = np.where(setup.crystal.periodic_i, 12 * np.ceil(length_i / step / 12 - 0.01), 1)
     return Grid(tuple(size_i.astype(int).tolist()))
 
 
 def edge_surfaces(source: EdgeSource, setup: Setup, grid: Grid) -> list[ValleySearch]:
-    """Of the valence band upside down, of the conduction band, and of the direct gap."""
+    """Return searches for the minima of -E_valence, of E_conduction and of the direct gap."""
     group = grid.subgroup(setup.orbits(np.zeros((1, 3))).symmetry)
 
     def height(weight_2: tuple[int, int], point_ki: Array) -> Array:
@@ -108,7 +116,10 @@ def edge_surfaces(source: EdgeSource, setup: Setup, grid: Grid) -> list[ValleySe
 
 
 def follow_valleys(setup: Setup, source: EdgeSource, scan: Scan, depth: float) -> ZoneEdges:
-    """The bottoms of all valleys within `depth` of the lowest, beside the points of the scan."""
+    """Return the edges at the scan's minima, and at the bottoms of the valleys.
+
+    Those are all valleys within `depth` of the lowest.
+    """
     seeds_3 = scan.valleys(setup.orbits(np.zeros((1, 3))).symmetry)
     surfaces = edge_surfaces(source, setup, fine_grid(setup, _STEP))
     bottoms = [
@@ -122,7 +133,10 @@ def follow_valleys(setup: Setup, source: EdgeSource, scan: Scan, depth: float) -
 
 
 def _is_inverted(setup: Setup, source: EdgeSource, found: ZoneEdges, surface: ValleySearch) -> bool:
-    """At any point with a small direct gap, since mixing moves the smallest off its centre."""
+    """Return whether the bands are inverted at any point with a small direct gap.
+
+    Several points are examined, since mixing moves the smallest gap off the centre of an inversion.
+    """
     step_ji = nearest_steps(surface.sampling)
     step_ji = step_ji / np.linalg.norm(step_ji @ setup.crystal.reciprocal, axis=1)[:, None]
     band_n = np.array(source.kept)

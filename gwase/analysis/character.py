@@ -9,9 +9,10 @@ from gwase.crystal.symmetry.operations import Symmetry
 
 
 def character(states: States, symmetry: Symmetry) -> Array:
-    """[n, (σx, σy, σz, parity)], averaged over multiplets, within which phases are free.
+    """Return the spin and the parity of each band, as [n, (σx, σy, σz, parity)].
 
-    The parity is 0 unless the crystal has an inversion centre and k is its own negative.
+    They are averaged over multiplets, within which the choice of states is free. The parity is 0
+    unless the crystal has an inversion centre and k is its own negative.
     """
     value_n4 = np.zeros((len(states), 4))
     if states.coeff_Gsn.shape[1] == 2:

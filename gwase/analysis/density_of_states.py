@@ -6,7 +6,7 @@ from gwase.arrays import Array
 
 
 def energy_range(energy_pn: Array, width: float) -> Array:
-    """From below the lowest level to where the first k-point runs out of bands."""
+    """Return energies from below the lowest level to where the first k-point runs out of bands."""
     return np.arange(energy_pn.min() - 5 * width, energy_pn[:, -1].min(), width / 5)
 
 

@@ -14,6 +14,8 @@ from gwase.sigma.levels import Levels
 
 @dataclass(frozen=True, eq=False)
 class FilledLevels:
+    """Quasiparticle levels on a grid, with the Fermi level after GW and before it."""
+
     energy_pn: Array  # in rising order
     fermi: float
     mean_field_fermi: float
@@ -21,7 +23,7 @@ class FilledLevels:
 
 
 def fermi_shift(sampling: Sampling, filling: Filling, before_pn: Array, after_pn: Array) -> float:
-    """By how much GW moves the Fermi level of a metal.
+    """Return by how much GW moves the Fermi level of a metal.
 
     Tetrahedra on the grid of GW misplace that level by tenths of an eV, but by the same before and
     after. So they give its shift, and the finest grid gives the level itself.
@@ -35,7 +37,7 @@ def fermi_shift(sampling: Sampling, filling: Filling, before_pn: Array, after_pn
 
 
 def tamed_energies(levels: Levels) -> Array:
-    """The energies with Z kept between its limits.
+    """Return the linearised quasiparticle energies with Z clipped to between `SMALLEST_Z` and 1.
 
     A level among the poles of Σ can have any Z, which would throw it from far above to below the
     Fermi level, where it would take electrons from the others.

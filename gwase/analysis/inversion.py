@@ -24,7 +24,11 @@ _CLEAR_MAJORITY = 0.52  # across a gap that nearly closes, the weight tends to a
 
 
 def is_inverted(centre: States, around_j: Sequence[States], filled: int) -> bool:
-    """From the bands near the gap at one point, and at those of a sphere around it."""
+    """Return whether a state near the gap has most of its weight across the gap further out.
+
+    `centre` has the bands near the gap at one point, and `around_j` at points on a sphere around
+    it.
+    """
     edge = filled - int(centre.band_n[0])
     energy_n = centre.energy_n
     weight_2n = np.zeros((2, len(centre)))  # in the filled and in the empty bands

@@ -25,7 +25,11 @@ def lowest_channels(
 def pair_masses(
     source: EdgeSource, k: Array, momentum: Array, channels: tuple[int, int], sampling: Sampling
 ) -> Array:
-    """From the mean of 1/m over directions and the multiplet of an edge, at the steps of a grid."""
+    """Return the effective masses of the hole at k and of the electron at k + Q.
+
+    1/m is averaged over the directions and over the multiplet at the edge. It comes from finite
+    differences with the steps of the `sampling`.
+    """
     step_ji = nearest_steps(sampling)
     step_jc = step_ji @ sampling.crystal.reciprocal
     source.gaps(k + step_ji, momentum)

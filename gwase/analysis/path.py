@@ -31,16 +31,19 @@ class PathBands:
 
 @dataclass(frozen=True, eq=False)
 class PathLevels:
+    """The levels at the points of a path, before and after any correction, with their character."""
+
     mean_field_kn: Array
     energy_kn: Array
     spin_knc: Array
     parity_kn: Array
-    lost_pn: Array  # by an interpolation, at the distinct points
+    lost_pn: Array  # the weight that an interpolation has lost, at the irreducible points
     warnings: tuple[str, ...] = ()
-    # Of a collinear magnet: the energy and the parity, by the bands of each channel.
+    # In a collinear magnet: [energy or parity, channel, k, band within the channel].
     by_channel_2skn: Array | None = None
 
     def shifted(self, shift: Callable[[Array], Array]) -> "PathLevels":
+        """Return the levels with a function applied to the corrected energies."""
         apart_2skn = self.by_channel_2skn
         if apart_2skn is not None:
             apart_2skn = np.array([shift(apart_2skn[0]), apart_2skn[1]])
@@ -82,7 +85,10 @@ def unfolded_levels(setup: Setup, stars: Stars, found: list[tuple[Array, ...]]) 
 
 
 def _by_channel(states: States, final: States, parity_n: Array, count: int) -> Array:
-    """The `final` states need not begin with the lowest, as the others do."""
+    """Return the energies and parities of the `final` states, sorted into their spin channels.
+
+    Those states need not begin with the lowest band, as `states` do. Lower bands get NaN.
+    """
     before_n = states.channel_n
     after_n = final.channel_n
     assert before_n is not None and after_n is not None

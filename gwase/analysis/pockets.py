@@ -27,7 +27,11 @@ _SMEARING = 0.01 / Hartree
 def pocket_carriers(
     setup: Setup, source: EdgeSource, valley_ki: Array, overlap: float, team: Team
 ) -> FreeCarriers:
-    """From the points of a fine grid where either band reaches past the edge of the other."""
+    """Return the free carriers of a semimetal whose bands `overlap` by so much.
+
+    The sum runs over the points of a fine grid, near the `valley_ki`, where either band reaches
+    past the edge of the other.
+    """
     step = _FIRST_STEP
     while True:
         grid = fine_grid(setup, step)

@@ -15,8 +15,8 @@ from gwase.inputs.paths import special_points
 from gwase.inputs.setup import Setup
 from gwase.inputs.structure import grid_with_spacing
 
-_SPACING = 0.45  # of the points, in 1/Å
-_NEIGHBOURHOOD = 1.2  # in steps of their grid
+_SPACING = 0.45  # the step of the scan's grid, in 1/Å
+_NEIGHBOURHOOD = 1.2  # a local minimum is the lowest point within so many steps
 # What GW and the bands between the points may change the depth of one valley by, against another.
 DOUBT = 0.8 / Hartree
 _WIDE_GAP = 0.3 / Hartree  # between two bands, which then do not mix within a valley
@@ -30,14 +30,17 @@ class Scan:
     point_ki: Array
     energy_kn: Array
     filled: int
-    pair_edge_2k: Array | None = None  # if those are not the two levels at the gap
+    pair_edge_2k: Array | None = None  # the hole's and electron's levels, if not those at the gap
 
     @property
     def gap_k(self) -> Array:
         return self._bottom_k - self._top_k
 
     def for_pairs(self, level_skn: Array, filled_s: tuple[int, int], spin_change: int) -> "Scan":
-        """With the edges of the two spin channels between which such a pair costs least."""
+        """Return the scan with the edges of the spin channels between which a pair costs least.
+
+        Only pairs of a collinear magnet with this `spin_change` count.
+        """
         edge_s2k = [
             np.array([level_skn[s, :, filled_s[s] - 1], level_skn[other, :, filled_s[other]]])
             for s, other in ((0, spin_change), (1, 1 - spin_change))
@@ -48,7 +51,7 @@ class Scan:
         )
 
     def minima(self, momentum: Array, depth: float, group: Symmetry) -> Array:
-        """Points of holes, near which the pairs may have a valley within this depth."""
+        """Return the k of holes near which pairs may have a valley within `depth` of the lowest."""
         direct_ki = self._minima(self.gap_k, depth)
         seeds = [direct_ki]
         if momentum.any():
@@ -62,7 +65,7 @@ class Scan:
         return [_distinct(self._minima(level_k, 0.0), group) for level_k in level_3k]
 
     def within(self, momentum: Array, depth: float, group: Symmetry) -> Array:
-        """All points that are this low, in case the scan has too few to show each valley."""
+        """Return all k of holes within `depth` of the lowest, in case the scan misses a valley."""
         if not momentum.any():
             return _distinct(self.point_ki[self.gap_k <= self.gap_k.min() + depth], group)
         top_ki = self.point_ki[self._top_k >= self._top_k.max() - depth]
@@ -70,7 +73,10 @@ class Scan:
         return _distinct(np.vstack([top_ki, bottom_ki - momentum]), group)
 
     def bands_within(self, reach: float) -> tuple[int, int]:
-        """The most valence and conduction bands that lie this near to their edge, at any edge."""
+        """Return the most valence and conduction bands within `reach` of their band edge.
+
+        They are counted at the valence top, the conduction bottom and the smallest direct gap.
+        """
         energy_kn = self.energy_kn[self._edge_k]
         filled = self.filled
         below_k = (energy_kn[:, :filled] > energy_kn[:, filled - 1, None] - reach).sum(axis=1)
@@ -78,7 +84,10 @@ class Scan:
         return int(below_k.max()), int(above_k.max())
 
     def widened(self, bands: range, within: range) -> range:
-        """Until each end lies in a gap between the levels at the edges, or else in the widest."""
+        """Widen a range of bands, inside `within`, until each end lies in a wide gap between bands.
+
+        The gaps are those at the k-points of the band edges. If none is wide, the widest is taken.
+        """
         gap_n = np.diff(self.energy_kn[self._edge_k], axis=1, prepend=-np.inf).min(axis=0)
         wide_n = np.minimum(gap_n, _WIDE_GAP).round(6)
         start_j = np.arange(bands.start, within.start - 1, -1)
@@ -112,7 +121,7 @@ class Scan:
         return np.linalg.norm(apart_kkc, axis=2) < reach
 
     def _minima(self, level_k: Array, depth: float) -> Array:
-        """The local ones that may lie within the depth, in rising order."""
+        """Return the local minima that may lie within `depth` of the lowest, in rising order."""
         level_k = level_k.round(6) - level_k.round(6).min()
         lowest_k = level_k <= np.where(self._near_kk, level_k, np.inf).min(axis=1)
         chosen_k = np.flatnonzero(lowest_k & (level_k <= depth + DOUBT))
@@ -120,11 +129,12 @@ class Scan:
 
 
 def scan_points(setup: Setup) -> Array:
+    """Return the points of the scan: a coarse grid, and the special points of the zone."""
     grid = grid_with_spacing(setup.crystal, _SPACING)
     point_ki = np.vstack([grid.points, special_points(setup.crystal, setup.symmetry)])
     return _distinct(point_ki, setup.symmetry.trivial())
 
 
 def _distinct(point_ki: Array, group: Symmetry) -> Array:
-    """The first of each star."""
+    """Return the first point of each star."""
     return fold(point_ki[np.sort(np.unique(orbit_keys(point_ki, group)[0], return_index=True)[1])])
