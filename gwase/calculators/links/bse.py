@@ -1,4 +1,4 @@
-"""The link of the excitons."""
+"""The state behind the `BSE` calculator."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -30,6 +30,8 @@ _UNKNOWN_PATCH = (
 
 
 class BSELink:
+    """Holds the keywords and outputs of a `BSE` calculator, on top of those of its GW."""
+
     def __init__(self, gw: GWLink, parameters: Parameters) -> None:
         self.gw = gw
         self.parameters = parameters
@@ -41,16 +43,18 @@ class BSELink:
         return self.gw.dft
 
     def runner(self, grid: int = 0) -> Runner:
-        """Each further grid of a spectrum has its outputs held apart, under its number."""
+        """Return a runner. Each further `grid` of a spectrum has its outputs held apart."""
         below = self.gw.runner()
         cache = self._of_the_grids[grid] if grid else self.cache
         return Runner(below.team, below.directory, {**below.caches, Holder.BSE: cache})
 
     def graph(self, momentum: Array | None = None) -> BSEGraph:
+        """Return the stages for the present keywords, and for pairs of any `momentum`."""
         graph = self._on(self.gw.graph())
         return graph if momentum is None else graph.at(momentum)
 
     def settings(self, graph: BSEGraph | None = None) -> dict[str, Any]:
+        """Return the keywords of DFT, GW and the BSE, with the values chosen for open ones."""
         return self.gw.settings() | {"bse": (graph or self.graph()).settings}
 
     def spectra(self, momentum: Array | None = None) -> Spectra:
@@ -59,12 +63,15 @@ class BSELink:
         return Spectra(graph, lambda number: self.runner(first + number))
 
     def optics(self) -> Optics:
-        """On one whole grid or patch: that which is given, or else the first of a spectrum."""
+        """Return the optics on the given grid or patch, or else on the first grid of a spectrum."""
         spectra = self.spectra()
         return Optics(spectra.on_the_first_grid(), spectra.runner(0))
 
     def polar_axis(self) -> Array | None:
-        """Along which a magnet is looked at. It stays the same if all moments are reversed."""
+        """Return the axis along which a magnet is looked at, or None if it is not gyrotropic.
+
+        The axis stays the same if all moments are reversed.
+        """
         setup = self.dft.setup
         axis_xc = gyration_axes(setup.space_group)
         if not len(axis_xc):
@@ -80,6 +87,7 @@ class BSELink:
         return report(self.graph(momentum), self.runner(), count)
 
     def plan(self, outputs: Outputs) -> Plan:
+        """Estimate the cost of the whole chain up to the BSE, without computing anything."""
         team = self.dft.team
         graph = self._on(self.gw.planned_graph())
         has_patches = graph.has_patches and not graph.setup.filling.has_odd_count

@@ -1,4 +1,4 @@
-"""The link of the ground state, on which the chain rests."""
+"""The state behind the `DFT` calculator, on which those of GW and the BSE are built."""
 
 from collections.abc import MutableMapping
 from typing import Any
@@ -36,7 +36,10 @@ Parameters = MutableMapping[str, Any]
 
 
 class DFTLink:
-    """It has the structure and the keywords of the run, for the whole chain."""
+    """Holds the keywords and outputs of a `DFT` calculator.
+
+    It also has the structure, the team and the directory for the whole chain of calculators.
+    """
 
     is_imported = False
 
@@ -70,7 +73,7 @@ class DFTLink:
         return as_computed(self.given, self.parameters["kpts"], self.parameters["ecut"] is not None)
 
     def has_structure(self, structure: Any) -> bool:
-        """Whether the one that is bound is the same in all that gwase reads."""
+        """Return whether a structure equals the calculator's own in all that gwase reads."""
         if self.structure is None:
             return False
         return fingerprint(self.given) == fingerprint(as_atoms(structure))
@@ -92,7 +95,7 @@ class DFTLink:
         return Runner(self.team, self.parameters["directory"], {Holder.DFT: self.cache})
 
     def final_field(self) -> MeanFieldStage:
-        """Whose density the crystal has in the end."""
+        """Return the mean field whose density the crystal has in the end."""
         return self.stage()
 
     def potentials(self) -> dict[str, Potential]:
@@ -102,7 +105,7 @@ class DFTLink:
         )
 
     def doubts(self) -> list[str]:
-        """About the files that the structure or the ground state came from."""
+        """Return the warnings about the files that the structure or the ground state came from."""
         info = self.atoms.info
         return [str(info[DOUBTS])] if DOUBTS in info else []
 
@@ -115,18 +118,21 @@ class DFTLink:
         return self._decided(surveyed=False)
 
     def expected_stage(self) -> MeanFieldStage:
-        """`stage` without computing anything, so its grid may yet grow and a smearing be added."""
+        """Return `stage` as far as it is known without computing anything.
+
+        Its grid may yet grow, and a smearing be added.
+        """
         return self._graph.chosen(
             self.runner().peek, self.kohn_sham_setup(), self.is_imported, True
         )
 
     def request(self) -> tuple[Any, ...]:
-        """All that the user has said about the ground state."""
+        """Return all that the user has said about the ground state, so that a change shows."""
         digests = [potential.digest for potential in self.potentials().values()]
         return fingerprint(self.given), digests, self._graph.keywords, self.doubts()
 
     def kohn_sham_setup(self, imported: Imported = None) -> KohnShamSetup:
-        """Before any state is known."""
+        """Return the setup that follows from structure and keywords, before any state is known."""
 
         def make() -> KohnShamSetup:
             if not np.allclose(with_layer_cell(self.given).cell, with_layer_cell(self.atoms).cell):
@@ -151,11 +157,11 @@ class DFTLink:
         return {"dft": self.setup.settings | of_layer}
 
     def occupations(self) -> Occupations:
-        """The verdict on the grid of the density."""
+        """Return the filling on the grid of the density, and whether it is that of a metal."""
         return self.runner().get(self.stage()).occupations
 
     def edges(self) -> ZoneEdges:
-        """Of the mean field over the whole zone."""
+        """Return the band edges of the mean field over the whole zone. A metal is refused."""
         run = self.runner()
         refuse_a_metal(run.get(Metallicity(self.stage())))
         return mean_field_edges(run, self.stage()).with_standard_points(self.setup.symmetry)
@@ -166,10 +172,11 @@ class DFTLink:
         return is_open and not self.runner().get(Metallicity(self.stage())).metal
 
     def stars(self) -> Stars:
+        """Return the points of the ground state's grid, reduced as users get them."""
         return self.setup.listed_stars(self.setup.stars)
 
     def edge_points(self) -> Array:
-        """The band edges that the grid lacks."""
+        """Return the k-points of the band edges that the grid lacks."""
         if not self.looks_between_the_points():
             return np.zeros((0, 3))
         return self.edges().between(self.stars())
@@ -183,11 +190,11 @@ class DFTLink:
         return bands_near_the_gap(self.setup, self.occupations().metal)
 
     def listed_bands(self, merged_n: Array) -> Array:
-        """Such bands as users count them."""
+        """Convert band numbers of the merged list of both spins to those that users count."""
         return bands_of_each_spin(self.setup, merged_n, self.moments()[0][2])
 
     def moments(self) -> tuple[Array, Array]:
-        """The vectors of the cell and of each atom."""
+        """Return the magnetic moment of the cell and those of the atoms, as Cartesian vectors."""
         if self.expected_stage().setup.magnetism is Magnetism.NONE:
             return np.zeros(3), np.zeros((len(self.atoms), 3))
         stage = self.stage()
@@ -198,13 +205,14 @@ class DFTLink:
         return Plan.of([*self.steps(), *self.path_steps(outputs, interpolated=False)], self.team)
 
     def steps(self) -> list[Step]:
-        """The ground state, and the edges of its bands unless it is known to be a metal."""
+        """Return the costs of the ground state and, unless it is a known metal, of the edges."""
         stage = self.expected_stage()
         setup = stage.setup
         has_edges = setup.system is not None and not setup.filling.has_odd_count
         return [stage.step(self.team), *([edges_step(setup, self.team)] if has_edges else [])]
 
     def path_steps(self, outputs: Outputs, interpolated: bool) -> list[Step]:
+        """Return the cost of the bands along a path, if one is asked for."""
         if outputs.path_ki is None:
             return []
         return [bands_step(self.expected_stage().setup, outputs.path_ki, interpolated, self.team)]

@@ -1,4 +1,4 @@
-"""The link of the quasiparticles."""
+"""The state behind the `GW` calculator."""
 
 from dataclasses import replace
 from typing import Any
@@ -46,6 +46,8 @@ _ACCURACY = 0.1  # eV, by default
 
 
 class GWLink:
+    """Holds the keywords and outputs of a `GW` calculator, on top of those of its DFT."""
+
     def __init__(self, dft: DFTLink, parameters: Parameters) -> None:
         self.dft = dft
         self.parameters = parameters
@@ -57,7 +59,10 @@ class GWLink:
 
     @property
     def accuracy(self) -> float | None:
-        """In eV. There is no search by default for a basis that is given, or for plain sums."""
+        """The accuracy in eV that a search aims at, or None if there is no search.
+
+        By default there is none for a basis that is given, or for plain sums.
+        """
         parameters = self.parameters
         if parameters["accuracy"] is not None:
             return parameters["accuracy"]
@@ -65,7 +70,7 @@ class GWLink:
         return _ACCURACY if is_open and not self.expected_graph().like_other_codes else None
 
     def graph(self) -> GWGraph:
-        """With the settings that a search chooses, and its shift of the levels."""
+        """Return the stages of GW, with the settings that any search chooses and its shift."""
         if self.accuracy is None:
             return self.graph_before_search()
         graph = self._chosen_graph()
@@ -73,6 +78,7 @@ class GWLink:
         return replace(graph, shift=self.runner().get(limit).shift, limit=limit)
 
     def limit(self) -> LimitStage | None:
+        """Return the stage of the shift to the limit of the search, or None without a search."""
         if self.accuracy is None:
             return None
         graph = self._chosen_graph()
@@ -91,19 +97,24 @@ class GWLink:
         return graph.with_scheme(Scheme.CONTOUR_DEFORMATION) if record.full_frequency else graph
 
     def final_field(self) -> MeanFieldStage:
+        """Return the self-consistent mean field, or for one-shot GW that of DFT."""
         one_shot = self.parameters["self_consistency"] == Consistency.NONE
         return self.dft.stage() if one_shot else self.graph().field
 
     def graph_before_search(self) -> GWGraph:
+        """Return the stages of GW with the given or default settings, on the final ground state."""
         self.expected_graph()  # which refuses wrong keywords before the ground state is computed
         return self._on(self.dft.stage())
 
     def expected_graph(self) -> GWGraph:
-        """Without computing anything."""
+        """Return `graph_before_search` as far as it is known without computing anything."""
         return self._on(self.dft.expected_stage())
 
     def search(self) -> SearchStage:
-        """It is always one of one-shot GW, whose errors self-consistency magnifies."""
+        """Return the stage of the search for the accuracy.
+
+        It always runs one-shot GW. Self-consistency magnifies the errors, so it then aims lower.
+        """
         start = self.graph_before_search()
         parameters = {
             name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
@@ -114,21 +125,22 @@ class GWLink:
         return SearchStage(start.dft, parameters, start.basis, magnification)
 
     def settings(self) -> dict[str, Any]:
+        """Return the keywords of DFT and GW, with the values chosen for those left open."""
         asked = {"accuracy": self.accuracy}
         return self.dft.settings() | {"gw": self.graph().settings | asked}
 
     def occupations(self) -> Occupations:
-        """The verdict on the crystal."""
+        """Return the filling of the final mean field, and whether that has a gap or is a metal."""
         return self.runner().get(Metallicity(self.final_field()))
 
     def default_bands(self) -> Array:
-        """They stop where the sums do."""
+        """Return the bands near the gap that results have by default, as far as the sums go."""
         nbands = self.graph().basis.nbands
         band_n = bands_near_the_gap(self.dft.setup, self.occupations().metal)
         return band_n[band_n < nbands]
 
     def listed_bands(self) -> Array:
-        """The same as users count them. Each channel must have them within the sums."""
+        """Return the default bands as users count them. Each channel must have them in the sums."""
         band_n = self.dft.listed_bands(self.default_bands())
         setup = self.dft.setup
         if setup.channels == 1:
@@ -138,6 +150,7 @@ class GWLink:
         return band_n[last_n[band_n] < self.graph().basis.nbands]
 
     def stars(self) -> Stars:
+        """Return the points of the grid of GW, reduced as users get them."""
         setup = self.dft.setup
         return setup.listed_stars(setup.sampling(self.graph().basis.grid).stars)
 
@@ -149,14 +162,14 @@ class GWLink:
         return (graph.fixed_point or graph.one_shot, *found.warnings), found
 
     def edges(self) -> ZoneEdges:
-        """Of the quasiparticles over the whole zone, at the limit of any search."""
+        """Return the quasiparticle band edges over the whole zone, at the limit of any search."""
         self.expected_graph()  # which refuses wrong keywords before the ground state is computed
         refuse_a_metal(self.occupations())
         graph = self.graph()
         return graph.edges(self.runner()).with_standard_points(graph.sigma.bands.sampling.group)
 
     def gap_errors(self) -> Array:
-        """Of the fundamental and the direct gap. Without a search they are unknown."""
+        """Return the errors of the fundamental and the direct gap, unknown without a search."""
         limit = self.limit()
         if limit is None:
             return np.full(2, UNKNOWN)
@@ -176,12 +189,13 @@ class GWLink:
         return not (self.graph().like_other_codes or self.occupations().metal)
 
     def edge_points(self) -> Array:
-        """The band edges that the grid lacks."""
+        """Return the k-points of the band edges that the grid lacks."""
         if not self.looks_between_the_points():
             return np.zeros((0, 3))
         return self.edges().between(self.stars())
 
     def fermi_level(self, mean_field: bool) -> float:
+        """Return the Fermi level of the quasiparticles, or that of the `mean_field`."""
         if not self.looks_between_the_points():
             found = self.grid_levels()[1]
             if mean_field:
@@ -191,7 +205,10 @@ class GWLink:
         return (self.dft.edges() if mean_field else self.edges()).edges.middle
 
     def levels(self) -> tuple[Doubts, Array]:
-        """[channel, point, band] in rising order, at the irreducible points and `edge_points`."""
+        """Return the sources of warnings, and the sorted energies as [channel, point, band].
+
+        The points are the irreducible ones of the grid, and then the `edge_points`.
+        """
         graph = self.graph()
         if self.dft.setup.channels == 1:
             doubts, on_the_grid = self.grid_levels()
@@ -221,18 +238,19 @@ class GWLink:
 
     @property
     def caveats(self) -> list[str]:
+        """The remarks that go with a plan."""
         return [] if self.accuracy is None else [_UNSEARCHED]
 
     def planned_graph(self) -> GWGraph:
-        """Without computing anything, and so with the usual choice of a search."""
+        """Return the graph for a plan: nothing is computed, so a search makes its usual choice."""
         return self.expected_graph() if self.accuracy is None else expected_choice(self._start)
 
     def steps(
         self, outputs: Outputs, interpolates: bool = False, scissor: bool = False
     ) -> list[Step]:
-        """All up to the quasiparticles and their bands.
+        """Return the costs of all steps up to the quasiparticles and their bands.
 
-        An interpolation, to a path or for a later link, needs Σ as a matrix. A scissor needs none.
+        An interpolation, to a path or for the BSE, needs Σ as a matrix. A scissor needs no Σ.
         """
         team = self.dft.team
         graph = self.planned_graph()

@@ -1,4 +1,4 @@
-"""The first link of a chain whose ground state another code has made."""
+"""The state behind a `DFT` calculator whose ground state another code has made."""
 
 from dataclasses import replace
 from functools import partial
@@ -50,7 +50,7 @@ _SAME_DENSITY = ("symmetry", "symprec", "maxiter", "allow_ghosts", "pseudopotent
 
 
 class EspressoLink(DFTLink):
-    """Uses the run's density while structure and keywords stay those of the run.
+    """The link of a pw.x run, whose density is used while structure and keywords stay its own.
 
     Energy and forces always come from an SCF of our own, so that they are consistent with those of
     any other structure.
@@ -144,6 +144,7 @@ class EspressoLink(DFTLink):
         return self._own(super().energy_stage())
 
     def _imported(self) -> EspressoStage | None:
+        """Return the stage of the run's density, or None if structure or keywords have changed."""
         if self._density_inputs() != self._of_the_run:
             return None
         source = self._source
@@ -160,7 +161,10 @@ class EspressoLink(DFTLink):
         return EspressoStage(setup, self.parameters["maxiter"], self._source, self._folder)
 
     def _own(self, stage: MeanFieldStage) -> KohnShamStage:
-        """On the k-points that pw.x would take, without which a shifted grid biases the forces."""
+        """Return our own ground state on the k-points that pw.x would take.
+
+        Without those, a shifted grid biases the forces.
+        """
         assert isinstance(stage, KohnShamStage)
         if not self._source.uses_symmetry or self.parameters["kpts"] != self._kpts:
             return stage
@@ -169,7 +173,10 @@ class EspressoLink(DFTLink):
         )
 
     def _listed_grid(self) -> Grid | None:
-        """pw.x takes a list for an irreducible part under the symmetry of the bare lattice."""
+        """Return the grid behind the run's list of k-points, if there is one.
+
+        pw.x takes a list for an irreducible part under the symmetry of the bare lattice.
+        """
         symprec = self.parameters["symprec"]
         crystal, symmetry = as_crystal(self.atoms, symprec)
         groups = (symmetry, lattice_symmetry(crystal, symprec / Bohr))
@@ -187,7 +194,7 @@ class EspressoLink(DFTLink):
 
 
 class BerkeleyGWLink(DFTLink):
-    """Has only what the files hold: no total energy, and no states off their grid."""
+    """The link of BerkeleyGW's files, which hold no total energy and no states off their grid."""
 
     is_imported = True
 
@@ -214,6 +221,7 @@ class BerkeleyGWLink(DFTLink):
         self._setup: Latest[StoredSetup] = Latest()
 
     def files(self) -> StoredField:
+        """Return the mean field of the files, and refuse a structure that is no longer theirs."""
         self._of_file.pbc = self.atoms.pbc
         if compare_atoms(self._of_file, self.atoms, tol=1e-6) or not _keeps_its_cell(self.atoms):
             raise GwaseError(
@@ -256,7 +264,7 @@ class BerkeleyGWLink(DFTLink):
 
 
 def _moments(source: EspressoRun) -> Array:
-    """Those of the run's own density, whose symmetry they then stand for."""
+    """Return the atomic moments of the run's own density, whose symmetry they then stand for."""
     position_ai = source.position_ac @ np.linalg.inv(source.cell)
     crystal = Crystal(source.cell, tuple(source.symbols), position_ai)
     miller_Gi = np.unique(source.density.miller_Gi, axis=0)
@@ -268,7 +276,10 @@ def _moments(source: EspressoRun) -> Array:
 
 
 def _pbc(atoms: Atoms, grid: Grid | None) -> list[bool]:
-    """A run is that of a layer if it has a vacuum along one axis, and one k-point along that."""
+    """Return the periodic axes of a run.
+
+    It is a layer if it has a vacuum along one axis, and one k-point along that.
+    """
     layer = atoms.copy()
     layer.pbc = recognised_pbc(atoms)
     axis = open_axis(layer)
@@ -278,5 +289,8 @@ def _pbc(atoms: Atoms, grid: Grid | None) -> list[bool]:
 
 
 def _keeps_its_cell(atoms: Atoms) -> bool:
-    """Another code's functions hold only in their own cell, so its open axis must be normal."""
+    """Return whether the cell is kept as it is, which for a layer needs a normal open axis.
+
+    Another code's functions hold only in their own cell.
+    """
     return np.allclose(with_layer_cell(atoms).cell.array, atoms.cell.array, atol=1e-6)
