@@ -18,7 +18,10 @@ def _padded(window: TransitionWindow, amplitude_ts: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BandWeights:
-    """Of the hole and of the electron, over bands in quasiparticle order."""
+    """The weights of the hole and of the electron of each exciton s, by k-point and band.
+
+    The bands are numbered in quasiparticle order.
+    """
 
     band_n: Array
     hole_skn: Array
@@ -26,7 +29,7 @@ class BandWeights:
 
 
 def band_weights(window: TransitionWindow, amplitude_ts: Array) -> BandWeights:
-    """|A_cvk|² summed over the bands of the other particle."""
+    """Return |A_cvk|² of each exciton, summed over the bands of the other particle."""
     square_kcvs = abs(_padded(window, amplitude_ts)) ** 2
     star_k = window.stars.star_k
     offset_ps = [[int(levels.band_n.min()) for levels in both] for both in window.levels_p]
@@ -43,7 +46,7 @@ def band_weights(window: TransitionWindow, amplitude_ts: Array) -> BandWeights:
 
 
 def singlet_weights(window: TransitionWindow, amplitude_ts: Array, team: Team) -> Array:
-    """The expectation of the projector on total spin 0, (1 + σ_electron·σ_valence)/4."""
+    """Return each exciton's expectation of the singlet projector (1 + σ_electron·σ_valence)/4."""
     amplitude_kcvs = _padded(window, amplitude_ts)
     stars = window.stars
 
@@ -75,9 +78,10 @@ def largest_strength(window: TransitionWindow, dipole_ta: Array) -> float:
 def electron_density(
     window: TransitionWindow, amplitude_ts: Array, hole: Array, cells: Array, team: Team
 ) -> Array:
-    """Σ_S |Ψ_S(r, hole)|², with Ψ = Σ A_cvk ψ_ck(r) conj(ψ_vk(hole)), in a block of cells.
+    """Return the density of the electron around a fixed hole, in a block of so many `cells`.
 
-    The block starts at floor(hole) - cells // 2, and `hole` is fractional.
+    It is Σ_S |Ψ_S(r, hole)|², with Ψ = Σ A_cvk ψ_ck(r) conj(ψ_vk(hole)). The block starts at
+    floor(hole) - cells // 2, and `hole` is fractional.
     """
     reach_i = window.mean_field.crystal.extent(np.sqrt(2 * window.mean_field.cutoff))
     shape = tuple(2 * int(reach) + 1 for reach in reach_i)

@@ -23,7 +23,7 @@ _DENSE_SPECTRUM = 400
 _DENSE_EXCITONS = 2500
 
 _VECTOR_BYTES = 300.0  # for each transition: the vectors of the recursion, and their padded forms
-_DIVIDED_BYTES = 110.0  # the same for each transition in a part of a cell
+_DIVIDED_BYTES = 110.0  # those vectors, for each transition in a part of a cell
 _DENSE_BYTES = 48.0  # for each element: the matrix, its copy and the eigenvectors
 _DAVIDSON_BYTES = 400.0  # for each transition and exciton, with the smallest basis
 _LANCZOS_STEPS = 100  # typical of a broadening of 0.15 eV
@@ -32,20 +32,27 @@ _FIT_WORK = 12 * 7000  # calibrated, for each sampling point and point of the bo
 _CONVOLUTION_WORK = 2400.0  # calibrated, for each element of Ψ
 # Rough guesses for a usual patch, which are not fitted.
 _PATCH_TRANSITIONS = 8000
-_PATCH_PAIRS = 3  # of orbitals at each point
-_PATCH_STATES = 10  # its shared basis, in units of the states of one point
-_POINTS_OF_A_BASIS = 50  # that take as long again
+_PATCH_PAIRS = 3  # pairs of orbitals at each point
+_PATCH_STATES = 10  # the work for its shared basis, in units of the states of one point
+_POINTS_OF_A_BASIS = 50  # so many points in that basis take as long again
 _PATCH_WORK = 1e4  # for each pair of transitions, in all steps toward the excitons
 
 
 def prefers_exact_kernel(grid: Grid, coarse: Grid, pairs: int) -> bool:
-    """For `pairs` of bands at each point. The GW grid stays exact as long as it can."""
+    """Return whether to take the exact kernel on a grid with so many `pairs` of bands a point.
+
+    On the `coarse` grid of GW it is taken as long as the transitions are few enough.
+    """
     small = grid == coarse or len(grid) <= _EXACT_POINTS
     return small and len(grid) * pairs <= _EXACT_TRANSITIONS
 
 
 def prefers_dense_solver(size: int, count: int | None, blocks: Blocks, exact: bool) -> bool:
-    """For the lowest `count` excitons, or for a spectrum."""
+    """Return whether to diagonalise the matrix of `size` transitions rather than iterate.
+
+    `count` is the number of excitons wanted, or None for a spectrum. `exact` says that the direct
+    kernel is the exact one.
+    """
     weighted = size * (3 if blocks.coupled else 1)
     if weighted <= _DENSE_SPECTRUM:
         return True
@@ -53,7 +60,10 @@ def prefers_dense_solver(size: int, count: int | None, blocks: Blocks, exact: bo
 
 
 def excitons_step(size: int, count: int, blocks: Blocks, dense: bool) -> Step:
-    """Its memory alone. The whole equation has four blocks, and a factor of them."""
+    """Return the memory for the lowest `count` excitons of `size` transitions, without the work.
+
+    Beyond Tamm-Dancoff the dense matrix has four blocks, and a Cholesky factor of them.
+    """
     if dense:
         memory = _DENSE_BYTES * size**2 * (5 if blocks.coupled else 1)
     else:
@@ -69,21 +79,24 @@ def divided_step(amplitudes: float) -> Step:
 
 @dataclass(frozen=True, eq=False)
 class PairProblem:
+    """The sizes of a BSE calculation, from which the costs of its steps follow."""
+
     sizes: Sizes
     grid: Grid
-    irreducible: int
+    irreducible: int  # the number of irreducible points of the grid
     valence: int
     conduction: int
     cutoff: float  # of the screening
     blocks: Blocks
     team: Team
-    parts: float = 0.0  # of a cell, if the spectrum is integrated
+    parts: float = 0.0  # the mean number of parts of a cell, if the spectrum is integrated
 
     @property
     def transitions(self) -> int:
         return len(self.grid) * self.valence * self.conduction
 
     def states_step(self) -> Step:
+        """Return the cost of the states on the grid of the BSE."""
         count = self.sizes.filled + self.conduction
         each = solver_cost(self.sizes, count, count, self.team)
         return Step(
@@ -97,6 +110,7 @@ class PairProblem:
         )
 
     def exact_steps(self) -> list[Step]:
+        """Return the costs of the exact kernel and of a spectrum with it."""
         pair = PairCost.of(self.sizes, self.cutoff)
         triangles = 1 + self.blocks.coupled
         # Calibrated: the pair densities of two k-points, their product with W, and the overhead.
@@ -114,6 +128,7 @@ class PairProblem:
         return [kernel, self._spectrum_step(60.0 * triangles * self.transitions**2)]
 
     def factorized_steps(self) -> list[Step]:
+        """Return the costs of the factorized kernel and of a spectrum with it."""
         pair = PairCost.of(self.sizes, self.cutoff)
         points = len(self.grid)
         spinors = self.sizes.spinors
@@ -140,7 +155,10 @@ class PairProblem:
         return [kernel, self._spectrum_step(_CONVOLUTION_WORK * points * left * right * spinors)]
 
     def patches_step(self, operations: int, patches: int) -> Step:
-        """So many of a usual size, with so many symmetry operations."""
+        """Return the cost of the excitons on so many `patches` of a usual size.
+
+        `operations` is the number of symmetry operations.
+        """
         transitions = min(_PATCH_TRANSITIONS, self.transitions if patches == 1 else np.inf)
         points = transitions / (_PATCH_PAIRS * self.sizes.spinors**2)
         count = self.sizes.filled + self.conduction
@@ -158,7 +176,7 @@ class PairProblem:
         )
 
     def _sampling_points(self) -> tuple[int, int]:
-        """Of the electron and the hole, as found for tetrahedral semiconductors."""
+        """Estimate the sampling points of electron and hole, as in tetrahedral semiconductors."""
         spinors = self.sizes.spinors
         if self.blocks.coupled:
             both = 40 + 15 * (self.conduction + self.valence) // spinors

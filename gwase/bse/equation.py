@@ -53,7 +53,10 @@ def pair_hamiltonian(
     blocks: Blocks = Blocks.RESONANT,
     tolerance: float | None = None,
 ) -> PairHamiltonian:
-    """With the exchange and the direct kernel, whose pair densities are fitted to a `tolerance`."""
+    """Return the electron-hole Hamiltonian with the exchange and the direct kernel.
+
+    The pair densities of the direct kernel are fitted to a `tolerance`, or exact without one.
+    """
     symmetry = PairSymmetry(window, pair_group(window, interaction.sampling), team)
     direct = direct_kernel(window, interaction, blocks, tolerance, team)
     bare = replace(interaction.bare, sampling=window.sampling)
@@ -77,7 +80,10 @@ def direct_kernel(
     checkpoint: Checkpoint = NOWHERE,
     of_a_patch: PairSymmetry | None = None,
 ) -> DirectKernel:
-    """The exact one without a `tolerance`. A patch needs its symmetry, which gives most rows."""
+    """Return the direct kernel: on a patch, exact without a `tolerance`, and else factorized.
+
+    For a patch, pass its symmetry as `of_a_patch`, from which most rows of its kernel follow.
+    """
     fine = FineInteraction(interaction, window.sampling, team)
     kind = "on a patch" if of_a_patch else "exact" if tolerance is None else "factorized"
     team.log.info(f"Kernel: {kind}, {len(window)} transitions")

@@ -23,7 +23,11 @@ _COLUMNS_AT_ONCE = 512
 
 @dataclass(frozen=True, eq=False)
 class PairHamiltonian:
-    """With a `reversal` T it acts only on amplitudes with T u = u, which is a real vector space."""
+    """The BSE Hamiltonian on the transitions of a window. Either kernel may be left out.
+
+    With a time `reversal` T it acts only on amplitudes with T u = u, which form a real vector
+    space.
+    """
 
     window: TransitionWindow
     direct: DirectKernel | None
@@ -42,7 +46,10 @@ class PairHamiltonian:
         return self.direct is None or self.direct.is_hermitian
 
     def on_even_amplitudes(self) -> "PairHamiltonian":
-        """Restricted by time reversal where that halves the work. It has the same eigenvalues."""
+        """Return the Hamiltonian restricted to T u = u, if that halves the work, and else itself.
+
+        The restriction has the same eigenvalues.
+        """
         window = self.window
         halves = self.direct is not None and self.direct.on_even_amplitudes() is not None
         halves = halves and window.mean_field.symmetry.magnetism is Magnetism.NONE
@@ -51,29 +58,29 @@ class PairHamiltonian:
         return self
 
     def project(self, amplitude_tx: Array) -> Array:
-        """On the amplitudes that it acts on."""
+        """Project amplitudes on the space that the Hamiltonian acts on."""
         if self.reversal is None:
             return amplitude_tx
         return (amplitude_tx + self.reversal(amplitude_tx)) / 2
 
     def inner(self, left_tx: Array, right_ty: Array) -> Array:
-        """The scalar products [x, y] of that space."""
+        """Return the scalar products [x, y] in that space, which are real with a `reversal`."""
         product_xy = left_tx.conj().T @ right_ty
         return product_xy if self.reversal is None else product_xy.real
 
     def __call__(self, amplitude_tx: Array, resonant: float = 1.0, coupling: float = 0.0) -> Array:
-        """resonant·A u + coupling·B conj(u), the same on all ranks."""
+        """Return resonant·A u + coupling·B conj(u), which is the same on all ranks."""
         kernel_tx = self.kernel(amplitude_tx, resonant, coupling)
         return kernel_tx + resonant * self.window.energy_t[:, None] * amplitude_tx
 
     def kernel(self, amplitude_tx: Array, resonant: float, coupling: float) -> Array:
-        """The same without the energies of the transitions."""
+        """Apply the kernels alone: what a call gives, without the energies of the transitions."""
         direct = self.direct.on_even_amplitudes() if self.direct and self.reversal else self.direct
         kernels = [direct, self.exchange]
         return self.project(self._apply(kernels, amplitude_tx, resonant, coupling))
 
     def matrix(self, coupling: bool = False) -> Array:
-        """A, or B, with the symmetry of the grid."""
+        """Return the block A, or with `coupling` the block B, with the symmetry of the grid."""
         window = self.window
         matrix_tt = np.zeros((len(window), len(window)), window.dtype)
         kernels: list[PairKernel | None] = [self.direct, self.exchange]

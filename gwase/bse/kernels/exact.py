@@ -19,7 +19,10 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 
 class DirectElements:
-    """Holds the window's states in real space, and W at the q that the given `rows` need."""
+    """Computes rows of the direct kernel, at the k-points listed in `rows`.
+
+    It holds the window's states in real space, and W at the q that those rows need.
+    """
 
     def __init__(
         self, window: TransitionWindow, interaction: FineInteraction, rows: list[int], team: Team
@@ -120,7 +123,7 @@ class DirectElements:
 
 
 class ExactKernel(DirectKernel):
-    """The lower triangle in k, with its rows shared out over the ranks."""
+    """The direct kernel as a stored matrix: its lower triangle in k, with rows shared by ranks."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The exchange kernel, which has the rank of the screening sphere."""
+"""The exchange kernel, whose rank is the number of G-vectors within the screening cutoff."""
 
 from enum import Enum
 from itertools import groupby
@@ -25,7 +25,7 @@ class ActingField(Enum):
 
 
 class Exchange:
-    """K_x = R R†. Each rank keeps the rows of R for some k-points."""
+    """The exchange kernel as K_x = R R†. Each rank keeps the rows of R for some k-points."""
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class Exchange:
 
 
 def _coulomb(bare: BareInteraction, miller_Gi: Array, momentum: Array, field: ActingField) -> Array:
-    """v(Q + G)/V. The momentum is sharp, so no mean over a cell is taken at the shortest Q + G."""
+    """Return v(Q + G)/V. The momentum is sharp, so the shortest Q + G gets no mean over a cell."""
     crystal = bare.sampling.crystal
     vector_Gi = miller_Gi + momentum
     length_G = np.linalg.norm(vector_Gi @ crystal.reciprocal, axis=1)

@@ -1,7 +1,8 @@
-"""The direct kernel of a patch: its rows at the irreducible points, from which symmetry gives all.
+"""The direct kernel of a patch, which is the part of a fine grid near the band edges.
 
-It is the K_d of `exact.py`. The pair densities come from the small bases of `tiles.py`, so that two
-k-points cost a few small matrix products and no transform.
+It is the K_d of `exact.py`. Only the rows at the irreducible points are stored, and symmetry gives
+the others. The pair densities come from the small bases of `tiles.py`, so that two k-points cost a
+few small matrix products and no transform.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ _COPIES_BYTES = 2e8  # for the images of the amplitudes under the group
 
 @dataclass(frozen=True, eq=False)
 class _Link:
-    """All that joins the irreducible points of one tile with the points of another."""
+    """The pair densities and transfers between one tile's irreducible points and another tile."""
 
     bra: int
     ket: int
@@ -40,7 +41,7 @@ class _Link:
 
 
 class PatchKernel(DirectKernel):
-    """Blocks of rows are shared out over the ranks. Only the resonant block is known."""
+    """The resonant block of the direct kernel on a patch, with its rows shared out over ranks."""
 
     breaks_symmetry = True
     is_hermitian = False
@@ -126,7 +127,7 @@ class _Elements:
         self._screened_lqmm = self._tabulated(team)
 
     def row(self, p: int) -> Array:
-        """[(c, v), (k', c', v')]."""
+        """Return the rows of K_d at the irreducible point p, as [(c, v), (k', c', v')]."""
         window = self._window
         nc = window.conduction
         nv = window.valence

@@ -30,7 +30,11 @@ class Tile:
 
 
 def tiles_of(window: TransitionWindow) -> list[Tile]:
-    """Each is centred on the lowest transition that is left, with the irreducible points first."""
+    """Cover the points of a window with tiles.
+
+    Each tile is centred on the point with the lowest transition that is left, and among equals on
+    an irreducible one.
+    """
     crystal = window.sampling.crystal
     stars = window.stars
     left_k = np.lexsort(
@@ -50,14 +54,17 @@ def tiles_of(window: TransitionWindow) -> list[Tile]:
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """The periodic parts of one side on a tile, u_nk = Σ_b basis_b amplitude[k, b, n]."""
+    """The valence or conduction states of a tile in a small basis.
+
+    Their periodic parts are u_nk = Σ_b basis_b amplitude[k, b, n].
+    """
 
     basis: States
     amplitude_kbn: Array
 
     @classmethod
     def of(cls, window: TransitionWindow, side: int, tile: Tile, tolerance: float) -> "Compressed":
-        """The basis grows by whatever part of a state exceeds the `tolerance` in norm."""
+        """Build the basis, which grows by any part of a state with a norm above `tolerance`."""
         mean_field = window.mean_field
         shift = window.momentum * side
         radius = np.sqrt(2 * mean_field.cutoff) + tile.radius + _OFF_CENTRE
@@ -115,7 +122,12 @@ def _grown(basis: Array, columns: Array, tolerance: float) -> tuple[Array, Array
 
 @dataclass(frozen=True, eq=False)
 class PairDensities:
-    """M_nn'(G) = Σ_μ ζ[G, μ] Σ_ab conj(x[k, a, n]) core[a, μ, b] x'[k', b, n'], for two tiles."""
+    """The pair densities between the states of two tiles, in a few functions ζ_μ of G.
+
+        M_nn'(G) = Σ_μ ζ[G, μ] Σ_ab conj(x[k, a, n]) core[a, μ, b] x'[k', b, n'],
+
+    where x and x' are the amplitudes of `Compressed`.
+    """
 
     zeta_Gm: Array
     core_amb: Array
@@ -130,7 +142,7 @@ class PairDensities:
         box: PairBox,
         tolerance: float,
     ) -> "PairDensities":
-        """With as few μ as leave an error below the `tolerance`, where each G has its weight."""
+        """Keep as few μ as leave an error below the `tolerance`, with each G weighted as given."""
         bra_chunks = box.real_space(bras.basis, BRAS)
         ket_chunks = box.real_space(kets.basis, KETS)
         pair_Gab = box.contract(bra_chunks, ket_chunks, miller_Gi, Contraction())

@@ -46,6 +46,13 @@ class Light:
 
 @dataclass(frozen=True, eq=False)
 class Absorption:
+    """The oscillators of one spectrum.
+
+    `polarized` has them for the polarisation that was asked for. `tensors` and `gyration` have the
+    symmetric and the antisymmetric part of ε, where those were computed. `integrated` says that the
+    cells of the grid were divided.
+    """
+
     window: TransitionWindow
     polarized: Oscillators
     tensors: Oscillators | None = None
@@ -60,23 +67,24 @@ class Interacting(Protocol):
     """The Hamiltonian of the pairs, as a spectrum needs it."""
 
     def all_excitons(self) -> Solutions | None:
-        """All its eigenstates, unless recursions are the cheaper way."""
+        """Return all eigenstates, or None if Lanczos recursions are the cheaper way."""
         ...
 
     def chain(self, name: str, start: Callable[[], Array]) -> Chain:
-        """The recursion from a vector, which goes on from where the last of that name stopped."""
+        """Return the recursion from a start vector, resumed where that of this name stopped."""
         ...
 
     def rotations(self) -> Array:
-        """The rotations that it keeps."""
+        """Return the rotations that leave the Hamiltonian unchanged."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class Absorber:
-    """`parts` are those of the cells, if the spectrum is integrated over them.
+    """Computes the oscillators of a spectrum from the transitions of a window.
 
-    The crystal has the point group `rotation_gcc`, and may be gyrotropic about the `axis_xc`.
+    `parts` are the divided cells of the grid, if the spectrum is integrated over them. The crystal
+    has the point group `rotation_gcc`, and may be gyrotropic about the `axis_xc`.
     """
 
     window: TransitionWindow
@@ -102,7 +110,10 @@ class Absorber:
         return Absorption(self.window, tensors.along(unit_c), tensors, odd)
 
     def _interacting(self, light: Light) -> Absorption:
-        """A recursion gives the tensor on demand, and always if that has an antisymmetric part."""
+        """Return the oscillators with the interaction, from all excitons or from recursions.
+
+        Recursions give the tensor on demand, and always if it has an antisymmetric part.
+        """
         if self.parts is None and (found := self.pairs.all_excitons()):
             dipole_sa = found.dipoles(self.dipole_ta)
             of_excitons = self._of_dipoles(found.energy_s, dipole_sa, light.unit_c)
@@ -122,9 +133,10 @@ class Absorber:
         return Absorption(self.window, polarized, whole, odd, Solver.ITERATIVE)
 
     def _polarized(self, light: Light, interacts: bool) -> Absorption:
-        """The macroscopic ε along the momentum of the window, or that of one valley.
+        """Return the oscillators along the momentum of the window, or those of one valley.
 
-        Light then acts on that valley alone, while the excitons still extend over both.
+        In the second case light acts on that valley alone, while the excitons still extend over
+        both.
         """
         window = self.window
         unit_c, valley = light.unit_c, light.valley
@@ -165,7 +177,7 @@ class Absorber:
 
 
 def sampling_warnings(found: Absorption, dipole_ta: Array) -> tuple[str, ...]:
-    """The doubts about a spectrum that come from its grid or its patch."""
+    """Return the warnings about a spectrum that come from its grid or its patch."""
     window = found.window
     warnings: tuple[str, ...] = ()
     if found.solver is not None and (found.polarized.pole_s <= 0).any():

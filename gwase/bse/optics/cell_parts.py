@@ -16,7 +16,7 @@ from gwase.bse.optics.local_bands import LocalBands
 from gwase.bse.transitions.sources import WEAKEST_TRANSITION
 from gwase.bse.transitions.window import CONDUCTION, VALENCE, TransitionWindow
 
-_SMALLEST_GAP = 0.01 / Hartree  # that absorbs
+_SMALLEST_GAP = 0.01 / Hartree  # a transition below this does not absorb
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,11 @@ class Division:
         local_s: list[LocalBands],
         level_sjn: list[Array],
     ) -> Cell:
-        """From the corrected levels of its parts, in each channel."""
+        """Return the parts of the cell of the irreducible point p.
+
+        `delta_jc` are their Cartesian offsets from the point. `local_s` and `level_sjn` have the
+        k·p model and the corrected levels of the parts, for each spin channel.
+        """
         cell_s = [
             self._of_channel(p, s, delta_jc, weight_j, local, level_jn)
             for s, (local, level_jn) in enumerate(zip(local_s, level_sjn))
@@ -142,7 +146,10 @@ class Division:
 
 
 def _nearest_isometry(matrix_jmn: Array) -> Array:
-    """The kernel has the overlaps between the points already, so they must not count twice."""
+    """Return the isometry nearest to each matrix of overlaps between a part and its centre.
+
+    The kernel has the overlaps between the points already, so they must not count twice.
+    """
     if not matrix_jmn.size:
         return matrix_jmn
     left_jmx, _, right_jxn = np.linalg.svd(matrix_jmn, full_matrices=False)

@@ -12,6 +12,8 @@ from gwase.parallel.team import Team
 
 
 class Velocity(StrEnum):
+    """The operator that stands for the velocity. The values are those of the keyword `dipoles`."""
+
     COMMUTATOR = "commutator"  # ∂H/∂k
     MOMENTUM = "momentum"  # k + G, without the non-local and spin-orbit terms
 
@@ -39,8 +41,8 @@ def dipoles(window: TransitionWindow, velocity: Velocity, team: Team) -> Array:
 def turning_dipoles(window: TransitionWindow, team: Team) -> Array:
     """⟨c|r|v⟩ = i ⟨u_c|∂u_v/∂k⟩, from the filled states at the neighbours of each point.
 
-    It holds for any states, and so for quasiparticles, which turn over a length in k that their own
-    gap sets. The source of the window must know those neighbours.
+    It holds for any states, and so for quasiparticles, whose valence and conduction states mix over
+    a length in k that their own gap sets. The source of the window must know those neighbours.
     """
     source = window.sources[VALENCE]
     step_ji = nearest_steps(window.sampling)
@@ -71,7 +73,7 @@ def longitudinal_dipoles(window: TransitionWindow, team: Team) -> Array:
 
 
 def _unfolded(window: TransitionWindow, found_pcva: list[Array]) -> Array:
-    """From i⟨c|r|v⟩ at the irreducible points."""
+    """Return ⟨c|r|v⟩ of all transitions, from i⟨c|r|v⟩ at the irreducible points."""
     unfolded_kcva = []
     for k, p in enumerate(window.stars.star_k):
         op = window.stars.operation(k)

@@ -15,11 +15,15 @@ from gwase.bse.optics.sub_cells import SubCells
 
 
 def from_dipoles(pole_s: Array, dipole_sa: Array, axis_xc: Array) -> Oscillators:
+    """Return the oscillators of the gyration vector, for poles with known dipoles."""
     return Oscillators(pole_s, np.cross(dipole_sa.conj(), dipole_sa).imag / 2 @ axis_xc.T @ axis_xc)
 
 
 def of_parts(parts: SubCells, axis_xc: Array) -> Oscillators:
-    """Without interaction. The images of a cell all give the same along those axes."""
+    """Return the gyration oscillators of divided cells, without the interaction.
+
+    The images of a cell all give the same along the allowed axes.
+    """
     poles = []
     squares = []
     for cell, count in zip(parts.cells, parts.window.stars.count_p):
@@ -33,7 +37,10 @@ def of_parts(parts: SubCells, axis_xc: Array) -> Oscillators:
 
 
 def from_recursions(recursion: Recursion, axis_xc: Array) -> Oscillators:
-    """g·n = (|d·e₋|² - |d·e₊|²)/2, with the two circular polarisations about n."""
+    """Return the gyration oscillators from two recursions for each allowed axis n.
+
+    They give g·n = (|d·e₋|² - |d·e₊|²)/2, with the two circular polarisations about n.
+    """
     poles = []
     squares = []
     for axis_c in axis_xc:
@@ -45,7 +52,7 @@ def from_recursions(recursion: Recursion, axis_xc: Array) -> Oscillators:
 
 
 def transverse_axes(axis_c: Array) -> Array:
-    """a and b with a × b = n, and a as near to a Cartesian axis as can be."""
+    """Return unit vectors a and b with a × b = n, and a as near to a Cartesian axis as can be."""
     first_c = np.eye(3)[abs(axis_c).round(6).argmin()]
     first_c = first_c - (first_c @ axis_c) * axis_c
     first_c /= np.linalg.norm(first_c)
@@ -53,5 +60,5 @@ def transverse_axes(axis_c: Array) -> Array:
 
 
 def circular_vectors(axis_c: Array) -> Array:
-    """e₊ and e₋ = (a ± ib)/√2."""
+    """Return the circular polarisations e₊ and e₋ = (a ± ib)/√2 about an axis."""
     return np.array([[1, 1j], [1, -1j]]) @ transverse_axes(axis_c) / np.sqrt(2)

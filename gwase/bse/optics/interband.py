@@ -29,7 +29,7 @@ _LOWEST_POLE = 1.3  # times the highest photon energy, so that the pole makes no
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Δε(ω) = static / (1 - ω²/pole²)."""
+    """What the bands outside a window add to ε, as one pole: Δε(ω) = static / (1 - ω²/pole²)."""
 
     static_cc: Array
     pole: float
@@ -56,9 +56,9 @@ class Interband:
         count: int,
         team: Team,
     ) -> "Interband":
-        """From the filled bands of the first point to the lowest `count` bands of the second.
+        """Return the transitions from the filled bands of one point to `count` bands of a second.
 
-        Between two points, ⟨c|exp(iQ·r)|v⟩/|Q| along their difference Q takes the place of r.
+        If the points differ, ⟨c|exp(iQ·r)|v⟩/|Q| along their difference Q takes the place of r.
         """
         filling = occupations.filling
         split = mean_field.symmetry.magnetism is Magnetism.COLLINEAR
@@ -88,6 +88,7 @@ class Interband:
 
     @classmethod
     def summed(cls, found_p: list["Interband"], weight_p: Array) -> "Interband":
+        """Join the transitions of several k-points, each with the weight of its point."""
         weighted = [replace(x, strength_tcc=w * x.strength_tcc) for x, w in zip(found_p, weight_p)]
         return cls(*map(np.concatenate, zip(*(vars(x).values() for x in weighted))))
 
@@ -112,7 +113,10 @@ class Interband:
             count_2 = best_2
 
     def outside(self, valence: int, conduction: int, opening: float, top: float) -> Background:
-        """What a window lacks, on an axis up to `top`. GW raises all transitions by `opening`."""
+        """Return what the transitions outside a window add to ε, for photon energies up to `top`.
+
+        GW raises all transitions by `opening`.
+        """
         outside_t = (self.depth_t > valence) | (self.height_t > conduction)
         energy_t = np.maximum(self.energy_t + opening, self.energy_t / 2)[outside_t]
         static_tcc = 2 * self.strength_tcc[outside_t] / energy_t[:, None, None]
@@ -123,13 +127,13 @@ class Interband:
 
 
 def _lowest(mean_field: MeanField, k: Array, count: int, team: Team) -> States:
-    """Of which only the filled ones are solved to full precision."""
+    """Return the lowest `count` bands, precise only up to the first empty one."""
     solved = mean_field.solve(k, count, min(count, mean_field.filling.bands + 1), team)
     return States.joined(list(solved.blocks(whole_multiplets(solved.energy_n, 0, count)[1])))
 
 
 def _ranks(states: States, f_n: Array, split: bool) -> Array:
-    """[below or above the Fermi level, band].
+    """Return how many bands below (row 0) and above (row 1) the Fermi level each band lies.
 
     The members of a multiplet count one by one, as they do in most of the cell of their point.
     """

@@ -15,23 +15,26 @@ _BINS_PER_WIDTH = 40
 
 @dataclass(frozen=True)
 class Line:
-    """`width` is a Gaussian's standard deviation, or a Lorentzian's half-width at half maximum."""
+    """The shape of a broadened line, which is one of `SHAPES`.
+
+    `width` is a Gaussian's standard deviation, or a Lorentzian's half-width at half maximum.
+    """
 
     width: float
     shape: str
 
     def __call__(self, x: Array) -> Array:
-        """-1/(x + i0), folded with the shape."""
+        """Return -1/(x + i0), convolved with the shape."""
         if self.shape == "lorentzian":
             return -1 / (x + 1j * self.width)
         return 1j * np.sqrt(np.pi / 2) / self.width * wofz(x / (np.sqrt(2) * self.width))
 
     def broadened(self, pole_s: Array, strength_s: Array, energy_w: Array) -> Array:
-        """Σ_s strength [1/(Ω - ω - i0) + 1/(Ω + ω + i0)] as [w, ...], folded with the shape."""
+        """Return Σ_s strength [1/(Ω - ω - i0) + 1/(Ω + ω + i0)] as [w, ...], broadened."""
         return self._summed(pole_s, strength_s, energy_w, 1)
 
     def odd(self, pole_s: Array, strength_s: Array, energy_w: Array) -> Array:
-        """The same with the second term taken away, as in the antisymmetric part of ε."""
+        """Return the sum of `broadened` with its second term subtracted, for the gyrotropic ε."""
         return self._summed(pole_s, strength_s, energy_w, -1)
 
     def _summed(self, pole_s: Array, strength_s: Array, energy_w: Array, sign: int) -> Array:
@@ -45,7 +48,7 @@ class Line:
 
 
 def binned(pole_s: Array, strength_s: Array, step: float) -> tuple[Array, Array]:
-    """Each pole shared between the two nearest nodes of a fine grid."""
+    """Gather poles on a grid with this `step`, each shared between its two nearest nodes."""
     lower_s, share_s = np.divmod(pole_s / step, 1)
     nodes, position = np.unique(np.append(lower_s, lower_s + 1), return_inverse=True)
     places = (position, np.tile(np.arange(len(pole_s)), 2))

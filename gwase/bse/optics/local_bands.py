@@ -14,7 +14,7 @@ from gwase.parallel.team import Team
 
 @dataclass(frozen=True, eq=False)
 class LocalBands:
-    """Around one irreducible point, for its levels in rising order from the band `first` on.
+    """The levels around one irreducible point, in rising order from the band `first` on.
 
     What they have beyond k·p theory, from GW and from remote bands, is a quadratic that is right at
     the point and fits its neighbours on the grid. In a collinear magnet they are the bands of one
@@ -28,7 +28,7 @@ class LocalBands:
 
     @classmethod
     def unfitted(cls, window: TransitionWindow, p: int, channel: int) -> "LocalBands":
-        """With k·p theory and the correction at the point alone."""
+        """Return the model with only k·p theory and the correction at the point itself."""
         source = window.sources[VALENCE]
         k = window.stars.irreducible_pi[p]
         levels = source.levels(k)
@@ -45,6 +45,7 @@ class LocalBands:
     def fitted(
         self, window: TransitionWindow, p: int, channel: int, local_ps: "LocalTable"
     ) -> "LocalBands":
+        """Return the model with its quadratic fitted to the levels of the neighbouring points."""
         step_ji = nearest_steps(window.sampling)
         step_jc = step_ji @ window.sampling.crystal.reciprocal
         model_jn = self(step_jc)
@@ -56,7 +57,7 @@ class LocalBands:
         return replace(self, fit_xn=fit_xn)
 
     def __call__(self, delta_jc: Array) -> Array:
-        """The levels [j, n]."""
+        """Return the levels [j, n] at these Cartesian offsets from the point."""
         level_jn = self.around(delta_jc)[0][:, self.first :]
         return level_jn + self.correction_n + _monomials(delta_jc) @ self.fit_xn
 
@@ -65,6 +66,7 @@ LocalTable = list[list[LocalBands]]  # by the irreducible point and the spin cha
 
 
 def local_bands(window: TransitionWindow, team: Team) -> LocalTable:
+    """Return the fitted model of each irreducible point and spin channel."""
     split = window.mean_field.symmetry.magnetism is Magnetism.COLLINEAR
     points = range(len(window.stars))
 
@@ -80,7 +82,7 @@ def local_bands(window: TransitionWindow, team: Team) -> LocalTable:
 def blended_levels(
     window: TransitionWindow, local_ps: LocalTable, p: int, channel: int, delta_jc: Array
 ) -> Array:
-    """Within the cell of an irreducible point, from it and its neighbours.
+    """Return the levels within the cell of a point, blended from its model and its neighbours'.
 
     A step in the levels between two cells would leave a bump in a spectrum. The weights fall from
     infinity at a point to zero at the distance of its nearest neighbour.
@@ -112,7 +114,7 @@ def blended_levels(
 def _at(
     window: TransitionWindow, local_ps: LocalTable, k: Array, channel: int
 ) -> tuple[LocalBands, Operation]:
-    """The bands whose image under the operation are those of this point and channel."""
+    """Return the irreducible point's model for k and a channel, and the operation leading to k."""
     (index,) = window.stars.find(k[None])
     op = window.stars.operation(index)
     local_s = local_ps[window.stars.star_k[index]]
@@ -120,7 +122,7 @@ def _at(
 
 
 def _overwrite(level_xn: Array, first: int, other_xn: Array, other_first: int) -> None:
-    """With another point's levels, for the bands that both have."""
+    """Overwrite levels with those of another point, for the bands that both have."""
     start = max(first, other_first)
     stop = min(first + level_xn.shape[-1], other_first + other_xn.shape[-1])
     level_xn[..., start - first : stop - first] = other_xn[

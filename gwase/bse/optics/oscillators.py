@@ -31,33 +31,37 @@ class Oscillators:
     square_s: Array
 
     def along(self, unit_c: Array) -> "Oscillators":
+        """Return the oscillators of one polarisation, from tensors."""
         return Oscillators(self.pole_s, ((self.square_s @ unit_c) @ unit_c.conj()).real)
 
 
 def dipole_weight(window: TransitionWindow) -> float:
-    """1/N_k, and twice that where a band holds two electrons."""
+    """Return the weight of a transition: 1/N_k, and twice that where a band holds two electrons."""
     return window.occupations.filling.capacity / len(window.grid)
 
 
 def strength_per_square(window: TransitionWindow) -> float:
-    """The prefactor of ε."""
+    """Return the factor of a squared dipole in ε: 4π/V times `dipole_weight`."""
     return 4 * np.pi * dipole_weight(window) / window.mean_field.crystal.volume
 
 
 def valence_plasma_frequency(window: TransitionWindow) -> float:
-    """√(4πn), whose square the f-sum rule gives."""
+    """Return √(4πn) of the valence electrons, whose square the f-sum rule gives."""
     density = window.occupations.filling.electrons / window.mean_field.crystal.volume
     return float(np.sqrt(4 * np.pi * density))
 
 
 def joint_density(window: TransitionWindow, energy_w: Array, line: Line) -> Array:
-    """Of the transitions without interaction, normalised to 1."""
+    """Return the joint density of states of the non-interacting transitions, normalised to 1."""
     share_t = np.full(len(window), 1 / (np.pi * len(window)))
     return line.broadened(window.energy_t, share_t, energy_w).imag
 
 
 def from_dipoles(pole_s: Array, dipole_sa: Array, rotation_gcc: Array) -> Oscillators:
-    """The symmetric tensors, which with time reversal are all. `gyration.py` has the rest."""
+    """Return the symmetric tensors of these dipoles, averaged over the point group.
+
+    With time reversal they are all of ε. `gyration.py` has the antisymmetric part.
+    """
     square_scc = (dipole_sa[:, :, None] * dipole_sa[:, None].conj()).real
     return Oscillators(pole_s, symmetrized_tensor(square_scc, rotation_gcc))
 
@@ -79,13 +83,17 @@ def of_parts(parts: SubCells, rotation_gcc: Array) -> Oscillators:
 
 @dataclass(frozen=True, eq=False)
 class Probed:
-    """From as few recursions as the symmetry of the Hamiltonian, `own_gcc`, allows."""
+    """Oscillators with the crystal's point group `rotation_gcc`, from Lanczos recursions.
+
+    It takes as few recursions as the rotations of the Hamiltonian itself, `own_gcc`, allow.
+    """
 
     recursion: Recursion
     rotation_gcc: Array
     own_gcc: Array
 
     def along(self, unit_c: Array) -> Oscillators:
+        """Return the oscillators of one polarisation."""
         poles = []
         squares = []
         for vector_c in probing_vectors(unit_c, self.rotation_gcc, self.own_gcc):
@@ -96,6 +104,7 @@ class Probed:
         return Oscillators(np.concatenate(poles), np.concatenate(squares))
 
     def tensors(self) -> Oscillators:
+        """Return the oscillators of the whole symmetric tensor."""
         parts = [
             (self.along(unit_c), dual_cc)
             for unit_c, dual_cc in tensor_directions(self.rotation_gcc)

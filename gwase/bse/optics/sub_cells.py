@@ -43,15 +43,16 @@ def _table(sampling: Sampling) -> dict[float, int]:
 
 
 def mean_parts(sampling: Sampling) -> float:
-    """About how many a cell of an insulator has, with those that it shares with its neighbours."""
+    """Return about how many parts a cell of an insulator has, with those shared with neighbours."""
     table = _table(sampling)
     return 1.2 * float(np.diff([0, *table]) @ np.array([*table.values()]) ** 3)
 
 
 class SubCells:
-    """Amplitudes are flat over (irreducible cell, part, c, point of the star, v).
+    """The transitions of all parts of all cells, and the map P to those of the grid.
 
-    Each point has the images of the parts of its irreducible cell.
+    Amplitudes are flat over (irreducible cell, part, c, point of the star, v). Each point has the
+    images of the parts of its irreducible cell. `Division` explains `softening`.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class SubCells:
 
     @cached_property
     def energy_x(self) -> Array:
+        """The energy of each transition, in the order of the amplitudes."""
         return np.concatenate(
             [
                 np.repeat(cell.energy_jcv[:, :, None], len(members_k), axis=2).ravel()
@@ -104,7 +106,7 @@ class SubCells:
         )
 
     def dipoles(self, unit_c: Array) -> Array:
-        """√w ⟨c|e·r|v⟩ of all parts."""
+        """Return √w ⟨c|e·r|v⟩ of all parts, for the polarisation e."""
         found = []
         for cell, members_k in zip(self.cells, self._members_pk):
             turned_ka = np.array(
@@ -118,7 +120,7 @@ class SubCells:
         return np.concatenate(found)
 
     def gather(self, amplitude_x: Array) -> Array:
-        """P, onto the transitions of the window."""
+        """Apply P, which takes amplitudes of the parts to the transitions of the window."""
         window = self.window
         matrix_kcv = np.zeros(window.mask_kcv.shape, complex)
         rows, columns = self.window.conduction, self.window.valence
@@ -168,7 +170,7 @@ class SubCells:
         return (cell.hole_jvv * np.sqrt(cell.weight_j)[:, None, None]).astype(self.window.dtype)
 
     def _reversed(self, value_xkv: Array, members_k: Array) -> Array:
-        """Conjugated at the points that time reversal leads to."""
+        """Return a copy that is conjugated at the points that time reversal leads to."""
         sign_k = 1 - 2 * self._reversed_k[members_k]
         value_xkv = np.array(value_xkv, order="C")
         value_xkv.imag *= sign_k[:, None]
@@ -186,11 +188,11 @@ class DividedHamiltonian:
         return replace(self, coarse=self.coarse.on_even_amplitudes())
 
     def project(self, amplitude_xs: Array) -> Array:
-        """Nothing is needed: what time reversal changes in sign does not feel the kernel."""
+        """Return the amplitudes as they are: their odd part under time reversal feels no kernel."""
         return amplitude_xs
 
     def __call__(self, amplitude_xs: Array, resonant: float = 1.0, coupling: float = 0.0) -> Array:
-        """For one column."""
+        """Apply the Hamiltonian as `PairHamiltonian` does, to a single column."""
         amplitude_x = amplitude_xs[:, 0]
         gathered_ts = self.coarse.project(self.parts.gather(amplitude_x)[:, None])
         image_x = resonant * self.parts.energy_x * amplitude_x
@@ -204,7 +206,7 @@ def _occupation(
     parts_p: list[KPointSet],
     level_psjn: list[list[Array]],
 ) -> Callable[[Array], Array]:
-    """Of a metal, with the Fermi level at which the corrected levels of the parts are neutral."""
+    """Return a metal's occupation function, with the Fermi level that makes the parts neutral."""
     filling = window.occupations.filling
     assert isinstance(filling, Gaussian)
     bands = filling.electrons / filling.capacity

@@ -25,13 +25,13 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 TOLERANCE = 1e-3  # change of ε₂ between two checks, as a share of its area
 _STRIDE = 16  # the fewest steps between two checks
-_STEPS_PER_WIDTH = 1.0  # for each broadening in the range of the poles
+_STEPS_PER_WIDTH = 1.0  # usual steps for each line width in the range of the poles
 _MOST_STEPS = 6000
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
 class Chain:
-    """The recursion from one vector of dipoles.
+    """The Lanczos recursion from one vector of dipoles.
 
     A finer spectrum later continues where it stopped.
     """
@@ -53,7 +53,7 @@ class Chain:
         self._name = name
         saved = team.once(lambda: checkpoint.load(name))
         self._saved_at = time.perf_counter()
-        # The last but one, the last, and Q times the last. Between calls they are `_parked`.
+        # The last two Lanczos vectors, and Q times the last. Between calls they are `_parked`.
         self._vectors: list[Array] = []
         self._parked: list[Held] = []
         if saved is not None:

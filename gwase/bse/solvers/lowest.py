@@ -22,11 +22,14 @@ _BYTES_PER_ELEMENT = 80  # of Davidson's basis, with its two images and their te
 
 
 class Solver(Enum):
+    """How the BSE is solved: by diagonalising its matrix, or by products with vectors."""
+
     DENSE = "dense"
     ITERATIVE = "iterative"
 
 
 def dense(hamiltonian: PairHamiltonian, count: int) -> Solutions:
+    """Return at least the lowest `count` excitons, by diagonalising the whole matrix."""
     resonant_tt = hamiltonian.matrix()
     coupling_tt = hamiltonian.matrix(coupling=True) if hamiltonian.blocks.coupled else None
     size = len(resonant_tt)
@@ -44,6 +47,7 @@ def dense(hamiltonian: PairHamiltonian, count: int) -> Solutions:
 
 
 def iterative(hamiltonian: PairHamiltonian, count: int) -> Solutions:
+    """Return at least the lowest `count` excitons, by Davidson's method."""
     found = _Davidson(hamiltonian.on_even_amplitudes(), count).solve()
     return (
         _with_symmetry(hamiltonian, found).lowest(count) if hamiltonian.breaks_symmetry else found
@@ -73,7 +77,7 @@ def _with_symmetry(hamiltonian: PairHamiltonian, found: Solutions) -> Solutions:
 
 
 class _Davidson:
-    """Davidson, J. Comput. Phys. 17, 87 (1975), on a block of vectors.
+    """The method of Davidson, J. Comput. Phys. 17, 87 (1975), on a block of vectors.
 
     X and conj Y share one basis, so the projected problem has the form of the whole one.
     """
@@ -163,12 +167,12 @@ class _Davidson:
         return self.comm.broadcast(diagonalize(resonant_bb, coupling_bb, self.block))
 
     def _residuals(self, small: Solutions, found: Solutions) -> list[Array]:
-        """Of the equation for X and, beyond Tamm-Dancoff, of that for conj Y."""
+        """Return the residuals of the equations for X and, beyond Tamm-Dancoff, for conj Y."""
         x_bs = small.forward_ts
         y_bs = small.backward_ts
         forward_ts = self.resonant_tb @ x_bs - found.energy_s * found.forward_ts
         if not self.hamiltonian.is_hermitian:
-            # No larger basis would mend the part of the residual that comes from that.
+            # No larger basis would mend the residual that the non-Hermitian part causes.
             forward_ts -= self.basis_tb @ self.hamiltonian.inner(self.basis_tb, forward_ts)
         if not self.coupled:
             return [forward_ts]
@@ -179,7 +183,7 @@ class _Davidson:
         ]
 
     def _corrections(self, residuals: list[Array], omega_s: Array, active: Array) -> Array:
-        """Residuals over the diagonal, kept from zero by the binding energy."""
+        """Return the residuals over the diagonal, which the binding energy keeps from zero."""
         energy_ts = self.energy_t[:, None]
         binding = max(self.energy_t.min() - omega_s[0], 1e-3 * self.scale)
         diagonals = [np.hypot(energy_ts - omega_s[active], binding), energy_ts + omega_s[active]]

@@ -23,7 +23,10 @@ NOT_POSITIVE = (
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """Amplitudes of excitation (X) and de-excitation (conj Y), with |X|² - |Y|² = 1."""
+    """Exciton energies, with the amplitudes of excitation (X) and de-excitation (conj Y).
+
+    They are normalised to |X|² - |Y|² = 1.
+    """
 
     energy_s: Array
     forward_ts: Array
@@ -37,14 +40,14 @@ class Solutions:
         return dipole_sa
 
     def lowest(self, count: int) -> "Solutions":
-        """At least so many, in whole multiplets."""
+        """Return the lowest `count` solutions, and any more that complete the last multiplet."""
         stop = whole_multiplets(self.energy_s, 0, count)[1]
         return Solutions(
             self.energy_s[:stop], self.forward_ts[:, :stop], self.backward_ts[:, :stop]
         )
 
     def expanded(self, basis_tb: Array) -> "Solutions":
-        """From the coefficients of a basis to the transitions."""
+        """Return the solutions over the transitions, from their coefficients in a basis."""
         backward_ts = basis_tb @ self.backward_ts if len(self.backward_ts) else self.backward_ts
         return Solutions(self.energy_s, basis_tb @ self.forward_ts, backward_ts)
 

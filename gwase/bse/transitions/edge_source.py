@@ -17,7 +17,11 @@ from gwase.parallel.team import Team
 
 
 class EdgeSource:
-    """Implements Source for an insulator, at the points that `edges` or `gaps` has seen."""
+    """The `Source` of an insulator's levels and states at arbitrary k-points.
+
+    `edges` and `gaps` solve for new points. The other methods serve only points that those have
+    seen, or their images.
+    """
 
     def __init__(
         self,
@@ -30,7 +34,7 @@ class EdgeSource:
         kept: range,
         team: Team,
     ) -> None:
-        """`kept` are the bands that transitions may use."""
+        """`kept` are the bands that transitions may use, and `correct` makes quasiparticles."""
         self.mean_field = mean_field
         self.occupations = occupations
         self.dtype = dtype
@@ -46,7 +50,7 @@ class EdgeSource:
         return np.array([levels.edges for levels in self._solved(point_ki)]).reshape(-1, 2).T
 
     def gaps(self, point_ki: Array, momentum: Array, spin_change: int = 0) -> Array:
-        """From the filled bands at each k to the empty ones at k + Q. Collective.
+        """Return the gap from the filled bands at each k to the empty ones at k + Q. Collective.
 
         In a collinear magnet, only the pairs with this change of spin count.
         """

@@ -35,7 +35,7 @@ def scissored_levels(bands: Bands, span: range, scissor: float, p: int) -> Sorte
 
 
 def corrected_levels(bands: Bands, band_n: Array, energy_n: Array, p: int) -> SortedLevels:
-    """With these energies for some bands.
+    """Return the levels of the irreducible point p, with new energies for the bands `band_n`.
 
     An insulator is filled in the order of its new levels. A metal keeps its occupations.
     """

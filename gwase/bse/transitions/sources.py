@@ -13,7 +13,7 @@ from gwase.electrons.bands import Bands
 from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.electrons.occupations import Occupations
 
-WEAKEST_TRANSITION = 1e-4  # difference of occupations
+WEAKEST_TRANSITION = 1e-4  # the least difference of occupations that makes a transition
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +27,11 @@ class SortedLevels:
     channel_n: Array | None = None  # in a collinear magnet
 
     def flipped(self) -> "SortedLevels":
-        """At the image of the point under an operation that turns the spins over."""
+        """Return the levels at the image of the point under an operation that flips the spins."""
         return self if self.channel_n is None else replace(self, channel_n=1 - self.channel_n)
 
     def in_channel(self, channel: int) -> "SortedLevels":
-        """Those of one spin of a collinear magnet, and else all."""
+        """Return the levels of one spin of a collinear magnet, and of any other crystal all."""
         if self.channel_n is None:
             return self
         own_n = self.channel_n == channel
@@ -61,7 +61,7 @@ class SortedLevels:
         return chosen_2n[0], chosen_2n[1]
 
     def sides(self, valence: int, conduction: int) -> tuple[slice, slice]:
-        """The levels from the first to the last of those."""
+        """Return the ranges of levels that span the valence and conduction bands of `chosen`."""
         if self.channel_n is None:
             return _sides(self.energy_n, self.occupation_n, valence, conduction)
         lower_n, upper_n = map(np.flatnonzero, self.chosen(valence, conduction))
@@ -69,7 +69,10 @@ class SortedLevels:
 
 
 def _sides(energy_n: Array, f_n: Array, valence: int, conduction: int) -> tuple[slice, slice]:
-    """Counted from the Fermi level, in whole multiplets. Partly filled bands are on both."""
+    """Return the ranges of so many valence and conduction bands, in whole multiplets.
+
+    They are counted from the Fermi level. Partly filled bands are in both ranges.
+    """
     edge = int(np.count_nonzero(f_n > 0.5))
     start, stop = whole_multiplets(
         energy_n, max(edge - valence, 0), min(edge + conduction, len(f_n))
@@ -80,6 +83,8 @@ def _sides(energy_n: Array, f_n: Array, valence: int, conduction: int) -> tuple[
 
 
 class Source(Protocol):
+    """Supplies the levels and the states from which transitions are made."""
+
     @property
     def mean_field(self) -> MeanField: ...
 
@@ -92,13 +97,16 @@ class Source(Protocol):
     def levels(self, k: Array) -> SortedLevels: ...
 
     def states(self, k: Array, band_n: Array) -> States:
-        """Written about this very k."""
+        """Return these bands, with plane waves about this very k and not an equivalent one."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class GridSource:
-    """Implements Source on a grid. The irreducible points of `stars` begin those of the `bands`."""
+    """The `Source` of a whole grid.
+
+    The irreducible points of `stars` are the first of those of the `bands`.
+    """
 
     bands: Bands
     stars: Stars

@@ -17,7 +17,10 @@ _LEAK = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class PairOperation:
-    """A(gk) = D_c(k) A(k) D_v(k)†, with D = ⟨n, gk|g|m, k⟩ and A conjugated by time reversal."""
+    """A symmetry operation g as it acts on exciton amplitudes.
+
+    A(gk) = D_c(k) A(k) D_v(k)†, with D = ⟨n, gk|g|m, k⟩ and A conjugated by time reversal.
+    """
 
     window: TransitionWindow
     antiunitary: bool
@@ -30,6 +33,7 @@ class PairOperation:
         return moved_kcvx[self.window.mask_kcv]
 
     def on_matrices(self, matrix_kcvx: Array) -> Array:
+        """Apply the operation to padded amplitudes."""
         source_kcvx = matrix_kcvx.conj() if self.antiunitary else matrix_kcvx
         half_kcvx = self.conduction_kcc @ source_kcvx.reshape(*source_kcvx.shape[:2], -1)
         moved_kcvx = np.empty_like(matrix_kcvx)
@@ -40,7 +44,7 @@ class PairOperation:
 
     @property
     def keeps_the_window(self) -> bool:
-        """Each state's image has all its weight in the window. The padding has none."""
+        """Whether each state's image has all its weight in the window. The padding has none."""
         sides = (self.valence_kvv, self.conduction_kcc)
         norm_kn = np.hstack([np.square(abs(side_knn)).sum(axis=1) for side_knn in sides])
         return bool(np.minimum(norm_kn, abs(norm_kn - 1)).max() < _LEAK)
@@ -58,14 +62,20 @@ class PairSymmetry:
 
     @cached_property
     def time_reversal(self) -> PairOperation | None:
-        """T. On a pair of particles T² = 1, so all excitons can be chosen with T A = A."""
+        """Time reversal T, or None if the group lacks it or it leads out of the window.
+
+        On a pair of particles T² = 1, so all excitons can be chosen with T A = A.
+        """
         op = self.group.time_reversal
         found = None if op is None else self.on_pairs(op)
         return found if found is not None and found.keeps_the_window else None
 
     @cached_property
     def factors(self) -> list[list[PairOperation]]:
-        """Averaging over each list and the identity in turn averages over the group."""
+        """The group as a chain of factors, or no factors if it leads out of the window.
+
+        Averaging over each list and the identity in turn averages over the group.
+        """
         chain = self.group.whole_chain(self.window.mean_field.crystal)
         found = [[self.on_pairs(op) for op in factor] for factor in chain]
         return found if all(op.keeps_the_window for factor in found for op in factor) else []
@@ -105,7 +115,10 @@ class PairSymmetry:
         return matrix_bb
 
     def on_pairs(self, op: Operation) -> PairOperation:
-        """The states at k are images of irreducible ones, so D is an overlap between those."""
+        """Return the action of an operation of the crystal on the amplitudes.
+
+        The states at k are images of irreducible ones, so D is an overlap between those.
+        """
         window = self.window
         stars = window.stars
         image_k = stars.find(window.point_ki @ op.matrix.T)
@@ -135,7 +148,10 @@ class PairSymmetry:
         return PairOperation(window, op.antiunitary, image_k, *sides)
 
     def _name(self, op: Operation) -> Hashable:
-        """Without what gives c and v the same phase: a sign, and at Q = 0 a lattice vector."""
+        """Return a key for an operation, without what gives c and v the same phase.
+
+        That is the sign of its spin matrix, and at Q = 0 a lattice vector in its translation.
+        """
         shift_i = np.rint(op.translation * 1e6).astype(int)
         if not self.window.momentum.any():
             shift_i %= 10**6

@@ -18,7 +18,7 @@ class Valley:
     k: Array
 
     def shares(self, window: TransitionWindow) -> Array:
-        """Of the oscillator strength of each transition."""
+        """Return the valley's share of the oscillator strength of each transition."""
         crystal = window.sampling.crystal
         if np.allclose(2 * self.k, np.rint(2 * self.k), atol=1e-3):
             raise GwaseError(
@@ -33,11 +33,12 @@ class Valley:
         return share_k[window.point_t]
 
     def starts(self, window: TransitionWindow, dipole_ta: Array, unit_c: Array) -> list[Array]:
-        """a and b with u = a + ib for this valley's dipoles u, which time reversal leaves alone.
+        """Return the start vectors of the recursions whose spectra add up to the valley's.
 
-        It turns u into the other valley's dipoles for the opposite helicity. Between such vectors
-        the Hamiltonian is real, so the spectrum of u is the sum of those of a and b. A magnet has u
-        alone.
+        They are a and b with u = a + ib for this valley's dipoles u, and time reversal leaves both
+        alone. It turns u into the other valley's dipoles for the opposite helicity. Between such
+        vectors the Hamiltonian is real, so the spectrum of u is the sum of those of a and b. A
+        magnet has u alone.
         """
         magnetic = window.mean_field.symmetry.magnetism is not Magnetism.NONE
         if window.sampling.own_group.time_reversal is None and not magnetic:

@@ -24,7 +24,7 @@ _EDGE = 0.02  # the share of a grid that counts as the band edge
 class Pairing:
     """Holes at k with electrons at k + Q, and how many bands each has.
 
-    In a collinear magnet those are of each channel, and a pair changes its spin by `spin_change`.
+    A collinear magnet has so many in each channel, and a pair changes its spin by `spin_change`.
     """
 
     holes: Source
@@ -100,16 +100,17 @@ class TransitionWindow:
 
     @property
     def is_patch(self) -> bool:
+        """Whether the window has only some of the points of its grid."""
         return len(self.point_ki) < len(self.grid)
 
     @property
     def point_t(self) -> Array:
-        """The number of each transition's k."""
+        """The index of each transition's k-point."""
         return np.nonzero(self.mask_kcv)[0]
 
     @property
     def opening(self) -> float:
-        """What the corrections of the levels add to a transition, in the mean."""
+        """The mean amount by which the corrections of the levels raise a transition."""
         shift_p2 = [
             [(x.energy_n - x.reference_n)[side].mean() for x, side in zip(levels, sides)]
             for levels, sides, gap in zip(
@@ -121,10 +122,11 @@ class TransitionWindow:
         return float(np.average(np.diff(shift_p2)[:, 0], weights=weight_p))
 
     def irreducible(self, p: int) -> tuple[States, States]:
-        """Valence and conduction states, padded with zeros."""
+        """Return the valence and conduction states of an irreducible point, padded with zeros."""
         return self._side(p, VALENCE), self._side(p, CONDUCTION)
 
     def side(self, which: int, k: int) -> States:
+        """Return the padded `VALENCE` states at point k, or the `CONDUCTION` ones at k + Q."""
         stars = self.stars
         target = self.point_ki[k] + which * self.momentum
         return self._side(stars.star_k[k], which).moved(stars.operation(k), target)
@@ -142,13 +144,13 @@ class TransitionWindow:
         return np.flatnonzero(gap_k <= np.sort(gap_k)[int(_EDGE * len(gap_k))] + SAME_LEVEL)
 
     def padded(self, amplitude_tx: Array) -> Array:
-        """As [k, c, v, x]."""
+        """Return flat amplitudes as [k, c, v, x], with zeros where there is no transition."""
         padded_kcvx = np.zeros((*self.mask_kcv.shape, amplitude_tx.shape[1]), amplitude_tx.dtype)
         padded_kcvx[self.mask_kcv] = amplitude_tx
         return padded_kcvx
 
     def spread(self, amplitude_tx: Array) -> Array:
-        """As a density matrix [k, c, v, x]."""
+        """Return amplitudes as density matrices [k, c, v, x]: padded, and times √(f_v - f_c)."""
         return self.padded(amplitude_tx * self.root_t[:, None].astype(amplitude_tx.real.dtype))
 
     def collect(self, matrix_kcvx: Array) -> Array:
@@ -157,7 +159,7 @@ class TransitionWindow:
 
     @cached_property
     def digest(self) -> str:
-        """Of the states with their phases, on which kernels and amplitudes depend."""
+        """A hash of the states with their phases, on which kernels and amplitudes depend."""
         digest = hashlib.sha256(self.mask_kcv.tobytes())
         if self.momentum.any() or self.is_patch:
             digest.update(np.vstack([self.momentum, self.point_ki]).round(9).tobytes())
@@ -177,6 +179,7 @@ class TransitionWindow:
 
 
 def require_a_gap(gap_k: Array) -> None:
+    """Refuse bands without a gap, which patches and momenta need."""
     if not gap_k.min() > SAME_LEVEL:
         raise GwaseError(
             "A window in kpts, an accuracy and a momentum need a gap, and these quasiparticle "

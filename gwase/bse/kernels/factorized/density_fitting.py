@@ -23,10 +23,10 @@ from gwase.storage.checkpoint import Checkpoint, Piece
 _POOL = 384  # random states, enough for a fit with the first number of points
 _EDGE_SHARE = 0.25  # further ones at the band edge, in proportion to those
 _TEST_POOL = 160
-_TESTS = 200  # pairs in each region
+_TESTS = 200  # test pairs in each region
 _SAMPLES_PER_POINT = 12  # a least-squares fit then misses its best by 4%
 _CHOICE_SAMPLES_PER_POINT = 6
-_CHOICE_REGIONS = 5  # in which points are chosen. More gained nothing in Si and GaAs.
+_CHOICE_REGIONS = 5  # regions in which points are chosen. More gained nothing in Si and GaAs.
 _CANDIDATES = 4096  # points of the box to choose among, at least
 _FIRST_MOST_POINTS = 160
 _MOST_POINTS = 1280
@@ -36,7 +36,7 @@ _ROUNDS = 8
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The points of the electron or the hole, and their ζ[μ, G] for each region of q.
+    """The sampling points r_μ of the electron or the hole, and ζ[μ, G] for each region of q.
 
     Errors are those of M on states that the fit has not seen, relative to its size. Each G counts
     with 1/(|q + G|² + 1 bohr⁻²), roughly as it does in the kernel.
@@ -58,7 +58,7 @@ def fit_densities(
     team: Team,
     checkpoint: Checkpoint,
 ) -> list[Fit]:
-    """A fit within the tolerance for each source. One that misses it gets more points.
+    """Return a fit within the tolerance for each source. One that misses it gets more points.
 
     The points `edge_k` of the grid make up the lowest excitons, and count more in the fit.
     """
@@ -94,7 +94,7 @@ def fit_densities(
 
 
 class Fitter:
-    """For one source. Its random numbers are seeded, so all ranks have the same."""
+    """Fits the pair densities of one source. Its random numbers are seeded, so ranks agree."""
 
     def __init__(
         self, source: Source, edge_k: Array, regions: Regions, box: PairBox, tolerance: float
@@ -109,7 +109,11 @@ class Fitter:
         self._lock = threading.Lock()
 
     def choose_points(self, last: Fit | None) -> Piece:
-        """First on regions all over the zone, and then on those where the last fit was worst."""
+        """Choose the sampling points, or add to those of the `last` fit.
+
+        The first choice is made in regions all over the zone, and later ones in the regions where
+        the last fit was worst.
+        """
         labels = self._regions.spread(_CHOICE_REGIONS)
         chosen: list[int] = []  # by their places among the candidates
         goal = _AIM * self._tolerance
@@ -132,7 +136,7 @@ class Fitter:
         )
 
     def fit(self, label: int, point_m: Array) -> Piece:
-        """ζ[μ, G] of one region by least squares, its error, and the mean square of its M."""
+        """Fit ζ[μ, G] of one region by least squares; add its error and the mean square of M."""
         count = max(len(point_m), 40) * _SAMPLES_PER_POINT
         value_xm, pair_xG = self._training(_room_for(len(point_m))).samples(label, count, point_m)
         value_xm = value_xm.astype(complex)
@@ -151,6 +155,7 @@ class Fitter:
         }
 
     def assemble(self, point_m: Array, pieces: dict[int, Piece]) -> Fit:
+        """Join the fits of the single regions, and weigh their errors into one."""
         errors = {label: float(piece["error"]) for label, piece in pieces.items()}
         weights = [self._regions.shares[label] * piece["square"] for label, piece in pieces.items()]
         square = np.average(np.square(list(errors.values())), weights=weights)
@@ -167,18 +172,19 @@ class Fitter:
         return regression
 
     def _roots(self, label: int) -> Array:
+        """Return the square root of the weight of each G in a region."""
         regions = self._regions
         vector_Gc = (regions.spheres[label] + regions.centre(label)) @ regions.crystal.reciprocal
         weight_G = 1 / (np.square(vector_Gc).sum(axis=1) + 1)
         return np.sqrt(weight_G).astype(np.finfo(self._box.dtype).dtype)
 
     def _training(self, most: int) -> Pool:
-        """Its pairs grow as the square of its size."""
+        """Return the pool for up to `most` points. Its pairs grow as the square of its size."""
         size = round(_POOL * np.sqrt(most / _FIRST_MOST_POINTS))
         return self._pool(size, round(_EDGE_SHARE * size))
 
     def _pool(self, size: int, at_edge: int) -> Pool:
-        """So many states from all over the grid, and further ones from the band edge."""
+        """Return a pool of `size` states from the whole grid, and `at_edge` from the band edge."""
         with self._lock:
             if size not in self._pools:
                 point_k = np.random.default_rng(size).permutation(len(self._regions.grid))
@@ -188,7 +194,7 @@ class Fitter:
 
 
 def _room_for(points: int) -> int:
-    """The first limit on their number that so many points are below."""
+    """Return the first of the doubling limits on the sampling points that exceeds `points`."""
     most = _FIRST_MOST_POINTS
     while most <= points:
         most *= 2

@@ -34,7 +34,7 @@ _COLUMNS = 32
 
 
 class FactorizedKernel(DirectKernel):
-    """Blocks of points (μ, ν) are shared out over the ranks."""
+    """The direct kernel as a convolution, with blocks of points (μ, ν) shared out over ranks."""
 
     breaks_symmetry = True
 
@@ -52,7 +52,7 @@ class FactorizedKernel(DirectKernel):
         self._team = team
         self._coupled = blocks.coupled
         self._spinors = mean_field.spinors
-        self.spins = range(self._spinors)  # of the electron, that are summed
+        self.spins = range(self._spinors)  # the electron's spinor components that are summed
         box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.dtype, team)
         regions = Regions(window.grid, mean_field.crystal, interaction.cutoff)
         sources: list[Source] = [partial(window.side, side) for side in (CONDUCTION, VALENCE)]
@@ -89,7 +89,7 @@ class FactorizedKernel(DirectKernel):
         self._add(self.spins, matrix_kcvx, weight * resonant, weight * coupling, out_kcvx)
 
     def on_even_amplitudes(self) -> "FactorizedKernel | None":
-        """Twice the part in which the electron's spin is up. Time reversal gives the other."""
+        """Return twice the part with the electron's spin up. Time reversal gives the other."""
         if self._spinors == 1:
             return None
         half = copy(self)
@@ -113,7 +113,7 @@ class FactorizedKernel(DirectKernel):
             out_kcvx[..., x] += sum(parts)
 
     def _apply(self, matrix_knn: Array, spins: range, thread: int) -> Array:
-        """The blocks of one thread, of
+        """Return the part of K_d A that comes from the blocks of one thread.
 
         Ψ_k(μs, νs') = Σ_cv ψ_ck(r_μ, s) A_cvk conj(ψ_vk(r_ν, s')),
         (K_d A)_cvk = Σ_μs,νs' conj(ψ_ck(r_μ, s)) [Σ_k' W_μν(k - k') Ψ_k'](μs, νs') ψ_vk(r_ν, s').

@@ -44,7 +44,10 @@ class Pool:
         self._label_xx = regions.label_q[q_xx]
 
     def samples(self, label: int, count: int, point_m: Array | None = None) -> tuple[Array, Array]:
-        """f at the given points (or all), and M, for up to `count` pairs with q in a region."""
+        """Return up to `count` random pairs whose q lies in the region `label`.
+
+        Each comes as its product f at the points `point_m`, or at all, and as its M(G).
+        """
         box = self._box
         miller_Gi = self._regions.spheres[label]
         pair_x2 = np.argwhere(self._label_xx == label)

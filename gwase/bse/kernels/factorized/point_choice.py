@@ -24,7 +24,7 @@ class Regression:
 
     @property
     def square_error(self) -> float:
-        """The relative one to expect on other samples, by generalised cross-validation."""
+        """The relative square error to expect on other samples, by generalised cross-validation."""
         return max(self._left, 0) / self._total / (1 - self._count / len(self._value_xr)) ** 2
 
     def gains(self) -> Array:
@@ -34,6 +34,7 @@ class Regression:
         return np.einsum("rG,rG->r", parts_rG, parts_rG) / norm_r / self._total
 
     def add(self, point: int) -> None:
+        """Add the column of one point to the fit, unless the chosen ones span it already."""
         if self._norm_r[point] <= self._rounding_r[point]:
             return
         new_x = self._value_xr[:, point]
@@ -52,11 +53,15 @@ class Regression:
 
 
 def error_of(regressions: list[Regression]) -> float:
+    """Return the root mean square of the relative errors of several fits."""
     return float(np.sqrt(np.mean([regression.square_error for regression in regressions])))
 
 
 def add_points(regressions: list[Regression], goal: float, most: int) -> list[int]:
-    """One by one the column that gains most in all the fits together, until they meet the goal."""
+    """Add the point that gains most in all fits together, until their error meets the `goal`.
+
+    Return the points that were added, of which there are at `most` so many.
+    """
     added: list[int] = []
     while len(added) < most and error_of(regressions) > goal:
         gain_r = np.sum([regression.gains() for regression in regressions], axis=0)

@@ -13,7 +13,7 @@ from gwase.crystal.zone.kpoints import Stars
 from gwase.parallel.team import Team
 from gwase.screening.w.fine import FineInteraction
 
-Block = tuple[slice, slice]  # of the electron's points and of the hole's
+Block = tuple[slice, slice]  # a range of the electron's points, and one of the hole's
 
 
 def tabulate(
@@ -24,7 +24,7 @@ def tabulate(
     blocks: list[Block],
     team: Team,
 ) -> Iterator[Array]:
-    """-W_μν(R)/N_k as [x, y, z, μ, ν] for the blocks of this rank, which are every size-th one.
+    """Yield -W_μν(R)/N_k as [x, y, z, μ, ν] for this rank's blocks, which are dealt out in turn.
 
     W_μν(q) = exp(iq·(r_μ - r_ν)) Σ_GG' ζ_μ(G) W_GG'(q) conj(ζ_ν(G')), transformed over q.
     """

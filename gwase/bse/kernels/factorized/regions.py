@@ -10,7 +10,10 @@ CENTRAL = 13  # the box around q = 0
 
 
 class Regions:
-    """W(-q) is the conjugate of W(q), so only the boxes with points of `half_q` are needed."""
+    """The regions of q, each with a label, its share of the q and the G-vectors that it needs.
+
+    W(-q) is the conjugate of W(q), so only the boxes with points of `half_q` are needed.
+    """
 
     def __init__(self, grid: Grid, crystal: Crystal, cutoff: float) -> None:
         self.grid = grid
@@ -25,7 +28,7 @@ class Regions:
         return self.grid.transfers.points[self.label_q == label]
 
     def spread(self, count: int) -> list[int]:
-        """The central box, and then each time the one furthest from those before it."""
+        """Return `count` labels: the central box, then each time the one furthest from those."""
         chosen = [CENTRAL]
 
         def distance(label: int) -> float:
