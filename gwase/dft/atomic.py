@@ -24,12 +24,12 @@ class AtomicField:
         self.value_G = sum(map(self._of_atom, range(len(space.crystal.symbols))), np.zeros(1))
 
     def weighted(self, weight_ax: Array) -> Array:
-        """Σ_a weight[a, x] f_a as [x, G]."""
+        """Return Σ_a weight[a, x] f_a(|G|) exp(-iG·R_a) / V as [x, G]."""
         parts = (np.outer(weight_x, self._of_atom(a)) for a, weight_x in enumerate(weight_ax))
         return np.asarray(sum(parts))
 
     def forces(self, partner_G: Array) -> Array:
-        """-∂/∂R_a of the energy ∫ partner(r) f(r) d³r."""
+        """Return the forces -∂E/∂R_a of the energy E = ∫ partner(r) f(r) d³r."""
         space = self._space
         slope_ac = [
             (partner_G.conj() * self._of_atom(a)).imag @ space.vector_Gc

@@ -25,13 +25,13 @@ _DENSITY_FILE_BYTES = 260  # per plane wave of a state: two stored densities
 
 _PROJECTOR_BYTES = 24  # for each coefficient, in both precisions
 _SHORT_WAVES_PER_ATOM = 100  # the combinations that the augmented basis grows to
-_SCALAR_STEPS = 2  # of the augmented basis
+_SCALAR_STEPS = 2  # steps in which the augmented basis grows
 _SPINOR_STEPS = 2
-_POLISHING_STEPS = 3  # of the block solver, on the precise states
-_SCF_SOLVER_STEPS = 60  # the same over all iterations of the density, with double precision twice
+_POLISHING_STEPS = 3  # steps of LOBPCG on the precise states
+_SCF_SOLVER_STEPS = 60  # LOBPCG steps in all SCF iterations; double precision counts twice
 # Calibrated: diagonalising a matrix of order n costs this times n³, by the number of spinors.
 _DIAGONALIZATION = {1: 11, 2: 32}
-_REAL_SHARE = {1: 0.3, 2: 0.6}  # of that, where inversion makes the scalar matrix real
+_REAL_SHARE = {1: 0.3, 2: 0.6}  # of that cost, where inversion makes the scalar matrix real
 # Calibrated: the work that the interpreter's own time amounts to.
 _STEP_OVERHEAD = 1e8
 _DIAGONALIZATION_OVERHEAD = 1e9
@@ -54,26 +54,27 @@ class Sizes:
 
     @property
     def waves(self) -> float:
+        """The mean number of plane waves of a state."""
         return self.crystal.sphere_size(self.cutoff)
 
     @property
     def order(self) -> float:
-        """Of the Hamiltonian."""
+        """The order of the Hamiltonian matrix: plane waves times spinor components."""
         return self.waves * self.spinors
 
     @property
     def copies(self) -> int:
-        """2 where the solvers work on one state of each Kramers pair."""
+        """The states that each stored one stands for: 2 if solvers keep one of a Kramers pair."""
         return self.spinors if self.has_inversion and self.magnetism is Magnetism.NONE else 1
 
     @property
     def channels(self) -> int:
-        """Pair densities are formed within each."""
+        """The number of spin channels, within each of which pair densities are formed."""
         return 2 if self.magnetism is Magnetism.COLLINEAR else 1
 
     @property
     def of_a_channel(self) -> "Sizes":
-        """Of a collinear magnet."""
+        """The sizes of one spin channel of a collinear magnet."""
         return replace(self, spinors=1, filled=self.filled // 2, magnetism=Magnetism.NONE)
 
     @property
@@ -82,7 +83,7 @@ class Sizes:
 
 
 class SolverCost(NamedTuple):
-    """Of the states at one k-point. The fields are those of `Step`."""
+    """The cost of solving for the states at one k-point. The fields are those of `Step`."""
 
     memory: float
     flexible: float
@@ -90,7 +91,10 @@ class SolverCost(NamedTuple):
 
 
 def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCost:
-    """For the lowest `count` states, of which those beyond the `precise` ones are for sums only."""
+    """Return the cost of the lowest `count` states at one k-point.
+
+    Those beyond the first `precise` ones need only be good enough for sums over states.
+    """
     if not sizes.has_hamiltonian:
         return SolverCost(0.0, 0.0, 0.0)
     if sizes.magnetism is Magnetism.COLLINEAR:
@@ -125,7 +129,7 @@ def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCos
 
 
 def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step:
-    """For `count` bands at so many irreducible points."""
+    """Return the cost of the ground state, with `count` bands at so many irreducible `points`."""
     if sizes.magnetism is Magnetism.COLLINEAR:
         both = ground_state_step(sizes.of_a_channel, 2 * points, count // 2, team)
         return replace(both, sizes=f"{points} k-points, 2 spins, {sizes.waves:.0f} plane waves")

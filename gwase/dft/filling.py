@@ -1,4 +1,4 @@
-"""The two ways to fill bands with electrons."""
+"""The two ways to fill bands with electrons: the lowest bands, or a Gaussian smearing."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ _MAGNETIC_OVERLAP = 0.05 / Hartree
 
 @dataclass(frozen=True, kw_only=True)
 class Filling(ABC):
+    """The electrons of a cell, and the rule by which they occupy the bands."""
+
     electrons: float
     capacity: int  # electrons per band
     fermi: float = 0.0
@@ -44,7 +46,10 @@ class Filling(ABC):
 
     @property
     def has_odd_count(self) -> bool:
-        """With time reversal, the bands of an insulator come in pairs."""
+        """Whether the number of electrons rules out an insulator.
+
+        With time reversal, the states of an insulator are filled in pairs.
+        """
         return abs(self.electrons / self.step - round(self.electrons / self.step)) > 1e-6
 
     @property
@@ -53,27 +58,27 @@ class Filling(ABC):
         return 0.0
 
     def lowest(self, fermi: float) -> "LowestBands":
-        """The same electrons without smearing."""
+        """Return the filling of the same electrons without smearing."""
         return LowestBands(
             electrons=self.electrons, capacity=self.capacity, step=self.step, fermi=fermi
         )
 
     def smeared(self, width: float) -> "Gaussian":
-        """The same electrons with this smearing, and no Fermi level yet."""
+        """Return the filling of the same electrons with this smearing, and no Fermi level yet."""
         return Gaussian(
             electrons=self.electrons, capacity=self.capacity, step=self.step, width=width
         )
 
     @abstractmethod
     def occupation(self, energy_n: Array) -> Array:
-        """From 0 to 1, for all bands of a k-point from the lowest up."""
+        """Return the occupations from 0 to 1, given all bands of a k-point from the lowest up."""
 
     @abstractmethod
     def fitted(self, energy_kn: Array, weight_k: Array) -> Self:
-        """With the Fermi level at which these bands hold the electrons."""
+        """Return the filling with the Fermi level at which these bands hold the electrons."""
 
     def entropy_term(self, energy_kn: Array, weight_k: Array) -> float:
-        """-TS."""
+        """Return the term -TS of the free energy."""
         return 0.0
 
     def _mid_gap(self, energy_kn: Array) -> float:
@@ -93,7 +98,7 @@ class LowestBands(Filling):
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(Filling):
-    """f = erfc((ε - μ)/width) / 2."""
+    """Gaussian smearing, with the occupation f = erfc((ε - μ)/width) / 2."""
 
     width: float
 
@@ -111,7 +116,7 @@ class Gaussian(Filling):
         return replace(self, fermi=fermi)
 
     def slope(self, energy_n: Array) -> Array:
-        """-df/dε."""
+        """Return -df/dε at these energies."""
         return gaussian(energy_n - self.fermi, self.width)
 
     def entropy_term(self, energy_kn: Array, weight_k: Array) -> float:
@@ -120,6 +125,7 @@ class Gaussian(Filling):
 
 
 def gaussian(energy: Array, width: Array | float) -> Array:
+    """Return exp(-(energy/width)²), normalised to 1 over the energy."""
     return np.exp(-((energy / width) ** 2)) / (np.sqrt(np.pi) * width)
 
 

@@ -19,9 +19,11 @@ _SMALL_BASIS = 800
 
 
 class Hamiltonian:
-    """Vectors are columns over (G, s), about the centre of inversion if there is one.
+    """The Kohn-Sham Hamiltonian at one k-point.
 
     It is a scalar part, plus |β⟩ `spin_coupling` ⟨β|, plus B·σ with the three `fields` of a magnet.
+    It acts on columns over (G, s), whose coefficients refer to the `centre` of inversion if there
+    is one.
     """
 
     def __init__(
@@ -37,7 +39,7 @@ class Hamiltonian:
         self.spinors = spinors = projectors.spinors
         self._local = local
         self._scalar, *self.fields = local.parts if isinstance(local, SpinPotential) else [local]
-        self.is_real = centre is not None  # its scalar part, and the fields
+        self.is_real = centre is not None  # true of the scalar part and of the fields
         paired = self.is_real and spinors == 2 and not self.fields
         self.algebra = PairedAlgebra() if paired else Algebra()
         self.miller_Gi = projectors.crystal.sphere(k, cutoff)
@@ -59,6 +61,7 @@ class Hamiltonian:
         self._local_GG: Array | None = None
 
     def count(self, flops: float) -> None:
+        """Add to the tally of floating-point operations."""
         self.algebra.flops += flops
 
     @cached_property
@@ -70,15 +73,15 @@ class Hamiltonian:
         return self._apply(columns, self._local, self._nonlocal.coupling, self.spinors)
 
     def scalar(self, value_Gn: Array) -> Array:
-        """The scalar part of H, on scalar functions."""
+        """Apply the scalar part of H to scalar functions."""
         return _in_pairs(lambda x: self._apply(x, self._scalar, self._scalar_coupling, 1), value_Gn)
 
     def times(self, field: LocalPotential, value_Gn: Array) -> Array:
-        """One of the fields, on scalar functions."""
+        """Multiply scalar functions by one component of the magnetic field."""
         return _in_pairs(lambda x: self._transformed(field, x), value_Gn)
 
     def scalar_matrix(self, size: int | None = None) -> Array:
-        """The scalar part in single precision, among the shortest waves or all."""
+        """Return the scalar part of H in single precision, on the first `size` waves or on all."""
         beta_Gp = self.beta_Gp[:size]
         scalar_GG = self._local_matrix(self._scalar, size, np.complex64)
         scalar_GG += (beta_Gp @ self._scalar_coupling.astype(beta_Gp.dtype)) @ beta_Gp.conj().T
@@ -87,7 +90,7 @@ class Hamiltonian:
         return scalar_GG
 
     def field_matrices(self, size: int | None = None) -> list[Array]:
-        """The same for the fields."""
+        """Return the matrix of each component of the magnetic field, as `scalar_matrix` does."""
         return [self._local_matrix(field, size, np.complex64) for field in self.fields]
 
     def precondition(self, residuals: Array, columns: Array) -> Array:
@@ -137,7 +140,7 @@ class Hamiltonian:
 
 
 def _in_pairs(operator: Callable[[Array], Array], value_Gn: Array) -> Array:
-    """Real functions go through a real operator two at a time."""
+    """Apply a real operator to real functions two at a time, packed as one complex function."""
     if np.iscomplexobj(value_Gn):
         return operator(value_Gn)
     count = value_Gn.shape[1]

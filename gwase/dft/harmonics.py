@@ -36,12 +36,16 @@ def _norms(l: int) -> Array:
 
 
 def solid_harmonics(l: int, vector_Gc: Array) -> Array:
-    """K^l Y_lm(K)[G, m], with the Condon-Shortley phase."""
+    """Return K^l Y_lm(K) as [G, m], with the Condon-Shortley phase."""
     return _monomials(l, range(-l, l + 1), vector_Gc) * _norms(l)
 
 
 def solid_harmonic_gradients(l: int, vector_Gc: Array) -> Array:
-    """The derivatives of T_lm by a, z and b are T_(l-1) of order m - 1, m and m + 1."""
+    """Return the gradients of the solid harmonics as [c, G, m].
+
+    The derivatives of the T_lm of `_monomials` by a, z and b are T_(l-1) of order m - 1, m and m +
+    1.
+    """
     lower_Gm = _monomials(l - 1, range(-l - 1, l + 2), vector_Gc)
     by_a = lower_Gm[:, :-2]
     by_z = lower_Gm[:, 1:-1]
@@ -50,7 +54,10 @@ def solid_harmonic_gradients(l: int, vector_Gc: Array) -> Array:
 
 
 def harmonic_rotation(op: Operation, l: int) -> Array:
-    """From the ⟨Y_lm|ψ⟩ of a state, or their conjugates, to those of its image."""
+    """Return the matrix that takes the ⟨Y_lm|ψ⟩ of a state to those of its image under `op`.
+
+    For an antiunitary operation it acts on their conjugates.
+    """
     vector_jc = np.random.default_rng(0).standard_normal((16, 3))
     before_jm = solid_harmonics(l, vector_jc)
     after_jm = solid_harmonics(l, vector_jc @ op.cartesian.T).conj()
@@ -59,5 +66,5 @@ def harmonic_rotation(op: Operation, l: int) -> Array:
 
 
 def turned_matrix(density_PP: Array, action_PP: Array, antiunitary: bool) -> Array:
-    """The image of a density matrix, whose amplitudes turn by this action."""
+    """Return the image of a density matrix under an operation, given its action on amplitudes."""
     return action_PP @ (density_PP.conj() if antiunitary else density_PP) @ action_PP.conj().T

@@ -16,7 +16,7 @@ def product_box(crystal: Crystal, cutoff: float) -> Box:
 
 
 class LocalPotential:
-    """A field as an operator on states."""
+    """A local potential V(r), which is applied to states on a real-space box."""
 
     def __init__(self, field: Field, crystal: Crystal, cutoff: float) -> None:
         self.field = field
@@ -30,7 +30,7 @@ class LocalPotential:
         return self.box.multiply(self.value_xyz, value_Gn, miller_Gi)
 
     def expectation(self, miller_Gi: Array, coeff_Gsn: Array) -> Array:
-        """⟨n|V|m⟩, always in double precision."""
+        """Return the matrix ⟨n|V|m⟩, always in double precision."""
         coeff_Gsn = coeff_Gsn.astype(complex, copy=False)
         image = self(coeff_Gsn.reshape(len(coeff_Gsn), -1), miller_Gi)
         count = coeff_Gsn.shape[2]
@@ -38,7 +38,7 @@ class LocalPotential:
 
 
 class SpinPotential(LocalPotential):
-    """V + B·σ, on values [G, (s, n)]. `parts` are V and the three components of B."""
+    """The operator V + B·σ on values [G, (s, n)]. `parts` are V and the three components of B."""
 
     def __init__(self, parts: Sequence[LocalPotential]) -> None:
         self.parts = parts

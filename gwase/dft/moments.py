@@ -10,14 +10,18 @@ from gwase.crystal.cell import Crystal, shortest_basis
 from gwase.crystal.fields import FieldSpace
 
 # In Bohr magnetons.
-_COLLAPSED = 0.02  # on an atom
+_COLLAPSED = 0.02  # an atom with less has lost its moment
 _MEANT = 0.5  # a smaller initial moment may be no more than a nudge
-_SWING = 0.05
+_SWING = 0.05  # the smallest back and forth of a moment that is reported
 _WATCHED = 12  # iterations
 
 
 def atomic_moments(crystal: Crystal, miller_Gi: Array, spin_cG: Array) -> Array:
-    """[atom, component], within spheres that touch and are in the ratio of the covalent radii."""
+    """Return the magnetic moments as [atom, component].
+
+    They are integrals over spheres that touch, and whose radii are in the ratio of the covalent
+    radii.
+    """
     length_G = np.linalg.norm(miller_Gi @ crystal.reciprocal, axis=1)
     moments = []
     for position_i, radius in zip(crystal.position_ai, _radii(crystal)):
@@ -39,11 +43,12 @@ def _radii(crystal: Crystal) -> Array:
 
 
 def has_collapsed(moment_ac: Array) -> bool:
+    """Return whether no atom has kept a moment."""
     return bool(np.linalg.norm(moment_ac, axis=1).max() < _COLLAPSED)
 
 
 def moment_warnings(symbols: tuple[str, ...], initial_ac: Array, final_ac: Array) -> list[str]:
-    """If the magnetic state is not of the kind that was asked for."""
+    """Return warnings if moments have collapsed or reversed on the way from the initial ones."""
     final_a = np.linalg.norm(final_ac, axis=1)
     if has_collapsed(final_ac):
         return [
@@ -72,7 +77,7 @@ class MomentWatch:
         self._recent: list[Array] = []
 
     def add(self, spin_cG: Array) -> None:
-        """Of each output."""
+        """Record the output magnetisation of one iteration."""
         self._recent = [*self._recent[1 - _WATCHED :], spin_cG]
 
     def swing(self) -> str | None:

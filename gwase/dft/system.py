@@ -37,7 +37,10 @@ class Effective:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The states of a collinear magnet are spinors too, each with one component."""
+    """The ions, functional and basis of a Kohn-Sham calculation, and the terms of its energy.
+
+    The states of a collinear magnet count as spinors too, each with one non-zero component.
+    """
 
     crystal: Crystal
     symmetry: Symmetry
@@ -45,11 +48,11 @@ class System:
     functional: str
     cutoff: float
     spinors: int
-    xc_grid: tuple[int, ...] | None = None  # that of another code, where the result depends on it
+    xc_grid: tuple[int, ...] | None = None  # another code's FFT grid, where V_xc depends on it
     stacked: bool = False  # another code made the density of this layer among its images
-    moment_ac: Array | None = None  # from which a magnet starts
+    moment_ac: Array | None = None  # the initial moments of a magnet
     shells: Mapping[str, HubbardShell] = field(default_factory=dict)
-    occupation_PP: Array | None = None  # from which those start, unless they start as spheres
+    occupation_PP: Array | None = None  # initial Hubbard occupations; None for spherical shells
 
     @property
     def magnetism(self) -> Magnetism:
@@ -57,7 +60,10 @@ class System:
 
     @cached_property
     def ions(self) -> dict[str, Potential]:
-        """The potentials with just the projectors that act here."""
+        """The potentials with the projectors that act here.
+
+        A collinear magnet has no spin-orbit coupling, and a Hubbard shell adds its orbitals.
+        """
         ions = dict(self.potentials)
         if self.magnetism is Magnetism.COLLINEAR:
             ions = {symbol: ion.without_spin_orbit() for symbol, ion in ions.items()}
@@ -74,6 +80,7 @@ class System:
 
     @cached_property
     def space(self) -> FieldSpace:
+        """The plane waves of densities and potentials, up to four times the states' cutoff."""
         return FieldSpace(self.crystal, 4 * self.cutoff, self.symmetry, self.xc_grid)
 
     @cached_property
@@ -129,13 +136,13 @@ class System:
         return self.operator(potential(density_G + change_G) - potential(density_G))
 
     def vacuum_levels(self, density_G: Array) -> tuple[float, float]:
-        """Of a layer: the potential far below it and far above."""
+        """Return the electrostatic potential far below a layer and far above it."""
         density = Density(density_G)
         parts = (term.evaluate(density).potential_G for term in (self.local, self.hartree))
         return self.boundary.vacuum_levels(density_G, np.asarray(sum(parts)))
 
     def atomic_density(self) -> Density:
-        """That of free atoms with their moments, as a first guess."""
+        """Return the sum of the densities of free atoms with their moments, as a first guess."""
         atoms = AtomicField(self.space, self.potentials, first_density)
         moment_ac = np.zeros((len(self.charge_a), 3))
         spin_cG = nothing()
@@ -157,7 +164,7 @@ class System:
         )
 
     def operator(self, value_G: Array, field_cG: Array | None = None) -> LocalPotential:
-        """V + B·σ. A field of one component lies along z."""
+        """Return V + B·σ as an operator on states. A field of one component lies along z."""
         if field_cG is None or not len(field_cG):
             return LocalPotential(self.space.field(value_G), self.crystal, self.cutoff)
         field_cG = np.pad(field_cG, ((3 - len(field_cG), 0), (0, 0)))
@@ -182,7 +189,10 @@ class System:
         return found, float(sum(part.energy for part in parts) - counted.real)
 
     def channels(self, effective: Effective) -> list[Effective]:
-        """Those that are solved apart: the two scalar ones of a collinear magnet, or else all."""
+        """Return the potentials that are solved separately.
+
+        A collinear magnet has a scalar one for each spin, and any other crystal the whole one.
+        """
         local = effective.local
         if self.magnetism is not Magnetism.COLLINEAR:
             return [effective]

@@ -16,7 +16,10 @@ _CLOSE = 1e-7  # eigenvalues nearer than this, relative to the largest, have mix
 
 
 class Algebra:
-    """Of columns that stand for themselves alone. `flops` counts the work done."""
+    """Linear algebra on states that are all stored, one in each column.
+
+    `copies` is the number of states that a column stands for, and `flops` counts the work done.
+    """
 
     copies = 1
 
@@ -24,7 +27,7 @@ class Algebra:
         self.flops = 0.0
 
     def inner(self, left: Columns, right: Columns) -> Array:
-        """⟨left|right⟩."""
+        """Return the matrix of overlaps ⟨left|right⟩."""
         copies = self.copies
         matrix = np.zeros((copies * len(left), copies * len(right)), complex)
         for row, bra in left:
@@ -34,7 +37,7 @@ class Algebra:
         return matrix
 
     def combined(self, basis: Columns, mix: Array, onto: Columns | None = None) -> Columns:
-        """basis @ mix, added to other columns if they are given."""
+        """Return basis @ mix, added to the columns `onto` if those are given."""
         copies = self.copies
         mix = mix[:, ::copies]
 
@@ -50,11 +53,14 @@ class Algebra:
         return basis.like(map(block, basis.slices(mix.shape[1])))
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        """Of the lower triangle of a small matrix."""
+        """Diagonalise a small Hermitian matrix, of which only the lower triangle is read."""
         return np.linalg.eigh(matrix)
 
     def orthonormalizer(self, gram: Array, dtype: np.dtype) -> Array:
-        """Combinations that span the same, without directions that only rounding tells apart."""
+        """Return the combinations that make vectors with this Gram matrix orthonormal.
+
+        Directions that only the rounding of `dtype` tells apart are dropped.
+        """
         scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-60))
         weights, axes = self.eigh(gram * np.outer(scale, scale))
         keep = np.flatnonzero(weights > 30 * np.finfo(dtype).eps * weights.max(initial=0))
@@ -67,10 +73,11 @@ class Algebra:
         )
 
     def without(self, basis: Columns, columns: Columns) -> Columns:
-        """The columns less their parts in an orthonormal basis."""
+        """Return the columns less their projection on an orthonormal basis."""
         return self.combined(basis, -self.inner(basis, columns), onto=columns)
 
     def with_partners(self, columns: Array) -> Array:
+        """Return all the states that these columns stand for."""
         return columns
 
     def _inner(self, bra: Array, ket: Array) -> Array:
@@ -81,7 +88,10 @@ class Algebra:
 
 
 class PairedAlgebra(Algebra):
-    """Of columns over (G, s) that stand for their partners too. It is real algebra, four wide."""
+    """Linear algebra on spinors over (G, s), each of which stands for its Kramers partner too.
+
+    The products are done as real ones, with four real columns for each spinor.
+    """
 
     copies = 2
 
@@ -108,7 +118,7 @@ class PairedAlgebra(Algebra):
         return both
 
     def _one_of_each(self, vectors: Array) -> Array:
-        """Half as many vectors that span the same with their partners, and in the same order."""
+        """Return half as many vectors, in order, that span the same with their partners."""
         chosen = []
         for _ in range(vectors.shape[1] // 2):
             norms = np.linalg.norm(vectors, axis=0)
@@ -152,7 +162,7 @@ def product(matrix: Array, columns: Array) -> Array:
 
 
 def adjoint_product(matrix: Array, columns: Array) -> Array:
-    """matrix† @ columns, with no copy of the larger one."""
+    """Return matrix† @ columns, without a copy of the larger of the two."""
     if not np.iscomplexobj(matrix):
         return product(matrix.T, columns)
     if matrix.size < columns.size:
@@ -161,13 +171,13 @@ def adjoint_product(matrix: Array, columns: Array) -> Array:
 
 
 def orthonormal(columns: Array, inner: Callable[[Array, Array], Array] = adjoint_product) -> Array:
-    """`Algebra.orthonormal` for a plain array."""
+    """Return an orthonormal basis of the columns of a plain array, as `Algebra.orthonormal`."""
     gram = inner(columns, columns).astype(np.promote_types(columns.dtype, float))
     return columns @ Algebra().orthonormalizer(gram, columns.dtype).astype(columns.dtype)
 
 
 def _as_real(columns: Array) -> Array:
-    """[G, (s, n, real or imaginary)]."""
+    """View spinor columns as the real matrix [G, (s, n, real or imaginary)]."""
     return columns.reshape(len(columns) // 2, -1).view(columns.real.dtype)
 
 

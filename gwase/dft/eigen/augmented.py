@@ -29,7 +29,7 @@ _NEARLY = 30  # times their limits: one more step brings corrections this large 
 
 
 def long_waves(bands: float) -> int:
-    """How many plane waves are kept as they are, for so many bands of each spin."""
+    """Return how many plane waves are kept as they are, for so many bands of each spin."""
     return int(max(200, 4.6 * bands))
 
 
@@ -45,9 +45,11 @@ class ReducedStates:
 def augmented_states(
     hamiltonian: Hamiltonian, limit_n: Array, wanted: int, room: MemoryLimit
 ) -> ReducedStates:
-    """One for each limit on the norm of its correction, of which the first `wanted` are to be met.
+    """Return the lowest states, one for each entry of `limit_n`.
 
-    The basis learns from the scalar states first, which are several times cheaper.
+    A limit bounds the norm of the correction that the state still needs, and the first `wanted`
+    limits are to be met. The basis grows from the scalar states first, which are several times
+    cheaper.
     """
     spinors = hamiltonian.spinors
     limit_n = np.maximum(limit_n, _LEAST_CORRECTION)
@@ -66,9 +68,9 @@ def augmented_states(
 
 
 class _Basis:
-    """`size` plane waves and orthonormal functions of the others, with their scalar Hamiltonian.
+    """The first `size` plane waves and orthonormal combinations of the others.
 
-    With an inversion centre, all of it is real.
+    It holds the scalar Hamiltonian in that basis. With an inversion centre, all of it is real.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, size: int, room: MemoryLimit) -> None:
@@ -92,9 +94,9 @@ class _Basis:
     def improve(
         self, spinors: int, limit_n: Array, wanted: int | None = None
     ) -> tuple[ReducedStates, Array]:
-        """The states of this basis, and their corrections over their limits.
+        """Return the states in this basis, and the ratio of each correction to its limit.
 
-        The basis then grows by those, unless the first `wanted` are within their limits.
+        The basis then grows by the corrections, unless the first `wanted` are within their limits.
         """
         hamiltonian = self._hamiltonian
         count = len(limit_n)
@@ -182,7 +184,7 @@ class _Basis:
 
 
 def _expanded(mix_bsn: Array, short: Columns) -> Array:
-    """Columns over (G, s)."""
+    """Write coefficients in the small basis out in plane waves, as columns over (G, s)."""
     size = len(mix_bsn) - len(short)
     mix_bx = mix_bsn.reshape(len(mix_bsn), -1)
     value_Gx = np.zeros((size + short.rows, mix_bx.shape[1]), mix_bx.dtype)
@@ -193,7 +195,7 @@ def _expanded(mix_bsn: Array, short: Columns) -> Array:
 
 
 def rayleigh_quotients(columns: Array, images: Array) -> Array:
-    """Summed in double precision, so that they tell multiplets apart."""
+    """Return ⟨ψ|Hψ⟩/⟨ψ|ψ⟩, summed in double precision so that it tells multiplets apart."""
     left, right = (np.ascontiguousarray(x).view(np.float32) for x in (columns, images))
 
     def sums(other: Array) -> Array:

@@ -30,7 +30,7 @@ def dense_states(hamiltonian: Hamiltonian, count: int, tolerance: float) -> Arra
 
 
 def scalar_states(hamiltonian: Hamiltonian, scalar_bb: Array, count: int) -> Array:
-    """The lowest states [b, n] of a matrix, which is lost."""
+    """Return the lowest eigenvectors [b, n] of a scalar Hamiltonian, which is overwritten."""
     size = len(scalar_bb)
     hamiltonian.count((0.25 if hamiltonian.is_real else 1) * size**2 * (16 / 3 * size + 8 * count))
     return lowest_eigenpairs(scalar_bb, count)[1]
@@ -39,9 +39,10 @@ def scalar_states(hamiltonian: Hamiltonian, scalar_bb: Array, count: int) -> Arr
 def spinor_states(
     hamiltonian: Hamiltonian, matrices: list[Array], beta_bp: Array, count: int, tolerance: float
 ) -> Array:
-    """The lowest states [b, (s, n)] in a basis, from its projectors.
+    """Return the lowest spinor states [b, (s, n)] in a basis b, given the projectors in it.
 
-    The `matrices` are that of the scalar part, which is lost, and those of any fields.
+    The first of the `matrices` is the scalar part of H, and is overwritten. The others are the
+    components of any magnetic field.
     """
     if hamiltonian.fields:
         return _in_a_field(hamiltonian, matrices, beta_bp, count)
@@ -72,6 +73,7 @@ def spinor_states(
 def _in_a_field(
     hamiltonian: Hamiltonian, matrices: list[Array], beta_bp: Array, count: int
 ) -> Array:
+    """Diagonalise the whole spinor matrix, with B·σ."""
     size = len(beta_bp)
     matrix_bsbt = _projected(beta_bp, hamiltonian.spin_coupling.astype(np.complex64))
     for part_bb, spin_st in zip(matrices, (np.eye(2), *PAULI)):

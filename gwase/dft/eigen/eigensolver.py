@@ -20,12 +20,13 @@ from gwase.parallel.columns import Columns, MemoryLimit
 
 SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
 _ITERATIONS = 150
-# Of the states far above the gap. Their energies are good to its square, and sums over them too.
+# The error that is allowed in the states far above the gap. Their energies are good to its square,
+# and sums over them too.
 _FAR_CORRECTION = 1e-3
 
 
 def block_size(count: int, order: int) -> int:
-    """A few spare vectors keep the last wanted ones from converging slowly."""
+    """Return how many vectors to iterate: a few spare ones speed up the last of the `count`."""
     return min(order, 2 * ((count + max(4, count // 12) + 1) // 2))
 
 
@@ -37,7 +38,7 @@ def is_dense(order: int, block: int, spinors: int, real: bool) -> bool:
 def solve(
     hamiltonian: Hamiltonian, tolerance_n: Array, room: MemoryLimit, guess: Columns | None = None
 ) -> Eigenpairs:
-    """One state for each residual tolerance, and some spare ones."""
+    """Return the lowest states, one for each limit on the residual, and some spare ones."""
     block = block_size(len(tolerance_n), hamiltonian.order)
 
     def refine(columns: Columns, limit_n: Array) -> Eigenpairs:
@@ -66,7 +67,10 @@ def solve(
 
 @dataclass(frozen=True, eq=False)
 class LowestStates:
-    """The levels of a k-point. Its `far` states follow the `near` ones, and are not written out."""
+    """The lowest states of a k-point: the precise `near` ones, and then any `far` ones.
+
+    The far ones are written out in plane waves only when `blocks` comes to them.
+    """
 
     hamiltonian: Hamiltonian
     near: Eigenpairs
@@ -78,7 +82,7 @@ class LowestStates:
         return near_n if self.far is None else np.append(near_n, self.far.energy_n[len(near_n) :])
 
     def blocks(self, count: int) -> Iterator[States]:
-        """The lowest `count` states, some at a time."""
+        """Yield the lowest `count` states, some at a time."""
         hamiltonian = self.hamiltonian
         algebra = hamiltonian.algebra
         columns = self.near.columns
@@ -102,7 +106,10 @@ class LowestStates:
 def solve_many(
     hamiltonian: Hamiltonian, tolerance_n: Array, count: int, room: MemoryLimit
 ) -> LowestStates:
-    """`count` states, of which those beyond the tolerances need only be good for sums over them."""
+    """Return the lowest `count` states, of which the first are precise to `tolerance_n`.
+
+    The others need only be good enough for sums over states.
+    """
     block = block_size(count, hamiltonian.order)
     near = block_size(len(tolerance_n), hamiltonian.order)
     if count < 1.5 * near or hamiltonian.order < 300:
@@ -119,7 +126,7 @@ def solve_many(
         every_n = np.append(limit_n, np.full(count - len(limit_n), _FAR_CORRECTION))
         guess = _lowest(hamiltonian, far, block, room).astype(complex)
         return LowestStates(hamiltonian, lobpcg(hamiltonian, guess, block, every_n, _ITERATIONS))
-    # At the widest gap nearby, so that no multiplet lies on both sides.
+    # The near states end at the widest gap nearby, so that no multiplet lies on both sides.
     near += 2 * int(np.argmax(np.diff(far.energy_n[near - 1 : near + 12])[::2]))
     rough = lobpcg(
         hamiltonian, _lowest(hamiltonian, far, near, room), near, limit_n, _ITERATIONS // 3

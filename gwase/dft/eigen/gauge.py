@@ -12,7 +12,7 @@ from gwase.dft.terms.projectors import Projectors
 
 @dataclass(frozen=True, eq=False)
 class GaugedProjectors:
-    """β and the matrix D, on plane waves that carry `gauge`."""
+    """The projectors β and their coupling D, on plane waves that carry the phases of `gauge`."""
 
     beta_Gp: Array
     coupling: Array
@@ -20,14 +20,17 @@ class GaugedProjectors:
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaves:
-    """The basis of the columns at one k-point. `phase_G` is its `gauge`, unless that is 1."""
+    """The plane waves of the solver's columns at one k-point.
+
+    `phase_G` holds their phases from `gauge`, and is None if those are all 1.
+    """
 
     k: Array
     miller_Gi: Array
     phase_G: Array | None
 
     def states(self, columns: Array, energy_n: Array, band_n: Array) -> States:
-        """About the origin."""
+        """Return the columns as `States`, whose coefficients refer to the origin of the cell."""
         coeff_Gsn = np.ascontiguousarray(columns).reshape(len(self.miller_Gi), -1, len(band_n))
         if self.phase_G is not None:
             coeff_Gsn = coeff_Gsn * self.phase_G.astype(columns.dtype)[:, None, None]
@@ -42,7 +45,10 @@ def gauge(miller_Gi: Array, centre: Array) -> Array:
 def real_projectors(
     projectors: Projectors, miller_Gi: Array, k: Array, centre: Array
 ) -> GaugedProjectors:
-    """The projectors of an atom and of its image span as many real functions: β = B C."""
+    """Return real projectors B about the centre of inversion, with their coupling C D C†.
+
+    The projectors of an atom and of its image span as many real functions: β = B C.
+    """
     position_ai = projectors.crystal.position_ai
     miss_abi = position_ai[:, None] + position_ai - 2 * centre
     partner_a = abs(miss_abi - np.rint(miss_abi)).sum(axis=2).argmin(axis=1)

@@ -20,7 +20,11 @@ _ORTHOGONAL = {"F": 2e-6, "D": 1e-12}
 
 @dataclass(frozen=True)
 class Eigenpairs:
-    """`value_n` has all the levels, and `columns` those states that the algebra stores."""
+    """The result of an eigensolver.
+
+    `value_n` has all the levels. `columns` has the states that the algebra stores, which may be one
+    of each Kramers pair.
+    """
 
     value_n: Array
     columns: Columns
@@ -32,7 +36,7 @@ def lobpcg(
 ) -> Eigenpairs:
     """Iterate `block` states until the first ones have residual norms within `tolerance_n`.
 
-    `guess` may span more than that.
+    `guess` may span more than `block` states.
     """
     algebra = hamiltonian.algebra
     copies = algebra.copies
@@ -73,7 +77,7 @@ def lobpcg(
 def _corrections(
     hamiltonian: Hamiltonian, vectors: Columns, images: Columns, value_n: Array, limit_n: Array
 ) -> tuple[Array, Columns]:
-    """The vectors whose residuals exceed their limits, and those residuals preconditioned."""
+    """Return which vectors have residuals beyond their limits, and those preconditioned."""
     active_n = np.zeros(len(vectors), bool)
 
     def blocks() -> Iterator[Array]:
@@ -103,7 +107,10 @@ def _span(algebra: Algebra, matrix: Array) -> Array:
 
 
 def _beyond(algebra: Algebra, basis: Columns, columns: Columns) -> Columns:
-    """Orthonormal, and orthogonal to the basis. A second pass mends what cancellation has cost."""
+    """Make the columns orthonormal, and orthogonal to the basis.
+
+    A second pass mends what cancellation has cost.
+    """
     for _ in range(2):
         overlap = algebra.inner(basis, columns)
         columns = algebra.combined(basis, -overlap, onto=columns)

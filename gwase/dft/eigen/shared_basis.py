@@ -18,8 +18,8 @@ from gwase.dft.terms.projectors import Projectors, project
 from gwase.errors import ConvergenceError
 from gwase.kernels.lapack import lowest_eigenpairs
 
-TOLERANCE = 3e-7  # of a level, by the second order in its residual: 0.01 meV
-_LEARNING_TOLERANCE = TOLERANCE / 30  # of the states by which the basis grows
+TOLERANCE = 3e-7  # the error of a level, to second order in its residual: 0.01 meV
+_LEARNING_TOLERANCE = TOLERANCE / 30  # that of the states by which the basis grows
 _NEW = 5e-5  # the least amplitude of such a state outside the basis that is worth a new function
 _STIFFNESS = 0.5  # added to the kinetic energy, to stand for H - ε
 _ITERATIONS = 80
@@ -27,9 +27,11 @@ _ITERATIONS = 80
 
 @dataclass(frozen=True, eq=False)
 class SharedBasis:
-    """Orthonormal columns over (G, s), with all of the Hamiltonian that is a polynomial in k:
+    """An orthonormal basis over (G, s) for the periodic parts of the states near one k-point.
 
-    H(centre + δ) = V + |K|²/2 + δ·K + δ²/2 + |β⟩ D ⟨β|,  with K = centre + G.
+    It holds the matrices of all terms of the Hamiltonian that are polynomials in k:
+
+        H(centre + δ) = V + |K|²/2 + δ·K + δ²/2 + |β⟩ D ⟨β|,  with K = centre + G.
     """
 
     local: LocalPotential
@@ -43,7 +45,7 @@ class SharedBasis:
 
     @classmethod
     def of(cls, lowest: States, local: LocalPotential, projectors: Projectors) -> "SharedBasis":
-        """From all the bands at the centre, up to the highest that will be asked for."""
+        """Start a basis from all bands at the centre, up to the highest that will be asked for."""
         none = np.zeros((len(lowest.columns), 0), complex)
         matrices = np.zeros((4, 0, 0), complex)
         empty = cls(
@@ -52,7 +54,10 @@ class SharedBasis:
         return empty.extended(lowest.columns.astype(complex), _NEW)
 
     def states(self, k: Array, bands: range) -> tuple[States, States | None]:
-        """These bands near the centre, and the same again if they needed more than this basis."""
+        """Return these bands at a point near the centre, and what the basis should grow by.
+
+        The second value is the same states if they needed more than this basis, and else None.
+        """
         beta_Gp = self.projectors.at(self.miller_Gi + k)
         basis = self
         tolerance = TOLERANCE
@@ -69,11 +74,11 @@ class SharedBasis:
         )
 
     def with_states(self, states: States) -> "SharedBasis":
-        """Grown to hold what `states` gave."""
+        """Return the basis grown to hold the second value that `states` returned."""
         return self.extended(states.columns, _NEW)
 
     def extended(self, columns: Array, least: float) -> "SharedBasis":
-        """By the directions in which some columns have more than the `least` amplitude."""
+        """Return the basis grown by each new direction in which the columns exceed `least`."""
         for threshold in (least, 0.5):  # the second pass mends the rounding of the first
             columns = columns - self.columns @ adjoint_product(self.columns, columns)
             weight_x, axes = np.linalg.eigh(adjoint_product(columns, columns))

@@ -15,7 +15,7 @@ SPARE_BANDS = 3
 
 @dataclass(frozen=True, eq=False)
 class SharedChannels:
-    """It has the methods of `SharedBasis`, and solves `count_s` scalar bands of each spin."""
+    """One `SharedBasis` for each spin, with the same methods. Each solves `count_s` bands."""
 
     basis_s: tuple[SharedBasis, ...]
     count_s: tuple[int, ...]
@@ -25,7 +25,10 @@ class SharedChannels:
         return self.basis_s[0].centre
 
     def states(self, k: Array, bands: range) -> tuple[States, States | None]:
-        """These bands of the list, and all that were solved if they needed a larger basis."""
+        """Return these bands of the merged list, and what the bases should grow by.
+
+        The second value is all the bands solved if they needed a larger basis, and else None.
+        """
         found_s = [x.states(k, range(n)) for x, n in zip(self.basis_s, self.count_s)]
         both = States.joined([states.in_channel(s) for s, (states, _) in enumerate(found_s)])
         # Rounded, so that levels which symmetry makes equal keep one order.

@@ -6,14 +6,14 @@ from ase.units import Hartree
 from gwase.arrays import Array
 from gwase.errors import ConvergenceError, GwaseError
 
-_SWAPS = 4  # at one k-point
+_SWAPS = 4  # so many swaps at one k-point, without progress, end the iteration
 _LASTING = 15  # iterations with the overlap of a metal. Most have converged or crossed by then.
 _SETTLED = 1e-3  # the residual above which a healthy run has swaps too
 _STALLED = 0.1  # the residual has not fallen below this share of its best before those swaps
 
 
 class BandsOverlap(GwaseError):
-    """A metal was given no smearing."""
+    """Raised when the bands show a metal, and it was given no smearing."""
 
     @classmethod
     def by(cls, overlap: float) -> "BandsOverlap":
@@ -25,7 +25,7 @@ class BandsOverlap(GwaseError):
 
 
 class LevelsCross(ConvergenceError):
-    """At the irreducible point number `point`."""
+    """Raised when a filled and an empty level keep trading places at the irreducible `point`."""
 
     point: int
 
@@ -37,6 +37,8 @@ def swapped(before_n: Array, after_m: Array, overlap_nm: Array) -> bool:
 
 
 class CrossingWatch:
+    """Stops an iteration that cannot converge because levels cross or overlap at the gap."""
+
     def __init__(self, point_pi: Array, filled: int) -> None:
         self._point_pi = point_pi
         self._filled = filled
@@ -45,7 +47,7 @@ class CrossingWatch:
         self._swaps_p: list[list[int]] = [[] for _ in point_pi]
 
     def check(self, swapped_p: Array, residual: float) -> None:
-        """After each iteration."""
+        """Record the swaps of one iteration, and raise `LevelsCross` if they have stalled it."""
         self._residuals.append(residual)
         for p in np.flatnonzero(swapped_p * (residual < _SETTLED)).tolist():
             swaps = self._swaps_p[p]
@@ -54,7 +56,10 @@ class CrossingWatch:
                 raise self._error(p)
 
     def check_overlap(self, overlap: float, limit: float) -> None:
-        """After each iteration without a smearing, which a metal may never finish."""
+        """Raise `BandsOverlap` once the overlap has exceeded the `limit` for many iterations.
+
+        It is called after each iteration without a smearing, which a metal may never finish.
+        """
         self._overlapping = self._overlapping + 1 if overlap > limit else 0
         if self._overlapping >= _LASTING:
             raise BandsOverlap.by(overlap)

@@ -8,6 +8,7 @@ from gwase.arrays import Array
 
 
 def nothing() -> Array:
+    """Return the empty array that stands for an absent part of a density."""
     return np.zeros((0, 0), complex)
 
 
@@ -15,7 +16,7 @@ def nothing() -> Array:
 class Density:
     """The valence electrons per volume, and their magnetisation m = n↑ - n↓ if they have one.
 
-    That has one component in a collinear magnet, and else three. `occupation_PP` is the density
+    m has one component in a collinear magnet, and else three. `occupation_PP` is the density
     matrix of the shells that have a Hubbard U, over (atom, m, spin).
     """
 
@@ -28,10 +29,11 @@ class Density:
 
     @property
     def flat(self) -> Array:
+        """All three parts as one vector, for the mixer."""
         return np.concatenate([self.charge_G, self.spin_cG.ravel(), self.occupation_PP.ravel()])
 
     def like(self, flat_x: Array) -> "Density":
-        """The inverse of `flat`."""
+        """Return the density of this shape whose `flat` vector is given."""
         charge_G, spin_x, occupation_x = np.split(
             flat_x, np.cumsum([len(self.charge_G), self.spin_cG.size])
         )

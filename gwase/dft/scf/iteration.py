@@ -1,4 +1,4 @@
-"""The self-consistent field."""
+"""The iteration of the Kohn-Sham density to self-consistency."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,11 +30,16 @@ _FIRST_SMEARING = 0.1 / Hartree
 _SETTLED = 1e-7
 _ROUGH = 3e-4  # below this residual, a gap is no longer a passing one
 _LEAST_SMEARING = 0.01 / Hartree
-_SAME_MOMENT = 0.3  # another kind of smearing moves it by less
+_SAME_MOMENT = 0.3  # μB; another kind of smearing moves the total moment by less
 
 
 @dataclass(frozen=True)
 class GroundState:
+    """The converged density, with its levels at the irreducible points, its energy and forces.
+
+    `spin_cG` and `occupation_PP` are those of `Density`, and `entropy_term` is -TS.
+    """
+
     density_G: Array
     fermi: float
     free_energy: float
@@ -107,7 +112,7 @@ def self_consistent(
                 overlap = _overlap(occupied)
                 if overlap > filling.metallic_overlap:
                     raise BandsOverlap.by(overlap)
-                if -overlap < occupied.filling.tail:  # then the history is of another map
+                if -overlap < occupied.filling.tail:  # the occupations change, so start anew
                     mixer = DensityMixer(system, density, smeared)
                 occupied.filling = filling
             piece = encode(density) | {"residual": np.array(residual)}
@@ -138,13 +143,13 @@ def at_given_density(
 
 
 def _overlap(occupied: OccupiedStates) -> float:
-    """From the bottom of the empty bands up to the top of the filled ones; negative for a gap."""
+    """Return the top of the filled bands less the bottom of the empty ones; negative for a gap."""
     filled = occupied.filling.bands
     return float(occupied.energy_pn[:, filled - 1].max() - occupied.energy_pn[:, filled].min())
 
 
 def _narrows(occupied: OccupiedStates) -> bool:
-    """Lower the first smearing of a magnet until it fits into a gap that has opened.
+    """Lower the first smearing of a magnet to fit a gap that has opened; return whether it did.
 
     Electrons that it lifted across a small gap would lower the moment, which may close the gap.
     """
@@ -158,12 +163,15 @@ def _narrows(occupied: OccupiedStates) -> bool:
 
 
 def _state_accuracy(residual: float) -> float:
-    """States need be no better than the density, and should be a little better."""
+    """Return the residual to solve the states to, which is a little better than the density."""
     return float(np.clip(0.05 * np.sqrt(residual), 1e-8, 2e-3))
 
 
 def _digits_left(residual: float, tolerance: float) -> float:
-    """Each iteration gains about as many as the last, so they measure the work to come."""
+    """Return the digits that the residual has yet to gain, which measure the work to come.
+
+    Each iteration gains about as many as the last.
+    """
     return float(np.log10(max(residual / tolerance, 1)))
 
 

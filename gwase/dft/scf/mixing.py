@@ -25,7 +25,10 @@ _TURNS = 0.05  # of the largest change by a rotation, below which an axis is tha
 
 
 def charge_mixer(square_G: Array, smeared: bool) -> Mixer:
-    """Long waves are damped as a metal screens them if there is smearing, else less."""
+    """Return a Pulay mixer for the charge, with a preconditioner of Kerker's kind.
+
+    Long waves are damped as a metal screens them if there is smearing, and else less.
+    """
     x_G = square_G / _SCREENING_VECTOR**2
     step_G = 0.8 * ((0.01 if smeared else 0.15) + x_G) / (1 + x_G)
     return Mixer(step_G, np.sqrt(1 + 8 / np.maximum(x_G, 0.05)))
@@ -38,19 +41,20 @@ class DensityMixer:
         self._system = system
         self._is_early = len(like.spin_cG) > 0
         self._residuals: list[float] = []
-        self._stalled_at = 0.0  # the residual
+        self._stalled_at = 0.0  # the residual at which the iteration has stalled, if it has
         sizes = [like.spin_cG.size, like.occupation_PP.size]
         step_x = np.repeat([_SPIN_STEP, _OCCUPATION_STEP], sizes)
         metric_x = np.repeat([1, np.sqrt(_ORBITAL_DENSITY / system.crystal.volume)], sizes)
         self._mixer = charge_mixer(system.space.square_G, smeared).extended(step_x, metric_x)
 
     def __call__(self, before: Density, after: Density) -> Density:
-        """Pulay's method finds any fixed point, and so also that without moments.
+        """Return the next input density, from the input and the output of one iteration.
 
-        That one is unstable if the moments grow from input to output. Where the method would
-        shrink them in spite of that, the output is followed. And while the charge is still far
-        off, the moments are held: a d shell that is full or empty by mistake would wipe them out.
-        Their residual is then left out of the fit, since no step can lower it.
+        Pulay's method finds any fixed point, and so also that without moments. That one is unstable
+        if the moments grow from input to output. Where the method would shrink them in spite of
+        that, the output is followed. And while the charge is still far off, the moments are held: a
+        d shell that is full or empty by mistake would wipe them out. Their residual is then left
+        out of the fit, since no step can lower it.
         """
         if self._is_early:
             residual = self._system.hartree.energy(after.charge_G - before.charge_G)
@@ -101,14 +105,18 @@ class DensityMixer:
 
 
 def residual_energy(system: System, change: Density) -> float:
-    """The Hartree energy of a change, and the like for its other parts."""
+    """Return the size of a change of the density, as an energy.
+
+    It is the Hartree energy of the charge, plus like terms for the magnetisation and the Hubbard
+    occupations.
+    """
     spin = 0.5 * _SPIN_KERNEL * system.crystal.volume * np.square(abs(change.spin_cG)).sum()
     shells = system.hubbard.residual(change.occupation_PP) if system.hubbard else 0.0
     return system.hartree.energy(change.charge_G) + float(spin) + shells
 
 
 def without_rotation(before: Density, after: Density) -> Density:
-    """The second, less the part of its change that turns all moments together.
+    """Return the density `after`, less the part of its change that turns all moments together.
 
     Only the magnetic anisotropy drives that, by a thousandth of a radian in an iteration or less.
     So the moments keep the common direction that they were given, easy axis or not.

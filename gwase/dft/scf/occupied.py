@@ -29,7 +29,7 @@ _DENSITY_COLUMNS = 8  # in real space at a time
 
 
 def starting_count(filling: Filling, spinors: int) -> int:
-    """The filled bands, and enough others to see where they end."""
+    """Return how many bands to solve at first: the filled ones, and enough to see their end."""
     spare = max(3, filling.bands // 10) if isinstance(filling, Gaussian) else 1
     return filling.bands + spinors * spare
 
@@ -47,7 +47,7 @@ def summed_squares(box: Box, blocks: Iterable[States]) -> Array:
 
 
 def summed_spins(box: Box, blocks: Iterable[States]) -> Array:
-    """The same for spinors, and Σ_n u†σu: as [4, r]."""
+    """Return Σ_n |u_n(r)|² and the three components of Σ_n u†σu for spinors, as [4, r]."""
     density_4r = np.zeros((4, box.points))
     for states in blocks:
         for start in range(0, len(states), _DENSITY_COLUMNS // 2):
@@ -91,7 +91,10 @@ class OccupiedStates:
         self.swapped_p = np.zeros(len(stars))  # 1 where the last update changed the filled states
 
     def update(self, effective: Effective, accuracy: float) -> Filling:
-        """Solve in this potential and fill, with more bands until the highest one is empty."""
+        """Solve for the states in this potential, and fill them.
+
+        Bands are added until the highest one is empty. `accuracy` is the limit on the residuals.
+        """
         self._effective = effective
         channels = self.system.channels(effective)
         self.swapped_p = np.zeros(len(self.stars))
@@ -105,7 +108,7 @@ class OccupiedStates:
             self._count_s += 2 * channels[0].projectors.spinors * np.array(short_s)
 
     def _fill(self) -> None:
-        """All channels share one Fermi level."""
+        """Gather the levels of all ranks and fill them, with one Fermi level for all channels."""
         start_s = np.cumsum([0, *self._count_s])
         level_px = np.zeros((len(self.stars), start_s[-1]))
         for (p, s), solved in self._solved.items():
@@ -174,7 +177,10 @@ class OccupiedStates:
             yield solved.waves.states(block, solved.energy_n[band_n], band_n)
 
     def _summed(self, of_states: Callable[[States], Array], zero: Array) -> Array:
-        """Over the weighted states of the irreducible points. Those of a channel go as spinors."""
+        """Sum a function of the weighted states over the irreducible points.
+
+        The states of a spin channel are passed as spinors.
+        """
 
         def one(task: _Task) -> Array:
             blocks = self._weighted(task)
@@ -185,7 +191,7 @@ class OccupiedStates:
         return self.team.comm.sum(sum(self.team.run(one, self._mine), zero))
 
     def density(self) -> Density:
-        """ρ(r) = Σ_kn weight |ψ_kn(r)|² and the like, completed by symmetry."""
+        """Return ρ(r) = Σ_kn weight |ψ_kn(r)|², symmetrised, with any spin and Hubbard parts."""
         system = self.system
         magnetism = system.magnetism
         box = product_box(system.crystal, system.cutoff)
@@ -210,13 +216,13 @@ class OccupiedStates:
         return system.symmetrize(Density(density_cG[0], density_cG[1:], occupation_PP))
 
     def forces(self) -> Array:
-        """Of the projectors, from the irreducible points alone."""
+        """Return the forces of the projectors, summed over the irreducible points alone."""
         zero_ac = np.zeros((len(self.system.charge_a), 3))
         return self._summed(self._effective.projectors.orbital_forces, zero_ac)
 
 
 def _starting_counts(system: System, filling: Filling) -> Array:
-    """Of each channel."""
+    """Return the number of bands to solve at first in each spin channel."""
     if system.magnetism is not Magnetism.COLLINEAR:
         return np.array([starting_count(filling, system.spinors)])
     assert system.moment_ac is not None

@@ -17,8 +17,9 @@ _CHANGE = 0.4  # of the orbital that gains or loses most
 
 
 def ordered_occupations(hubbard: Hubbard, symmetry: Symmetry, occupation_PP: Array) -> list[Array]:
-    """Two opposite ways to lift the degeneracy of all partly filled orbitals, if there is any.
+    """Return two opposite changes of the occupations that split all partly filled multiplets.
 
+    Each is returned as the changed matrix, and the list is empty if there is no such multiplet.
     They keep as much of the symmetry as they can, which holds the orbitals in place and saves time.
     """
     multiplets = _partly_filled(hubbard, occupation_PP)
@@ -33,7 +34,7 @@ def ordered_occupations(hubbard: Hubbard, symmetry: Symmetry, occupation_PP: Arr
         blocks = [x_Px.conj().T @ kept_PP @ x_Px for x_Px in multiplets]
         return [x_xx - np.trace(x_xx) / len(x_xx) * np.eye(len(x_xx)) for x_xx in blocks]
 
-    # Conjugation and inversion come first, since they halve the work.
+    # Time reversal and inversion come first, since they halve the work.
     is_plain_g = [abs(np.trace(op.cartesian)) > 3 - 1e-6 for op in symmetry]
     kept_g = np.array([0])
     for g in np.argsort(np.logical_not(is_plain_g), kind="stable"):
@@ -63,6 +64,9 @@ def _partly_filled(hubbard: Hubbard, occupation_PP: Array) -> list[Array]:
 
 
 def _has_several_orbitals(orbital_Px: Array) -> bool:
-    """Rather than only the two spins of one, which no field on the orbitals can tell apart."""
+    """Return whether these spin-orbitals span more than the two spins of one orbital.
+
+    No field on the orbitals can tell those two apart.
+    """
     by_orbital_mx = orbital_Px.reshape(len(orbital_Px) // 2, -1)
     return orbital_Px.shape[1] > 1 and np.linalg.matrix_rank(by_orbital_mx, tol=0.1) > 1

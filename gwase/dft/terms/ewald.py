@@ -19,6 +19,8 @@ _DECAY = 6.0  # both sums end where their terms are exp(-36)
 
 
 class Ewald(Term):
+    """The energy and the forces between the ions, which do not depend on the density."""
+
     def __init__(self, crystal: Crystal, charge_a: Array) -> None:
         self._crystal = crystal
         self._charge_a = charge_a

@@ -30,7 +30,7 @@ _SAME_OCCUPATION = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class HubbardShell:
-    """Of all atoms of one element."""
+    """The orbital and the U of a shell, which all atoms of one element share."""
 
     orbital: Orbital
     u: float
@@ -39,7 +39,7 @@ class HubbardShell:
         return [hashlib.sha256(self.orbital.radial_r.tobytes()).hexdigest(), round(self.u, 12)]
 
     def added_to(self, potential: Potential) -> Potential:
-        """As its last projector, which has no coupling yet."""
+        """Return the potential with this orbital as its last projector, still without coupling."""
         radial_r = self.orbital.radial_r * (potential.radius_r <= _RADIUS)
         radial_r = radial_r / np.sqrt(potential.weight_r @ np.square(radial_r))
         channel = Channel(self.orbital.l, radial_r[None], np.zeros((1, 1)), np.zeros((1, 1)))
@@ -47,7 +47,7 @@ class HubbardShell:
 
 
 class Hubbard(Term):
-    """Its matrices are over P = (atom, m, spin), also where the states are scalar."""
+    """The DFT+U term. Its matrices are over P = (atom, m, spin), also for scalar states."""
 
     def __init__(
         self, shells: Mapping[str, HubbardShell], projectors: Projectors, symmetry: Symmetry
@@ -63,6 +63,7 @@ class Hubbard(Term):
 
     @property
     def empty(self) -> Array:
+        """A matrix of zeros over P."""
         return np.zeros((len(self._u_P),) * 2, complex)
 
     def evaluate(self, density: Density) -> Evaluated:
@@ -76,7 +77,7 @@ class Hubbard(Term):
         return float(self._u_P @ np.square(abs(change_PP)).sum(axis=1)) / 2
 
     def among_the_projectors(self, coupling_PP: Array) -> Array:
-        """As a part of their D."""
+        """Embed a coupling between the Hubbard orbitals in the matrix D of all projectors."""
         spinors = self._projectors.spinors
         atom_p = self._projectors.atom_p
         own_p = np.concatenate(
@@ -89,7 +90,10 @@ class Hubbard(Term):
         return whole
 
     def of_atoms(self, moment_ac: Array) -> Array:
-        """Spherical shells with the electrons of the free atoms, and as much of these moments."""
+        """Return the occupations of spherical shells with the electrons of the free atoms.
+
+        Each shell takes as much of its atom's moment as it can hold.
+        """
         blocks = []
         for a, shell in self._shell_a.items():
             size = 2 * shell.orbital.l + 1
@@ -103,7 +107,10 @@ class Hubbard(Term):
         return block_diag(*blocks).astype(complex)
 
     def of_states(self, weighted: States) -> Array:
-        """Of states that carry the root of their weight. A scalar one is half of each spin."""
+        """Return the occupation matrix of states that carry the root of their weight.
+
+        A scalar state counts half for each spin.
+        """
         of_atom = self._projectors.by_atom(weighted.miller_Gi + weighted.k)
         blocks = []
         for a, shell in self._shell_a.items():
@@ -120,11 +127,12 @@ class Hubbard(Term):
         return occupation_PP
 
     def is_kept_by(self, op: Operation, occupation_PP: Array) -> bool:
+        """Return whether an operation leaves these occupations unchanged."""
         image_PP = turned_matrix(occupation_PP, self._action(op), op.antiunitary)
         return bool(abs(image_PP - occupation_PP).max() < _SAME_OCCUPATION)
 
     def under(self, symmetry: Symmetry) -> "Hubbard":
-        """The same term in a state with another symmetry."""
+        """Return the same term for a state with another symmetry."""
         return Hubbard(self._shells, self._projectors, symmetry)
 
     @property
@@ -138,7 +146,7 @@ class Hubbard(Term):
         return [[(self._action(op), op.antiunitary) for op in factor] for factor in chain]
 
     def _action(self, op: Operation) -> Array:
-        """From the ⟨φ|ψ⟩ of a state, or their conjugates, to those of its image."""
+        """Return the matrix from a state's ⟨φ|ψ⟩, or their conjugates, to those of its image."""
         partner_a = op.partners(self._projectors.crystal.position_ai)
         action_PP = self.empty
         for a, shell in self._shell_a.items():

@@ -14,5 +14,5 @@ class Kinetic(Term):
     crystal: Crystal
 
     def diagonal(self, vector_Gi: Array) -> Array:
-        """The operator at the wave vectors k + G."""
+        """Return |k + G|²/2 for the fractional wave vectors k + G."""
         return 0.5 * np.square(vector_Gi @ self.crystal.reciprocal).sum(axis=1)

@@ -11,6 +11,8 @@ from gwase.pseudo.potential import Potential
 
 
 class Local(Term):
+    """The local part of the pseudopotentials, as a term of the energy."""
+
     def __init__(self, space: FieldSpace, potentials: dict[str, Potential]) -> None:
         self._volume = space.crystal.volume
         self._potential = AtomicField(space, potentials, Potential.local)

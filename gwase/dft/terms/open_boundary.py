@@ -1,4 +1,4 @@
-"""What frees a layer from the field of its periodic images.
+"""The dipole correction, which frees a layer from the field of its periodic images.
 
 The other electrostatic terms are those of a stack of layers. Between those the waves with K∥ ≠ 0
 die out as exp(-K∥ z), and what is left is the field of the dipole p of a cell. So the energy gains
@@ -21,6 +21,8 @@ _STEP_WIDTH = 0.6  # bohr: smooth enough for any cutoff of the states above 40 e
 
 
 class OpenBoundary(Term):
+    """The dipole correction of a layer, as a term of the energy."""
+
     def __init__(self, space: FieldSpace, layer: Layer, charge_a: Array) -> None:
         self._volume = space.crystal.volume
         self._layer = layer
@@ -33,7 +35,7 @@ class OpenBoundary(Term):
         self._height_G = 1j * self._at_edge_G.conj() / np.where(along_G == 0, np.inf, along_G)
 
     def dipole(self, density_G: Array) -> float:
-        """Along the normal, with the electrons counted as positive."""
+        """Return the dipole of a cell along the normal, with the electrons counted as positive."""
         layer = self._layer
         ions = self._charge_a @ (layer.position_a - layer.centre) * layer.height
         return float(self._volume * np.vdot(self._height_G, density_G).real - ions)
@@ -48,7 +50,7 @@ class OpenBoundary(Term):
         return slope * np.outer(self._charge_a, self._layer.normal_c)
 
     def vacuum_levels(self, density_G: Array, periodic_G: Array) -> tuple[float, float]:
-        """Below and above the layer, given the electrostatic potential of the stack."""
+        """Return the vacuum levels below and above, given the stack's electrostatic potential."""
         middle = float((self._at_edge_G @ periodic_G).real)
         step = 4 * np.pi * self.dipole(density_G) * self._layer.height / self._volume
         return middle - step / 2, middle + step / 2

@@ -20,9 +20,9 @@ from gwase.pseudo.potential import Potential
 
 
 class Projectors(Term):
-    """`coupling` is D over (projector, spinor).
+    """The projectors β of all atoms, and their `coupling` D over (projector, spinor).
 
-    Scalar states get its spin average: the same D without L·S.
+    Scalar states get the spin average of D, which is D without L·S.
     """
 
     def __init__(
@@ -47,23 +47,23 @@ class Projectors(Term):
         self.coupling = block_diag(empty, *(c.matrix(spinors) for _, c in channels))
 
     def with_coupling(self, coupling: Array) -> "Projectors":
-        """The same functions with another D."""
+        """Return the same projectors with another D."""
         other = copy(self)
         other.coupling = coupling
         return other
 
     def of_channel(self, channel: int) -> "Projectors":
-        """For the scalar states of one spin, where D does not mix the two."""
+        """Return the projectors for the scalar states of one spin, if D does not mix the two."""
         other = self.with_coupling(self.coupling[channel::2, channel::2])
         other.spinors = 1
         return other
 
     def at(self, vector_Gi: Array) -> Array:
-        """β[G, p] at the wave vectors k + G."""
+        """Return β[G, p] at the wave vectors k + G."""
         return np.hstack(list(map(self.by_atom(vector_Gi), range(len(self.crystal.symbols)))))
 
     def by_atom(self, vector_Gi: Array, gradient: bool = False) -> Callable[[int], Array]:
-        """The same for one atom at a time, or its gradient [c, G, p] with respect to k.
+        """Return a function from an atom to its β[G, p], or to the gradient [c, G, p] by k.
 
         The gradient leaves out the atom's phase, whose part cancels between |β⟩ and ⟨β|.
         """
@@ -95,19 +95,23 @@ class Projectors(Term):
         return of_atom
 
     def overlaps(self, states: States) -> Array:
-        """⟨β|ψ⟩[(p, s), n]."""
+        """Return ⟨β|ψ⟩ as [(p, s), n]."""
         of_atom = self.by_atom(states.miller_Gi + states.k)
         atoms = range(len(self.crystal.symbols))
         return np.vstack([project(of_atom(a), states.coeff_Gsn) for a in atoms])
 
     def slopes(self, states: States) -> Array:
-        """⟨∂β/∂k|ψ⟩[c, (p, s), n]."""
+        """Return ⟨∂β/∂k|ψ⟩ as [c, (p, s), n]."""
         of_atom = self.by_atom(states.miller_Gi + states.k, gradient=True)
         atoms = range(len(self.crystal.symbols))
         return np.hstack([[project(x_Gp, states.coeff_Gsn) for x_Gp in of_atom(a)] for a in atoms])
 
     def orbital_forces(self, weighted: States) -> Array:
-        """-2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩, where moving an atom multiplies its β by -i(k + G)."""
+        """Return the forces -2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩ as [atom, c].
+
+        The states carry the root of their weight. The derivative by the position of an atom
+        multiplies its β by -i(k + G).
+        """
         vector_Gc = (weighted.miller_Gi + weighted.k) @ self.crystal.reciprocal
         of_atom = self.by_atom(weighted.miller_Gi + weighted.k)
         atom_P = np.repeat(self.atom_p, weighted.spinors)
@@ -123,7 +127,7 @@ class Projectors(Term):
 
 
 def project(beta_Gp: Array, coeff_Gsn: Array) -> Array:
-    """⟨β|ψ⟩[(p, s), n], in the precision of the states."""
+    """Return ⟨β|ψ⟩ as [(p, s), n], in the precision of the states."""
     size, spinors, count = coeff_Gsn.shape
     dtype = coeff_Gsn.dtype if np.iscomplexobj(beta_Gp) else coeff_Gsn.real.dtype
     overlap_px = adjoint_product(beta_Gp.astype(dtype, copy=False), coeff_Gsn.reshape(size, -1))

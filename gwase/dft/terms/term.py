@@ -23,12 +23,15 @@ class Evaluated(NamedTuple):
 
 
 class Term:
-    """A term overrides what it has. The rest is zero."""
+    """One part of the total energy. A subclass overrides what it has, and the rest is zero."""
 
     def evaluate(self, density: Density) -> Evaluated:
         """E[ρ] and its derivative V = δE/δρ, for a valence density."""
         return Evaluated(0.0)
 
     def forces(self, density: Density) -> Array | float:
-        """-∂E/∂R[atom, Cartesian axis] at a fixed density; `Projectors` has it at fixed states."""
+        """Return -∂E/∂R as [atom, Cartesian axis], at a fixed density.
+
+        The forces of the projectors need the states, and come from `Projectors.orbital_forces`.
+        """
         return 0.0
