@@ -1,1 +1,1 @@
-"""Finished pieces on disk, and the keys that they are kept under."""
+"""Finished parts of a calculation ("pieces") on disk, and the keys that they are kept under."""

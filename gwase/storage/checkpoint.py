@@ -5,11 +5,11 @@ from collections.abc import Callable
 from gwase.arrays import Array
 from gwase.parallel.team import Team
 
-Piece = dict[str, Array]
+Piece = dict[str, Array]  # the named arrays that are stored together in one file
 
 
 class Checkpoint:
-    """Keeps nothing. `folder.Folder` keeps pieces on disk."""
+    """A store of pieces by name. This base class keeps nothing; `folder.Folder` uses the disk."""
 
     def load(self, name: str) -> Piece | None:
         return None
@@ -18,7 +18,7 @@ class Checkpoint:
         pass
 
     def cached(self, name: str, compute: Callable[[], Piece]) -> Piece:
-        """A piece that this rank computes alone."""
+        """Load a piece, or else compute and save it on this rank alone."""
         piece = self.load(name)
         if piece is None:
             piece = compute()
@@ -26,7 +26,7 @@ class Checkpoint:
         return piece
 
     def shared(self, name: str, compute: Callable[[], Piece], team: Team) -> Piece:
-        """A piece that all ranks compute together, and all get."""
+        """Load a piece for all ranks, or else compute it on all together and save it once."""
         stored = team.once(lambda: self.load(name))
         if stored is not None:
             return stored

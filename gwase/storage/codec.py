@@ -11,9 +11,10 @@ T = TypeVar("T")
 
 
 def encode(value: Any) -> Piece:
-    """The datasets of a field that is a dataclass or a dictionary are named "field.inner".
+    """Return the fields of a dataclass as named arrays.
 
-    A field that is None has no dataset.
+    The datasets of a field that is a dataclass or a dictionary are named "field.inner". A field
+    that is None has no dataset.
     """
     piece: Piece = {}
     for field in fields(value):
@@ -28,7 +29,7 @@ def encode(value: Any) -> Piece:
 
 
 def decode(kind: type[T], piece: Piece, prefix: str = "") -> T:
-    """The object that `encode` stored. Datasets without axes become numbers."""
+    """Rebuild the dataclass that `encode` stored. Datasets without axes become numbers."""
     declared: Any = kind
     found: dict[str, Any] = {}
     for field in fields(declared):

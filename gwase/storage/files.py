@@ -12,7 +12,10 @@ UNFINISHED = ".unfinished"
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
-    """As with `open`, a link is followed, and a file that exists keeps its permissions."""
+    """Write to a temporary file, and rename that to `path`.
+
+    As with `open`, a link is followed, and a file that exists keeps its permissions.
+    """
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
     try:
@@ -32,6 +35,7 @@ def write_atomically(path: Path, data: bytes | memoryview) -> None:
 
 
 def unwritable(path: Path, error: OSError) -> GwaseError:
+    """Return the error to raise for a path that cannot be written."""
     return GwaseError(
         f"Cannot write {path}: {error.strerror}. Whatever was finished is kept; make room or "
         "choose a writable folder, and run again."

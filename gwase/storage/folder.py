@@ -30,6 +30,7 @@ class Folder(Checkpoint):
         self._log = log
 
     def load(self, name: str) -> Piece | None:
+        """Return a piece, or None if its file is missing, damaged or from other settings."""
         import h5py
 
         file = self.path / f"{name}.h5"
@@ -71,7 +72,10 @@ class Folder(Checkpoint):
 
 
 class Migrated(Checkpoint):
-    """A folder that takes the pieces that it lacks from that of an earlier format."""
+    """A folder that reads the pieces that it lacks from the folder of an earlier format.
+
+    `convert` brings such a piece to the present format, or returns None if it is not to be used.
+    """
 
     def __init__(
         self, present: Folder, earlier: Folder, convert: Callable[[str, Piece], Piece | None]
@@ -91,4 +95,5 @@ class Migrated(Checkpoint):
 
 
 def stage_folder(directory: str, stage: str, key: Key, log: Log) -> Folder:
+    """Return the folder of a stage with this key, within the directory of a run."""
     return Folder(Path(directory) / "stages" / f"{stage}-{key_digest(key)}", key, log)

@@ -19,14 +19,14 @@ Key = dict[str, Any]
 
 @dataclass(frozen=True)
 class Rounded:
-    """The field's numbers are rounded, so that the last bit of a conversion does not count."""
+    """Marks a field that is rounded in the key, so the last bit of a conversion does not count."""
 
     digits: int
 
 
 @dataclass(frozen=True)
 class NotInKey:
-    """The field cannot change the output, for this reason."""
+    """Marks a field that stays out of the key, with the reason why it cannot change the output."""
 
     reason: str
 
@@ -52,6 +52,7 @@ def key_text(key: Key) -> str:
 
 
 def key_digest(key: Key) -> str:
+    """Return the short hash of a key that goes into the name of a folder."""
     return hashlib.sha256(key_text(key).encode()).hexdigest()[:16]
 
 
@@ -63,7 +64,7 @@ def point_name(k: Any) -> str:
 def plain(value: Any, digits: int | None, nested: Callable[[Any], Key]) -> Any:
     """A value as JSON data, in which `nested` gives the key of each dataclass.
 
-    A type with large content, or with a short form, gives what stands for it as `as_key()`.
+    A type with large content, or with a short form, supplies its own entry through `as_key()`.
     """
     if hasattr(value, "as_key"):
         return value.as_key()

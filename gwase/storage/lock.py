@@ -36,6 +36,7 @@ def locked(directory: str | None, team: Team) -> Iterator[None]:
 
 
 def _open(path: Path, log: Log) -> int:
+    """Lock the directory, check its format and remove unfinished files. Return the lock's file."""
     make_folder(path / "stages")
     descriptor = _lock(path, log)
     try:
@@ -56,10 +57,11 @@ def _open(path: Path, log: Log) -> int:
 
 
 def _lock(path: Path, log: Log) -> int:
-    """On a regular file that is open for writing: other locks hold for one node of NFS or Lustre.
+    """Lock the directory, and return the descriptor of the lock file, or -1 if there is none.
 
-    Without locks the run goes on, since atomic writes keep pieces whole. The file is never
-    removed, or two processes could each lock one of their own.
+    The lock is on a regular file that is open for writing, since other locks hold for only one node
+    of NFS or Lustre. Without locks the run goes on, since atomic writes keep pieces whole. The file
+    is never removed, or two processes could each lock one of their own.
     """
     if sys.platform == "win32":
         return -1

@@ -6,6 +6,7 @@ FORMAT = 2
 
 
 def check_format(version: int, what: str) -> None:
+    """Refuse a file or folder, named by `what`, whose format is newer than this code."""
     if version > FORMAT:
         raise GwaseError(
             f"{what} has format version {version}, and this gwase reads up to {FORMAT}. Upgrade "

@@ -1,1 +1,1 @@
-"""All that the stored files of earlier formats need. Their pieces are read, and never changed."""
+"""Reading the stored files of earlier formats. Their pieces are converted, and never rewritten."""

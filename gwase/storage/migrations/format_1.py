@@ -39,7 +39,7 @@ _TERMS = (
 
 
 def _setup_revision(setup: Any) -> int:
-    """One for each of two corrections that applies.
+    """Return the revision of a ground state: the number of these corrections that apply to it.
 
     The density of a shifted grid has the symmetry of the crystal. A free coordinate that looks
     like a rounded fraction stays where it is.
@@ -53,15 +53,19 @@ def _setup_revision(setup: Any) -> int:
 
 
 def _states_revision(stage: Any) -> int:
-    """1: a shifted grid stands for all its images.
+    """Return the revision of the states on a grid.
 
-    No release wrote a 2. The sums of a crystal that is nearly more symmetric were not continuous.
+    1: a shifted grid stands for all its images. 2, which no release wrote: the sums of a crystal
+    that is nearly more symmetric were not continuous.
     """
     return 2 if noise(stage.dft.setup.crystal) else int(stage.sampling.has_images)
 
 
 def _screening_revision(stage: Any) -> int:
-    """1: a smearing no longer makes a metal. 2 and 3: the small box of the shortcuts is larger."""
+    """Return the revision of a screening.
+
+    1: a smearing no longer makes a metal. 2 and 3: the small box of the shortcuts is larger.
+    """
     setup = stage.bands.dft.setup
     if stage.bands.shortcuts and has_long_tails(setup.crystal, setup.cutoff):
         return 3
@@ -71,9 +75,10 @@ def _screening_revision(stage: Any) -> int:
 
 
 def _kernel_revision(stage: Any) -> int:
-    """1: a fit meets its tolerance, whatever `symmetry`. 2: the head of W is integrated.
+    """Return the revision of a direct kernel of the BSE.
 
-    No release wrote a 3. After plain sums, a finer grid took the place of theirs in ε at q → 0.
+    1: a fit meets its tolerance, whatever `symmetry`. 2: the head of W is integrated. 3, which no
+    release wrote: after plain sums, a finer grid took the place of theirs in ε at q → 0.
     """
     bands = stage.screening.bands
     setup = bands.dft.setup
@@ -86,7 +91,10 @@ def _kernel_revision(stage: Any) -> int:
 
 
 def _recursion_revision(stage: Any) -> int:
-    """1: the exchange kernel has the right v where the grid's cell lacks some symmetry."""
+    """Return the revision of the Lanczos recursions.
+
+    1: the exchange kernel has the right v where the grid's cell lacks some symmetry.
+    """
     sampling = stage.hamiltonian.window.sampling
     return int(len(sampling.group) < len(sampling.symmetry))
 
@@ -194,7 +202,7 @@ def format_1_key(specification: Any) -> Key:
 
 
 def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
-    """The datasets that the piece `name` of a stage has today, or None if its numbers are wrong."""
+    """Convert the piece `name` of a stage to today's datasets, or to None if it is wrong."""
     folder_name = stage.folder_name
     if folder_name == "dft":
         absent = np.zeros((0, 0), complex)
@@ -218,5 +226,8 @@ def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
 
 
 def _static_terms(levels: Piece) -> Piece:
-    """Format 1 has the integration over q within the exchange, and no on-site term."""
+    """Return the static terms of Σ under today's names.
+
+    Format 1 has the integration over q within the exchange, and no on-site term.
+    """
     return {f"static.{MINUS_VXC}": -levels["vxc_n"], f"static.{EXCHANGE}": levels["exchange_n"]}
