@@ -14,20 +14,24 @@ from gwase.errors import GwaseError
 
 
 class MemoryBudget:
-    """The bytes that some arrays may take together. Each frees its place when it is dropped."""
+    """A limit in bytes on some arrays together. Those that exceed it go to a temporary file.
+
+    An array frees its place, in memory or in the file, when its `Held` is dropped.
+    """
 
     def __init__(self, size: float) -> None:
         self.size = size
         self.taken = 0
         self.spilled = 0  # the size of the file
         self._file: IO[bytes] | None = None
-        self._free_offsets: dict[int, list[int]] = defaultdict(list)  # by their sizes
-        # With what frees the place of each.
+        self._free_offsets: dict[int, list[int]] = defaultdict(list)  # gaps in the file, by size
+        # The arrays in memory, each with the finalizer that frees its place.
         self._in_memory: weakref.WeakKeyDictionary[Held, Any] = weakref.WeakKeyDictionary()
         # Reentrant, since an array may be dropped while the lock is held.
         self._lock = threading.RLock()
 
     def hold(self, array: Array) -> "Held":
+        """Keep an array in memory if it fits, and else in the file."""
         held = Held(array, self)
         with self._lock:
             if self.taken + array.nbytes > self.size:
@@ -39,7 +43,7 @@ class MemoryBudget:
         return held
 
     def resize(self, size: float) -> None:
-        """Arrays that no longer fit move to the file, the oldest first."""
+        """Change the limit. Arrays that no longer fit move to the file, the oldest first."""
         with self._lock:
             self.size = size
             for held in list(self._in_memory):
@@ -55,6 +59,7 @@ class MemoryBudget:
         weakref.finalize(held, self._free_offsets[array.nbytes].append, held.offset).atexit = False
 
     def read(self, offset: int, into: Array) -> Array:
+        """Fill the array `into` from the file, starting at a byte offset."""
         assert self._file is not None
         with self._lock:
             self._file.seek(offset)
@@ -95,7 +100,7 @@ class Held:
         self.offset = 0
 
     def get(self) -> Array:
-        """Not to be changed."""
+        """Return the array, read from the file if it is there. The caller must not change it."""
         if self.array is not None:
             return self.array
         return self._budget.read(self.offset, np.empty(self.shape, self.dtype))

@@ -23,11 +23,11 @@ class MemoryLimit:
 
     @classmethod
     def within(cls, size: float) -> "MemoryLimit":
-        """Half is for the blocks that are being worked on."""
+        """Return a limit of `size` bytes, half of which is for the blocks being worked on."""
         return cls(MemoryBudget(size / 2), min(_LARGEST_BLOCK, size / 2 / _BLOCKS_IN_FLIGHT))
 
     def slices(self, count: int, rows: int, dtype: Any) -> list[slice]:
-        """Blocks of like and even width."""
+        """Cut `count` columns into blocks of similar width, even for all but the last."""
         most = max(_FEWEST_COLUMNS, int(self.block_bytes / (rows * np.dtype(dtype).itemsize + 1)))
         blocks = max(1, -(-count // most))
         width = max(2, 2 * -(-count // (2 * blocks)))
@@ -39,6 +39,8 @@ AMPLE = MemoryLimit.within(np.inf)
 
 @dataclass(frozen=True, eq=False)
 class Columns:
+    """A tall matrix, kept as blocks of columns within a memory budget."""
+
     room: MemoryLimit
     rows: int
     dtype: np.dtype[Any]
@@ -52,17 +54,18 @@ class Columns:
         return sum(block.shape[1] for block in self.blocks)
 
     def __iter__(self) -> Iterator[tuple[slice, Array]]:
-        """Each block with its place."""
+        """Yield each block with the range of columns that it covers."""
         start = 0
         for block in self.blocks:
             yield slice(start, start + block.shape[1]), block.get()
             start += block.shape[1]
 
     def __add__(self, other: "Columns") -> "Columns":
-        """Side by side, without a copy."""
+        """Join two sets of columns side by side, without a copy."""
         return Columns(self.room, self.rows, self.dtype, self.blocks + other.blocks)
 
     def extended(self, matrices: Iterable[Array]) -> "Columns":
+        """Return these columns followed by those of the `matrices`."""
         held = [
             self.room.budget.hold(np.ascontiguousarray(matrix[:, part], self.dtype))
             for matrix in matrices
@@ -71,20 +74,21 @@ class Columns:
         return Columns(self.room, self.rows, self.dtype, (*self.blocks, *held))
 
     def like(self, matrices: Iterable[Array], dtype: Any = None) -> "Columns":
-        """Other columns of this length."""
+        """Return the columns of other `matrices` with as many rows, under the same memory limit."""
         return Columns(self.room, self.rows, np.dtype(dtype or self.dtype)).extended(matrices)
 
     def slices(self, count: int) -> list[slice]:
         return self.room.slices(count, self.rows, self.dtype)
 
     def map(self, function: Callable[[Array], Array]) -> "Columns":
+        """Apply a function block by block. It must keep the number of rows."""
         return self.like(function(block) for _, block in self)
 
     def astype(self, dtype: Any) -> "Columns":
         return self if self.dtype == dtype else self.like((block for _, block in self), dtype)
 
     def take(self, part: slice) -> Array:
-        """A range of columns as one array."""
+        """Return a range of columns as one array."""
         pieces = [np.zeros((self.rows, 0), self.dtype)]
         start = 0
         for block in self.blocks:

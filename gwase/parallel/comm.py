@@ -1,4 +1,4 @@
-"""The communicator and its serial twin. mpi4py is loaded only under a launcher."""
+"""The MPI communicator and its serial stand-in. mpi4py is loaded only under a launcher."""
 
 import functools
 import os
@@ -20,18 +20,19 @@ from gwase.parallel.machine import allowed_cores
 from gwase.parallel.output import wait_until_output_is_read
 
 R = TypeVar("R")
-_KNOWN_TO_ALL = "_raised_on_all_ranks"  # marks such an error with the depth of those ranks
+# The attribute that marks an error as raised on all ranks of a communicator, and holds its depth.
+_KNOWN_TO_ALL = "_raised_on_all_ranks"
 _APART = "If the processes are meant to be separate jobs, set GWASE_SERIAL=1."
 _LARGEST_MESSAGE = 2**30  # bytes; before version 4, MPI counts in 32 bits
 
 
 class Communicator:
-    """The collectives that gwase uses, for one process."""
+    """The collective operations that gwase uses. This base class serves a single process."""
 
     rank = 0
     size = 1
     ranks_on_node = 1
-    cores_of_ranks: Sequence[set[int]] = ()  # that each rank of this node may use
+    cores_of_ranks: Sequence[set[int]] = ()  # the cores that each rank of this node may use
 
     def allgather(self, item: Any) -> list[Any]:
         return [item]
@@ -43,7 +44,7 @@ class Communicator:
         return item
 
     def sum(self, array: Array, root: int | None = None) -> Array:
-        """The sum over ranks, valid on `root` or on all. The argument may be overwritten."""
+        """Sum an array over the ranks, for `root` or for all. The argument may be overwritten."""
         return array
 
     def abort(self, code: int) -> None:
@@ -51,12 +52,15 @@ class Communicator:
 
     @contextmanager
     def split(self, group: int) -> Iterator["Communicator"]:
-        """The ranks that name the same group. An error in any group is raised in all at the end."""
+        """Yield a communicator of the ranks that name the same `group`.
+
+        An error in any group is raised in all groups at the end of the block.
+        """
         yield self
 
     @contextmanager
     def as_one(self) -> Iterator[None]:
-        """A block that all ranks enter. An error on any of them is raised on all."""
+        """Run a block that all ranks enter, so that an error on any of them is raised on all."""
         yield
 
     def together(self, function: Callable[[], R]) -> R:
@@ -69,10 +73,11 @@ class Communicator:
 
 
 class MPICommunicator(Communicator):
-    """Every collective begins by asking whether a rank has failed.
+    """A communicator over MPI, in which every collective first asks whether a rank has failed.
 
-    A rank that fails answers that question in place of the collective that the others have come
-    to, wherever that is. So all raise the error, and a script can catch it and go on.
+    A rank that fails answers that question (the roll call) in place of the collective that the
+    others have come to, wherever that is. So all raise the error, and a script can catch it and go
+    on.
     """
 
     def __init__(self, comm: Any, depth: int = 0) -> None:
@@ -176,7 +181,7 @@ class MPICommunicator(Communicator):
 
 
 def _portable(error: Exception, rank: int) -> Exception:
-    """A copy that can be sent, with a note of where it came from."""
+    """Return a copy of an error that can be pickled, with a note of where it was raised."""
     try:
         copy = pickle.loads(pickle.dumps(error))
     except Exception:
@@ -187,7 +192,7 @@ def _portable(error: Exception, rank: int) -> Exception:
 
 @functools.cache
 def world() -> Communicator:
-    """All ranks under a launcher, else the serial twin."""
+    """Return the communicator of all ranks under a launcher, and else the serial one."""
     launch = find_launch(os.environ, sum(map(os.isatty, range(3))))
     if launch is None:
         return Communicator()
@@ -221,7 +226,7 @@ def share_world_with_ase() -> None:
 
 
 def _abort_on_uncaught_errors(comm: Communicator) -> None:
-    """A rank that died alone would leave the others waiting in their next collective."""
+    """Abort the job on an uncaught error, or the other ranks would wait in a collective."""
     previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

@@ -11,14 +11,17 @@ _MOUNT = Path("/sys/fs/cgroup")
 
 
 def memory_limits() -> list[int]:
-    """In bytes."""
+    """Return every limit on memory that applies to this process, in bytes."""
     files = [folder / name for folder in _folders("") for name in ("memory.max", "memory.high")]
     files += [folder / "memory.limit_in_bytes" for folder in _folders("memory")]
     return [limit for file in files for limit in _integers(file)]
 
 
 def core_limits() -> list[float]:
-    """Processor time for each period, in cores. Sets of cores show in the affinity instead."""
+    """Return every quota of processor time that applies to this process, in cores.
+
+    A restriction to a set of cores shows in the affinity instead.
+    """
     pairs = [_integers(folder / "cpu.max") for folder in _folders("")]
     for folder in _folders("cpu"):
         pairs.append(
@@ -28,7 +31,10 @@ def core_limits() -> list[float]:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Version 2 has one tree, without a name, and version 1 has one for each set of controllers."""
+    """Yield the folders of the control groups from this process's own up to the root.
+
+    Version 2 has one tree, without a name, and version 1 has one for each set of controllers.
+    """
     yield _MOUNT / controller
     for line in _text(Path("/proc/self/cgroup")).splitlines():
         _, _, rest = line.partition(":")
@@ -41,7 +47,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _integers(file: Path) -> list[int]:
-    """Empty where there is no such file, or it says "max"."""
+    """Return the integers in a file, or none if there is no such file or it says "max"."""
     try:
         return [int(word) for word in _text(file).split()]
     except ValueError:

@@ -9,7 +9,11 @@ _SRUN = "Give srun the --mpi option that suits that library (see srun --mpi=list
 
 @dataclass(frozen=True)
 class Launch:
-    """Not every launcher tells the `size` of the job, but each shows that it is `at_least` this."""
+    """The launcher that has started this process, and what it reveals of the number of ranks.
+
+    Not every launcher tells the `size` of the job, but each shows that it is `at_least` so large.
+    `cure` is the advice to give if the MPI library reports another size.
+    """
 
     name: str
     size: int | None
@@ -21,7 +25,10 @@ class Launch:
 
 
 def find_launch(environment: Mapping[str, str], terminals: int = 0) -> Launch | None:
-    """None for a process on its own. `terminals` counts its standard streams that are one."""
+    """Return the launch that the environment shows, or None for a process on its own.
+
+    `terminals` is the number of standard streams of the process that are terminals.
+    """
     if environment.get("GWASE_SERIAL", "0") not in ("", "0"):
         return None
     if terminals and "SLURM_PTY_PORT" in environment:
@@ -33,7 +40,10 @@ def find_launch(environment: Mapping[str, str], terminals: int = 0) -> Launch | 
 
 
 def _innermost(environment: Mapping[str, str]) -> Launch | None:
-    """An mpiexec within a Slurm job starts its helpers with srun, so it is looked for first."""
+    """Return the launcher that started this very process, if launchers are nested.
+
+    An mpiexec within a Slurm job starts its helpers with srun, so it is looked for first.
+    """
 
     def number(name: str) -> int:
         value = environment.get(name, "")

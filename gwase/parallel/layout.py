@@ -24,7 +24,10 @@ class Layout:
 
     @classmethod
     def choose(cls, ranks: int, bands: int, tasks: int, total: float, room: float) -> "Layout":
-        """The narrowest pools that get enough tasks, and fit `total` bytes in ranks of `room`."""
+        """Return the narrowest pools that get enough tasks each and have room for the bands.
+
+        A pool must hold `total` bytes, and each of its ranks has `room` bytes.
+        """
         widths = [
             w
             for w in range(1, ranks + 1)
@@ -36,10 +39,11 @@ class Layout:
         return cls(width, ranks // width)
 
     def holds(self, rank: int, band_n: Array) -> Array:
+        """Return whether a rank holds each of these bands."""
         return band_n % self.width == rank % self.width
 
     def tasks(self, rank: int, tasks: Sequence[T], costs: Sequence[float]) -> list[T]:
-        """The tasks of a rank's pool, the dearest first."""
+        """Return the tasks of a rank's pool, the most expensive first."""
         owners = assign(costs, self.pools)
         order = sorted(range(len(tasks)), key=lambda i: -costs[i])
         return [tasks[i] for i in order if owners[i] == rank // self.width]

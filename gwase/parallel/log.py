@@ -41,7 +41,7 @@ class Timings(Tabulated, dict[str, Cost]):
 
 
 class ProgressLines:
-    """The share that is done and the time left, now and then.
+    """Progress as occasional lines of text, with the share that is done and the time left.
 
     An iteration that stalls has no time left that could be known. Its estimate would only grow, so
     it is given up once it has grown twice, until it falls again.
@@ -55,6 +55,7 @@ class ProgressLines:
         self._rises = 0
 
     def after(self, amount: float, now: float) -> str | None:
+        """Record a further `amount` of work, and return a line of text if one is due."""
         self._done += amount
         share = self._done / self._total if self._total else 1
         if now - self._last <= _SECONDS_BETWEEN_LINES or not 0 < share < 1:
@@ -70,7 +71,10 @@ class ProgressLines:
 
 
 class Log:
-    """Writes to standard error and to the logger "gwase", on the one rank that speaks."""
+    """The messages, warnings and timings of a run.
+
+    It writes to standard error and to the logger "gwase", on the one rank that `speaks`.
+    """
 
     def __init__(self, speaks: bool = True, quiet: bool = False) -> None:
         self.speaks = speaks
@@ -87,18 +91,19 @@ class Log:
                 print(message, file=sys.stderr, flush=True)
 
     def warn(self, message: str) -> None:
-        """Shown even when quiet, and only once."""
+        """Show a warning once, even in a quiet run."""
         if message not in self._warned:
             self._warned.add(message)
             if self.speaks:
                 self.alert(message)
 
     def alert(self, message: str) -> None:
-        """A warning that only this rank knows of."""
+        """Show a warning that only this rank knows of, whether it speaks or not."""
         logger.warning("%s", message)
         print(f"Warning: {message}", file=sys.stderr, flush=True)
 
     def count(self, flops: float) -> None:
+        """Book floating-point operations to the innermost stage that is running."""
         if self._open:
             with self._lock:
                 self._open[-1].flops += flops
@@ -121,7 +126,10 @@ class Log:
 
     @contextmanager
     def progress(self, label: str, total: float) -> Iterator[Callable[[float], None]]:
-        """Yields a function for each finished amount: a bar on a terminal, else plain lines."""
+        """Show progress as a bar on a terminal, and else as plain lines.
+
+        The function that is yielded takes each further amount of the `total` that is finished.
+        """
         if self.speaks and not self.quiet and sys.stderr.isatty():
             from rich.console import Console
             from rich.progress import Progress

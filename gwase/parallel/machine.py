@@ -17,7 +17,7 @@ def allowed_cores() -> set[int]:
 
 
 def default_threads(ranks_on_node: int, cores_of_ranks: Sequence[set[int]] = ()) -> int:
-    """This rank's share of the cores, or as many as OMP_NUM_THREADS says and the node has.
+    """Return this rank's share of the cores, or OMP_NUM_THREADS as far as the node allows.
 
     A core counts as divided among the ranks that may use it: all of them if they are not bound,
     and one if the launcher has given each its own.
@@ -33,7 +33,7 @@ def default_threads(ranks_on_node: int, cores_of_ranks: Sequence[set[int]] = ())
 
 
 def total_memory() -> int:
-    """Bytes of the machine, or of the job's control group where that is less."""
+    """Return the machine's memory in bytes, or the limit of the job's control group if lower."""
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

@@ -10,7 +10,7 @@ _FORWARDING = 0.3  # seconds for the launcher to pass on what it has read
 
 
 def wait_until_output_is_read() -> None:
-    """A launcher reads a rank's output from pipes, and an abort discards what is still in them."""
+    """Wait for the launcher to read this rank's pipes, whose content an abort would discard."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()

@@ -19,13 +19,13 @@ from gwase.parallel.log import Log
 from gwase.parallel.machine import default_threads, total_memory
 
 INTERPRETER = 3e8  # bytes that Python and the libraries take
-_KEPT = 0.5
+_KEPT = 0.5  # the share of the memory for the arrays that stages keep
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 def assign(costs: Sequence[float], workers: int) -> list[int]:
-    """A worker for each task: the dearest task first, each to the least loaded worker."""
+    """Return a worker for each task: the most expensive first, each to the least loaded worker."""
     loads = [(0.0, worker) for worker in range(workers)]
     owners = [0] * len(costs)
     for task in np.argsort(np.negative(costs), kind="stable"):
@@ -41,9 +41,10 @@ def _pools() -> ThreadpoolController:
 
 @dataclass(eq=False)
 class Team:
-    """Methods that take a function are collective: an error on one rank is raised on all.
+    """The ranks and threads of a calculation, with their memory budget and their log.
 
-    The outputs of stages keep their team, so a calculator has just one, which `resize` changes.
+    Methods that take a function are collective: an error on one rank is raised on all. The outputs
+    of stages keep their team, so a calculator has just one, which `resize` changes.
     """
 
     comm: Communicator = field(default_factory=Communicator)
@@ -53,11 +54,15 @@ class Team:
 
     @classmethod
     def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
+        """Return a team of all ranks, with threads and memory as `resize` sets them."""
         comm = world()
         return cls(comm, log=Log(comm.rank == 0)).resize(threads, memory)
 
     def resize(self, threads: int | None, memory: float | None) -> "Team":
-        """To so many threads and bytes in all, or to what the machine has. Collective."""
+        """Set the threads and the total bytes of each rank; None takes what the machine has.
+
+        All ranks must call this together.
+        """
         comm = self.comm
         threads = threads or default_threads(comm.ranks_on_node, comm.cores_of_ranks)
         memory = (memory or 0.8 * total_memory() / comm.ranks_on_node) - INTERPRETER
@@ -68,7 +73,7 @@ class Team:
 
     @contextmanager
     def split(self, groups: int) -> Iterator[tuple[int, "Team"]]:
-        """The number and the team of this rank's group, of so many groups of neighbouring ranks.
+        """Split the ranks into `groups` of neighbours, and yield this rank's group and its team.
 
         Each group has collectives of its own, and keeps the memory budget of its ranks.
         """
@@ -84,7 +89,10 @@ class Team:
 
     @functools.cached_property
     def kept(self) -> MemoryBudget:
-        """Half the memory is for what stages keep, a quarter for tasks, the rest for open sums."""
+        """The budget for the arrays that stages keep, which is half the memory.
+
+        A quarter is for the tasks, and the rest for sums that are still being added up.
+        """
         return MemoryBudget(_KEPT * self.memory)
 
     @property
@@ -94,23 +102,25 @@ class Team:
 
     @property
     def solver_bytes(self) -> float:
-        """For the states that one task solves for. No sums are open then, so it has more."""
+        """The bytes for the states that one task solves for: more, since no sums are open then."""
         return 1.5 * self.scratch
 
     def room(self) -> MemoryLimit:
+        """Return a fresh memory limit for the columns of one eigensolver task."""
         return MemoryLimit.within(self.solver_bytes)
 
     def blas(self, threads: int) -> AbstractContextManager[Any]:
+        """Limit BLAS to so many threads within a `with` block."""
         return _pools().limit(limits=threads, user_api="blas")
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Tasks get the cores, so BLAS keeps to one thread inside."""
+        """Time a block under `name`. Its tasks get the cores, so BLAS keeps to one thread."""
         with self.log.stage(name), self.blas(1):
             yield
 
     def mine(self, items: Sequence[T], costs: Sequence[float] | None = None) -> list[T]:
-        """This rank's share of the items."""
+        """Return this rank's share of the items, balanced by their `costs`."""
         owners = assign([1.0] * len(items) if costs is None else costs, self.comm.size)
         return [item for item, owner in zip(items, owners) if owner == self.comm.rank]
 
@@ -121,7 +131,10 @@ class Team:
     def map(
         self, function: Callable[[T], R], items: Sequence[T], label: str | None = None
     ) -> list[R]:
-        """Share out a list that all ranks hold, and give every rank all the results."""
+        """Apply `function` to a list that all ranks hold, and give every rank all the results.
+
+        The items are shared out over ranks and threads. With a `label`, progress is shown.
+        """
         mine = items[self.comm.rank :: self.comm.size]
         shares = self.comm.allgather(
             self.track(function, mine, label) if label else self.run(function, mine)
@@ -129,7 +142,7 @@ class Team:
         return [shares[i % self.comm.size][i // self.comm.size] for i in range(len(items))]
 
     def track(self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
-        """`run` with a progress display."""
+        """Do what `run` does, and show the progress under a `label`."""
         with self.log.progress(label, len(items)) as advance:
 
             def step(item: T) -> R:
