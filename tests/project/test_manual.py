@@ -25,6 +25,21 @@ def test_each_equation_leads_to_a_function():
         functools.reduce(getattr, members, getattr(module, first))
 
 
+def test_the_named_files_and_benchmarks_exist():
+    pages = "".join(x.read_text() for x in ROOT.glob("docs/*.md") if x.name != "architecture.md")
+    paths = re.findall(r"\b(?:\w+/)+\w+\.py\b", pages)
+    assert len(paths) > 50
+    assert [x for x in paths if not (ROOT / x).exists() and not (ROOT / "gwase" / x).exists()] == []
+
+    report = (ROOT / "docs/validation.md").read_text()
+    tests = re.findall(r"`(test_\w+\.py)`", report)
+    assert [x for x in tests if not (ROOT / "tests/other_codes" / x).exists()] == []
+    benchmarks = set(re.findall(r"(?m)(?:[Bb]enchmark\s|^\| )`(\w+)`", report))
+    sections = re.findall(r"(?m)^ +(\w+),$", (ROOT / "examples/benchmarks/run.py").read_text())
+    assert len(benchmarks) > 10
+    assert benchmarks <= set(sections)
+
+
 def test_the_quoted_messages_are_those_of_the_code():
     texts = "\n".join(
         node.value
