@@ -2,7 +2,7 @@
 
     python examples/cri3.py [table of potentials]
 
-A run that is stopped goes on from its folder. docs/magnets.md has the results.
+A run that is stopped goes on from its folder.
 """
 
 import sys

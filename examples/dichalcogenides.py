@@ -2,7 +2,7 @@
 
     python examples/dichalcogenides.py MoS2 [table of potentials]
 
-A run that is stopped goes on from its folder. docs/layers.md has the results.
+A run that is stopped goes on from its folder. docs/validation.md has the results.
 """
 
 import sys

@@ -3,7 +3,7 @@
     python examples/europium_oxide.py
 
 The settings are small, and leave out spin-orbit coupling. A run that is stopped goes on from its
-folder. docs/magnets.md has the results.
+folder. docs/validation.md has the results.
 """
 
 from ase.build import bulk

@@ -2,7 +2,7 @@
 
     python examples/excitons.py GaN [table of potentials]
 
-GW has fixed settings. A run that is stopped goes on from its folder. docs/excitons.md has the
+GW has fixed settings. A run that is stopped goes on from its folder. docs/validation.md has the
 results.
 """
 

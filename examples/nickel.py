@@ -2,7 +2,7 @@
 
     python examples/nickel.py
 
-A run that is stopped goes on from its folder. docs/magnets.md has the results.
+A run that is stopped goes on from its folder. docs/validation.md has the results.
 """
 
 import numpy as np

@@ -3,7 +3,7 @@
     python examples/self_consistency.py Si [schemes]
 
 The lattice constants are those measured at room temperature. A run that is stopped goes on from its
-folder. docs/self-consistency.md has the results.
+folder. docs/validation.md has the results.
 """
 
 import sys

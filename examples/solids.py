@@ -4,7 +4,7 @@
 
 With --beyond, a run with FACTOR times the plane waves of the search's largest and one on a finer
 grid test its error estimate. The lattice constants are measured ones, but for zincblende ZnO.
-docs/accuracy.md has the results.
+docs/validation.md has the results.
 """
 
 import argparse

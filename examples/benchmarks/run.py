@@ -1,4 +1,4 @@
-"""The benchmarks behind docs/performance.md. Run nothing else on the machine meanwhile."""
+"""The benchmarks behind docs/validation.md. Run nothing else on the machine meanwhile."""
 
 import argparse
 import sys

@@ -1,7 +1,7 @@
 """What the scripts for the materials of Barker et al., Phys. Rev. B 106, 115127 (2022), share.
 
 Each starts from PBE with PseudoDojo's stringent table, or like the paper from LDA if it is given a
-folder of such potentials. It resumes where it stopped. docs/paper.md has the results.
+folder of such potentials. It resumes where it stopped. docs/validation.md has the results.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The default axis and the grids of a spectrum. docs/optics.md describes the rules."""
+"""The default axis and the grids of a spectrum. docs/equations.md has the rules."""
 
 from collections.abc import Iterator
 

@@ -1,7 +1,7 @@
 """Windows of energy, whose bands are summed on different k-points.
 
 The bands of a window with soft edges add up to a smooth function of k. The higher and the wider it
-is, the fewer points that function needs. docs/shortcuts.md has the measured errors.
+is, the fewer points that function needs. docs/validation.md has the measured errors.
 """
 
 import functools

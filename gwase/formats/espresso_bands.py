@@ -14,7 +14,7 @@ from gwase.xc.functionals import has_gradients
 
 BANDS_AGREE = 0.01 / Hartree
 # Codes differ in the gradient of a magnetisation that turns. And the spin-polarised PBE potential
-# of pw.x 6.7 is tens of meV from ours, which agrees with ABINIT's (docs/magnets.md).
+# of pw.x 6.7 is tens of meV from ours, which agrees with ABINIT's.
 _MAGNETIC_BANDS_AGREE = 0.1 / Hartree
 
 

@@ -1,7 +1,7 @@
 """Sizes, memory, disk and time of a calculation, from its settings alone.
 
 Times come from operation counts, the rate of a matrix product measured now, and each stage's usual
-share of that rate (docs/performance.md).
+share of that rate.
 """
 
 import functools

@@ -126,7 +126,7 @@ def test_the_excitons_of_a_collinear_magnet_converge(magnet):
 
 @pytest.mark.long
 def test_the_default_exciton_of_gallium_arsenide():
-    """docs/excitons.md has 3.1 meV, and 3.8 are measured."""
+    """docs/validation.md has 3.1 meV, and 3.8 are measured."""
     gw = small(bulk("GaAs", "zincblende", a=5.653), None, ecut=200, ecut_screening=40, nbands=20)
     excitons = BSE(gw).excitons(3)
     assert 0.0025 < excitons.binding_energies[0] < 0.0045

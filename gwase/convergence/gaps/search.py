@@ -1,7 +1,7 @@
 """The search for GW settings that give the gaps, or a metal's levels, to a requested accuracy.
 
 The errors of the basis and of the k-grid add up almost independently, so the basis is raised on the
-first grid, and the grid in a small basis. docs/accuracy.md describes and tests the method.
+first grid, and the grid in a small basis. docs/equations.md describes the method.
 """
 
 import time
@@ -44,7 +44,7 @@ RIGID_GAP = 0.5 / Hartree
 
 
 def interpolation_error(sampling: Sampling) -> float:
-    """Estimate the error of an interpolated level: 35 meV for Si on 4×4×4 (docs/bands.md)."""
+    """Estimate the error of an interpolated level, about 35 meV for Si on 4×4×4."""
     return 0.035 / Hartree * (sampling.spacing / (0.46 * Bohr)) ** 2
 
 

@@ -1,7 +1,7 @@
 """A spectrum with all that the user has left open: its axis, its bands and its grid.
 
 The axis follows the gap, and the bands follow the axis. The grid is refined until the spectrum
-changes little, and the last change is its error. docs/optics.md describes the rules.
+changes little, and the last change is its error. docs/equations.md has the rules.
 """
 
 from collections.abc import Callable, Iterator
