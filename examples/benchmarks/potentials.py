@@ -129,7 +129,7 @@ def volumes(shared: Path, rate: float) -> None:
     """The volumes of fcc elements, against the mean of WIEN2k and FLEUR.
 
     A volume is off by the error of the pressure over the bulk modulus. The pressure is that of the
-    free energy, as in the reference: the entropy of a 4f band moves its volume by over 1%.
+    free energy, as in the reference. The reference smears by Fermi-Dirac, and we by Gaussians.
     """
     known = fcc_equations(shared)
     for symbol in chosen(VOLUMES.split()):

@@ -163,9 +163,11 @@ def _low_for_the_default(potentials: dict[str, Potential], cutoff: float) -> lis
     if cutoff < _SUSPECT_CUTOFF * needed:
         raise GwaseError(
             f'{given} far too low for {need} Leave ecut out, or set pseudopotentials="hgh" for a '
-            'first look. If Ry was meant, write it like "90 Ry".'
+            'first look. A bare number is in eV; other units are written like "90 Ry".'
         )
-    return [f"{given} too low for {need}"] if cutoff < _LOW_CUTOFF * needed else []
+    if cutoff < _LOW_CUTOFF * needed:
+        return [f"{given} too low for {need} Raise ecut, or leave it out."]
+    return []
 
 
 def _check_potentials(

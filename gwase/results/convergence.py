@@ -140,8 +140,8 @@ class Convergence(Result):
         if self.metal or self.run_kpts is None:  # format 1 had no such step
             return []
         return [
-            f"Those settings give {self.chosen_gaps[0]:.3f} eV for the gap of the runs. Above "
-            "0.5 eV, all levels are then shifted to its limit."
+            f"Those settings give {self.chosen_gaps[0]:.3f} eV for the gap of the runs. If that "
+            "exceeds 0.5 eV, all levels are shifted so that it reaches its limit."
         ]
 
     def _limits(self) -> list[str]:
@@ -158,11 +158,12 @@ class Convergence(Result):
             f"Gap {values[0]}, from {points[0]} to {points[1]}",
             f"Direct gap {values[1]}, at {points[2]}",
         ]
-        if self.run_kpts is None or np.allclose(self.run_kpts, self.kpts):
+        if self.run_kpts is None:
             return lines
         top, bottom, direct = map(point_text, self.run_kpts)
         stand_ins = (
-            f"The runs follow the gaps from {top} to {bottom} and at {direct}, which lie on all "
-            "their grids. The true band edges are shifted with them, and give:"
+            f"The runs follow the lowest empty band of the mean field, from {top} to {bottom} and "
+            f"at {direct}. The band edges of GW may lie at other points or in other bands. They "
+            "are shifted with it, and give:"
         )
         return [stand_ins, *lines]

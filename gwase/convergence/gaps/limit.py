@@ -16,8 +16,7 @@ from gwase.crystal.multiplets import SAME_LEVEL
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.self_consistency.updates import Consistency
 
-# The magnification of errors that a search allows for in each scheme. The crystals of
-# docs/self-consistency.md have less.
+# The magnification of errors that a search allows for in each scheme.
 MAGNIFICATION = {
     Consistency.NONE: 1.0,
     Consistency.EVGW0: 1.5,

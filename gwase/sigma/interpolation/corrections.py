@@ -115,6 +115,7 @@ class Interpolated(Corrections):
         log.info(
             f"  interpolating the corrections loses {abs(lost_n.mean()):.1%} of the weight at the "
             f"edge of the band window, most for band {band_n[worst]} with {abs(lost_n[worst]):.1%}"
+            "; a warning follows if that is too much"
         )
         found = super().warnings(band_n, lost_kn, log)
         if not is_covered(lost_kn):
