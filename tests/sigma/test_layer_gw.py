@@ -130,7 +130,10 @@ ase.parallel.parprint(opening(gw), *gw.dft.get_vacuum_levels(), *excitons.energi
 
 @pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_numbers(request):
-    runs = [python("-c", EVERY_STAGE, request.path.parent, ranks=ranks) for ranks in (1, 3)]
+    runs = [
+        python("-c", EVERY_STAGE, request.path.parents[1] / "support", ranks=ranks)
+        for ranks in (1, 3)
+    ]
     assert not any(x.returncode for x in runs), runs[1].stderr
     assert_allclose(*(np.array(x.stdout.split(), float) for x in runs), atol=1e-5)
 
