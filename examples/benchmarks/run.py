@@ -207,6 +207,8 @@ SECTIONS = {
         selenium,
     )
 }
+# The benchmarks of docs/validation.md that take minutes each, and need no other program.
+QUICK = ("interpolation", "shortcuts", "berkeleygw", "spinors", "shifts", "schemes", "forgetting")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -214,6 +216,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--shared", type=Path, default=Path("../shared"), help="holds abinit/ and pseudopotentials/"
     )
+    parser.add_argument("--quick", action="store_true", help=f"run {', '.join(QUICK)}")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     warm_up()
@@ -224,6 +227,6 @@ if __name__ == "__main__":
             f"{double / 1e9:.0f} in double."
         )
         print("Shares are of the single-precision rate.")
-        for section in arguments.sections or SECTIONS:
+        for section in [*arguments.sections, *QUICK * arguments.quick] or SECTIONS:
             print(f"\n{SECTIONS[section].__doc__}")
             SECTIONS[section](arguments.shared.resolve(), single)
