@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Self
 
 from gwase.crystal.zone.interleaving import interleaved
 from gwase.crystal.zone.kpoints import Grid, KPointSet, Stars
@@ -16,13 +16,8 @@ from gwase.workflow.stage import Kind, Runner
 
 
 @dataclass(frozen=True, eq=False)
-class LowestWindow(SummedBands):
-    """The bands of the lowest window of energy, on half-shifted copies of the grid through Γ.
-
-    They refine the sums over a coarse grid. All other settings are those of `like`.
-    """
-
-    folder_name = "states-between"
+class _BesideTheGrid(SummedBands):
+    """Bands at further points, with the settings of the bands `like` on the grid."""
 
     like: GridBands
 
@@ -34,8 +29,18 @@ class LowestWindow(SummedBands):
     def slot(self) -> Hashable:
         return super().slot, self.like.spinors, self.like.within is None
 
-    def on(self, dft: MeanFieldStage) -> "LowestWindow":
-        return LowestWindow(self.like.on(dft))
+    def on(self, dft: MeanFieldStage) -> Self:
+        return replace(self, like=self.like.on(dft))
+
+
+@dataclass(frozen=True, eq=False)
+class LowestWindow(_BesideTheGrid):
+    """The bands of the lowest window of energy, on half-shifted copies of the grid through Γ.
+
+    They refine the sums over a coarse grid.
+    """
+
+    folder_name = "states-between"
 
     def compute(self, run: Runner) -> Bands:
         like = self.like
@@ -50,12 +55,11 @@ class LowestWindow(SummedBands):
 
 
 @dataclass(frozen=True, eq=False)
-class FilledBetween(SummedBands):
+class FilledBetween(_BesideTheGrid):
     """The filled bands at `points` between those of the grid, for the integration of Σ over q."""
 
     folder_name = "states-between"
 
-    like: GridBands
     points: KPointSet
 
     @classmethod
@@ -75,27 +79,15 @@ class FilledBetween(SummedBands):
 
 
 @dataclass(frozen=True, eq=False)
-class OffGridBands(SummedBands):
+class OffGridBands(_BesideTheGrid):
     """The bands at k - q that Σ sums over, for a k off the grid.
 
     In a metal they get a Fermi level of their own, at which they hold the electrons too.
     """
 
     folder_name = "states"
-    like: GridBands
     points: KPointSet
     shift: Annotated[tuple[float, ...], NotInKey("Of the grid that the points are part of.")]
-
-    @classmethod
-    def uses(cls) -> Sequence[Kind]:
-        return [GridOccupations]
-
-    @property
-    def slot(self) -> Hashable:
-        return super().slot, self.like.spinors, self.like.within is None
-
-    def on(self, dft: MeanFieldStage) -> "OffGridBands":
-        return replace(self, like=self.like.on(dft))
 
     def compute(self, run: Runner) -> Bands:
         if self.like.within is not None:
