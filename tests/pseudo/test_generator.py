@@ -14,6 +14,7 @@ from recipes import dojo_recipe
 
 from gwase import DFT, GwaseError
 from gwase.atom.all_electron import all_electron_atom
+from gwase.atom.field import spin_potentials
 from gwase.atom.shells import Shell
 from gwase.cli.main import main
 from gwase.pseudo.atom import Ion, pseudo_atom, solved_beside
@@ -75,6 +76,27 @@ def test_the_4f_level_follows_its_occupation(symbol):
     true = all_electron_atom(atomic_numbers[symbol], recipe.configuration | moved, "PBE")
     pseudo = solved_beside(Ion(potential), true, dict(recipe.valence) | moved)
     assert abs(pseudo.states.level(f) - true.states.level(f)) * Hartree < 0.1
+
+
+@pytest.mark.parametrize("symbol", ["Ce", "Sm", "Gd", "Er"])
+def test_the_4f_shell_has_the_exchange_splitting_of_the_true_atom(symbol):
+    """With the model core of a d element it is 30 to 130% too large."""
+    recipe, f = table()[symbol], Shell.named("4f")
+    true = all_electron_atom(atomic_numbers[symbol], recipe.configuration, "PBE")
+    pseudo = solved_beside(Ion(generated(symbol, "PBE")), true, dict(recipe.valence))
+    mesh = true.mesh
+
+    def splitting(states, shells, core_r):
+        """With one 4f electron more of one spin than of the other."""
+        one_r = states.charge({f: 1})
+        density_r = mesh.density(states.charge(shells)) + core_r
+        density_sr = (density_r + np.outer([1, -1], mesh.density(one_r))) / 2
+        up_r, down_r = spin_potentials("PBE", mesh, density_sr)
+        return (down_r - up_r) * one_r @ mesh.weight_r
+
+    assert splitting(pseudo.states, pseudo.valence, pseudo.ion.core_r) == pytest.approx(
+        splitting(true.states, true.configuration, 0), rel=0.03
+    )
 
 
 def test_a_recipe_with_a_ghost_is_refused():
