@@ -158,12 +158,11 @@ class Convergence(Result):
             f"Gap {values[0]}, from {points[0]} to {points[1]}",
             f"Direct gap {values[1]}, at {points[2]}",
         ]
-        if self.run_kpts is None:
+        if self.run_kpts is None or np.allclose(self.run_kpts, self.kpts):
             return lines
         top, bottom, direct = map(point_text, self.run_kpts)
         stand_ins = (
-            f"The runs follow the lowest empty band of the mean field, from {top} to {bottom} and "
-            f"at {direct}. The band edges of GW may lie at other points or in other bands. They "
-            "are shifted with it, and give:"
+            f"The runs have the gap from {top} to {bottom}, and the direct gap at {direct}. The "
+            "band edges lie at other points. They are shifted with those of the runs, and give:"
         )
         return [stand_ins, *lines]

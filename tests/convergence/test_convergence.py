@@ -3,14 +3,35 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.units import Hartree
 from common import hgh_dft, shared
 from numpy.testing import assert_allclose
 
 import gwase
 from gwase import DFT, GW
 from gwase.convergence.extrapolation import SATURATING, extrapolate
+from gwase.convergence.gaps.targets import Gaps
+from gwase.electrons.occupations import Verdict
 from gwase.inputs.basis import Basis
 from gwase.workflow.gw.levels import LevelTable
+
+
+@pytest.mark.parametrize(("second", "followed"), [(0.4, 6), (1.5, 5)])
+def test_the_search_follows_an_empty_band_that_gw_may_put_lowest(second, followed):
+    """GW raises the lowest empty level by 1.5 eV, and the next one by 0.9 eV."""
+    before_n = np.array([-12, -1, -1, 0, 3, 3 + second, 9, 9]) / Hartree
+    after_n = before_n + np.array([0, 0, 0, 0, 1.5, 0.9, 1, 1]) / Hartree
+    setup = hgh_dft(bulk("Si"), soc=False).link.expected_stage().setup
+
+    def energies(point_ki, count):
+        return np.tile(before_n[:count], (len(point_ki), 1))
+
+    def levels(point_ki, band_n):
+        return np.array([[x_n[band_n]] * len(point_ki) for x_n in (before_n, after_n, 0 * after_n)])
+
+    gaps = Gaps.at(np.zeros((3, 3)), setup, Verdict.GAPPED, energies, 1.0)
+    assert gaps.band_n[-1] + 1 == followed
+    assert gaps(levels).after_g == pytest.approx([after_n[4:].min()] * 2)
 
 
 def test_extrapolation():

@@ -20,6 +20,13 @@ _NEAR_THE_FERMI_LEVEL = 2 / Hartree
 # gap from it, between these limits. It converges as the edge does, and needs no other states.
 _NEAR_THE_EDGE = (0.1 / Hartree, 0.3 / Hartree)
 
+# GW corrects levels of different character by amounts that differ by up to about this much. So an
+# empty level that lies this close above the lowest one may become the band edge.
+_MAY_BECOME_THE_EDGE = 1 / Hartree
+_MOST_EMPTY = 4  # orbitals, which is an s and a p level
+
+# From some points and a number of bands to the lowest levels of the mean field, as [k, band].
+EnergiesOf = Callable[[Array, int], Array]
 # From some points and bands to their levels, as [before GW, after it or still lacking, k, band].
 LevelsOf = Callable[[Array, Array], Array]
 
@@ -43,22 +50,38 @@ class Gaps:
     """
 
     point_ki: Array
-    setup: Setup
-    verdict: Verdict
+    band_n: Array  # the bands that GW may put at either edge
+    filled: int
     magnification: float = 1.0
 
-    def __call__(self, levels: LevelsOf) -> Measured:
-        spinors = self.setup.spinors
-        filled = self.setup.filling.bands
+    @classmethod
+    def at(
+        cls,
+        point_ki: Array,
+        setup: Setup,
+        verdict: Verdict,
+        energies: EnergiesOf,
+        magnification: float,
+    ) -> "Gaps":
+        """Choose the bands to follow at these three points."""
+        spinors = setup.spinors
+        filled = setup.filling.bands
         # Where bands touch, the state that GW lifts across the gap may lie below a whole p level.
-        below = 2 if self.verdict is Verdict.GAPPED else 4
-        band_n = np.arange(max(0, filled - below * spinors), filled + spinors)
-        before_kn, after_kn, beyond_kn = levels(self.point_ki, band_n)
+        below = 2 if verdict is Verdict.GAPPED else 4
+        empty_kn = energies(point_ki[1:], filled + _MOST_EMPTY * spinors)[:, filled:]
+        near_kn = empty_kn < empty_kn[:, :1] + _MAY_BECOME_THE_EDGE
+        stop = filled + max(spinors, near_kn.sum(axis=1).max())
+        return cls(
+            point_ki, np.arange(max(0, filled - below * spinors), stop), filled, magnification
+        )
+
+    def __call__(self, levels: LevelsOf) -> Measured:
+        before_kn, after_kn, beyond_kn = levels(self.point_ki, self.band_n)
         order_kn = np.argsort(before_kn + self.magnification * (after_kn - before_kn), axis=1)
 
         def at_edges(value_kn: Array) -> Array:
             """Return the values at the valence top and at the conduction bottom of each gap."""
-            top_k, bottom_k = value_kn[:, filled - 1 - band_n[0] :][:, :2].T
+            top_k, bottom_k = value_kn[:, self.filled - 1 - self.band_n[0] :][:, :2].T
             return np.array([top_k[[0, 2]], bottom_k[[1, 2]]])
 
         if self.magnification > 1:
@@ -115,13 +138,13 @@ Targets = Gaps | FermiLevels
 def choose_targets(
     growing: GrowingSettings,
     survey: Occupations,
-    energies: Callable[[Array, int], Array],
+    energies: EnergiesOf,
     edges: Callable[[], ZoneEdges],
     magnification: float,
 ) -> tuple[Targets, bool]:
     """What to converge, and whether a band edge lies between the points of the grids.
 
-    `energies` gives so many bands of the mean field at some points, and `edges` its band edges.
+    `edges` gives the band edges of the mean field.
     """
     setup = growing.setup
     filled = setup.filling.bands
@@ -156,6 +179,5 @@ def choose_targets(
         point_pi[height_p.round(5).argmin()] if height_p.min() < reach else k
         for height_p, k in zip(height_3p, zone.extreme_3i)
     ]
-    return Gaps(np.array(chosen_3i), setup, survey.verdict, magnification), len(
-        zone.between(shared)
-    ) > 0
+    gaps = Gaps.at(np.array(chosen_3i), setup, survey.verdict, energies, magnification)
+    return gaps, len(zone.between(shared)) > 0

@@ -165,7 +165,8 @@ class LimitStage(Stage[Extrapolation]):
 
     def _gaps(self, run: Runner, sigma: SigmaSettings, magnification: float) -> Measured:
         verdict = run.get(Metallicity(sigma.dft)).verdict
-        gaps = Gaps(run.get(self.search).point_ki, sigma.setup, verdict, magnification)
+        energies = partial(band_energies, run, sigma.dft)
+        gaps = Gaps.at(run.get(self.search).point_ki, sigma.setup, verdict, energies, magnification)
         return gaps(partial(_levels, run, sigma))
 
 
