@@ -22,7 +22,6 @@ from gwase.errors import GwaseError
 from gwase.inputs.paths import special_points
 from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
 from gwase.sigma.interpolation.long_range import around_an_edge
-from gwase.sigma.interpolation.overlaps import Interpolation
 from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.workflow.dft.mean_field import MeanFieldStage
@@ -150,13 +149,11 @@ class EdgeBands(Stage[EdgeSource]):
 
     def _quasiparticles(self, run: Runner, stage: GridCorrections, bands: range) -> Correct:
         sigma = stage.sigma
-        sampling = sigma.bands.sampling
         corrections = run.get(stage)
         rule = sigma.interaction(run).long_range_rule().times(corrections.typical_z)
         mean_field = run.get(self.dft).mean_field
         long_range = around_an_edge(assumed_occupations(run, sigma), mean_field, bands, rule)
-        known_p = list(corrections.known.values())
-        return Interpolation(known_p, sampling, long_range).mixed
+        return stage.interpolation(run, corrections, long_range, corrections.typical_z).mixed
 
 
 def bands_at_the_gap(

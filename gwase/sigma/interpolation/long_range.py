@@ -17,6 +17,7 @@ from gwase.electrons.interpolation.k_dot_p import KDotP
 from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.electrons.occupations import Occupations
 from gwase.sigma.interpolation.overlaps import LongRange
+from gwase.sigma.on_site import OnSite
 
 
 def in_place(occupations: Occupations, jump: float) -> LongRange:
@@ -48,3 +49,8 @@ def around_an_edge(
         return exchange_nn
 
     return exchange
+
+
+def with_on_site(long_range: LongRange, on_site: OnSite, z: float) -> LongRange:
+    """X plus Z times the on-site term, which is known at any k as well."""
+    return lambda states, shift_nn: long_range(states, shift_nn) + z * on_site(states)

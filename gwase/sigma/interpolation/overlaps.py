@@ -3,7 +3,7 @@
 Band by band the correction is rough in k, since bands trade character. As an operator between
 periodic parts it is smooth but for one term, the long-range screened exchange X
 (`sigma/interpolation/long_range.py`). So that term is taken out, the matrix is interpolated, and
-the term is put back:
+the term is put back. One shot does the same with the on-site term, which is known at any k:
 
     Δ(k) = X(k) + c + Σ_j w_j S_j† [Δ(k_j) - X(k_j) - c] S_j,    S_j = ⟨u(k_j)|u(k)⟩.
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.inputs.basis import bands_near_the_gap
-from gwase.sigma.interpolation.corrections import Interpolated
-from gwase.sigma.interpolation.long_range import in_place
-from gwase.sigma.interpolation.overlaps import Interpolation
+from gwase.sigma.interpolation.corrections import Corrections, Interpolated
+from gwase.sigma.interpolation.long_range import in_place, with_on_site
+from gwase.sigma.interpolation.overlaps import Interpolation, LongRange
 from gwase.sigma.wedge import Elements
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, assumed_occupations
@@ -69,7 +69,15 @@ class GridCorrections(Stage[Interpolated]):
         if self.origin is Origin.MEAN_FIELD:
             jump = typical_z * sigma.interaction(run).head() / len(sampling)
         occupations = assumed_occupations(run, sigma)
-        interpolation = Interpolation(
-            list(found.known.values()), sampling, in_place(occupations, jump)
-        )
+        interpolation = self.interpolation(run, found, in_place(occupations, jump), typical_z)
         return Interpolated(point_pi, found.levels_k, found.known, interpolation, typical_z)
+
+    def interpolation(
+        self, run: Runner, found: Corrections, long_range: LongRange, typical_z: float
+    ) -> Interpolation:
+        """Return the interpolation of the corrections on the grid, with this long-range term."""
+        sigma = self.sigma
+        on_site = sigma.on_site(run)
+        if on_site and sigma.spin_orbit is not SpinOrbit.PERTURBATIVE:
+            long_range = with_on_site(long_range, on_site, typical_z)
+        return Interpolation(list(found.known.values()), sigma.bands.sampling, long_range)

@@ -137,13 +137,16 @@ class SigmaSettings(Specification):
         """Return the screened interaction, for uses that need only its static part."""
         return ScreenedInteraction.of(self.screening.static(run), self.average_of_sums(run))
 
+    def on_site(self, run: Runner) -> OnSite | None:
+        return _on_site(run, self.bands) if self.all_electron else None
+
     def solver(self, run: Runner, energy_x: Array, margin: float) -> QuasiparticleSolver:
         """Return a quasiparticle solver whose Σ holds at energies up to `margin` from these."""
         reals = 0
         if self.scheme is Scheme.CONTOUR_DEFORMATION:
             reach = self.distance_from_poles(run, energy_x) + margin
             reals = real_points(reach, self.screening.settings.frequencies.step)
-        on_site = _on_site(run, self.bands) if self.all_electron else None
+        on_site = self.on_site(run)
         sums = CorrelationSums(replace(self, all_electron=False), reals)
         run = run.within(sums)
 
