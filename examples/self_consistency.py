@@ -25,13 +25,21 @@ CRYSTALS = {
 # In eV. The search runs in one shot to a finer accuracy, so these lead to the same settings, and
 # the schemes share their states and their first W.
 ACCURACY = {"none": 0.1, "evgw0": 0.15, "evgw": 0.2, "qsgw": 0.2}
+# The search would take 8×8×8 for InSb, which moves its one-shot gap by 0.02 eV and takes hours.
+GRIDS = {"InSb": (4, 4, 4)}
 
 name = sys.argv[1]
 structure, a = CRYSTALS[name]
 dft = DFT(bulk(name, structure, a=a), soc=False, directory=f"{name}.gwase")
 for scheme in sys.argv[2:] or ACCURACY:
     start = time.perf_counter()
-    gw = GW(dft, frequency="godby-needs", self_consistency=scheme, accuracy=ACCURACY[scheme])
+    gw = GW(
+        dft,
+        frequency="godby-needs",
+        kpts=GRIDS.get(name),
+        self_consistency=scheme,
+        accuracy=ACCURACY[scheme],
+    )
     found = gw.converge()
     print(found)
     if scheme != "none":

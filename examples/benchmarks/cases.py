@@ -31,7 +31,7 @@ ORTHORHOMBIC_CSPBI3 = {
 }
 STANDARD_TABLE = "pseudopotentials/pseudodojo/standard"
 STRINGENT_TABLE = "pseudopotentials/pseudodojo/stringent"
-RELEASE = "42e9077"
+RELEASE = "90b2fbd"
 GAMMA_L_X = [(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0)]
 
 
@@ -99,7 +99,7 @@ def measure(
 
 @functools.cache
 def release() -> Path:
-    """The first release, from the history of this checkout, with its kernels compiled."""
+    """Version 0.2.0, from the history of this checkout, with its kernels compiled."""
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
     root = Path(__file__).parents[2]

@@ -1,4 +1,4 @@
-"""The large cases, beside the first release where that can run them."""
+"""The large cases."""
 
 from pathlib import Path
 
@@ -14,7 +14,6 @@ from cases import (
     Case,
     changed,
     measure,
-    release,
     report_stages,
     seconds,
 )
@@ -34,15 +33,8 @@ def _describe(name: str, run: dict, below: int, rate: float) -> None:
     report_stages(run, rate)
 
 
-def _beside_the_release(case: Case, below: int, rate: float) -> None:
-    old = measure(case, source=release())
-    new = measure(case | {"plan": True})
-    _describe("release", old, below, rate)
-    _describe("now", new, below, rate)
-    print(
-        f"  {old['wall'] / new['wall']:.2f} times as fast, "
-        f"in {new['memory'] / old['memory']:.0%} of the memory"
-    )
+def _with_and_without_shortcuts(case: Case, below: int, rate: float) -> None:
+    _describe("default", measure(case | {"plan": True}), below, rate)
     _describe("without shortcuts", measure(changed(case, gw={"shortcuts": False})), below, rate)
 
 
@@ -55,7 +47,7 @@ def perovskite(shared: Path, rate: float) -> None:
         "gw": {"ecut_screening": 110, "nbands": 700},
         "sigma": {"kpts": [(0.5, 0.5, 0.5)], "bands": list(range(40, 48))},
     }
-    _beside_the_release(case, 4, rate)
+    _with_and_without_shortcuts(case, 4, rate)
 
 
 def orthorhombic(shared: Path, rate: float) -> None:
@@ -72,7 +64,7 @@ def orthorhombic(shared: Path, rate: float) -> None:
         "sigma": {"kpts": [(0, 0, 0)], "bands": list(range(172, 180))},
         "plan": True,
     }
-    _describe("now", measure(case), 4, rate)
+    _describe("default", measure(case), 4, rate)
 
 
 def silicon(shared: Path, rate: float) -> None:
@@ -84,7 +76,7 @@ def silicon(shared: Path, rate: float) -> None:
         "gw": {"ecut_screening": 20 * Rydberg, "nbands": 808},
         "sigma": {"kpts": GAMMA_L_X, "bands": list(range(16))},
     }
-    _beside_the_release(case, 8, rate)
+    _with_and_without_shortcuts(case, 8, rate)
 
 
 def grids(shared: Path, rate: float) -> None:
@@ -95,14 +87,12 @@ def grids(shared: Path, rate: float) -> None:
         "gw": {"ecut_screening": 110, "nbands": 100},
         "sigma": {"kpts": GAMMA_L_X, "bands": list(range(2, 10))},
     }
-    for name, source in (("release", release()), ("now", None)):
-        times = []
-        for size in (6, 12):
-            sized = changed(case, gw={"kpts": (size,) * 3}, plan=source is None)
-            run = measure(sized, source=source)
-            _describe(f"{name}, {size}³", run, 6, rate)
-            times.append(seconds(run, "screening", "self-energy"))
-        print(f"  {name}: {times[0]:.1f} and {times[1]:.1f} s, {times[1] / times[0]:.1f} times")
+    times = []
+    for size in (6, 12):
+        run = measure(changed(case, gw={"kpts": (size,) * 3}, plan=True))
+        _describe(f"{size}³", run, 6, rate)
+        times.append(seconds(run, "screening", "self-energy"))
+    print(f"  {times[0]:.1f} and {times[1]:.1f} s, {times[1] / times[0]:.1f} times")
 
 
 def streaming(shared: Path, rate: float) -> None:

@@ -1,9 +1,8 @@
 """One measured gwase run in a process of its own: `python worker.py JSON`.
 
-Prints its figures as JSON. It runs with the first release too.
+Prints its figures as JSON.
 """
 
-import inspect
 import json
 import sys
 import time
@@ -17,10 +16,8 @@ from ase.spacegroup import crystal
 
 from gwase import BSE, DFT, GW
 
-# Unless a case says otherwise, it does the work of the other codes and of the first release.
-PLAIN: dict[str, Any] = {"frequency": "hybertsen-louie"}
-if "all_electron" in inspect.signature(GW).parameters:
-    PLAIN["all_electron"] = False
+# Unless a case says otherwise, it does the work of the other codes.
+PLAIN = {"frequency": "hybertsen-louie", "all_electron": False}
 
 
 def on_all_ranks(item: Any) -> list[Any]:
@@ -41,7 +38,7 @@ def main(case: dict[str, Any]) -> None:
     found: dict[str, Any] = {}
     if "sigma" in case:
         levels = gw.quasiparticles(**case["sigma"])
-        if getattr(levels, "shortcut_error", None) is not None:
+        if levels.shortcut_error is not None:
             found["shortcut_error"] = levels.shortcut_error.tolist()
         if "self_consistency" in case["gw"]:
             found["iterations"] = len(levels.history)
