@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import gwase
+from gwase.calculators.base import Chained
+from gwase.calculators.levels import WithLevels
 from gwase.inputs.arguments import argument
 from gwase.inputs.keywords import BY_DEFAULT, RUN, Keyword
 from gwase.inputs.tables import TABLES
@@ -134,9 +136,9 @@ def keyword_table(keywords: dict[str, Keyword]) -> list[str]:
     return [*rows, ""]
 
 
-def member_table(cls: type) -> list[str]:
+def member_table(*classes: type) -> list[str]:
     rows = ["| Member | Gives | Parameters |", "|---|---|---|"]
-    for name, function in own_members(cls):
+    for cls, name, function in ((x, *y) for x in classes for y in own_members(x)):
         described = meanings(cls, function)
         parameters = inspect.signature(function).parameters
         shown = [
@@ -161,7 +163,7 @@ def reference() -> str:
         lines += [f"## `{cls.__name__}({first}, ...)`", "", f"`{first}` is {meaning}.", ""]
         lines += keyword_table(own) + member_table(cls)
     lines += ["## All three calculators", "", "These keywords belong to the whole chain.", ""]
-    lines += keyword_table(RUN) + member_table(gwase.DFT.__mro__[1])
+    lines += keyword_table(RUN) + member_table(Chained, WithLevels)
     base = gwase.Spectrum.__mro__[1]
     lines += ["## Results", "", cell(description(base)), "", *member_table(base)]
     for cls in RESULTS:

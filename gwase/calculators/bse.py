@@ -18,6 +18,7 @@ from gwase.calculators.band_paths import path_of, sparse_path
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
 from gwase.calculators.gw import GW
+from gwase.calculators.levels import WithLevels
 from gwase.calculators.links.bse import BSELink
 from gwase.errors import GwaseError
 from gwase.formats.cube import cube_text
@@ -36,7 +37,7 @@ _DAMPING = 0.1  # of the Drude term by default, in eV. Common metals have 0.02 t
 _NO_CARRIERS = "This crystal has no free carriers, and so no Drude term."
 
 
-class BSE(Chained):
+class BSE(WithLevels):
     """Excitons and optical spectra from the Bethe-Salpeter equation.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 meV". The

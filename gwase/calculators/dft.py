@@ -14,7 +14,8 @@ from gwase.arrays import Array
 from gwase.calculators import gw_results
 from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, FilePath, KGrid
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
-from gwase.calculators.base import Chained, computes, sets_keywords
+from gwase.calculators.base import computes, sets_keywords
+from gwase.calculators.levels import WithLevels
 from gwase.calculators.links.dft import DFTLink
 from gwase.calculators.links.imported import BerkeleyGWLink, EspressoLink
 from gwase.inputs import keywords
@@ -25,7 +26,7 @@ from gwase.workflow.dft.points import band_energies, channel_bands
 from gwase.workflow.stage import Doubts
 
 
-class DFT(Chained):
+class DFT(WithLevels):
     """Plane-wave density-functional theory with norm-conserving potentials.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry".

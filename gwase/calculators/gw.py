@@ -15,6 +15,7 @@ from gwase.calculators.annotations import AnyStructure, BandNumbers, Energy, Fil
 from gwase.calculators.band_paths import checked_path, mid_gap_along, path_fields
 from gwase.calculators.base import Chained, computes, sets_keywords
 from gwase.calculators.dft import DFT
+from gwase.calculators.levels import WithLevels
 from gwase.calculators.links.gw import GWLink
 from gwase.errors import GwaseError
 from gwase.inputs import keywords
@@ -39,7 +40,7 @@ from gwase.workflow.plan import Outputs, Plan
 from gwase.workflow.stage import Doubts, Specification
 
 
-class GW(Chained):
+class GW(WithLevels):
     """Quasiparticle energies from GW, in one shot or self-consistently.
 
     Nothing runs until a result is asked for. An energy may be given with a unit, like "30 Ry". The
