@@ -12,7 +12,7 @@ from gwase.dft.eigen.gauge import GaugedProjectors, PlaneWaves, gauge, real_proj
 from gwase.dft.local_potential import LocalPotential, SpinPotential
 from gwase.dft.terms.kinetic import Kinetic
 from gwase.dft.terms.projectors import Projectors, project
-from gwase.kernels.preconditioner import precondition_in_place
+from gwase.kernels.preconditioner import mean_kinetic, precondition_in_place
 
 # Below this many plane waves a matrix applies the local potential faster than transforms do.
 _SMALL_BASIS = 800
@@ -72,6 +72,10 @@ class Hamiltonian:
     def __call__(self, columns: Array) -> Array:
         return self._apply(columns, self._local, self._nonlocal.coupling, self.spinors)
 
+    def roughly(self, columns: Array) -> Array:
+        """Apply H with its local potential on a coarse box, which errs by about a percent."""
+        return self._apply(columns, self._local.coarse, self._nonlocal.coupling, self.spinors)
+
     def scalar(self, value_Gn: Array) -> Array:
         """Apply the scalar part of H to scalar functions."""
         return _in_pairs(lambda x: self._apply(x, self._scalar, self._scalar_coupling, 1), value_Gn)
@@ -93,11 +97,17 @@ class Hamiltonian:
         """Return the matrix of each component of the magnetic field, as `scalar_matrix` does."""
         return [self._local_matrix(field, size, np.complex64) for field in self.fields]
 
-    def precondition(self, residuals: Array, columns: Array) -> Array:
+    def kinetic_scales(self, columns: Array) -> Array:
+        """For `precondition`: the inverse of the kinetic energy that is typical of each state."""
+        kinetic = np.repeat(self.kinetic_G, self.spinors)
+        return 1 / (1.5 * np.maximum(mean_kinetic(np.ascontiguousarray(columns), kinetic), 0.3))
+
+    def precondition(self, residuals: Array, scale_n: Array) -> Array:
         """The kinetic preconditioner of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989)."""
         residuals = np.ascontiguousarray(residuals)
-        kinetic = np.repeat(self.kinetic_G, self.spinors).astype(columns.real.dtype)
-        precondition_in_place(residuals, np.ascontiguousarray(columns), kinetic)
+        real = residuals.real.dtype
+        kinetic = np.repeat(self.kinetic_G, self.spinors).astype(real)
+        precondition_in_place(residuals, scale_n.astype(real), kinetic)
         return residuals
 
     def _apply(self, columns: Array, local: LocalPotential, coupling: Array, spinors: int) -> Array:

@@ -170,6 +170,16 @@ def adjoint_product(matrix: Array, columns: Array) -> Array:
     return (matrix.T @ columns.conj()).conj()
 
 
+def column_products(left: Array, right: Array) -> Array:
+    """Return Re ⟨left|right⟩ for each column."""
+    sum_x = np.einsum("Gx,Gx->x", left.view(left.real.dtype), right.view(left.real.dtype))
+    return sum_x.reshape(-1, 1 + np.iscomplexobj(left)).sum(axis=1)
+
+
+def column_norms(columns: Array) -> Array:
+    return np.sqrt(column_products(columns, columns))
+
+
 def orthonormal(columns: Array, inner: Callable[[Array, Array], Array] = adjoint_product) -> Array:
     """Return an orthonormal basis of the columns of a plain array, as `Algebra.orthonormal`."""
     gram = inner(columns, columns).astype(np.promote_types(columns.dtype, float))

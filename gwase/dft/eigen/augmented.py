@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.eigen.algebra import adjoint_product, product
+from gwase.dft.eigen.algebra import adjoint_product, column_norms, product
 from gwase.dft.eigen.dense import scalar_states, spinor_states
-from gwase.dft.eigen.lobpcg import column_norms
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.kernels.lapack import all_eigenpairs
 from gwase.parallel.columns import Columns, MemoryLimit

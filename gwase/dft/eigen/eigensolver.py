@@ -14,7 +14,8 @@ from gwase.dft.eigen.augmented import (
     rayleigh_quotients,
 )
 from gwase.dft.eigen.dense import dense_states
-from gwase.dft.eigen.lobpcg import Eigenpairs, lobpcg
+from gwase.dft.eigen.lobpcg import Eigenpairs, lobpcg, with_spare_limits
+from gwase.dft.eigen.newton import newton
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.parallel.columns import Columns, MemoryLimit
 
@@ -38,7 +39,10 @@ def is_dense(order: int, block: int, spinors: int, real: bool) -> bool:
 def solve(
     hamiltonian: Hamiltonian, tolerance_n: Array, room: MemoryLimit, guess: Columns | None = None
 ) -> Eigenpairs:
-    """Return the lowest states, one for each limit on the residual, and some spare ones."""
+    """Return the lowest states, one for each limit on the residual, and some spare ones.
+
+    With a `guess` from the last iteration of the density, the limits hold as `newton` says.
+    """
     block = block_size(len(tolerance_n), hamiltonian.order)
 
     def refine(columns: Columns, limit_n: Array) -> Eigenpairs:
@@ -47,18 +51,17 @@ def solve(
     if hamiltonian.order < 4 * block and hamiltonian.order < 300:  # no room to iterate in
         return refine(Columns.of(np.eye(hamiltonian.order), room), tolerance_n)
     if guess is not None and hamiltonian.algebra.copies * len(guess) >= block:
-        if tolerance_n.min() <= SINGLE_RESIDUAL:
-            return refine(guess, tolerance_n)
-        rough = lobpcg(
-            hamiltonian, guess.astype(np.complex64), block, tolerance_n, _ITERATIONS // 3
-        )
+        dtype = complex if tolerance_n.min() <= SINGLE_RESIDUAL else np.complex64
+        rough = newton(hamiltonian, guess.astype(dtype), tolerance_n)
+        if not rough.converged and dtype is np.complex64:
+            rough = lobpcg(hamiltonian, rough.columns, block, tolerance_n, _ITERATIONS // 3)
         return rough if rough.converged else refine(rough.columns, tolerance_n)
     if _prefers_dense(hamiltonian, block):
         # The error of these vectors is rounding noise, spread over all plane waves, which does no
         # harm.
         columns = dense_states(hamiltonian, block, tolerance_n.min())
         return refine(Columns.of(columns, room), tolerance_n + SINGLE_RESIDUAL)
-    limit_n = np.append(tolerance_n, np.full(block - len(tolerance_n), 30 * tolerance_n[-1]))
+    limit_n = with_spare_limits(tolerance_n, block)
     found = augmented_states(hamiltonian, limit_n, len(tolerance_n), room)
     # What is left of these residuals lies in short waves, where it is a tiny error of the states.
     limit_n = tolerance_n + (np.inf if found.converged else SINGLE_RESIDUAL)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.eigen.algebra import Algebra
+from gwase.dft.eigen.algebra import Algebra, column_norms
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.parallel.columns import Columns
 
@@ -31,6 +31,11 @@ class Eigenpairs:
     converged: bool
 
 
+def with_spare_limits(tolerance_n: Array, block: int) -> Array:
+    """Append loose limits for the spare states of a block, which only speed up the others."""
+    return np.append(tolerance_n, np.full(block - len(tolerance_n), 30 * tolerance_n[-1]))
+
+
 def lobpcg(
     hamiltonian: Hamiltonian, guess: Columns, block: int, tolerance_n: Array, iterations: int
 ) -> Eigenpairs:
@@ -41,7 +46,7 @@ def lobpcg(
     algebra = hamiltonian.algebra
     copies = algebra.copies
     wanted = len(tolerance_n)
-    limit_n = np.append(tolerance_n, np.full(block - wanted, 30 * tolerance_n[-1]))[::copies]
+    limit_n = with_spare_limits(tolerance_n, block)[::copies]
     basis = algebra.orthonormal(guess)
     if copies * len(guess) > block:
         basis = algebra.orthonormal(basis)
@@ -87,16 +92,10 @@ def _corrections(
             if not chosen.all():
                 residual = residual[:, chosen]
                 vector = vector[:, chosen]
-            yield hamiltonian.precondition(residual, vector)
+            yield hamiltonian.precondition(residual, hamiltonian.kinetic_scales(vector))
 
     fresh = vectors.like(blocks())
     return np.flatnonzero(active_n), fresh
-
-
-def column_norms(columns: Array) -> Array:
-    parts = columns.view(columns.real.dtype)
-    square_x = np.einsum("Gx,Gx->x", parts, parts)
-    return np.sqrt(square_x.reshape(-1, 1 + np.iscomplexobj(columns)).sum(axis=1))
 
 
 def _span(algebra: Algebra, matrix: Array) -> Array:

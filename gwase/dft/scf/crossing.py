@@ -58,10 +58,14 @@ class CrossingWatch:
     def check_overlap(self, overlap: float, limit: float) -> None:
         """Raise `BandsOverlap` once the overlap has exceeded the `limit` for many iterations.
 
-        It is called after each iteration without a smearing, which a metal may never finish.
+        It is called after each iteration without a smearing, which a metal may never finish. If
+        levels have traded places more than once meanwhile, the overlap may be their doing.
         """
         self._overlapping = self._overlapping + 1 if overlap > limit else 0
         if self._overlapping >= _LASTING:
+            count_p = [len(swaps) for swaps in self._swaps_p]
+            if max(count_p) > 1:
+                raise self._error(int(np.argmax(count_p)))
             raise BandsOverlap.by(overlap)
 
     def _has_stalled(self, since: int) -> bool:
