@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from against_abinit import compare
+from against_yambo import yambo
 from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
 from collinear import collinear
@@ -179,6 +180,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         abinit,
+        yambo,
         berkeleygw,
         cores,
         spinors,
