@@ -33,7 +33,7 @@ CONVERGED = 1.4  # times the cutoff
 SMEARING = 0.0612 * np.pi * np.sqrt(2 / 3)  # eV, with the variance of the reference's Fermi-Dirac
 SPACING = 0.2  # 1/Å, of the grid of an equation of state
 STRAINS = np.array([0.97, 1.03])  # of the volume
-VOLUMES = "H Li C O Na Al Si S K Ti Fe Cu Ga Se Sr Mo Ag Sb I Ba La Ce Nd Gd Er Lu W Au Bi"
+VOLUMES = "H Li C O Na Al Si S K Ti Fe Cu Ga Se Sr Mo Ag Sb I Ba La Ce Pr Nd Gd Yb Lu W Au Bi"
 # The structure, the lattice constant in Å, and the point of the lowest empty level on the grid.
 GAPS = {
     "C": ("diamond", 3.567, (0.5, 0.5, 0)),
