@@ -28,7 +28,7 @@ _SHORT_WAVES_PER_ATOM = 100  # the combinations that the augmented basis grows t
 _SCALAR_STEPS = 2  # steps in which the augmented basis grows
 _SPINOR_STEPS = 2
 _POLISHING_STEPS = 3  # steps of LOBPCG on the precise states
-_SCF_SOLVER_STEPS = 60  # LOBPCG steps in all SCF iterations; double precision counts twice
+_SCF_SOLVER_STEPS = 28  # calibrated: the steps of LOBPCG that cost as much as all SCF iterations
 # Calibrated: diagonalising a matrix of order n costs this times n³, by the number of spinors.
 _DIAGONALIZATION = {1: 11, 2: 32}
 _REAL_SHARE = {1: 0.3, 2: 0.6}  # of that cost, where inversion makes the scalar matrix real

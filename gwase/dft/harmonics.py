@@ -14,19 +14,20 @@ def _monomials(l: int, orders: range, vector_Gc: Array) -> Array:
     Here a = (-x - iy)/2 and b = (x - iy)/2.
     """
     x, y, z = vector_Gc.T
-    a = (-x - 1j * y) / 2
-    b = (x - 1j * y) / 2
-    sum_Gm = np.zeros((len(x), len(orders)), complex)
+    a_pG, b_pG, z_pG = (_scaled_powers(u_G, l) for u_G in ((-x - 1j * y) / 2, (x - 1j * y) / 2, z))
+    sum_mG = np.zeros((len(orders), len(x)), complex)
     for p in range(l + 1):
         for q in range(l + 1 - p):
-            term = (
-                a**p
-                * b**q
-                * z ** (l - p - q)
-                / (factorial(p) * factorial(q) * factorial(l - p - q))
-            )
-            sum_Gm[:, orders.index(p - q)] += term
-    return sum_Gm
+            sum_mG[orders.index(p - q)] += a_pG[p] * b_pG[q] * z_pG[l - p - q]
+    return np.ascontiguousarray(sum_mG.T)
+
+
+def _scaled_powers(value_G: Array, highest: int) -> list[Array | float]:
+    """Return value^p / p! for p from 0 to `highest`."""
+    power_pG: list[Array | float] = [1.0]
+    for p in range(1, highest + 1):
+        power_pG.append(power_pG[-1] * (value_G * (1 / p)))
+    return power_pG
 
 
 def _norms(l: int) -> Array:

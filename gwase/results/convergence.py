@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
 from gwase.results.base import Result
 from gwase.results.plots import plotting
+from gwase.sigma.edge_shift import RIGID_GAP
 from gwase.tabulation import Block, Table, point_text
 
 
@@ -141,7 +143,8 @@ class Convergence(Result):
             return []
         return [
             f"Those settings give {self.chosen_gaps[0]:.3f} eV for the gap of the runs. If that "
-            "exceeds 0.5 eV, all levels are shifted so that it reaches its limit."
+            f"exceeds {RIGID_GAP * Hartree:g} eV, all levels are shifted so that it reaches its "
+            "limit."
         ]
 
     def _limits(self) -> list[str]:

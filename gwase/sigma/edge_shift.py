@@ -9,10 +9,15 @@ as their edge does, so they move with it:
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.arrays import Array
 from gwase.sigma.dyson import SMALLEST_Z
 from gwase.sigma.levels import LIMIT, Levels
+
+# The levels are shifted to the limit of a gap wider than this. Those beside a narrower one mix, and
+# do not move rigidly.
+RIGID_GAP = 0.5 / Hartree
 
 
 @dataclass(frozen=True)

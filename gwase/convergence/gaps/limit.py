@@ -10,10 +10,9 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.convergence.gaps.record import SearchRecord
-from gwase.convergence.gaps.search import RIGID_GAP
 from gwase.convergence.gaps.targets import Measured
 from gwase.crystal.multiplets import SAME_LEVEL
-from gwase.sigma.edge_shift import NO_SHIFT, EdgeShift
+from gwase.sigma.edge_shift import NO_SHIFT, RIGID_GAP, EdgeShift
 from gwase.sigma.self_consistency.updates import Consistency
 
 # The magnification of errors that a search allows for in each scheme.

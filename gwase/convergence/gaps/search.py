@@ -31,6 +31,7 @@ from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step, fits
 from gwase.parallel.team import Team
 from gwase.sigma.correlation.scheme import Scheme
+from gwase.sigma.edge_shift import RIGID_GAP
 
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # the final settings may lie so many steps beyond the last run of a series
@@ -38,9 +39,6 @@ _STEPS_BEYOND = 3  # the final settings may lie so many steps beyond the last ru
 # the chosen settings miss. A plasmon pole that misses by more than the second is given up.
 _SHARE_OF_THE_LIMITS = 0.85
 _SHARE_OF_THE_POLE = 0.4
-# The levels are shifted to the limit of a gap wider than this. Those beside a narrower one mix, and
-# do not move rigidly.
-RIGID_GAP = 0.5 / Hartree
 
 
 def interpolation_error(sampling: Sampling) -> float:

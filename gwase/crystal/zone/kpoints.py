@@ -63,9 +63,8 @@ class Grid:
     def subgroup(self, symmetry: Symmetry) -> Symmetry:
         """The operations that map the grid onto itself."""
         corners_ki = (np.eye(4, 3) + self.shift) / np.array(self.size)
-        return symmetry.subgroup(
-            (self.index(corners_ki @ op.matrix.T) >= 0).all() for op in symmetry
-        )
+        image_gki = corners_ki @ symmetry.matrices.swapaxes(1, 2)
+        return symmetry.subgroup(self.index(image_gki).min(axis=1) >= 0)
 
 
 class KPointSet:

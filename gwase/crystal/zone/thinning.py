@@ -39,9 +39,8 @@ class Subset:
 
     def at(self, point_ki: Array) -> Array:
         """The factor at points of the grid, or of its images."""
-        grid = self.sampling.grid
-        image_gk = [grid.index(point_ki @ op.matrix.T) for op in self.sampling.group]
-        return self.factor_k[np.max(image_gk, axis=0)]
+        image_gki = point_ki @ self.sampling.group.matrices.swapaxes(1, 2)
+        return self.factor_k[self.sampling.grid.index(image_gki).max(axis=0)]
 
 
 def whole(sampling: Sampling) -> Subset:
