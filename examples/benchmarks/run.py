@@ -210,7 +210,7 @@ SECTIONS = {
     )
 }
 # The benchmarks of docs/validation.md that take minutes each, and need no other program.
-QUICK = ("interpolation", "shortcuts", "berkeleygw", "spinors", "shifts", "schemes", "forgetting")
+QUICK = ("interpolation", "shortcuts", "berkeleygw", "spinors", "shifts")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
