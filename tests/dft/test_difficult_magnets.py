@@ -75,6 +75,6 @@ def test_an_f_shell_fills_from_a_start_with_another_count():
     """The potential of Eu is made for six f electrons, and EuO has seven."""
     atoms = bulk("EuO", "rocksalt", a=5.141)
     atoms.set_initial_magnetic_moments([7, 0])
-    dft = DFT(atoms, hubbard={"Eu": 6}, soc=False, kpts=(2, 2, 2), maxiter=25)
+    dft = DFT(atoms, hubbard={"Eu": 7.5}, soc=False, kpts=(2, 2, 2), maxiter=25)
     assert dft.get_magnetic_moment() == pytest.approx(7, abs=1e-3)
     assert 0.2 < dft.gap() < 2
