@@ -12,7 +12,7 @@ from gwase import BSE, DFT, GW
 
 atoms = bulk("EuO", "rocksalt", a=5.141)
 atoms.set_initial_magnetic_moments([7, 0])
-dft = DFT(atoms, hubbard={"Eu": 6}, soc=False, kpts=(4, 4, 4), directory="EuO.gwase")
+dft = DFT(atoms, hubbard={"Eu": 7.5}, soc=False, kpts=(4, 4, 4), directory="EuO.gwase")
 print(f"PBE+U: {dft.get_magnetic_moment():.2f} μB, and a gap of {dft.gap()}")
 gw = GW(dft, kpts=(4, 4, 4), ecut_screening=200, nbands=220)
 print(f"GW: {gw.gap()}")
