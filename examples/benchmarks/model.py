@@ -16,7 +16,6 @@ from gwase.dft.cost import Sizes, ground_state_step, solver_cost
 from gwase.electrons.cost import BandSums
 from gwase.electrons.one_point import low_empty_bands
 from gwase.kernels.lapack import add_gram
-from gwase.kernels.pair_products import BRAS, KETS, Contraction
 from gwase.pairs.cost import TYPICAL_REACH
 from gwase.pairs.densities import PairBox
 from gwase.parallel.layout import Layout
@@ -25,6 +24,7 @@ from gwase.sigma.correlation.pole_kernel import PoleKernel
 from gwase.sigma.wedge import sigma_tasks
 
 OUTER = 20  # Kramers pairs for which Σ is wanted, at every irreducible point
+KETS = 16
 BUDGET = 16e9  # of each rank
 
 
@@ -42,18 +42,17 @@ def task_costs(sizes: Sizes, cutoff: float, reach: float) -> dict[str, float]:
     parts = np.random.default_rng(0).standard_normal((len(miller_Gi), 2, 2 * KETS), np.float32)
     coeff_Gsn = parts.view(np.complex64)
     states = States(np.zeros(3), miller_Gi, coeff_Gsn, np.zeros(KETS), np.arange(KETS))
-    bras = box.real_space(states, BRAS)
-    kets = box.real_space(states, KETS)
-    contraction = Contraction()
-    pair_Gp = box.contract(bras, kets, small_Gi, contraction).reshape(len(small_Gi), -1) / 1e9
+    bras = box.real_space(states)
+    kets = box.real_space(states)
+    pair_Gp = box.contract(bras, kets, small_Gi).reshape(len(small_Gi), -1) / 1e9
     count = pair_Gp.shape[1]
     matrix_GG = np.ones((len(small_Gi),) * 2, np.float32)
     kernel = PoleKernel(matrix_GG.astype(np.complex64), matrix_GG.copy())
-    pair = _timed(lambda: box.contract(bras, kets, small_Gi, contraction))
+    pair = _timed(lambda: box.contract(bras, kets, small_Gi))
     update = _timed(lambda: add_gram(matrix_GG, pair_Gp.view(np.float32)))
     poles = _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count)))
     return {
-        "transform": _timed(lambda: box.real_space(states, KETS)) / KETS,
+        "transform": _timed(lambda: box.real_space(states)) / KETS,
         "χ": (pair + update) / count,
         "Σ": (pair + poles) / count,
         "inversion": _timed(

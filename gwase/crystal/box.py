@@ -37,7 +37,7 @@ class Box:
 
     def indices(self, vector_Gi: Array) -> Array:
         """Convert Miller indices of the crystal to those along the edges of the box."""
-        return vector_Gi @ self._axes_ii.T
+        return (vector_Gi.astype(float) @ self._axes_ii.T).astype(vector_Gi.dtype)  # BLAS is faster
 
     def extent(self, radius: float) -> Array:
         """How far a sphere in reciprocal space reaches along each axis of `indices`."""

@@ -1,99 +1,118 @@
 """The product of two sets of states in real space, fused with its pruned transform."""
 
-import math
-
 import numpy as np
 
 from gwase.arrays import Array
 from gwase.kernels.compiled import compiled
-from gwase.kernels.transform import aligned
+from gwase.kernels.lines import LINE_BYTES, load, store, times_i
+from gwase.kernels.transform import (
+    START,
+    InBox,
+    Shape,
+    Tables,
+    along_an_axis,
+    to_waves,
+    wave_box,
+    work_space,
+)
 
-# Bras times kets of one call: the intermediate of one x-plane stays in the second-level cache.
-BRAS = 8
-KETS = 16
+_BRAS = 4  # that meet a line of kets at a time: their planes then stay in the second-level cache
 
 
-@compiled
-def _line(bra_zsn: Array, ket_zsm: Array, turned_sm: Array, line_znm: Array) -> None:
-    """Form Σ_s conj(bra) ket on one line along z.
+def pair_sums(bras: InBox, kets: InBox, miller_jGi: Array) -> Array:
+    """Return Σ_r Σ_s conj(bra_n) ket_m exp(iG·r) as [G, n, m].
 
-    The kets and the result hold real and imaginary parts in turn, which lets the loops vectorise.
+    The kets fall into equal groups j, each of which has G-vectors of its own.
     """
-    spinors, width = ket_zsm.shape[1:]
-    for z in range(len(ket_zsm)):
-        for s in range(spinors):
-            for m in range(width // 2):
-                turned_sm[s, 2 * m] = ket_zsm[z, s, 2 * m + 1]
-                turned_sm[s, 2 * m + 1] = -ket_zsm[z, s, 2 * m]
-        for n in range(bra_zsn.shape[2]):
-            up = bra_zsn[z, 0, n]
-            if spinors == 1:
-                for m in range(width):
-                    line_znm[z, n, m] = up.real * ket_zsm[z, 0, m] + up.imag * turned_sm[0, m]
-            else:
-                down = bra_zsn[z, 1, n]
-                for m in range(width):
-                    line_znm[z, n, m] = (
-                        up.real * ket_zsm[z, 0, m]
-                        + up.imag * turned_sm[0, m]
-                        + down.real * ket_zsm[z, 1, m]
-                        + down.imag * turned_sm[1, m]
-                    )
+    dtype = kets.value_bxyzsl.dtype
+    shape = kets.value_bxyzsl.shape[1:4]
+    widths, place_x = wave_box(np.ascontiguousarray(miller_jGi).reshape(-1, 3))
+    place_jG = place_x.reshape(miller_jGi.shape[:2])
+    sum_Gnm = np.empty((place_jG.shape[1], len(bras), len(kets)), dtype)
+    _pair_sums(
+        bras.value_bxyzsl,
+        bras.columns.start,
+        kets.value_bxyzsl.reshape(-1),
+        kets.columns.start,
+        place_jG,
+        widths,
+        to_waves(shape, widths, 1, dtype),
+        work_space(shape, widths, _BRAS, dtype),
+        sum_Gnm,
+    )
+    return sum_Gnm
 
 
 @compiled
-def _planes(
-    bra: Array,
-    ket: Array,
-    along_y: Array,
-    along_z: Array,
-    turned: Array,
-    line: Array,
-    lines: Array,
-    planes: Array,
+def _pair_sums(
+    bra_bxyzsl: Array,
+    first_bra: int,
+    kets: Array,
+    first_ket: int,
+    place_jG: Array,
+    widths: Shape,
+    tables: Tables,
+    space: tuple[Array, ...],
+    sum_Gnm: Array,
 ) -> None:
-    """Form the products line by line, and transform them along z and y."""
-    flat_line = line.reshape(len(line), -1)
-    flat_lines = lines.reshape(len(lines), -1)
-    for x in range(bra.shape[0]):
-        for y in range(bra.shape[1]):
-            _line(bra[x, y], ket[x, y], turned, line)
-            np.dot(along_z, flat_line, lines[y])
-        np.dot(along_y, flat_lines, planes[x])
+    waves, planes, plane, row = space
+    u, v, w = widths
+    _, nx, ny, nz, spinors, width = bra_bxyzsl.shape
+    _, bra_count, ket_count = sum_Gnm.shape
+    bras = bra_bxyzsl.reshape(-1)
+    block = nx * ny * nz * spinors  # lines
+    for ket_block in range(first_ket // width, (first_ket + ket_count - 1) // width + 1):
+        n = 0
+        while n < bra_count:
+            bra_block, lane = divmod(first_bra + n, width)
+            count = min(_BRAS, width - lane, bra_count - n)
+            for x in range(nx):
+                for y in range(ny):
+                    line = (x * ny + y) * nz * spinors
+                    bra = (bra_block * block + line) * width + lane
+                    _products(bras, bra, count, kets, ket_block * block + line, spinors, row, nz)
+                    along_an_axis(tables[2], count, row, START, nz, plane, y * w * count, w)
+                along_an_axis(tables[1], w * count, plane, START, ny, planes, x * v * w * count, v)
+            along_an_axis(tables[0], v * w * count, planes, START, nx, waves, START, u)
+            _gather(waves, place_jG, n, count, ket_block * width - first_ket, sum_Gnm)
+            n += count
 
 
-class Contraction:
-    """The sums of conj(bra) ket against cosines and sines, with one thread's scratch arrays."""
+@compiled
+def _products(
+    bras: Array, bra: int, count: int, kets: Array, ket: int, spinors: int, row: Array, length: int
+) -> None:
+    """Form Σ_s conj(bra) ket along one row, for `count` bras and a line of kets."""
+    width = LINE_BYTES // bras.itemsize
+    for z in range(length):
+        up = load(kets, ket + z * spinors)
+        turned_up = times_i(up)
+        first = bra + z * spinors * width
+        if spinors == 1:
+            for n in range(count):
+                a = bras[np.uint64(first + n)]
+                store(row, z * count + n, a.real * up - a.imag * turned_up)
+        else:
+            down = load(kets, ket + 2 * z + 1)
+            turned_down = times_i(down)
+            for n in range(count):
+                a, b = bras[np.uint64(first + n)], bras[np.uint64(first + width + n)]
+                product = a.real * up - a.imag * turned_up + b.real * down - b.imag * turned_down
+                store(row, z * count + n, product)
 
-    def __init__(self) -> None:
-        self._scratch: dict[str, Array] = {}
 
-    def __call__(self, bra_xyzsn: Array, ket_xyzsm: Array, matrices: list[Array]) -> Array:
-        """Return the sums as a wave box [x, y, z, (n, m)], which is valid until the next call.
-
-        `kernels/transform.py` defines a wave box, and its `wave_matrices` gives the `matrices`.
-        """
-        nx, ny, nz, spinors, bras = bra_xyzsn.shape
-        real = matrices[0].dtype
-        width = 2 * ket_xyzsm.shape[4]
-        wx, wy, wz = map(len, matrices)
-        planes = self._array("planes", (nx, wy, wz * bras * width), real)
-        _planes(
-            bra_xyzsn,
-            ket_xyzsm.view(real),
-            matrices[1],
-            matrices[2],
-            self._array("turned", (spinors, width), real),
-            self._array("line", (nz, bras, width), real),
-            self._array("lines", (ny, wz, bras * width), real),
-            planes,
-        )
-        waves = self._array("waves", (wx, planes[0].size), real)
-        np.matmul(matrices[0], planes.reshape(nx, -1), out=waves)
-        return waves.view(ket_xyzsm.dtype).reshape(wx, wy, wz, -1)
-
-    def _array(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        size = math.prod(shape)
-        if len(self._scratch.get(name, ())) < size:
-            self._scratch[name] = aligned((size,), dtype)
-        return self._scratch[name][:size].reshape(shape)
+@compiled
+def _gather(waves: Array, place_jG: Array, n: int, count: int, m: int, sum_Gnm: Array) -> None:
+    """Copy the sums of the bras from n on out of the wave box, whose first lane is the ket m."""
+    width = LINE_BYTES // waves.itemsize
+    group = sum_Gnm.shape[2] // len(place_jG)
+    start, end = max(m, 0), min(m + width, sum_Gnm.shape[2])
+    while start < end:
+        j = start // group
+        stop = min((j + 1) * group, end)
+        for G in range(place_jG.shape[1]):
+            for bra in range(count):
+                lane = np.uint64((place_jG[j, G] * count + bra) * width + start - m)
+                for ket in range(np.uint64(stop - start)):
+                    sum_Gnm[G, np.uint64(n + bra), np.uint64(start) + ket] = waves[lane + ket]
+        start = stop

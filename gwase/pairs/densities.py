@@ -18,8 +18,9 @@ from gwase.crystal.states import States
 from gwase.crystal.symmetry.operations import Operation
 from gwase.crystal.zone.kpoints import fold
 from gwase.electrons.bands import Bands
-from gwase.kernels.pair_products import BRAS, KETS, Contraction
-from gwase.kernels.transform import from_waves, wave_matrices
+from gwase.kernels.lines import lanes
+from gwase.kernels.pair_products import pair_sums
+from gwase.kernels.transform import InBox, in_box, transform_flops
 from gwase.pairs.reach import LEAST_SCREENING
 from gwase.parallel.team import Team
 
@@ -104,33 +105,24 @@ class PairBox(Box):
             cutoffs = min(cutoffs, small, key=lambda x: pair_radius(*x))
         return cls(mean_field.crystal, *cutoffs, bands.dtype, team)
 
-    def real_space(self, states: States, chunk: int) -> list[Array]:
-        """The periodic parts of the states on the box as [x, y, z, s, n], in chunks of bands."""
+    def real_space(self, states: States) -> InBox:
+        """The periodic parts of the states on the box."""
         coeff_Gsn = states.coeff_Gsn.astype(self.dtype, copy=False)
-        self._team.log.count(coeff_Gsn[0].size * self.flops(states.miller_Gi))
-        return [
-            self.values(coeff_Gsn[:, :, n : n + chunk], states.miller_Gi)
-            for n in range(0, len(states), chunk)
-        ]
+        index_Gi = self.indices(states.miller_Gi)
+        self._team.log.count(coeff_Gsn[0].size * transform_flops(self.shape, index_Gi))
+        return in_box(coeff_Gsn, index_Gi, self.shape)
 
-    def contract(
-        self, bras: list[Array], kets: list[Array], miller_Gi: Array, contraction: Contraction
-    ) -> Array:
-        """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points."""
-        index_Gi = self.indices(miller_Gi)
-        matrices = wave_matrices(self.shape, index_Gi, self.dtype)
-        rows, columns = (
-            np.cumsum([0] + [chunk.shape[4] for chunk in side]) for side in (bras, kets)
+    def contract(self, bras: InBox, kets: InBox, miller_Gi: Array) -> Array:
+        """Σ_r conj(bra) ket exp(iG·r) as [G, n, m], not yet divided by the number of points.
+
+        With a first axis on the G-vectors, equal groups of the kets each have their own.
+        """
+        index_Gi = self.indices(miller_Gi.reshape(-1, 3))
+        product = 8 * bras.value_bxyzsl.shape[4] * self.points
+        self._team.log.count(
+            len(bras) * len(kets) * (transform_flops(self.shape, index_Gi) + product)
         )
-        pair_Gnm = np.empty((len(miller_Gi), rows[-1], columns[-1]), self.dtype)
-        for ket, m in zip(kets, columns):
-            for bra, n in zip(bras, rows):
-                block = pair_Gnm[:, n : n + bra.shape[4], m : m + ket.shape[4]]
-                waves = contraction(bra, ket, matrices)
-                block[...] = from_waves(waves, index_Gi).reshape(block.shape)
-        each = self.flops(miller_Gi) + 8 * bras[0].shape[3] * self.points
-        self._team.log.count(float(rows[-1] * columns[-1]) * each)
-        return pair_Gnm
+        return pair_sums(bras, kets, index_Gi.reshape(-1, *miller_Gi.shape[-2:]))
 
     def with_blocks(
         self, probes: Callable[[], Iterable[Bras]], blocks: Iterable[States]
@@ -161,10 +153,10 @@ class PairBox(Box):
         115127, Sec. II).
         """
 
-        def in_real_space(states: States, chunk: int) -> list[Array]:
-            return self.real_space(states if channel is None else states.component(channel), chunk)
+        def in_real_space(states: States) -> InBox:
+            return self.real_space(states if channel is None else states.component(channel))
 
-        contraction = Contraction()
+        width = lanes(self.dtype)
         pending = (probe for probe in probes if len(probe.bra) and len(kets))
         state_bytes = self.points * kets.coeff_Gsn.shape[1] * np.dtype(self.dtype).itemsize
         room = int(self._team.scratch / 3 / state_bytes)
@@ -172,15 +164,15 @@ class PairBox(Box):
         batch = min(room, max(64, int(_CACHED_BYTES / state_bytes)))
         for first in pending:
             group = [first, *islice(pending, max(0, batch // len(first.bra) - 1))]
-            bras = [in_real_space(probe.bra, BRAS) for probe in group]
+            bras = [in_real_space(probe.bra) for probe in group]
             pair_bytes = _COPIES * len(first.miller_Gi) * np.dtype(self.dtype).itemsize
             pairs = min(_PAIRS_PER_BLOCK, int(self._team.scratch / 3 / pair_bytes))
-            step = KETS * max(1, min(pairs // len(first.bra), batch) // KETS)
+            step = width * max(1, min(pairs // len(first.bra), batch) // width)
             for start in range(0, len(kets), step):
                 block = slice(start, start + step)
-                waves = in_real_space(kets[block], KETS)
+                waves = in_real_space(kets[block])
                 for probe, bra in zip(group, bras):
-                    pair_Gnm = self.contract(bra, waves, probe.miller_Gi, contraction)
+                    pair_Gnm = self.contract(bra, waves, probe.miller_Gi)
                     if probe.conjugate:
                         np.conjugate(pair_Gnm, out=pair_Gnm)
                     pair_Gnm *= (probe.phase_G / self.points).astype(self.dtype)[:, None, None]

@@ -9,8 +9,8 @@ from gwase.bse.transitions.window import CONDUCTION, VALENCE, TransitionWindow
 from gwase.crystal.cell import integers
 from gwase.crystal.zone.kpoints import fold
 from gwase.errors import GwaseError
-from gwase.kernels.pair_products import KETS, Contraction
-from gwase.kernels.transform import from_waves, transform_flops, wave_matrices
+from gwase.kernels.lines import lanes
+from gwase.kernels.transform import InBox
 from gwase.pairs.densities import PairBox
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
@@ -36,17 +36,14 @@ class DirectElements:
         box = PairBox(mean_field.crystal, mean_field.cutoff, interaction.cutoff, window.dtype, team)
         self._box = box
         # Kets of several k-points side by side fill the vector registers.
-        self._group = max(1, KETS // min(self._counts))
-        apart_i = np.ptp(box.indices(grid.points), axis=0)
-        reach_i = box.extent(np.sqrt(2 * interaction.cutoff)) + apart_i
-        self._reach_Gi = np.floor(reach_i + 1e-6).astype(int)[None]
-        self._matrices = wave_matrices(box.shape, self._reach_Gi, box.dtype)
+        self._group = lanes(window.dtype)
 
         def transform(start: int) -> None:
             states = [window.states(k) for k in range(start, min(start + self._group, len(grid)))]
-            for side, count in enumerate(self._counts):
-                waves = [box.real_space(sides[side], count)[0] for sides in states]
-                self._store[side, start] = np.concatenate(waves, axis=4)
+            for side in (VALENCE, CONDUCTION):
+                own = (sides[side].astype(box.dtype) for sides in states)
+                waves = [box.values(x.coeff_Gsn, x.miller_Gi) for x in own]
+                self._store[side, start] = InBox.of(np.concatenate(waves, axis=4)).value_bxyzsl
 
         def tabulate(q: int) -> Array:
             miller_Gi, screened_GG = interaction(grid.transfers.points[q])
@@ -75,51 +72,36 @@ class DirectElements:
         umklapp_ki = integers(apart_ki - fold(apart_ki))
         bras = [self._waves_at(side, k) for side in (VALENCE, CONDUCTION)]
         partners = (VALENCE, CONDUCTION) if coupling else (CONDUCTION, VALENCE)
-        contraction = Contraction()
         row_cvkcv = np.empty((nc, nv, stop, nc, nv), self._box.dtype)
         for first in range(0, stop, self._group):
             others = range(first, min(first + self._group, stop))
             spheres = [self._miller_qGi[q_k[other]] - umklapp_ki[other] for other in others]
-            electrons = self._pairs(bras[CONDUCTION], partners[0], first, spheres, contraction)
-            holes = self._pairs(bras[VALENCE], partners[1], first, spheres, contraction)
+            electrons = self._pairs(bras[CONDUCTION], partners[0], first, spheres)
+            holes = self._pairs(bras[VALENCE], partners[1], first, spheres)
             for other, electron_Gx, hole_Gx in zip(others, electrons, holes):
                 block = electron_Gx.T @ (self._store[q_k[other]] @ hole_Gx.conj())
                 if coupling:
                     row_cvkcv[:, :, other] = block.reshape(nc, nv, nv, nc).transpose(0, 2, 3, 1)
                 else:
                     row_cvkcv[:, :, other] = block.reshape(nc, nc, nv, nv).swapaxes(1, 2)
-        self._count_work(stop, spinors=bras[0].shape[3])
+        size = len(self._miller_qGi[0])
+        self._team.log.count(8.0 * stop * size * nv**2 * (size + nc**2))
         return row_cvkcv.reshape(nc * nv, -1)
 
-    def _waves_at(self, side: int, k: int) -> Array:
+    def _waves_at(self, side: int, k: int, points: int = 1) -> InBox:
+        """The states of one side at so many k-points of one group, from k on."""
         place = k % self._group
         count = self._counts[side]
-        return np.ascontiguousarray(
-            self._store[side, k - place][..., place * count : (place + 1) * count]
-        )
+        return InBox(self._store[side, k - place], range(place * count, (place + points) * count))
 
-    def _pairs(
-        self, bra: Array, side: int, first: int, spheres: list[Array], contraction: Contraction
-    ) -> list[Array]:
-        """M[G, (n, m)] between a bra and one side at each k-point of the group from `first` on."""
-        waves = contraction(bra, self._store[side, first], self._matrices)
-        shape = waves.shape[:3]
-        waves = waves.reshape(*shape, bra.shape[4], -1, self._counts[side])
-        return [
-            from_waves(
-                np.ascontiguousarray(waves[..., j, :]).reshape(*shape, -1),
-                self._box.indices(miller_Gi),
-            )
-            for j, miller_Gi in enumerate(spheres)
-        ]
-
-    def _count_work(self, points: int, spinors: int) -> None:
-        nv, nc = self._counts
-        size = len(self._miller_qGi[0])
-        pair = transform_flops(self._box.shape, self._reach_Gi) + 8 * spinors * self._box.points
-        self._team.log.count(
-            points * ((nc**2 + nv**2) * pair + 8.0 * size * nv**2 * (size + nc**2))
-        )
+    def _pairs(self, bras: InBox, side: int, first: int, spheres: list[Array]) -> list[Array]:
+        """M[G, (n, m)] between the bras and one side at each k-point from `first` on."""
+        miller_jGi = np.zeros((len(spheres), max(map(len, spheres)), 3), int)
+        for padded_Gi, miller_Gi in zip(miller_jGi, spheres):
+            padded_Gi[: len(miller_Gi)] = miller_Gi
+        pair_Gnx = self._box.contract(bras, self._waves_at(side, first, len(spheres)), miller_jGi)
+        pair_Gnjm = pair_Gnx.reshape(*pair_Gnx.shape[:2], len(spheres), -1)
+        return [pair_Gnjm[: len(x), :, j].reshape(len(x), -1) for j, x in enumerate(spheres)]
 
 
 class ExactKernel(DirectKernel):

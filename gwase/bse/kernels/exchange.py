@@ -9,7 +9,6 @@ from gwase.arrays import Array
 from gwase.bse.transitions.window import TransitionWindow
 from gwase.coulomb.bare import BareInteraction
 from gwase.crystal.cell import MillerIndex
-from gwase.kernels.pair_products import BRAS, KETS, Contraction
 from gwase.pairs.densities import PairBox
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team
@@ -68,9 +67,9 @@ class Exchange:
         rows = []
         for p, members in groupby(points, lambda k: int(window.stars.star_k[k])):
             v, c = window.irreducible(p)
-            bras = box.real_space(c, BRAS)
-            kets = box.real_space(v, KETS)
-            known_Gcv = box.contract(bras, kets, self._miller_Gi, Contraction())
+            bras = box.real_space(c)
+            kets = box.real_space(v)
+            known_Gcv = box.contract(bras, kets, self._miller_Gi)
             for k in members:
                 op = window.stars.operation(k)
                 image_G, phase_G = op.permutation(window.momentum, self._miller_Gi)

@@ -10,7 +10,6 @@ from gwase.crystal.cell import MillerIndex
 from gwase.crystal.states import States
 from gwase.crystal.zone.first_zone import shortest_vectors
 from gwase.dft.eigen.algebra import adjoint_product
-from gwase.kernels.pair_products import BRAS, KETS, Contraction
 from gwase.pairs.densities import PairBox
 
 _RADIUS = 0.45  # in 1/bohr. Larger tiles have larger bases, and smaller ones more pairs.
@@ -143,9 +142,9 @@ class PairDensities:
         tolerance: float,
     ) -> "PairDensities":
         """Keep as few μ as leave an error below the `tolerance`, with each G weighted as given."""
-        bra_chunks = box.real_space(bras.basis, BRAS)
-        ket_chunks = box.real_space(kets.basis, KETS)
-        pair_Gab = box.contract(bra_chunks, ket_chunks, miller_Gi, Contraction())
+        bra_waves = box.real_space(bras.basis)
+        ket_waves = box.real_space(kets.basis)
+        pair_Gab = box.contract(bra_waves, ket_waves, miller_Gi)
         pair_Gab *= (weight_G / box.points).astype(box.dtype)[:, None, None]
 
         left_ax, right_bx = (_sampled(x.amplitude_kbn) for x in (bras, kets))

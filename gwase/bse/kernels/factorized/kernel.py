@@ -20,7 +20,7 @@ from gwase.bse.kernels.protocol import DirectKernel
 from gwase.bse.transitions.window import CONDUCTION, VALENCE, TransitionWindow
 from gwase.crystal.states import States
 from gwase.kernels.convolution import PADDING, convolve
-from gwase.kernels.transform import aligned
+from gwase.kernels.lines import aligned
 from gwase.pairs.densities import PairBox
 from gwase.parallel.budget import ArrayStore
 from gwase.parallel.team import Team, assign
