@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from gwase.analysis.fermi_level import LEFT_OUT
 from gwase.arrays import Array
 
 
 def energy_range(energy_pn: Array, width: float) -> Array:
     """Return energies from below the lowest level to where the first k-point runs out of bands."""
-    return np.arange(energy_pn.min() - 5 * width, energy_pn[:, -1].min(), width / 5)
+    lowest = energy_pn[energy_pn > LEFT_OUT / 2].min()
+    return np.arange(lowest - 5 * width, energy_pn[:, -1].min(), width / 5)
 
 
 def density_of_states(energy_pn: Array, weight_p: Array, energy_w: Array, width: float) -> Array:

@@ -11,6 +11,8 @@ from gwase.dft.filling import Filling
 from gwase.sigma.dyson import SMALLEST_Z
 from gwase.sigma.levels import Levels
 
+LEFT_OUT = -1e4  # Hartree: stands for the level of a deep shell that was not computed
+
 
 @dataclass(frozen=True, eq=False)
 class FilledLevels:

@@ -295,5 +295,5 @@ class BSE(WithLevels):
     def _sources(self) -> dict[str, Chained]:
         return {"gw": self.gw}
 
-    def _levels(self) -> tuple[Doubts, Array]:
-        return self.link.gw.levels()
+    def _levels(self, lowest: float | None = -np.inf) -> tuple[Doubts, Array]:
+        return self.link.gw.levels(lowest)

@@ -202,7 +202,7 @@ class DFT(WithLevels):
             return [stage], channel_bands(run, stage, point_ki, count).energy_skn
         return [stage], band_energies(run, stage, point_ki, count)[None]
 
-    def _levels(self) -> tuple[Doubts, Array]:
+    def _levels(self, lowest: float | None = -np.inf) -> tuple[Doubts, Array]:
         return self._energies(self.get_ibz_k_points())
 
 

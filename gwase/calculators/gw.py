@@ -422,5 +422,5 @@ class GW(WithLevels):
     def _sources(self) -> dict[str, Chained]:
         return {"dft": self.dft}
 
-    def _levels(self) -> tuple[Doubts, Array]:
-        return self.link.levels()
+    def _levels(self, lowest: float | None = -np.inf) -> tuple[Doubts, Array]:
+        return self.link.levels(lowest)

@@ -40,7 +40,7 @@ class WithLevels(Chained):
 
     def get_number_of_bands(self) -> int:
         """How many levels `get_eigenvalues` gives."""
-        return self._levels()[1].shape[2]
+        return self._levels(None)[1].shape[2]
 
     def get_bz_k_points(self) -> Array:
         """The fractional points of the grid: that of the density on DFT, and else that of GW."""
@@ -99,11 +99,13 @@ class WithLevels(Chained):
         Unlike ase.dft.DOS, this counts a spinor band once.
 
         Args:
-            energies: in eV; by default steps of a fifth of the width over all bands
+            energies: in eV; by default steps of a fifth of the width over all bands. GW leaves
+                out shells that lie over 25 eV below the valence top, unless these reach them.
             width: the standard deviation of the Gaussians in eV
         """
         width = float(width)
-        doubts, energy_spn = self._levels()
+        lowest = None if energies is None else (np.min(energies) - 5 * width) / Hartree
+        doubts, energy_spn = self._levels(lowest)
         energy_spn = energy_spn * Hartree
         merged_pn = np.sort(np.hstack(list(energy_spn)), axis=1)
         energies = (
@@ -146,8 +148,11 @@ class WithLevels(Chained):
         return None if levels is None else (levels[0] * Hartree, levels[1] * Hartree)
 
     @abstractmethod
-    def _levels(self) -> tuple[Doubts, Array]:
-        """The levels [channel, irreducible point, band] in Hartree, with the doubts about them."""
+    def _levels(self, lowest: float | None = -np.inf) -> tuple[Doubts, Array]:
+        """The levels [channel, irreducible point, band] in Hartree, with the doubts about them.
+
+        Deep shells below the energy `lowest`, or all if that is None, may be `LEFT_OUT`.
+        """
 
     def _weights_with_the_edges(self) -> Array:
         """Each band edge off the grid takes half the weight of the nearest irreducible point."""

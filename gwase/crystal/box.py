@@ -9,6 +9,7 @@ from ase.geometry import minkowski_reduce
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
+from gwase.kernels.plane_waves import mapped_indices
 from gwase.kernels.transform import multiply, to_box, transform_flops
 
 _HALF_OF_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))[14:]
@@ -35,9 +36,9 @@ class Box:
         """A name that differs between boxes whose points are numbered differently."""
         return "_".join(map(str, (*self.shape, *self._axes_ii.ravel())))
 
-    def indices(self, vector_Gi: Array) -> Array:
+    def indices(self, miller_Gi: Array) -> Array:
         """Convert Miller indices of the crystal to those along the edges of the box."""
-        return (vector_Gi.astype(float) @ self._axes_ii.T).astype(vector_Gi.dtype)  # BLAS is faster
+        return mapped_indices(miller_Gi, self._axes_ii, np.zeros(3, int))
 
     def extent(self, radius: float) -> Array:
         """How far a sphere in reciprocal space reaches along each axis of `indices`."""

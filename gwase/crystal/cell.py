@@ -11,6 +11,7 @@ from gwase.crystal.layer import Layer
 
 # A shell of G-vectors that falls on the cutoff must be in or out as a whole, whatever the rounding.
 _EDGE = 1 + 1e-8
+_NEAR = 0.15  # the most strain, or move in fractions of the cell, between like structures
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,15 @@ class Crystal:
     def reciprocal(self) -> Array:
         """Reciprocal lattice vectors as rows, with the 2π."""
         return 2 * np.pi * np.linalg.inv(self.cell).T
+
+    def is_near(self, other: "Crystal") -> bool:
+        """Whether another crystal has the same atoms, in nearly the same structure."""
+        if (self.symbols, self.open_axis) != (other.symbols, other.open_axis):
+            return False
+        length_2i = np.linalg.norm([other.reciprocal, self.reciprocal], axis=2)
+        strain_i = length_2i[0] / length_2i[1] - 1
+        moved_ai = (other.position_ai - self.position_ai + 0.5) % 1 - 0.5
+        return bool(abs(np.vstack([strain_i, moved_ai])[:, self.periodic_i]).max() < _NEAR)
 
     def extent(self, radius: float) -> Array:
         """How far a sphere in reciprocal space reaches along each fractional axis."""

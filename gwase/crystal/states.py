@@ -10,6 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.multiplets import UNSPLIT, Splitting, multiplets, whole_multiplets
 from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
+from gwase.kernels.plane_waves import turned
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +98,7 @@ class States:
         and c conjugated under time reversal (Barker et al., Phys. Rev. B 106, 115127, Sec. III).
         """
         miller_Gi, phase_G = op.move(self.k, self.miller_Gi, target)
-        coeff_Gsn = self.coeff_Gsn.conj() if op.antiunitary else self.coeff_Gsn
-        if self.spinors == 2:
-            spin = op.spin.astype(coeff_Gsn.dtype)
-            coeff_Gsn = spin[:, :1] * coeff_Gsn[:, :1] + spin[:, 1:] * coeff_Gsn[:, 1:]
-        coeff_Gsn = coeff_Gsn * phase_G.astype(coeff_Gsn.dtype)[:, None, None]
+        coeff_Gsn = turned(self.coeff_Gsn, phase_G, op.spin, op.antiunitary)
         channel_n = None if self.channel_n is None else self.channel_n ^ op.flips_spins
         return States(target, miller_Gi, coeff_Gsn, self.energy_n, self.band_n, channel_n)
 
@@ -119,18 +116,21 @@ class States:
     def symmetrized(self, matrix_nn: Array, little_group: Symmetry) -> Array:
         """The mean of g X g⁻¹ over a group that keeps k, for a matrix between these states."""
         for factor in little_group.factors:
-            turned = [matrix_nn]
+            images = [matrix_nn]
             for op in factor:
                 action_nn = self.representation(op)
                 source_nn = matrix_nn.conj() if op.antiunitary else matrix_nn
-                turned.append(action_nn @ source_nn @ action_nn.conj().T)
-            matrix_nn = np.mean(turned, axis=0)
+                images.append(action_nn @ source_nn @ action_nn.conj().T)
+            matrix_nn = np.mean(images, axis=0)
         return matrix_nn
 
     def momentum(self, ket: "States", reciprocal: Array) -> Array:
         """⟨n|k + G|m⟩[c, n, m], for states on the same plane waves."""
         vector_cG = np.repeat((self.miller_Gi + self.k) @ reciprocal, self.spinors, axis=0).T
-        return np.array([(self.columns.conj().T * x_G) @ ket.columns for x_G in vector_cG])
+        bra_nG = self.columns.conj().T
+        return np.array(
+            [(bra_nG * x_G) @ ket.columns for x_G in vector_cG.astype(bra_nG.real.dtype)]
+        )
 
     def spin(self) -> Array:
         """⟨σ⟩[n, c] of spinor states."""

@@ -49,9 +49,7 @@ class Hamiltonian:
         phase_G = gauge(self.miller_Gi, centre) if centre is not None and centre.any() else None
         self.waves = PlaneWaves(k, self.miller_Gi, phase_G)
         if centre is None:
-            self._nonlocal = GaugedProjectors(
-                projectors.at(self.miller_Gi + k), projectors.coupling
-            )
+            self._nonlocal = GaugedProjectors(projectors.at(self.miller_Gi, k), projectors.coupling)
         else:
             self._nonlocal = real_projectors(projectors, self.miller_Gi, k, centre)
         coupling = self._nonlocal.coupling

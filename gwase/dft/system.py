@@ -141,9 +141,13 @@ class System:
         parts = (term.evaluate(density).potential_G for term in (self.local, self.hartree))
         return self.boundary.vacuum_levels(density_G, np.asarray(sum(parts)))
 
+    @cached_property
+    def _free_atoms(self) -> AtomicField:
+        return AtomicField(self.space, self.potentials, first_density)
+
     def atomic_density(self) -> Density:
         """Return the sum of the densities of free atoms with their moments, as a first guess."""
-        atoms = AtomicField(self.space, self.potentials, first_density)
+        atoms = self._free_atoms
         moment_ac = np.zeros((len(self.charge_a), 3))
         spin_cG = nothing()
         if self.moment_ac is not None:

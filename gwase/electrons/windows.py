@@ -38,6 +38,17 @@ EDGES = (
     Edge(6 / Hartree, 16 / Hartree, 10.5 / Bohr),
     Edge(25 / Hartree, 50 / Hartree, 7.5 / Bohr),
 )
+# Filled shells that lie so far below the valence top give a χ that is as smooth in k as that of the
+# window above each edge, whatever the empty band. A gap of this width sets a shell apart.
+_DEPTHS = (12 / Hartree, 25 / Hartree)
+_APART = 0.5 / Hartree
+
+
+def deep_shells(energy_pn: Array, filled: int) -> tuple[int, ...]:
+    """For each of the `EDGES`, the number of bands in the shells that lie below its depth."""
+    top_n, bottom_n = energy_pn[:, :filled].max(axis=0), energy_pn[:, :filled].min(axis=0)
+    end_j = np.flatnonzero(bottom_n[1:] - top_n[:-1] > _APART) + 1
+    return tuple(int(end_j[top_n[end_j - 1] < top_n[-1] - x].max(initial=0)) for x in _DEPTHS)
 
 
 @functools.lru_cache(16)
@@ -60,11 +71,12 @@ class Windows:
     """The weights with which the windows of energy are summed on a set of k-points.
 
     `factor_lp` multiplies the weight of the irreducible point p in window l, from the lowest window
-    up.
+    up. `deep_l` are the `deep_shells`, whose transitions χ takes only in the windows above an edge.
     """
 
     bottom: float  # the lowest empty level
     factor_lp: Array
+    deep_l: tuple[int, ...] = (0,) * len(EDGES)
 
     @classmethod
     def everywhere(cls, bottom: float, points: int) -> "Windows":
@@ -92,11 +104,18 @@ class Windows:
         end_l = np.array([*(edge.end for edge in EDGES), np.inf])
         return self.bottom + np.where(self.factor_lp > 0, end_l[:, None], 0).max(axis=0)
 
-    def factor(self, p: int, energy_n: Array) -> Array:
-        """The factor on each band of point p: those of the windows, by its share in each."""
+    def factor(self, p: int, energy_n: Array, lowest: int = 0) -> Array:
+        """The factor on each band of point p: those of the windows, by its share in each.
+
+        The windows below the `lowest` count as part of it.
+        """
         rise_ln = self._rises(energy_n)
         window_ln = -np.diff(rise_ln, axis=0, prepend=1, append=0)
-        return self.factor_lp[:, p] @ window_ln
+        return self.factor_lp[np.maximum(range(len(window_ln)), lowest), p] @ window_ln
+
+    def lowest_window(self, band_n: Array) -> Array:
+        """For each filled band, the window in which χ sums its lowest transitions."""
+        return np.count_nonzero(band_n[:, None] < np.array(self.deep_l), axis=1)
 
     def probe(self, p: int, energy_n: Array) -> Array:
         """Band weights whose sum samples the error of using fewer points for the upper windows.

@@ -46,7 +46,34 @@ def add_gram(sum_GG: Array, rows_Gp: Array) -> None:
 
 def gram_result(sum_wGG: Array) -> Array:
     """The full Hermitian matrices of what `add_gram` accumulated."""
-    return np.triu(sum_wGG).conj() + np.triu(sum_wGG, 1).swapaxes(-1, -2)
+    full_wGG = np.conjugate(sum_wGG)
+    full_wGG += sum_wGG.swapaxes(-1, -2)
+    np.einsum("...GG->...G", full_wGG)[...] /= 2
+    return full_wGG
+
+
+def inverse(matrix: Array) -> Array:
+    """Like numpy.linalg.inv, but in the precision of the matrix."""
+    size = len(matrix)
+    found = np.array(matrix, order="C")
+    pivots = np.empty(size, np.intc)
+    info = np.zeros(1, np.intc)
+    if size:
+        _call("getrf", found.dtype, size, size, found, size, pivots, info)
+        _call(
+            "getri",
+            found.dtype,
+            size,
+            found,
+            size,
+            pivots,
+            np.empty(64 * size, found.dtype),
+            64 * size,
+            info,
+        )
+    if info[0]:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return found
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from gwase.arrays import Array
 
 LINE_BYTES = 64
+# An intrinsic gets the types of its arguments, and returns a signature and a writer of its code.
+intrinsic: Any = extending.intrinsic
 
 
 def lanes(dtype: Any) -> int:

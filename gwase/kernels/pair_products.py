@@ -26,7 +26,7 @@ def pair_sums(bras: InBox, kets: InBox, miller_jGi: Array) -> Array:
     """
     dtype = kets.value_bxyzsl.dtype
     shape = kets.value_bxyzsl.shape[1:4]
-    widths, place_x = wave_box(np.ascontiguousarray(miller_jGi).reshape(-1, 3))
+    widths, place_x = wave_box(np.ascontiguousarray(miller_jGi).reshape(-1, 3), shape)
     place_jG = place_x.reshape(miller_jGi.shape[:2])
     sum_Gnm = np.empty((place_jG.shape[1], len(bras), len(kets)), dtype)
     _pair_sums(
@@ -41,6 +41,21 @@ def pair_sums(bras: InBox, kets: InBox, miller_jGi: Array) -> Array:
         sum_Gnm,
     )
     return sum_Gnm
+
+
+def add_squares(functions: InBox, sum_r: Array) -> None:
+    """Add Σ |f(r)|² of all the functions, with the zeros that fill their last line."""
+    for value_xyzsl in functions.value_bxyzsl:
+        _add_squares(value_xyzsl.reshape(len(sum_r), -1).view(value_xyzsl.real.dtype), sum_r)
+
+
+@compiled
+def _add_squares(part_rx: Array, sum_r: Array) -> None:
+    for r in range(len(sum_r)):
+        total = 0.0
+        for x in range(part_rx.shape[1]):
+            total += part_rx[r, x] * part_rx[r, x]
+        sum_r[r] += total
 
 
 @compiled

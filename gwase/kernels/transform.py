@@ -74,19 +74,24 @@ def along_an_axis(
 
 
 @compiled
-def wave_box(miller_Gi: Array) -> tuple[tuple[int, int, int], Array]:
-    """The shape of the wave box that holds these G-vectors, and the flat position of each."""
+def wave_box(miller_Gi: Array, shape: Shape) -> tuple[tuple[int, int, int], Array]:
+    """The shape of the wave box that holds these G-vectors, and the flat position of each.
+
+    It is no wider than the box of points, on which waves that lie a period apart are the same.
+    """
     x = y = z = 0
     for G in range(len(miller_Gi)):
         x = max(x, abs(miller_Gi[G, 0]))
         y = max(y, abs(miller_Gi[G, 1]))
         z = max(z, abs(miller_Gi[G, 2]))
-    widths = (2 * x + 1, 2 * y + 1, 2 * z + 1)
+    widths = (min(2 * x + 1, shape[0]), min(2 * y + 1, shape[1]), min(2 * z + 1, shape[2]))
     place_G = np.zeros(len(miller_Gi), np.int64)
-    for G in range(len(miller_Gi)):
-        for axis in range(3):
+    for axis in range(3):
+        width = widths[axis]
+        for G in range(len(miller_Gi)):
             g = miller_Gi[G, axis]
-            place_G[G] = place_G[G] * widths[axis] + (g + widths[axis] if g < 0 else g)
+            g += width * (g < 0)
+            place_G[G] = place_G[G] * width + (g if 0 <= g < width else g % width)
     return widths, place_G
 
 
@@ -147,7 +152,7 @@ def in_box(value_Gsn: Array, miller_Gi: Array, shape: Shape) -> InBox:
     """f(r) = Σ_G value[G] exp(iG·r), for each s and n."""
     dtype = value_Gsn.dtype
     _, spinors, count = value_Gsn.shape
-    widths, place_G = wave_box(np.ascontiguousarray(miller_Gi))
+    widths, place_G = wave_box(np.ascontiguousarray(miller_Gi), shape)
     out = aligned((-(-count // lanes(dtype)), *shape, spinors, lanes(dtype)), dtype)
     tables = to_points(shape, widths, dtype)
     space = work_space(shape, widths, spinors, dtype)
@@ -170,7 +175,7 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
     shape, dtype = field_xyz.shape[:3], value_Gn.dtype
     spinors = 1 if field_xyz.ndim == 3 else 2
     value_Gsn = np.ascontiguousarray(value_Gn).reshape(len(value_Gn), spinors, -1)
-    widths, place_G = wave_box(np.ascontiguousarray(miller_Gi))
+    widths, place_G = wave_box(np.ascontiguousarray(miller_Gi), shape)
     tables = to_points(shape, widths, dtype) + to_waves(shape, widths, -1, dtype)
     field_xyzc = np.multiply(field_xyz, 1 / math.prod(shape), dtype=tables[0].dtype, order="C")
     image_Gsn = np.empty_like(value_Gsn)
@@ -182,7 +187,7 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
 def transform_flops(shape: Shape, miller_Gi: Array) -> float:
     """The operation count of one complex function's transform from the sphere, along x first."""
     x, y, z = shape
-    u, v, w = wave_box(np.ascontiguousarray(miller_Gi))[0]
+    u, v, w = wave_box(np.ascontiguousarray(miller_Gi), shape)[0]
     return 2.0 * float(x * u * v * w + x * y * v * w + x * y * z * w)
 
 
@@ -197,7 +202,7 @@ def _scatter(value_Gsn: Array, first: int, place_G: Array, waves: Array) -> None
         for s in range(spinors):
             lane = np.uint64((place_G[G] * spinors + s) * width)
             for n in range(np.uint64(min(width, count - first))):
-                waves[lane + n] = value_Gsn[G, s, np.uint64(first) + n]
+                waves[lane + n] += value_Gsn[G, s, np.uint64(first) + n]
 
 
 @compiled

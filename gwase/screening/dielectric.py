@@ -1,12 +1,14 @@
 """The polarizability and the inverse dielectric matrix at one q."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from gwase.arrays import Array
-from gwase.screening.settings import Frequencies
+from gwase.screening.chi0.polarizability import symmetrize
+from gwase.screening.settings import Frequencies, SignedFrequencies
 from gwase.screening.transfer import QPoint
 from gwase.storage.checkpoint import Piece
 
@@ -22,6 +24,27 @@ class Response:
     static_GG: Array
     dynamic_wbb: Array
     basis_Gb: Array | None = None
+
+    @classmethod
+    def of_wedge(
+        cls, sum_wGG: Array, transfer: QPoint, frequencies: Frequencies, dtype: Any
+    ) -> "Response":
+        """The response, from -χ at zero and at the `frequencies`, summed over the wedge of k.
+
+        With real frequencies its dynamic part is taken to the `leading_basis`.
+        """
+        scale_GG = np.outer(transfer.root_G, transfer.root_G)
+        if not frequencies.reals:
+            response_wGG = symmetrize(sum_wGG, transfer) * scale_GG
+            return cls(response_wGG[0], response_wGG[1:])
+        static_GG = symmetrize(sum_wGG[:1], transfer)[0] * scale_GG
+        signed = isinstance(frequencies, SignedFrequencies)
+        dynamic_wbb = symmetrize(sum_wGG[1:].astype(dtype), transfer, signed)
+        dynamic_wbb *= scale_GG.astype(np.finfo(dtype).dtype)
+        basis_Gb = leading_basis(static_GG, transfer, frequencies)
+        if basis_Gb.shape[1] < len(basis_Gb):
+            dynamic_wbb = basis_Gb.conj().T.astype(dtype) @ dynamic_wbb @ basis_Gb.astype(dtype)
+        return cls(static_GG, dynamic_wbb, basis_Gb)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +108,8 @@ class Dielectric:
 def leading_basis(response_GG: Array, transfer: QPoint, frequencies: Frequencies) -> Array:
     """The eigenvectors of the static response that carry its dynamics, the weakest first.
 
-    At q → 0 they are those of the body, and the three Cartesian rows come before them.
+    At q → 0 they are those of the body, and the three Cartesian rows come before them. If all of
+    them count, the plane waves themselves serve.
     """
     start = 3 * transfer.optical
     value_b, basis_Gb = np.linalg.eigh(response_GG[start:, start:])
@@ -98,4 +122,6 @@ def leading_basis(response_GG: Array, transfer: QPoint, frequencies: Frequencies
     # Rounding mixes close eigenvectors, so only a cut at a clear gap keeps the symmetry.
     while first > 0 and value_b[first] - value_b[first - 1] < 1e-3 * value_b[first] + 1e-6:
         first -= 1
+    if first == 0:
+        return np.eye(len(response_GG), dtype=complex)
     return block_diag(np.eye(start), basis_Gb[:, first:])

@@ -15,6 +15,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
+from gwase.kernels.lapack import inverse
 from gwase.screening.dielectric import Dielectric, LongWave, Response
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
@@ -75,8 +76,9 @@ class DysonEquation:
                 inverse_GG, tensor_cc = self.limit.invert(epsilon_GG, z)
                 tensor_wcc.append(tensor_cc)
             else:
-                inverse_GG = np.linalg.inv(epsilon_GG)
-            induced_wGG.append((np.eye(len(inverse_GG)) - inverse_GG).astype(self.dtype))
+                inverse_GG = inverse(epsilon_GG)
+            unit_GG = np.eye(len(inverse_GG), dtype=inverse_GG.dtype)
+            induced_wGG.append((unit_GG - inverse_GG).astype(self.dtype))
 
         first = response.static_GG[0, 0]
         basis_Gb = response.basis_Gb

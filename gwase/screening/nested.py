@@ -34,8 +34,8 @@ def screen_nested(
 
     def finish(basis: NestedBasis, totals: dict[int, Array], q: int) -> None:
         transfer = transfers_of(basis.screening, [q])[q]
-        block_wGG = totals[q][:, : transfer.size, : transfer.size].copy()
-        response = Response(block_wGG[0], block_wGG[1:])
+        block_wGG = totals[q][:, : transfer.size, : transfer.size]
+        response = Response.of_wedge(block_wGG, transfer, dyson.frequencies, dyson.dtype)
         basis.screening.add(q, dyson(transfer, response), basis.checkpoint)
 
     with team.log.progress("screening", len(missing) * len(bases)) as advance:
@@ -46,7 +46,9 @@ def screen_nested(
             for basis in bases:
                 in_shell = sources.truncated(basis.count, below)
                 shell = TransitionSets(in_shell, largest.settings.cutoff, team)
-                parts = ResponseSums(shell, largest, transfers, team, advance).direct()
+                parts = ResponseSums(shell, largest, transfers, team, advance).over_the_wedges(
+                    dyson.frequencies
+                )
                 totals = {q: part + totals.get(q, 0) for q, part in parts.items()}
                 team.run(partial(finish, basis, totals), list(totals))
                 below = basis.count

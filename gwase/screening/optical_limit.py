@@ -6,6 +6,7 @@ from gwase.arrays import Array
 from gwase.coulomb.bare import geometry_of
 from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.fermi_surface import FreeCarriers
+from gwase.kernels.lapack import inverse
 from gwase.screening.chi0.integrated_head import IntegratedHead
 
 
@@ -62,7 +63,7 @@ class OpticalLimit:
 
         The wings of ε⁻¹ are odd in q̂, and average to zero.
         """
-        body_GG = np.linalg.inv(epsilon_GG[3:, 3:])
+        body_GG = inverse(epsilon_GG[3:, 3:])
         left_Gc = body_GG @ epsilon_GG[3:, :3]
         right_cG = epsilon_GG[:3, 3:] @ body_GG
         tensor_cc = epsilon_GG[:3, :3] - epsilon_GG[:3, 3:] @ left_Gc

@@ -3,16 +3,18 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.crystal.cell import Crystal
 from gwase.parallel.team import Team, assign
 from gwase.screening.chi0.polarizability import (
     RowBlocks,
     polarizability,
-    scaled_response,
     spectral_nodes,
     spectral_polarizability,
     symmetrize,
@@ -22,6 +24,7 @@ from gwase.screening.chi0.transitions import Transitions
 from gwase.screening.dielectric import Response, leading_basis
 from gwase.screening.dyson import DysonEquation
 from gwase.screening.matrices import Screening
+from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings, SignedFrequencies
 from gwase.screening.transfer import QPoint
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
@@ -29,6 +32,7 @@ from gwase.storage.checkpoint import NOWHERE, Checkpoint
 # costly transform to frequencies.
 _DIRECT_TASKS = 16
 _SPECTRAL_TASKS = 3
+SPECTRAL_NODES = 200  # about so many matrices make up a spectral function
 
 
 def screen(
@@ -54,6 +58,17 @@ def screen(
 
         for batch in screening.batches(missing):
             one_batch(batch)
+
+
+def takes_one_pass(settings: ScreeningSettings, crystal: Crystal, dtype: Any, team: Team) -> bool:
+    """Whether χ at all frequencies is summed at once, between all G-vectors.
+
+    If a task has no room for that spectral function, a static pass first finds a subspace for it.
+    """
+    size = crystal.sphere_size(settings.cutoff)
+    matrices = SPECTRAL_NODES + 4 * settings.frequencies.reals
+    held = 3 * matrices * size**2 * np.dtype(dtype).itemsize  # with two copies at its end
+    return not settings.frequencies.reals or held < team.scratch
 
 
 def transfers_of(screening: Screening, points: list[int]) -> dict[int, QPoint]:
@@ -90,33 +105,55 @@ class ResponseSums:
 
     def responses(self) -> dict[int, Response]:
         """The response at all frequencies, for each q of the batch that this rank owns."""
-        direct = self.direct()
-        if self.screening.settings.frequencies.reals:
-            return self._in_subspace({q: sum_wGG[0] for q, sum_wGG in direct.items()})
-        return {q: Response(sum_wGG[0], sum_wGG[1:]) for q, sum_wGG in direct.items()}
-
-    def direct(self) -> dict[int, Array]:
-        """The response [w, G, G'] at zero, and at the imaginary frequencies if none are real."""
-        dtype = self.transitions.all[0].bands.dtype
         frequencies = self.screening.settings.frequencies
-        imaginary = () if frequencies.reals else frequencies.imaginary
+        if self._takes_one_pass:
+            return self._completed(self.over_the_wedges(frequencies), frequencies)
+        static = self._completed(self.over_the_wedges(STATIC), STATIC)
+        return self._in_subspace({q: x.static_GG for q, x in static.items()})
+
+    @property
+    def dtype(self) -> Any:
+        return self.transitions.all[0].bands.dtype
+
+    @property
+    def _takes_one_pass(self) -> bool:
+        screening = self.screening
+        return takes_one_pass(screening.settings, screening.sampling.crystal, self.dtype, self.team)
+
+    def over_the_wedges(self, frequencies: Frequencies) -> dict[int, Array]:
+        """-χ [w, G, G'] at zero and at these frequencies, summed over the wedge of each q."""
 
         def add_up(q: int, order: QPoint, blocks: RowBlocks) -> Array:
-            return polarizability(blocks, self.transfers[q], imaginary, dtype, self.team)
+            if frequencies.reals:
+                return self._spectral_sum(blocks, order, None)
+            return polarizability(
+                blocks, self.transfers[q], frequencies.imaginary, self.dtype, self.team
+            )
 
-        shapes = {q: (1 + len(imaginary), x.size, x.size) for q, x in self.transfers.items()}
-        sums = self._sum(add_up, shapes, _DIRECT_TASKS)
+        shapes = {
+            q: (1 + len(frequencies.points), x.size, x.size) for q, x in self.transfers.items()
+        }
+        return self._sum(add_up, shapes, _SPECTRAL_TASKS if frequencies.reals else _DIRECT_TASKS)
 
-        def complete(q: int) -> tuple[int, Array]:
-            transfer = self.transfers[q]
-            return q, scaled_response(sums.pop(q), transfer, transfer.group)
+    def _completed(self, sums: dict[int, Array], frequencies: Frequencies) -> dict[int, Response]:
+        def complete(q: int) -> tuple[int, Response]:
+            return q, Response.of_wedge(sums.pop(q), self.transfers[q], frequencies, self.dtype)
 
         return dict(self.team.run(complete, list(sums)))
 
+    @cached_property
+    def _node_j(self) -> Array:
+        energy_x = np.concatenate([x_n for x in self.transitions.all for x_n in x.bands.energy_pn])
+        return spectral_nodes(self.screening.settings.frequencies, np.ptp(energy_x) + 1e-3)
+
+    def _spectral_sum(self, blocks: RowBlocks, order: QPoint, basis_Gb: Array | None) -> Array:
+        frequencies = self.screening.settings.frequencies
+        return spectral_polarizability(
+            blocks, order, basis_Gb, frequencies, self._node_j, self.dtype, self.team
+        )
+
     def _in_subspace(self, static: dict[int, Array]) -> dict[int, Response]:
         """Sum the transitions again for all frequencies, in the leading static eigenvectors."""
-        every_bands = [x.bands for x in self.transitions.all]
-        dtype = every_bands[0].dtype
         team = self.team
         frequencies = self.screening.settings.frequencies
         found = team.run(
@@ -124,22 +161,20 @@ class ResponseSums:
         )
         bases = dict(chain(*team.comm.allgather(found)))
         scaled = {
-            q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(dtype)
+            q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(self.dtype)
             for q, basis_Gb in bases.items()
         }
-        energy_x = np.concatenate([x_n for bands in every_bands for x_n in bands.energy_pn])
-        node_j = spectral_nodes(frequencies, np.ptp(energy_x) + 1e-3)
 
         def add_up(q: int, order: QPoint, blocks: RowBlocks) -> Array:
-            return spectral_polarizability(blocks, order, scaled[q], frequencies, node_j, team)
+            return self._spectral_sum(blocks, order, scaled[q])[1:]
 
         shapes = {q: (len(frequencies.points), x.shape[1], x.shape[1]) for q, x in bases.items()}
         sums = self._sum(add_up, shapes, _SPECTRAL_TASKS)
 
         def complete(q: int) -> tuple[int, Response]:
-            transfer = self.transfers[q]
-            wedge_wbb = sums.pop(q).astype(dtype)
-            dynamic_wbb = symmetrize(wedge_wbb, transfer, transfer.group, bases[q])
+            wedge_wbb = sums.pop(q).astype(self.dtype)
+            signed = isinstance(frequencies, SignedFrequencies)
+            dynamic_wbb = symmetrize(wedge_wbb, self.transfers[q], signed, bases[q])
             return q, Response(static[q], dynamic_wbb, bases[q])
 
         return dict(team.run(complete, list(sums)))
@@ -158,7 +193,7 @@ class ResponseSums:
             for task in self._tasks(transitions, per_thread)
         ]
         tasks.sort(key=lambda task: -task[3])
-        passes = 2 if self.screening.settings.frequencies.reals else 1
+        passes = 1 if self._takes_one_pass else 2
         progress_per_cost = len(self.transfers) / passes / (sum(task[3] for task in tasks) or 1)
         totals = {q: np.zeros(shapes[q], complex) for q in self.transfers}
         lock = threading.Lock()

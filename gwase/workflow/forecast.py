@@ -17,7 +17,6 @@ from gwase.inputs.basis import Basis, bands_near_the_gap
 from gwase.inputs.setup import Setup
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
-from gwase.sigma.correlation.scheme import Scheme
 from gwase.sigma.cost import Request
 from gwase.workflow.bse.graph import BSEGraph
 from gwase.workflow.gw.graph import GWGraph
@@ -36,12 +35,13 @@ def expected_choice(start: GWGraph) -> GWGraph:
 def search_step(start: GWGraph, team: Team) -> Step:
     """Return the cost of the runs that every search makes.
 
-    Those are three bases, three grids, and the test of the plasmon pole.
+    Those are three bases, and two or three grids.
     """
     setup = start.dft.setup
     bases = _first_bases(start)
     common = bases[len(bases) // 2]
-    grids = list(islice(_growing(start).grids(), FIRST_RUNS))
+    growing = _growing(start)
+    grids = list(islice(growing.grids(), growing.fewest_grids(setup.filling.has_odd_count)))
     edge_n = setup.filling.bands + np.array([-setup.spinors, 0])
     at_the_edges = Request(np.array([[0, 0, 0], 0.5 * setup.crystal.periodic_i]), edge_n)
 
@@ -51,8 +51,6 @@ def search_step(start: GWGraph, team: Team) -> Step:
     one_shot = replace(start, parameters={**start.parameters, "self_consistency": "none"})
     # The smaller bases take their states and χ from the largest.
     needed = [*run(one_shot, bases[-1]), *(run(one_shot, x)[-1] for x in bases[:-1])]
-    if start.parameters["frequency"] is None:
-        needed += run(one_shot.with_scheme(Scheme.CONTOUR_DEFORMATION), common)[1:]
     # A finer grid that does not fit into the memory is left out.
     finer = [step for grid in grids[1:] for step in run(one_shot, replace(common, grid=grid))]
     steps = needed + finer

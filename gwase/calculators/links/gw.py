@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import Hartree
 
 from gwase.analysis.band_edges import ZoneEdges, refuse_a_metal
-from gwase.analysis.fermi_level import FilledLevels
+from gwase.analysis.fermi_level import LEFT_OUT, FilledLevels
 from gwase.analysis.path import PathBands
 from gwase.arrays import Array
 from gwase.calculators.links.dft import DFTLink, Parameters
@@ -18,6 +18,7 @@ from gwase.convergence.gaps.search import interpolation_error
 from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.cost import distinct_transfers
 from gwase.electrons.occupations import Occupations
+from gwase.electrons.windows import deep_shells
 from gwase.inputs import keywords
 from gwase.inputs.basis import bands_near_the_gap, resolve_basis
 from gwase.inputs.layers import require_a_crystal
@@ -43,6 +44,7 @@ _UNSEARCHED = (
 )
 
 _ACCURACY = 0.1  # eV, by default
+_RISE_OF_A_SHELL = 5 / Hartree  # more than GW lifts a deep shell
 
 
 class GWLink:
@@ -93,8 +95,7 @@ class GWLink:
         if is_qsgw and not (parameters["updated_bands"] or record.metal):
             window = window_for(self.accuracy / Hartree, record, search.dft.setup)
             parameters["updated_bands"] = window
-        graph = GWGraph(search.dft, parameters, record.chosen, search)
-        return graph.with_scheme(Scheme.CONTOUR_DEFORMATION) if record.full_frequency else graph
+        return GWGraph(search.dft, parameters, record.chosen, search, within=record.solved_bands)
 
     def final_field(self) -> MeanFieldStage:
         """Return the self-consistent mean field, or for one-shot GW that of DFT."""
@@ -117,7 +118,9 @@ class GWLink:
         """
         start = self.graph_before_search()
         parameters = {
-            name: x for name, x in start.parameters.items() if name not in keywords.SELF_CONSISTENCY
+            name: x
+            for name, x in self._searched(start).parameters.items()
+            if name not in keywords.SELF_CONSISTENCY
         }
         magnification = MAGNIFICATION[start.consistency]
         assert self.accuracy is not None
@@ -154,11 +157,21 @@ class GWLink:
         setup = self.dft.setup
         return setup.listed_stars(setup.sampling(self.graph().basis.grid).stars)
 
-    def grid_levels(self) -> tuple[Doubts, FilledLevels]:
+    def first_band(self, lowest: float | None = None) -> int:
+        """Return the first band above the deep shells, or 0 if those may reach `lowest`."""
+        stage = self.dft.stage()
+        found = self.runner().get(stage).ground_state
+        start = 0 if found is None else deep_shells(found.energy_pn, stage.setup.filling.bands)[-1]
+        if found is None or not start or lowest is None:
+            return start
+        return start * bool(lowest > found.energy_pn[:, start - 1].max() + _RISE_OF_A_SHELL)
+
+    def grid_levels(self, start: int | None = None) -> tuple[Doubts, FilledLevels]:
         """The lowest bands on the grid, before any shift to the limit of a search."""
         graph = self.graph()
         count = int(self.default_bands()[-1]) + 1
-        found = grid_levels(self.runner(), graph.one_shot, graph.fixed_point, count)
+        start = self.first_band() if start is None else start
+        found = grid_levels(self.runner(), graph.one_shot, graph.fixed_point, start, count)
         return (graph.fixed_point or graph.one_shot, *found.warnings), found
 
     def edges(self) -> ZoneEdges:
@@ -204,33 +217,41 @@ class GWLink:
             return found.fermi + (shift.valence + shift.conduction) / 2
         return (self.dft.edges() if mean_field else self.edges()).edges.middle
 
-    def levels(self) -> tuple[Doubts, Array]:
+    def levels(self, lowest: float | None) -> tuple[Doubts, Array]:
         """Return the sources of warnings, and the sorted energies as [channel, point, band].
 
-        The points are the irreducible ones of the grid, and then the `edge_points`.
+        The points are the irreducible ones of the grid, and then the `edge_points`. Deep shells
+        below the energy `lowest`, or all if that is None, may have the level `LEFT_OUT`.
         """
         graph = self.graph()
+        start = 0 if graph.fixed_point else self.first_band(lowest)
+        first = start // self.dft.setup.channels
         if self.dft.setup.channels == 1:
-            doubts, on_the_grid = self.grid_levels()
+            doubts, on_the_grid = self.grid_levels(start)
             energy_spn = graph.shift(on_the_grid.energy_pn[None])
         else:
-            listed = self._all_bands_at(self.stars().irreducible_pi)
+            listed = self._bands_at(self.stars().irreducible_pi, first)
             found = ListedQuasiparticles.of(graph, listed, Solution.LINEARIZED)
             doubts = found.doubts
-            energy_spn = np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk])
+            energy_spn = _padded(
+                np.sort([[x.energy_n for x in x_p] for x_p in found.levels_sk]), first
+            )
         point_ki = self.edge_points()
         if not len(point_ki):
             return doubts, energy_spn
-        span = self._all_bands_at(point_ki).span(graph.basis.nbands)
+        span = self._bands_at(point_ki, first).span(graph.basis.nbands)
         path = PathBands(point_ki, span.start, span.stop)
         edges = bands_at_the_edges(self.runner(), graph.sigma, graph.fixed_point, path)
         edges = edges.shifted(graph.shift)
         apart_2skn = edges.by_channel_2skn
-        edge_skn = edges.energy_kn[None] if apart_2skn is None else apart_2skn[0]
+        if apart_2skn is None:
+            edge_skn = _padded(edges.energy_kn[None], first)
+        else:
+            edge_skn = _padded(apart_2skn[0, ..., first:], first)
         return doubts, np.hstack([energy_spn, edge_skn[..., : energy_spn.shape[2]]])
 
-    def _all_bands_at(self, point_ki: Array) -> ListedBands:
-        band_n = np.arange(self.listed_bands()[-1] + 1)
+    def _bands_at(self, point_ki: Array, first: int) -> ListedBands:
+        band_n = np.arange(first, self.listed_bands()[-1] + 1)
         return ListedBands(self.runner(), self.dft.stage(), self.final_field(), point_ki, band_n)
 
     def plan(self, outputs: Outputs) -> Plan:
@@ -284,11 +305,20 @@ class GWLink:
 
     @property
     def _start(self) -> GWGraph:
-        """The expected graph with the accuracy that applies."""
-        graph = self.expected_graph()
-        return replace(graph, parameters={**graph.parameters, "accuracy": self.accuracy})
+        return self._searched(self.expected_graph())
+
+    def _searched(self, graph: GWGraph) -> GWGraph:
+        """The graph with the accuracy that applies, and by default with contour deformation."""
+        scheme = graph.parameters["frequency"] or Scheme.CONTOUR_DEFORMATION.value
+        return replace(
+            graph, parameters={**graph.parameters, "accuracy": self.accuracy, "frequency": scheme}
+        )
 
     def _on(self, stage: MeanFieldStage) -> GWGraph:
         require_a_crystal(self.dft.atoms)
         basis = resolve_basis(self.parameters, stage.setup, self.dft.atoms)
         return GWGraph(stage, dict(self.parameters), basis)
+
+
+def _padded(energy_skn: Array, first: int) -> Array:
+    return np.pad(energy_skn, ((0, 0), (0, 0), (first, 0)), constant_values=LEFT_OUT)

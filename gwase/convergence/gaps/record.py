@@ -49,6 +49,13 @@ class SearchRecord:
         return Basis(grid, self.chosen_cutoff, self.chosen_bands)
 
     @property
+    def solved_bands(self) -> int | None:
+        """The most bands that the search solved for on the chosen grid, if that is its first."""
+        if (self.size_ri[self.basis_run_j[0]] != self.chosen_size_i).any():
+            return None
+        return int(self.bands_r[self.basis_run_j].max())
+
+    @property
     def warnings(self) -> list[str]:
         return json.loads(self.warning_bytes.tobytes())
 

@@ -35,10 +35,12 @@ from gwase.sigma.edge_shift import RIGID_GAP
 
 _NOT_ADDITIVE = 0.05  # the share of the smaller correction by which the two may fail to add
 _STEPS_BEYOND = 3  # the final settings may lie so many steps beyond the last run of a series
-# Shares of the accuracy. The limits get the first, which in quadrature leaves half of it for what
-# the chosen settings miss. A plasmon pole that misses by more than the second is given up.
+# The share of the accuracy for the limits. In quadrature it leaves half of it for what the chosen
+# settings miss.
 _SHARE_OF_THE_LIMITS = 0.85
-_SHARE_OF_THE_POLE = 0.4
+# In 13 bulk crystals, a third grid moved the limit from the first two by at most this.
+_THIRD_GRID = 0.02 / Hartree
+_MEMORY = "memory budget"
 
 
 def interpolation_error(sampling: Sampling) -> float:
@@ -55,13 +57,13 @@ class Series:
 
 
 class OneShots(Protocol):
-    """One-shot GW in any basis. With `full_frequency` it uses contour deformation."""
+    """One-shot GW in any basis."""
 
-    def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
+    def levels(self, basis: Basis, nested: Sequence[Basis]) -> LevelsOf:
         """Return the levels in a basis. The `nested` bases share the work of their largest."""
         ...
 
-    def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
+    def steps(self, basis: Basis) -> list[Step]:
         """The cost of the states, the screening and the self-energy."""
         ...
 
@@ -84,16 +86,17 @@ class Search:
         self._shots = shots
         self._team = team
         self._keywords = growing.parameters
-        self._full_frequency = self._keywords["frequency"] == Scheme.CONTOUR_DEFORMATION
         self._targets = targets
         self._metal = isinstance(targets, FermiLevels)
         self._what = "levels near the Fermi level" if self._metal else "gaps"
         self._growing = growing
         self._interpolated = interpolated and not self._growing.grid_is_fixed
         self._accuracy = self._keywords["accuracy"] / Hartree
+        self._fewest_grids = growing.fewest_grids(self._metal)
         self._started_at = time.perf_counter()
         self._work = 0.0
         self._found: dict[Basis, Measured] = {}
+        self._costs: dict[Basis, float] = {}
         self._shortfalls: list[str] = []
         self._memory_in_the_way = np.inf
         grids = self._growing.grids()
@@ -101,7 +104,6 @@ class Search:
         first = list(islice(bases, FIRST_RUNS))
         self._common = first[len(first) // 2]  # the run that both series share
         self._compute(first)
-        self._pole_error_g = self._test_the_pole(first)
         self._bases = Series(first, bases)
         self._grids = Series([self._common], (replace(self._common, grid=x) for x in grids))
 
@@ -109,7 +111,7 @@ class Search:
         """Continue the series with the larger error, until it is accurate or cannot grow."""
         while open_series := [x for x in (self._bases, self._grids) if x.following]:
             series = self._grids
-            if not (series.following and len(series.runs) < FIRST_RUNS):
+            if not (series.following and len(series.runs) < self._fewest_grids):
                 if self._known_errors().max() <= _SHARE_OF_THE_LIMITS * self._accuracy:
                     return
                 series = max(open_series, key=lambda x: self._known_error(x).max())
@@ -122,8 +124,24 @@ class Search:
                 series.following = None
             else:
                 self._show_progress()
-                self._compute([following])
-                series.runs.append(following)
+                runs = [following, *self._surely_next(series, following)]
+                self._compute(runs)
+                series.runs += runs
+
+    def _surely_next(self, series: Series, following: Basis) -> list[Basis]:
+        """Take the basis after the `following` one too, if that one is not expected to be enough.
+
+        The two then share the states and the sums of the larger.
+        """
+        if series is not self._bases:
+            return []
+        *_, last, size = self._sizes(series, [*series.runs, following])
+        if self._known_error(series).max() * last / size <= _SHARE_OF_THE_LIMITS * self._accuracy:
+            return []
+        after = self._runs_with_more(series, 2)[len(series.runs) + 1 :]
+        if not after or self._obstacle(after[0]):
+            return []
+        return list(islice(series.following or (), 1))
 
     def record(self) -> SearchRecord:
         """Choose the settings to go on with, and return them with all that was found."""
@@ -153,7 +171,7 @@ class Search:
         return SearchRecord(
             point_ki=self._targets.point_ki,
             metal=self._metal,
-            full_frequency=self._full_frequency,
+            full_frequency=self._keywords["frequency"] == Scheme.CONTOUR_DEFORMATION,
             gap_g=value_g,
             error_g=error_g,
             zero=self._limit_of_the_zero(),
@@ -175,27 +193,6 @@ class Search:
             memory_in_the_way=self._memory_in_the_way,
             warning_bytes=encode_text([*self._shortfalls, *caveats]),
         )
-
-    def _test_the_pole(self, first: list[Basis]) -> Array:
-        """Return how far the default plasmon pole is from contour deformation, in one run.
-
-        Where that is too much, the search starts again with contour deformation.
-        """
-        pole_g = self._found[self._common].after_g
-        if self._keywords["frequency"] is not None:
-            return np.zeros_like(pole_g)
-        miss_g = abs(self._targets(self._shots.levels(self._common, first, True)).after_g - pole_g)
-        self._work += self._cost(self._common)
-        good = miss_g.max() <= _SHARE_OF_THE_POLE * self._accuracy
-        self._team.log.info(
-            f"  the plasmon pole is {miss_g.max() * Hartree:.3f} eV from contour deformation"
-            + ", so that is used" * (not good)
-        )
-        if good:
-            return miss_g
-        self._full_frequency = True
-        self._compute(first)
-        return np.zeros_like(pole_g)
 
     def _estimate(self) -> Array:
         """The limit in both the basis and the grid."""
@@ -231,7 +228,7 @@ class Search:
             done = len(series.runs)
             error_r = self._known_error(series).max() * size_r[done - 1] / size_r
             for r in range(done, len(runs)):
-                if r < FIRST_RUNS or error_r[r - 1] > 0.7 * self._accuracy:
+                if r < self._fewest_grids or error_r[r - 1] > 0.7 * self._accuracy:
                     yield runs[r]
 
     def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
@@ -252,7 +249,7 @@ class Search:
         else:
             return self._known_errors()
         self._shortfalls.append(f"{cause}, so the error of the {self._what} is unknown.")
-        return np.full_like(self._pole_error_g, UNKNOWN)
+        return np.full_like(self._estimate(), UNKNOWN)
 
     def _choose(self, error_g: Array) -> tuple[Basis, Array]:
         """Return the cheapest settings within the accuracy, and their distance from the limit."""
@@ -276,6 +273,9 @@ class Search:
             and self._final_error(run, distance_2g.sum(axis=0)) <= allowed
         ]
         largest = replace(self._bases.runs[-1], grid=self._grids.runs[-1].grid)
+        # Only those are priced that no other undercuts in both the basis and the grid.
+        size_r2 = np.array([(len(x.grid), x.nbands * x.cutoff) for x in good])
+        good = [x for x, y_2 in zip(good, size_r2) if (size_r2 <= y_2).all(axis=1).sum() == 1]
         best = min(good, key=self._cost) if good else largest
         return best, options[best].sum(axis=0)
 
@@ -315,6 +315,8 @@ class Search:
         value_rg = np.array([self._found[run].after_g for run in series.runs])
         law = SATURATING if series is self._bases else INVERSE
         limit = extrapolate(self._sizes(series, series.runs), value_rg, self._accuracy / 2, law)
+        if series is self._grids and 1 < len(series.runs) < FIRST_RUNS:
+            return replace(limit, error_g=np.maximum(limit.error_g, _THIRD_GRID))
         if series is self._grids or not self._growing.basis_is_open:
             return limit
         return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
@@ -327,43 +329,47 @@ class Search:
         return np.nan_to_num(self._limit(series).error_g, posinf=0.0)
 
     def _known_errors(self) -> Array:
-        """Return the total error: those of the two series and of the plasmon pole in quadrature.
+        """Return the total error: those of the two series in quadrature.
 
         A further term allows for the two series not adding exactly.
         """
         both = (self._bases, self._grids)
         common_g = self._found[self._common].after_g
         change_2g = [abs(self._limit(series).value_g - common_g) for series in both]
-        independent_g = np.linalg.norm([*map(self._known_error, both), self._pole_error_g], axis=0)
+        independent_g = np.linalg.norm(list(map(self._known_error, both)), axis=0)
         return independent_g + _NOT_ADDITIVE * np.minimum(*change_2g)
 
     def _cost(self, basis: Basis) -> float:
         """Return the work for the states and the screening; Σ at a few points adds little."""
-        states, screening, _ = self._shots.steps(basis, self._full_frequency)
-        return states.work + screening.work
+        if basis not in self._costs:
+            self._costs[basis] = sum(step.work for step in self._shots.steps(basis)[:2])
+        return self._costs[basis]
 
     def _listed_bands(self, basis: Basis) -> int:
         """Return `nbands` as the keyword counts it, which in a collinear magnet is per channel."""
         return basis.nbands // self._growing.setup.channels
 
     def _affordable(self, basis: Basis) -> bool:
-        team = self._team
+        obstacle = self._obstacle(basis)
+        if obstacle:
+            what = f"{basis.grid} with {self._listed_bands(basis)} bands"
+            self._shortfalls.append(f"The {obstacle} leaves no room for {what}.")
+        if obstacle == _MEMORY:
+            self._memory_in_the_way = self._team.memory
+        return not obstacle
+
+    def _obstacle(self, basis: Basis) -> str:
+        """Return the name of the limit that a run would exceed, if any."""
         limit = self._keywords["time_limit"]
-        what = f"leaves no room for {basis.grid} with {self._listed_bands(basis)} bands."
-        spent = team.comm.broadcast(time.perf_counter() - self._started_at)
+        spent = self._team.comm.broadcast(time.perf_counter() - self._started_at)
         if limit is not None and spent * (1 + self._cost(basis) / self._work) > limit:
-            self._shortfalls.append(f"The time limit {what}")
-            return False
-        if not fits(self._shots.steps(basis, self._full_frequency), team.memory):
-            self._shortfalls.append(f"The memory budget {what}")
-            self._memory_in_the_way = team.memory
-            return False
-        return True
+            return "time limit"
+        return "" if fits(self._shots.steps(basis), self._team.memory) else _MEMORY
 
     def _compute(self, bases: list[Basis]) -> None:
         """Run GW in these bases, which share one grid and the states and χ of the largest."""
         for basis in bases:
-            levels = self._shots.levels(basis, bases, self._full_frequency)
+            levels = self._shots.levels(basis, bases)
             self._found[basis] = found = self._targets(levels)
             self._team.log.info(
                 f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {self._listed_bands(basis)} "

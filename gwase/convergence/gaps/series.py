@@ -46,6 +46,11 @@ class GrowingSettings:
     def basis_is_open(self) -> bool:
         return not {"ecut_screening", "nbands"} & set(self.set_keywords)
 
+    def fewest_grids(self, metal: bool) -> int:
+        """The grids that every search runs. Two will do where the sums over k are refined."""
+        plain = self.parameters["coulomb_average"] == "head" or self.parameters["q0_direction"]
+        return FIRST_RUNS if metal or plain or self.setup.crystal.layer else 2
+
     def grids(self) -> Iterator[Grid]:
         """Yield ever finer grids.
 

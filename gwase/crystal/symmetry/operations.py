@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, MillerIndex, integers
+from gwase.kernels.plane_waves import mapped_indices, phases
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SPIN_FLIP = -1j * PAULI[1]
@@ -67,8 +68,9 @@ class Operation:
 
     def move(self, k: Array, miller_Gi: Array, target: Array) -> tuple[Array, Array]:
         """The images of k + G as Miller indices about `target`, and their phases."""
-        image_Gi = (miller_Gi + k) @ self.matrix.T
-        return integers(image_Gi - target), self.phase(image_Gi)
+        image = self.matrix @ k
+        phase_G = self.phase(image) * phases(miller_Gi, self.translation @ self.matrix)
+        return mapped_indices(miller_Gi, self.matrix, integers(image - target)), phase_G
 
     def turn(self, matrix_wGG: Array, phase_G: Array) -> Array:
         """Carry a response matrix to the image vectors, given the phases that `move` returned.

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.kernels.plane_waves import column_sums
 from gwase.parallel.columns import Columns
 
 _CLOSE = 1e-7  # eigenvalues nearer than this, relative to the largest, have mixed vectors
@@ -171,9 +172,8 @@ def adjoint_product(matrix: Array, columns: Array) -> Array:
 
 
 def column_products(left: Array, right: Array) -> Array:
-    """Return Re ⟨left|right⟩ for each column."""
-    sum_x = np.einsum("Gx,Gx->x", left.view(left.real.dtype), right.view(left.real.dtype))
-    return sum_x.reshape(-1, 1 + np.iscomplexobj(left)).sum(axis=1)
+    """Return Re ⟨left|right⟩ for each column, in their precision."""
+    return column_sums(left, right).astype(left.real.dtype)
 
 
 def column_norms(columns: Array) -> Array:

@@ -16,6 +16,7 @@ from gwase.dft.eigen.algebra import adjoint_product, column_norms, product
 from gwase.dft.eigen.dense import scalar_states, spinor_states
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.kernels.lapack import all_eigenpairs
+from gwase.kernels.plane_waves import column_sums
 from gwase.parallel.columns import Columns, MemoryLimit
 
 _STEPS = 12
@@ -195,10 +196,4 @@ def _expanded(mix_bsn: Array, short: Columns) -> Array:
 
 def rayleigh_quotients(columns: Array, images: Array) -> Array:
     """Return ⟨ψ|Hψ⟩/⟨ψ|ψ⟩, summed in double precision so that it tells multiplets apart."""
-    left, right = (np.ascontiguousarray(x).view(np.float32) for x in (columns, images))
-
-    def sums(other: Array) -> Array:
-        sum_x = np.einsum("Gx,Gx->x", left, other, dtype=float)
-        return sum_x.reshape(columns.shape[1], -1).sum(axis=1)
-
-    return sums(right) / sums(left)
+    return column_sums(columns, images) / column_sums(columns, columns)

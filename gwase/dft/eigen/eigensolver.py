@@ -24,6 +24,7 @@ _ITERATIONS = 150
 # The error that is allowed in the states far above the gap. Their energies are good to its square,
 # and sums over them too.
 _FAR_CORRECTION = 1e-3
+_NEAR_CORRECTION = 3e-4  # in the others, whose levels are then good to 0.03 meV
 
 
 def block_size(count: int, order: int) -> int:
@@ -115,27 +116,29 @@ def solve_many(
     """
     block = block_size(count, hamiltonian.order)
     near = block_size(len(tolerance_n), hamiltonian.order)
-    if count < 1.5 * near or hamiltonian.order < 300:
+    dense = _prefers_dense(hamiltonian, block)
+    if (count < 1.5 * near and dense) or hamiltonian.order < max(300, 4 * near):
         every_n = np.append(tolerance_n, np.full(count - len(tolerance_n), SINGLE_RESIDUAL))
         return LowestStates(hamiltonian, solve(hamiltonian, every_n, room))
-    if _prefers_dense(hamiltonian, block):
+    limit_n = tolerance_n + SINGLE_RESIDUAL
+    if dense:
         far = _with_energies(hamiltonian, dense_states(hamiltonian, block, tolerance_n.min()), room)
-        limit_n = tolerance_n + SINGLE_RESIDUAL
     else:
-        limit_n = np.where(np.arange(block) < count, _FAR_CORRECTION, 30 * _FAR_CORRECTION)
-        far = augmented_states(hamiltonian, limit_n, count, room)
-        limit_n = tolerance_n + SINGLE_RESIDUAL
+        every_n = np.where(np.arange(count) < len(tolerance_n), _NEAR_CORRECTION, _FAR_CORRECTION)
+        far = augmented_states(hamiltonian, with_spare_limits(every_n, block), count, room)
     if not far.converged:
         every_n = np.append(limit_n, np.full(count - len(limit_n), _FAR_CORRECTION))
         guess = _lowest(hamiltonian, far, block, room).astype(complex)
         return LowestStates(hamiltonian, lobpcg(hamiltonian, guess, block, every_n, _ITERATIONS))
     # The near states end at the widest gap nearby, so that no multiplet lies on both sides.
-    near += 2 * int(np.argmax(np.diff(far.energy_n[near - 1 : near + 12])[::2]))
-    rough = lobpcg(
-        hamiltonian, _lowest(hamiltonian, far, near, room), near, limit_n, _ITERATIONS // 3
-    )
-    limit_n = limit_n + (np.inf if rough.converged else 0)
-    polished = lobpcg(hamiltonian, rough.columns.astype(complex), near, limit_n, _ITERATIONS)
+    gap_j = np.diff(far.energy_n[near - 1 : near + 12], append=np.inf)[:12:2]
+    near += 2 * int(np.argmax(gap_j))
+    columns = _lowest(hamiltonian, far, near, room)
+    if dense:
+        rough = lobpcg(hamiltonian, columns, near, limit_n, _ITERATIONS // 3)
+        columns = rough.columns
+    limit_n = limit_n + (np.inf if not dense or rough.converged else 0)
+    polished = lobpcg(hamiltonian, columns.astype(complex), near, limit_n, _ITERATIONS)
     return LowestStates(hamiltonian, polished, far)
 
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.dft.terms.projectors import Projectors
+from gwase.kernels.plane_waves import phases
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class PlaneWaves:
 
 def gauge(miller_Gi: Array, centre: Array) -> Array:
     """The phases that turn coefficients about the centre into those about the origin."""
-    return np.exp(-2j * np.pi * miller_Gi @ centre)
+    return phases(miller_Gi, centre)
 
 
 def real_projectors(
@@ -47,22 +47,29 @@ def real_projectors(
 ) -> GaugedProjectors:
     """Return real projectors B about the centre of inversion, with their coupling C D C†.
 
-    The projectors of an atom and of its image span as many real functions: β = B C.
+    The conjugate of an atom's projector of order m is (-1)^m times that of order -m on its image.
+    So the real and the imaginary part of one of the two span both: β = B C.
     """
     position_ai = projectors.crystal.position_ai
     miss_abi = position_ai[:, None] + position_ai - 2 * centre
     partner_a = abs(miss_abi - np.rint(miss_abi)).sum(axis=2).argmin(axis=1)
-    phase_G = gauge(miller_Gi, centre).conj()[:, None]
-    of_atom = projectors.by_atom(miller_Gi + k)
+    atom_p, order_p = projectors.atom_p, projectors.order_p
+    own_p = np.arange(len(atom_p))
+    start_a = np.searchsorted(atom_p, range(len(position_ai)))
+    mirror_p = own_p - 2 * order_p + (start_a[partner_a] - start_a)[atom_p]
 
-    real_Gp = np.empty((len(miller_Gi), len(projectors.atom_p)))
-    change_pp = np.zeros((len(projectors.atom_p),) * 2, complex)
-    for a in np.flatnonzero(partner_a >= np.arange(len(partner_a))):
-        atoms = sorted({int(a), int(partner_a[a])})
-        own_p = np.flatnonzero(np.isin(projectors.atom_p, atoms))
-        parts_Gx = (np.hstack([of_atom(b) for b in atoms]) * phase_G).view(float)
-        axes_xp = np.linalg.eigh(parts_Gx.T @ parts_Gx)[1][:, len(own_p) :]
-        real_Gp[:, own_p] = parts_Gx @ axes_xp
-        change_pp[np.ix_(own_p, own_p)] = (axes_xp[::2] + 1j * axes_xp[1::2]).T
-    change = scipy.sparse.kron(change_pp, np.eye(projectors.spinors), format="csr")
-    return GaugedProjectors(real_Gp, change @ (change @ projectors.coupling).conj().T)
+    parts_Gx = projectors.at(miller_Gi, k, centre).view(float)
+    is_second_p = own_p > mirror_p
+    real_Gp = parts_Gx.take(2 * np.minimum(own_p, mirror_p) + is_second_p, axis=1)
+    # C on its diagonal, and where the row is that of a projector and the column of its mirror.
+    sign_p = (-1.0) ** order_p
+    diagonal_p = np.where(is_second_p, -1j * sign_p, 1)
+    across_p = np.where(is_second_p, 1j, sign_p * (own_p < mirror_p))
+
+    def changed(matrix_PP: Array) -> Array:
+        """(C matrix)†."""
+        rows_px = matrix_PP.reshape(len(own_p), projectors.spinors * len(matrix_PP))
+        rows_px = diagonal_p[:, None] * rows_px + across_p[:, None] * rows_px[mirror_p]
+        return rows_px.reshape(matrix_PP.shape).conj().T
+
+    return GaugedProjectors(real_Gp, np.ascontiguousarray(changed(changed(projectors.coupling))))

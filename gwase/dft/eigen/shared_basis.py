@@ -58,7 +58,7 @@ class SharedBasis:
 
         The second value is the same states if they needed more than this basis, and else None.
         """
-        beta_Gp = self.projectors.at(self.miller_Gi + k)
+        beta_Gp = self.projectors.at(self.miller_Gi, k)
         basis = self
         tolerance = TOLERANCE
         for _ in range(_ITERATIONS):

@@ -1,5 +1,6 @@
 """The iteration of the Kohn-Sham density to self-consistency."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -29,6 +30,8 @@ _MAGNETIC_TOLERANCE = 1e-12  # for soft modes, which gain the last digits slowly
 _FIRST_SMEARING = 0.1 / Hartree
 _SETTLED = 1e-7
 _ROUGH = 3e-4  # below this residual, a gap is no longer a passing one
+_TELLING = 1e-6  # the residual from which on the levels move by only a few meV
+_GUESSED = 1e-6  # the residual that is expected of a guess
 _LEAST_SMEARING = 0.01 / Hartree
 _SAME_MOMENT = 0.3  # μB; another kind of smearing moves the total moment by less
 
@@ -67,11 +70,18 @@ def self_consistent(
     team: Team,
     checkpoint: Checkpoint = NOWHERE,
     tolerance: float | None = None,
+    guess: Density | None = None,
+    watch: Callable[[Density, Array], None] = lambda *_: None,
 ) -> GroundState:
-    """Iterate from atomic densities, or from the last input density that the checkpoint holds."""
+    """Iterate from the last density that the checkpoint holds, from a `guess`, or from free atoms.
+
+    `watch` sees each density and its levels once those are good to a few meV, and may raise.
+    """
     saved = team.once(lambda: checkpoint.load("iteration"))
-    density = decode(Density, saved) if saved else system.symmetrize(system.atomic_density())
-    residual = float(saved["residual"]) if saved else 1.0
+    density = (
+        decode(Density, saved) if saved else system.symmetrize(guess or system.atomic_density())
+    )
+    residual = float(saved["residual"]) if saved else _GUESSED if guess else 1.0
     smeared = isinstance(filling, Gaussian)
     magnetic = system.magnetism is not Magnetism.NONE
     tolerance = tolerance or (_MAGNETIC_TOLERANCE if magnetic else TOLERANCE)
@@ -91,6 +101,8 @@ def self_consistent(
             residual = team.comm.broadcast(residual)
             advance(max(0.0, fewest_left - _digits_left(residual, tolerance)))
             fewest_left = min(fewest_left, _digits_left(residual, tolerance))
+            if residual < _TELLING:
+                watch(density, occupied.energy_pn)
             if residual < tolerance and accuracy < max(1e-6, np.sqrt(tolerance)) and not settling:
                 break
             crossings.check(occupied.swapped_p, residual)

@@ -20,12 +20,15 @@ from gwase.dft.scf.crossing import swapped
 from gwase.dft.scf.density import Density, nothing
 from gwase.dft.system import Effective, System
 from gwase.errors import GwaseError
+from gwase.kernels.lines import lanes
+from gwase.kernels.pair_products import add_squares
+from gwase.kernels.transform import in_box
 from gwase.parallel.columns import Columns, MemoryLimit
 from gwase.parallel.team import Team
 
 # Empty states matter only through their energies, whose error is the square of this residual.
 _EMPTY_RESIDUAL = 1e-4
-_DENSITY_COLUMNS = 8  # in real space at a time
+_SPINORS = 4  # in real space at a time
 
 
 def starting_count(filling: Filling, spinors: int) -> int:
@@ -38,11 +41,13 @@ def summed_squares(box: Box, blocks: Iterable[States]) -> Array:
     """Σ_n |u_n(r)|² on the points of a box."""
     density_r = np.zeros(box.points)
     for states in blocks:
-        flat_Gn = states.coeff_Gsn.reshape(len(states.miller_Gi), -1)
-        for start in range(0, flat_Gn.shape[1], _DENSITY_COLUMNS):
-            wave = box.values(flat_Gn[:, start : start + _DENSITY_COLUMNS], states.miller_Gi)
-            parts_rn = wave.view(wave.real.dtype).reshape(len(density_r), -1)
-            density_r += np.einsum("rn,rn->r", parts_rn, parts_rn)
+        flat_G1n = states.coeff_Gsn.reshape(len(states.miller_Gi), 1, -1)
+        index_Gi = box.indices(states.miller_Gi)
+        width = lanes(flat_G1n.dtype)
+        for start in range(0, flat_G1n.shape[2], width):
+            add_squares(
+                in_box(flat_G1n[..., start : start + width], index_Gi, box.shape), density_r
+            )
     return density_r
 
 
@@ -50,8 +55,8 @@ def summed_spins(box: Box, blocks: Iterable[States]) -> Array:
     """Return Σ_n |u_n(r)|² and the three components of Σ_n u†σu for spinors, as [4, r]."""
     density_4r = np.zeros((4, box.points))
     for states in blocks:
-        for start in range(0, len(states), _DENSITY_COLUMNS // 2):
-            block_Gsn = states.coeff_Gsn[:, :, start : start + _DENSITY_COLUMNS // 2]
+        for start in range(0, len(states), _SPINORS):
+            block_Gsn = states.coeff_Gsn[:, :, start : start + _SPINORS]
             wave_rsn = box.values(block_Gsn, states.miller_Gi).reshape(box.points, 2, -1)
             parts_rsn = wave_rsn.view(wave_rsn.real.dtype)
             up_r, down_r = np.einsum("rsn,rsn->sr", parts_rsn, parts_rsn)

@@ -111,10 +111,11 @@ class Hubbard(Term):
 
         A scalar state counts half for each spin.
         """
-        of_atom = self._projectors.by_atom(weighted.miller_Gi + weighted.k)
         blocks = []
-        for a, shell in self._shell_a.items():
-            overlap_Pn = project(of_atom(a)[:, -2 * shell.orbital.l - 1 :], weighted.coeff_Gsn)
+        for shell, beta_Gp in zip(
+            self._shell_a.values(), self._projectors.by_atom(weighted, self._shell_a)
+        ):
+            overlap_Pn = project(beta_Gp[:, -2 * shell.orbital.l - 1 :], weighted.coeff_Gsn)
             blocks.append(overlap_Pn @ overlap_Pn.conj().T)
         found = block_diag(*blocks).astype(complex)
         return found if weighted.spinors == 2 else np.kron(found, np.eye(2) / 2)

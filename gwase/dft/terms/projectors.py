@@ -4,7 +4,7 @@ For each atom and angular momentum D = h + k L·S (Hartwigsen, Goedecker and Hut
 3641 (1998)). Potentials that come by j = l ± 1/2 are brought to that form when they are read.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 from copy import copy
 
 import numpy as np
@@ -16,6 +16,7 @@ from gwase.crystal.states import States
 from gwase.dft.eigen.algebra import adjoint_product
 from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
 from gwase.dft.terms.term import Term
+from gwase.kernels.plane_waves import phases
 from gwase.pseudo.potential import Potential
 
 
@@ -42,6 +43,9 @@ class Projectors(Term):
         self.atom_p = np.array(
             [a for a, c in channels for _ in range(len(c.h_ij) * (2 * c.l + 1))], int
         )
+        self.order_p = np.array(
+            [m for _, c in channels for _ in c.h_ij for m in range(-c.l, c.l + 1)], int
+        )
         empty = np.zeros((0, 0), complex)
         self.spin_orbit = block_diag(empty, *(c.spin_orbit(spinors) for _, c in channels))
         self.coupling = block_diag(empty, *(c.matrix(spinors) for _, c in channels))
@@ -58,53 +62,67 @@ class Projectors(Term):
         other.spinors = 1
         return other
 
-    def at(self, vector_Gi: Array) -> Array:
-        """Return β[G, p] at the wave vectors k + G."""
-        return np.hstack(list(map(self.by_atom(vector_Gi), range(len(self.crystal.symbols)))))
+    def at(self, miller_Gi: Array, k: Array, centre: Array | None = None) -> Array:
+        """Return β[G, p] at the wave vectors k + G, with phases that refer to any `centre`."""
+        centred = self._centred(miller_Gi + k)
+        beta_Gp = np.empty((len(miller_Gi), len(self.atom_p)), complex)
+        start = 0
+        for symbol, position in zip(self.crystal.symbols, self.crystal.position_ai):
+            own = slice(start, start + centred[symbol].shape[1])
+            phase_G = phases(miller_Gi, position if centre is None else position - centre)
+            np.multiply(centred[symbol], phase_G[:, None], out=beta_Gp[:, own])
+            start = own.stop
+        return beta_Gp
 
-    def by_atom(self, vector_Gi: Array, gradient: bool = False) -> Callable[[int], Array]:
-        """Return a function from an atom to its β[G, p], or to the gradient [c, G, p] by k.
+    def _centred(self, vector_Gi: Array, gradient: bool = False) -> dict[str, Array]:
+        """Return the β[G, p] of each element at the origin, or their gradient [c, G, p] by k.
 
-        The gradient leaves out the atom's phase, whose part cancels between |β⟩ and ⟨β|.
+        An atom's β has the phase exp(-iG·R) as well. Its part exp(-ik·R), and so the gradient of
+        that, cancels between |β⟩ and ⟨β|.
         """
         vector_Gc = vector_Gi @ self.crystal.reciprocal
         length_G = np.linalg.norm(vector_Gc, axis=1)
         direction_cG = vector_Gc.T / np.maximum(length_G, 1e-12)
-        harmonics = {
-            l: solid_harmonics(l, vector_Gc) for shapes in self._shapes.values() for l, _ in shapes
+        momenta = {l for shapes in self._shapes.values() for l, _ in shapes}
+        harmonics = {l: solid_harmonics(l, vector_Gc)[:, None] for l in momenta}
+        slopes = {
+            l: solid_harmonic_gradients(l, vector_Gc)[:, :, None] for l in momenta if gradient
         }
+        norm = 1 / np.sqrt(self.crystal.volume)
         lead = (3, len(length_G)) if gradient else (len(length_G),)
         centred = {}
         for symbol, shapes in self._shapes.items():
             parts = [np.zeros((*lead, 0))]
             for l, spline in shapes:
-                radial_Gi = spline(length_G)[:, :, None]
-                part = radial_Gi * harmonics[l][:, None]
+                radial_Gi = norm * spline(length_G)[:, :, None]
                 if gradient:
-                    slope_Gim = spline(length_G, 1)[:, :, None] * harmonics[l][:, None]
-                    part = direction_cG[..., None, None] * slope_Gim
-                    part += radial_Gi * solid_harmonic_gradients(l, vector_Gc)[:, :, None]
+                    slope_cGi = norm * direction_cG[..., None] * spline(length_G, 1)
+                    part = slope_cGi[..., None] * harmonics[l] + radial_Gi * slopes[l]
+                else:
+                    part = radial_Gi * harmonics[l]
                 parts.append(part.reshape(*lead, -1))
             centred[symbol] = np.concatenate(parts, axis=-1)
+        return centred
 
-        def of_atom(a: int) -> Array:
-            phase_G = np.exp(-2j * np.pi * vector_Gi @ self.crystal.position_ai[a])
-            phase_G /= np.sqrt(self.crystal.volume)
-            return centred[self.crystal.symbols[a]] * phase_G[:, None]
-
-        return of_atom
+    def by_atom(
+        self, states: States, atoms: Iterable[int] | None = None, gradient: bool = False
+    ) -> Iterator[Array]:
+        """Yield each atom's β[G, p], or its gradient [c, G, p], in the precision of the states."""
+        dtype = states.coeff_Gsn.dtype
+        centred = self._centred(states.miller_Gi + states.k, gradient)
+        centred = {symbol: x.astype(dtype, copy=False) for symbol, x in centred.items()}
+        for a in range(len(self.crystal.symbols)) if atoms is None else atoms:
+            phase_G = phases(states.miller_Gi, self.crystal.position_ai[a]).astype(dtype)
+            yield centred[self.crystal.symbols[a]] * phase_G[:, None]
 
     def overlaps(self, states: States) -> Array:
         """Return ⟨β|ψ⟩ as [(p, s), n]."""
-        of_atom = self.by_atom(states.miller_Gi + states.k)
-        atoms = range(len(self.crystal.symbols))
-        return np.vstack([project(of_atom(a), states.coeff_Gsn) for a in atoms])
+        return np.vstack([project(x_Gp, states.coeff_Gsn) for x_Gp in self.by_atom(states)])
 
     def slopes(self, states: States) -> Array:
         """Return ⟨∂β/∂k|ψ⟩ as [c, (p, s), n]."""
-        of_atom = self.by_atom(states.miller_Gi + states.k, gradient=True)
-        atoms = range(len(self.crystal.symbols))
-        return np.hstack([[project(x_Gp, states.coeff_Gsn) for x_Gp in of_atom(a)] for a in atoms])
+        slope_acGp = self.by_atom(states, gradient=True)
+        return np.hstack([[project(x_Gp, states.coeff_Gsn) for x_Gp in x] for x in slope_acGp])
 
     def orbital_forces(self, weighted: States) -> Array:
         """Return the forces -2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩ as [atom, c].
@@ -113,11 +131,9 @@ class Projectors(Term):
         multiplies its β by -i(k + G).
         """
         vector_Gc = (weighted.miller_Gi + weighted.k) @ self.crystal.reciprocal
-        of_atom = self.by_atom(weighted.miller_Gi + weighted.k)
         atom_P = np.repeat(self.atom_p, weighted.spinors)
         force_ac = np.zeros((len(self.crystal.symbols), 3))
-        for a in range(len(force_ac)):
-            beta_Gp = of_atom(a)
+        for a, beta_Gp in enumerate(self.by_atom(weighted)):
             coupling = self.coupling[np.ix_(atom_P == a, atom_P == a)]
             coupled_Pn = coupling @ project(beta_Gp, weighted.coeff_Gsn)
             for c, component_G in enumerate(vector_Gc.T):

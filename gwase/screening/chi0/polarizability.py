@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from gwase.arrays import Array
-from gwase.crystal.symmetry.operations import Operation, Symmetry
+from gwase.crystal.symmetry.operations import Operation
 from gwase.kernels.lapack import add_gram, gram_result
 from gwase.parallel.team import Team
 from gwase.screening.settings import Frequencies, SignedFrequencies
@@ -15,7 +15,7 @@ from gwase.screening.transfer import QPoint
 
 RowBlocks = Iterable[tuple[Array, Array]]
 _NODE_RATIO = 1.04  # between neighbouring nodes of the spectral function, far above the real grid
-_BUFFERED_BYTES = 100e6
+_BUFFERED_BYTES = 30e6
 
 
 def polarizability(
@@ -31,96 +31,124 @@ def polarizability(
     one pole can hold: the weights of the odd part add up to zero.
 
     Each frequency is a Hermitian rank-k update.
-    With a centre of inversion only the real part in a gauge is summed, which is half the work: the
-    mean over the group would remove the rest.
     """
     real = np.finfo(dtype).dtype
     gauge_G = transfer.gauge_G
     shape = (1 + len(imaginary), transfer.size, transfer.size)
     sum_wGG = np.zeros(shape, dtype if gauge_G is None else real)
     for rows_Gt, pole_t in blocks:
-        rows_Gt = rows_Gt.astype(dtype, copy=False)
-        if gauge_G is not None:
-            rows_Gt *= gauge_G.astype(dtype)[:, None]
+        rows_Gt = _in_the_gauge(rows_Gt.astype(dtype, copy=False), gauge_G)
         add_gram(sum_wGG[0], rows_Gt.view(sum_wGG.dtype))
         for sum_GG, frequency in zip(sum_wGG[1:], imaginary):
             root_t = (pole_t / np.hypot(pole_t, frequency)).astype(real)
             add_gram(sum_GG, (rows_Gt * root_t).view(sum_wGG.dtype))
         team.log.count((4.0 if gauge_G is None else 2.0) * sum_wGG.size * len(pole_t))
-    if gauge_G is None:
-        return gram_result(sum_wGG)
-    return gram_result(sum_wGG) * np.outer(gauge_G, gauge_G.conj()).astype(dtype)
+    return _out_of_the_gauge(gram_result(sum_wGG).astype(dtype, copy=False), gauge_G)
+
+
+def _in_the_gauge(rows_Gt: Array, gauge_G: Array | None) -> Array:
+    """Give the rows the phases that make χ real, if the crystal has a centre of inversion.
+
+    Only the real part is then summed, which is half the work. The mean over the group would remove
+    the rest.
+    """
+    if gauge_G is not None:
+        rows_Gt *= gauge_G.astype(rows_Gt.dtype)[:, None]
+    return rows_Gt
+
+
+def _out_of_the_gauge(sum_wGG: Array, gauge_G: Array | None) -> Array:
+    if gauge_G is not None:
+        sum_wGG *= np.outer(gauge_G, gauge_G.conj()).astype(sum_wGG.dtype)
+    return sum_wGG
 
 
 def spectral_nodes(frequencies: Frequencies, highest: float) -> Array:
     """The energies at which the spectral function of χ is collected.
 
-    The steps are even through the grid of real frequencies, and then grow up to the `highest`
+    The steps are half those of the real frequencies, and beyond them grow up to the `highest`
     transition.
     """
-    step = frequencies.step / 2
+    z_w = frequencies.points[len(frequencies.imaginary) :][: frequencies.reals]
     nodes = [0.0]
     while nodes[-1] <= highest:
-        beyond = nodes[-1] - (frequencies.reals + 4) * frequencies.step
-        nodes.append(nodes[-1] + max(step, min((_NODE_RATIO - 1) * nodes[-1], 0.2 * beyond)))
+        beyond = nodes[-1] - z_w[-1].real - 5 * z_w[-1].imag
+        within = np.interp(nodes[-1], z_w.real, z_w.imag) / 2
+        nodes.append(nodes[-1] + max(within, min((_NODE_RATIO - 1) * nodes[-1], 0.2 * beyond)))
     return np.array(nodes)
 
 
 def spectral_polarizability(
     blocks: RowBlocks,
     transfer: QPoint,
-    basis_Gb: Array,
+    basis_Gb: Array | None,
     frequencies: Frequencies,
     node_j: Array,
+    dtype: Any,
     team: Team,
 ) -> Array:
-    """-basis† χ basis at all the `frequencies`, by way of the spectral function.
+    """-χ at zero and at all the `frequencies`, by way of the spectral function.
 
-    Each transition is shared between two neighbouring energies of `node_j`.
+    Each transition is shared between two neighbouring energies of `node_j`. Given a basis, the
+    result is -basis† χ basis.
     """
-    size = basis_Gb.shape[1]
-    dtype = basis_Gb.dtype
-    node_jbb = np.zeros((len(node_j), size, size), dtype)
+    size = transfer.size if basis_Gb is None else basis_Gb.shape[1]
+    gauge_G = transfer.gauge_G if basis_Gb is None else None
+    real = np.finfo(dtype).dtype
+    node_jbb = np.zeros((len(node_j), size, size), dtype if gauge_G is None else real)
+    used_j = np.zeros(len(node_j), bool)
     buffered: list[tuple[Array, Array]] = []
 
     def flush() -> None:
         rows_bt, pole_t = (np.concatenate(parts, axis=-1) for parts in zip(*buffered))
         buffered.clear()
         order = np.argsort(pole_t)
-        rows_bt = rows_bt[:, order]
         position_t = np.interp(pole_t[order], node_j, np.arange(len(node_j)))
+        rows_bt = rows_bt.take(order, axis=1)
         starts = np.searchsorted(position_t, np.arange(-1, len(node_j) + 1))
         for j in np.flatnonzero(starts[2:] > starts[:-2]):
             near = slice(starts[j], starts[j + 2])
-            share_t = np.sqrt(1 - abs(position_t[near] - j)).astype(rows_bt.real.dtype)
-            add_gram(node_jbb[j], rows_bt[:, near] * share_t)
-        team.log.count(8.0 * len(pole_t) * (size**2 + basis_Gb.size))
+            share_t = np.sqrt(1 - abs(position_t[near] - j)).astype(real)
+            add_gram(node_jbb[j], (rows_bt[:, near] * share_t).view(node_jbb.dtype))
+            used_j[j] = True
+        team.log.count(len(pole_t) * (8.0 if gauge_G is None else 4.0) * size**2)
 
+    room = 0.0
     for rows_Gt, pole_t in blocks:
-        buffered.append((basis_Gb.T @ rows_Gt, pole_t))
-        if sum(rows.nbytes for rows, _ in buffered) > min(_BUFFERED_BYTES, team.scratch / 8):
+        rows_Gt = _in_the_gauge(rows_Gt.astype(dtype, copy=False), gauge_G)
+        if basis_Gb is not None:
+            team.log.count(8.0 * len(pole_t) * basis_Gb.size)
+        buffered.append((rows_Gt if basis_Gb is None else basis_Gb.T @ rows_Gt, pole_t))
+        room += buffered[-1][0].nbytes
+        if room > min(_BUFFERED_BYTES, team.scratch / 8):
             flush()
+            room = 0.0
     if buffered:
         flush()
-    used_j = np.flatnonzero(node_jbb[:, 0, 0].real + node_jbb[:, -1, -1].real)
-    pole_j = node_j[used_j]
+    shape_wj = _pole_shapes(node_j[used_j], frequencies, transfer).astype(dtype)
+    team.log.count(8.0 * shape_wj.size * size**2)
+    full_jbb = gram_result(node_jbb[used_j])
+    return _out_of_the_gauge(np.tensordot(shape_wj, full_jbb, 1), gauge_G)
+
+
+def _pole_shapes(pole_j: Array, frequencies: Frequencies, transfer: QPoint) -> Array:
+    """The terms of poles j at zero and at the other frequencies, relative to the static term."""
     z_w = frequencies.points[:, None]
     if isinstance(frequencies, SignedFrequencies):
         # The poles at positive z are the excitations of momentum q, whose hole lies at k.
-        shape_wj = (pole_j / (pole_j - (z_w if transfer.is_opposite else -z_w))).astype(dtype)
+        shape_wj = pole_j / (pole_j - (z_w if transfer.is_opposite else -z_w))
     else:
-        shape_wj = (pole_j**2 / (pole_j**2 - z_w**2)).astype(dtype)
-    team.log.count(8.0 * shape_wj.size * size**2)
-    return np.tensordot(shape_wj, gram_result(node_jbb[used_j]), 1)
+        shape_wj = pole_j**2 / (pole_j**2 - z_w**2)
+    return np.vstack([np.ones(len(pole_j)), shape_wj])
 
 
 def symmetrize(
-    matrix_wGG: Array, transfer: QPoint, group: Symmetry, basis_Gb: Array | None = None
+    matrix_wGG: Array, transfer: QPoint, signed: bool = False, basis_Gb: Array | None = None
 ) -> Array:
-    """Average a response over a group that keeps q.
+    """Average a response over the group that keeps q.
 
-    That completes a sum over the irreducible wedge of k, in both time orders. If the matrices are
-    in a basis, `basis_Gb` is that basis.
+    That completes a sum over the irreducible wedge of k, in both time orders. `signed` says that
+    the matrices are at `SignedFrequencies`. If they are in a basis, `basis_Gb` is that basis.
     """
 
     def turned(op: Operation, source_wGG: Array) -> Iterator[Array]:
@@ -135,18 +163,12 @@ def symmetrize(
                 total_GG += image_GG
         return total_wGG / (len(operations) + 1)
 
-    for factor in group.factors:
+    for factor in transfer.group.factors:
         matrix_wGG = mean(factor, matrix_wGG)
     if transfer.mirror is None:
         return matrix_wGG
-    # Only the sums in a basis have frequencies of both signs. The others are even.
-    halves = 0 if basis_Gb is None else len(matrix_wGG) // 2
+    halves = len(matrix_wGG) // 2 if signed else 0
     return mean([transfer.mirror], np.roll(matrix_wGG, halves, axis=0))
-
-
-def scaled_response(sum_wGG: Array, transfer: QPoint, group: Symmetry) -> Array:
-    """-√v χ √v, from a sum of -χ that the mean over the group completes."""
-    return symmetrize(sum_wGG, transfer, group) * np.outer(transfer.root_G, transfer.root_G)
 
 
 def _action(op: Operation, transfer: QPoint, basis_Gb: Array | None) -> Any:

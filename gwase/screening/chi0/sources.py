@@ -42,6 +42,7 @@ class TransitionSets:
             own_share = 1 - sources.between.windows.factor_lp[0, 0]
             bottom = sources.between.windows.bottom
             windows = bands.windows or Windows.everywhere(bottom, len(bands.stars))
+            windows = replace(windows, deep_l=sources.between.windows.deep_l)
             on_grid = replace(bands, windows=windows.with_lowest(own_share))
             self._finite = [Transitions(x, cutoff, team) for x in (on_grid, sources.between)]
         if sources.shared_at_zero:

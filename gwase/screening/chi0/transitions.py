@@ -60,17 +60,37 @@ class Transitions:
         self._refinement = refinement
         self._box = PairBox.for_bands(bands, cutoff, team)
         self._budget = team.kept
-        self._holes: dict[int, tuple[HeldStates, int]] = {}
+        self._holes: dict[tuple[int, bytes], tuple[HeldStates, int]] = {}
         self._wedges: WeakKeyDictionary[QPoint, Wedge] = WeakKeyDictionary()
         self._lock = threading.Lock()
-        self._weight_pn = [
-            weight_n * (f_n < 1) for weight_n, f_n in zip(bands.weight_pn, bands.occupation_pn)
-        ]
+        self._weight_plm = [self._empty_weights(p) for p in range(len(bands.stars))]
+
+    def _empty_weights(self, p: int) -> Array:
+        """The weight of each band that is not full, for holes whose lowest window is l."""
+        bands = self.bands
+        share_m = bands.share_pn[p] * (bands.occupation_pn[p] < 1)
+        windows = bands.windows
+        if windows is None:
+            return share_m[None]
+        lowest_l = range(1 + int(windows.lowest_window(np.zeros(1))[0]))
+        return share_m * [windows.factor(p, bands.orbitals.energy_pn[p], l) for l in lowest_l]
+
+    def _weights(self, transfer: QPoint, p: int) -> Array:
+        """At q → 0 all holes get the same weights, on which the integration of the head counts."""
+        weight_lm = self._weight_plm[p]
+        return weight_lm[[0] * len(weight_lm)] if transfer.optical else weight_lm
+
+    def _lowest_window(self, band_n: Array) -> Array:
+        windows = self.bands.windows
+        return 0 * band_n if windows is None else windows.lowest_window(band_n)
 
     def pairs(self, transfer: QPoint) -> Array:
         """The relative cost of each star of k. Transforming its kets counts as half an image."""
-        images_p = np.bincount(self._wedge(transfer).star_j, minlength=len(self._weight_pn))
-        return (images_p + 0.5) * [np.count_nonzero(weight_n) for weight_n in self._weight_pn]
+        images_p = np.bincount(self._wedge(transfer).star_j, minlength=len(self._weight_plm))
+        window_n = self._lowest_window(np.arange(self.bands.occupations.filling.bands))
+        weight_plm = (self._weights(transfer, p) for p in range(len(images_p)))
+        count_p = [x_lm[window_n].any(axis=1).sum() * x_lm.any(axis=0).sum() for x_lm in weight_plm]
+        return (images_p + 0.5) * count_p
 
     def rows(self, transfer: QPoint, p: int) -> Iterator[tuple[Array, Array]]:
         """Blocks of rows[G, t] and energies Δ[t], of the transitions into star p of the grid.
@@ -82,10 +102,11 @@ class Transitions:
         bands = self.bands
         wedge = self._wedge(transfer)
         images = np.flatnonzero(wedge.star_j == p).tolist()
-        blocks = bands.orbitals.parts(p, self._weight_pn[p] * len(images))
+        weight_lm = self._weights(transfer, p)
+        blocks = bands.orbitals.parts(p, weight_lm.sum(axis=0) * len(images))
 
         def probes() -> Iterator[Bras]:
-            return (self._probe(transfer, wedge, j, bands.stars.irreducible_pi[p]) for j in images)
+            return (self._probe(transfer, wedge, j, p, weight_lm.sum(axis=1) > 0) for j in images)
 
         # For all the kets at hand, since the projectors cost far more than a few bands do. At q = 0
         # a star has one probe, so one entry is enough.
@@ -106,7 +127,8 @@ class Transitions:
                 static_nm[abs(energy_nm) < SAME_LEVEL] = 0
                 slope_cnm = slopes(probe.bra, kets)[:, :, block] / stretch_nm
                 pair_Gnm = np.concatenate([slope_cnm.astype(pair_Gnm.dtype), pair_Gnm[1:]])
-            weight_nm = holes.weight * bands.weight_pn[p][band_m] * static_nm
+            weight_nm = weight_lm[:, band_m][self._lowest_window(probe.bra.band_n)]
+            weight_nm = holes.weight * weight_nm * static_nm
             pair_Gnm *= np.sqrt(weight_nm).astype(pair_Gnm.real.dtype)
             rows_Gt = pair_Gnm.reshape(len(pair_Gnm), -1)
             yield rows_Gt.conj() if transfer.is_opposite else rows_Gt, pole_nm.ravel()
@@ -146,12 +168,15 @@ class Transitions:
             self._wedges[transfer] = Wedge(transfer, self.bands.stars)
         return self._wedges[transfer]
 
-    def _probe(self, transfer: QPoint, wedge: Wedge, j: int, ket_k: Array) -> Bras:
-        """The bras for point j of the wedge: the occupied states at k + q, tagged with `_Holes`."""
+    def _probe(self, transfer: QPoint, wedge: Wedge, j: int, p: int, wanted_l: Array) -> Bras:
+        """The bras for point j of the wedge: the occupied states at k + q, tagged with `_Holes`.
+
+        Their lowest window must be a wanted one.
+        """
         bands = self.bands
         stars = self.bands.stars
         source = stars.star_k[wedge.partner_j[j]]
-        occupied, copies = self._occupied(source)
+        occupied, copies = self._occupied(source, wanted_l)
         electrons = copies * bands.occupations.filling.capacity
         holes = _Holes(
             transfer.stands_for
@@ -163,18 +188,27 @@ class Transitions:
         )
         to_bra = stars.operation(wedge.partner_j[j])
         to_ket = stars.operation(wedge.points.chosen_p[j])
-        return Bras.create(occupied, to_bra, to_ket, ket_k, transfer.miller_Gi + transfer.q, holes)
+        return Bras.create(
+            occupied,
+            to_bra,
+            to_ket,
+            stars.irreducible_pi[p],
+            transfer.miller_Gi + transfer.q,
+            holes,
+        )
 
-    def _occupied(self, p: int) -> tuple[States, int]:
-        """The occupied states of point p, and the number of states that each stands for.
+    def _occupied(self, p: int, wanted_l: Array) -> tuple[States, int]:
+        """The wanted occupied states of point p, and the number of states that each stands for.
 
         Of Kramers pairs one state is kept, since symmetrising χ supplies the other.
         """
+        key = (p, wanted_l.tobytes())
         with self._lock:
-            if p not in self._holes:
+            if key not in self._holes:
                 holes = self.bands.occupied(p)
+                holes = holes[np.flatnonzero(wanted_l[self._lowest_window(holes.band_n)])]
                 half = holes.kramers_half(self.bands.stars.symmetry.kramers)
                 holes, copies = (holes, 1) if half is None else (holes.halved(half), 2)
-                self._holes[p] = (HeldStates(holes, self._budget), copies)
-        held, copies = self._holes[p]
+                self._holes[key] = (HeldStates(holes, self._budget), copies)
+        held, copies = self._holes[key]
         return held.get(), copies

@@ -9,7 +9,7 @@ other.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +18,15 @@ from scipy.interpolate import CubicSpline
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
+from gwase.kernels.plane_waves import column_sums
 from gwase.screening.dielectric import Dielectric
 from gwase.screening.settings import Frequencies
-from gwase.sigma.correlation.kernel import ProductKernel, quadratic_forms
 
 # The range of poles of W for which the quadrature is fitted.
 _LOWEST_POLE = 0.01
 _HIGHEST_POLE = 50.0
 _SHORTEST_REAL_GRID = 8 / Hartree
+_RANK_NOISE = 30  # times the rounding error: weaker directions among the weights are dropped
 
 
 def imaginary_grid(count: int) -> tuple[float, ...]:
@@ -42,7 +43,7 @@ def real_points(reach: float, step: float) -> int:
     The ranges double, so that later requests can share the screening.
     """
     doublings = max(0, int(np.ceil(np.log2(reach / _SHORTEST_REAL_GRID + 1e-9))))
-    return int(_SHORTEST_REAL_GRID * 2**doublings / step) + 5
+    return int(Frequencies(step=step).position(np.array(_SHORTEST_REAL_GRID * 2**doublings))) + 5
 
 
 def _even_shape(pole: Array, frequency: Array) -> Array:
@@ -71,7 +72,7 @@ def _quadrature(
     return CubicSpline(log_x, weight_jx.T)
 
 
-class ContourKernel(ProductKernel):
+class ContourKernel:
     """The full-frequency K(x), in the basis of the leading eigenvectors of the static response.
 
     What that basis leaves out gets the mean frequency dependence of its weakest vectors. `root_G`
@@ -87,58 +88,106 @@ class ContourKernel(ProductKernel):
         self._basis_Gb = (root_G[:, None] * basis_Gb).astype(dtype)
         static_bb = basis_Gb.conj().T @ dielectric.static_GG @ basis_Gb
         imaginary_wbb, above_wbb = np.split(dielectric.dynamic_wbb, [len(frequencies.imaginary)])
+        axis_jbb = np.concatenate([static_bb[None], imaginary_wbb])
+        self._axis_jbb = (axis_jbb + axis_jbb.conj().swapaxes(1, 2)) / 2
         # W(ω + iη) has Lorentzian tails, which would give a width to states at the gap. One Taylor
         # step back to the real axis leaves a line shape that is still positive and causal, with
         # tails as 1/x⁴.
-        real_wbb = above_wbb[1:-1] - 0.5j * (above_wbb[2:] - above_wbb[:-2])
-        self._induced_wbb = np.concatenate([static_bb[None], imaginary_wbb, real_wbb])
+        z_w = frequencies.points[len(frequencies.imaginary) : len(dielectric.dynamic_wbb)]
+        back_w = (-1j * z_w[1:-1].imag / (z_w[2:] - z_w[:-2])).astype(dtype)
+        real_wbb = above_wbb[1:-1] + back_w[:, None, None] * (above_wbb[2:] - above_wbb[:-2])
+        self._real_wbb = np.concatenate([static_bb[None], real_wbb])
         self._complete = basis_Gb.shape[0] == basis_Gb.shape[1] or not static_bb.any()
         self._rest_GG = self.static_GG - self._basis_Gb @ static_bb @ self._basis_Gb.conj().T
         strength_b = static_bb.diagonal().real
         weak_b = np.flatnonzero(strength_b <= 1.5 * abs(strength_b).min())
-        trace_w = self._induced_wbb[:, weak_b, weak_b].sum(axis=1)
-        self._rest_w = trace_w / trace_w[0].real if trace_w[0].real > 1e-30 else 0 * trace_w
-        self._axis = 1 + len(frequencies.imaginary)
+        weakest = strength_b[weak_b].sum()
+        self._rest_j, self._rest_w = (
+            x_wbb[:, weak_b, weak_b].sum(axis=1) * (1 / weakest if weakest > 1e-30 else 0)
+            for x_wbb in (self._axis_jbb, self._real_wbb)
+        )
 
     def diagonal(self, pair_Gp: Array, x_wp: Array, empty_p: Array) -> tuple[Array, Array]:
+        return self._sums(pair_Gp, x_wp, None)[:2]
+
+    def with_image(
+        self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
+    ) -> tuple[Array, Array, Array]:
+        return self._sums(pair_Gp, x_wp, share_p)
+
+    def _sums(
+        self, pair_Gp: Array, x_wp: Array, share_p: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The results of `with_image`, whose image is left empty without the shares."""
         reduced_bp = self._basis_Gb.T @ pair_Gp
-        rest_p = np.zeros(x_wp.shape[1])
+        image_bp = None if share_p is None else np.zeros_like(reduced_bp)
+        # The weights of the frequencies for each energy, for the static form, and for the image.
+        weight_xpj = np.zeros((len(x_wp) + 2, x_wp.shape[1], len(self._axis_jbb)))
+        weight_xpj[:-2] = self._axis_weights(x_wp)
+        weight_xpj[-2, :, 0] = 1
+        if share_p is not None:
+            weight_xpj[-1] = weight_xpj[0] + share_p[:, None] * weight_xpj[-2]
+        value_xp = self._along_the_axis(reduced_bp, weight_xpj, image_bp).astype(complex)
+        rest_xp = weight_xpj @ self._rest_j
+
+        for node, chosen_p, weight_wp in self._resonances(x_wp):
+            part_bp = reduced_bp.take(chosen_p, axis=1)
+            real_bb = self._real_wbb[node]
+            found_bp = real_bb.T @ part_bp
+            value_xp[:-2, chosen_p] += weight_wp * np.vecdot(part_bp.T, found_bp.T)
+            rest_xp[:-2, chosen_p] += weight_wp * self._rest_w[node]
+            if image_bp is not None:
+                found_bp += (real_bb @ part_bp.conj()).conj()
+                image_bp[:, chosen_p] += found_bp * (weight_wp[0] / 2).astype(part_bp.real.dtype)
+                rest_xp[-1, chosen_p] += weight_wp[0] * self._rest_w[node]
+
+        image_Gp = pair_Gp[:0] if image_bp is None else self._basis_Gb.conj() @ image_bp
         if not self._complete:
-            rest_p = quadratic_forms(self._rest_GG[None], pair_Gp)[0].real
+            found_Gp = self._rest_GG.T @ pair_Gp
+            value_xp += rest_xp * column_sums(pair_Gp, found_Gp)
+            if image_bp is not None:
+                image_Gp += found_Gp * rest_xp[-1].real.astype(found_Gp.real.dtype)
+        return value_xp[:-2], value_xp[-2].real, image_Gp
 
-        def forms(frequencies: Array, pairs: Array | slice) -> Array:
-            inside = quadratic_forms(self._induced_wbb[frequencies], reduced_bp[:, pairs])
-            return inside + np.outer(self._rest_w[frequencies], rest_p[pairs])
+    def _along_the_axis(
+        self, reduced_bp: Array, weight_xpj: Array, image_bp: Array | None
+    ) -> Array:
+        """The forms of Σ_j weight_j A(iω_j). The image for the last weights goes to `image_bp`.
 
-        axis_jp = forms(np.arange(self._axis), slice(None)).real
-        value_wp = np.einsum("wpj,jp->wp", self._axis_weights(x_wp), axis_jp).astype(complex)
-        resonant = np.flatnonzero((x_wp < 0).any(axis=0))
-        if len(resonant):
-            nodes_4wp, weight_4wp = self._real_weights(x_wp[:, resonant])
-            needed, position = np.unique(nodes_4wp, return_inverse=True)
-            form_jp = forms(needed, resonant)
-            real_4wp = form_jp[position.reshape(nodes_4wp.shape), np.arange(len(resonant))]
-            value_wp[:, resonant] += (weight_4wp * real_4wp).sum(axis=0)
-        return value_wp, axis_jp[0]
+        The weights of pairs with like energies span few directions, so that a few sums of the
+        matrices serve them all.
+        """
+        real = reduced_bp.real.dtype
+        flat_yj = weight_xpj.reshape(-1, weight_xpj.shape[2])
+        square_r, axes_jr = np.linalg.eigh(flat_yj.T @ flat_yj)
+        axes_jr = axes_jr[:, square_r > (_RANK_NOISE * np.finfo(real).eps) ** 2 * square_r[-1]]
+        weight_xpr = weight_xpj @ axes_jr
+        size = len(reduced_bp)
+        matrix_rx = axes_jr.T.astype(real) @ self._axis_jbb.view(real).reshape(len(axes_jr), -1)
+        value_xp = np.zeros(weight_xpr.shape[:2])
+        for r, matrix_bb in enumerate(matrix_rx.view(reduced_bp.dtype).reshape(-1, size, size)):
+            found_bp = matrix_bb.T @ reduced_bp
+            value_xp += weight_xpr[..., r] * column_sums(reduced_bp, found_bp)
+            if image_bp is not None:
+                found_bp *= weight_xpr[-1, :, r].astype(real)
+                image_bp += found_bp
+        return value_xp
 
-    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
-        weight_pw = np.zeros((len(x_p), len(self._induced_wbb)), pair_Gp.real.dtype)
-        weight_pw[:, : self._axis] = self._axis_weights(x_p)
-        nodes_4p, weight_4p = self._real_weights(x_p)
-        np.add.at(weight_pw, (np.arange(len(x_p)), nodes_4p), weight_4p)
-        reduced_bp = self._basis_Gb.T @ pair_Gp
-        image_bp = np.zeros_like(reduced_bp)
-        for w in np.flatnonzero(weight_pw.any(axis=0)):
-            pairs = np.flatnonzero(weight_pw[:, w])
-            hermitian_bb = (self._induced_wbb[w].T + self._induced_wbb[w].conj()) / 2
-            image_bp[:, pairs] += hermitian_bb @ reduced_bp[:, pairs] * weight_pw[pairs, w]
-        rest_p = weight_pw @ self._rest_w.real
-        return self._basis_Gb.conj() @ image_bp + self._rest_GG.T @ pair_Gp * rest_p
+    def _resonances(self, x_wp: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each real frequency that is needed, with its pairs and their weights [w, p]."""
+        resonant_p = np.flatnonzero((x_wp < 0).any(axis=0))
+        if not len(resonant_p):
+            return
+        node_4wp, weight_4wp = self._real_weights(x_wp[:, resonant_p])
+        weight_jwp = np.zeros((node_4wp.max() + 1, *node_4wp.shape[1:]))
+        np.put_along_axis(weight_jwp, node_4wp, weight_4wp, axis=0)
+        for node, weight_wp in enumerate(weight_jwp):
+            used_p = np.flatnonzero(weight_wp.any(axis=0))
+            if len(used_p):
+                yield node, resonant_p[used_p], weight_wp[:, used_p]
 
     def flops(self, energies: int) -> float:
-        return 8.0 * (
-            self._axis * self._induced_wbb[0].size + self._basis_Gb.size + self._rest_GG.size
-        )
+        return 8.0 * (self._axis_jbb.size / 2 + self._basis_Gb.size)
 
     def _axis_weights(self, x: Array) -> Array:
         """The weights of A at zero and at the imaginary frequencies in K(x), on a last axis."""
@@ -152,7 +201,7 @@ class ContourKernel(ProductKernel):
 
         The weights vanish for x ≥ 0, where the contour encloses no pole.
         """
-        steps = np.maximum(-x, 0) / self.frequencies.step
+        steps = self.frequencies.position(np.maximum(-x, 0))
         if steps.max() > self.frequencies.reals - 2:
             raise GwaseError(
                 "Dyson's equation has moved a level by over 6 eV, off the real frequency grid. "
@@ -164,7 +213,7 @@ class ContourKernel(ProductKernel):
         a, b, c, d = (t - node for node in range(4))
         weight_4 = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
         weight_4 *= x < 0
-        return np.where(node_4 > 0, node_4 + self._axis - 1, 0), weight_4
+        return node_4, weight_4
 
 
 class _OddKernel(ContourKernel):
@@ -177,7 +226,7 @@ class _OddKernel(ContourKernel):
         return _quadrature(self.frequencies.imaginary, _odd_shape)(np.log(abs(x) + _LOWEST_POLE))
 
 
-class SignedContourKernel(ProductKernel):
+class SignedContourKernel:
     """The full-frequency kernel of a W at `SignedFrequencies`.
 
     K is that of the even part of W, plus that of the odd part for empty bands, and minus it for
@@ -198,10 +247,13 @@ class SignedContourKernel(ProductKernel):
         even_wp, static_p = self._even.diagonal(pair_Gp, x_wp, empty_p)
         return even_wp + (2 * empty_p - 1) * self._odd.diagonal(pair_Gp, x_wp, empty_p)[0], static_p
 
-    def apply(self, pair_Gp: Array, x_p: Array, empty_p: Array) -> Array:
+    def with_image(
+        self, pair_Gp: Array, x_wp: Array, empty_p: Array, share_p: Array
+    ) -> tuple[Array, Array, Array]:
         sign_p = (2 * empty_p - 1).astype(pair_Gp.real.dtype)
-        odd_Gp = self._odd.apply(pair_Gp, x_p, empty_p)
-        return self._even.apply(pair_Gp, x_p, empty_p) + sign_p * odd_Gp
+        even_wp, static_p, even_Gp = self._even.with_image(pair_Gp, x_wp, empty_p, share_p)
+        odd_wp, _, odd_Gp = self._odd.with_image(pair_Gp, x_wp, empty_p, share_p)
+        return even_wp + sign_p * odd_wp, static_p, even_Gp + sign_p * odd_Gp
 
     def flops(self, energies: int) -> float:
         return 2 * self._even.flops(energies)

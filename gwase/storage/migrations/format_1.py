@@ -210,6 +210,11 @@ def from_format_1(stage: Any, name: str, piece: Piece) -> Piece | None:
         return piece | {"charge_G": piece["density_G"]} if name == "iteration" else piece
     if "coeff_Gsn" in piece and getattr(stage, "like", stage).dft.setup.channels == 2:
         return piece | {"channel_n": piece["coeff_Gsn"][:, 1].any(axis=0).astype(int)}
+    if (
+        folder_name == "screening"
+        and stage.settings.frequencies.reals > stage.settings.frequencies.even + 1
+    ):
+        return None  # its real frequencies had even steps to the end
     if folder_name == "quasiparticles":
         if is_strange(piece["z_n"]).any() and not stage.sigma.like_other_codes:
             return None  # such states were linearised all the same

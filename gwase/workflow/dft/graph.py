@@ -16,7 +16,6 @@ from gwase.workflow.dft.trials import DensityGrid, GroundStateTrial, Question
 from gwase.workflow.stage import Runner, Stage
 
 T = TypeVar("T")
-_SAME_STRUCTURE = 0.15  # the most strain, or move in fractions of the cell, that keeps a grid
 
 
 class Latest(Generic[T]):
@@ -54,14 +53,7 @@ class ChosenGrid:
 
     def serves(self, setup: KohnShamSetup, keywords: str) -> bool:
         """Return whether a setup has the same keywords and atoms, and nearly the same structure."""
-        then = self.setup.crystal
-        now = setup.crystal
-        if (keywords, now.symbols, now.open_axis) != (self.keywords, then.symbols, then.open_axis):
-            return False
-        length_2i = np.linalg.norm([now.reciprocal, then.reciprocal], axis=2)
-        strain_i = length_2i[0] / length_2i[1] - 1
-        moved_ai = (now.position_ai - then.position_ai + 0.5) % 1 - 0.5
-        return bool(abs(np.vstack([strain_i, moved_ai])[:, now.periodic_i]).max() < _SAME_STRUCTURE)
+        return keywords == self.keywords and self.setup.crystal.is_near(setup.crystal)
 
 
 class DFTGraph:

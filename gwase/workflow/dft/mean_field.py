@@ -1,7 +1,8 @@
 """The stages that give a mean field: our own ground state, or that of another code."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,7 @@ from gwase.arrays import Array
 from gwase.dft.cost import ground_state_step
 from gwase.dft.moments import atomic_moments, has_collapsed, moment_warnings, total_moment
 from gwase.dft.scf.density import Density
+from gwase.dft.scf.guess import Bonding
 from gwase.dft.scf.iteration import GroundState, at_given_density, self_consistent
 from gwase.dft.scf.occupied import starting_count
 from gwase.electrons.mean_fields.corrected import CorrectedField
@@ -29,7 +31,7 @@ from gwase.storage.checkpoint import Piece
 from gwase.storage.codec import decode, encode
 from gwase.storage.keys import NotInKey
 from gwase.workflow.plan import require_memory
-from gwase.workflow.stage import Holder, Runner, Stage
+from gwase.workflow.stage import Holder, Runner, Stage, remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,9 @@ class KohnShamStage(MeanFieldStage):
 
     setup: KohnShamSetup
     iterations: Annotated[int, NotInKey("A run that needs more gives no output.")]
+    check: Annotated[Callable[[Array], None] | None, NotInKey("It may only end the run.")] = field(
+        default=None, kw_only=True
+    )
 
     def step(self, team: Team) -> Step:
         setup = self.setup
@@ -117,8 +122,28 @@ class KohnShamStage(MeanFieldStage):
                     density = replace(density, occupation_PP=setup.imported.hubbard.occupation_PP)
                 found = at_given_density(*problem, density, team)
             else:
-                found = self_consistent(*problem, self.iterations, team, run.folder(self))
+                found = self._iterate(run)
         return encode(found)
+
+    def _iterate(self, run: Runner) -> GroundState:
+        """Iterate from the calculator's last density, which then gives way to the new one."""
+        setup = self.setup
+        last = _last_bonding(run)
+
+        def watch(density: Density, energy_pn: Array) -> None:
+            last["bonding"] = Bonding.of(setup.system, density)
+            if self.check is not None:
+                self.check(energy_pn)
+
+        guess = last["bonding"].guess(setup.system) if last else None
+        problem = (setup.system, setup.density_stars, setup.filling, self.iterations, run.team)
+        return self_consistent(*problem, run.folder(self), guess=guess, watch=watch)
+
+
+@remembered(Holder.DFT)
+def _last_bonding(run: Runner) -> dict[str, Bonding]:
+    """The place where a calculator keeps the bonding of its last ground state."""
+    return {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.states import States
+from gwase.crystal.zone.kpoints import orbit_keys
 from gwase.electrons.channels import ChannelBands
 from gwase.electrons.occupations import Edges, Occupations, closing_warnings, occupy
 from gwase.inputs.paths import special_points
@@ -46,13 +47,18 @@ class PointStates(Specification):
             return run.team.map(one, list(point_ki), "states")
 
 
-@remembered(Holder.DFT)
 def band_energies(run: Runner, dft: MeanFieldStage, point_ki: Array, count: int) -> Array:
-    """The lowest `count` bands of the mean field, as [k, band]."""
-    stars = dft.setup.orbits(point_ki)
-    states = PointStates(dft, count, dft.setup.spinors)
-    energy_pn = states.map(run, lambda x: x.energy_n[:count], stars.irreducible_pi)
-    return np.array(energy_pn)[stars.star_k]
+    """The lowest `count` bands of the mean field, as [k, band]. Each star is solved once."""
+    setup = dft.setup
+    known = run.table(dft, "levels")
+    stars = setup.orbits(point_ki)
+    key_p = orbit_keys(stars.irreducible_pi, stars.symmetry)[0].tolist()
+    new_p = [p for p, key in enumerate(key_p) if len(known.get(key, ())) < count]
+    if new_p:
+        states = PointStates(dft, count, setup.spinors)
+        found_p = states.map(run, lambda x: x.energy_n, stars.irreducible_pi[new_p])
+        known.update(zip((key_p[p] for p in new_p), found_p))
+    return np.array([known[key][:count] for key in key_p])[stars.star_k]
 
 
 @remembered(Holder.DFT)

@@ -12,12 +12,18 @@ from gwase.convergence.ground_state.moments import stable_moments
 from gwase.convergence.ground_state.orbital_order import insulating_order
 from gwase.dft.scf.crossing import BandsOverlap, LevelsCross
 from gwase.electrons.occupations import has_small_gap
-from gwase.errors import ConvergenceError
+from gwase.errors import ConvergenceError, GwaseError
 from gwase.storage.checkpoint import Piece
 from gwase.tabulation import point_text
 from gwase.workflow.dft.mean_field import KohnShamStage
 from gwase.workflow.dft.points import Metallicity
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage
+
+_DOUBT = 0.1  # the share by which a gap may yet change in an iteration that has not ended
+
+
+class _TooCoarse(GwaseError):
+    """Ends the iteration on a grid that will not do. It holds the points with a small gap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +53,34 @@ class DensityGrid(Stage[KohnShamStage]):
         return replace(self.first, setup=finer)
 
     def _small_gaps(self, run: Runner) -> Piece:
-        setup = self.first.setup
-        stars = setup.stars
+        stars = self.first.setup.stars
         try:
-            ground_state = run.get(self.first).ground_state
+            ground_state = run.get(replace(self.first, check=self._give_up_early)).ground_state
         except LevelsCross as crossing:
             return {"point_ki": stars.point_ki[stars.star_k == crossing.point]}
+        except _TooCoarse as verdict:
+            return {"point_ki": verdict.args[0]}
         assert ground_state is not None
-        spacing = setup.sampling(setup.grid).spacing
-        small_p = has_small_gap(ground_state.energy_pn, setup.filling.bands, spacing)
-        return {"point_ki": stars.point_ki[small_p[stars.star_k]]}
+        return {"point_ki": self._with_small_gaps(ground_state.energy_pn, 1.0)}
+
+    def _give_up_early(self, energy_pn: Array) -> None:
+        """End the iteration on the first grid as soon as it is clear that another must follow."""
+        setup = self.first.setup
+        surely_ki, maybe_ki = (self._with_small_gaps(energy_pn, 1 + x) for x in (-_DOUBT, _DOUBT))
+        filled = setup.filling.bands
+        has_a_gap = energy_pn[:, filled].min() > energy_pn[:, filled - 1].max()
+        if (
+            has_a_gap
+            and len(surely_ki) == len(maybe_ki)
+            and for_small_gaps(setup, surely_ki) is not setup
+        ):
+            raise _TooCoarse(surely_ki)
+
+    def _with_small_gaps(self, energy_pn: Array, factor: float) -> Array:
+        setup = self.first.setup
+        spacing = factor * setup.sampling(setup.grid).spacing
+        small_p = has_small_gap(energy_pn, setup.filling.bands, spacing)
+        return setup.stars.point_ki[small_p[setup.stars.star_k]]
 
 
 class Question(Enum):

@@ -25,7 +25,7 @@ from gwase.electrons.occupations import (
     resolved,
 )
 from gwase.electrons.orbitals import Orbitals
-from gwase.electrons.windows import Windows, can_be_thinned
+from gwase.electrons.windows import Windows, can_be_thinned, deep_shells
 from gwase.errors import GwaseError
 from gwase.pairs.aliasing import tested_reach
 from gwase.pairs.reach import has_long_tails
@@ -192,7 +192,19 @@ class GridBands(SummedBands):
         """
         if not (self.takes_shortcuts(run) and can_be_thinned(sampling)):
             return None
-        return Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
+        windows = Windows.thinned(self.bottom(run), sampling, stars.irreducible_pi)
+        return self.with_deep_shells(run, windows)
+
+    def with_deep_shells(self, run: Runner, windows: Windows) -> Windows:
+        """Tell the windows of the deep shells of the ground state, if shortcuts are taken."""
+        dft = self.start.dft
+        found = run.get(dft).ground_state
+        if found is None or not self.takes_shortcuts(run):
+            return windows
+        count_l = deep_shells(found.energy_pn, dft.setup.filling.bands)
+        return replace(
+            windows, deep_l=tuple(x * self.spinors // dft.setup.spinors for x in count_l)
+        )
 
     def solve(
         self, run: Runner, stored_as: "SummedBands", stars: Stars, windows: Windows | None

@@ -49,6 +49,7 @@ class LowestWindow(_BesideTheGrid):
         copies = interleaved(like.sampling)
         stars = copies.transfers
         windows = Windows.lowest(like.bottom(run), len(stars), 1 - copies.own_share)
+        windows = like.with_deep_shells(run, windows)
         orbitals = like.solve(run, self, stars, windows)
         bands = Bands.filled_like(orbitals, stars.weight_p, like.occupations(run))
         return like.checked(run, replace(bands, windows=windows))

@@ -6,19 +6,25 @@ With a self-consistent `fixed_point`, `sigma` is the self-energy that is built o
 from dataclasses import replace
 
 import numpy as np
+from ase.units import Hartree
 
 from gwase.analysis.band_edges import ZoneEdges, may_lie_between
 from gwase.analysis.path import PathBands, PathLevels
+from gwase.arrays import Array
 from gwase.inputs.basis import bands_near_the_gap
+from gwase.sigma.levels import Levels
 from gwase.sigma.wedge import Elements
 from gwase.workflow.band_structure import quasiparticle_bands
 from gwase.workflow.dft.points import Metallicity
+from gwase.workflow.gw.bands import GridOccupations
 from gwase.workflow.gw.corrections import GridCorrections
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.self_consistency import FixedPoint
 from gwase.workflow.gw.self_energy import SigmaSettings, SpinOrbit, assumed_occupations
 from gwase.workflow.stage import Holder, Runner, remembered
 from gwase.workflow.valleys import EdgeBands, Valleys, bands_at_the_gap, mean_field_edges
+
+_RIVALS = 3 / Hartree  # GW moves one filled level against another near the gap by less than this
 
 
 @remembered(Holder.GW)
@@ -83,6 +89,21 @@ def _default_bands(sigma: SigmaSettings) -> range:
     return range(int(band_n[0]), min(int(band_n[-1]) + 1, sigma.nbands))
 
 
+def _lowest_rivals(run: Runner, sigma: SigmaSettings, point_pi: Array) -> Array:
+    """Return for each point the lowest band that GW may lift to the edge of either gap."""
+    setup, bands = sigma.setup, sigma.bands
+    filled, spinors = setup.filling.bands, setup.spinors
+    lowest = max(0, filled - 4 * spinors)
+    if bands.spinors != spinors:
+        return np.full(len(point_pi), lowest)
+    stars = bands.sampling.closed_stars
+    energy_pn = run.get(GridOccupations(bands)).energy_pn[stars.star_k[stars.find(point_pi)]]
+    top_p, bottom_p = energy_pn[:, filled - 1], energy_pn[:, filled]
+    floor_p = np.minimum(top_p.max(), bottom_p - (bottom_p - top_p).min()) - _RIVALS
+    start_p = np.count_nonzero(energy_pn[:, : filled - 1] < floor_p[:, None], axis=1)
+    return np.maximum(start_p - start_p % spinors, lowest)
+
+
 def _on_the_grid(run: Runner, sigma: SigmaSettings) -> ZoneEdges | None:
     """Return the edges from the diagonal of Σ on the grid, or None if that does not suffice.
 
@@ -95,18 +116,22 @@ def _on_the_grid(run: Runner, sigma: SigmaSettings) -> ZoneEdges | None:
     filled = setup.filling.bands
     sampling = sigma.bands.sampling
     point_pi = sampling.stars.irreducible_pi
-    start = max(0, filled - 4 * setup.spinors)
-    band_n = np.arange(start, min(filled + setup.spinors, sigma.nbands))
-    found_p = LevelTable(sigma).diagonal(run, point_pi, start, int(band_n[-1]) + 1)
-    levels_p = [levels.of_bands(band_n) for levels in found_p]
-    edge = slice(filled - 1 - start, filled + 1 - start)
-    before_p2 = np.array([levels.mean_field_n for levels in levels_p])[:, edge]
-    after_p2 = np.sort([levels.energy_n for levels in levels_p])[:, edge]
+    stop = min(filled + setup.spinors, sigma.nbands)
+    start_p = _lowest_rivals(run, sigma, point_pi)
+    found_p: dict[int, Levels] = {}
+    for start in np.unique(start_p).tolist():
+        chosen_p = np.flatnonzero(start_p == start)
+        found_k = LevelTable(sigma).diagonal(run, point_pi[chosen_p], start, stop)
+        found_p.update(zip(chosen_p, (x.of_bands(np.arange(start, stop)) for x in found_k)))
+    levels_p = [found_p[p] for p in range(len(point_pi))]
+    edge = slice(filled - 1 - stop, filled + 1 - stop or None)
+    before_p2 = np.array([levels.mean_field_n[edge] for levels in levels_p])
+    after_p2 = np.array([np.sort(levels.energy_n)[edge] for levels in levels_p])
     found = ZoneEdges(point_pi, after_p2[:, 0], after_p2[:, 1], inverted=False)
     if valleys is None:  # stored states have no other points
         return replace(found, inverted=None)
     occupations = assumed_occupations(run, sigma)
-    if any(occupations.is_reordered(x.mean_field_n, x.energy_n, start) for x in levels_p):
+    if any(occupations.is_reordered(x.mean_field_n, x.energy_n, x.band_n[0]) for x in levels_p):
         return None
     return (
         None

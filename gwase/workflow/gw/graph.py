@@ -62,6 +62,7 @@ class GWGraph:
     basis: Basis
     chosen_by: Specification | None = None
     nested_bases: tuple[Basis, ...] = ()
+    within: int | None = None  # the number of bands that these are cut from, if that is larger
     shift: EdgeShift = NO_SHIFT
     limit: Specification | None = None  # the stage that found the shift, and may warn of its error
 
@@ -102,9 +103,6 @@ class GWGraph:
     def all_electron(self) -> bool:
         """Whether Σ has the on-site term, which needs potentials that BerkeleyGW's files lack."""
         return self.parameters["all_electron"] and self.dft.setup.system is not None
-
-    def with_scheme(self, scheme: Scheme) -> "GWGraph":
-        return replace(self, parameters={**self.parameters, "frequency": scheme.value})
 
     @property
     def like_other_codes(self) -> bool:
@@ -226,7 +224,7 @@ class GWGraph:
 
     def _bands(self, spinors: int) -> GridBands:
         count = self._count(self.basis, spinors)
-        largest = self._count(self.nested_bases[-1], spinors) if self.nested_bases else count
+        largest = (self.within or 0) * spinors // self.dft.setup.spinors
         return GridBands(
             dft=self.dft,
             grid=self.basis.grid,

@@ -103,7 +103,7 @@ class LevelTable(Specification):
     def matrices_on_the_grid(self, run: Runner, start: int, stop: int) -> Computed:
         """Return the matrices of the corrections at the irreducible points of the grid.
 
-        The last window of bands is kept, and serves every window within it.
+        The last window of bands is kept and stored, and serves every window within it.
         """
         latest = run.table(self, "matrices")
         splitting = self.sigma.splitting
@@ -111,11 +111,17 @@ class LevelTable(Specification):
             if lowest <= start and stop <= end:
                 return wider.window(start, stop, splitting)
         latest.clear()
+        folder = run.within(self).folder(self)
+        stored = run.team.once(lambda: folder.load("window"))
+        lowest, end = (start, stop) if stored is None else stored["bands"].tolist()
+        if start < lowest or end < stop:
+            lowest, end = start, stop
         point_pi = self.sigma.bands.sampling.stars.irreducible_pi
-        latest[start, stop] = self.corrections(
-            run, point_pi, start, stop, Elements.MATRIX, splitting
-        )
-        return latest[start, stop]
+        found = self.corrections(run, point_pi, lowest, end, Elements.MATRIX, splitting)
+        if stored is None or stored["bands"].tolist() != [lowest, end]:
+            run.team.once(lambda: folder.save("window", {"bands": np.array([lowest, end])}))
+        latest[lowest, end] = found
+        return found if (lowest, end) == (start, stop) else found.window(start, stop, splitting)
 
     def _known(self, run: Runner) -> dict[str, Levels]:
         """Return the levels in memory, by point. A fixed point has the grid's from the start."""

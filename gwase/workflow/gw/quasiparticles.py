@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gwase.analysis.fermi_level import FilledLevels, fermi_shift, tamed_energies
+from gwase.analysis.fermi_level import LEFT_OUT, FilledLevels, fermi_shift, tamed_energies
 from gwase.arrays import Array
 from gwase.electrons.occupations import Edges, overlap_warnings
 from gwase.sigma.interpolation.corrections import weight_warnings
@@ -72,16 +72,22 @@ def consistent_levels(
 
 @remembered(Holder.GW)
 def grid_levels(
-    run: Runner, one_shot: SigmaSettings, fixed_point: FixedPoint | None, count: int
+    run: Runner, one_shot: SigmaSettings, fixed_point: FixedPoint | None, start: int, count: int
 ) -> FilledLevels:
-    """The lowest `count` bands at the irreducible points of the grid, and their Fermi level."""
+    """The lowest `count` bands at the irreducible points of the grid, and their Fermi level.
+
+    One shot leaves out the deep shells below `start`, and gives them a level far below the others.
+    """
     sampling = one_shot.bands.sampling
     point_pi = sampling.stars.irreducible_pi
     warnings: tuple[str, ...] = ()
     if fixed_point is None:
-        found = quasiparticle_levels(run, LevelTable(one_shot), point_pi, np.arange(count))
+        found = quasiparticle_levels(run, LevelTable(one_shot), point_pi, np.arange(start, count))
         level_p3n = [(x.mean_field_n, x.energy_n, tamed_energies(x)) for x in found.levels_k]
-        before_pn, after_pn, tamed_pn = np.sort(level_p3n).swapaxes(0, 1)
+        padded_p3n = np.pad(
+            np.array(level_p3n), ((0, 0), (0, 0), (start, 0)), constant_values=LEFT_OUT
+        )
+        before_pn, after_pn, tamed_pn = np.sort(padded_p3n).swapaxes(0, 1)
         warnings = found.warnings
     else:
         field = fixed_point.field(run)
@@ -99,7 +105,9 @@ def grid_levels(
     if filled is not None:
         after, before = (Edges.of(x_pn, filled).middle for x_pn in (after_pn, before_pn))
         return FilledLevels(after_pn, after, before, warnings)
-    shift = fermi_shift(sampling, occupations.filling, before_pn, tamed_pn)
+    filling = occupations.filling
+    above = replace(filling, electrons=filling.electrons - start * filling.capacity)
+    shift = fermi_shift(sampling, above, before_pn[:, start:], tamed_pn[:, start:])
     if len(sampling) > len(one_shot.setup.grid):
         occupations = one_shot.bands.occupations(run)
     fermi = occupations.filling.fermi

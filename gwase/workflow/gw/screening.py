@@ -27,7 +27,7 @@ from gwase.screening.matrices import Screening
 from gwase.screening.nested import NestedBasis, screen_nested
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import STATIC, Frequencies, ScreeningSettings
-from gwase.screening.sums import screen
+from gwase.screening.sums import screen, takes_one_pass
 from gwase.storage.keys import NotInKey, Rounded
 from gwase.tabulation import point_text
 from gwase.workflow.dft.carriers import DensityCarriers, carriers_of
@@ -84,17 +84,12 @@ class ScreeningStage(Stage[Screening]):
         return screening_step(sizes, self.sums, self.settings, self.bands.precision.itemsize, team)
 
     def compute(self, run: Runner) -> Screening:
-        # The subspace of contour deformation belongs to one basis, so it cannot be shared.
-        if (
-            self.nested_bases
-            and not self.settings.frequencies.reals
-            and self._bases_share_low_bands
-        ):
+        screening = Screening(self.bands.sampling, self.settings, run.team)
+        if self._shares_its_sums(run):
             position = self.nested_bases.index((self.bands.nbands, self.cutoff))
             return _nested_screenings(
                 run, tuple(self._in_the_basis(*x) for x in self.nested_bases)
             )[position]
-        screening = Screening(self.bands.sampling, self.settings, run.team)
         with run.team.stage("screening"):
             missing = screening.restore(run.folder(self))
             if missing:
@@ -200,12 +195,19 @@ class ScreeningStage(Stage[Screening]):
         between = run.get(LowestWindow(self.bands))
         return Sources(bands, refinement, between, plain)
 
-    @property
-    def _bases_share_low_bands(self) -> bool:
-        """Whether all nested bases hold the low bands that the refinement of χ is made of.
+    def _shares_its_sums(self, run: Runner) -> bool:
+        """Whether χ is summed for all the nested bases together.
 
-        The refinement would otherwise differ from basis to basis.
+        That must take one pass, and all must hold the low bands that the refinement of χ is made
+        of, which would otherwise differ from basis to basis.
         """
+        if not self.nested_bases:
+            return False
+        largest = self._in_the_basis(*self.nested_bases[-1])
+        if not takes_one_pass(
+            largest.settings, self.bands.dft.setup.crystal, self.bands.precision.dtype, run.team
+        ):
+            return False
         bands = self.bands
         setup = bands.dft.setup
         filled = setup.filling.bands * bands.spinors // setup.spinors

@@ -1,7 +1,7 @@
 """The search for an accuracy as a stage, so that a resumed run goes on with what it chose."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,10 +22,11 @@ from gwase.convergence.gaps.targets import (
     Measured,
     choose_targets,
 )
+from gwase.crystal.zone.kpoints import Grid
 from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step
-from gwase.sigma.correlation.scheme import Scheme
+from gwase.screening.matrices import Screening
 from gwase.sigma.edge_shift import NO_SHIFT
 from gwase.sigma.self_consistency.updates import Consistency
 from gwase.storage.codec import decode, encode
@@ -33,6 +34,7 @@ from gwase.workflow.dft.mean_field import MeanFieldStage
 from gwase.workflow.dft.points import Metallicity, PointStates, band_energies
 from gwase.workflow.gw.graph import GWGraph
 from gwase.workflow.gw.levels import LevelTable
+from gwase.workflow.gw.screening import ScreeningStage
 from gwase.workflow.gw.self_consistency import FixedPoint
 from gwase.workflow.gw.self_energy import SigmaSettings
 from gwase.workflow.stage import Holder, Kind, Runner, Specification, Stage, remembered
@@ -50,7 +52,7 @@ class SearchStage(Stage[SearchRecord]):
 
     holder = Holder.GW
     folder_name = "search"
-    revision = 1
+    revision = 2
     dft: MeanFieldStage
     parameters: Mapping[str, Any]
     defaults: Basis
@@ -78,9 +80,9 @@ class SearchStage(Stage[SearchRecord]):
             stored = decode(SearchRecord, piece)
             if team.memory < _MORE_MEMORY * stored.memory_in_the_way:
                 return stored
-        own = replace(run.apart(Holder.GW), on_trial=True)
-        shots = _OneShots(own, GWGraph(self.dft, self.parameters, self.defaults))
         growing = GrowingSettings(setup, self.parameters, self.defaults)
+        start = GWGraph(self.dft, self.parameters, self.defaults)
+        shots = _OneShots(replace(run, on_trial=True), start, next(growing.grids()))
         energies = partial(band_energies, run, self.dft)
         edges = partial(mean_field_edges, run, self.dft)
         survey = run.get(Metallicity(self.dft))
@@ -88,6 +90,7 @@ class SearchStage(Stage[SearchRecord]):
         search = Search(shots, growing, *targets, team)
         search.climb()
         record = search.record()
+        shots.leave(record.chosen)
         team.once(lambda: folder.save("record", encode(record)))
         return record
 
@@ -97,21 +100,40 @@ class SearchStage(Stage[SearchRecord]):
 
 @dataclass(frozen=True, eq=False)
 class _OneShots:
-    """The one-shot runs of a search (`OneShots`), with all other settings from `start`."""
+    """The one-shot runs of a search (`OneShots`), with all other settings from `start`.
+
+    Those on the first grid work in the calculator's own cache, since one of them is usually chosen.
+    """
 
     run: Runner
     start: GWGraph
+    grid: Grid
+    _screenings: dict[Basis, tuple[ScreeningStage, Screening]] = field(default_factory=dict)
 
-    def levels(self, basis: Basis, nested: Sequence[Basis], full_frequency: bool) -> LevelsOf:
+    def levels(self, basis: Basis, nested: Sequence[Basis]) -> LevelsOf:
         nested_bases = tuple(nested) if len(nested) > 1 else ()
-        graph = replace(self._graph(full_frequency), basis=basis, nested_bases=nested_bases)
-        return partial(_levels, self.run, graph.sigma)
+        graph = replace(
+            self.start, basis=basis, nested_bases=nested_bases, within=nested[-1].nbands
+        )
+        return partial(self._levels, graph)
 
-    def steps(self, basis: Basis, full_frequency: bool) -> list[Step]:
-        return replace(self._graph(full_frequency), basis=basis).steps(self.run.team)
+    def steps(self, basis: Basis) -> list[Step]:
+        return replace(self.start, basis=basis).steps(self.run.team)
 
-    def _graph(self, full_frequency: bool) -> GWGraph:
-        return self.start.with_scheme(Scheme.CONTOUR_DEFORMATION) if full_frequency else self.start
+    def leave(self, chosen: Basis) -> None:
+        """Leave the screening of the chosen basis in the cache, if it was computed."""
+        if chosen in self._screenings:
+            stage, screening = self._screenings[chosen]
+            self.run.hold(Holder.GW, stage, lambda: screening)
+
+    def _levels(self, graph: GWGraph, point_ki: Array, band_n: Array) -> Array:
+        if graph.basis.grid != self.grid:
+            return _levels(self.run.apart(Holder.GW), graph.sigma, point_ki, band_n)
+        found = _levels(self.run, graph.sigma, point_ki, band_n)
+        stage = self.run.held(graph.screening)
+        if stage and stage.static_part.same_as(graph.screening.static_part):
+            self._screenings[graph.basis] = stage, self.run.get(stage)
+        return found
 
 
 @dataclass(frozen=True, eq=False)
