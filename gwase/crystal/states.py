@@ -10,7 +10,7 @@ from gwase.arrays import Array
 from gwase.crystal.cell import MillerIndex, integers
 from gwase.crystal.multiplets import UNSPLIT, Splitting, multiplets, whole_multiplets
 from gwase.crystal.symmetry.operations import PAULI, Operation, Symmetry
-from gwase.kernels.plane_waves import turned
+from gwase.kernels.plane_waves import columns_of, turned
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,10 @@ class States:
         return len(self.energy_n)
 
     def __getitem__(self, bands: slice | Array) -> "States":
-        coeff_Gsn = np.ascontiguousarray(self.coeff_Gsn[:, :, bands])
+        coeff_Gsn = self.coeff_Gsn
+        band_n = np.arange(len(self))[bands]
+        if not np.array_equal(band_n, range(len(self))):
+            coeff_Gsn = columns_of(coeff_Gsn, band_n)
         channel_n = None if self.channel_n is None else self.channel_n[bands]
         levels = (self.energy_n[bands], self.band_n[bands], channel_n)
         return States(self.k, self.miller_Gi, coeff_Gsn, *levels)
@@ -126,11 +129,11 @@ class States:
 
     def momentum(self, ket: "States", reciprocal: Array) -> Array:
         """⟨n|k + G|m⟩[c, n, m], for states on the same plane waves."""
-        vector_cG = np.repeat((self.miller_Gi + self.k) @ reciprocal, self.spinors, axis=0).T
-        bra_nG = self.columns.conj().T
-        return np.array(
-            [(bra_nG * x_G) @ ket.columns for x_G in vector_cG.astype(bra_nG.real.dtype)]
-        )
+        vector_cG = ((self.miller_Gi + self.k) @ reciprocal).T.astype(self.coeff_Gsn.real.dtype)
+        conjugate_Gx = self.coeff_Gsn.conj().reshape(len(self.miller_Gi), -1)
+        parts_Gx = conjugate_Gx.view(vector_cG.dtype)
+        scaled = ((parts_Gx * x_G[:, None]).view(conjugate_Gx.dtype) for x_G in vector_cG)
+        return np.array([x.reshape(self.columns.shape).T @ ket.columns for x in scaled])
 
     def spin(self) -> Array:
         """⟨σ⟩[n, c] of spinor states."""

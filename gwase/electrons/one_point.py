@@ -44,7 +44,8 @@ def empty_bands_within(crystal: Crystal, spinors: int, energy: float) -> int:
 class PointSolver:
     """Solves for up to `count` bands of a k-point in whole multiplets, and stores them.
 
-    The bands beyond the lowest `precise` are only good enough for sums.
+    The bands beyond the lowest `precise` are only good enough for sums. So are all of them
+    without `polish`.
     """
 
     mean_field: MeanField
@@ -53,6 +54,7 @@ class PointSolver:
     dtype: Any
     team: Team
     checkpoint: Checkpoint
+    polish: bool = True
 
     def __call__(self, name: str, k: Array, ceiling: float) -> list[HeldStates]:
         """The states at k in blocks, read from the checkpoint under `name` or else computed.
@@ -84,7 +86,7 @@ class PointSolver:
         return (block.astype(self.dtype) for block in found.blocks(stop))
 
     def _at_least(self, k: Array, count: int) -> Solved:
-        return self.mean_field.solve(k, count, min(count, self.precise), self.team)
+        return self.mean_field.solve(k, count, self.polish * min(count, self.precise), self.team)
 
     def _stored(self, name: str, blocks: Iterable[States]) -> list[HeldStates]:
         """Hold the blocks within the memory budget, and save them to the checkpoint.

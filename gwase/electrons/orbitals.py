@@ -46,6 +46,7 @@ class Orbitals:
         checkpoint: Checkpoint = NOWHERE,
         holding: Holding = Holding.NEAR_THE_GAP,
         ceiling_p: Array | None = None,
+        polish: bool = True,
     ) -> None:
         self.mean_field = mean_field
         self.stars = stars
@@ -61,7 +62,7 @@ class Orbitals:
         if holding is Holding.NEAR_THE_GAP:
             spare = _METAL_SPARE * mean_field.spinors * bool(mean_field.filling.tail)
             precise = min(count, mean_field.filling.bands + self._low_empty + spare)
-        solver = PointSolver(mean_field, count, precise, dtype, team, checkpoint)
+        solver = PointSolver(mean_field, count, precise, dtype, team, checkpoint, polish)
         ceiling_p = np.full(len(stars), np.inf) if ceiling_p is None else ceiling_p
         count_p = np.array([solver.expected(ceiling) for ceiling in ceiling_p])
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors

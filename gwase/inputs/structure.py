@@ -1,5 +1,6 @@
 """From users' structures and grids to checked ones."""
 
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import kpts2sizeandoffsets
 from ase.data import atomic_numbers
-from ase.geometry import get_distances
 from ase.units import Bohr
+from scipy.spatial import KDTree
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, shortest_basis
@@ -96,15 +97,24 @@ def check_atoms(atoms: Atoms) -> None:
         raise GwaseError(
             "The cell is over 1000 Å long, or atoms lie far outside it. Lengths are in Å."
         )
-    distance_aa = get_distances(atoms.positions, cell=atoms.cell, pbc=True)[1]
-    np.fill_diagonal(distance_aa, atoms.cell.minkowski_reduce()[0].lengths().min())
-    a, b = np.unravel_index(distance_aa.argmin(), distance_aa.shape)
-    if distance_aa[a, b] < _CLOSEST:
+    a, b, distance = _closest_pair(atoms)
+    if distance < _CLOSEST:
         raise GwaseError(
             f"Atoms {a} ({atoms.symbols[a]}) and {b} ({atoms.symbols[b]}) overlap: they are "
-            f"{distance_aa[a, b]:.3f} Å apart. Remove the duplicate, or check that lengths are in "
+            f"{distance:.3f} Å apart. Remove the duplicate, or check that lengths are in "
             "Å."
         )
+
+
+def _closest_pair(atoms: Atoms) -> tuple[int, int, float]:
+    """The two atoms that are closest in the periodic crystal, and their distance."""
+    cell = shortest_basis(atoms.cell.array)[0]
+    inside_ai = atoms.positions @ np.linalg.inv(cell) % 1
+    image_xc = (np.array(list(product((0, -1, 1), repeat=3)))[:, None] + inside_ai) @ cell
+    distance_a2, index_a2 = KDTree(image_xc.reshape(-1, 3)).query(image_xc[0], 2)
+    a = int(distance_a2[:, 1].round(9).argmin())
+    other = index_a2[a, int(index_a2[a, 1] != a)] % len(atoms)
+    return min(a, other), max(a, other), distance_a2[a, 1]
 
 
 def as_crystal(atoms: Atoms, symprec: float) -> tuple[Crystal, Symmetry]:

@@ -11,7 +11,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     The code is cached on disk, or compiled anew by each process where no folder can be written.
     """
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": True,
+        "error_model": "numpy",
+        "forceinline": True,
+    }
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:

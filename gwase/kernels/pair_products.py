@@ -71,6 +71,7 @@ def _pair_sums(
     sum_Gnm: Array,
 ) -> None:
     waves, planes, plane, row = space
+    along_x, along_y, along_z = tables
     u, v, w = widths
     _, nx, ny, nz, spinors, width = bra_bxyzsl.shape
     _, bra_count, ket_count = sum_Gnm.shape
@@ -86,9 +87,9 @@ def _pair_sums(
                     line = (x * ny + y) * nz * spinors
                     bra = (bra_block * block + line) * width + lane
                     _products(bras, bra, count, kets, ket_block * block + line, spinors, row, nz)
-                    along_an_axis(tables[2], count, row, START, nz, plane, y * w * count, w)
-                along_an_axis(tables[1], w * count, plane, START, ny, planes, x * v * w * count, v)
-            along_an_axis(tables[0], v * w * count, planes, START, nx, waves, START, u)
+                    along_an_axis(along_z, count, row, START, nz, plane, y * w * count, w)
+                along_an_axis(along_y, w * count, plane, START, ny, planes, x * v * w * count, v)
+            along_an_axis(along_x, v * w * count, planes, START, nx, waves, START, u)
             _gather(waves, place_jG, n, count, ket_block * width - first_ket, sum_Gnm)
             n += count
 

@@ -23,11 +23,26 @@ def turned(coeff_Gsn: Array, phase_G: Array, spin_ss: Array, conjugate: bool) ->
     return _turned(np.ascontiguousarray(coeff_Gsn), *factors, bool(conjugate))
 
 
+def columns_of(coeff_Gsn: Array, column_m: Array) -> Array:
+    """A copy of some columns, which must exist."""
+    return _columns_of(np.ascontiguousarray(coeff_Gsn), np.array(column_m, np.uint64))
+
+
 def column_sums(left_Gn: Array, right_Gn: Array) -> Array:
     """Re ⟨left|right⟩ for each column, summed in double precision."""
     real = left_Gn.real.dtype
     sum_x = _column_sums(*(np.ascontiguousarray(x).view(real) for x in (left_Gn, right_Gn)))
     return sum_x[::2] + sum_x[1::2] if np.iscomplexobj(left_Gn) else sum_x
+
+
+@compiled
+def _columns_of(coeff_Gsn: Array, column_m: Array) -> Array:
+    chosen_Gsm = np.empty((len(coeff_Gsn), coeff_Gsn.shape[1], len(column_m)), coeff_Gsn.dtype)
+    for G in range(len(coeff_Gsn)):
+        for s in range(coeff_Gsn.shape[1]):
+            for m in range(len(column_m)):
+                chosen_Gsm[G, s, m] = coeff_Gsn[G, s, column_m[m]]
+    return chosen_Gsm
 
 
 @compiled
@@ -87,3 +102,27 @@ def _turned(coeff_Gsn: Array, phase_G: Array, spin_ss: Array, conjugate: bool) -
             image_Gsn[G, 0, n] = a * up + b * down
             image_Gsn[G, 1, n] = c * up + d * down
     return image_Gsn
+
+
+@compiled
+def outer_products(
+    radial_Gi: Array,
+    slope_Gi: Array,
+    direction_Gc: Array,
+    angular_xGm: Array,
+    start: int,
+    out_xGp: Array,
+) -> None:
+    """Write f_i(|K|) Y_m(K) into the columns (i, m) from `start` on.
+
+    Any further x are the components of the gradient, of Y as well as of the product.
+    """
+    orders = angular_xGm.shape[2]
+    for x in range(len(out_xGp)):
+        for G in range(len(radial_Gi)):
+            for i in range(radial_Gi.shape[1]):
+                radial = radial_Gi[G, i]
+                slope = slope_Gi[G, i] * direction_Gc[G, x - 1] if x else 0.0
+                for m in range(orders):
+                    value = radial * angular_xGm[x, G, m] + slope * angular_xGm[0, G, m]
+                    out_xGp[x, G, np.uint64(start + i * orders + m)] = value

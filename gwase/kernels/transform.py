@@ -216,16 +216,17 @@ def _expand(
     out: Array,
 ) -> None:
     waves, planes, plane, _ = space
+    along_x, along_y, along_z = tables
     (u, v, w), (nx, ny, nz) = widths, shape
     spinors = value_Gsn.shape[1]
     row = 0
     for first in range(0, value_Gsn.shape[2], LINE_BYTES // waves.itemsize):
         _scatter(value_Gsn, first, place_G, waves)
-        along_an_axis(tables[0], v * w * spinors, waves, START, u, planes, START, nx)
+        along_an_axis(along_x, v * w * spinors, waves, START, u, planes, START, nx)
         for x in range(nx):
-            along_an_axis(tables[1], w * spinors, planes, x * v * w * spinors, v, plane, START, ny)
+            along_an_axis(along_y, w * spinors, planes, x * v * w * spinors, v, plane, START, ny)
             for y in range(ny):
-                along_an_axis(tables[2], spinors, plane, y * w * spinors, w, out, row, nz)
+                along_an_axis(along_z, spinors, plane, y * w * spinors, w, out, row, nz)
                 row += nz * spinors
 
 
@@ -241,25 +242,26 @@ def _multiply(
 ) -> None:
     """Take each row to real space, multiply it by the field, and take it back."""
     waves, planes, plane, row = space
+    along_x, along_y, along_z, back_x, back_y, back_z = tables
     u, v, w = widths
     nx, ny, nz, _ = field_xyzc.shape
     _, spinors, count = value_Gsn.shape
     width = LINE_BYTES // waves.itemsize
     for first in range(0, count, width):
         _scatter(value_Gsn, first, place_G, waves)
-        along_an_axis(tables[0], v * w * spinors, waves, START, u, planes, START, nx)
+        along_an_axis(along_x, v * w * spinors, waves, START, u, planes, START, nx)
         for x in range(nx):
-            along_an_axis(tables[1], w * spinors, planes, x * v * w * spinors, v, plane, START, ny)
+            along_an_axis(along_y, w * spinors, planes, x * v * w * spinors, v, plane, START, ny)
             for y in range(ny):
-                along_an_axis(tables[2], spinors, plane, y * w * spinors, w, row, START, nz)
+                along_an_axis(along_z, spinors, plane, y * w * spinors, w, row, START, nz)
                 if spinors == 1:
                     for z in range(nz):
                         store(row, z, field_xyzc[x, y, z, 0] * load(row, z))
                 else:
                     _times_spin_field(field_xyzc[x, y], row)
-                along_an_axis(tables[5], spinors, row, START, nz, plane, y * w * spinors, w)
-            along_an_axis(tables[4], w * spinors, plane, START, ny, planes, x * v * w * spinors, v)
-        along_an_axis(tables[3], v * w * spinors, planes, START, nx, waves, START, u)
+                along_an_axis(back_z, spinors, row, START, nz, plane, y * w * spinors, w)
+            along_an_axis(back_y, w * spinors, plane, START, ny, planes, x * v * w * spinors, v)
+        along_an_axis(back_x, v * w * spinors, planes, START, nx, waves, START, u)
         for G in range(len(place_G)):
             for s in range(spinors):
                 lane = np.uint64((place_G[G] * spinors + s) * width)

@@ -34,7 +34,7 @@ def block_size(count: int, order: int) -> int:
 
 def is_dense(order: int, block: int, spinors: int, real: bool) -> bool:
     """Whether dense diagonalisation is the faster way."""
-    return order / spinors < (1.8 * long_waves(block / spinors) + 150) * (1.2 if real else 1)
+    return order / spinors < (1.95 if real else 1.55) * long_waves(block / spinors)
 
 
 def solve(

@@ -6,6 +6,7 @@ For each atom and angular momentum D = h + k L·S (Hartwigsen, Goedecker and Hut
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +17,7 @@ from gwase.crystal.states import States
 from gwase.dft.eigen.algebra import adjoint_product
 from gwase.dft.harmonics import solid_harmonic_gradients, solid_harmonics
 from gwase.dft.terms.term import Term
-from gwase.kernels.plane_waves import phases
+from gwase.kernels.plane_waves import outer_products, phases
 from gwase.pseudo.potential import Potential
 
 
@@ -74,43 +75,41 @@ class Projectors(Term):
             start = own.stop
         return beta_Gp
 
-    def _centred(self, vector_Gi: Array, gradient: bool = False) -> dict[str, Array]:
-        """Return the β[G, p] of each element at the origin, or their gradient [c, G, p] by k.
+    def _centred(
+        self, vector_Gi: Array, dtype: Any = complex, gradient: bool = False
+    ) -> dict[str, Array]:
+        """Return the β[G, p] of each element at the origin, or with their gradient by k, [4, G, p].
 
         An atom's β has the phase exp(-iG·R) as well. Its part exp(-ik·R), and so the gradient of
         that, cancels between |β⟩ and ⟨β|.
         """
         vector_Gc = vector_Gi @ self.crystal.reciprocal
         length_G = np.linalg.norm(vector_Gc, axis=1)
-        direction_cG = vector_Gc.T / np.maximum(length_G, 1e-12)
-        momenta = {l for shapes in self._shapes.values() for l, _ in shapes}
-        harmonics = {l: solid_harmonics(l, vector_Gc)[:, None] for l in momenta}
-        slopes = {
-            l: solid_harmonic_gradients(l, vector_Gc)[:, :, None] for l in momenta if gradient
-        }
-        norm = 1 / np.sqrt(self.crystal.volume)
-        lead = (3, len(length_G)) if gradient else (len(length_G),)
+        direction_Gc = vector_Gc / np.maximum(length_G, 1e-12)[:, None]
+        harmonics = {}
+        for l in {l for shapes in self._shapes.values() for l, _ in shapes}:
+            slopes = solid_harmonic_gradients(l, vector_Gc) if gradient else ()
+            harmonics[l] = np.array([solid_harmonics(l, vector_Gc), *slopes]) / np.sqrt(
+                self.crystal.volume
+            )
         centred = {}
         for symbol, shapes in self._shapes.items():
-            parts = [np.zeros((*lead, 0))]
-            for l, spline in shapes:
-                radial_Gi = norm * spline(length_G)[:, :, None]
-                if gradient:
-                    slope_cGi = norm * direction_cG[..., None] * spline(length_G, 1)
-                    part = slope_cGi[..., None] * harmonics[l] + radial_Gi * slopes[l]
-                else:
-                    part = radial_Gi * harmonics[l]
-                parts.append(part.reshape(*lead, -1))
-            centred[symbol] = np.concatenate(parts, axis=-1)
-        return centred
+            size_l = [spline.c.shape[2] * (2 * l + 1) for l, spline in shapes]
+            centred[symbol] = np.empty((1 + 3 * gradient, len(length_G), sum(size_l)), dtype)
+            for (l, spline), start in zip(shapes, np.cumsum([0, *size_l])):
+                radial_Gi = spline(length_G)
+                slope_Gi = spline(length_G, 1) if gradient else radial_Gi
+                outer_products(
+                    radial_Gi, slope_Gi, direction_Gc, harmonics[l], start, centred[symbol]
+                )
+        return centred if gradient else {symbol: x_1Gp[0] for symbol, x_1Gp in centred.items()}
 
     def by_atom(
         self, states: States, atoms: Iterable[int] | None = None, gradient: bool = False
     ) -> Iterator[Array]:
-        """Yield each atom's β[G, p], or its gradient [c, G, p], in the precision of the states."""
+        """Yield what `_centred` gives for each atom, with its phases, in the states' precision."""
         dtype = states.coeff_Gsn.dtype
-        centred = self._centred(states.miller_Gi + states.k, gradient)
-        centred = {symbol: x.astype(dtype, copy=False) for symbol, x in centred.items()}
+        centred = self._centred(states.miller_Gi + states.k, dtype, gradient)
         for a in range(len(self.crystal.symbols)) if atoms is None else atoms:
             phase_G = phases(states.miller_Gi, self.crystal.position_ai[a]).astype(dtype)
             yield centred[self.crystal.symbols[a]] * phase_G[:, None]
@@ -119,10 +118,13 @@ class Projectors(Term):
         """Return ⟨β|ψ⟩ as [(p, s), n]."""
         return np.vstack([project(x_Gp, states.coeff_Gsn) for x_Gp in self.by_atom(states)])
 
-    def slopes(self, states: States) -> Array:
-        """Return ⟨∂β/∂k|ψ⟩ as [c, (p, s), n]."""
-        slope_acGp = self.by_atom(states, gradient=True)
-        return np.hstack([[project(x_Gp, states.coeff_Gsn) for x_Gp in x] for x in slope_acGp])
+    def with_slopes(self, sets: list[States]) -> list[Array]:
+        """Return ⟨β|ψ⟩ and ⟨∂β/∂k|ψ⟩ as [4, (p, s), n], for sets of states on the same waves."""
+        found = [
+            [np.array([project(x_Gp, states.coeff_Gsn) for x_Gp in beta_4Gp]) for states in sets]
+            for beta_4Gp in self.by_atom(sets[0], gradient=True)
+        ]
+        return [np.hstack(of_atoms) for of_atoms in zip(*found)]
 
     def orbital_forces(self, weighted: States) -> Array:
         """Return the forces -2 Re Σ ⟨ψ|∂β/∂R⟩ D ⟨β|ψ⟩ as [atom, c].

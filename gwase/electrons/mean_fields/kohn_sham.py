@@ -144,11 +144,12 @@ class KohnSham:
     def velocity(self, bra: States, ket: States) -> Array:
         """∂H/∂k = k + G + Σ (|∂β/∂k⟩ D ⟨β| + |β⟩ D ⟨∂β/∂k|)."""
         projectors = self.effective.projectors
-        left_Pn = projectors.coupling @ projectors.overlaps(bra)
-        left_cPn = projectors.slopes(bra)
-        right_Pm = left_Pn if ket is bra else projectors.coupling @ projectors.overlaps(ket)
-        right_cPm = left_cPn if ket is bra else projectors.slopes(ket)
-        nonlocal_cnm = left_cPn.conj().swapaxes(1, 2) @ right_Pm + left_Pn.conj().T @ right_cPm
+        found = projectors.with_slopes([bra] if ket is bra else [bra, ket])
+        left_4Pn, right_4Pm = found[0], found[-1]
+        left_Pn, right_Pm = (projectors.coupling @ x_4Pn[0] for x_4Pn in (left_4Pn, right_4Pm))
+        nonlocal_cnm = (
+            left_4Pn[1:].conj().swapaxes(1, 2) @ right_Pm + left_Pn.conj().T @ right_4Pm[1:]
+        )
         return bra.momentum(ket, self.crystal.reciprocal) + nonlocal_cnm
 
     def unshifted(self, states: States) -> tuple[States, "KohnSham"]:

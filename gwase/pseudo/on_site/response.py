@@ -21,6 +21,7 @@ from gwase.pseudo.atom import PseudoAtom
 from gwase.pseudo.on_site.correlation import ScreenedAtom
 from gwase.pseudo.on_site.partial_waves import PartialWaves
 from gwase.pseudo.potential import Channel
+from gwase.storage.checkpoint import Piece
 
 # In bohr. Between these radii, where the expansion in partial waves fails and the two atoms are
 # alike, the change fades out.
@@ -29,36 +30,64 @@ _EMPTY = 1e-8  # electrons per volume
 _UNIT_AND_PAULI = np.array([np.eye(2), *PAULI])
 
 
+def response_tables(
+    atom: PseudoAtom,
+    partial_l: Sequence[PartialWaves],
+    atomic: Sequence[Channel],
+    true: ScreenedAtom,
+    pseudo: ScreenedAtom,
+) -> Piece:
+    """All that an `OccupationResponse` needs. `atomic` is the density matrix of the free atom."""
+    mesh, states = atom.ion.mesh, atom.true.states
+    core = {s: x for s, x in atom.true.configuration.items() if s not in atom.valence}
+    outside_r = 1 - _fading(mesh) ** 2
+    tables = {
+        "true_r": states.charge(core) + outside_r * states.charge(atom.valence),
+        "pseudo_r": outside_r * atom.states.charge(atom.valence),
+    }
+    for x in partial_l:
+        tables |= {f"true{x.l}": x.true_ir, f"pseudo{x.l}": x.pseudo_ir}
+    spheres = _spheres(tables, mesh, atom.true.functional, [x.l for x in partial_l])
+    for (key, true_ikr), (_, own_ikr) in zip(*(x.pairs() for x in spheres)):
+        screened = true.static_integrals(key[2], true_ikr) - pseudo.static_integrals(
+            key[2], own_ikr
+        )
+        tables[_name("screened", key)] = screened
+    atomic_lcij = [np.array([2 * x.h_ij]) for x in atomic]
+    true_contact, pseudo_contact = (x.contact_integrals(atomic_lcij) for x in spheres)
+    return tables | {
+        _name("contact", key): x - pseudo_contact[key] for key, x in true_contact.items()
+    }
+
+
+def _name(kind: str, key: tuple[int, int, int]) -> str:
+    return "-".join(map(str, (kind, *key)))
+
+
+def _fading(mesh: Mesh) -> Array:
+    share_r = np.clip((mesh.radius_r - _FADING[0]) / np.diff(_FADING), 0, 1)
+    return np.cos(np.pi / 2 * (share_r - np.sin(2 * np.pi * share_r) / (2 * np.pi)))
+
+
+def _spheres(tables: Piece, mesh: Mesh, functional: str, momenta: list[int]) -> list["_Sphere"]:
+    """The true side and the pseudo one."""
+    common = (mesh, functional, momenta, _fading(mesh))
+    return [
+        _Sphere(*common, [tables[f"{side}{l}"] for l in momenta], tables[f"{side}_r"])
+        for side in ("true", "pseudo")
+    ]
+
+
 class OccupationResponse:
-    """`atomic` is the density matrix of the free atom."""
+    """The change of D with the density matrix, from the `response_tables` of an element."""
 
     def __init__(
-        self,
-        atom: PseudoAtom,
-        partial_l: Sequence[PartialWaves],
-        atomic: Sequence[Channel],
-        true: ScreenedAtom,
-        pseudo: ScreenedAtom,
+        self, tables: Piece, mesh: Mesh, functional: str, atomic: Sequence[Channel]
     ) -> None:
-        mesh, states = atom.ion.mesh, atom.true.states
-        self._momenta = [x.l for x in partial_l]
-        core = {s: x for s, x in atom.true.configuration.items() if s not in atom.valence}
-        share_r = np.clip((mesh.radius_r - _FADING[0]) / np.diff(_FADING), 0, 1)
-        fade_r = np.cos(np.pi / 2 * (share_r - np.sin(2 * np.pi * share_r) / (2 * np.pi)))
-        true_r = states.charge(core) + (1 - fade_r**2) * states.charge(atom.valence)
-        pseudo_r = (1 - fade_r**2) * atom.states.charge(atom.valence)
-        common = (mesh, atom.true.functional, self._momenta, fade_r)
-        self._true = _Sphere(*common, [x.true_ir for x in partial_l], true_r)
-        self._pseudo = _Sphere(*common, [x.pseudo_ir for x in partial_l], pseudo_r)
-
+        self._tables = tables
+        self._momenta = [x.l for x in atomic]
         self._atomic_lcij = [np.array([2 * x.h_ij]) for x in atomic]
-        self._screened = {
-            key: true.static_integrals(key[2], true_ikr) - pseudo.static_integrals(key[2], own_ikr)
-            for (key, true_ikr), (_, own_ikr) in zip(self._true.pairs(), self._pseudo.pairs())
-        }
-        true_contact = self._true.contact_integrals(self._atomic_lcij)
-        pseudo_contact = self._pseudo.contact_integrals(self._atomic_lcij)
-        self._contact = {key: x - pseudo_contact[key] for key, x in true_contact.items()}
+        self._true, self._pseudo = _spheres(tables, mesh, functional, self._momenta)
 
     def __call__(self, change_lPP: Sequence[Array], spinors: int) -> list[Array]:
         """The change of D for this δn."""
@@ -68,11 +97,15 @@ class OccupationResponse:
         ]
         round_lisjt = [np.einsum("imsjmt->isjt", x) / x.shape[1] for x in change_limsjnt]
         found = [-_on_each_m(x, l) for x, l in zip(self._vxc(round_lisjt), self._momenta)]
-        for (a, b, multipole), screened_ikjl in self._screened.items():
+        for key, _ in self._true.pairs():
+            a, b, multipole = key
+            screened_ikjl, contact_ikjl = (
+                self._tables[_name(x, key)] for x in ("screened", "contact")
+            )
             change = change_limsjnt[b]
             uneven = change - _on_each_m(round_lisjt[b], self._momenta[b])
             radial = np.einsum("ikjl,kmslnt->imsjnt", screened_ikjl, change)
-            radial += np.einsum("ikjl,kmslnt->imsjnt", self._contact[a, b, multipole], uneven)
+            radial += np.einsum("ikjl,kmslnt->imsjnt", contact_ikjl, uneven)
             gaunt_Mmk = gaunt(self._momenta[a], multipole, self._momenta[b])
             found[a] -= np.einsum(
                 "Mmk,Mnl,iksjlt->imsjnt", gaunt_Mmk, gaunt_Mmk, radial, optimize=True

@@ -9,15 +9,23 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from gwase.arrays import Array
+from gwase.atom.mesh import Mesh
 from gwase.atom.shells import Wave
 from gwase.pseudo.atom import PseudoAtom, pseudo_atom
+from gwase.pseudo.kept import kept
 from gwase.pseudo.on_site.correlation import ScreenedAtom
 from gwase.pseudo.on_site.exchange import Electrons
 from gwase.pseudo.on_site.partial_waves import PartialWaves, partial_waves
-from gwase.pseudo.on_site.response import OccupationResponse
+from gwase.pseudo.on_site.response import OccupationResponse, response_tables
 from gwase.pseudo.potential import Channel, Potential
+from gwase.storage.checkpoint import Piece
+from gwase.storage.keys import key_digest
+
+_REVISION = 1  # raised with any change of the term, so that no cache serves the old one
+_PARTS = ("exchange", "correlation", "occupation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,25 @@ class AtomicTerm:
 
 @functools.lru_cache(maxsize=64)
 def atomic_term(potential: Potential) -> AtomicTerm:
+    """The term of a potential, which is worked out once and then kept in the user's cache."""
+    key = {
+        "potential": [potential.symbol, potential.functional, potential.digest],
+        "revision": _REVISION,
+    }
+    tables = kept(f"on-site-{potential.symbol}-{key_digest(key)}", key, lambda: _tables(potential))
+    exchange, correlation, occupation = (
+        tuple(
+            Channel(l, tables[f"beta{l}"], *tables[f"{part}{l}"])
+            for l in tables["momenta"].tolist()
+        )
+        for part in _PARTS
+    )
+    mesh = Mesh(atomic_numbers[potential.symbol])
+    response = OccupationResponse(tables, mesh, potential.functional, occupation)
+    return AtomicTerm(potential, exchange, correlation, occupation, response)
+
+
+def _tables(potential: Potential) -> Piece:
     atom = pseudo_atom(potential)
     ion, true = atom.ion, atom.true
     partial_l = partial_waves(atom)
@@ -74,8 +101,11 @@ def atomic_term(potential: Potential) -> AtomicTerm:
         tuple(channel(x, {wave: part(x, wave) for wave in x.by_j}) for x in partial_l)
         for part in (exchange, correlation, occupation)
     ]
-    response = OccupationResponse(atom, partial_l, parts[2], true_screened, pseudo_screened)
-    return AtomicTerm(potential, parts[0], parts[1], parts[2], response)
+    tables = response_tables(atom, partial_l, parts[2], true_screened, pseudo_screened)
+    for name, channels in zip(_PARTS, parts):
+        tables |= {f"{name}{x.l}": np.array([x.h_ij, x.k_ij]) for x in channels}
+    tables |= {f"beta{x.l}": x.beta_ir for x in parts[0]}
+    return tables | {"momenta": np.array([x.l for x in partial_l])}
 
 
 def _screened_atoms(atom: PseudoAtom) -> tuple[ScreenedAtom, ScreenedAtom]:

@@ -1,23 +1,14 @@
-"""The default potentials, which are generated on first use and then kept in the user's cache.
-
-A file there is named after all that decides its content, and appears whole or not at all. So any
-number of processes may make it at once. Without a cache that can be written, each makes its own.
-"""
+"""The default potentials, which are generated on first use and then kept in the user's cache."""
 
 import functools
-from contextlib import suppress
 from dataclasses import replace
 
-from threadpoolctl import threadpool_limits
-
 from gwase.errors import GwaseError
-from gwase.parallel.log import Log
+from gwase.pseudo.kept import kept
 from gwase.pseudo.oncv.generator import blank_potential, generate
 from gwase.pseudo.oncv.recipe import table
 from gwase.pseudo.potential import Channel, Orbital, Potential
-from gwase.pseudo.tables import cache
 from gwase.storage.checkpoint import Piece
-from gwase.storage.folder import Folder
 
 _FIELDS = ("local_r", "core_r", "valence_r")
 
@@ -31,16 +22,10 @@ def generated(symbol: str, functional: str) -> Potential:
         )
     recipe = table()[symbol]
     blank = blank_potential(recipe, functional)
-    folder = Folder(cache() / ".generated", {"parameters": blank.parameters}, Log(speaks=False))
     name = f"{symbol}-{functional}-{blank.digest[:16]}"
-    piece = None
-    with suppress(GwaseError):
-        piece = folder.load(name)
-    if piece is None:
-        with threadpool_limits(1):  # so that all ranks get the same last bits
-            piece = _as_piece(generate(recipe, functional))
-        with suppress(GwaseError):
-            folder.save(name, piece)
+    piece = kept(
+        name, {"parameters": blank.parameters}, lambda: _as_piece(generate(recipe, functional))
+    )
     return replace(
         blank,
         channels=tuple(

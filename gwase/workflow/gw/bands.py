@@ -238,6 +238,7 @@ class GridBands(SummedBands):
                 run.team,
                 run.folder(stored_as),
                 ceiling_p=ceiling_p,
+                polish=stored_as is self or self.precision is Precision.DOUBLE,
             )
 
     def checked(self, run: Runner, bands: Bands) -> Bands:

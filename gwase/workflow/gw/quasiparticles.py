@@ -84,7 +84,7 @@ def grid_levels(
     if fixed_point is None:
         found = quasiparticle_levels(run, LevelTable(one_shot), point_pi, np.arange(start, count))
         level_p3n = [(x.mean_field_n, x.energy_n, tamed_energies(x)) for x in found.levels_k]
-        padded_p3n = np.pad(
+        padded_p3n: Array = np.pad(
             np.array(level_p3n), ((0, 0), (0, 0), (start, 0)), constant_values=LEFT_OUT
         )
         before_pn, after_pn, tamed_pn = np.sort(padded_p3n).swapaxes(0, 1)
