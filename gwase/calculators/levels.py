@@ -99,8 +99,8 @@ class WithLevels(Chained):
         Unlike ase.dft.DOS, this counts a spinor band once.
 
         Args:
-            energies: in eV; by default steps of a fifth of the width over all bands. GW leaves
-                out shells that lie over 25 eV below the valence top, unless these reach them.
+            energies: in eV; by default steps of a fifth of the width over all bands, but in GW not
+                over shells that lie over 25 eV below the valence top
             width: the standard deviation of the Gaussians in eV
         """
         width = float(width)

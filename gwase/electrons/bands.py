@@ -32,6 +32,7 @@ class Bands:
     below: int = 0  # and start here
     windows: Windows | None = None  # if bands of different energies are summed on different points
     reach: float | None = None  # the longest wave vector that counts in their products
+    full_reach: float | None = None  # and that beyond which those have next to nothing
 
     @classmethod
     def filled(cls, orbitals: Orbitals, known: Edges) -> "Bands":

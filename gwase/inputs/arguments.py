@@ -39,7 +39,9 @@ _CALCULATORS = {
     "get_eigenvalues.kpt": Argument(_INDEX, "the number of an irreducible point"),
     "spin": Argument(integer(0, 1), "0 for up or 1 for down, in a magnet with soc=False"),
     "dos.energies": Argument(
-        values.energies, "in eV; by default steps of a fifth of the width over all bands"
+        values.energies,
+        "in eV; by default steps of a fifth of the width over all bands, but in GW not over shells "
+        "that lie over 25 eV below the valence top",
     ),
     "width": Argument(energy(1e-4, 10), "the standard deviation of the Gaussians in eV"),
     "from_espresso.path": Argument(values.path, "the run's .save folder"),

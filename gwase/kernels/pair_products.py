@@ -4,7 +4,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.kernels.compiled import compiled
-from gwase.kernels.lines import LINE_BYTES, load, store, times_i
+from gwase.kernels.lines import LINE_BYTES, aligned, lanes, load, store, times_i
 from gwase.kernels.transform import (
     START,
     InBox,
@@ -17,6 +17,7 @@ from gwase.kernels.transform import (
 )
 
 _BRAS = 4  # that meet a line of kets at a time: their planes then stay in the second-level cache
+_PIECE = 256  # points, whose lines stay in the first-level cache
 
 
 def pair_sums(bras: InBox, kets: InBox, miller_jGi: Array) -> Array:
@@ -41,6 +42,33 @@ def pair_sums(bras: InBox, kets: InBox, miller_jGi: Array) -> Array:
         sum_Gnm,
     )
     return sum_Gnm
+
+
+def chosen_products(wave_xsr: Array, pair_l2: Array, shape: Shape) -> InBox:
+    """Σ_s conj(wave[x]) wave[x'] for the pairs (x, x') of one line."""
+    value_rl = aligned((wave_xsr.shape[2], lanes(wave_xsr.dtype)), wave_xsr.dtype)
+    _chosen_products(
+        wave_xsr, np.ascontiguousarray(np.resize(pair_l2, (value_rl.shape[1], 2))), value_rl
+    )
+    return InBox(value_rl.reshape(1, *shape, 1, -1), range(len(pair_l2)))
+
+
+@compiled
+def _chosen_products(wave_xsr: Array, pair_l2: Array, value_rl: Array) -> None:
+    piece_r = np.empty(_PIECE, value_rl.dtype)
+    for start in range(0, len(value_rl), _PIECE):
+        length = min(_PIECE, len(value_rl) - start)
+        for lane in range(len(pair_l2)):
+            piece_r[:] = 0
+            for s in range(wave_xsr.shape[1]):
+                bra_r, ket_r = (
+                    wave_xsr[pair_l2[lane, 0], s, start:],
+                    wave_xsr[pair_l2[lane, 1], s, start:],
+                )
+                for r in range(length):
+                    piece_r[r] += bra_r[r].conjugate() * ket_r[r]
+            for r in range(length):
+                value_rl[np.uint64(start + r), lane] = piece_r[r]
 
 
 def add_squares(functions: InBox, sum_r: Array) -> None:

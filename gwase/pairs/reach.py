@@ -17,6 +17,9 @@ from gwase.electrons.bands import Bands
 
 # The share of a product's norm that may lie beyond the reach. `pairs/aliasing.py` tests the result.
 _LEFT_OUT = 1e-3
+NEGLIGIBLE = (
+    1e-7  # a share whose aliases moved no term of Σ near the gap by 0.1 meV, in five crystals
+)
 _HIGHEST_SHARE = 0.02  # the weight of the highest bands in a sum, as if they were all at its end
 _SHELLS = 48
 _FEWEST_WAVES = 500
@@ -32,8 +35,8 @@ class Tails(Enum):
     ALIASED = auto()
 
     def of(self, bands: Bands) -> Bands:
-        """The bands as such a sum takes them: without their `reach` if the tails are resolved."""
-        return bands if self is Tails.ALIASED else replace(bands, reach=None)
+        """The bands as such a sum takes them: with their `full_reach` if the tails are resolved."""
+        return bands if self is Tails.ALIASED else replace(bands, reach=bands.full_reach)
 
 
 def has_long_tails(crystal: Crystal, cutoff: float) -> bool:
@@ -44,7 +47,7 @@ def has_long_tails(crystal: Crystal, cutoff: float) -> bool:
     return crystal.sphere_size(cutoff) > _FEWEST_WAVES
 
 
-def product_reach(bands: Bands) -> float:
+def product_reach(bands: Bands, left_out: float = _LEFT_OUT) -> float:
     """Estimate the longest wave vector that counts in the product of a filled state and a band.
 
     The band may be any in the sums. The highest ones are taken to be plane waves.
@@ -59,8 +62,10 @@ def product_reach(bands: Bands) -> float:
     fermi_square = (3 * np.pi**2 * electrons / crystal.volume) ** (2 / 3)
     free = min(np.sqrt(2 * highest + fermi_square), longest)
     return max(
-        _reach(length_g, filled_g, length_g, filled_g, 2 * longest),
-        _reach(length_g, filled_g, np.array([free]), np.array([_HIGHEST_SHARE]), 2 * longest),
+        _reach(length_g, filled_g, length_g, filled_g, 2 * longest, left_out),
+        _reach(
+            length_g, filled_g, np.array([free]), np.array([_HIGHEST_SHARE]), 2 * longest, left_out
+        ),
     )
 
 
@@ -72,8 +77,10 @@ def _radial_weights(states: States, reciprocal: Array, longest: float) -> Array:
     return np.bincount(shell_G, weight_G, _SHELLS)
 
 
-def _reach(a_g: Array, weight_g: Array, b_h: Array, weight_h: Array, most: float) -> float:
-    """The shortest length that |a - b| exceeds with a weight below `_LEFT_OUT`.
+def _reach(
+    a_g: Array, weight_g: Array, b_h: Array, weight_h: Array, most: float, left_out: float
+) -> float:
+    """The shortest length that |a - b| exceeds with a weight below `left_out`.
 
     The vectors a and b have the given lengths with the given weights, and random directions.
     """
@@ -82,4 +89,4 @@ def _reach(a_g: Array, weight_g: Array, b_h: Array, weight_h: Array, most: float
         4 * a_g, b_h
     )
     share_x = weight_g @ np.clip(beyond_xgh, 0, 1) @ weight_h
-    return float(trial_x[np.argmax(share_x < _LEFT_OUT)])
+    return float(trial_x[np.argmax(share_x < left_out)])

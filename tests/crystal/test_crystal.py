@@ -128,7 +128,7 @@ def test_convolution_against_fft(size):
         axes=(0, 1, 2),
     )
     flat = pair.reshape(np.prod(size), -1)
-    convolve(flat, flat.copy(), kernel, 4)
+    convolve(flat, kernel, 4)
     assert_allclose(flat.ravel(), expected.ravel(), atol=1e-11)
 
 

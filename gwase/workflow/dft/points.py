@@ -47,18 +47,27 @@ class PointStates(Specification):
             return run.team.map(one, list(point_ki), "states")
 
 
+@remembered(Holder.DFT)
 def band_energies(run: Runner, dft: MeanFieldStage, point_ki: Array, count: int) -> Array:
-    """The lowest `count` bands of the mean field, as [k, band]. Each star is solved once."""
-    setup = dft.setup
+    """The lowest `count` bands of the mean field, as [k, band].
+
+    A star is solved only if the calculator has not seen as many of its levels yet.
+    """
     known = run.table(dft, "levels")
-    stars = setup.orbits(point_ki)
+    stars = dft.setup.orbits(point_ki)
+    states = PointStates(dft, count, dft.setup.spinors)
     key_p = orbit_keys(stars.irreducible_pi, stars.symmetry)[0].tolist()
-    new_p = [p for p, key in enumerate(key_p) if len(known.get(key, ())) < count]
-    if new_p:
-        states = PointStates(dft, count, setup.spinors)
+
+    def look_up() -> Piece:
+        new_p = [p for p, key in enumerate(key_p) if len(known.get(key, ())) < count]
         found_p = states.map(run, lambda x: x.energy_n, stars.irreducible_pi[new_p])
         known.update(zip((key_p[p] for p in new_p), found_p))
-    return np.array([known[key][:count] for key in key_p])[stars.star_k]
+        return {"energy_pn": np.array([known[key][:count] for key in key_p])}
+
+    name = "levels-" + point_name(stars.irreducible_pi)
+    return (
+        run.within(states).folder(states).shared(name, look_up, run.team)["energy_pn"][stars.star_k]
+    )
 
 
 @remembered(Holder.DFT)

@@ -11,6 +11,7 @@ from ase.units import Hartree
 from gwase.arrays import Array, Precision
 from gwase.crystal.zone.kpoints import Grid, Stars
 from gwase.crystal.zone.sampling import Sampling
+from gwase.crystal.zone.thinning import grid_range
 from gwase.dft.filling import Gaussian
 from gwase.electrons.bands import Bands
 from gwase.electrons.held_states import HeldStates
@@ -25,10 +26,10 @@ from gwase.electrons.occupations import (
     resolved,
 )
 from gwase.electrons.orbitals import Orbitals
-from gwase.electrons.windows import Windows, can_be_thinned, deep_shells
+from gwase.electrons.windows import EDGES, Windows, can_be_thinned, deep_shells
 from gwase.errors import GwaseError
 from gwase.pairs.aliasing import tested_reach
-from gwase.pairs.reach import has_long_tails
+from gwase.pairs.reach import NEGLIGIBLE, has_long_tails, product_reach
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Piece
 from gwase.storage.keys import NotInKey
@@ -202,6 +203,11 @@ class GridBands(SummedBands):
         if found is None or not self.takes_shortcuts(run):
             return windows
         count_l = deep_shells(found.energy_pn, dft.setup.filling.bands)
+        # A shell goes to a window only if the grid is as fine as that window needs.
+        served = [
+            x for x, edge in zip(count_l, EDGES) if grid_range(self.sampling.ideal) >= edge.range
+        ]
+        count_l = tuple(min(x, max(served, default=0)) for x in count_l)
         return replace(
             windows, deep_l=tuple(x * self.spinors // dft.setup.spinors for x in count_l)
         )
@@ -247,10 +253,12 @@ class GridBands(SummedBands):
         bands.require_empty_bands()
         setup = self.dft.setup
         if self.start is not self:  # a box that changed would make an iteration jump
-            return replace(bands, reach=run.get(self.start).reach)
+            start = run.get(self.start)
+            return replace(bands, reach=start.reach, full_reach=start.full_reach)
         if self.takes_shortcuts(run) and has_long_tails(setup.crystal, setup.cutoff):
             with run.team.stage("states"):
-                return replace(bands, reach=tested_reach(bands, run.team))
+                reach = tested_reach(bands, run.team)
+                return replace(bands, reach=reach, full_reach=product_reach(bands, NEGLIGIBLE))
         return bands
 
 

@@ -81,7 +81,7 @@ class FactorizedKernel(DirectKernel):
             sizes.append(table.size)
         owner_b = assign(sizes, team.threads)
         self._shares = [np.flatnonzero(np.equal(owner_b, x)).tolist() for x in range(team.threads)]
-        shape = (2, len(window.grid) * (_ROWS * _COLUMNS + PADDING))
+        shape = (len(window.grid) * (_ROWS * _COLUMNS + PADDING),)
         self._buffers = [aligned(shape, window.dtype) for _ in range(team.threads)]
 
     def add(self, matrix_kcvx: Array, resonant: float, coupling: float, out_kcvx: Array) -> None:
@@ -127,14 +127,15 @@ class FactorizedKernel(DirectKernel):
             for s in spins:
                 left_kmn = self._left_skmn[s][:, m]
                 shape = (points, left_kmn.shape[1], valence_kmv.shape[1])
-                used = points * (shape[1] * shape[2] + PADDING)
-                padded_kx, spare_kx = self._buffers[thread][:, :used].reshape(2, points, -1)
-                padded_kx[:, -PADDING:] = 0
-                pair_kmm = padded_kx[:, :-PADDING].reshape(shape)
+                used = shape[1] * shape[2]
+                row = used + -used % PADDING + PADDING
+                padded_kx = self._buffers[thread][: points * row].reshape(points, row)
+                padded_kx[:, used:] = 0
+                pair_kmm = padded_kx[:, :used].reshape(shape)
                 np.matmul(left_kmn @ matrix_knn, adjoint_knm, out=pair_kmm)
-                convolve(padded_kx, spare_kx, self._tables[number], self._spinors)
+                convolve(padded_kx, self._tables[number], self._spinors)
                 total_kcv += left_kmn[..., :nc].conj().swapaxes(1, 2) @ (pair_kmm @ valence_kmv)
-                each = 16.0 * valence_kmv.shape[2] + 8 * sum(self._window.grid.size)
+                each = 16.0 * valence_kmv.shape[2] + 4 * sum(self._window.grid.size)
                 self._team.log.count(pair_kmm.size * each)
         return total_kcv
 

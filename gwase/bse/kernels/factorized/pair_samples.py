@@ -9,10 +9,12 @@ from gwase.bse.kernels.factorized.regions import Regions
 from gwase.crystal.cell import integers
 from gwase.crystal.states import States
 from gwase.crystal.zone.kpoints import fold
+from gwase.kernels.lines import lanes
+from gwase.kernels.pair_products import chosen_products, pair_sums
+from gwase.kernels.transform import InBox
 from gwase.pairs.densities import PairBox
 
 Source = Callable[[int], States]  # the bands of one side at each point of the grid
-_PAIRS_AT_ONCE = 64
 
 
 class Pool:
@@ -38,15 +40,16 @@ class Pool:
             waves.append(
                 box.values(mixed.coeff_Gsn, states.miller_Gi).reshape(box.points, -1, count).T
             )
-        self._wave_xsr = np.concatenate(waves)
+        self._wave_xsr = np.ascontiguousarray(np.concatenate(waves), box.dtype)
+        self._one = InBox.of(np.ones((*box.shape, 1, 1), box.dtype))
         self._k_xi = np.repeat(regions.grid.points[points], counts, axis=0)
         q_xx = regions.grid.transfers.index(self._k_xi[:, None] - self._k_xi)
         self._label_xx = regions.label_q[q_xx]
 
-    def samples(self, label: int, count: int, point_m: Array | None = None) -> tuple[Array, Array]:
+    def samples(self, label: int, count: int, point_m: Array) -> tuple[Array, Array]:
         """Return up to `count` random pairs whose q lies in the region `label`.
 
-        Each comes as its product f at the points `point_m`, or at all, and as its M(G).
+        Each comes as its product f at the points `point_m`, and as its M(G).
         """
         box = self._box
         miller_Gi = self._regions.spheres[label]
@@ -57,14 +60,18 @@ class Pool:
         umklapp_ui, which_x = np.unique(
             integers(apart_xi - fold(apart_xi)), axis=0, return_inverse=True
         )
-        position_ri = box.positions(np.arange(box.points))
-        phase_ur = np.exp(-2j * np.pi * umklapp_ui @ position_ri.T).astype(box.dtype)
-        values = []
-        pairs = []
-        for start in range(0, len(pair_x2), _PAIRS_AT_ONCE):
-            block = slice(start, start + _PAIRS_AT_ONCE)
-            bra_xsr, ket_xsr = self._wave_xsr[pair_x2[block].T]
-            value_xr = (bra_xsr.conj() * ket_xsr).sum(axis=1) * phase_ur[which_x.ravel()[block]]
-            pairs.append(box.coefficients(value_xr.reshape(-1, *box.shape), -miller_Gi))
-            values.append(value_xr if point_m is None else value_xr[:, point_m])
-        return np.concatenate(values), np.concatenate(pairs)
+        index_uGi = box.indices((miller_Gi - umklapp_ui[:, None]).reshape(-1, 3))
+        index_uGi = index_uGi.reshape(len(umklapp_ui), -1, 3)
+        phase_um = np.exp(-2j * np.pi * umklapp_ui @ box.positions(point_m).T).astype(box.dtype)
+        value_xm = np.empty((len(pair_x2), len(point_m)), box.dtype)
+        pair_xG = np.empty((len(pair_x2), len(miller_Gi)), box.dtype)
+        # In this order, the pairs of a line mostly share their G-vectors and some of their bras.
+        which_x = which_x.ravel()
+        order_x = np.lexsort((pair_x2[:, 0], which_x))
+        for start in range(0, len(order_x), lanes(box.dtype)):
+            x = order_x[start : start + lanes(box.dtype)]
+            products = chosen_products(self._wave_xsr, pair_x2[x], box.shape)
+            pair_xG[x] = pair_sums(self._one, products, index_uGi[which_x[x]])[:, 0].T / box.points
+            product_ml = products.value_bxyzsl.reshape(box.points, -1)[point_m, : len(x)]
+            value_xm[x] = product_ml.T * phase_um[which_x[x]]
+        return value_xm, pair_xG

@@ -6,6 +6,7 @@ Chen, Billings and Luo, Int. J. Control 50, 1873 (1989).
 import numpy as np
 
 from gwase.arrays import Array
+from gwase.kernels.rank_one import less_outer_product
 
 
 class Regression:
@@ -17,6 +18,7 @@ class Regression:
         # What the chosen columns leave: of each column's norm, and of its overlap with the targets.
         self._norm_r = np.square(np.linalg.norm(value_xr, axis=0)).astype(float)
         self._shared_rG = (target_xG.conj().T @ value_xr).conj().T.copy()
+        self._square_r = np.square(np.linalg.norm(self._shared_rG, axis=1))
         self._rounding_r = 1e-5 * self._norm_r + 1e-9 * self._norm_r.max()
         self._basis_mx = np.zeros((most, len(value_xr)), value_xr.dtype)
         self._count = 0
@@ -29,9 +31,8 @@ class Regression:
 
     def gains(self) -> Array:
         """By how much each column would lower the relative square error."""
-        parts_rG = self._shared_rG.view(self._shared_rG.real.dtype)
         norm_r = np.where(self._norm_r > self._rounding_r, self._norm_r, np.inf)
-        return np.einsum("rG,rG->r", parts_rG, parts_rG) / norm_r / self._total
+        return self._square_r / norm_r / self._total
 
     def add(self, point: int) -> None:
         """Add the column of one point to the fit, unless the chosen ones span it already."""
@@ -46,7 +47,7 @@ class Regression:
         self._count += 1
         along_r = new_x.conj() @ self._value_xr
         along_G = new_x.conj() @ self._target_xG
-        self._shared_rG -= np.outer(along_r.conj(), along_G)
+        self._square_r = less_outer_product(self._shared_rG, along_r.conj(), along_G)
         self._norm_r -= abs(along_r) ** 2
         self._norm_r[point] = 0
         self._left -= float(np.linalg.norm(along_G)) ** 2
