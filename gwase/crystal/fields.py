@@ -11,6 +11,8 @@ from gwase.arrays import Array
 from gwase.crystal.cell import Crystal, MillerIndex
 from gwase.crystal.symmetry.operations import Symmetry
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -35,9 +37,9 @@ class Field:
         """The coefficients of any G-vectors, zero outside the sphere."""
         return np.append(self.value_G, 0)[self._index(miller_Gi)]
 
-    def matrix(self, miller_Gi: Array, dtype: type = np.complex128) -> Array:
-        """The matrix f(G - G') between these G-vectors."""
-        position_GG, difference_Di = differences(miller_Gi)
+    def matrix(self, miller_Gi: Array, dtype: type = np.complex128, rows: slice = _ALL) -> Array:
+        """The matrix f(G - G') between these G-vectors, or some of its rows."""
+        position_GG, difference_Di = differences(miller_Gi, rows)
         return self.at(difference_Di).astype(dtype)[position_GG]
 
     def on_box(self, shape: tuple[int, ...]) -> Array:
@@ -47,12 +49,12 @@ class Field:
         return scipy.fft.ifftn(box, norm="forward").real
 
 
-def differences(miller_Gi: Array) -> tuple[Array, Array]:
+def differences(miller_Gi: Array, rows: slice = _ALL) -> tuple[Array, Array]:
     """The position of each G - G' in a box of difference vectors, and those vectors."""
     reach = np.ptp(miller_Gi, axis=0)
     shape = 2 * reach + 1
     flat_G = (miller_Gi @ [shape[1] * shape[2], shape[2], 1]).astype(np.int32)
-    position_GG = (flat_G + np.int32(shape.prod() // 2))[:, None] - flat_G
+    position_GG = (flat_G + np.int32(shape.prod() // 2))[rows, None] - flat_G
     return position_GG, np.indices(shape).reshape(3, -1).T - reach
 
 

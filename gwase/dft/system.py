@@ -23,8 +23,11 @@ from gwase.dft.terms.local import Local
 from gwase.dft.terms.open_boundary import OpenBoundary
 from gwase.dft.terms.projectors import Projectors
 from gwase.dft.terms.term import Term
+from gwase.parallel.rows import ALONE, Rows
 from gwase.pseudo.atom import first_density
 from gwase.pseudo.potential import Potential
+
+_FEWEST_SHARED_WAVES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,11 @@ class System:
     def projector_count(self) -> int:
         channels = (c for symbol in self.crystal.symbols for c in self.ions[symbol].channels)
         return sum(len(channel.h_ij) * (2 * channel.l + 1) for channel in channels)
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether a k-point is so large that several ranks gain by solving it together."""
+        return self.crystal.sphere_size(self.cutoff) > _FEWEST_SHARED_WAVES
 
     @cached_property
     def space(self) -> FieldSpace:
@@ -207,7 +215,7 @@ class System:
             for s, sign in enumerate((1, -1))
         ]
 
-    def hamiltonian(self, k: Array, effective: Effective) -> Hamiltonian:
+    def hamiltonian(self, k: Array, effective: Effective, rows: Rows = ALONE) -> Hamiltonian:
         return Hamiltonian(
             k,
             self.cutoff,
@@ -215,4 +223,5 @@ class System:
             effective.local,
             effective.projectors,
             self.symmetry.centre,
+            rows,
         )

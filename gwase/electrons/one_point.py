@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,8 @@ class PointSolver:
     def __call__(self, name: str, k: Array, ceiling: float) -> list[HeldStates]:
         """The states at k in blocks, read from the checkpoint under `name` or else computed.
 
-        With a finite `ceiling` they are only the precise bands and those below that energy.
+        With a finite `ceiling` they are only the precise bands and those below that energy. Each
+        rank of a group gets some of the blocks.
         """
         blocks = self._restored(name)
         return self._stored(name, self._solved(k, ceiling)) if blocks is None else blocks
@@ -83,7 +85,7 @@ class PointSolver:
         stop = whole_multiplets(found.energy_n, 0, min(count, max(self.precise, below)))[1]
         if self.precise < self.count:
             stop = max(stop, end_of_low_bands(found.energy_n, self.precise, self.mean_field))
-        return (block.astype(self.dtype) for block in found.blocks(stop))
+        return (block.astype(self.dtype) for block in found.blocks(stop) if len(block))
 
     def _at_least(self, k: Array, count: int) -> Solved:
         return self.mean_field.solve(k, count, self.polish * min(count, self.precise), self.team)
@@ -95,20 +97,25 @@ class PointSolver:
         last.
         """
         held = [HeldStates(block, self.team.kept) for block in blocks]
-        if len(held) == 1:
-            self.checkpoint.save(name, encode(held[0].get()))
-        else:
-            for number, block in enumerate(held):
-                self.checkpoint.save(f"{name}-block{number}", encode(block.get()))
-            self.checkpoint.save(f"{name}-blocks", {"count": np.array(len(held))})
+        comm = self.team.rows.comm
+        first_x = sorted(chain(*comm.allgather([int(block.band_n[0]) for block in held])))
+        for block in held:
+            number = first_x.index(block.band_n[0])
+            self.checkpoint.save(
+                name if len(first_x) == 1 else f"{name}-block{number}", encode(block.get())
+            )
+        if len(first_x) > 1:
+            comm.allgather(None)  # so that all blocks are saved by now
+            comm.on_first(
+                lambda: self.checkpoint.save(f"{name}-blocks", {"count": np.array(len(first_x))})
+            )
         return held
 
     def _restored(self, name: str) -> list[HeldStates] | None:
-        index = self.checkpoint.load(f"{name}-blocks")
+        comm = self.team.rows.comm
+        index = comm.on_first(lambda: self.checkpoint.load(f"{name}-blocks"))
         names = [name] if index is None else [f"{name}-block{x}" for x in range(index["count"])]
-        held = []
-        for piece in map(self.checkpoint.load, names):
-            if piece is None:
-                return None
-            held.append(HeldStates(decode(States, piece), self.team.kept))
-        return held
+        mine = names[comm.rank :: comm.size]
+        pieces = takewhile(lambda piece: piece is not None, map(self.checkpoint.load, mine))
+        held = [HeldStates(decode(States, piece), self.team.kept) for piece in pieces if piece]
+        return held if all(comm.allgather(len(held) == len(mine))) else None

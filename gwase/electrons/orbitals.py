@@ -1,7 +1,10 @@
 """The orbitals of a set of k-points: irreducible ones only, shared out over the ranks."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from enum import Enum, auto
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,7 @@ from gwase.electrons.mean_fields.protocol import MeanField
 from gwase.electrons.one_point import PointSolver, end_of_low_bands, low_empty_bands
 from gwase.errors import GwaseError
 from gwase.parallel.layout import Layout
-from gwase.parallel.team import Team
+from gwase.parallel.team import Team, assign
 from gwase.storage.checkpoint import NOWHERE, Checkpoint
 
 _METAL_SPARE = 4  # precise bands for each spin, since a metal fills more of them at some points
@@ -72,18 +75,21 @@ class Orbitals:
             team.comm.size, bands, len(stars) ** 2, total, team.kept.size / 2
         )
 
-        cost_p = count_p**1.5
-        points = team.mine(range(len(stars)), list(cost_p))
-        points.sort(key=lambda p: -cost_p[p])
-        with team.log.progress("states", cost_p[points].sum()) as advance:
+        cost_p = list(count_p**1.5)
+        groups = team.groups_for(cost_p, mean_field.is_divisible)
+        if groups < team.comm.size:
+            team.log.info(f"  groups of {team.comm.size // groups} ranks solve each k-point")
+        with team.log.progress("states", np.bincount(assign(cost_p, groups), cost_p)[0]) as advance:
 
-            def solve(p: int) -> tuple[int, list[HeldStates]]:
-                blocks = solver(f"k{p}", stars.irreducible_pi[p], ceiling_p[p])
+            def solve(p: int, group: Team) -> list[tuple[int, HeldStates]]:
+                blocks = replace(solver, team=group)(f"k{p}", stars.irreducible_pi[p], ceiling_p[p])
                 advance(cost_p[p])
-                return p, blocks
+                return [(p, block) for block in blocks]
 
-            solved = team.run(solve, points)
-        self._deal_out(solved, precise)
+            solved = list(chain(*team.in_groups(groups, solve, range(len(stars)), cost_p)))
+        self._share_the_low_bands(solved, precise)
+        if holding is Holding.NEAR_THE_GAP:
+            self._deal_out(solved)
 
     def lowest_energies(self) -> Array:
         """The levels [p, n] of exactly `count` bands, or of as many as all points have."""
@@ -126,46 +132,49 @@ class Orbitals:
     def _low_empty(self) -> int:
         return low_empty_bands(self.mean_field.crystal, self.mean_field.spinors)
 
-    def _low_bands(self, blocks: list[HeldStates], energy_n: Array, precise: int) -> States:
-        stop = len(energy_n)
-        if self._holding is Holding.NEAR_THE_GAP:
-            occupied = int(np.count_nonzero(self.mean_field.filling.occupation(energy_n)))
-            count = min(precise, occupied + self._low_empty)
-            stop = end_of_low_bands(energy_n, count, self.mean_field)
-        needed = [block for block in blocks if block.band_n[0] < stop]
-        low = States.joined([block.get()[: stop - block.band_n[0]] for block in needed])
-        self._check(low)
-        return low
-
-    def _deal_out(self, solved: list[tuple[int, list[HeldStates]]], precise: int) -> None:
-        """Send every rank the low bands of each point and its parts, one block at a time."""
-        team = self._team
-        comm = team.comm
-        energies = {p: np.concatenate([x.energy_n for x in blocks]) for p, blocks in solved}
-        lows = team.run(
-            lambda x: HeldStates(self._low_bands(x[1], energies[x[0]], precise), team.kept), solved
-        )
-        for root, theirs in enumerate(comm.allgather(energies)):
-            for number, (p, energy_n) in enumerate(theirs.items()):
-                self.energy_pn[p] = energy_n
-                if root == comm.rank:
-                    self._low[p] = lows[number]
-                low = comm.broadcast(lows[number].get() if root == comm.rank else None, root)
-                if root != comm.rank:
-                    self._low[p] = HeldStates(low, team.kept)
+    def _end_of_low_bands(self, energy_n: Array, precise: int) -> int:
         if self._holding is Holding.ALL:
-            return
+            return len(energy_n)
+        occupied = int(np.count_nonzero(self.mean_field.filling.occupation(energy_n)))
+        return end_of_low_bands(energy_n, min(precise, occupied + self._low_empty), self.mean_field)
+
+    def _share_the_low_bands(self, solved: list[tuple[int, HeldStates]], precise: int) -> None:
+        """Give every rank the levels and the low bands of each point, and check those."""
+        team = self._team
+        levels = team.comm.allgather([(p, int(x.band_n[0]), x.energy_n) for p, x in solved])
+        for p, _, energy_n in sorted(chain(*levels), key=lambda x: x[:2]):
+            self.energy_pn[p] = np.append(self.energy_pn[p], energy_n)
+        own_p: dict[int, list[HeldStates]] = defaultdict(list)
+        for p, block in solved:
+            own_p[p].append(block)
+        for p, energy_n in enumerate(self.energy_pn):
+            stop = self._end_of_low_bands(energy_n, precise)
+            mine = [x.get()[: stop - x.band_n[0]] for x in own_p[p] if x.band_n[0] < stop]
+            self._low[p] = HeldStates(_in_order(chain(*team.comm.allgather(mine))), team.kept)
+        team.run(lambda p: self._check(self.low(p)), team.mine(range(len(self.stars))))
+
+    def _deal_out(self, solved: list[tuple[int, HeldStates]]) -> None:
+        """Send every rank its parts of all bands, with one block from each rank at a time."""
+        comm = self._team.comm
         if comm.size == 1:
-            self._parts = [blocks for _, blocks in sorted(solved, key=lambda x: x[0])]
+            for p, block in solved:
+                self._parts[p].append(block)
             return
-        pending = [(p, block) for p, blocks in solved for block in blocks]
-        solved.clear()
-        for root, count in enumerate(comm.allgather(len(pending))):
-            for _ in range(count):
-                p, held = pending.pop(0) if root == comm.rank else (None, None)
-                p, block = comm.broadcast((p, held and held.get()), root)
-                mine_n = np.flatnonzero(self.layout.holds(comm.rank, block.band_n))
-                self._parts[p].append(HeldStates(block[mine_n], team.kept))
+        for _ in range(max(comm.allgather(len(solved)))):
+            outgoing: list[Any] = [None] * comm.size
+            if solved:
+                p, held = solved.pop(0)
+                states = held.get()
+                width = self.layout.width
+                parts = [
+                    states[np.flatnonzero(self.layout.holds(x, states.band_n))]
+                    for x in range(width)
+                ]
+                outgoing = [(p, parts[rank % width]) for rank in range(comm.size)]
+            incoming = [x for x in comm.alltoall(outgoing) if x is not None and len(x[1])]
+            for p in sorted({p for p, _ in incoming}):
+                joined = _in_order(part for own, part in incoming if own == p)
+                self._parts[p].append(HeldStates(joined, self._team.kept))
 
     def _check(self, states: States) -> None:
         """Refuse states that are not orthonormal, or that the little group does not keep."""
@@ -179,3 +188,7 @@ class Orbitals:
                 f"symmetry of the crystal (error {error:.0e}). Check the ground state, or set "
                 "symmetry=False."
             )
+
+
+def _in_order(blocks: Iterable[States]) -> States:
+    return States.joined(sorted(blocks, key=lambda block: block.band_n[0]))

@@ -73,6 +73,7 @@ class StoredField:
         )
         self._table = read_vxc_table(vxc) if vxc is not None and self._potential is None else None
         self.has_density = rho is not None
+        self.is_divisible = False
         self.has_potential = self._potential is not None or (
             self._table is not None and any(self._table.others)
         )

@@ -52,6 +52,42 @@ def gram_result(sum_wGG: Array) -> Array:
     return full_wGG
 
 
+def subtract_product(target: Array, left: Array, right: Array) -> None:
+    """target -= left.T @ right in place. Each may be a block of a larger C-ordered matrix."""
+    if target.size:
+        one = np.ones(1, target.dtype)
+        t, l, r = (x.strides[0] // x.itemsize for x in (target, left, right))
+        sizes = (target.shape[1], len(target), len(left))
+        _call("gemm", target.dtype, b"N", b"T", *sizes, -one, right, r, left, l, one, target, t)
+
+
+def tridiagonal_eigenpairs(diagonal_x: Array, beside_x: Array) -> tuple[Array, Array]:
+    """All eigenpairs of a real tridiagonal matrix by divide and conquer, in its precision."""
+    size, dtype = len(diagonal_x), diagonal_x.dtype
+    values, vectors = diagonal_x.copy(), np.empty((size, size), dtype)
+    work, whole = np.empty(size**2 + 4 * size + 1, dtype), np.empty(5 * size + 3, np.intc)
+    info = np.zeros(1, np.intc)
+    beside_x = np.append(beside_x, 0).astype(dtype)
+    _call(
+        "stedc",
+        dtype,
+        b"I",
+        size,
+        values,
+        beside_x,
+        vectors,
+        size,
+        work,
+        len(work),
+        whole,
+        len(whole),
+        info,
+    )
+    if info[0]:
+        raise np.linalg.LinAlgError(f"stedc failed with code {info[0]}")
+    return values, vectors.T
+
+
 def inverse(matrix: Array) -> Array:
     """Like numpy.linalg.inv, but in the precision of the matrix."""
     size = len(matrix)

@@ -4,8 +4,8 @@ numba vectorises only an innermost loop, and so cannot keep several sums in regi
 through their terms. With this type a loop says so itself. LLVM turns a line into the vectors that
 the processor has.
 
-A line can be added, subtracted and multiplied by a real number. `load` and `store` count the
-positions of a flat complex array in lines, and check no bounds.
+Lines are added, subtracted and multiplied part by part, or by a real number. `load` and `store`
+count the positions of a flat array in lines, and check no bounds.
 """
 
 import math
@@ -54,13 +54,17 @@ class _LineModel(models.PrimitiveModel):
         super().__init__(manager, line, ir.VectorType(real, line.count))
 
 
+def _line_of(array: Any) -> _Line:
+    return _Line(getattr(array.dtype, "underlying_float", array.dtype))
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """The address of a line, from the array and the position that begin the arguments."""
     array, position = signature.args[:2]
-    vector = context.get_value_type(_Line(array.dtype.underlying_float))
+    vector = context.get_value_type(_line_of(array))
     start = context.make_array(array)(context, builder, values[0]).data
     offset = context.cast(builder, values[1], position, types.intp)
-    return builder.gep(builder.bitcast(start, vector.as_pointer()), [offset], inbounds=True)
+    return builder.gep(builder.bitcast(start, vector.as_pointer()), [offset])
 
 
 def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
@@ -73,7 +77,7 @@ def load(_: Any, array: Any, position: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
-    return _Line(array.dtype.underlying_float)(array, position), code
+    return _line_of(array)(array, position), code
 
 
 @intrinsic
@@ -85,9 +89,22 @@ def store(_: Any, array: Any, position: Any, line: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask the memory for a line that will be read soon. It may lie outside the array."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+
+    return types.none(array, position), code
+
+
+@intrinsic
 def zero(_: Any, array: Any) -> Any:
     """A line of zeros in the precision of an array."""
-    line = _Line(array.dtype.underlying_float)
+    line = _line_of(array)
     return line(array), lambda context, *_: cgutils.get_null_value(context.get_value_type(line))
 
 

@@ -30,9 +30,10 @@ def columns_of(coeff_Gsn: Array, column_m: Array) -> Array:
 
 def column_sums(left_Gn: Array, right_Gn: Array) -> Array:
     """Re ⟨left|right⟩ for each column, summed in double precision."""
-    real = left_Gn.real.dtype
-    sum_x = _column_sums(*(np.ascontiguousarray(x).view(real) for x in (left_Gn, right_Gn)))
-    return sum_x[::2] + sum_x[1::2] if np.iscomplexobj(left_Gn) else sum_x
+    dtype = np.result_type(left_Gn, right_Gn)
+    real = np.finfo(dtype).dtype
+    sum_x = _column_sums(*(np.ascontiguousarray(x, dtype).view(real) for x in (left_Gn, right_Gn)))
+    return sum_x[::2] + sum_x[1::2] if dtype.kind == "c" else sum_x
 
 
 @compiled

@@ -174,7 +174,9 @@ def multiply(field_xyz: Array, value_Gn: Array, miller_Gi: Array) -> Array:
     """
     shape, dtype = field_xyz.shape[:3], value_Gn.dtype
     spinors = 1 if field_xyz.ndim == 3 else 2
-    value_Gsn = np.ascontiguousarray(value_Gn).reshape(len(value_Gn), spinors, -1)
+    value_Gsn = np.ascontiguousarray(value_Gn).reshape(
+        len(value_Gn), spinors, value_Gn[0].size // spinors
+    )
     widths, place_G = wave_box(np.ascontiguousarray(miller_Gi), shape)
     tables = to_points(shape, widths, dtype) + to_waves(shape, widths, -1, dtype)
     field_xyzc = np.multiply(field_xyz, 1 / math.prod(shape), dtype=tables[0].dtype, order="C")

@@ -20,6 +20,7 @@ class MemoryLimit:
 
     budget: MemoryBudget
     block_bytes: float
+    rows: int | None = None  # if set, it stands for those of any matrix, so that ranks cut alike
 
     @classmethod
     def within(cls, size: float) -> "MemoryLimit":
@@ -28,6 +29,7 @@ class MemoryLimit:
 
     def slices(self, count: int, rows: int, dtype: Any) -> list[slice]:
         """Cut `count` columns into blocks of similar width, even for all but the last."""
+        rows = self.rows or rows
         most = max(_FEWEST_COLUMNS, int(self.block_bytes / (rows * np.dtype(dtype).itemsize + 1)))
         blocks = max(1, -(-count // most))
         width = max(2, 2 * -(-count // (2 * blocks)))

@@ -17,9 +17,14 @@ from gwase.parallel.columns import MemoryLimit
 from gwase.parallel.comm import Communicator, world
 from gwase.parallel.log import Log
 from gwase.parallel.machine import default_threads, total_memory
+from gwase.parallel.rows import ALONE, Rows
 
 INTERPRETER = 3e8  # bytes that Python and the libraries take
 _KEPT = 0.5  # the share of the memory for the arrays that stages keep
+# Of the work on one k-point: the share that each rank of a group repeats, and the rest with the
+# cost of sharing it.
+_REPEATED = 0.05
+_SHARING = 1.1
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -32,6 +37,19 @@ def assign(costs: Sequence[float], workers: int) -> list[int]:
         load, owners[task] = loads[0]
         heapq.heapreplace(loads, (load + costs[task], owners[task]))
     return owners
+
+
+def sharing_time(ranks: int, groups: int, cost_p: Sequence[float]) -> float:
+    """The work on the slowest rank, if so many groups share out the k-points."""
+    width = ranks // groups
+    longest = np.bincount(assign(cost_p, groups), cost_p).max()
+    return float(longest * (1 if width == 1 else _REPEATED + _SHARING / width))
+
+
+def fastest_groups(ranks: int, cost_p: Sequence[float]) -> int:
+    """The number of groups that solves k-points of these costs soonest."""
+    options = [ranks, *range(min(ranks - 1, len(cost_p)), 0, -1)]
+    return min(options, key=lambda groups: sharing_time(ranks, groups, cost_p))
 
 
 @functools.cache
@@ -51,6 +69,7 @@ class Team:
     threads: int = 1
     memory: float = 4e9  # bytes per rank, for arrays
     log: Log = field(default_factory=Log)
+    rows: Rows = ALONE  # those of a group that solves each of its k-points together
 
     @classmethod
     def create(cls, threads: int | None = None, memory: float | None = None) -> "Team":
@@ -82,6 +101,31 @@ class Team:
             group = replace(self, comm=comm)
             group.kept = self.kept
             yield number, group
+
+    def groups_for(self, cost_p: Sequence[float], divisible: bool) -> int:
+        """Return into how many groups to split the ranks, for k-points that cost so much."""
+        return fastest_groups(self.comm.size, cost_p) if divisible else self.comm.size
+
+    def in_groups(
+        self,
+        groups: int,
+        function: Callable[[T, "Team"], R],
+        items: Sequence[T],
+        costs: Sequence[float],
+    ) -> list[R]:
+        """Share the items out over groups of ranks, and return the results of this rank's group.
+
+        All ranks of a group call `function` together, with their team. A rank that is a group by
+        itself takes its items on its threads, the most expensive first.
+        """
+        owners = assign(costs, groups)
+        order = np.argsort(np.negative(costs), kind="stable")
+        if groups == self.comm.size:
+            mine = [items[i] for i in order if owners[i] == self.comm.rank]
+            return self.run(lambda item: function(item, self), mine)
+        with self.split(groups) as (number, group), self.blas(self.threads):
+            group.rows = Rows(group.comm)
+            return [function(items[i], group) for i in order if owners[i] == number]
 
     @property
     def workers(self) -> int:

@@ -14,6 +14,7 @@ from gwase.crystal.multiplets import doublet_weights, multiplet_mean
 from gwase.crystal.states import States
 from gwase.crystal.symmetry.operations import Operation, Symmetry
 from gwase.crystal.zone.kpoints import KPointSet, Stars, fold
+from gwase.kernels.plane_waves import column_sums
 from gwase.pairs.densities import Bras
 
 
@@ -93,10 +94,14 @@ class WedgeTerm:
 
     def contract(self, left_Gnm: Array, pair_Gnm: Array, target: OuterStates) -> Array:
         """Σ_Gm left_nm(G) conj(M_n'm(G)) with the weight of the term, turned back to its target."""
+        count = pair_Gnm.shape[1]
         if target.matrix:
-            value = np.tensordot(left_Gnm, pair_Gnm.conj(), ((0, 2), (0, 2))).astype(complex)
+            left_nx, right_nx = (x.swapaxes(0, 1).copy() for x in (left_Gnm, pair_Gnm))
+            np.conjugate(right_nx, out=right_nx)
+            value = (left_nx.reshape(count, -1) @ right_nx.reshape(count, -1).T).astype(complex)
         else:
-            value = (left_Gnm * pair_Gnm.conj()).real.sum(axis=(0, 2), dtype=float)
+            sum_x = column_sums(*(x.reshape(len(x), -1) for x in (left_Gnm, pair_Gnm)))
+            value = sum_x.reshape(count, -1).sum(axis=1)
         return self.weight * (value.conj() if self.back.antiunitary else value)
 
 

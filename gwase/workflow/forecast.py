@@ -39,7 +39,6 @@ def search_step(start: GWGraph, team: Team) -> Step:
     """
     setup = start.dft.setup
     bases = _first_bases(start)
-    common = bases[len(bases) // 2]
     growing = _growing(start)
     grids = list(islice(growing.grids(), growing.fewest_grids(setup.filling.has_odd_count)))
     edge_n = setup.filling.bands + np.array([-setup.spinors, 0])
@@ -52,7 +51,7 @@ def search_step(start: GWGraph, team: Team) -> Step:
     # The smaller bases take their states and χ from the largest.
     needed = [*run(one_shot, bases[-1]), *(run(one_shot, x)[-1] for x in bases[:-1])]
     # A finer grid that does not fit into the memory is left out.
-    finer = [step for grid in grids[1:] for step in run(one_shot, replace(common, grid=grid))]
+    finer = [step for grid in grids[1:] for step in run(one_shot, replace(bases[0], grid=grid))]
     steps = needed + finer
     largest = max(needed, key=lambda step: step.memory)
     return replace(

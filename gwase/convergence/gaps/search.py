@@ -102,7 +102,7 @@ class Search:
         grids = self._growing.grids()
         bases = self._growing.bases(next(grids))
         first = list(islice(bases, FIRST_RUNS))
-        self._common = first[len(first) // 2]  # the run that both series share
+        self._common = first[0]  # the run that both series share
         self._compute(first)
         self._bases = Series(first, bases)
         self._grids = Series([self._common], (replace(self._common, grid=x) for x in grids))

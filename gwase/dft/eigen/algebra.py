@@ -12,6 +12,7 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.kernels.plane_waves import column_sums
 from gwase.parallel.columns import Columns
+from gwase.parallel.rows import ALONE, Rows
 
 _CLOSE = 1e-7  # eigenvalues nearer than this, relative to the largest, have mixed vectors
 
@@ -20,11 +21,13 @@ class Algebra:
     """Linear algebra on states that are all stored, one in each column.
 
     `copies` is the number of states that a column stands for, and `flops` counts the work done.
+    The ranks of a group each hold their `rows` of the columns, and all hold the small matrices.
     """
 
     copies = 1
 
-    def __init__(self) -> None:
+    def __init__(self, rows: Rows = ALONE) -> None:
+        self.rows = rows
         self.flops = 0.0
 
     def inner(self, left: Columns, right: Columns) -> Array:
@@ -35,7 +38,19 @@ class Algebra:
             for column, ket in right:
                 matrix[_scaled(row, copies), _scaled(column, copies)] = self._inner(bra, ket)
         self.flops += 8.0 * copies * left.rows * len(left) * len(right)
-        return matrix
+        return self.rows.total(matrix)
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Return Re ⟨left|right⟩ for each column, in their precision."""
+        return self.rows.total(column_sums(left, right)).astype(left.real.dtype)
+
+    def norms(self, columns: Array) -> Array:
+        return np.sqrt(self.products(columns, columns))
+
+    def rayleigh_quotients(self, columns: Array, images: Array) -> Array:
+        """Return ⟨ψ|Hψ⟩/⟨ψ|ψ⟩, summed in double precision so that it tells multiplets apart."""
+        sum_2n = self.rows.total(np.array([column_sums(columns, x) for x in (images, columns)]))
+        return sum_2n[0] / sum_2n[1]
 
     def combined(self, basis: Columns, mix: Array, onto: Columns | None = None) -> Columns:
         """Return basis @ mix, added to the columns `onto` if those are given."""
@@ -55,7 +70,11 @@ class Algebra:
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         """Diagonalise a small Hermitian matrix, of which only the lower triangle is read."""
-        return np.linalg.eigh(matrix)
+        return self.rows.agreed(lambda: self._eigh(matrix))
+
+    def _eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(matrix)
+        return values, vectors
 
     def orthonormalizer(self, gram: Array, dtype: np.dtype) -> Array:
         """Return the combinations that make vectors with this Gram matrix orthonormal.
@@ -96,7 +115,7 @@ class PairedAlgebra(Algebra):
 
     copies = 2
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    def _eigh(self, matrix: Array) -> tuple[Array, Array]:
         # Between partners an element is zero but for rounding, which would split the pairs.
         matrix = matrix.copy()
         matrix[range(1, len(matrix), 2), range(0, len(matrix), 2)] = 0
@@ -169,15 +188,6 @@ def adjoint_product(matrix: Array, columns: Array) -> Array:
     if matrix.size < columns.size:
         return matrix.conj().T @ columns
     return (matrix.T @ columns.conj()).conj()
-
-
-def column_products(left: Array, right: Array) -> Array:
-    """Return Re ⟨left|right⟩ for each column, in their precision."""
-    return column_sums(left, right).astype(left.real.dtype)
-
-
-def column_norms(columns: Array) -> Array:
-    return np.sqrt(column_products(columns, columns))
 
 
 def orthonormal(columns: Array, inner: Callable[[Array, Array], Array] = adjoint_product) -> Array:

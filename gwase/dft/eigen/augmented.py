@@ -12,11 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.eigen.algebra import adjoint_product, column_norms, product
+from gwase.dft.eigen.algebra import adjoint_product, product
 from gwase.dft.eigen.dense import scalar_states, spinor_states
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.kernels.lapack import all_eigenpairs
-from gwase.kernels.plane_waves import column_sums
 from gwase.parallel.columns import Columns, MemoryLimit
 
 _STEPS = 12
@@ -70,24 +69,27 @@ def augmented_states(
 class _Basis:
     """The first `size` plane waves and orthonormal combinations of the others.
 
-    It holds the scalar Hamiltonian in that basis. With an inversion centre, all of it is real.
+    It holds the scalar Hamiltonian in that basis. With an inversion centre, all of it is real. Each
+    rank of a group has its rows of the plane waves, and of the matrices in this basis.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, size: int, room: MemoryLimit) -> None:
         self._hamiltonian = hamiltonian
+        self._rows = hamiltonian.rows
         self._size = size
+        self._long = self._rows.count(size)  # the rows that belong to long waves
         self._room = room
         self._matrix = hamiltonian.scalar_matrix(size)
         self._fields = hamiltonian.field_matrices(size)
-        self._kinetic_G = hamiltonian.kinetic_G[size:, None].astype(np.float32)
+        self._kinetic_G = hamiltonian.own_kinetic_G[self._long :, None].astype(np.float32)
         self._short = Columns(room, len(self._kinetic_G), self._matrix.dtype)
 
     def grow_from_projectors(self, limit: float) -> None:
         beta_Gp = self._hamiltonian.beta_Gp
-        norm_p = column_norms(beta_Gp)
+        norm_p = self._hamiltonian.algebra.norms(beta_Gp)
         norm_p = np.maximum(norm_p, 1e-2 * norm_p.max(initial=1e-28))
         self._grow(
-            beta_Gp[self._size :, part] / (self._kinetic_G + 1) / np.float32(limit) / norm_p[part]
+            beta_Gp[self._long :, part] / (self._kinetic_G + 1) / np.float32(limit) / norm_p[part]
             for part in self._short.slices(len(norm_p))
         )
 
@@ -99,24 +101,25 @@ class _Basis:
         The basis then grows by the corrections, unless the first `wanted` are within their limits.
         """
         hamiltonian = self._hamiltonian
+        algebra = hamiltonian.algebra
         count = len(limit_n)
         mix_bsn = self._diagonalize(spinors, count, limit_n.min())
         short = self._short
         energy_n, miss_n, inside_n = np.zeros((3, count))
         corrections = short.like([])
         for part in self._room.slices(count, spinors * len(hamiltonian.kinetic_G), mix_bsn.dtype):
-            columns = _expanded(mix_bsn[..., part], short)
+            columns = self._expanded(mix_bsn[..., part], short)
             residuals = hamiltonian(columns) if spinors == 2 else hamiltonian.scalar(columns)
-            energy_n[part] = rayleigh_quotients(columns, residuals)
+            energy_n[part] = algebra.rayleigh_quotients(columns, residuals)
             level_n = energy_n[part].astype(np.float32)
             residuals = residuals - columns * level_n
-            inside_n[part] = column_norms(residuals[: spinors * self._size])
-            correction_Gsn = residuals[spinors * self._size :].reshape(
+            inside_n[part] = algebra.norms(residuals[: spinors * self._long])
+            correction_Gsn = residuals[spinors * self._long :].reshape(
                 short.rows, spinors, len(level_n)
             )
             stiffness_Gn = np.maximum(self._kinetic_G - level_n, self._kinetic_G / 2)
             correction_Gsn /= (stiffness_Gn * limit_n[part].astype(np.float32))[:, None]
-            miss_n[part] = column_norms(correction_Gsn.reshape(-1, len(level_n)))
+            miss_n[part] = algebra.norms(correction_Gsn.reshape(-1, len(level_n)))
             open_Gsn = np.compress(miss_n[part] > _ADDED, correction_Gsn, axis=2)
             open_Gx = open_Gsn.reshape(short.rows, spinors * open_Gsn.shape[2])
             corrections = corrections.extended([open_Gx.view(short.dtype)])
@@ -128,7 +131,7 @@ class _Basis:
         order = np.argsort(energy_n, kind="stable")
 
         def columns_of(part: slice) -> Array:
-            return _expanded(mix_bsn[..., order[part]], short).astype(np.complex64, copy=False)
+            return self._expanded(mix_bsn[..., order[part]], short).astype(np.complex64, copy=False)
 
         return ReducedStates(energy_n[order], columns_of, converged), miss_n
 
@@ -143,6 +146,8 @@ class _Basis:
 
     def _grow(self, blocks: Iterator[Array]) -> None:
         """Add the new directions among these short waves, whose singular values exceed `_ADDED`."""
+        if self._size == len(self._hamiltonian.kinetic_G):
+            return
         for block_Gx in blocks:
             for start in range(0, block_Gx.shape[1], _WIDEST_GROWTH):
                 fresh_Gb = block_Gx[:, start : start + _WIDEST_GROWTH]
@@ -150,26 +155,29 @@ class _Basis:
                 self._append(self._new_directions(self._new_directions(fresh_Gb, _ADDED), 0.03))
 
     def _new_directions(self, short_Gx: Array, least: float) -> Array:
-        if not short_Gx.size:
+        if not short_Gx.shape[1]:
             return short_Gx
         for _, known_Gb in self._short:
-            short_Gx = short_Gx - known_Gb @ adjoint_product(known_Gb, short_Gx)
+            short_Gx = short_Gx - known_Gb @ self._inner(known_Gb, short_Gx)
         each = 4.0 if self._hamiltonian.is_real else 16.0
         self._hamiltonian.count(each * short_Gx.size * (short_Gx.shape[1] + len(self._short)))
-        weight_b, axes = all_eigenpairs(adjoint_product(short_Gx, short_Gx))
+        gram_xx = self._inner(short_Gx, short_Gx)
+        weight_b, axes = self._rows.agreed(lambda: all_eigenpairs(gram_xx))
         kept_b = weight_b > max(least**2, 1e-6 * weight_b[-1])
         return short_Gx @ (axes[:, kept_b] / np.sqrt(weight_b[kept_b]))
 
     def _append(self, fresh_Gb: Array) -> None:
-        if not fresh_Gb.size:
+        if not fresh_Gb.shape[1]:
             return
         hamiltonian = self._hamiltonian
         self._short = self._short.extended([fresh_Gb])
-        padded_Gb = np.pad(fresh_Gb, ((self._size, 0), (0, 0)))
+        padded_Gb = np.pad(fresh_Gb, ((self._long, 0), (0, 0)))
 
         def bordered(old_bb: Array, image_Gb: Array) -> Array:
             column = self._reduced(image_Gb)
-            return np.block([[old_bb, column[: len(old_bb)]], [column.conj().T]])
+            known = old_bb.shape[1]
+            new_rows = self._rows.mine(column.conj().T, known)
+            return np.block([[old_bb, self._rows.mine(column[:known])], [new_rows]])
 
         self._matrix = bordered(self._matrix, hamiltonian.scalar(padded_Gb))
         self._fields = [
@@ -177,23 +185,20 @@ class _Basis:
             for old_bb, field in zip(self._fields, hamiltonian.fields)
         ]
 
+    def _inner(self, left_Gb: Array, right_Gx: Array) -> Array:
+        return self._rows.total(adjoint_product(left_Gb, right_Gx))
+
     def _reduced(self, value_Gx: Array) -> Array:
-        short_Gx = value_Gx[self._size :]
-        parts = [adjoint_product(known_Gb, short_Gx) for _, known_Gb in self._short]
-        return np.vstack([value_Gx[: self._size], *parts])
+        """Return all the coefficients of some functions in this basis."""
+        parts = [self._inner(known_Gb, value_Gx[self._long :]) for _, known_Gb in self._short]
+        return np.vstack([self._rows.whole(value_Gx[: self._long]), *parts])
 
-
-def _expanded(mix_bsn: Array, short: Columns) -> Array:
-    """Write coefficients in the small basis out in plane waves, as columns over (G, s)."""
-    size = len(mix_bsn) - len(short)
-    mix_bx = mix_bsn.reshape(len(mix_bsn), -1)
-    value_Gx = np.zeros((size + short.rows, mix_bx.shape[1]), mix_bx.dtype)
-    value_Gx[:size] = mix_bx[:size]
-    for part, known_Gb in short:
-        value_Gx[size:] += product(known_Gb, mix_bx[size:][part])
-    return value_Gx.reshape(-1, mix_bsn.shape[2])
-
-
-def rayleigh_quotients(columns: Array, images: Array) -> Array:
-    """Return ⟨ψ|Hψ⟩/⟨ψ|ψ⟩, summed in double precision so that it tells multiplets apart."""
-    return column_sums(columns, images) / column_sums(columns, columns)
+    def _expanded(self, mix_bsn: Array, short: Columns) -> Array:
+        """Write coefficients in the small basis out in plane waves, as columns over (G, s)."""
+        mix_bx = mix_bsn.reshape(len(mix_bsn), -1)
+        value_Gx = np.zeros((self._long + short.rows, mix_bx.shape[1]), mix_bx.dtype)
+        value_Gx[: self._long] = mix_bx[: self._long]
+        short_bx = self._rows.whole(mix_bx[self._long :], self._size)
+        for part, known_Gb in short:
+            value_Gx[self._long :] += product(known_Gb, short_bx[part])
+        return value_Gx.reshape(-1, mix_bsn.shape[2])

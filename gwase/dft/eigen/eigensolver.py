@@ -1,7 +1,7 @@
 """The lowest states of a Hamiltonian: dense, in an augmented basis, or by iterating a guess."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from gwase.dft.eigen.augmented import (
     ReducedStates,
     augmented_states,
     long_waves,
-    rayleigh_quotients,
 )
 from gwase.dft.eigen.dense import dense_states
 from gwase.dft.eigen.lobpcg import Eigenpairs, lobpcg, with_spare_limits
@@ -45,15 +44,18 @@ def solve(
     With a `guess` from the last iteration of the density, the limits hold as `newton` says.
     """
     block = block_size(len(tolerance_n), hamiltonian.order)
+    room = hamiltonian.within(room)
 
     def refine(columns: Columns, limit_n: Array) -> Eigenpairs:
         return lobpcg(hamiltonian, columns.astype(complex), block, limit_n, _ITERATIONS)
 
     if hamiltonian.order < 4 * block and hamiltonian.order < 300:  # no room to iterate in
-        return refine(Columns.of(np.eye(hamiltonian.order), room), tolerance_n)
+        unit_Gsx = np.eye(hamiltonian.order).reshape(-1, hamiltonian.spinors, hamiltonian.order)
+        unit = hamiltonian.rows.mine(unit_Gsx).reshape(-1, hamiltonian.order)
+        return refine(Columns.of(unit, room), tolerance_n)
     if guess is not None and hamiltonian.algebra.copies * len(guess) >= block:
         dtype = complex if tolerance_n.min() <= SINGLE_RESIDUAL else np.complex64
-        rough = newton(hamiltonian, guess.astype(dtype), tolerance_n)
+        rough = newton(hamiltonian, replace(guess, room=room).astype(dtype), tolerance_n)
         if not rough.converged and dtype is np.complex64:
             rough = lobpcg(hamiltonian, rough.columns, block, tolerance_n, _ITERATIONS // 3)
         return rough if rough.converged else refine(rough.columns, tolerance_n)
@@ -86,7 +88,7 @@ class LowestStates:
         return near_n if self.far is None else np.append(near_n, self.far.energy_n[len(near_n) :])
 
     def blocks(self, count: int) -> Iterator[States]:
-        """Yield the lowest `count` states, some at a time."""
+        """Yield the lowest `count` states, some at a time. In a group each rank gets a part."""
         hamiltonian = self.hamiltonian
         algebra = hamiltonian.algebra
         columns = self.near.columns
@@ -94,7 +96,7 @@ class LowestStates:
 
         def states(start: int, block: Array) -> States:
             band_n = start + np.arange(block.shape[1])
-            return hamiltonian.waves.states(block, self.energy_n[band_n], band_n)
+            return hamiltonian.waves.states(block, self.energy_n[band_n], band_n, hamiltonian.rows)
 
         for part in columns.slices(near):
             stored = slice(part.start // algebra.copies, -(-part.stop // algebra.copies))
@@ -116,6 +118,7 @@ def solve_many(
     """
     block = block_size(count, hamiltonian.order)
     near = block_size(len(tolerance_n), hamiltonian.order)
+    room = hamiltonian.within(room)
     dense = _prefers_dense(hamiltonian, block)
     if (count < 1.5 * near and dense) or hamiltonian.order < max(300, 4 * near):
         every_n = np.append(tolerance_n, np.full(count - len(tolerance_n), SINGLE_RESIDUAL))
@@ -148,7 +151,10 @@ def _prefers_dense(hamiltonian: Hamiltonian, block: int) -> bool:
 
 def _with_energies(hamiltonian: Hamiltonian, columns: Array, room: MemoryLimit) -> ReducedStates:
     energy_n = np.concatenate(
-        [rayleigh_quotients(block, hamiltonian(block)) for _, block in Columns.of(columns, room)]
+        [
+            hamiltonian.algebra.rayleigh_quotients(block, hamiltonian(block))
+            for _, block in Columns.of(columns, room)
+        ]
     )
     order = np.argsort(energy_n, kind="stable")
     return ReducedStates(energy_n[order], lambda part: columns[:, order[part]], True)
@@ -157,5 +163,5 @@ def _with_energies(hamiltonian: Hamiltonian, columns: Array, room: MemoryLimit) 
 def _lowest(
     hamiltonian: Hamiltonian, states: ReducedStates, count: int, room: MemoryLimit
 ) -> Columns:
-    empty = Columns(room, hamiltonian.order, np.dtype(np.complex64))
+    empty = hamiltonian.columns(room, np.complex64)
     return empty.extended(map(states.columns, empty.slices(count)))

@@ -8,6 +8,7 @@ from gwase.arrays import Array
 from gwase.crystal.states import States
 from gwase.dft.terms.projectors import Projectors
 from gwase.kernels.plane_waves import phases
+from gwase.parallel.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +30,16 @@ class PlaneWaves:
     miller_Gi: Array
     phase_G: Array | None
 
-    def states(self, columns: Array, energy_n: Array, band_n: Array) -> States:
-        """Return the columns as `States`, whose coefficients refer to the origin of the cell."""
-        coeff_Gsn = np.ascontiguousarray(columns).reshape(len(self.miller_Gi), -1, len(band_n))
+    def states(self, columns: Array, energy_n: Array, band_n: Array, rows: Rows) -> States:
+        """Return the columns as `States`, whose coefficients refer to the origin of the cell.
+
+        Each rank of a group gives its `rows` of all, and gets some of the states whole.
+        """
+        own_Gsn = columns.reshape(rows.count(len(self.miller_Gi)), -1, len(band_n))
+        part, coeff_Gsn = rows.to_columns(own_Gsn)
         if self.phase_G is not None:
             coeff_Gsn = coeff_Gsn * self.phase_G.astype(columns.dtype)[:, None, None]
-        return States(self.k, self.miller_Gi, coeff_Gsn, energy_n, band_n)
+        return States(self.k, self.miller_Gi, coeff_Gsn, energy_n[part], band_n[part])
 
 
 def gauge(miller_Gi: Array, centre: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.eigen.algebra import Algebra, column_norms
+from gwase.dft.eigen.algebra import Algebra
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.parallel.columns import Columns
 
@@ -67,7 +67,7 @@ def lobpcg(
         basis = vectors + algebra.combined(basis, mix[:, block:] @ behind)
         image = images + algebra.combined(image, mix[:, block:] @ behind)
         kept = copies * len(basis)
-        fresh = _beyond(algebra, basis, fresh)
+        fresh = _beyond(algebra, basis, fresh, hamiltonian.order)
         basis += fresh
         image += fresh.map(hamiltonian)
 
@@ -88,7 +88,7 @@ def _corrections(
     def blocks() -> Iterator[Array]:
         for (part, vector), (_, image) in zip(vectors, images):
             residual = image - vector * value_n[part].astype(vector.real.dtype)
-            active_n[part] = chosen = column_norms(residual) > limit_n[part]
+            active_n[part] = chosen = hamiltonian.algebra.norms(residual) > limit_n[part]
             if not chosen.all():
                 residual = residual[:, chosen]
                 vector = vector[:, chosen]
@@ -105,7 +105,7 @@ def _span(algebra: Algebra, matrix: Array) -> Array:
     return matrix
 
 
-def _beyond(algebra: Algebra, basis: Columns, columns: Columns) -> Columns:
+def _beyond(algebra: Algebra, basis: Columns, columns: Columns, order: int) -> Columns:
     """Make the columns orthonormal, and orthogonal to the basis.
 
     A second pass mends what cancellation has cost.
@@ -115,7 +115,7 @@ def _beyond(algebra: Algebra, basis: Columns, columns: Columns) -> Columns:
         columns = algebra.combined(basis, -overlap, onto=columns)
         gram = algebra.inner(columns, columns)
         mix = algebra.orthonormalizer(gram, columns.dtype)
-        mix = mix[:, : columns.rows - algebra.copies * len(basis)]
+        mix = mix[:, : order - algebra.copies * len(basis)]
         columns = algebra.combined(columns, mix)
         length_n = np.sqrt(gram.diagonal().real + np.square(abs(overlap)).sum(axis=0))
         growth = np.linalg.norm(length_n[:, None] * mix, axis=0).max(initial=0)

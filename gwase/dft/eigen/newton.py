@@ -11,7 +11,6 @@ decides how fast the steps converge and not where to, so it is in single precisi
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.dft.eigen.algebra import column_norms, column_products
 from gwase.dft.eigen.lobpcg import Eigenpairs, with_spare_limits
 from gwase.dft.hamiltonian import Hamiltonian
 from gwase.parallel.columns import Columns
@@ -67,6 +66,7 @@ class _Step:
         self, hamiltonian: Hamiltonian, vectors: Columns, value_n: Array, limit_n: Array
     ) -> None:
         self._hamiltonian = hamiltonian
+        self._algebra = hamiltonian.algebra
         self._vectors = vectors
         self._single = vectors.astype(np.complex64)
         self._value_n = value_n
@@ -79,11 +79,11 @@ class _Step:
         vectors = self._vectors.take(part)
         right = vectors * self._value_n[part].astype(vectors.real.dtype) - images
         right = self._outside(right)  # which takes out its rounding errors within the states
-        norm_n = column_norms(right)
+        norm_n = self._algebra.norms(right)
         aim_n = np.maximum(self._limit_n[part], _MOST_GAIN * norm_n)
         change, left_n = self._solve(part, right, aim_n)
-        self.length_n[part] = column_norms(change)
-        self.shift_n[part] = -column_products(change, right)
+        self.length_n[part] = self._algebra.norms(change)
+        self.shift_n[part] = -self._algebra.products(change, right)
         self.is_done_n[part] = (left_n <= aim_n) & (self.length_n[part] < _SHORT)
         return change
 
@@ -93,7 +93,7 @@ class _Step:
         value_n = self._value_n[part].astype(np.float32)
         scale_n = hamiltonian.kinetic_scales(self._single.take(part))
         change = np.zeros_like(right)
-        norm_n = column_norms(right)
+        norm_n = self._algebra.norms(right)
         open_a = np.arange(len(norm_n))  # the states that still move
         moves_a = norm_n > aim_n
         residual, direction, last_a = right, change, np.ones(len(norm_n), np.float32)
@@ -103,19 +103,19 @@ class _Step:
             open_a, last_a = open_a[moves_a], last_a[moves_a]
             residual, direction = (np.compress(moves_a, x, axis=1) for x in (residual, direction))
             damped = self._outside(hamiltonian.precondition(residual.copy(), scale_n[open_a]))
-            slope_a = column_products(residual, damped)
+            slope_a = self._algebra.products(residual, damped)
             direction = damped + direction * (slope_a / last_a)
             image = self._outside(hamiltonian.roughly(direction) - direction * value_n[open_a])
-            curvature_a = column_products(direction, image)
+            curvature_a = self._algebra.products(direction, image)
             # A negative curvature shows a lower state that the block lacks.
             step_a = slope_a / np.where(curvature_a > 0, curvature_a, np.inf)
             change[:, open_a] += direction * step_a
             residual -= image * step_a
-            norm_n[open_a] = column_norms(residual)
+            norm_n[open_a] = self._algebra.norms(residual)
             moves_a = (norm_n[open_a] > aim_n[open_a]) & (step_a > 0)
             last_a = slope_a
         return change, norm_n
 
     def _outside(self, columns: Array) -> Array:
-        found = self._hamiltonian.algebra.without(self._single, self._single.like([columns]))
+        found = self._algebra.without(self._single, self._single.like([columns]))
         return found.take(slice(0, columns.shape[1]))

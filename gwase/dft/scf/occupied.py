@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,9 +23,10 @@ from gwase.errors import GwaseError
 from gwase.kernels.lines import lanes
 from gwase.kernels.pair_products import add_squares
 from gwase.kernels.transform import in_box
-from gwase.parallel.columns import Columns, MemoryLimit
+from gwase.parallel.columns import Columns
 from gwase.parallel.team import Team
 
+R = TypeVar("R")
 # Empty states matter only through their energies, whose error is the square of this residual.
 _EMPTY_RESIDUAL = 1e-4
 _SPINORS = 4  # in real space at a time
@@ -70,6 +71,7 @@ class _Solved(NamedTuple):
     columns: Columns
     copies: int  # states for each column
     waves: PlaneWaves
+    leads: bool  # whether this rank is the first of its group
 
 
 class _Task(NamedTuple):
@@ -78,7 +80,7 @@ class _Task(NamedTuple):
 
 
 class OccupiedStates:
-    """The occupied states, each k-point and spin channel on its own rank.
+    """The occupied states, each k-point and spin channel on its own rank or group of ranks.
 
     `energy_pn` has the levels of all channels in rising order, and `weight_pn` their electrons.
     """
@@ -90,7 +92,8 @@ class OccupiedStates:
         self.team = team
         self._count_s = _starting_counts(system, filling)
         channels = range(len(self._count_s))
-        self._mine = team.mine([_Task(p, s) for p in range(len(stars)) for s in channels])
+        self._tasks = [_Task(p, s) for p in range(len(stars)) for s in channels]
+        self._groups = team.groups_for([1.0] * len(self._tasks), system.is_divisible)
         self._solved: dict[_Task, _Solved] = {}
         self._occupation_spn: list[Array] = []
         self.swapped_p = np.zeros(len(stars))  # 1 where the last update changed the filled states
@@ -104,7 +107,7 @@ class OccupiedStates:
         channels = self.system.channels(effective)
         self.swapped_p = np.zeros(len(self.stars))
         while True:
-            self.team.run(partial(self._solve, channels, accuracy), self._mine)
+            self._each(partial(self._solve, channels, accuracy))
             self._fill()
             short_s = [occupation_pn[:, -1].any() for occupation_pn in self._occupation_spn]
             if not any(short_s):
@@ -112,12 +115,18 @@ class OccupiedStates:
                 return self.filling
             self._count_s += 2 * channels[0].projectors.spinors * np.array(short_s)
 
+    def _each(self, function: Callable[[_Task, Team], R]) -> list[R]:
+        """Apply a function to the tasks of this rank's group."""
+        return self.team.in_groups(self._groups, function, self._tasks, [1.0] * len(self._tasks))
+
     def _fill(self) -> None:
         """Gather the levels of all ranks and fill them, with one Fermi level for all channels."""
         start_s = np.cumsum([0, *self._count_s])
         level_px = np.zeros((len(self.stars), start_s[-1]))
         for (p, s), solved in self._solved.items():
-            level_px[p, start_s[s] : start_s[s + 1]] = solved.energy_n[: self._count_s[s]]
+            level_px[p, start_s[s] : start_s[s + 1]] = (
+                solved.leads * solved.energy_n[: self._count_s[s]]
+            )
         level_px = self.team.comm.sum(level_px)
         order_pn = np.argsort(level_px, axis=1, kind="stable")
         self.energy_pn = np.take_along_axis(level_px, order_pn, axis=1)
@@ -127,9 +136,9 @@ class OccupiedStates:
         occupation_px = np.take_along_axis(occupation_pn, np.argsort(order_pn, axis=1), axis=1)
         self._occupation_spn = np.split(occupation_px, start_s[1:-1], axis=1)
 
-    def _solve(self, channels: list[Effective], accuracy: float, task: _Task) -> None:
+    def _solve(self, channels: list[Effective], accuracy: float, task: _Task, group: Team) -> None:
         k = self.stars.irreducible_pi[task.p]
-        hamiltonian = self.system.hamiltonian(k, channels[task.channel])
+        hamiltonian = self.system.hamiltonian(k, channels[task.channel], group.rows)
         count = int(self._count_s[task.channel])
         last = self._solved.get(task)
         if hamiltonian.order < count:
@@ -141,9 +150,9 @@ class OccupiedStates:
         if last is not None and len(last.energy_n) >= count:
             empty_n = last.energy_n[:count] > self._top(task.p) + 1e-3
             tolerance_n[empty_n] = max(accuracy, _EMPTY_RESIDUAL)
-        room = self.team.room()
-        guess = None if last is None else replace(last.columns, room=room)
-        found = solve(hamiltonian, tolerance_n, room, guess)
+        found = solve(
+            hamiltonian, tolerance_n, group.room(), None if last is None else last.columns
+        )
         if last is not None and len(channels) == 1 and not isinstance(self.filling, Gaussian):
             before_n, after_n = map(self.filling.occupation, (last.energy_n, found.value_n))
             overlap_nm = hamiltonian.algebra.inner(
@@ -151,14 +160,15 @@ class OccupiedStates:
             )
             self.swapped_p[task.p] = swapped(before_n, after_n, overlap_nm)
         self.team.log.count(hamiltonian.algebra.flops)
-        kept = Columns(
-            MemoryLimit(self.team.kept, room.block_bytes), hamiltonian.order, found.columns.dtype
+        kept = hamiltonian.columns(
+            replace(found.columns.room, budget=self.team.kept), found.columns.dtype
         )
         self._solved[task] = _Solved(
             found.value_n,
             kept.extended(block for _, block in found.columns),
             hamiltonian.algebra.copies,
             hamiltonian.waves,
+            group.rows.comm.rank == 0,
         )
 
     def _top(self, p: int) -> float:
@@ -167,7 +177,7 @@ class OccupiedStates:
             return self.filling.fermi + self.filling.tail
         return self.energy_pn[p, self.filling.bands - 1]
 
-    def _weighted(self, task: _Task) -> Iterator[States]:
+    def _weighted(self, task: _Task, group: Team) -> Iterator[States]:
         """The occupied states in blocks, each times the root of its weight.
 
         One of a Kramers pair has the weight of both, since symmetry supplies the other.
@@ -179,7 +189,9 @@ class OccupiedStates:
             block = solved.columns.take(part)
             block = block * np.sqrt(weight_n[part]).astype(block.real.dtype)
             band_n = solved.copies * np.arange(part.start, part.stop)
-            yield solved.waves.states(block, solved.energy_n[band_n], band_n)
+            states = solved.waves.states(block, solved.energy_n[band_n], band_n, group.rows)
+            if len(states):
+                yield states
 
     def _summed(self, of_states: Callable[[States], Array], zero: Array) -> Array:
         """Sum a function of the weighted states over the irreducible points.
@@ -187,13 +199,13 @@ class OccupiedStates:
         The states of a spin channel are passed as spinors.
         """
 
-        def one(task: _Task) -> Array:
-            blocks = self._weighted(task)
+        def one(task: _Task, group: Team) -> Array:
+            blocks = self._weighted(task, group)
             if len(self._count_s) == 2:
                 blocks = (states.in_channel(task.channel) for states in blocks)
             return sum(map(of_states, blocks), zero)
 
-        return self.team.comm.sum(sum(self.team.run(one, self._mine), zero))
+        return self.team.comm.sum(sum(self._each(one), zero))
 
     def density(self) -> Density:
         """Return ρ(r) = Σ_kn weight |ψ_kn(r)|², symmetrised, with any spin and Hubbard parts."""
@@ -202,17 +214,17 @@ class OccupiedStates:
         box = product_box(system.crystal, system.cutoff)
         quantum = 2.0 ** np.ceil(np.log2(self.filling.electrons) - 42)
 
-        def one(task: _Task) -> Array:
+        def one(task: _Task, group: Team) -> Array:
             if magnetism is Magnetism.NONCOLLINEAR:
-                density_cr = summed_spins(box, self._weighted(task))
+                density_cr = summed_spins(box, self._weighted(task, group))
             else:
                 sign_c = [1, 1 - 2 * task.channel][: 1 + magnetism.value]
-                density_cr = np.outer(sign_c, summed_squares(box, self._weighted(task)))
+                density_cr = np.outer(sign_c, summed_squares(box, self._weighted(task, group)))
             # On a common binary grid sums are exact, so the order of the ranks leaves no trace.
             return np.rint(density_cr / quantum) * quantum
 
         zero_cr = np.zeros((1 + magnetism.value, box.points))
-        total_cr = self.team.comm.sum(sum(self.team.run(one, self._mine), zero_cr))
+        total_cr = self.team.comm.sum(sum(self._each(one), zero_cr))
         density_cG = box.coefficients(total_cr.reshape(-1, *box.shape), system.space.miller_Gi)
         density_cG *= self.filling.electrons / system.crystal.volume / density_cG[0, 0].real
         occupation_PP = nothing()

@@ -88,6 +88,7 @@ class CorrectedField:
     """
 
     has_density = True
+    is_divisible = False
 
     def __init__(
         self, start: KohnSham, correction: Correction, change_G: Array, filling: Filling

@@ -45,6 +45,7 @@ class KohnSham:
         self.effective = system.effective(density)[0]
         self._density = density
         self._channels = system.channels(self.effective)
+        self.is_divisible = system.is_divisible and len(self._channels) == 1
 
     def with_spinors(self, spinors: int) -> "KohnSham":
         """The same density with spin-orbit coupling switched on (2) or off (1)."""
@@ -70,7 +71,7 @@ class KohnSham:
     def _solve(
         self, effective: Effective, k: Array, count: int, precise: int, filled: int, team: Team
     ) -> LowestStates:
-        hamiltonian = self.system.hamiltonian(k, effective)
+        hamiltonian = self.system.hamiltonian(k, effective, team.rows)
         spare = 2 * hamiltonian.spinors + 1
         while True:  # until the last multiplet is seen to end
             wanted = min(count + spare, hamiltonian.order)

@@ -6,7 +6,7 @@ Chen, Billings and Luo, Int. J. Control 50, 1873 (1989).
 import numpy as np
 
 from gwase.arrays import Array
-from gwase.kernels.rank_one import less_outer_product
+from gwase.kernels.one_pass import less_outer_product
 
 
 class Regression:
