@@ -59,7 +59,7 @@ class GW(WithLevels):
             coulomb_average="head"
         time_limit: seconds after which the search for that accuracy stops; by default no limit
         frequency: hybertsen-louie, godby-needs, contour-deformation or cohsex; by default
-            godby-needs, or contour-deformation where the search finds that the pole misses it
+            contour-deformation in a search, and else godby-needs
         static_remainder: add half the static Coulomb hole of the bands beyond nbands
         coulomb_average: all: integrate over the cells of the grid; head: the plain sums of other
             codes

@@ -1,6 +1,6 @@
 """The states of one k-point: how many it needs, and how they are solved for and stored."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import chain, takewhile
 from typing import Any
@@ -16,7 +16,9 @@ from gwase.electrons.mean_fields.protocol import MeanField, Solved
 from gwase.parallel.team import Team
 from gwase.storage.checkpoint import Checkpoint
 from gwase.storage.codec import decode, encode
+from gwase.storage.keys import point_name
 
+Known = dict[Hashable, tuple[int, list[HeldStates]]]
 # Calibrated: counting from this far below the Fermi level allows for empty d bands.
 _FREE_BOTTOM = 0.2
 _SLIGHT = 0.003  # bohr, a distortion that splits levels by up to 50 meV
@@ -56,6 +58,9 @@ class PointSolver:
     team: Team
     checkpoint: Checkpoint
     polish: bool = True
+    known: Known | None = (
+        None  # points that a ceiling has ended, which more bands leave as they are
+    )
 
     def __call__(self, name: str, k: Array, ceiling: float) -> list[HeldStates]:
         """The states at k in blocks, read from the checkpoint under `name` or else computed.
@@ -64,7 +69,18 @@ class PointSolver:
         rank of a group gets some of the blocks.
         """
         blocks = self._restored(name)
-        return self._stored(name, self._solved(k, ceiling)) if blocks is None else blocks
+        if blocks is not None:
+            return blocks
+        expected = self.expected(ceiling)
+        key = (point_name(k), ceiling, expected, self.precise, self.polish)
+        known = {} if self.known is None or self.team.rows.are_shared else self.known
+        if key in known and known[key][0] < self.count:
+            return self._stored(name, known[key][1])
+        count, found = self._solved(k, ceiling)
+        blocks = [HeldStates(block, self.team.kept) for block in found]
+        if count < self.count:
+            known[key] = count, blocks
+        return self._stored(name, blocks)
 
     def expected(self, ceiling: float) -> int:
         """The number of bands that should reach the energy `ceiling`, and is solved for first."""
@@ -75,7 +91,8 @@ class PointSolver:
         empty = empty_bands_within(mean_field.crystal, mean_field.spinors, above)
         return min(self.count, max(self.precise, mean_field.filling.bands + empty))
 
-    def _solved(self, k: Array, ceiling: float) -> Iterator[States]:
+    def _solved(self, k: Array, ceiling: float) -> tuple[int, Iterator[States]]:
+        """The number of bands that had to be solved for, and those that are wanted of them."""
         count = self.expected(ceiling)
         found = self._at_least(k, count)
         while count < self.count and found.energy_n[count - 1] < ceiling:
@@ -85,18 +102,17 @@ class PointSolver:
         stop = whole_multiplets(found.energy_n, 0, min(count, max(self.precise, below)))[1]
         if self.precise < self.count:
             stop = max(stop, end_of_low_bands(found.energy_n, self.precise, self.mean_field))
-        return (block.astype(self.dtype) for block in found.blocks(stop) if len(block))
+        return count, (block.astype(self.dtype) for block in found.blocks(stop) if len(block))
 
     def _at_least(self, k: Array, count: int) -> Solved:
         return self.mean_field.solve(k, count, self.polish * min(count, self.precise), self.team)
 
-    def _stored(self, name: str, blocks: Iterable[States]) -> list[HeldStates]:
-        """Hold the blocks within the memory budget, and save them to the checkpoint.
+    def _stored(self, name: str, held: list[HeldStates]) -> list[HeldStates]:
+        """Save the blocks to the checkpoint, and return them.
 
         A single block is one piece. Otherwise each block is a piece, and their number is saved
         last.
         """
-        held = [HeldStates(block, self.team.kept) for block in blocks]
         comm = self.team.rows.comm
         first_x = sorted(chain(*comm.allgather([int(block.band_n[0]) for block in held])))
         for block in held:

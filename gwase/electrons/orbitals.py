@@ -14,7 +14,7 @@ from gwase.crystal.states import States
 from gwase.crystal.zone.kpoints import Stars
 from gwase.electrons.held_states import HeldStates
 from gwase.electrons.mean_fields.protocol import MeanField
-from gwase.electrons.one_point import PointSolver, end_of_low_bands, low_empty_bands
+from gwase.electrons.one_point import Known, PointSolver, end_of_low_bands, low_empty_bands
 from gwase.errors import GwaseError
 from gwase.parallel.layout import Layout
 from gwase.parallel.team import Team, assign
@@ -50,6 +50,7 @@ class Orbitals:
         holding: Holding = Holding.NEAR_THE_GAP,
         ceiling_p: Array | None = None,
         polish: bool = True,
+        known: Known | None = None,
     ) -> None:
         self.mean_field = mean_field
         self.stars = stars
@@ -65,7 +66,7 @@ class Orbitals:
         if holding is Holding.NEAR_THE_GAP:
             spare = _METAL_SPARE * mean_field.spinors * bool(mean_field.filling.tail)
             precise = min(count, mean_field.filling.bands + self._low_empty + spare)
-        solver = PointSolver(mean_field, count, precise, dtype, team, checkpoint, polish)
+        solver = PointSolver(mean_field, count, precise, dtype, team, checkpoint, polish, known)
         ceiling_p = np.full(len(stars), np.inf) if ceiling_p is None else ceiling_p
         count_p = np.array([solver.expected(ceiling) for ceiling in ceiling_p])
         waves = mean_field.crystal.sphere_size(mean_field.cutoff) * mean_field.spinors

@@ -126,8 +126,8 @@ GW = {
     "frequency": Keyword(
         None,
         optional(choice("hybertsen-louie", "godby-needs", "contour-deformation", "cohsex")),
-        "hybertsen-louie, godby-needs, contour-deformation or cohsex; by default godby-needs, or "
-        "contour-deformation where the search finds that the pole misses it",
+        "hybertsen-louie, godby-needs, contour-deformation or cohsex; by default "
+        "contour-deformation in a search, and else godby-needs",
     ),
     "static_remainder": Keyword(
         True, flag, "add half the static Coulomb hole of the bands beyond nbands"

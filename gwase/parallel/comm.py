@@ -5,6 +5,7 @@ import os
 import pickle
 import shlex
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ R = TypeVar("R")
 # The attribute that marks an error as raised on all ranks of a communicator, and holds its depth.
 _KNOWN_TO_ALL = "_raised_on_all_ranks"
 _APART = "If the processes are meant to be separate jobs, set GWASE_SERIAL=1."
+_NAP = 1e-5  # seconds
 _LARGEST_MESSAGE = 2**30  # bytes; before version 4, MPI counts in 32 bits
 
 
@@ -80,8 +82,8 @@ class MPICommunicator(Communicator):
     on.
     """
 
-    def __init__(self, comm: Any, depth: int = 0) -> None:
-        """The `depth` counts the splits between the world and these ranks."""
+    def __init__(self, comm: Any, parent: "MPICommunicator | None" = None) -> None:
+        """The `parent` is the communicator that these ranks are split from."""
         from mpi4py import MPI
         from mpi4py.util import pkl5
 
@@ -94,7 +96,9 @@ class MPICommunicator(Communicator):
         self.cores_of_ranks = node.allgather(allowed_cores())
         node.Free()
         self._roll_calls = 0
-        self._depth = depth
+        self.depth: int = parent.depth + 1 if parent else 0  # splits between the world and this
+        is_crowded = self.ranks_on_node > len(set().union(*self.cores_of_ranks))
+        self.is_crowded: bool = parent.is_crowded if parent else comm.allreduce(is_crowded) > 0
 
     def allgather(self, item: Any) -> list[Any]:
         with self._collective():
@@ -115,12 +119,21 @@ class MPICommunicator(Communicator):
         with self._collective():
             for part in (flat[start : start + step] for start in range(0, len(flat), step)):
                 if root is None:
-                    self._comm.Allreduce(self._in_place, part)
+                    self._add_up(part)
                 elif root == self.rank:
                     self._comm.Reduce(self._in_place, part, root=root)
                 else:
                     self._comm.Reduce(part, None, root=root)
         return array
+
+    def _add_up(self, array: Array) -> None:
+        """Sum in place. MPI would spin while it waits, so ranks that share a core sleep."""
+        if not self.is_crowded:
+            self._comm.Allreduce(self._in_place, array)
+            return
+        request = self._comm.Iallreduce(self._in_place, array)
+        while not request.Test():
+            time.sleep(_NAP)
 
     def abort(self, code: int) -> None:
         wait_until_output_is_read()
@@ -132,7 +145,7 @@ class MPICommunicator(Communicator):
             with self._collective():
                 part = self._comm.Split(group, self.rank)
             try:
-                own = MPICommunicator(part, self._depth + 1)
+                own = MPICommunicator(part, self)
                 with own.as_one():
                     yield own
             finally:
@@ -144,7 +157,7 @@ class MPICommunicator(Communicator):
         try:
             yield
         except Exception as error:
-            if getattr(error, _KNOWN_TO_ALL, np.inf) > self._depth:
+            if getattr(error, _KNOWN_TO_ALL, np.inf) > self.depth:
                 self._roll_call(error)
             raise
         # A rank may have failed after the last collective. A block without any needs no others.
@@ -170,12 +183,12 @@ class MPICommunicator(Communicator):
         """Report this rank's error if it has one, and otherwise raise that of another."""
         self._roll_calls += 1
         failures = np.array([own is not None], np.int32)
-        self._comm.Allreduce(self._in_place, failures)
+        self._add_up(failures)
         if not failures[0]:
             return
         reports = self._comm.allgather(None if own is None else _portable(own, self.rank))
         error = next(x for x in (own, *reports) if x is not None)
-        setattr(error, _KNOWN_TO_ALL, self._depth)
+        setattr(error, _KNOWN_TO_ALL, self.depth)
         if own is None:
             raise error
 

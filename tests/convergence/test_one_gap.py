@@ -172,7 +172,7 @@ def test_a_metal_converges_its_levels_and_shows_its_progress(caplog):
 
 
 @pytest.mark.long
-def test_a_pole_that_misses_the_full_frequency_dependence_is_given_up():
+def test_a_search_takes_the_full_frequency_dependence():
     """With the 3d shells of GaAs in the valence, Godby and Needs' pole is 0.1 eV too high."""
     table = shared("pseudopotentials/pseudodojo/standard")
     dft = DFT(

@@ -25,6 +25,7 @@ from gwase.electrons.occupations import (
     require_same_filling,
     resolved,
 )
+from gwase.electrons.one_point import Known
 from gwase.electrons.orbitals import Orbitals
 from gwase.electrons.windows import EDGES, Windows, can_be_thinned, deep_shells
 from gwase.errors import GwaseError
@@ -245,7 +246,12 @@ class GridBands(SummedBands):
                 run.folder(stored_as),
                 ceiling_p=ceiling_p,
                 polish=stored_as is self or self.precision is Precision.DOUBLE,
+                known=self.solved_points(run) if run.on_trial else None,
             )
+
+    def solved_points(self, run: Runner) -> Known:
+        """Return the points with few bands that the runs of a search on this grid share."""
+        return run.table(replace(self, nbands=0, within=None), "points")
 
     def checked(self, run: Runner, bands: Bands) -> Bands:
         """Refuse bands that are unfit for the sums, and set the reach of their pair densities."""

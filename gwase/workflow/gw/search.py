@@ -122,6 +122,9 @@ class _OneShots:
 
     def leave(self, chosen: Basis) -> None:
         """Leave the screening of the chosen basis in the cache, if it was computed."""
+        replace(self.start, basis=replace(chosen, grid=self.grid)).screening.bands.solved_points(
+            self.run
+        ).clear()
         if chosen in self._screenings:
             stage, screening = self._screenings[chosen]
             self.run.hold(Holder.GW, stage, lambda: screening)
