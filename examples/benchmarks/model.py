@@ -19,7 +19,7 @@ from gwase.kernels.lapack import add_gram
 from gwase.pairs.cost import TYPICAL_REACH
 from gwase.pairs.densities import PairBox
 from gwase.parallel.layout import Layout
-from gwase.parallel.team import Team, assign
+from gwase.parallel.team import Team, assign, fastest_groups, sharing_time
 from gwase.sigma.correlation.pole_kernel import PoleKernel
 from gwase.sigma.wedge import sigma_tasks
 
@@ -97,7 +97,7 @@ def model(shared: Path, rate: float) -> None:
     points = len(sums.in_sigma.stars)
     low = sizes.filled + low_empty_bands(sizes.crystal, sizes.spinors)
     count_p = np.append(sums.in_sigma.solved_p, sums.between.solved_p)
-    # These two come from the cost models of the plan. Each k-point is the task of one rank.
+    # These two come from the cost models of the plan, with its groups of ranks.
     ground_state = ground_state_step(sizes, 1, sizes.filled + 2, one_core).work / rate
     states_p = [solver_cost(sizes, count, low, one_core).work / rate for count in count_p]
     total_bytes = 8 * sizes.order * count_p.sum()
@@ -114,8 +114,8 @@ def model(shared: Path, rate: float) -> None:
         layout = Layout.choose(ranks, int(count_p.min()), points**2, total_bytes, BUDGET / 4)
         print(f"  {ranks} ranks: {layout.pools} pools of {layout.width}")
         rows = {
-            "ground state": (ground_state, points * ground_state),
-            "states": (max(states_p), sum(states_p)),
+            name: (sharing_time(ranks, fastest_groups(ranks, cost_p), cost_p), sum(cost_p))
+            for name, cost_p in (("ground state", [ground_state] * points), ("states", states_p))
         }
         for name in costs:
             seconds_t = task_seconds(name, layout.width)

@@ -13,11 +13,12 @@ from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
 from collinear import collinear
 from errors import interpolation, sampling, shifts, shortcuts
-from large import grids, orthorhombic, perovskite, silicon, streaming
+from large import grids, one_point, orthorhombic, perovskite, rattled, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
 from model import model
 from potentials import cutoffs, dojo_bands, elk, forgetting, volumes
 from schemes import schemes
+from speed import beside_the_release, defaults, large_defaults
 from threadpoolctl import threadpool_limits
 
 from gwase.workflow.plan import product_rate
@@ -179,6 +180,9 @@ def spectra(shared: Path, rate: float) -> None:
 SECTIONS = {
     f.__name__: f
     for f in (
+        defaults,
+        large_defaults,
+        beside_the_release,
         abinit,
         yambo,
         berkeleygw,
@@ -191,6 +195,8 @@ SECTIONS = {
         growth,
         spectra,
         streaming,
+        rattled,
+        one_point,
         model,
         sampling,
         shortcuts,

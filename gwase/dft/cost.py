@@ -10,6 +10,7 @@ from gwase.crystal.symmetry.operations import Magnetism
 from gwase.dft.eigen.augmented import long_waves
 from gwase.dft.eigen.eigensolver import block_size, is_dense
 from gwase.dft.local_potential import product_box
+from gwase.dft.system import FEWEST_SHARED_WAVES
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 
@@ -26,9 +27,8 @@ _DENSITY_FILE_BYTES = 260  # per plane wave of a state: two stored densities
 _PROJECTOR_BYTES = 24  # for each coefficient, in both precisions
 _SHORT_WAVES_PER_ATOM = 100  # the combinations that the augmented basis grows to
 _SCALAR_STEPS = 2  # steps in which the augmented basis grows
-_SPINOR_STEPS = 2
-_POLISHING_STEPS = 3  # steps of LOBPCG on the precise states
-_SCF_SOLVER_STEPS = 28  # calibrated: the steps of LOBPCG that cost as much as all SCF iterations
+_SPINOR_STEPS = 1
+_SCF_SOLVER_STEPS = 36  # from GaAs: the steps of LOBPCG that cost as much as all SCF iterations
 # Calibrated: diagonalising a matrix of order n costs this times n³, by the number of spinors.
 _DIAGONALIZATION = {1: 11, 2: 32}
 _REAL_SHARE = {1: 0.3, 2: 0.6}  # of that cost, where inversion makes the scalar matrix real
@@ -61,6 +61,11 @@ class Sizes:
     def order(self) -> float:
         """The order of the Hamiltonian matrix: plane waves times spinor components."""
         return self.waves * self.spinors
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether a group of ranks may solve one k-point together."""
+        return self.has_hamiltonian and self.waves > FEWEST_SHARED_WAVES
 
     @property
     def copies(self) -> int:
@@ -122,7 +127,7 @@ def solver_cost(sizes: Sizes, count: int, precise: int, team: Team) -> SolverCos
         work = _SPINOR_STEPS * (diagonalization(order, spinors) + residuals)
         work += _SCALAR_STEPS * (diagonalization(order, 1) + residuals / spinors**2 * each / 8)
         work += short * each / 8 * (_operator(sizes) / spinors + 2 * each * sizes.waves * short)
-        work += _POLISHING_STEPS * _block_step(sizes, near)
+        work += _block_step(sizes, near)
     memory = _DENSE_BYTES * order**2 + _PROJECTOR_BYTES * sizes.waves * sizes.projectors
     in_blocks = _SOLVER_BYTES * sizes.order * near / sizes.copies + 8 * sizes.waves * short
     return SolverCost(memory, min(in_blocks, team.solver_bytes), work)
@@ -137,7 +142,7 @@ def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step
     first = solver_cost(sizes, count, count, team)
     at_once = min(team.threads, points)
     kept = np.ceil(points / team.comm.size) * _SCF_KEPT_BYTES * sizes.order * block / sizes.copies
-    rounds = np.ceil(points / team.workers)
+    rounds = team.longest([1.0] * points, sizes.is_divisible)
     work = rounds * (_SCF_SOLVER_STEPS * _block_step(sizes, block) + first.work / 2)
     return Step(
         name="ground state",
@@ -154,8 +159,8 @@ def ground_state_step(sizes: Sizes, points: int, count: int, team: Team) -> Step
 def _operator(sizes: Sizes) -> float:
     """The work of applying the Hamiltonian to one state."""
     as_matrix = 8 * sizes.waves**2
-    # There and back along three axes, each a real matrix on a partly filled box.
-    by_transforms = 22 * product_box(sizes.crystal, sizes.cutoff).points ** (4 / 3)
+    # There and back along three axes, on a partly filled box.
+    by_transforms = 10 * product_box(sizes.crystal, sizes.cutoff).points ** (4 / 3)
     projectors = (8 if sizes.has_inversion else 16) * sizes.waves * sizes.projectors
     return sizes.spinors * (min(as_matrix, by_transforms) + projectors)
 

@@ -27,7 +27,7 @@ from gwase.parallel.rows import ALONE, Rows
 from gwase.pseudo.atom import first_density
 from gwase.pseudo.potential import Potential
 
-_FEWEST_SHARED_WAVES = 2000
+FEWEST_SHARED_WAVES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class System:
     @property
     def is_divisible(self) -> bool:
         """Whether a k-point is so large that several ranks gain by solving it together."""
-        return self.crystal.sphere_size(self.cutoff) > _FEWEST_SHARED_WAVES
+        return self.crystal.sphere_size(self.cutoff) > FEWEST_SHARED_WAVES
 
     @cached_property
     def space(self) -> FieldSpace:

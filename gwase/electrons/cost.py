@@ -12,7 +12,7 @@ from gwase.dft.cost import Sizes, solver_cost
 from gwase.electrons.one_point import empty_bands_within, low_empty_bands
 from gwase.electrons.windows import EDGES, Windows
 from gwase.parallel.cost import Step
-from gwase.parallel.team import Team, assign
+from gwase.parallel.team import Team
 
 _FOUND_SHARE = 0.85  # of `empty_bands_within`, that really lie there
 
@@ -94,7 +94,7 @@ def states_step(sizes: Sizes, sums: BandSums, item: int, team: Team) -> Step:
     work = 0.0
     for count_p in sets:
         work_p = [costs[count].work for count in count_p]
-        work += team.workers * np.bincount(assign(work_p, team.workers), work_p).max()
+        work += team.workers * team.longest(work_p, sizes.is_divisible and sizes.channels == 1)
     at_once = np.sort(sets[0])[:: -team.comm.size][: team.threads]
     points = sum(map(len, sets))
     return Step(

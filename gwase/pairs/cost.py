@@ -9,9 +9,10 @@ from gwase.crystal.zone.sampling import Sampling
 from gwase.dft.cost import Sizes
 from gwase.pairs.densities import pair_radius
 
-# Calibrated: the small products of a pair density run this many times slower than a large one.
-SLOWNESS = 3.5
+# Calibrated: the operations of a pair density take this many times as long as in a matrix product.
+SLOWNESS = 1.4
 TYPICAL_REACH = 0.58  # that `pairs/reach.py` finds, as a share of the longest possible
+FULL_REACH = 0.8  # likewise, with all but a negligible part of the products
 _KETS_IN_FLIGHT = 32  # that a thread holds in real space, beside the occupied states
 
 

@@ -106,6 +106,13 @@ class Team:
         """Return into how many groups to split the ranks, for k-points that cost so much."""
         return fastest_groups(self.comm.size, cost_p) if divisible else self.comm.size
 
+    def longest(self, cost_p: Sequence[float], divisible: bool) -> float:
+        """Return the work of the busiest thread, when k-points that cost so much are solved."""
+        groups = self.groups_for(cost_p, divisible)
+        if groups < self.comm.size:
+            return sharing_time(self.comm.size, groups, cost_p)
+        return sharing_time(self.workers, self.workers, cost_p)
+
     def in_groups(
         self,
         groups: int,

@@ -10,20 +10,21 @@ from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.settings import Frequencies, ScreeningSettings
+from gwase.screening.sums import SPECTRAL_NODES, takes_one_pass
 from gwase.screening.transfer import time_orders
 
 CURE = "{third:.0%} of ecut_screening"
 # Calibrated.
 _SCALING_PER_WAVE = 400  # weights and phases on M, which run at the speed of the memory
 _UPDATE_SLOWNESS = 1.2
-_KET_TRANSFORM = 15  # of a state to real space, in units of the operations of a pair
+_KET_TRANSFORM = 9  # of a state to real space, in units of the operations of a pair
 _INVERSION = 80  # times size³ for each frequency, with the symmetrising, in double precision
-_TASK_OVERHEAD = 1.2e8
-_PROJECTION_SLOWNESS = 4  # of the thin products with one atom's projectors
-_PROJECTOR_WORK = 3e4  # for each coefficient: it is made with its gradient, three times at a point
+_TASK_OVERHEAD = 7e7
+_PROJECTION_SLOWNESS = 2  # of the thin products with one atom's projectors
+_PROJECTOR_WORK = 8e3  # for each coefficient: it is made with its gradient, three times at a point
 _REFINEMENT_OVERHEAD = 6e9  # for each irreducible point
-_SPECTRAL_PASSES = 2.3  # with real frequencies: a static pass, and a dearer one in the subspace
-_SPECTRAL_NODES = 200  # matrices that a thread holds in that pass
+_SPECTRAL_PASSES = 2.3  # if one will not do: a static pass, and a dearer one in the subspace
+_SPECTRAL_WORK = 4e3  # for each frequency and element: from the spectral function to ε⁻¹
 _BATCH = 8  # q-points whose sums are open
 _INVERSION_BYTES = 100  # for each element: about six matrices in double precision
 
@@ -51,25 +52,30 @@ def screening_step(
     pairs = holes * image_p @ empty_p / sizes.channels
     transforms = tasks * holes + points * empty_p.sum()
     # A Hermitian update fills half a matrix for each frequency, and with inversion a real one. A
-    # spectral one has a smaller basis.
-    update = (2 if sampling.transfers.symmetry.conjugation else 4) * count * pair.size**2
-    update = 2 * pair.size**2 if spectral else _UPDATE_SLOWNESS * update
+    # transition goes to two nodes of a spectral function, or in two passes to a smaller basis.
+    once = takes_one_pass(settings, sizes.crystal, np.dtype(f"c{item}"), team)
+    update = (2 if sampling.transfers.symmetry.conjugation else 4) * pair.size**2
+    update = _UPDATE_SLOWNESS * update * (2 if spectral else count) if once else 2 * pair.size**2
     per_pair = SLOWNESS * pair.work + update + _SCALING_PER_WAVE * pair.size
     one_pass = pairs * per_pair + transforms * _KET_TRANSFORM * pair.work
-    one_pass += points * _INVERSION * (pair.size**3 + (count - 1) * vectors**3)
+    one_pass += (
+        points * _INVERSION * (pair.size**3 + (count - 1) * vectors**3 / (4 if spectral else 1))
+    )
+    one_pass += spectral * points * _SPECTRAL_WORK * count * vectors**2
     one_pass += _velocity_work(sizes, sums.in_chi.empty_p)
     overhead = tasks * _TASK_OVERHEAD + len(sums.in_chi.empty_p) * _REFINEMENT_OVERHEAD
     elements = pair.size**2 + (count - 1) * vectors**2  # of one q, at all frequencies
-    per_thread = item * (2 * elements + spectral * _SPECTRAL_NODES * vectors**2)
+    per_thread = item * (2 * elements + spectral * SPECTRAL_NODES * vectors**2)
     per_thread += pair.real_space_bytes(sizes, item) + _INVERSION_BYTES * pair.size**2
+    whole = spectral * once * 2 * item * SPECTRAL_NODES * pair.size**2
     frequencies = f"{count} frequenc{'y' if count == 1 else 'ies'}"
     return Step(
         name="screening",
         sizes=f"{points} q-points, {pair.size:.0f} G-vectors, {frequencies}",
         memory=team.threads * per_thread + 2 * 16 * elements,
-        flexible=min(_BATCH * 16 * elements, 0.1 * team.memory),
+        flexible=min(_BATCH * 16 * elements, 0.1 * team.memory) + team.threads * whole,
         stored=points * item * (elements + spectral * pair.size * vectors),
-        work=item / 8 * (_SPECTRAL_PASSES if spectral else 1) * one_pass + overhead,
+        work=item / 8 * (1 if once else _SPECTRAL_PASSES) * one_pass + overhead,
         cure=CURE,
         threads=team.threads,
     )

@@ -7,7 +7,8 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.dft.cost import Sizes
 from gwase.electrons.cost import BandSums, distinct_transfers
-from gwase.pairs.cost import SLOWNESS, PairCost, kramers_gain
+from gwase.pairs.cost import FULL_REACH, SLOWNESS, PairCost, kramers_gain
+from gwase.pairs.reach import has_long_tails
 from gwase.parallel.cost import Step
 from gwase.parallel.team import Team
 from gwase.screening.cost import CURE
@@ -17,11 +18,11 @@ from gwase.screening.settings import ScreeningSettings
 MATRIX_FACTOR = 2.4
 # Calibrated.
 _POLE_SUM = 16  # for each pair and element of W
-_CONTOUR_SUM = 60
-_EXCHANGE_SLOWNESS = 3.5  # of its pair densities, whose box does not fit the cache
-_KET_TRANSFORM = 12  # of a state to real space, in units of the operations of a pair
+_CONTOUR_SUM = 50
+_EXCHANGE_SLOWNESS = 1.2  # of its pair densities, whose box does not fit the cache
+_KET_TRANSFORM = 5  # of a state to real space, in units of the operations of a pair
 _KERNEL_WORK = 2e4  # for each element of W
-_TASK_OVERHEAD = 3e8
+_TASK_OVERHEAD = 2e8
 _KERNEL_BYTES = 100  # for each element of W, while its poles are found in double precision
 _STORED_BYTES = 1e4  # for each k-point
 
@@ -53,7 +54,8 @@ def self_energy_step(
     """
     sampling = sums.sampling
     transfers = sampling.transfers
-    pair = PairCost.of(sizes, settings.cutoff)
+    reach = FULL_REACH if sums.has_small_box and has_long_tails(sizes.crystal, sizes.cutoff) else 1
+    pair = PairCost.of(sizes, settings.cutoff, reach)
     point_ki = sampling.stars.irreducible_pi if request.point_ki is None else request.point_ki
     terms = distinct_transfers(point_ki, transfers).sum()
     # The outer states that an inner state meets.
@@ -63,7 +65,9 @@ def self_energy_step(
     bands = sizes.filled + np.average(sums.in_sigma.empty_p, weights=image_p)
     per_element = _CONTOUR_SUM if settings.frequencies.reals else _POLE_SUM
     correlation = outer * bands * (SLOWNESS * pair.work + per_element * pair.size**2)
-    exchange = outer * sizes.filled * _EXCHANGE_SLOWNESS * PairCost.of(sizes, sizes.cutoff).work
+    exchange = (
+        outer * sizes.filled * _EXCHANGE_SLOWNESS * PairCost.of(sizes, sizes.cutoff, reach).work
+    )
     work = terms * (correlation + exchange + _TASK_OVERHEAD)
     # The inner states go to real space once for each q and star that some term needs.
     transforms = min(terms, len(transfers) * len(image_p)) * (bands + 3 * sizes.filled)

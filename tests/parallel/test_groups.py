@@ -86,7 +86,7 @@ import ase.parallel
 from ase.build import bulk
 import gwase.dft.system
 from gwase import DFT, GW
-gwase.dft.system._FEWEST_SHARED_WAVES = 0
+gwase.dft.system.FEWEST_SHARED_WAVES = 0
 atoms = bulk("AlP", "zincblende", a=5.5)
 atoms.positions[1] += 0.05
 dft = DFT(atoms, pseudopotentials="hgh", ecut=300, kpts=(1, 1, 1), directory=sys.argv[1])
