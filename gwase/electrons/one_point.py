@@ -102,7 +102,24 @@ class PointSolver:
         stop = whole_multiplets(found.energy_n, 0, min(count, max(self.precise, below)))[1]
         if self.precise < self.count:
             stop = max(stop, end_of_low_bands(found.energy_n, self.precise, self.mean_field))
-        return count, (block.astype(self.dtype) for block in found.blocks(stop) if len(block))
+        return count, self._joined(
+            block.astype(self.dtype) for block in found.blocks(stop) if len(block)
+        )
+
+    def _joined(self, blocks: Iterator[States]) -> Iterator[States]:
+        """Join small blocks that follow each other, since each block costs the sums their bras."""
+        most = self.team.room().block_bytes
+        last = next(blocks, None)
+        if last is None:
+            return
+        for block in blocks:
+            size = last.coeff_Gsn.nbytes + block.coeff_Gsn.nbytes
+            if size <= most and block.band_n[0] == last.band_n[-1] + 1:
+                last = States.joined([last, block])
+            else:
+                yield last
+                last = block
+        yield last
 
     def _at_least(self, k: Array, count: int) -> Solved:
         return self.mean_field.solve(k, count, self.polish * min(count, self.precise), self.team)

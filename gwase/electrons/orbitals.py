@@ -89,6 +89,8 @@ class Orbitals:
 
             solved = list(chain(*team.in_groups(groups, solve, range(len(stars)), cost_p)))
         self._share_the_low_bands(solved, precise)
+        checked = slice(None if polish else mean_field.filling.bands)
+        team.run(lambda p: self._check(self.low(p)[checked]), team.mine(range(len(stars))))
         if holding is Holding.NEAR_THE_GAP:
             self._deal_out(solved)
 
@@ -140,7 +142,7 @@ class Orbitals:
         return end_of_low_bands(energy_n, min(precise, occupied + self._low_empty), self.mean_field)
 
     def _share_the_low_bands(self, solved: list[tuple[int, HeldStates]], precise: int) -> None:
-        """Give every rank the levels and the low bands of each point, and check those."""
+        """Give every rank the levels and the low bands of each point."""
         team = self._team
         levels = team.comm.allgather([(p, int(x.band_n[0]), x.energy_n) for p, x in solved])
         for p, _, energy_n in sorted(chain(*levels), key=lambda x: x[:2]):
@@ -152,7 +154,6 @@ class Orbitals:
             stop = self._end_of_low_bands(energy_n, precise)
             mine = [x.get()[: stop - x.band_n[0]] for x in own_p[p] if x.band_n[0] < stop]
             self._low[p] = HeldStates(_in_order(chain(*team.comm.allgather(mine))), team.kept)
-        team.run(lambda p: self._check(self.low(p)), team.mine(range(len(self.stars))))
 
     def _deal_out(self, solved: list[tuple[int, HeldStates]]) -> None:
         """Send every rank its parts of all bands, with one block from each rank at a time."""

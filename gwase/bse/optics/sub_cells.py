@@ -173,7 +173,8 @@ class SubCells:
         """Return a copy that is conjugated at the points that time reversal leads to."""
         sign_k = 1 - 2 * self._reversed_k[members_k]
         value_xkv = np.array(value_xkv, order="C")
-        value_xkv.imag *= sign_k[:, None]
+        if sign_k.min() < 0:
+            value_xkv.imag *= sign_k[:, None].astype(value_xkv.real.dtype)
         return value_xkv
 
 

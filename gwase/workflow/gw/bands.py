@@ -39,6 +39,7 @@ from gwase.workflow.dft.points import Metallicity, PointStates
 from gwase.workflow.stage import Holder, Kind, Origin, Runner, Specification, Stage, remembered
 
 _COARSE = 0.75 / Hartree  # a metal that its grid smears by more gets a warning
+_CLEAR_GAP = 0.1 / Hartree
 ChosenBy = Annotated[Specification | None, NotInKey("It chose other fields, and may warn of that.")]
 EarlyCheck = Annotated[
     Callable[[Team], None] | None, NotInKey("It refuses early what would be refused later.")
@@ -245,9 +246,23 @@ class GridBands(SummedBands):
                 run.team,
                 run.folder(stored_as),
                 ceiling_p=ceiling_p,
-                polish=stored_as is self or self.precision is Precision.DOUBLE,
+                polish=not self._is_only_summed(run, stored_as),
                 known=self.solved_points(run) if run.on_trial else None,
             )
+
+    def _is_only_summed(self, run: Runner, stored_as: "SummedBands") -> bool:
+        """Whether these are states between the points of the grid, on either side of a clear gap.
+
+        Nothing then depends on how single precision mixes close levels.
+        """
+        is_between = stored_as.folder_name == "states-between"
+        has_a_gap = run.get(Metallicity(self.dft)).edges.overlap < -_CLEAR_GAP
+        return (
+            is_between
+            and has_a_gap
+            and self.spinors == self.dft.setup.spinors
+            and self.precision is not Precision.DOUBLE
+        )
 
     def solved_points(self, run: Runner) -> Known:
         """Return the points with few bands that the runs of a search on this grid share."""
