@@ -29,7 +29,7 @@ from gwase.screening.sums import screen
 class ElectronGas:
     """One electron in an empty cubic lattice."""
 
-    spinors, cutoff = 1, 2.0
+    spinors, cutoff, is_divisible = 1, 2.0, False
 
     def __init__(self):
         self.crystal, self.symmetry = as_crystal(Atoms("H", cell=[3.2] * 3, pbc=True), 1e-4)

@@ -50,9 +50,7 @@ class MeanField(Protocol):
     cutoff: float
     filling: Filling  # of the ground state
     has_density: bool
-    is_divisible: (
-        bool  # whether `solve` takes a group of ranks, each of which then gets some blocks
-    )
+    is_divisible: bool  # whether `solve` takes a group of ranks, and gives each some blocks
 
     @property
     def density(self) -> Field:
