@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
 from gwase.crystal.fields import Field
 from gwase.crystal.symmetry.operations import Magnetism
@@ -17,23 +18,26 @@ class Bonding:
     """
 
     crystal: Crystal
+    charge_a: Array
     electrons: Field
 
     @classmethod
     def of(cls, system: System, density: Density) -> "Bonding":
         beyond_G = (density.charge_G - system.atomic_density().charge_G) * system.crystal.volume
         beyond_G[0] = 0
-        return cls(system.crystal, system.space.field(beyond_G))
+        return cls(system.crystal, system.charge_a, system.space.field(beyond_G))
 
     def guess(self, system: System) -> Density | None:
         """The free atoms of another system plus these electrons, or None if it is unlike this one.
 
         Moments and Hubbard shells may have several states, which must not depend on earlier runs.
+        Ions with other shells in their valence bond with other electrons.
         """
         if (
             system.magnetism is not Magnetism.NONE
             or system.shells
             or not self.crystal.is_near(system.crystal)
+            or (self.charge_a != system.charge_a).any()
         ):
             return None
         atoms = system.atomic_density()
