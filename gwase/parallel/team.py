@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from gwase.parallel.budget import MemoryBudget
 from gwase.parallel.columns import MemoryLimit
 from gwase.parallel.comm import Communicator, world
+from gwase.parallel.helpers import NO_HELPERS, Helpers
 from gwase.parallel.log import Log
 from gwase.parallel.machine import default_threads, total_memory
 from gwase.parallel.rows import ALONE, Rows
@@ -178,6 +179,27 @@ class Team:
     def run(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Apply `function` to this rank's own items, on its threads."""
         return self.comm.together(lambda: self._run_threads(function, items))
+
+    def with_helpers(
+        self, function: Callable[[T, Helpers], R], items: Sequence[T], divisible: bool
+    ) -> list[R]:
+        """Do what `run` does. If at least half of the ranks have no items, they help the others."""
+        comm = self.comm
+        is_busy_r = np.array(comm.allgather(bool(items)) if divisible else [True] * comm.size)
+        busy_j = np.flatnonzero(is_busy_r)
+        if not 0 < 2 * len(busy_j) <= comm.size:
+            return self.run(lambda item: function(item, NO_HELPERS), items)
+        leader_r = np.where(
+            is_busy_r, range(comm.size), busy_j[np.cumsum(~is_busy_r) % len(busy_j)]
+        )
+        with comm.split(int(leader_r[comm.rank])) as group, self.blas(self.threads):
+            helpers = Helpers(Rows(group), group.allgather(bool(items)).index(True))
+            if not items:
+                helpers.serve()
+                return []
+            results = [function(item, helpers) for item in items]
+            helpers.dismiss()
+            return results
 
     def map(
         self, function: Callable[[T], R], items: Sequence[T], label: str | None = None

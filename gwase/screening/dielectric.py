@@ -7,7 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gwase.arrays import Array
+from gwase.parallel.helpers import Helpers
 from gwase.screening.chi0.polarizability import symmetrize
+from gwase.screening.dense import diagonalized
 from gwase.screening.settings import Frequencies, SignedFrequencies
 from gwase.screening.transfer import QPoint
 from gwase.storage.checkpoint import Piece
@@ -27,7 +29,12 @@ class Response:
 
     @classmethod
     def of_wedge(
-        cls, sum_wGG: Array, transfer: QPoint, frequencies: Frequencies, dtype: Any
+        cls,
+        sum_wGG: Array,
+        transfer: QPoint,
+        frequencies: Frequencies,
+        dtype: Any,
+        helpers: Helpers,
     ) -> "Response":
         """The response, from -χ at zero and at the `frequencies`, summed over the wedge of k.
 
@@ -41,7 +48,7 @@ class Response:
         signed = isinstance(frequencies, SignedFrequencies)
         dynamic_wbb = symmetrize(sum_wGG[1:].astype(dtype), transfer, signed)
         dynamic_wbb *= scale_GG.astype(np.finfo(dtype).dtype)
-        basis_Gb = leading_basis(static_GG, transfer, frequencies)
+        basis_Gb = leading_basis(static_GG, transfer, frequencies, helpers)
         if basis_Gb.shape[1] < len(basis_Gb):
             dynamic_wbb = basis_Gb.conj().T.astype(dtype) @ dynamic_wbb @ basis_Gb.astype(dtype)
         return cls(static_GG, dynamic_wbb, basis_Gb)
@@ -105,16 +112,18 @@ class Dielectric:
         )
 
 
-def leading_basis(response_GG: Array, transfer: QPoint, frequencies: Frequencies) -> Array:
+def leading_basis(
+    response_GG: Array, transfer: QPoint, frequencies: Frequencies, helpers: Helpers
+) -> Array:
     """The eigenvectors of the static response that carry its dynamics, the weakest first.
 
     At q → 0 they are those of the body, and the three Cartesian rows come before them. If all of
     them count, the plane waves themselves serve.
     """
     start = 3 * transfer.optical
-    value_b, basis_Gb = np.linalg.eigh(response_GG[start:, start:])
-    if not len(value_b):
+    if start == len(response_GG):
         return np.eye(start, dtype=complex)
+    value_b, basis_Gb = diagonalized(response_GG[start:, start:], helpers)
     weakest = frequencies.threshold
     if frequencies.rank is not None:
         weakest = value_b[-min(frequencies.rank, len(value_b))]

@@ -15,7 +15,8 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.errors import GwaseError
-from gwase.kernels.lapack import inverse
+from gwase.parallel.helpers import NO_HELPERS, Helpers
+from gwase.screening.dense import inverted
 from gwase.screening.dielectric import Dielectric, LongWave, Response
 from gwase.screening.optical_limit import OpticalLimit
 from gwase.screening.settings import Frequencies
@@ -60,7 +61,9 @@ class DysonEquation:
     frequencies: Frequencies
     dtype: Any
 
-    def __call__(self, transfer: QPoint, response: Response) -> Dielectric:
+    def __call__(
+        self, transfer: QPoint, response: Response, helpers: Helpers = NO_HELPERS
+    ) -> Dielectric:
         head = self.limit.head if transfer.optical else None
         z_w = self.frequencies.points
         if head is not None:
@@ -73,10 +76,10 @@ class DysonEquation:
         for response_GG, z in zip([response.static_GG, *response.dynamic_wbb], [0, *z_w]):
             epsilon_GG = np.eye(len(response_GG), dtype=response_GG.dtype) + response_GG
             if transfer.optical:
-                inverse_GG, tensor_cc = self.limit.invert(epsilon_GG, z)
+                inverse_GG, tensor_cc = self.limit.invert(epsilon_GG, z, helpers)
                 tensor_wcc.append(tensor_cc)
             else:
-                inverse_GG = inverse(epsilon_GG)
+                inverse_GG = inverted(epsilon_GG, helpers)
             unit_GG = np.eye(len(inverse_GG), dtype=inverse_GG.dtype)
             induced_wGG.append((unit_GG - inverse_GG).astype(self.dtype))
 

@@ -8,12 +8,14 @@ import numpy as np
 from gwase.arrays import Array
 from gwase.crystal.zone.sampling import Sampling
 from gwase.parallel.budget import ArrayStore
+from gwase.parallel.helpers import Helpers
 from gwase.parallel.team import Team
 from gwase.screening.dielectric import Dielectric, LongWave
 from gwase.screening.settings import ScreeningSettings
 from gwase.storage.checkpoint import Checkpoint, Piece
 
 R = TypeVar("R")
+FEWEST_SHARED_VECTORS = 300  # a smaller matrix is inverted sooner than it is dealt out
 _BATCH = 8  # q-points between checkpoints, if there are no more workers than that
 _BATCH_MEMORY = 0.1  # the share of a rank's budget for the matrices of one batch
 
@@ -37,6 +39,11 @@ class Screening:
         """The q-points that this rank owns, among those given or among all."""
         points = range(len(self.stars)) if points is None else points
         return [q for q in points if self.owner(q) == self._team.comm.rank]
+
+    def on_owners(self, function: Callable[[int, Helpers], R], points: Sequence[int]) -> list[R]:
+        """Work on the matrices of those q-points that this rank owns, or help another rank."""
+        size = self.sampling.crystal.sphere_size(self.settings.cutoff)
+        return self._team.with_helpers(function, self.mine(points), size >= FEWEST_SHARED_VECTORS)
 
     def batches(self, points: list[int], copies: int = 1) -> Iterator[list[int]]:
         """Split q-points into batches that keep all workers busy and fit in the memory.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from gwase.arrays import Array
+from gwase.parallel.helpers import Helpers
 from gwase.parallel.team import Team
 from gwase.screening.chi0.sources import Sources, TransitionSets
 from gwase.screening.dielectric import Response
@@ -32,11 +33,11 @@ def screen_nested(
     """Add the `missing` q-points to the screening of each basis. They go from small to large."""
     largest = bases[-1].screening
 
-    def finish(basis: NestedBasis, totals: dict[int, Array], q: int) -> None:
+    def finish(basis: NestedBasis, totals: dict[int, Array], q: int, helpers: Helpers) -> None:
         transfer = transfers_of(basis.screening, [q])[q]
         block_wGG = totals[q][:, : transfer.size, : transfer.size]
-        response = Response.of_wedge(block_wGG, transfer, dyson.frequencies, dyson.dtype)
-        basis.screening.add(q, dyson(transfer, response), basis.checkpoint)
+        response = Response.of_wedge(block_wGG, transfer, dyson.frequencies, dyson.dtype, helpers)
+        basis.screening.add(q, dyson(transfer, response, helpers), basis.checkpoint)
 
     with team.log.progress("screening", len(missing) * len(bases)) as advance:
         for batch in largest.batches(missing, copies=2):
@@ -50,5 +51,5 @@ def screen_nested(
                     dyson.frequencies
                 )
                 totals = {q: part + totals.get(q, 0) for q, part in parts.items()}
-                team.run(partial(finish, basis, totals), list(totals))
+                basis.screening.on_owners(partial(finish, basis, totals), batch)
                 below = basis.count

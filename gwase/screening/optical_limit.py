@@ -6,8 +6,9 @@ from gwase.arrays import Array
 from gwase.coulomb.bare import geometry_of
 from gwase.crystal.zone.sampling import Sampling
 from gwase.electrons.fermi_surface import FreeCarriers
-from gwase.kernels.lapack import inverse
+from gwase.parallel.helpers import Helpers
 from gwase.screening.chi0.integrated_head import IntegratedHead
+from gwase.screening.dense import inverted
 
 
 class OpticalLimit:
@@ -53,7 +54,7 @@ class OpticalLimit:
         """The mean of q̂·T·q̂ over the directions."""
         return complex(self._direction_weight_j @ self._along(tensor_cc))
 
-    def invert(self, epsilon_GG: Array, z: complex) -> tuple[Array, Array]:
+    def invert(self, epsilon_GG: Array, z: complex, helpers: Helpers) -> tuple[Array, Array]:
         """ε⁻¹ with the mean head and body and no wings, and the macroscopic interband tensor.
 
         The first three rows and columns of ε are Cartesian. With its head H, wings L and R, and
@@ -63,7 +64,7 @@ class OpticalLimit:
 
         The wings of ε⁻¹ are odd in q̂, and average to zero.
         """
-        body_GG = inverse(epsilon_GG[3:, 3:])
+        body_GG = inverted(epsilon_GG[3:, 3:], helpers)
         left_Gc = body_GG @ epsilon_GG[3:, :3]
         right_cG = epsilon_GG[:3, 3:] @ body_GG
         tensor_cc = epsilon_GG[:3, :3] - epsilon_GG[:3, 3:] @ left_Gc

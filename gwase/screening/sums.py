@@ -11,6 +11,7 @@ import numpy as np
 
 from gwase.arrays import Array
 from gwase.crystal.cell import Crystal
+from gwase.parallel.helpers import Helpers
 from gwase.parallel.team import Team, assign
 from gwase.screening.chi0.polarizability import (
     RowBlocks,
@@ -51,10 +52,10 @@ def screen(
             transfers = transfers_of(screening, batch)
             responses = ResponseSums(transitions, screening, transfers, team, advance).responses()
 
-            def finish(q: int) -> None:
-                screening.add(q, dyson(transfers[q], responses.pop(q)), checkpoint)
+            def finish(q: int, helpers: Helpers) -> None:
+                screening.add(q, dyson(transfers[q], responses.pop(q), helpers), checkpoint)
 
-            team.run(finish, screening.mine(batch))
+            screening.on_owners(finish, batch)
 
         for batch in screening.batches(missing):
             one_batch(batch)
@@ -136,10 +137,11 @@ class ResponseSums:
         return self._sum(add_up, shapes, _SPECTRAL_TASKS if frequencies.reals else _DIRECT_TASKS)
 
     def _completed(self, sums: dict[int, Array], frequencies: Frequencies) -> dict[int, Response]:
-        def complete(q: int) -> tuple[int, Response]:
-            return q, Response.of_wedge(sums.pop(q), self.transfers[q], frequencies, self.dtype)
+        def complete(q: int, helpers: Helpers) -> tuple[int, Response]:
+            transfer = self.transfers[q]
+            return q, Response.of_wedge(sums.pop(q), transfer, frequencies, self.dtype, helpers)
 
-        return dict(self.team.run(complete, list(sums)))
+        return dict(self.screening.on_owners(complete, list(self.transfers)))
 
     @cached_property
     def _node_j(self) -> Array:
@@ -156,9 +158,11 @@ class ResponseSums:
         """Sum the transitions again for all frequencies, in the leading static eigenvectors."""
         team = self.team
         frequencies = self.screening.settings.frequencies
-        found = team.run(
-            lambda q: (q, leading_basis(static[q], self.transfers[q], frequencies)), list(static)
-        )
+
+        def basis(q: int, helpers: Helpers) -> tuple[int, Array]:
+            return q, leading_basis(static[q], self.transfers[q], frequencies, helpers)
+
+        found = self.screening.on_owners(basis, list(self.transfers))
         bases = dict(chain(*team.comm.allgather(found)))
         scaled = {
             q: (self.transfers[q].root_G[:, None] * basis_Gb).astype(self.dtype)

@@ -15,6 +15,7 @@ from gwase.dft.eigen.hermitian import eigenpairs
 from gwase.electrons.mean_fields.kohn_sham import KohnSham
 from gwase.parallel.rows import Rows
 from gwase.parallel.team import Team, fastest_groups
+from gwase.screening.dense import diagonalized, inverted
 
 
 @pytest.mark.parametrize("ranks", [2, 5])
@@ -73,6 +74,26 @@ def test_three_ranks_find_the_states_of_one_with_a_third_of_the_work(
     assert max(own for _, own in found) < 0.4 * work
 
 
+@pytest.mark.parametrize("ranks, owners", [(2, [1]), (7, [0, 3]), (3, [0, 1])])
+def test_idle_ranks_help_to_invert_and_diagonalize(ranks, owners):
+    random = np.random.default_rng(ranks)
+    rows_Gt = random.normal(size=(150, 200)) + 1j * random.normal(size=(150, 200))
+    response_GG = rows_Gt @ rows_Gt.conj().T
+    # Among the poles of χ, where ε is neither Hermitian nor positive.
+    epsilon_GG = np.eye(150) + rows_Gt / (np.arange(200) - 60 - 1j) @ rows_Gt.conj().T
+
+    def task(_, helpers):
+        found = inverted(epsilon_GG, helpers), *diagonalized(response_GG, helpers)
+        return helpers.rows.comm.size, *found
+
+    found = on_ranks(ranks, lambda x: Team(x).with_helpers(task, [0] * (x.rank in owners), True))
+    assert [rank for rank, results in enumerate(found) if results] == owners
+    assert sum(found[rank][0][0] for rank in owners) == (2 if ranks == 3 else ranks)
+    for _, inverse_GG, value_b, basis_Gb in (found[rank][0] for rank in owners):
+        assert_allclose(inverse_GG @ epsilon_GG, np.eye(150), atol=1e-10)
+        assert_allclose(basis_Gb * value_b @ basis_Gb.conj().T, response_GG, atol=1e-9)
+
+
 def test_groups_form_only_where_ranks_would_be_idle():
     assert fastest_groups(8, [1.0] * 8) == fastest_groups(8, [1.0] * 29) == 8
     assert fastest_groups(2, [1.0]) == 1
@@ -84,13 +105,13 @@ ONE_POINT = """
 import json, sys
 import ase.parallel
 from ase.build import bulk
-import gwase.dft.system
+import gwase.dft.system, gwase.screening.matrices
 from gwase import DFT, GW
-gwase.dft.system.FEWEST_SHARED_WAVES = 0
+gwase.dft.system.FEWEST_SHARED_WAVES = gwase.screening.matrices.FEWEST_SHARED_VECTORS = 0
 atoms = bulk("AlP", "zincblende", a=5.5)
 atoms.positions[1] += 0.05
 dft = DFT(atoms, pseudopotentials="hgh", ecut=300, kpts=(1, 1, 1), directory=sys.argv[1])
-gw = GW(dft, ecut_screening=40, nbands=60, coulomb_average="head")
+gw = GW(dft, ecut_screening=40, nbands=60, coulomb_average="head", frequency="contour-deformation")
 levels = gw.quasiparticles([(0, 0, 0)], range(int(sys.argv[2]), 10)).energies[0, -4:]
 ase.parallel.parprint(json.dumps([atoms.get_potential_energy(), *atoms.get_forces()[0], *levels]))
 """

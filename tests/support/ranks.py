@@ -2,6 +2,8 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from copy import deepcopy
 
 import numpy as np
 
@@ -13,6 +15,9 @@ class ThreadRank(Communicator):
         self.rank, self.size, self._board, self._barrier = rank, len(board), board, barrier
 
     def allgather(self, item):
+        return self._exchange(deepcopy(item))  # as MPI does, so the sender may overwrite it
+
+    def _exchange(self, item):
         self._board[self.rank] = item
         self._barrier.wait()
         items = list(self._board)
@@ -27,6 +32,14 @@ class ThreadRank(Communicator):
 
     def sum(self, array, root=None):
         return np.sum(self.allgather(array.copy()), axis=0, dtype=array.dtype)
+
+    @contextmanager
+    def split(self, group):
+        members = [rank for rank, x in enumerate(self.allgather(group)) if x == group]
+        shared = self._exchange(
+            ([None] * len(members), threading.Barrier(len(members), timeout=120))
+        )
+        yield ThreadRank(members.index(self.rank), *shared[members[0]])
 
 
 def on_ranks(size, function):
