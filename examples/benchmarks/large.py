@@ -117,7 +117,7 @@ def streaming(shared: Path, rate: float) -> None:
         )
 
 
-def _rattled_silicon(repeat: tuple[int, int, int], ecut: float) -> Case:
+def rattled_silicon(repeat: tuple[int, int, int], ecut: float) -> Case:
     """A cell without symmetry on Γ alone, in scalar states with 16 bands for each atom."""
     atoms = 8 * int(np.prod(repeat))
     return {
@@ -132,22 +132,7 @@ def _rattled_silicon(repeat: tuple[int, int, int], ecut: float) -> Case:
 
 def rattled(shared: Path, rate: float) -> None:
     """Screening and Σ of rattled silicon, with 16 and with 64 atoms."""
-    runs = [measure(_rattled_silicon(x, 200)) for x in ((2, 1, 1), (2, 2, 2))]
+    runs = [measure(rattled_silicon(x, 200)) for x in ((2, 1, 1), (2, 2, 2))]
     small, large = (seconds(run, "screening", "self-energy") for run in runs)
     print(f"  {small:.2f} and {large:.1f} s, {large / small:.0f} times")
     report_stages(runs[1], rate)
-
-
-def one_point(shared: Path, rate: float) -> None:
-    """Rattled silicon with 32 atoms on Γ alone, on ranks of one thread.
-
-    The times mean nothing where the ranks outnumber the cores.
-    """
-    for ranks in (1, 2, 4, 8, 16):
-        case = _rattled_silicon((2, 2, 1), 300) | {"traffic": ranks > 2}
-        run = measure(changed(case, dft={"memory": 4}), ranks, threads=1)
-        flops, sent, peak = (max(run[f"{x} by rank"]) for x in ("flops", "sent", "peaks"))
-        print(
-            f"  {ranks:2} ranks: {run['seconds']:.1f} s, gap {_gaps(run, 2)[0]} eV. The busiest "
-            f"does {flops / 1e9:.0f} GFlop, sends {sent / 1e6:.0f} MB, holds {peak / 1e6:.0f} MB."
-        )

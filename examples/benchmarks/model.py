@@ -1,34 +1,91 @@
-"""A model of GW on many ranks, from the real task lists and task costs measured on one core.
+"""One k-point on many ranks: its counts, and a model of a large cell on a cluster.
 
-It knows nothing of networks: traffic is counted in bytes, and no time is charged for it.
+The model takes the real task lists of the 20-atom cell, task costs that are measured on one core,
+and the efficiency of a group from the counts of a smaller cell. The network has a fixed latency and
+bandwidth, and is never congested.
 """
 
+import functools
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase.spacegroup import crystal
-from cases import ORTHORHOMBIC_CSPBI3, STANDARD_TABLE
+from cases import ORTHORHOMBIC_CSPBI3, STANDARD_TABLE, changed, measure
+from large import rattled_silicon
 
 from gwase import DFT, GW
 from gwase.crystal.states import States
 from gwase.dft.cost import Sizes, ground_state_step, solver_cost
 from gwase.electrons.cost import BandSums
 from gwase.electrons.one_point import low_empty_bands
-from gwase.kernels.lapack import add_gram
+from gwase.kernels.lapack import add_gram, inverse
 from gwase.pairs.cost import TYPICAL_REACH
 from gwase.pairs.densities import PairBox
 from gwase.parallel.layout import Layout
-from gwase.parallel.team import Team, assign, fastest_groups, sharing_time
+from gwase.parallel.team import Team, assign, fastest_groups
 from gwase.sigma.correlation.pole_kernel import PoleKernel
 from gwase.sigma.wedge import sigma_tasks
 
 OUTER = 20  # Kramers pairs for which Σ is wanted, at every irreducible point
 KETS = 16
 BUDGET = 16e9  # of each rank
+LATENCY = 2e-6  # seconds for each step of a tree
+BANDWIDTH = 5e9  # bytes per second and rank
+GROUPS = (1, 4, 8, 16)
+ONE_POINT = changed(rattled_silicon((2, 2, 1), 300), dft={"memory": 4})
 
 
-def _timed(function) -> float:
+@functools.cache
+def _counted(ranks: int) -> dict[str, Any]:
+    return measure(ONE_POINT | {"counts": True}, ranks, threads=1)
+
+
+def _busiest(ranks: int, stage: str, what: str) -> float:
+    return max(rank[stage].get(what, 0.0) for rank in _counted(ranks)["counts by rank"])
+
+
+def one_point(shared: Path, rate: float) -> None:
+    """Rattled silicon with 32 atoms on Γ alone, on ranks of one thread."""
+    one, two = (measure(ONE_POINT, ranks, threads=1)["seconds"] for ranks in (1, 2))
+    print(f"  {one:.1f} s on one rank and {two:.1f} s on two: {one / two:.2f} times")
+    for ranks in GROUPS:
+        run = _counted(ranks)
+        flops, peak = (max(run[f"{x} by rank"]) for x in ("flops", "peaks"))
+        levels = np.round(run["energies"][0], 5)
+        print(f"  {ranks:2} ranks: {levels} eV, {flops / 1e9:.0f} GFlop, {peak / 1e6:.0f} MB")
+        for stage in run["stages"]:
+            seconds, sent, calls = (
+                _busiest(ranks, stage, x) for x in ("seconds", "bytes", "collectives")
+            )
+            print(f"    {stage:<14}{seconds:6.1f} s {sent / 1e6:6.0f} MB {calls:7.0f} collectives")
+
+
+def network_time(ranks: int, collectives: float, sent: float) -> float:
+    return collectives * LATENCY * np.log2(ranks) + sent / BANDWIDTH
+
+
+def group_time(stage: str, width: int) -> float:
+    """The time of a group for one k-point, as a share of that of a single rank.
+
+    A rank's seconds and bytes are fitted as a + b/width.
+    """
+    if width == 1:
+        return 1.0
+    seconds, sent = (
+        np.polyval(
+            np.polyfit(1 / np.array(GROUPS[1:]), [_busiest(x, stage, what) for x in GROUPS[1:]], 1),
+            1 / width,
+        )
+        for what in ("seconds", "bytes")
+    )
+    waiting = network_time(width, _busiest(GROUPS[-1], stage, "collectives"), sent)
+    return float(seconds + waiting) / _busiest(1, stage, "seconds")
+
+
+def _timed(function: Callable[[], Any]) -> float:
     function()
     start = time.perf_counter()
     function()
@@ -51,13 +108,14 @@ def task_costs(sizes: Sizes, cutoff: float, reach: float) -> dict[str, float]:
     pair = _timed(lambda: box.contract(bras, kets, small_Gi))
     update = _timed(lambda: add_gram(matrix_GG, pair_Gp.view(np.float32)))
     poles = _timed(lambda: kernel.diagonal(pair_Gp, np.ones((2, count)), np.ones(count)))
+    epsilon_GG = np.eye(len(small_Gi), dtype=complex) + 1
     return {
         "transform": _timed(lambda: box.real_space(states)) / KETS,
         "χ": (pair + update) / count,
         "Σ": (pair + poles) / count,
-        "inversion": _timed(
-            lambda: np.linalg.inv(matrix_GG + np.eye(len(matrix_GG), dtype=complex))
-        ),
+        "inversion": _timed(lambda: inverse(epsilon_GG)),
+        "check": _timed(lambda: np.linalg.cholesky(epsilon_GG)),
+        "bytes": epsilon_GG.nbytes,
     }
 
 
@@ -100,6 +158,7 @@ def model(shared: Path, rate: float) -> None:
     # These two come from the cost models of the plan, with its groups of ranks.
     ground_state = ground_state_step(sizes, 1, sizes.filled + 2, one_core).work / rate
     states_p = [solver_cost(sizes, count, low, one_core).work / rate for count in count_p]
+    matrix_bytes = costs["χ"]["bytes"]
     total_bytes = 8 * sizes.order * count_p.sum()
 
     def task_seconds(name: str, width: int) -> np.ndarray:
@@ -113,16 +172,22 @@ def model(shared: Path, rate: float) -> None:
     for ranks in (64, 1024):
         layout = Layout.choose(ranks, int(count_p.min()), points**2, total_bytes, BUDGET / 4)
         print(f"  {ranks} ranks: {layout.pools} pools of {layout.width}")
-        rows = {
-            name: (sharing_time(ranks, fastest_groups(ranks, cost_p), cost_p), sum(cost_p))
-            for name, cost_p in (("ground state", [ground_state] * points), ("states", states_p))
-        }
+        rows = {}
+        for name, cost_p in (("ground state", [ground_state] * points), ("states", states_p)):
+            groups = fastest_groups(ranks, cost_p)
+            longest = np.bincount(assign(cost_p, groups), cost_p).max()
+            rows[name] = (longest * group_time(name, ranks // groups), sum(cost_p))
         for name in costs:
             seconds_t = task_seconds(name, layout.width)
             loads = np.bincount(assign(list(seconds_t), layout.pools), seconds_t)
             rows[name] = (loads.max(), task_seconds(name, 1).sum())
-        inversion = costs["χ"]["inversion"]  # by the owner of each q
-        rows["inversion"] = (inversion, points * inversion)
+        # The owner of each q checks its matrix, and inverts it with its helpers.
+        inversion, check = costs["χ"]["inversion"], costs["χ"]["check"]
+        rows["inversion"] = (check + inversion * points / ranks, points * (check + inversion))
+        # Each rank gets its bands and adds to χ at every q. An owner deals ε out, collects its
+        # inverse, and sends W to every rank whose tasks need it.
+        sent = total_bytes / layout.width + matrix_bytes * (2 * points + 3 + ranks / points)
+        rows["network"] = (network_time(ranks, 1000, sent), 0.0)
         rows["all"] = tuple(np.sum(list(rows.values()), axis=0))
         for name, (wall, alone) in rows.items():
             print(f"    {name}: {wall:.0f} s, efficiency {alone / (ranks * wall):.0%}")

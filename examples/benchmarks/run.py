@@ -13,9 +13,9 @@ from ase.units import Rydberg
 from cases import CASES, GAAS, SILICON, changed, measure, report_stages, seconds, warm_up
 from collinear import collinear
 from errors import interpolation, sampling, shifts, shortcuts
-from large import grids, one_point, orthorhombic, perovskite, rattled, silicon, streaming
+from large import grids, orthorhombic, perovskite, rattled, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
-from model import model
+from model import model, one_point
 from potentials import cutoffs, dojo_bands, elk, forgetting, volumes
 from schemes import schemes
 from speed import beside_the_release, defaults, large_defaults

@@ -4,7 +4,6 @@ Prints its figures as JSON.
 """
 
 import json
-import pickle
 import sys
 import time
 from typing import Any
@@ -21,32 +20,6 @@ from gwase import BSE, DFT, GW
 PLAIN = {"frequency": "hybertsen-louie", "all_electron": False}
 if "all_electron" not in GW.default_parameters:  # the release before it
     del PLAIN["all_electron"]
-SENT = [0]
-
-
-def count_the_traffic() -> None:
-    """Add up the bytes that this rank gives to collectives, as those of a ring would send them."""
-    from gwase.parallel.comm import MPICommunicator
-
-    def size(item: Any) -> int:
-        buffers: list[pickle.PickleBuffer] = []
-        frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
-        return len(frame) + sum(x.raw().nbytes for x in buffers)
-
-    def counted(name: str, sent: Any) -> None:
-        method = getattr(MPICommunicator, name)
-
-        def call(comm: MPICommunicator, item: Any, *more: Any, **named: Any) -> Any:
-            found = method(comm, item, *more, **named)
-            SENT[0] += sent(comm, item, found) * (comm.size - 1) / comm.size
-            return found
-
-        setattr(MPICommunicator, name, call)
-
-    counted("sum", lambda comm, item, found: 2 * item.nbytes)
-    counted("alltoall", lambda comm, item, found: sum(map(size, item)))
-    for name in ("allgather", "broadcast"):
-        counted(name, lambda comm, item, found: size(found))
 
 
 def on_all_ranks(item: Any) -> list[Any]:
@@ -62,8 +35,11 @@ def main(case: dict[str, Any]) -> None:
     )
     if "rattle" in case:
         atoms.rattle(case["rattle"], seed=1)
-    if case.get("traffic"):
-        count_the_traffic()
+    counts = {}
+    if case.get("counts"):
+        from counts import Counts  # which the last release could not import
+
+        counts = Counts().by_stage
     if "moments" in case:
         atoms.set_initial_magnetic_moments(case["moments"])
     small = {"quiet": True, "pseudopotentials": dict.fromkeys(atoms.symbols, "hgh")}
@@ -95,7 +71,7 @@ def main(case: dict[str, Any]) -> None:
     found["stages"] = {name: cost.seconds for name, cost in timings[0].items()}
     found["flops"] = {name: sum(rank[name].flops for rank in timings) for name in timings[0]}
     found["flops by rank"] = [sum(cost.flops for cost in rank.values()) for rank in timings]
-    found["sent by rank"] = on_all_ranks(SENT[0])
+    found["counts by rank"] = on_all_ranks({name: dict(x) for name, x in counts.items()})
     found["peaks by rank"] = [max(cost.memory for cost in rank.values()) for rank in timings]
     found["memory"] = max(found["peaks by rank"])
     found["planned memory"] = plan.memory if plan else 0

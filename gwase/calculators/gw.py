@@ -152,8 +152,10 @@ class GW(WithLevels):
         """
         if mean_field:
             return self.dft.gap(direct)
-        found = gw_results.gap(self.link.edges(), direct, self.link.gap_errors()[int(direct)])
-        self.link.runner().warnings(self.link.graph().sigma)  # a number has no place for them
+        link = self.link
+        graph = link.graph_of_the_gap(direct)
+        found = gw_results.gap(link.edges(graph), direct, link.gap_errors(graph)[int(direct)])
+        link.runner().warnings(graph.sigma)  # a number has no place for them
         return found
 
     @computes

@@ -20,7 +20,8 @@ class Convergence(Result):
     """Gaps in eV, extrapolated in the basis and the k-grid, with the runs that they come from.
 
     The last axis of the gaps is (fundamental, direct), over the whole zone. Each run varies either
-    the basis, on the first grid, or the grid, in one basis, and takes its gaps at `run_kpts`.
+    the basis, on the first grid, or the grid, in one basis, and takes its gaps at `run_kpts`. The
+    largest bases may have a coarser grid, and their gaps are then corrected to the first.
     `errors` cover the settings that were left open, and are infinite where they are unknown. With
     self-consistency the runs are one-shot ones, and their gaps are negative if inverted.
 

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.units import Hartree
 from common import hgh_dft, small_gaas, zincblende
 from numpy.testing import assert_allclose
@@ -73,3 +74,15 @@ def test_the_on_site_term_comes_back_from_the_cache(monkeypatch):
     for first, second in zip(*(x.response(change_lPP, 2) for x in (made, read)), strict=True):
         assert first.any() and np.array_equal(first, second)
     assert np.array_equal(made.exchange[1].h_ij, read.exchange[1].h_ij)
+
+
+@pytest.mark.long
+def test_a_gap_needs_no_run_beyond_the_search_and_is_that_of_the_chosen_settings(caplog):
+    caplog.set_level(logging.INFO, "gwase")
+    gw = GW(hgh_dft(bulk("Ar", "fcc", a=4.6), soc=False, ecut=330))
+    gap = gw.gap()
+    assert "Screening:" not in caplog.text.rpartition("gap and direct gap")[2]
+    levels = gw.quasiparticles([(0, 0, 0)], [3, 4])
+    assert "Screening:" in caplog.text.rpartition("gap and direct gap")[2]
+    assert gap == pytest.approx(levels.gap(), abs=1e-4)
+    assert gap.error == pytest.approx(gw.gap().error, abs=1e-6)

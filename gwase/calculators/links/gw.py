@@ -20,7 +20,7 @@ from gwase.electrons.cost import distinct_transfers
 from gwase.electrons.occupations import Occupations
 from gwase.electrons.windows import deep_shells
 from gwase.inputs import keywords
-from gwase.inputs.basis import bands_near_the_gap, resolve_basis
+from gwase.inputs.basis import Basis, bands_near_the_gap, resolve_basis
 from gwase.inputs.layers import require_a_crystal
 from gwase.parallel.cost import Step
 from gwase.sigma.correlation.scheme import Scheme
@@ -75,18 +75,32 @@ class GWLink:
         """Return the stages of GW, with the settings that any search chooses and its shift."""
         if self.accuracy is None:
             return self.graph_before_search()
-        graph = self._chosen_graph()
-        limit = LimitStage(self.search(), graph.one_shot, graph.fixed_point)
-        return replace(graph, shift=self.runner().get(limit).shift, limit=limit)
+        return self._shifted(self._chosen_graph())
+
+    def graph_of_the_gap(self, direct: bool) -> GWGraph:
+        """Return `graph`, or a run that the search has made already if that gives the same gap."""
+        self._require_a_gap()
+        if self.accuracy is not None and self.parameters["self_consistency"] == Consistency.NONE:
+            run = self.runner()
+            chosen = self._chosen_graph()
+            made = self._chosen_graph(run.get(self.search()).at_hand)
+            is_new = made.basis != chosen.basis and run.peek(self._limit_of(chosen)) is None
+            if is_new and self._limit_of(made).gives_the_gap(run, direct):
+                return self._shifted(made)
+        return self.graph()
 
     def limit(self) -> LimitStage | None:
         """Return the stage of the shift to the limit of the search, or None without a search."""
-        if self.accuracy is None:
-            return None
-        graph = self._chosen_graph()
+        return None if self.accuracy is None else self._limit_of(self._chosen_graph())
+
+    def _limit_of(self, graph: GWGraph) -> LimitStage:
         return LimitStage(self.search(), graph.one_shot, graph.fixed_point)
 
-    def _chosen_graph(self) -> GWGraph:
+    def _shifted(self, graph: GWGraph) -> GWGraph:
+        limit = self._limit_of(graph)
+        return replace(graph, shift=self.runner().get(limit).shift, limit=limit)
+
+    def _chosen_graph(self, instead: Basis | None = None) -> GWGraph:
         assert self.accuracy is not None
         search = self.search()
         record = self.runner().get(search)
@@ -95,7 +109,9 @@ class GWLink:
         if is_qsgw and not (parameters["updated_bands"] or record.metal):
             window = window_for(self.accuracy / Hartree, record, search.dft.setup)
             parameters["updated_bands"] = window
-        return GWGraph(search.dft, parameters, record.chosen, search, within=record.solved_bands)
+        basis = instead or record.chosen
+        within = record.solved_bands(basis.grid)
+        return GWGraph(search.dft, parameters, basis, search, within=within)
 
     def final_field(self) -> MeanFieldStage:
         """Return the self-consistent mean field, or for one-shot GW that of DFT."""
@@ -174,21 +190,24 @@ class GWLink:
         found = grid_levels(self.runner(), graph.one_shot, graph.fixed_point, start, count)
         return (graph.fixed_point or graph.one_shot, *found.warnings), found
 
-    def edges(self) -> ZoneEdges:
+    def edges(self, graph: GWGraph | None = None) -> ZoneEdges:
         """Return the quasiparticle band edges over the whole zone, at the limit of any search."""
-        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
-        refuse_a_metal(self.occupations())
-        graph = self.graph()
+        self._require_a_gap()
+        graph = graph or self.graph()
         return graph.edges(self.runner()).with_standard_points(graph.sigma.bands.sampling.group)
 
-    def gap_errors(self) -> Array:
+    def _require_a_gap(self) -> None:
+        self.expected_graph()  # which refuses wrong keywords before the ground state is computed
+        refuse_a_metal(self.occupations())
+
+    def gap_errors(self, graph: GWGraph | None = None) -> Array:
         """Return the errors of the fundamental and the direct gap, unknown without a search."""
-        limit = self.limit()
-        if limit is None:
+        graph = graph or self.graph()
+        limit = graph.limit
+        if not isinstance(limit, LimitStage):
             return np.full(2, UNKNOWN)
-        graph = self.graph()
         sampling = graph.sigma.bands.sampling
-        extreme_3i = self.edges().extreme_3i
+        extreme_3i = self.edges(graph).extreme_3i
         between_3 = sampling.closed_stars.find(extreme_3i) < 0
         between_g = np.array([between_3[:2].any(), between_3[2]])
         between_g &= self.parameters["kpts"] is None  # the error leaves out what a set grid costs

@@ -48,12 +48,23 @@ class SearchRecord:
         grid = Grid(tuple(self.chosen_size_i.tolist()), tuple(self.chosen_shift_i.tolist()))
         return Basis(grid, self.chosen_cutoff, self.chosen_bands)
 
+    def solved_bands(self, grid: Grid) -> int | None:
+        """The most bands that the search solved for on a grid, if that is its first."""
+        return self._largest_run.nbands if grid == self._largest_run.grid else None
+
     @property
-    def solved_bands(self) -> int | None:
-        """The most bands that the search solved for on the chosen grid, if that is its first."""
-        if (self.size_ri[self.basis_run_j[0]] != self.chosen_size_i).any():
-            return None
-        return int(self.bands_r[self.basis_run_j].max())
+    def at_hand(self) -> Basis:
+        """The chosen settings if the first grid has run them, and else that grid's largest run."""
+        chosen, largest = self.chosen, self._largest_run
+        has_run = chosen.grid == largest.grid and chosen.cutoff <= largest.cutoff
+        return chosen if has_run and chosen.nbands <= largest.nbands else largest
+
+    @property
+    def _largest_run(self) -> Basis:
+        size_ji = self.size_ri[self.basis_run_j]
+        r = self.basis_run_j[(size_ji == size_ji[0]).all(axis=1)][-1]
+        grid = Grid(tuple(size_ji[0].tolist()), self.chosen.grid.shift)
+        return Basis(grid, float(self.cutoff_r[r]), int(self.bands_r[r]))
 
     @property
     def warnings(self) -> list[str]:

@@ -1,7 +1,7 @@
 """The search for GW settings that give the gaps, or a metal's levels, to a requested accuracy.
 
 The errors of the basis and of the k-grid add up almost independently, so the basis is raised on the
-first grid, and the grid in a small basis. docs/equations.md describes the method.
+first grid or a coarser one, and the grid in a small basis. docs/equations.md describes the method.
 """
 
 import time
@@ -22,10 +22,12 @@ from gwase.convergence.extrapolation import (
     Limit,
     extrapolate,
 )
+from gwase.convergence.gaps.coarse_grid import CoarseGrid
 from gwase.convergence.gaps.record import SearchRecord, encode_text
 from gwase.convergence.gaps.series import FIRST_RUNS, GrowingSettings
 from gwase.convergence.gaps.targets import FermiLevels, LevelsOf, Measured, Targets
 from gwase.crystal.multiplets import SAME_LEVEL
+from gwase.crystal.zone.kpoints import Grid
 from gwase.crystal.zone.sampling import Sampling
 from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step, fits
@@ -40,6 +42,7 @@ _STEPS_BEYOND = 3  # the final settings may lie so many steps beyond the last ru
 _SHARE_OF_THE_LIMITS = 0.85
 # In 13 bulk crystals, a third grid moved the limit from the first two by at most this.
 _THIRD_GRID = 0.02 / Hartree
+_SHARE_OF_THE_COARSE_GRID = 0.25  # of the accuracy, which in quadrature adds 3% to an error
 _MEMORY = "memory budget"
 
 
@@ -92,15 +95,16 @@ class Search:
         self._growing = growing
         self._interpolated = interpolated and not self._growing.grid_is_fixed
         self._accuracy = self._keywords["accuracy"] / Hartree
-        self._fewest_grids = growing.fewest_grids(self._metal)
         self._started_at = time.perf_counter()
         self._work = 0.0
         self._found: dict[Basis, Measured] = {}
         self._costs: dict[Basis, float] = {}
         self._shortfalls: list[str] = []
         self._memory_in_the_way = np.inf
-        grids = self._growing.grids()
-        bases = self._growing.bases(next(grids))
+        self._untried_grid = growing.coarse_grid(self._metal)
+        self._coarse: CoarseGrid | None = None
+        grids = islice(self._growing.grids(), 1, None)
+        bases = self._all_bases()
         first = list(islice(bases, FIRST_RUNS))
         self._common = first[0]  # the run that both series share
         self._compute(first)
@@ -117,6 +121,9 @@ class Search:
                 series = max(open_series, key=lambda x: self._known_error(x).max())
                 if self._known_error(series).max() < self._accuracy / 4:
                     return  # the other has ended, and holds most of the error
+            two_more = self._two_more_bases() if series is self._bases else []
+            if two_more and self._untried_grid:
+                self._try_the_coarse_grid(self._untried_grid)
             following = next(series.following or iter(()), None)
             if following is None and series is self._bases and not self._growing.basis_is_fixed:
                 self._team.log.info("  the basis cannot grow further without a higher ecut")
@@ -124,24 +131,48 @@ class Search:
                 series.following = None
             else:
                 self._show_progress()
-                runs = [following, *self._surely_next(series, following)]
+                runs = [following]
+                if two_more and not self._obstacle(replace(two_more[1], grid=following.grid)):
+                    runs += islice(series.following or (), 1)  # they share the work of the larger
                 self._compute(runs)
                 series.runs += runs
 
-    def _surely_next(self, series: Series, following: Basis) -> list[Basis]:
-        """Take the basis after the `following` one too, if that one is not expected to be enough.
+    @property
+    def _fewest_grids(self) -> int:
+        """The gap of a layer may swing from grid to grid, so two serve only if they agree."""
+        first_rg = [self._found[run].after_g for run in self._grids.runs[:2]]
+        swings = self._growing.setup.crystal.layer and np.ptp(first_rg, 0).max() > _THIRD_GRID / 2
+        return FIRST_RUNS if swings else self._growing.fewest_grids(self._metal)
 
-        The two then share the states and the sums of the larger.
-        """
-        if series is not self._bases:
+    def _all_bases(self) -> Iterator[Basis]:
+        """Yield the series of bases, which goes on on the coarse grid once there is one."""
+        for r, basis in enumerate(self._growing.bases(next(self._growing.grids()))):
+            coarse = self._coarse
+            yield replace(basis, grid=coarse.grid) if coarse and r >= coarse.start else basis
+
+    def _two_more_bases(self) -> list[Basis]:
+        """Return the next two bases, or none if the first of them is expected to be enough."""
+        series = self._bases
+        runs = self._runs_with_more(series, 2)
+        done = len(series.runs)
+        if len(runs) < done + 2:
             return []
-        *_, last, size = self._sizes(series, [*series.runs, following])
-        if self._known_error(series).max() * last / size <= _SHARE_OF_THE_LIMITS * self._accuracy:
-            return []
-        after = self._runs_with_more(series, 2)[len(series.runs) + 1 :]
-        if not after or self._obstacle(after[0]):
-            return []
-        return list(islice(series.following or (), 1))
+        size_r = self._sizes(series, runs)
+        expected = self._known_error(series).max() * size_r[done - 1] / size_r[done]
+        return runs[done:] if expected > _SHARE_OF_THE_LIMITS * self._accuracy else []
+
+    def _try_the_coarse_grid(self, grid: Grid) -> None:
+        """Repeat the last two bases on a coarse grid, and go on there if they differ as before."""
+        self._untried_grid = None
+        last = self._bases.runs[-2:]
+        again = [replace(basis, grid=grid) for basis in last]
+        if self._obstacle(again[-1]):
+            return
+        found_2r = self._measure(again), [self._found[basis] for basis in last]
+        size_r = self._sizes(self._bases, last)
+        coarse = CoarseGrid.compared(grid, len(self._bases.runs), *found_2r, size_r)
+        if coarse.error_g.max() < _SHARE_OF_THE_COARSE_GRID * self._accuracy:
+            self._coarse = coarse
 
     def record(self) -> SearchRecord:
         """Choose the settings to go on with, and return them with all that was found."""
@@ -234,7 +265,7 @@ class Search:
     def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
         count = len(series.runs) + more
         if series is self._bases:
-            return list(islice(self._growing.bases(self._common.grid), count))
+            return list(islice(self._all_bases(), count))
         return [replace(self._common, grid=x) for x in islice(self._growing.grids(), count)]
 
     def _reported_errors(self) -> Array:
@@ -317,6 +348,8 @@ class Search:
         limit = extrapolate(self._sizes(series, series.runs), value_rg, self._accuracy / 2, law)
         if series is self._grids and 1 < len(series.runs) < FIRST_RUNS:
             return replace(limit, error_g=np.maximum(limit.error_g, _THIRD_GRID))
+        if series is self._bases and self._coarse:
+            limit = replace(limit, error_g=np.hypot(limit.error_g, self._coarse.error_g))
         if series is self._grids or not self._growing.basis_is_open:
             return limit
         return limit.between_levels_lacking(self._found[series.runs[-1]].beyond_g)
@@ -367,13 +400,21 @@ class Search:
         return "" if fits(self._shots.steps(basis), self._team.memory) else _MEMORY
 
     def _compute(self, bases: list[Basis]) -> None:
+        """Add the results of these bases. Those of the coarse grid are moved to the first."""
+        found_r = self._measure(bases)
+        if self._coarse and bases[0].grid == self._coarse.grid:
+            found_r = list(map(self._coarse.on_the_first_grid, found_r))
+        self._found.update(zip(bases, found_r))
+
+    def _measure(self, bases: list[Basis]) -> list[Measured]:
         """Run GW in these bases, which share one grid and the states and χ of the largest."""
+        found_r = []
         for basis in bases:
-            levels = self._shots.levels(basis, bases)
-            self._found[basis] = found = self._targets(levels)
+            found_r.append(self._targets(self._shots.levels(basis, bases)))
             self._team.log.info(
                 f"  {basis.grid}, {basis.cutoff * Hartree:.0f} eV, {self._listed_bands(basis)} "
                 f"bands: {self._what if self._metal else 'gap and direct gap'} "
-                f"{', '.join(f'{x:.3f}' for x in found.after_g * Hartree)} eV"
+                f"{', '.join(f'{x:.3f}' for x in found_r[-1].after_g * Hartree)} eV"
             )
         self._work += self._cost(bases[-1])
+        return found_r

@@ -48,32 +48,53 @@ class GrowingSettings:
 
     def fewest_grids(self, metal: bool) -> int:
         """The grids that every search runs. Two will do where the sums over k are refined."""
-        plain = self.parameters["coulomb_average"] == "head" or self.parameters["q0_direction"]
-        return FIRST_RUNS if metal or plain or self.setup.crystal.layer else 2
+        return FIRST_RUNS if metal or self._has_plain_sums else 2
+
+    @property
+    def _has_plain_sums(self) -> bool:
+        return self.parameters["coulomb_average"] == "head" or bool(self.parameters["q0_direction"])
+
+    def coarse_grid(self, metal: bool) -> Grid | None:
+        """The smallest grid with the points that all others share, if the largest bases may use it.
+
+        Plain sums and Fermi surfaces are too rough on it.
+        """
+        if metal or self._has_plain_sums or self.grid_is_fixed:
+            return None
+        coarse = self._grid(self._step)
+        return coarse if 2 * len(coarse) <= len(next(self.grids())) else None
 
     def grids(self) -> Iterator[Grid]:
         """Yield ever finer grids.
 
-        Their size along the longest axis is even, so that all hold the zone boundary.
+        Their size along the longest axis is a multiple of `_step`.
         """
         if self.grid_is_fixed:
             yield self.fixed.grid
             return
         crystal = self.setup.crystal
-        if crystal.layer is not None:
-            yield from islice(self._layer_grids(), _MOST_GRIDS)
-            return
-        longest = np.linalg.norm(crystal.reciprocal, axis=1).max() / Bohr
-        for size in islice(count(2 * max(1, round(longest / _FIRST_SPACING / 2)), 2), _MOST_GRIDS):
-            yield grid_with_spacing(crystal, longest / size)
+        if crystal.layer is None:
+            first = 2 * max(1, round(self._longest / _FIRST_SPACING / 2))
+        else:
+            first = max(layer_grid(crystal, _FIRST_SPACING).size)
+        yield from map(self._grid, islice(count(first, self._step), _MOST_GRIDS))
 
-    def _layer_grids(self) -> Iterator[Grid]:
-        """Yield ever finer grids of a layer, all of which hold the corners of the zone."""
+    @property
+    def _step(self) -> int:
+        """With it, all grids hold the zone boundary, or the corners of a hexagonal layer's zone."""
         crystal = self.setup.crystal
-        longest = np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).max() / Bohr
-        first = max(layer_grid(crystal, _FIRST_SPACING).size)
-        for size in count(first, 3 if is_hexagonal(crystal) else 2):
-            yield layer_grid(crystal, longest / size)
+        return 3 if crystal.layer is not None and is_hexagonal(crystal) else 2
+
+    @property
+    def _longest(self) -> float:
+        """The longest reciprocal lattice vector along a periodic axis, in 1/Å."""
+        crystal = self.setup.crystal
+        return float(np.linalg.norm(crystal.reciprocal[crystal.periodic_i], axis=1).max() / Bohr)
+
+    def _grid(self, size: int) -> Grid:
+        crystal = self.setup.crystal
+        with_spacing = grid_with_spacing if crystal.layer is None else layer_grid
+        return with_spacing(crystal, self._longest / size)
 
     def grid_sizes(self, grids: list[Grid]) -> Array:
         """The variable in whose inverse the gaps are extrapolated.

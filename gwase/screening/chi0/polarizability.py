@@ -15,6 +15,8 @@ from gwase.screening.transfer import QPoint
 
 RowBlocks = Iterable[tuple[Array, Array]]
 _NODE_RATIO = 1.04  # between neighbouring nodes of the spectral function, far above the real grid
+_FAR = 3  # times the highest real frequency
+_FADING = 0.1  # of the step between two nodes
 _BUFFERED_BYTES = 30e6
 
 
@@ -103,15 +105,16 @@ def spectral_polarizability(
         rows_bt, pole_t = (np.concatenate(parts, axis=-1) for parts in zip(*buffered))
         buffered.clear()
         order = np.argsort(pole_t)
-        position_t = np.interp(pole_t[order], node_j, np.arange(len(node_j)))
+        position_t = _positions(pole_t[order], node_j, frequencies)
         rows_bt = rows_bt.take(order, axis=1)
-        starts = np.searchsorted(position_t, np.arange(-1, len(node_j) + 1))
-        for j in np.flatnonzero(starts[2:] > starts[:-2]):
-            near = slice(starts[j], starts[j + 2])
+        start_j = np.searchsorted(position_t, np.arange(len(node_j)) - 1, "right")
+        stop_j = np.searchsorted(position_t, np.arange(len(node_j)) + 1)
+        for j in np.flatnonzero(stop_j > start_j):
+            near = slice(start_j[j], stop_j[j])
             share_t = np.sqrt(1 - abs(position_t[near] - j)).astype(real)
             add_gram(node_jbb[j], (rows_bt[:, near] * share_t).view(node_jbb.dtype))
             used_j[j] = True
-        team.log.count(len(pole_t) * (8.0 if gauge_G is None else 4.0) * size**2)
+        team.log.count((stop_j - start_j).sum() * (4.0 if gauge_G is None else 2.0) * size**2)
 
     room = 0.0
     for rows_Gt, pole_t in blocks:
@@ -129,6 +132,19 @@ def spectral_polarizability(
     team.log.count(8.0 * shape_wj.size * size**2)
     full_jbb = gram_result(node_jbb[used_j])
     return _out_of_the_gauge(np.tensordot(shape_wj, full_jbb, 1), gauge_G)
+
+
+def _positions(pole_t: Array, node_j: Array, frequencies: Frequencies) -> Array:
+    """The place of each transition among the nodes, as a fractional index.
+
+    Far above the real frequencies χ hardly depends on it. There most transitions go to the nearest
+    node alone, which halves their work. The others fade over, so that χ stays continuous.
+    """
+    position_t = np.interp(pole_t, node_j, np.arange(len(node_j)))
+    first = np.searchsorted(node_j, _FAR * frequencies.points.real.max())
+    share_t, below_t = np.modf(position_t)
+    far_t = below_t + np.clip((share_t - 0.5) / _FADING + 0.5, 0, 1)
+    return np.where(position_t > first, far_t, position_t)
 
 
 def _pole_shapes(pole_j: Array, frequencies: Frequencies, transfer: QPoint) -> Array:

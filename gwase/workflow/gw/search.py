@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
+from gwase.analysis.band_edges import ZoneEdges
 from gwase.arrays import Array
 from gwase.convergence.extrapolation import UNKNOWN
 from gwase.convergence.gaps.limit import Extrapolation, at_the_limit, magnified
@@ -27,11 +28,12 @@ from gwase.errors import GwaseError
 from gwase.inputs.basis import Basis
 from gwase.parallel.cost import Step
 from gwase.screening.matrices import Screening
-from gwase.sigma.edge_shift import NO_SHIFT
+from gwase.sigma.edge_shift import NO_SHIFT, RIGID_GAP
 from gwase.sigma.self_consistency.updates import Consistency
 from gwase.storage.codec import decode, encode
 from gwase.workflow.dft.mean_field import MeanFieldStage
 from gwase.workflow.dft.points import Metallicity, PointStates, band_energies
+from gwase.workflow.gw.edges import quasiparticle_edges
 from gwase.workflow.gw.graph import GWGraph
 from gwase.workflow.gw.levels import LevelTable
 from gwase.workflow.gw.screening import ScreeningStage
@@ -90,7 +92,7 @@ class SearchStage(Stage[SearchRecord]):
         search = Search(shots, growing, *targets, team)
         search.climb()
         record = search.record()
-        shots.leave(record.chosen)
+        shots.leave(record.at_hand)
         team.once(lambda: folder.save("record", encode(record)))
         return record
 
@@ -109,6 +111,7 @@ class _OneShots:
     start: GWGraph
     grid: Grid
     _screenings: dict[Basis, tuple[ScreeningStage, Screening]] = field(default_factory=dict)
+    _apart: dict[Grid, Runner] = field(default_factory=dict)  # that of the last other grid
 
     def levels(self, basis: Basis, nested: Sequence[Basis]) -> LevelsOf:
         nested_bases = tuple(nested) if len(nested) > 1 else ()
@@ -120,18 +123,20 @@ class _OneShots:
     def steps(self, basis: Basis) -> list[Step]:
         return replace(self.start, basis=basis).steps(self.run.team)
 
-    def leave(self, chosen: Basis) -> None:
-        """Leave the screening of the chosen basis in the cache, if it was computed."""
-        replace(self.start, basis=replace(chosen, grid=self.grid)).screening.bands.solved_points(
-            self.run
-        ).clear()
-        if chosen in self._screenings:
-            stage, screening = self._screenings[chosen]
+    def leave(self, basis: Basis) -> None:
+        """Leave the screening of one of the runs on the first grid in the cache."""
+        replace(self.start, basis=basis).screening.bands.solved_points(self.run).clear()
+        if basis in self._screenings:
+            stage, screening = self._screenings[basis]
             self.run.hold(Holder.GW, stage, lambda: screening)
 
     def _levels(self, graph: GWGraph, point_ki: Array, band_n: Array) -> Array:
         if graph.basis.grid != self.grid:
-            return _levels(self.run.apart(Holder.GW), graph.sigma, point_ki, band_n)
+            if graph.basis.grid not in self._apart:
+                self._apart.clear()
+                self._apart[graph.basis.grid] = self.run.apart(Holder.GW)
+            return _levels(self._apart[graph.basis.grid], graph.sigma, point_ki, band_n)
+        self._apart.clear()
         found = _levels(self.run, graph.sigma, point_ki, band_n)
         stage = self.run.held(graph.screening)
         if stage and stage.static_part.same_as(graph.screening.static_part):
@@ -143,7 +148,7 @@ class _OneShots:
 class LimitStage(Stage[Extrapolation]):
     """The shift of the levels to the limit that a search has found, with the remaining error.
 
-    `one_shot` and any `fixed_point` have the settings that the search chose.
+    `one_shot` and any `fixed_point` have the settings that the search chose, or ones that it ran.
     """
 
     holder = Holder.GW
@@ -187,6 +192,28 @@ class LimitStage(Stage[Extrapolation]):
             f"The {what} are converged to {error:.3f} eV, not the {accuracy:g} eV asked for."
             + " In QSGW, more updated_bands may lower that." * bool(mixes)
         ]
+
+    def gives_the_gap(self, run: Runner, direct: bool) -> bool:
+        """Whether the shifted one-shot levels have the same gap in any basis, which is the limit.
+
+        They do if the gap is wide, and lies between the very points that the search followed.
+        """
+        record = run.get(self.search)
+        setup = self.one_shot.setup
+        if record.metal or min(record.gap_g[0], record.chosen_gap_g[0]) <= RIGID_GAP:
+            return False
+
+        def are_followed(edges: ZoneEdges) -> bool:
+            star_6 = setup.orbits(np.vstack([record.point_ki, edges.extreme_3i])).star_k
+            return len(set(star_6)) == 1 if direct else bool((star_6[:2] == star_6[3:5]).all())
+
+        run = replace(run, on_trial=True)
+        return (
+            are_followed(mean_field_edges(run, self.search.dft))
+            and run.get(self).shift is not NO_SHIFT
+            and run.get(self).error_g.max() <= self.search.parameters["accuracy"] / Hartree
+            and are_followed(quasiparticle_edges(run, self.one_shot, None))
+        )
 
     def _gaps(self, run: Runner, sigma: SigmaSettings, magnification: float) -> Measured:
         verdict = run.get(Metallicity(sigma.dft)).verdict
