@@ -15,6 +15,7 @@ from collinear import collinear
 from errors import interpolation, sampling, shifts, shortcuts
 from large import grids, orthorhombic, perovskite, rattled, silicon, streaming
 from layers import janus, layers, plain_layers, selenium
+from methods import methods
 from model import model, one_point
 from potentials import cutoffs, dojo_bands, elk, forgetting, volumes
 from schemes import schemes
@@ -183,6 +184,7 @@ SECTIONS = {
         defaults,
         large_defaults,
         beside_the_release,
+        methods,
         abinit,
         yambo,
         berkeleygw,

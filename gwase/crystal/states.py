@@ -107,10 +107,11 @@ class States:
 
     def overlap(self, ket: "States") -> Array:
         """The overlaps ⟨u_n|u_m⟩ of the periodic parts, each taken about its own k."""
-        position_G = MillerIndex(self.miller_Gi)(ket.miller_Gi)
-        bra_Gsn = self.coeff_Gsn[position_G[position_G >= 0]]
-        ket_Gsm = ket.coeff_Gsn[position_G >= 0]
-        return bra_Gsn.reshape(-1, len(self)).conj().T @ ket_Gsm.reshape(-1, len(ket))
+        position_G = MillerIndex(ket.miller_Gi)(self.miller_Gi)
+        ket_Gsm = ket.coeff_Gsn.take(position_G, axis=0)
+        ket_Gsm[position_G < 0] = 0
+        np.conjugate(ket_Gsm, out=ket_Gsm)
+        return (self.coeff_Gsn.reshape(-1, len(self)).T @ ket_Gsm.reshape(-1, len(ket))).conj()
 
     def representation(self, op: Operation) -> Array:
         """The matrix ⟨n|op m⟩ of an operation that keeps k."""

@@ -58,7 +58,7 @@ class LocalBands:
 
     def __call__(self, delta_jc: Array) -> Array:
         """Return the levels [j, n] at these Cartesian offsets from the point."""
-        level_jn = self.around(delta_jc)[0][:, self.first :]
+        level_jn = self.around.levels(delta_jc)[:, self.first :]
         return level_jn + self.correction_n + _monomials(delta_jc) @ self.fit_xn
 
 

@@ -73,8 +73,14 @@ class KDotP:
 
     def __call__(self, delta_jc: Array) -> tuple[Array, Array]:
         """The levels [j, n] at each k + δ, for Cartesian δ, and their eigenvectors as columns."""
-        slope_jnm = np.tensordot(delta_jc, self.velocity_cnm, 1)
-        return np.linalg.eigh(np.diag(self.states.energy_n) + slope_jnm)
+        return np.linalg.eigh(self._hamiltonian(delta_jc))
+
+    def levels(self, delta_jc: Array) -> Array:
+        """The same levels without their eigenvectors, which is several times cheaper."""
+        return np.linalg.eigvalsh(self._hamiltonian(delta_jc))
+
+    def _hamiltonian(self, delta_jc: Array) -> Array:
+        return np.diag(self.states.energy_n) + np.tensordot(delta_jc, self.velocity_cnm, 1)
 
     def projectors(self, delta_jc: Array, weight_j: Array) -> Array:
         """Σ_j w_j ⟨u_n|P(k + δ_j)|u_m⟩, for the projector P on the filled bands."""

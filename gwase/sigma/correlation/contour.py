@@ -9,7 +9,7 @@ other.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -130,16 +130,15 @@ class ContourKernel:
         value_xp = self._along_the_axis(reduced_bp, weight_xpj, image_bp).astype(complex)
         rest_xp = weight_xpj @ self._rest_j
 
-        for node, chosen_p, weight_wp in self._resonances(x_wp):
-            part_bp = reduced_bp.take(chosen_p, axis=1)
-            real_bb = self._real_wbb[node]
-            found_bp = real_bb.T @ part_bp
-            value_xp[:-2, chosen_p] += weight_wp * np.vecdot(part_bp.T, found_bp.T)
-            rest_xp[:-2, chosen_p] += weight_wp * self._rest_w[node]
-            if image_bp is not None:
-                found_bp += (real_bb @ part_bp.conj()).conj()
-                image_bp[:, chosen_p] += found_bp * (weight_wp[0] / 2).astype(part_bp.real.dtype)
-                rest_xp[-1, chosen_p] += weight_wp[0] * self._rest_w[node]
+        resonant_p = np.flatnonzero((x_wp < 0).any(axis=0))
+        if len(resonant_p):
+            node_4wp, weight_4wp = self._real_weights(x_wp[:, resonant_p])
+            value_xp[:-2, resonant_p] += self._at_the_poles(
+                reduced_bp, resonant_p, node_4wp, weight_4wp, image_bp
+            )
+            rest_wp = (weight_4wp * self._rest_w[node_4wp]).sum(axis=0)
+            rest_xp[:-2, resonant_p] += rest_wp
+            rest_xp[-1, resonant_p] += rest_wp[0]
 
         image_Gp = pair_Gp[:0] if image_bp is None else self._basis_Gb.conj() @ image_bp
         if not self._complete:
@@ -173,18 +172,33 @@ class ContourKernel:
                 image_bp += found_bp
         return value_xp
 
-    def _resonances(self, x_wp: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each real frequency that is needed, with its pairs and their weights [w, p]."""
-        resonant_p = np.flatnonzero((x_wp < 0).any(axis=0))
-        if not len(resonant_p):
-            return
-        node_4wp, weight_4wp = self._real_weights(x_wp[:, resonant_p])
-        weight_jwp = np.zeros((node_4wp.max() + 1, *node_4wp.shape[1:]))
-        np.put_along_axis(weight_jwp, node_4wp, weight_4wp, axis=0)
-        for node, weight_wp in enumerate(weight_jwp):
-            used_p = np.flatnonzero(weight_wp.any(axis=0))
-            if len(used_p):
-                yield node, resonant_p[used_p], weight_wp[:, used_p]
+    def _at_the_poles(
+        self,
+        reduced_bp: Array,
+        resonant_p: Array,
+        node_4wp: Array,
+        weight_4wp: Array,
+        image_bp: Array | None,
+    ) -> Array:
+        """The forms [w, p] of A on the real axis for the resonant pairs, by `_real_weights`.
+
+        The image of its Hermitian part at the first energy is added to `image_bp`.
+        """
+        every_p = np.arange(len(resonant_p))
+        is_used_jp = np.zeros((len(self._real_wbb) + 1, len(every_p)), bool)
+        is_used_jp[np.where(weight_4wp == 0, -1, node_4wp), every_p] = True
+        first_jp = np.zeros(is_used_jp.shape, reduced_bp.real.dtype)
+        first_jp[node_4wp[:, 0], every_p] = weight_4wp[:, 0] / 2
+        form_jp = np.zeros(is_used_jp.shape, reduced_bp.dtype)
+        for j in np.flatnonzero(is_used_jp[:-1].any(axis=1)):
+            used_p = np.flatnonzero(is_used_jp[j])
+            part_bp = reduced_bp.take(resonant_p[used_p], axis=1)
+            found_bp = self._real_wbb[j].T @ part_bp
+            form_jp[j, used_p] = np.vecdot(part_bp.T, found_bp.T)
+            if image_bp is not None:
+                found_bp += (self._real_wbb[j] @ part_bp.conj()).conj()
+                image_bp[:, resonant_p[used_p]] += found_bp * first_jp[j, used_p]
+        return (weight_4wp * form_jp[node_4wp, every_p]).sum(axis=0)
 
     def flops(self, energies: int) -> float:
         return 8.0 * (self._axis_jbb.size / 2 + self._basis_Gb.size)

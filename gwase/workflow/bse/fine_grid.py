@@ -161,10 +161,8 @@ def _quasiparticles(
         asked = (states.stars.irreducible_pi, span.start, span.stop, Elements.DIAGONAL)
         attempts = [LevelTable(sigma).corrections(run, *asked)]
     else:
-        # The spare bands lie within the margin, so a band structure's Σ often serves here too.
-        first = GridCorrections.covering(sigma, int(used_n[0]), int(used_n[-1]) + 1)
-        first = replace(first, start=min(first.start, span.start), stop=max(first.stop, span.stop))
-        attempts = map(run.get, first.widening())
+        used = range(int(used_n[0]), int(used_n[-1]) + 1)
+        attempts = map(run.get, GridCorrections.for_transitions(sigma, used, span).widening())
 
     def one(corrections: Corrections, p: int) -> tuple[SortedLevels, Array]:
         corrected, lost_n = corrections(states.bands.orbitals.low(p).window(span.start, span.stop))

@@ -113,10 +113,10 @@ class BSEGraph(BSESettings):
         """Return the stage of the GW corrections for a patch, the same as for a whole fine grid."""
         valence, conduction = self._merged_counts(run)
         spare = spare_bands(self.setup, metal=False, scissor=False)
-        start = max(0, self.setup.filling.bands - valence - spare)
-        return GridCorrections.covering(
-            self.gw.sigma, start, self._fine_bands(conduction, metal=False)
-        )
+        filled = self.setup.filling.bands
+        used = range(filled - valence, filled + conduction)
+        solved = range(max(0, used.start - spare), self._fine_bands(conduction, metal=False))
+        return GridCorrections.for_transitions(self.gw.sigma, used, solved)
 
     def _fine_bands(self, conduction: int, metal: bool) -> int:
         """Return the number of bands up to the top of the window, with its spare bands.

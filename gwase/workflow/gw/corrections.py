@@ -40,6 +40,15 @@ class GridCorrections(Stage[Interpolated]):
         wide = max(stop + margin, int(bands_near_the_gap(sigma.setup, metal=False)[-1]) + 1)
         return cls(sigma, max(0, start - margin), max(stop, min(wide, sigma.nbands)))
 
+    @classmethod
+    def for_transitions(cls, sigma: SigmaSettings, used: range, solved: range) -> "GridCorrections":
+        """Return the stage for the bands that the BSE uses, among those that it solves for.
+
+        The spare ones lie within the margin, so a band structure's Σ often serves here too.
+        """
+        stage = cls.covering(sigma, used.start, used.stop)
+        return cls(sigma, min(stage.start, solved.start), max(stage.stop, solved.stop))
+
     def widening(self) -> Iterator["GridCorrections"]:
         """Yield this stage, and then ever wider windows as far as the sums allow.
 
