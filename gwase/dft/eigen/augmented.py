@@ -24,6 +24,7 @@ _LEAST_CORRECTION = 1e-5  # what single precision resolves safely
 _NOISE = 1e-6  # of a residual, relative to the largest energy in the basis
 _ADDED = 0.3  # corrections above this share of their limits are added to the basis
 _WIDEST_GROWTH = 512  # columns whose leading directions are sought together
+_SAME_STATE = 0.999  # the overlap above which two states need the same corrections
 _NEARLY = 30  # times their limits: one more step brings corrections this large within them
 
 
@@ -102,8 +103,13 @@ class _Basis:
         """
         hamiltonian = self._hamiltonian
         algebra = hamiltonian.algebra
-        count = len(limit_n)
-        mix_bsn = self._diagonalize(spinors, count, limit_n.min())
+        every_bsn = self._diagonalize(spinors, len(limit_n), limit_n.min())
+        # Of a Kramers pair, one state tells the energy and the corrections of both.
+        is_own_n = ~self._follows_its_partner(every_bsn)
+        own_n = np.cumsum(is_own_n) - 1
+        mix_bsn = every_bsn if is_own_n.all() else np.compress(is_own_n, every_bsn, axis=2)
+        count = mix_bsn.shape[2]
+        own_limit_n = limit_n[is_own_n].astype(np.float32)
         short = self._short
         energy_n, miss_n, inside_n = np.zeros((3, count))
         corrections = short.like([])
@@ -118,11 +124,12 @@ class _Basis:
                 short.rows, spinors, len(level_n)
             )
             stiffness_Gn = np.maximum(self._kinetic_G - level_n, self._kinetic_G / 2)
-            correction_Gsn /= (stiffness_Gn * limit_n[part].astype(np.float32))[:, None]
+            correction_Gsn /= (stiffness_Gn * own_limit_n[part])[:, None]
             miss_n[part] = algebra.norms(correction_Gsn.reshape(-1, len(level_n)))
             open_Gsn = np.compress(miss_n[part] > _ADDED, correction_Gsn, axis=2)
             open_Gx = open_Gsn.reshape(short.rows, spinors * open_Gsn.shape[2])
             corrections = corrections.extended([open_Gx.view(short.dtype)])
+        energy_n, miss_n, inside_n = energy_n[own_n], miss_n[own_n], inside_n[own_n]
         done = wanted is not None and miss_n[:wanted].max() < 1
         if not done:
             self._grow(block for _, block in corrections)
@@ -131,9 +138,19 @@ class _Basis:
         order = np.argsort(energy_n, kind="stable")
 
         def columns_of(part: slice) -> Array:
-            return self._expanded(mix_bsn[..., order[part]], short).astype(np.complex64, copy=False)
+            columns = self._expanded(every_bsn[..., order[part]], short)
+            return columns.astype(np.complex64, copy=False)
 
         return ReducedStates(energy_n[order], columns_of, converged), miss_n
+
+    def _follows_its_partner(self, mix_bsn: Array) -> Array:
+        """Return for each state (a, b) whether the one before it is (-b*, a*) but for a phase."""
+        follows_n = np.zeros(mix_bsn.shape[2], bool)
+        if mix_bsn.shape[1] == self._hamiltonian.algebra.copies == 2:
+            first_bsn, second_bsn = mix_bsn[..., :-1:2], mix_bsn[..., 1::2]
+            part_bn = first_bsn[:, 0] * second_bsn[:, 1] - first_bsn[:, 1] * second_bsn[:, 0]
+            follows_n[1::2] = abs(self._rows.total(part_bn.sum(axis=0))) > _SAME_STATE
+        return follows_n
 
     def _diagonalize(self, spinors: int, count: int, tolerance: float) -> Array:
         hamiltonian = self._hamiltonian

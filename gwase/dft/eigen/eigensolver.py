@@ -21,8 +21,8 @@ from gwase.parallel.columns import Columns, MemoryLimit
 SINGLE_RESIDUAL = 4e-5  # what single precision reaches safely
 _ITERATIONS = 150
 # The error that is allowed in the states far above the gap. Their energies are good to its square,
-# and sums over them too.
-_FAR_CORRECTION = 1e-3
+# and sums over them too: with a third of it, the quasiparticles of ZnS move by 0.02 meV.
+_FAR_CORRECTION = 3e-3
 _NEAR_CORRECTION = 3e-4  # in the others, whose levels are then good to 0.03 meV
 
 

@@ -61,13 +61,15 @@ class SharedBasis:
         beta_Gp = self.projectors.at(self.miller_Gi, k)
         basis = self
         tolerance = TOLERANCE
+        overlap_Pb = self.projected(beta_Gp, 0)
         for _ in range(_ITERATIONS):
-            states, corrections, error_n = basis._lowest(k, beta_Gp, bands)
+            states, corrections, error_n = basis._lowest(k, beta_Gp, overlap_Pb, bands)
             if error_n.max() < tolerance:
                 return states, None if basis is self else states
             tolerance = _LEARNING_TOLERANCE
             wanted = corrections[:, error_n > tolerance / 2]
             basis = basis.extended(wanted / np.linalg.norm(wanted, axis=0), 1e-3)
+            overlap_Pb = np.hstack([overlap_Pb, basis.projected(beta_Gp, overlap_Pb.shape[1])])
         raise ConvergenceError(
             f"The states at k = {k.round(4).tolist()} did not converge. Check the potentials and "
             "ecut."
@@ -105,12 +107,19 @@ class SharedBasis:
             momentum_cbb=np.array(momenta),
         )
 
-    def _lowest(self, k: Array, beta_Gp: Array, bands: range) -> tuple[States, Array, Array]:
+    def projected(self, beta_Gp: Array, start: int) -> Array:
+        """⟨β|b⟩ for the functions of the basis from the number `start` on."""
+        columns = self.columns[:, start:]
+        shape = (len(self.miller_Gi), self.projectors.spinors, columns.shape[1])
+        return project(beta_Gp, columns.reshape(shape))
+
+    def _lowest(
+        self, k: Array, beta_Gp: Array, overlap_Pb: Array, bands: range
+    ) -> tuple[States, Array, Array]:
         """The best states within the basis, their corrections, and the errors of their levels."""
         waves = len(self.miller_Gi)
         spinors = self.projectors.spinors
         delta_c = (k - self.centre) @ self.projectors.crystal.reciprocal
-        overlap_Pb = project(beta_Gp, self.columns.reshape(waves, spinors, -1))
         coupled_Pb = self.projectors.coupling @ overlap_Pb
         matrix_bb = self.local_bb + np.tensordot(delta_c, self.momentum_cbb, 1)
         matrix_bb += overlap_Pb.conj().T @ coupled_Pb
