@@ -8,6 +8,7 @@ bandwidth, and is never congested.
 import functools
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -67,22 +68,25 @@ def network_time(ranks: int, collectives: float, sent: float) -> float:
     return collectives * LATENCY * np.log2(ranks) + sent / BANDWIDTH
 
 
-def group_time(stage: str, width: int) -> float:
+def group_time(stage: str, width: int, by_seconds: bool) -> float:
     """The time of a group for one k-point, as a share of that of a single rank.
 
-    A rank's seconds and bytes are fitted as a + b/width.
+    A rank's work and bytes are fitted as a + b/width. The work is its counted operations, or its
+    processor seconds. Those include Python's own, and grow where many ranks share a core.
     """
-    if width == 1:
-        return 1.0
-    seconds, sent = (
-        np.polyval(
-            np.polyfit(1 / np.array(GROUPS[1:]), [_busiest(x, stage, what) for x in GROUPS[1:]], 1),
-            1 / width,
-        )
-        for what in ("seconds", "bytes")
-    )
+
+    def work(ranks: int) -> float:
+        if by_seconds:
+            return _busiest(ranks, stage, "seconds")
+        return max(_counted(ranks)["flops by rank"])
+
+    def fitted(count: Callable[[int], float]) -> float:
+        line = np.polyfit(1 / np.array(GROUPS[1:]), list(map(count, GROUPS[1:])), 1)
+        return float(np.polyval(line, 1 / width))
+
+    sent = fitted(lambda ranks: _busiest(ranks, stage, "bytes"))
     waiting = network_time(width, _busiest(GROUPS[-1], stage, "collectives"), sent)
-    return float(seconds + waiting) / _busiest(1, stage, "seconds")
+    return fitted(work) / work(1) + waiting / _busiest(1, stage, "seconds")
 
 
 def _timed(function: Callable[[], Any]) -> float:
@@ -142,10 +146,9 @@ def model(shared: Path, rate: float) -> None:
     dft = DFT(
         crystal(**ORTHORHOMBIC_CSPBI3), ecut=680, kpts=(2, 2, 2), pseudopotentials=table, quiet=True
     )
-    screening = (
-        GW(dft, ecut_screening=110, nbands=2600, frequency="hybertsen-louie").link.graph().screening
-    )
-    sizes = dft.link.setup.sizes
+    gw = GW(dft, ecut_screening=110, nbands=2600, frequency="hybertsen-louie")
+    screening = gw.link.expected_graph().screening
+    sizes = screening.bands.dft.setup.sizes
     sums = screening.sums
     costs = {
         "χ": task_costs(sizes, screening.cutoff, TYPICAL_REACH),
@@ -169,14 +172,15 @@ def model(shared: Path, rate: float) -> None:
             + (images * bras + kets) * costs[name]["transform"]
         )
 
-    for ranks in (64, 1024):
+    for ranks, by_seconds in product((64, 1024), (False, True)):
         layout = Layout.choose(ranks, int(count_p.min()), points**2, total_bytes, BUDGET / 4)
-        print(f"  {ranks} ranks: {layout.pools} pools of {layout.width}")
+        by = "processor seconds" if by_seconds else "operations"
+        print(f"  {ranks} ranks in {layout.pools} pools of {layout.width}, with groups by {by}")
         rows = {}
         for name, cost_p in (("ground state", [ground_state] * points), ("states", states_p)):
             groups = fastest_groups(ranks, cost_p)
             longest = np.bincount(assign(cost_p, groups), cost_p).max()
-            rows[name] = (longest * group_time(name, ranks // groups), sum(cost_p))
+            rows[name] = (longest * group_time(name, ranks // groups, by_seconds), sum(cost_p))
         for name in costs:
             seconds_t = task_seconds(name, layout.width)
             loads = np.bincount(assign(list(seconds_t), layout.pools), seconds_t)
