@@ -1,7 +1,7 @@
 """The largest bases of a search, on a coarser grid than the first.
 
-What short waves add to Σ is local, so it needs few k-points (Klimeš, Kaltak and Kresse, Phys. Rev.
-B 90, 075125 (2014)). With the largest basis b that both grids have run, a larger one B gets
+What short waves add to Σ is local, so it needs few k-points. With the largest basis b that both
+grids have run, a larger one B gets
 
     gap(B) = gap(b) + [gap(B) - gap(b)] on the coarse grid.
 """
