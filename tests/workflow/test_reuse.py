@@ -81,8 +81,8 @@ def test_a_gap_needs_no_run_beyond_the_search_and_is_that_of_the_chosen_settings
     caplog.set_level(logging.INFO, "gwase")
     gw = GW(hgh_dft(bulk("Ar", "fcc", a=4.6), soc=False, ecut=330))
     gap = gw.gap()
-    assert "Screening:" not in caplog.text.rpartition("gap and direct gap")[2]
+    assert "States:" not in caplog.text.rpartition("gap and direct gap")[2]
     levels = gw.quasiparticles([(0, 0, 0)], [3, 4])
-    assert "Screening:" in caplog.text.rpartition("gap and direct gap")[2]
+    assert "States:" in caplog.text.rpartition("gap and direct gap")[2]
     assert gap == pytest.approx(levels.gap(), abs=1e-4)
     assert gap.error == pytest.approx(gw.gap().error, abs=1e-6)
