@@ -45,14 +45,14 @@ class Rows:
 
     def whole(self, own: Array, start: int = 0) -> Array:
         """All the rows from the number `start` on, given those of this rank."""
-        return interleaved(self.comm.allgather(own), start)
+        return joined_rows(self.comm.allgather(own), start)
 
     def to_columns(self, own: Array) -> tuple[slice, Array]:
         """Trade this rank's rows of all columns for all rows of a range of the last axis."""
         end_r = np.linspace(0, own.shape[-1], self.comm.size + 1).astype(int).tolist()
         parts = [slice(start, stop) for start, stop in pairwise(end_r)]
         outgoing = [np.ascontiguousarray(own[..., part]) for part in parts]
-        return parts[self.comm.rank], interleaved(self.comm.alltoall(outgoing))
+        return parts[self.comm.rank], joined_rows(self.comm.alltoall(outgoing))
 
     def to_rows(self, columns: Array) -> Array:
         """The inverse of `to_columns`, for ranges that lie in the order of the ranks."""
@@ -63,7 +63,7 @@ class Rows:
         return np.concatenate(self.comm.alltoall(outgoing), axis=-1)
 
 
-def interleaved(parts: list[Array], start: int = 0) -> Array:
+def joined_rows(parts: list[Array], start: int = 0) -> Array:
     """Join the rows that each rank holds of a matrix, whose first row has the number `start`."""
     if len(parts) == 1:
         return parts[0]

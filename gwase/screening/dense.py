@@ -6,7 +6,7 @@ from gwase.arrays import Array
 from gwase.dft.eigen.hermitian import eigenpairs
 from gwase.kernels.lapack import inverse, subtract_product
 from gwase.parallel.helpers import Helpers
-from gwase.parallel.rows import Rows, interleaved
+from gwase.parallel.rows import Rows, joined_rows
 
 _PIVOTS = 64  # rows that are eliminated together
 
@@ -14,13 +14,13 @@ _PIVOTS = 64  # rows that are eliminated together
 def inverted(epsilon_GG: Array, helpers: Helpers) -> Array:
     if not helpers.rows.are_shared:
         return inverse(epsilon_GG)
-    return interleaved(helpers.apply(_gauss_jordan, epsilon_GG))
+    return joined_rows(helpers.apply(_gauss_jordan, epsilon_GG))
 
 
 def diagonalized(response_GG: Array, helpers: Helpers) -> tuple[Array, Array]:
     """The rising eigenvalues of a Hermitian matrix, and their vectors as columns."""
     values, vectors = zip(*helpers.apply(eigenpairs, response_GG))
-    return values[0], interleaved(list(vectors))
+    return values[0], joined_rows(list(vectors))
 
 
 def _gauss_jordan(own_rG: Array, rows: Rows) -> Array:

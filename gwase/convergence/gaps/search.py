@@ -152,14 +152,11 @@ class Search:
 
     def _two_more_bases(self) -> list[Basis]:
         """Return the next two bases, or none if the first of them is expected to be enough."""
-        series = self._bases
-        runs = self._runs_with_more(series, 2)
-        done = len(series.runs)
-        if len(runs) < done + 2:
+        runs, error_r = self._forecast(self._bases, 2)
+        done = len(self._bases.runs)
+        if len(runs) < done + 2 or error_r[done] <= _SHARE_OF_THE_LIMITS * self._accuracy:
             return []
-        size_r = self._sizes(series, runs)
-        expected = self._known_error(series).max() * size_r[done - 1] / size_r[done]
-        return runs[done:] if expected > _SHARE_OF_THE_LIMITS * self._accuracy else []
+        return runs[done:]
 
     def _try_the_coarse_grid(self, grid: Grid) -> None:
         """Repeat the last two bases on a coarse grid, and go on there if they differ as before."""
@@ -252,15 +249,18 @@ class Search:
         self._team.log.info(f"Search: {state} eV so far, about {seconds:.0f} s left")
 
     def _expected_runs(self) -> Iterator[Basis]:
-        """Yield the runs still needed, if the error of each series falls as 1/size."""
+        """Yield the runs that are expected to be needed still."""
         for series in (x for x in (self._bases, self._grids) if x.following):
-            runs = self._runs_with_more(series, _STEPS_BEYOND + 1)
-            size_r = self._sizes(series, runs)
-            done = len(series.runs)
-            error_r = self._known_error(series).max() * size_r[done - 1] / size_r
-            for r in range(done, len(runs)):
+            runs, error_r = self._forecast(series, _STEPS_BEYOND + 1)
+            for r in range(len(series.runs), len(runs)):
                 if r < self._fewest_grids or error_r[r - 1] > 0.7 * self._accuracy:
                     yield runs[r]
+
+    def _forecast(self, series: Series, more: int) -> tuple[list[Basis], Array]:
+        """Return a series with `more` runs, and its error after each if that falls as 1/size."""
+        runs = self._runs_with_more(series, more)
+        size_r = self._sizes(series, runs)
+        return runs, self._known_error(series).max() * size_r[len(series.runs) - 1] / size_r
 
     def _runs_with_more(self, series: Series, more: int) -> list[Basis]:
         count = len(series.runs) + more

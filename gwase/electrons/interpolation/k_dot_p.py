@@ -76,7 +76,7 @@ class KDotP:
         return np.linalg.eigh(self._hamiltonian(delta_jc))
 
     def levels(self, delta_jc: Array) -> Array:
-        """The same levels without their eigenvectors, which is several times cheaper."""
+        """The same levels without their eigenvectors, which is cheaper."""
         return np.linalg.eigvalsh(self._hamiltonian(delta_jc))
 
     def _hamiltonian(self, delta_jc: Array) -> Array:
